@@ -1,0 +1,35 @@
+"""What fstensor raises and warns with. Every layer may import this module."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data, a file or an argument cannot be used. The message names the cause."""
+
+
+class ArchiveError(OSError):
+    """An archive cannot be read or written. The message names the cause."""
+
+
+class FstensorWarning(UserWarning):
+    """A result stands, but needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside fstensor."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fstensor":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FstensorWarning, stacklevel=level)
+
+
+def listed(items: Iterable[object], most: int = 10) -> str:
+    """Items for a sentence: "a, b and c", cut short after `most`."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
