@@ -1,0 +1,5 @@
+"""Files to DataFrames."""
+
+from fstensor.data.files.read import read_table
+
+__all__ = ["read_table"]

@@ -1,0 +1,208 @@
+"""A formula's text to its responses and terms.
+
+Each column name is first swapped for a plain identifier, so that any name works in any position.
+"""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from fstensor.data.names import folded, match_name
+from fstensor.errors import InputError
+
+_SYMBOL = re.compile(r"_column(\d+)_")
+_WORD = re.compile(r"[^\W\d]\w*(?:\.\w+)*")
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_QUOTED_NAME = re.compile(r"`([^`]*)`|Q\(\s*'([^']*)'\s*\)|Q\(\s*\"([^\"]*)\"\s*\)")
+_STRING = re.compile(r"'[^']*'|\"[^\"]*\"")
+_CALL_OR_KEYWORD = re.compile(r"\s*(?:\(|=(?!=))")
+_NAMESPACES = ("np", "contr")
+_BARE_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_DOT = "_rest_"
+
+Term = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The right-hand side. A term is a product of expressions."""
+
+    intercept: bool
+    terms: tuple[Term, ...]
+    code: str
+
+    @property
+    def expressions(self) -> list[str]:
+        return list(dict.fromkeys(expression for term in self.terms for expression in term))
+
+
+def symbol(position: int) -> str:
+    return f"_column{position}_"
+
+
+def position_of(expression: str) -> int | None:
+    """The position of the column if the expression is just that column."""
+    match = _SYMBOL.fullmatch(expression)
+    return int(match[1]) if match else None
+
+
+def positions_in(code: str) -> list[int]:
+    return list(dict.fromkeys(int(digits) for digits in _SYMBOL.findall(code)))
+
+
+def readable(code: str, names: Sequence[str]) -> str:
+    """The code with its columns' plain names."""
+    return _SYMBOL.sub(lambda match: names[int(match[1])], code)
+
+
+def retyped(code: str, names: Sequence[str]) -> str:
+    """The code as a formula that means the same when it is read again."""
+    return readable(code, [name if name.isidentifier() else f"`{name}`" for name in names])
+
+
+def has_dot(code: str) -> bool:
+    return _DOT in code
+
+
+def fill_dot(code: str, positions: Sequence[int]) -> str:
+    total = " + ".join(map(symbol, positions)) or "1"
+    return total if code == _DOT else code.replace(_DOT, f"({total})")
+
+
+@lru_cache(maxsize=64)
+def split_formula(formula: str, names: tuple[str, ...]) -> tuple[str, str]:
+    """The code to the left and to the right of the tilde."""
+    sides = [side.strip() for side in _split_outside_brackets(_encode(formula, names), "~")]
+    if len(sides) != 2 or not all(sides):
+        raise InputError(
+            f"The formula {formula!r} needs one '~', with responses to its left and terms to its right: "
+            "'y ~ a + b', or 'y ~ 1' for no regression."
+        )
+    return sides[0], sides[1]
+
+
+def parse_responses(code: str, names: Sequence[str]) -> list[str]:
+    """One expression for each response."""
+    expressions = [piece.strip() for piece in _split_outside_brackets(code, "+")]
+    for expression in expressions:
+        if not re.fullmatch(r"[\w.]+(\(\s*\))?|\{\s*\}", _mask_brackets(expression)) or not positions_in(
+            expression
+        ):
+            text = readable(expression, names)
+            raise InputError(
+                f"{text!r} is not a response. Join responses with '+', and put arithmetic in I(), "
+                "as in 'I(a / b) ~ x'."
+            )
+    return [f"I({piece[1:-1]})" if piece.startswith("{") else piece for piece in expressions]
+
+
+@lru_cache(maxsize=64)
+def parse_terms(code: str, names: tuple[str, ...]) -> Terms:
+    pieces = [piece.strip() for piece in code.split("+")]
+    if all(piece == "1" or _SYMBOL.fullmatch(piece) for piece in pieces):
+        # The commonest formulas are spared the import of formulaic.
+        return Terms(True, tuple((piece,) for piece in dict.fromkeys(pieces) if piece != "1"), code)
+    _refuse_lost_powers(code, names)
+
+    from formulaic import Formula, SimpleFormula
+
+    try:
+        parsed = Formula(code)
+    except Exception as error:
+        reason = readable(str(error).partition("\n")[0], names)
+        raise InputError(f"The terms {readable(code, names)!r} cannot be read: {reason}") from error
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(f"The terms {readable(code, names)!r} have several parts. Join terms with '+'.")
+    terms = [tuple(factor.expr for factor in term.factors) for term in parsed]
+    return Terms(("1",) in terms, tuple(term for term in terms if term != ("1",)), code)
+
+
+def _refuse_lost_powers(code: str, names: Sequence[str]) -> None:
+    """In formula algebra x^2 is x, which nobody means."""
+    power = re.search(r"(_column\d+_)\s*(?:\^|\*\*)\s*(\d+)", _mask_brackets(code))
+    if power:
+        name = readable(power[1], names)
+        raise InputError(f"In a formula {name}^{power[2]} is just {name}. Write I({name}**{power[2]}).")
+
+
+def _mask_brackets(code: str) -> str:
+    """The code with whatever is inside brackets blanked out."""
+    depth, kept = 0, []
+    for character in _STRING.sub(lambda match: " " * len(match[0]), code):
+        depth -= character in ")]}"
+        kept.append(" " if depth > 0 else character)
+        depth += character in "([{"
+    if depth:
+        raise InputError("The brackets in the formula do not pair up.")
+    return "".join(kept)
+
+
+def _split_outside_brackets(code: str, separator: str) -> list[str]:
+    cuts = [at for at, character in enumerate(_mask_brackets(code)) if character == separator]
+    return [code[start + 1 : stop] for start, stop in zip([-1, *cuts], [*cuts, len(code)], strict=True)]
+
+
+def _encode(formula: str, names: tuple[str, ...]) -> str:
+    formula = unicodedata.normalize("NFC", formula)
+    keys = {folded(name) for name in names}
+    pieces, at = [], 0
+    while at < len(formula):
+        piece, at = _next_piece(formula, at, names, keys)
+        pieces.append(piece)
+    return "".join(pieces)
+
+
+def _next_piece(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> tuple[str, int]:
+    """The code for the token that starts at `at`, and where the token ends."""
+
+    def column(name: str) -> str:
+        return symbol(names.index(match_name(name, names)))
+
+    if formula[at].isspace():
+        return " ", at + 1
+    if match := _QUOTED_NAME.match(formula, at):
+        return column(match[match.lastindex or 1]), match.end()
+    if match := _STRING.match(formula, at):
+        return match[0], match.end()
+    if formula[at] == "`":
+        raise InputError(f"A backtick in the formula {formula!r} is not closed.")
+    if name := _bare_name(formula, at, names, keys):
+        return column(name), at + len(name)
+    if match := _WORD.match(formula, at):
+        word, head = match[0], match[0].partition(".")[0]
+        is_call = _CALL_OR_KEYWORD.match(formula, match.end())
+        if is_call and head != word and head in names and head not in _NAMESPACES:
+            return column(head) + word.removeprefix(head), match.end()
+        if is_call or head in (*_NAMESPACES, *_BARE_CONTRASTS) or keyword.iskeyword(word):
+            return word, match.end()
+        phrase = re.compile(r"[\w. ]+").match(formula, at) or match
+        return column(phrase[0].strip()), phrase.end()
+    if match := _NUMBER.match(formula, at):
+        return match[0], match.end()
+    is_dot = formula[at] == "." and not formula[:at].endswith((")", "`", "]"))
+    return _DOT if is_dot else formula[at], at + 1
+
+
+def _bare_name(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> str:
+    """The longest text from `at` on that names a column without backticks, or ""."""
+    reach = 2 * max(map(len, keys), default=0) + 8
+    ends = [at + match.end() for match in re.finditer(r"\w+|\S", formula[at : at + reach + 1])]
+    for end in reversed(ends):
+        text, rest = formula[at:end], formula[end:]
+        if folded(text) not in keys or not any(map(str.isalpha, text)) or _NUMBER.fullmatch(text):
+            continue
+        if re.match(r"\.?\w", rest) or _CALL_OR_KEYWORD.match(rest):
+            continue
+        operands = [part.strip() for part in re.split(r"[-+*/:^~]", text)]
+        if len(operands) > 1 and all(part in names or part in ("", "0", "1") for part in operands):
+            if text not in names:
+                continue
+            raise InputError(
+                f"{text!r} in the formula is both a column and an operation on other columns. "
+                f"Write `{text}` for the column, or put each of the others in backticks."
+            )
+        return text
+    return ""

@@ -1,0 +1,137 @@
+"""Exact linear relations among columns, found whatever their location, scale and outliers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fstensor.data.names import quoted
+from fstensor.errors import InputError
+
+_TOLERANCE = 1e-9
+_ROUNDING = 4 * np.finfo(np.float64).eps
+_SAMPLE_ROWS = 4_000
+
+
+@dataclass(frozen=True)
+class _Relation:
+    """`column` is a combination of the earlier columns `others`, and perhaps of a constant."""
+
+    column: int
+    others: list[int]
+    needs_constant: bool
+
+
+def spans_constant(columns: list[np.ndarray]) -> bool:
+    return any(relation.needs_constant for relation in _relations(columns))
+
+
+def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Sequence[str]) -> None:
+    """Refuse a constant response, and any column of X or y that the others determine."""
+    for name, values in zip(responses, y.T, strict=True):
+        if values.min() == values.max():
+            raise InputError(
+                f"The response {name!r} is constant: every value is {values[0]:g}. Leave it out."
+            )
+    constant: list[int] = []
+    for relation in _relations([*X.T, *y.T]):
+        if relation.needs_constant and not constant:
+            # The first such relation shows only how the columns make up a constant.
+            constant = [*relation.others, relation.column]
+            continue
+        others = sorted({*relation.others, *(constant if relation.needs_constant else [])})
+        raise InputError(_describe(relation, others, terms, responses))
+
+
+def _describe(relation: _Relation, others: list[int], terms: Sequence[str], responses: Sequence[str]) -> str:
+    names = [*terms, *responses]
+    name, partners = names[relation.column], quoted(names[j] for j in others)
+    if relation.column < len(terms):
+        if not others:
+            return (
+                f"The term {name!r} is zero in every row, so the terms are collinear. "
+                "Leave it out. In an interaction, it means that no unit has that combination of levels."
+            )
+        if not relation.others:
+            return f"The term {name!r} is constant, so it is collinear with {partners}. Leave it out."
+        return f"The terms are collinear: {name!r} is a linear combination of {partners}. Leave one out."
+    if not relation.others:
+        return f"The response {name!r} is constant but for rounding error. Leave it out."
+    if others[-1] >= len(terms):
+        return f"The responses are collinear: {name!r} is a linear combination of {partners}. Leave one out."
+    return (
+        f"The response {name!r} is an exact fit: {partners} determine it exactly, and leave no residuals "
+        "to search on. Leave out the term that was computed from it."
+    )
+
+
+def _relations(columns: list[np.ndarray]) -> Iterator[_Relation]:
+    """Each column that a constant and the independent columns before it determine."""
+    candidates = []
+    varying = []
+    for j, values in enumerate(columns):
+        if values.min() == values.max():
+            candidates.append(_Relation(j, [], bool(values[0])))
+        else:
+            varying.append(j)
+    stride = len(columns[0]) // max(_SAMPLE_ROWS, 4 * len(columns)) if columns else 0
+    # Columns that are independent in some of the rows are independent in all.
+    if stride < 2 or any(_dependent([columns[j][::stride] for j in varying], varying)):
+        found = _dependent([columns[j] for j in varying], varying)
+        # A caller never needs more than two.
+        candidates += [relation for _, relation in zip(range(2), found, strict=False)]
+    yield from sorted(candidates, key=lambda relation: relation.column)
+
+
+def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[_Relation]:
+    if not columns:
+        return
+    balanced, offset, noise = _balance(columns)
+    triangle = np.linalg.qr(balanced.T, mode="r")
+    labels = [-1, *positions]
+    j = 1
+    while j < min(triangle.shape):
+        residual = abs(triangle[j, j])
+        if residual > max(1e-3, 100 * noise.sum()):
+            j += 1
+            continue
+        coef = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        error = _TOLERANCE + noise[j] + np.abs(coef) @ noise[:j]
+        if residual > error:
+            j += 1
+            continue
+        used = np.flatnonzero(np.abs(coef[1:]) > min(max(1e-7, 10 * error), 1e-2)) + 1
+        constant = coef[0] + offset[j] - coef[used] @ offset[used]
+        size = 1 + abs(offset[j]) + np.abs(coef[used]) @ np.abs(offset[used])
+        needs_constant = abs(constant) > min(100 * error, 1e-2) * size
+        yield _Relation(labels.pop(j), [labels[i] for i in used], bool(needs_constant))
+        offset, noise = np.delete(offset, j), np.delete(noise, j)
+        triangle = np.linalg.qr(np.delete(triangle, j, axis=1), mode="r")
+
+
+def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A constant and the centred columns as rows of length one, with no unit dominating.
+
+    Also, on that scale, the multiple of the constant that centring took from each, and its rounding error.
+    """
+    balanced = np.ones((len(columns) + 1, len(columns[0])))
+    offset = np.zeros(len(balanced))
+    largest = balanced[0].copy()
+    for j, values in enumerate(columns, start=1):
+        centre = _middle(values)
+        distance = np.abs(values - centre)
+        scale = max(_middle(distance[distance > 0]), distance.max() * 1e-150) if distance.any() else 1.0
+        balanced[j] = (values - centre) / scale
+        offset[j] = centre / scale
+        np.maximum(largest, distance / scale, out=largest)
+    balanced /= largest
+    lengths = np.sqrt(np.einsum("ij,ij->i", balanced, balanced))
+    lengths[lengths == 0] = 1
+    balanced /= lengths[:, None]
+    offset *= lengths[0] / lengths
+    return balanced, offset, _ROUNDING * (1 + np.abs(offset))
+
+
+def _middle(values: np.ndarray) -> float:
+    half = (len(values) - 1) // 2
+    return float(np.partition(values, half)[half])
