@@ -81,7 +81,10 @@ def holds_numbers(series: pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(series)
     if kind in _NUMERIC:
         return kind not in ("boolean", "empty")
-    return kind in ("string", "mixed", "mixed-integer") and _mostly(_text(series), spelling.NUMBER_LIKE)
+    if kind not in ("string", "mixed", "mixed-integer") or not _has_digits(as_factor(series)):
+        return False
+    text = _text(series)
+    return _mostly(text, spelling.NUMBER_LIKE) and not _mostly(text, spelling.DATE_LIKE)
 
 
 def counts_rows(series: pd.Series) -> bool:
@@ -161,6 +164,10 @@ def _dates(series: pd.Series) -> np.ndarray:
         ) from error
 
 
+def _has_digits(factor: pd.Categorical) -> bool:
+    return any(re.search("[0-9]", str(level)) for level in factor.categories.tolist())
+
+
 def _text(series: pd.Series) -> pd.Series:
     """Trimmed text, missing wherever it spells a missing number."""
     text = series.astype("string[pyarrow]").str.strip()
@@ -177,11 +184,11 @@ def _mostly(text: pd.Series, pattern: str) -> bool:
 
 def _from_text(series: pd.Series, role: Role) -> Any:
     name, factor = series.name, as_factor(series)
-    if not any(re.search("[0-9]", str(level)) for level in factor.categories):
+    if not _has_digits(factor):
         return factor
     text = _text(series)
     as_levels = f" If these are the levels of a factor, write C({name})." if role == "regressor" else ""
-    if _mostly(text, f"{spelling.YEAR_FIRST_DATE}|{spelling.YEAR_LAST_DATE}"):
+    if _mostly(text, spelling.DATE_LIKE):
         raise InputError(
             f"Column {name!r} holds dates as text, such as {text.dropna().iloc[0]!r}. "
             f"Convert them with pandas.to_datetime, or write them in the file as 2024-01-31.{as_levels}"

@@ -128,7 +128,7 @@ def _evaluate(expression: str, frame: pd.DataFrame, names: Sequence[str]) -> Any
 
 
 def _failure(code: str, error: Exception, names: Sequence[str]) -> InputError:
-    reason = readable(str(error).partition("\n")[0], names)
+    reason = readable(str(error).partition("\n")[0], names).rstrip(".")
     hint = " A power is written **, not ^." if "^" in code else ""
     return InputError(f"{readable(code, names)!r} cannot be computed: {reason}.{hint}")
 
@@ -157,7 +157,9 @@ def _width(name: str, result: Any, units: pd.Index) -> tuple[int, bool]:
 
 def _count_columns(terms: Terms, widths: Mapping[str, tuple[int, bool]]) -> int:
     """A factor keeps all its levels in a term whose margin without it is not in the model."""
-    present = {frozenset(term) for term in terms.terms} | ({frozenset()} if terms.intercept else set())
+    present: set[frozenset[str]] = {frozenset(term) for term in terms.terms} | (
+        {frozenset()} if terms.intercept else set()
+    )
     return terms.intercept + sum(
         math.prod(
             widths[part][0] + (widths[part][1] and frozenset(term) - {part} not in present) for part in term

@@ -122,7 +122,7 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
 
 def _as_array(values: Any, subject: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan).view(np.ndarray)
+        return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
     if hasattr(values, "toarray"):
         raise InputError(f"{subject} is a sparse matrix. Make it dense with .toarray().")
     try:

@@ -60,8 +60,8 @@ def _describe(relation: _Relation, others: list[int], terms: Sequence[str], resp
     if others[-1] >= len(terms):
         return f"The responses are collinear: {name!r} is a linear combination of {partners}. Leave one out."
     return (
-        f"The response {name!r} is an exact fit: {partners} determine it exactly, and leave no residuals "
-        "to search on. Leave out the term that was computed from it."
+        f"The response {name!r} is determined exactly by {partners}. An exact fit leaves no residuals "
+        "to search on. Leave out any term that was computed from the response."
     )
 
 
@@ -87,7 +87,7 @@ def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[_Rel
     if not columns:
         return
     balanced, offset, noise = _balance(columns)
-    triangle = np.linalg.qr(balanced.T, mode="r")
+    triangle = _triangle(balanced.T)
     labels = [-1, *positions]
     j = 1
     while j < min(triangle.shape):
@@ -106,7 +106,7 @@ def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[_Rel
         needs_constant = abs(constant) > min(100 * error, 1e-2) * size
         yield _Relation(labels.pop(j), [labels[i] for i in used], bool(needs_constant))
         offset, noise = np.delete(offset, j), np.delete(noise, j)
-        triangle = np.linalg.qr(np.delete(triangle, j, axis=1), mode="r")
+        triangle = _triangle(np.delete(triangle, j, axis=1))
 
 
 def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,6 +130,10 @@ def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndar
     balanced /= lengths[:, None]
     offset *= lengths[0] / lengths
     return balanced, offset, _ROUNDING * (1 + np.abs(offset))
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _middle(values: np.ndarray) -> float:

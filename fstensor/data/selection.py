@@ -1,6 +1,7 @@
 """Which columns of a table a formula uses, and for what."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -47,15 +48,16 @@ def select(frame: pd.DataFrame, formula: str | None, intercept: bool, group_colu
     return Selection(responses, terms, _roles(responses, terms), text)
 
 
-def _sweep(
-    frame: pd.DataFrame, positions: list[int], target: str, named: list[int] | None = None
-) -> list[int]:
-    """The columns that a dot stands for: all of these but row numbers."""
+def _sweep(frame: pd.DataFrame, positions: list[int], target: str, named: Sequence[int] = ()) -> list[int]:
+    """The columns that a dot stands for: all of these but row numbers and empty ones."""
     names, kept = frame.columns.tolist(), []
     for at in positions:
         if names.count(names[at]) > 1:
             match_name(names[at], names)
-        if at in (named or []) or not counts_rows(frame.iloc[:, at]):
+        series = frame.iloc[:, at]
+        if len(series) and series.isna().all() and at not in named:
+            warn(f"Column {names[at]!r} is empty and is left out of {target}.")
+        elif at in named or not counts_rows(series):
             kept.append(at)
         else:
             warn(

@@ -1,0 +1,115 @@
+"""Text to cells: CSV, TSV and tables aligned with spaces."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from fstensor.data.files.grid import Grid, Record, check_extent, collect
+from fstensor.errors import InputError
+
+WHITESPACE = " "
+WIDE_GAPS = "  "
+_ONE_COLUMN = "\x1f"
+_CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, WIDE_GAPS)
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE, "\\s+": WHITESPACE}
+_NUMERAL = re.compile(r"[-+−]?[.,]?\d+(?:[.,]\d+|[ ']\d{3})*(?:[eE][-+]?\d+)?")
+_SAMPLE_LINES = 300
+
+
+def split_text(text: str, sep: str | None) -> Grid:
+    if re.match(r'\s*(?:\{\s*"|\[\s*[\[{]|<[?!]|<html|<table)', text, re.IGNORECASE):
+        raise InputError("It is JSON, XML or HTML, not a table. Save it as CSV, xlsx or Parquet.")
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, sep = text[declared.end() :], sep or declared[1]
+    separator = _sniff(text) if sep is None else _SPELLED.get(sep, sep)
+    if separator != WIDE_GAPS and (len(separator) != 1 or separator in '"\r\n'):
+        raise InputError(f'sep must be one character, "tab" or "whitespace", not {sep!r}.')
+    return Grid(*collect(_checked_records(text, separator)), separator)
+
+
+def _lines(text: str) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + 2**16) + 1 or len(text)
+        yield from re.findall(r"[^\n]*\n|[^\n]+", text[start:stop])
+        start = stop
+
+
+def _fields(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
+    if separator == WHITESPACE:
+        lines = (line.strip().removeprefix("# ").replace("\t", " ") + "\n" for line in lines)
+    elif separator == WIDE_GAPS:
+        lines, separator = (re.sub(r"\s{2,}", "\t", line.strip()) + "\n" for line in lines), "\t"
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _checked_records(text: str, separator: str) -> Iterator[Record]:
+    """Each record with the line it starts on."""
+    reader = _fields(_lines(text), separator)
+    line = 1
+    try:
+        for fields in reader:
+            following = reader.line_num + 1  # type: ignore[attr-defined]
+            if following > line + 1 and _swallows_rows(fields, separator, following - line - 1):
+                raise csv.Error
+            yield line, fields
+            line = following
+    except csv.Error as error:
+        raise InputError(
+            f"A quotation mark on line {line} is not closed, or a cell there is far too long."
+        ) from error
+
+
+def _swallows_rows(fields: list[str], separator: str, breaks: int) -> bool:
+    """Whether quoted line breaks enclose what looks like rows of the table, and not a wrapped note."""
+    if separator == _ONE_COLUMN:
+        return breaks > 1
+    enclosed = [field for field in fields if "\n" in field]
+    has_numerals = any(
+        _NUMERAL.fullmatch(piece.strip())
+        for field in enclosed
+        for piece in re.split(rf"[\n{re.escape(separator)}]", field)
+    )
+    return has_numerals and sum(field.count(separator) for field in enclosed) >= breaks * max(
+        len(fields) - 1, 1
+    )
+
+
+def _sniff(text: str) -> str:
+    sample = [line for line in islice(_lines(text[: 2**21]), _SAMPLE_LINES) if line.strip()]
+    sample = [line for line in sample if not line.startswith("#")] or sample
+    merits = {separator: merit for separator in _CANDIDATES if (merit := _merit(sample, separator))}
+    if not merits:
+        return _ONE_COLUMN
+    best = max(merits, key=merits.__getitem__)
+    has_header = merits[best][0]
+    whole_numerals = sum(bool(_NUMERAL.fullmatch(line.strip())) for line in sample)
+    if not has_header and 2 * whole_numerals > len(sample) and not _NUMERAL.fullmatch(sample[0].strip()):
+        return _ONE_COLUMN
+    return best
+
+
+def _merit(sample: list[str], separator: str) -> tuple[bool, bool, float] | None:
+    """Whether a header fits the rows, whether the rows are even, and how few cells look unsplit."""
+    try:
+        rows = [[cell.strip() for cell in row] for row in _fields(iter(sample), separator)]
+    except csv.Error:
+        return None
+    split = [row for row in rows if len(row) > 1]
+    # Title lines may outnumber the rows of a short table, so its second half counts too.
+    if not any(2 * sum(len(row) > 1 for row in part) > len(part) for part in (rows, rows[len(rows) // 2 :])):
+        return None
+    width, count = Counter(map(len, split)).most_common(1)[0]
+    check_extent(1, width)
+    widest = width if separator.isspace() and separator != "\t" else float("inf")
+    has_header = any(
+        max(width - 1, 2) <= len(row) <= widest and not any(map(_NUMERAL.fullmatch, row))
+        for row in split[:50]
+    )
+    others = re.escape("\t;|,".replace(separator, ""))
+    unsplit = re.compile(rf"[{others}]|^[\d.]+ +[-\d.]+$")
+    cells = [cell for row in split[-20:] for cell in row[:200]]
+    share = sum(bool(unsplit.search(cell)) and not _NUMERAL.fullmatch(cell) for cell in cells) / len(cells)
+    return has_header, separator != "\t" or count >= 0.8 * len(split), -share
