@@ -66,7 +66,10 @@ def convert_labels(cells: pd.Series) -> pd.Index:
 
 def plain_text(cells: pd.Series) -> pd.Series:
     """Text in the dtype that pandas itself would give it."""
-    return pd.Series(cells.to_numpy(object, na_value=np.nan), index=cells.index).infer_objects()
+    dtype = pd.Series([""]).dtype
+    if isinstance(dtype, pd.StringDtype):
+        return cells.astype(dtype)
+    return pd.Series(cells.to_numpy(object, na_value=np.nan), index=cells.index)
 
 
 def _present(cells: pd.Series) -> pd.Series:

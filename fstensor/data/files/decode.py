@@ -15,8 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WESTERN = "cp1252"
-_CODE_PAGES = [_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
-_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
+_LATIN = [_WESTERN, "cp1250", "mac_roman"]
+_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256"]
+_EAST_ASIAN = ["gb18030", "cp932", "cp949", "cp950"]
 _REMEDY = 'Name the right one, as in encoding="cp1250" (--encoding cp1250), or save the file as UTF-8.'
 
 
@@ -32,7 +33,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(f"Line {line} is not in the encoding {encoding}. {_REMEDY}") from error
         _refuse_binary(raw[:65_536].decode("latin-1"))
-        text = _decode_code_page(raw)
+        text = _decode_mixed(raw) or _decode_code_page(raw)
     text = text.rstrip("\x1a\0")
     _refuse_binary(text[:65_536])
     return tidy(re.sub(r"\r+\n?" if "\r\r\n" in text else r"\r\n?", "\n", text))
@@ -59,11 +60,25 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _refuse_binary(head: str) -> None:
-    if re.search(r"[\x00-\x08]", head):
+    if control := re.search(r"[\x00-\x08]", head):
+        line = head.count("\n", 0, control.start()) + 1
         raise InputError(
-            "It is not a CSV, TSV, whitespace, Excel or Parquet table. If it is text, name its encoding, "
-            'as in encoding="utf-32-le" (--encoding utf-32-le).'
+            f"Line {line} holds the control character {control[0]!r}, so it is damaged or not a CSV, TSV, "
+            "whitespace, Excel or Parquet table. If it is sound text, give its encoding= (--encoding)."
         )
+
+
+def _decode_mixed(raw: bytes) -> str | None:
+    """UTF-8 into which a few Western characters were pasted, or None if it is not that."""
+    text = raw.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    unusual = "".join(re.findall(r"[^\x00-\x7f]", text[: 2**22]))
+    first = stray.search(text)
+    if not first or 4 * len(stray.findall(unusual)) >= len(unusual):
+        return None
+    line = text.count("\n", 0, first.start()) + 1
+    warn(f"The file is UTF-8 but for a few bytes, the first on line {line}. They were read as {_WESTERN}.")
+    return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode(_WESTERN, "replace"), text)
 
 
 def _decode_code_page(raw: bytes) -> str:
@@ -86,9 +101,18 @@ def _likely_code_pages(raw: bytes) -> list[str]:
     fields = dict.fromkeys(re.split(rb'[,;\t\r\n"]', raw[: 2**20]))
     sample = b" ".join([field for field in fields if not field.isascii()][:500])
     # Statistics mislead on a few scattered accents, which are most often Western.
-    if not re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){2}", sample):
-        return _CODE_PAGES
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}|(?:[\x81-\x9f][\x40-\xfc]){2,}", sample)))
+    unusual = re.findall(rb"[\x80-\xff]", sample)
+    if 2 * in_runs <= len(unusual):
+        return _LATIN
 
     from charset_normalizer import from_bytes
 
-    return [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)] + _CODE_PAGES
+    # The small letters of these alphabets fill the top of their code pages.
+    is_alphabetic = 2 * sum(byte >= b"\xe0" for byte in unusual) > len(unusual)
+    pages = _ALPHABETS if is_alphabetic else _EAST_ASIAN + _ALPHABETS
+    # Within the noise of a short sample, the more widely used page wins.
+    faults = {match.encoding: match.chaos for match in from_bytes(sample, cp_isolation=pages)}
+    return (
+        sorted(pages, key=lambda page: faults.get(page, 1) > min(faults.values(), default=1) + 0.02) + _LATIN
+    )

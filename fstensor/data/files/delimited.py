@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from fstensor.data.files.grid import Grid, Record, check_extent, collect
+import pandas as pd
+
+from fstensor.data.files.grid import Grid, Record, check_extent, collect, trimmed
 from fstensor.errors import InputError
 
 WHITESPACE = " "
@@ -16,6 +18,7 @@ _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, WIDE_GAPS)
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE, "\\s+": WHITESPACE}
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d+(?:[.,]\d+|[ ']\d{3})*(?:[eE][-+]?\d+)?")
 _SAMPLE_LINES = 300
+_HEAD_CHARACTERS = 2**17
 
 
 def split_text(text: str, sep: str | None) -> Grid:
@@ -26,7 +29,37 @@ def split_text(text: str, sep: str | None) -> Grid:
     separator = _sniff(text) if sep is None else _SPELLED.get(sep, sep)
     if separator != WIDE_GAPS and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'sep must be one character, "tab" or "whitespace", not {sep!r}.')
-    return Grid(*collect(_checked_records(text, separator)), separator)
+    return _split_in_bulk(text, separator) or Grid(*collect(_checked_records(text, separator)), separator)
+
+
+def _split_in_bulk(text: str, separator: str) -> Grid | None:
+    """A long file by Arrow's faster parser, or None unless past its head every line is one full row."""
+    cut = text.find("\n", _HEAD_CHARACTERS) + 1
+    if not cut or separator not in "\t;|," or ' "' in text or text.count('"', 0, cut) % 2:
+        return None
+
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    cells, lengths = collect(_checked_records(text[:cut], separator))
+    rest = text[cut:].rstrip("\n").encode()
+    first, count, width = text.count("\n", 0, cut) + 1, rest.count(b"\n") + 1, cells.shape[1]
+    check_extent(first + count, width)
+    names = [str(j) for j in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(rest),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowException:
+        return None
+    if not width or table.num_rows != count:
+        return None
+    index = pd.RangeIndex(first, first + count)
+    body = pd.DataFrame(dict(enumerate(map(trimmed, table.columns))), index=index, copy=False)
+    return Grid(pd.concat([cells, body]), pd.concat([lengths, pd.Series(width, index=index)]), separator)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -83,6 +116,11 @@ def _sniff(text: str) -> str:
     merits = {separator: merit for separator in _CANDIDATES if (merit := _merit(sample, separator))}
     if not merits:
         return _ONE_COLUMN
+    if "\t" in merits:
+        # Spaces inside the cells of a sound TSV file do not separate.
+        for aligned in {WHITESPACE, WIDE_GAPS} & merits.keys():
+            if merits[aligned][:2] <= merits["\t"][:2]:
+                del merits[aligned]
     best = max(merits, key=merits.__getitem__)
     has_header = merits[best][0]
     whole_numerals = sum(bool(_NUMERAL.fullmatch(line.strip())) for line in sample)
@@ -103,13 +141,19 @@ def _merit(sample: list[str], separator: str) -> tuple[bool, bool, float] | None
         return None
     width, count = Counter(map(len, split)).most_common(1)[0]
     check_extent(1, width)
-    widest = width if separator.isspace() and separator != "\t" else float("inf")
-    has_header = any(
-        max(width - 1, 2) <= len(row) <= widest and not any(map(_NUMERAL.fullmatch, row))
+    is_aligned = separator in (WHITESPACE, WIDE_GAPS)
+    headers = [
+        row
         for row in split[:50]
-    )
+        if max(width - 1, 2) <= len(row) <= (width if is_aligned else len(row))
+        and not any(map(_NUMERAL.fullmatch, row))
+    ]
+    is_even = count >= 0.8 * len(split) or count >= len(split) - 1
+    # Tabs that only line columns up leave uneven rows. Other separators are meant.
+    if separator == "\t":
+        is_even = is_even and not any("" in row[:width] and any(row[width:]) for row in headers)
     others = re.escape("\t;|,".replace(separator, ""))
     unsplit = re.compile(rf"[{others}]|^[\d.]+ +[-\d.]+$")
     cells = [cell for row in split[-20:] for cell in row[:200]]
     share = sum(bool(unsplit.search(cell)) and not _NUMERAL.fullmatch(cell) for cell in cells) / len(cells)
-    return has_header, separator != "\t" or count >= 0.8 * len(split), -share
+    return bool(headers), is_even or not separator.isspace(), -share

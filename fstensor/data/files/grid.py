@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fstensor import limits
 from fstensor.errors import InputError, listed
-
-TEXT = "string[pyarrow]"
 
 # Few enough for the garbage collector to stay cheap.
 _BATCH_ROWS = 512
@@ -59,7 +58,6 @@ def check_bytes(size: int, state: str = "") -> None:
 def collect(records: Iterator[Record]) -> tuple[pd.DataFrame, pd.Series]:
     """The cells and lengths of a grid, gathered in batches so that few Python strings live at once."""
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     chunks: list[list[pa.Array]] = []
     lines: list[int] = []
@@ -75,9 +73,15 @@ def collect(records: Iterator[Record]) -> tuple[pd.DataFrame, pd.Series]:
         lines += numbers
         lengths += map(len, rows)
     index = pd.Index(np.array(lines, dtype=np.int64))
-    trimmed = {}
-    for j, chunk in enumerate(chunks):
-        whole = pa.chunked_array(chunk).cast(pa.large_string()).combine_chunks()
-        trimmed[j] = pd.arrays.ArrowStringArray(pc.utf8_trim_whitespace(whole))
-        chunk.clear()
-    return pd.DataFrame(trimmed, index=index, copy=False), pd.Series(lengths, index=index, dtype=np.int64)
+    table = {j: trimmed(pa.chunked_array(chunk)) for j, chunk in enumerate(chunks)}
+    return pd.DataFrame(table, index=index, copy=False), pd.Series(lengths, index=index, dtype=np.int64)
+
+
+def trimmed(column: Any) -> pd.arrays.ArrowStringArray:
+    """An Arrow column as pandas text, without the spaces around each cell."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    return pd.arrays.ArrowStringArray(
+        pc.utf8_trim_whitespace(column.cast(pa.large_string()).combine_chunks())
+    )

@@ -80,7 +80,7 @@ def find_header(grid: Grid, survey: Survey, header: int | bool | None) -> tuple[
     else:
         raise InputError(f"header={header} points at {grid.place([header])}, which is empty.")
     following = next((other for other in survey.rows if other > line), None)
-    if following is not None and survey.could_be_units(following):
+    if following is not None and (survey.could_be_units(following) or _is_dashes(survey.rows[following])):
         warn(f"Skipped {grid.place([following])} under the header, {grid.excerpt(following)}: no numbers.")
         return line, following + 1
     return line, line + 1
@@ -88,6 +88,11 @@ def find_header(grid: Grid, survey: Survey, header: int | bool | None) -> tuple[
 
 def _is_bracketed(row: list[str]) -> bool:
     return all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in row)
+
+
+def _is_dashes(row: list[str]) -> bool:
+    """The units of columns that have none."""
+    return len(row) > 1 and all(cell in ("", "-", "–") for cell in row)
 
 
 def _first_wide_line(survey: Survey) -> int:
@@ -109,6 +114,8 @@ def _guess(grid: Grid, survey: Survey) -> int | None:
     if not candidates:
         return None
     candidates = [line for line in candidates if not survey.rows[line][0].startswith("#")] or candidates[-1:]
+    longest = grid.lengths[lines[start:] or lines].max()
+    candidates = [line for line in candidates if not any(survey.rows[line][longest:])] or candidates
     best = candidates[0]
     for line in candidates[1:]:
         row = survey.rows[line]
@@ -122,7 +129,13 @@ def _guess(grid: Grid, survey: Survey) -> int | None:
         ):
             continue
         is_titled = any(is_value(cell) for cell in survey.rows[best])
-        if is_titled or line - 1 not in survey.rows or _is_fuller(survey, line, best):
+        if is_titled or _is_fuller(survey, line, best):
+            best = line
+        elif line - 1 not in survey.rows:
+            warn(
+                f"Took {grid.place([line])} for the header, and {grid.excerpt(best)} above it for a title. "
+                "If that is wrong, give header= (--header)."
+            )
             best = line
         elif not between and survey.could_be_units(line):
             raise InputError(

@@ -120,7 +120,13 @@ def _omits_row_name_title(grid: Grid, body: pd.DataFrame, titles: list[str], use
         return False
     # Unquoted decimal commas add a field too, so numbers there must look like R's own.
     if grid.separator == "," and body[0].str.fullmatch(r"-?[0-9.]+").all():
-        return bool(body[0].str.isdigit().all() and body[0].astype(float).is_monotonic_increasing)
+        if not (body[0].str.isdigit().all() and body[0].astype(float).is_monotonic_increasing):
+            return False
+        if not any(body[j].str.contains(".", regex=False).any() for j in used):
+            warn(
+                "Each row has one field more than the header, so the first was taken for a row name. "
+                "If the extra field comes from a decimal comma, save the file with semicolons."
+            )
     return True
 
 

@@ -37,6 +37,9 @@ class Numerals:
         if not with_point.all():
             text, symbol = _without_symbol(_with_plain_signs(text))
             with_point = _matches(text, _grammar("."))
+        is_settled = with_point.all() and not _matches(text.iloc[:100], _grammar(",")).all()
+        if is_settled and not text.str.contains(",", regex=False).any():
+            return cls(text, {".": with_point, ",": ~with_point}, symbol)
         return cls(text, {".": with_point, ",": _matches(text, _grammar(","))}, symbol)
 
     @property
