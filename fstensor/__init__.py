@@ -1,0 +1,38 @@
+"""The forward search as a labelled tensor. Start with `search`; the rest hangs off `ds.fs`."""
+
+from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
+from fstensor._version import __version__
+from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
+from fstensor.analysis.recommendation import Recommendation
+from fstensor.archive.open import open_archive
+from fstensor.data import load_example, read_table
+from fstensor.engine.compiling import kernel
+from fstensor.errors import ArchiveError, FstensorWarning, InputError
+from fstensor.plugin.block import Block
+from fstensor.plugin.contract import Output, Setup, monitor
+from fstensor.plugin.registry import list_monitors
+from fstensor.plugin.step import Step
+from fstensor.tensor.hypotheses import around
+from fstensor.tensor.search import search
+
+__all__ = [
+    "ArchiveError",
+    "BivariateBoxplot",
+    "Block",
+    "FstensorWarning",
+    "InputError",
+    "Output",
+    "Recommendation",
+    "Setup",
+    "Step",
+    "__version__",
+    "around",
+    "bivariate_boxplot",
+    "kernel",
+    "list_monitors",
+    "load_example",
+    "monitor",
+    "open_archive",
+    "read_table",
+    "search",
+]

@@ -1,0 +1,1 @@
+"""netCDF in and out. docs/archive.md describes the format."""

@@ -1,0 +1,1 @@
+"""The monitor contract and the registry."""

@@ -1,0 +1,1 @@
+"""The Dataset's schema, and search, simulate and monitor as Dask graphs."""

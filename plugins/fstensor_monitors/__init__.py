@@ -1,0 +1,1 @@
+"""The built-in monitors. They use only what `fstensor` exports, as any other plugin would."""

@@ -1,0 +1,5 @@
+import sys
+
+from fstensor.cli import main
+
+sys.exit(main())

@@ -1,0 +1,39 @@
+"""A monitor's variable, with the dimensions that slicing may have taken."""
+
+from typing import Any
+
+import xarray as xr
+
+from fstensor.errors import InputError
+from fstensor.tensor.monitor import with_variable
+from fstensor.tensor.schema import SLICEABLE, State
+
+
+def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
+    """The named variable as (lam, m, its own dimensions, replicate). Its monitor is added if need be."""
+    ds, name = with_variable(ds, wanted)
+    found = ds.variables[name]
+    if any(dim in ds.dims and dim not in found.dims for dim in SLICEABLE) or found.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name!r} is not a number monitored along the search: its dimensions are {found.dims}."
+        )
+    whole = found.set_dims(("lam", "m", *(dim for dim in found.dims if dim not in SLICEABLE), "replicate"))
+    whole.attrs = dict(found.attrs)
+    return State(ds), name, whole
+
+
+def labelled(state: State, found: xr.Variable, name: str, **coords: Any) -> xr.DataArray:
+    """With the Dataset's labels, and without the dimensions of which it has selected one label."""
+    found = found.isel({dim: 0 for dim in found.dims if dim in SLICEABLE and dim not in state.ds.dims})
+    kept = {
+        key: coordinate.variable
+        for key, coordinate in state.ds.coords.items()
+        if set(coordinate.dims) <= set(found.dims) - set(coords) and key not in ("replicate", "simulated")
+    }
+    return xr.DataArray(found, coords=kept | coords, name=name, attrs=found.attrs)
+
+
+def settled_step(state: State) -> int:
+    """The step from which statistics have enough degrees of freedom to be read."""
+    attrs = state.ds.attrs
+    return int(min(attrs["n_terms"] + 2 * attrs["n_responses"] + 8, state.n // 2 + 1))

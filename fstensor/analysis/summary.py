@@ -1,0 +1,159 @@
+"""The answer that the command line prints and the report leads with."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fstensor.analysis.allocation import Allocation, allocation
+from fstensor.analysis.curves import settled_step
+from fstensor.analysis.history import history
+from fstensor.analysis.recommendation import Recommendation, recommend, units_named
+from fstensor.analysis.significance import pvalue
+from fstensor.errors import listed
+from fstensor.tensor.cautions import normal_band_cautions
+from fstensor.tensor.schema import State
+from fstensor.tensor.simulate import null_model
+
+_LAST_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Summary:
+    answer: list[str]  # sentences
+    cautions: list[str]
+    description: str  # of the data and the model
+    recommendation: Recommendation
+    hypothesis: int  # the position of the Dataset's λ that is nearest to the recommended one
+    last_to_join: dict[Any, list[Any]]  # by λ, in order
+    p_values: pd.DataFrame  # (λ, monitor): the test of the whole curve, if there are replicates
+    allocation: Allocation | None
+    facts: dict[str, Any]
+
+    def as_json(self) -> str:
+        found = self.recommendation
+        content = {
+            "lam": found.lam,
+            "outliers": found.outliers,
+            "acceptable": found.acceptable,
+            "estimate": found.estimate,
+            "ordinary_estimate": found.ordinary_estimate,
+            "answer": self.answer,
+            "cautions": self.cautions,
+            "evidence": found.evidence.reset_index().to_dict("records"),
+            "last_to_join": [{"lam": lam, "units": units} for lam, units in self.last_to_join.items()],
+            "p_values": self.p_values.reset_index().to_dict("records") if self.p_values.size else [],
+            **self.facts,
+        }
+        if self.allocation is not None:
+            content |= {
+                "misclassified": self.allocation.finally_wrong.tolist(),
+                "always_misclassified": self.allocation.always_wrong.tolist(),
+                "near_boundary": self.allocation.near_boundary.tolist(),
+                "moves_the_rule": self.allocation.movers.tolist(),
+            }
+        return json.dumps(_plain(content), indent=2, allow_nan=False)
+
+
+def summarise(ds: xr.Dataset) -> Summary:
+    state, found = State(ds), recommend(ds)
+    hypothesis = int(np.abs(state.power - np.asarray(found.lam)).sum(axis=1).argmin())
+    labels = state.values("lam").tolist()
+    answer, cautions, allocated = str(found).splitlines(), [], None
+    if state.group_labels:
+        allocated = allocation(state, hypothesis)
+        answer = _on_allocation(state, allocated, labels[hypothesis]) + answer
+    elif len(state.responses) == 1 and state.setup.transformable and not state.values("simulated").any():
+        cautions = normal_band_cautions(
+            state, {hypothesis: null_model(state, hypothesis, _bulk_step(state, found))}
+        )
+    if dropped := json.loads(ds.attrs["dropped_units"]):
+        cautions.append(f"Missing values kept {units_named(dropped, 10)} out of the analysis.")
+    joins = history(ds, last=_LAST_STEPS).query("event == 'join'")
+    facts = {
+        "model": state.model.name,
+        "formula": ds.attrs["formula"],
+        "family": ds.attrs["family"],
+        "n_units": state.n,
+        "responses": state.responses,
+        "terms": state.setup.terms,
+        "replicates": int(state.values("simulated").sum()),
+        "dropped_units": dropped,
+    }
+    return Summary(
+        answer=answer,
+        cautions=cautions,
+        description=_description(state, facts["replicates"]),
+        recommendation=found,
+        hypothesis=hypothesis,
+        last_to_join={lam: joins["unit"][joins["lam"] == lam].tolist()[-_LAST_STEPS:] for lam in labels},
+        p_values=_p_values(state) if facts["replicates"] else pd.DataFrame(),
+        allocation=allocated,
+        facts=facts,
+    )
+
+
+def _bulk_step(state: State, found: Recommendation) -> int:
+    return int(state.steps[max(0, np.searchsorted(state.steps, state.n - len(found.outliers), "right") - 1)])
+
+
+def _description(state: State, replicates: int) -> str:
+    attrs = state.ds.attrs
+    model = attrs["formula"] or listed(state.responses)
+    if state.group_labels:
+        rule = "linear" if attrs["covariance"] == "pooled" else "quadratic"
+        model = f"{listed(state.responses)} in {len(state.group_labels)} groups ({rule} rule)"
+    family = "Box–Cox" if attrs["family"] == "box-cox" else "Yeo–Johnson"
+    return f"{model}; {state.n:,} units; {family}" + f"; {replicates:,} simulated replicates" * bool(
+        replicates
+    )
+
+
+def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:
+    if not len(found.m):
+        return ["The groups' covariance is singular throughout, so there is no rule."]
+    scale = "" if (state.power[state.one_lam(lam)] == 1).all() else f" at λ = {lam}"
+    lists = {
+        "Always misclassified": found.always_wrong,
+        "Near the boundary": found.near_boundary,
+        "Their entry moves the rule": found.movers,
+    }
+    return [
+        f"Fitted to all the data{scale}, the rule misclassifies {len(found.finally_wrong):,} of {state.n:,} units"
+        + (f": {listed(found.finally_wrong, 20)}." if len(found.finally_wrong) else "."),
+        *(
+            f"{title}, from m = {found.m[0]:,} on: {listed(units, 20) or 'none'}."
+            for title, units in lists.items()
+        ),
+    ]
+
+
+def _p_values(state: State) -> pd.DataFrame:
+    ds = state.ds
+    if "m" in ds.dims and (late := state.m >= settled_step(state)).any():
+        ds = ds.isel(m=late)
+    tests = [
+        str(name)
+        for name, found in ds.data_vars.items()
+        if found.attrs.get("monitor") not in (None, "fit")
+        and set(found.dims) <= {"lam", "m", "replicate"}
+        and found.dtype.kind == "f"
+        and name != "lam_hat"
+    ]
+    overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in tests}
+    return pd.DataFrame(overall, pd.Index(state.values("lam"), name="lam"))
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold: NaN becomes null, and dates become text."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,138 @@
+"""Groups of units with their own means: the start and the search."""
+
+import math
+
+import numpy as np
+
+from fstensor.engine import boxplot
+from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.group_fit import (
+    GroupFit,
+    follow_groups,
+    groups_of,
+    measure_groups,
+    new_group_fit,
+    restart,
+)
+from fstensor.engine.problem import Problem
+from fstensor.engine.record import advance
+from fstensor.engine.selection import append_step, closest, contest, kth_smallest, settle, tie_width
+from fstensor.engine.starts import Start
+
+
+def least_per_group(problem: Problem) -> int:
+    return 1 if groups_of(problem).pooled else problem.shape[2] + 1
+
+
+def smallest_start(problem: Problem) -> int:
+    _, g, v = problem.shape
+    return max(g + v, g * least_per_group(problem))
+
+
+def usual_start(problem: Problem) -> int:
+    n, g, v = problem.shape
+    return max(smallest_start(problem), min(g * (1 + 3 * v), (n + g + v) // 2))
+
+
+def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
+    groups = groups_of(start.problem)
+    shares = np.full(len(groups.sizes), least_per_group(start.problem))
+    for _ in range(start.size - shares.sum()):
+        shares[np.argmin(shares / groups.sizes)] += 1
+    chance = start.random_order(replicates) if start.kind == "random" else None
+    chosen = []
+    for group, share in enumerate(shares):
+        rows = np.flatnonzero(groups.codes == group)
+        remoteness = (
+            boxplot.remoteness(start.kind, z[:, :, rows].copy()) if chance is None else chance[:, rows]
+        )
+        chosen.append(rows[closest(remoteness, share)])
+    return np.sort(np.hstack(chosen), axis=1)
+
+
+def search(problem: Problem, z: Array, starts: Array, steps: Array, room: int) -> Array:
+    events = np.zeros((len(z), room), dtype=np.int32)
+    events[:, : steps[0]] = starts + 1
+    _search(new_group_fit(problem), groups_of(problem).balanced, least_per_group(problem), z, steps, events)
+    return events
+
+
+@leaf
+def _distance_of_rank(state: GroupFit, group: int, rank: int) -> float:
+    first, last = state.bounds[group], state.bounds[group + 1]
+    if rank >= last - first:
+        return math.inf
+    for i in range(first, last):
+        state.spare[i] = state.distance[i]
+    return kth_smallest(state.spare[first:last], rank)
+
+
+@leaf
+def _share_out(state: GroupFit, grow: int, extra: Array) -> None:
+    """Give each new place to a group with the smallest fraction in the subset: the one whose next is closest."""
+    g, bounds = extra.size, state.bounds
+    for group in range(g):
+        extra[group] = 0
+    for left in range(grow, 0, -1):
+        chosen, nearest = 0, math.nan
+        for group in range(1, g):
+            held, rival = state.size[group] + extra[group], state.size[chosen] + extra[chosen]
+            lead = held * (bounds[chosen + 1] - bounds[chosen]) - rival * (bounds[group + 1] - bounds[group])
+            if lead < 0:
+                chosen, nearest = group, math.nan
+            elif lead == 0 and left < g:  # with more places left, every tied group gets one anyway
+                if math.isnan(nearest):
+                    nearest = _distance_of_rank(state, chosen, rival)
+                following = _distance_of_rank(state, group, held)
+                if following < nearest - tie_width(following):
+                    chosen, nearest = group, following
+        extra[chosen] += 1
+
+
+@leaf
+def _protect(state: GroupFit, least: int, by_row: Array) -> None:
+    """Distances by row, with each group's `least` closest units put first so that no group vanishes."""
+    for group in range(state.size.size):
+        cut, places = _distance_of_rank(state, group, least - 1), least
+        for i in range(state.bounds[group], state.bounds[group + 1]):
+            places -= state.distance[i] < cut - tie_width(cut)
+        for i in range(state.bounds[group], state.bounds[group + 1]):
+            kept = state.distance[i] < cut - tie_width(cut)
+            if not kept and places > 0 and state.distance[i] <= cut + tie_width(cut):
+                kept, places = True, places - 1
+            by_row[state.order[i]] = 0.0 if kept else state.distance[i] + 1e-9
+
+
+@kernel
+def _search(state: GroupFit, balanced: bool, least: int, z: Array, steps: Array, events: Array) -> None:
+    n, g = state.codes.size, state.size.size
+    contested, changes, rows = np.empty(n + 1, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    extra, by_row = np.empty(g, np.int64), np.empty(n)
+    for i in range(n):
+        rows[i] = i
+    for search in range(z.shape[0]):
+        restart(state, z[search])
+        record = events[search]
+        position = advance(record, np.int64(0), np.int64(0), steps[0], state.member)
+        follow_groups(state, record[:position])
+        for step in range(1, steps.size):
+            grow, count = steps[step] - steps[step - 1], 0
+            measure_groups(state, steps[step - 1])
+            if balanced:
+                _share_out(state, grow, extra)
+            else:
+                _protect(state, least, by_row)
+            for group in range(g if balanced else 1):
+                distance, units, more = by_row, rows, grow
+                if balanced:
+                    first, last = state.bounds[group], state.bounds[group + 1]
+                    distance, units, more = state.distance[first:last], state.order[first:last], extra[group]
+                cut, found, places = contest(distance, units, state.member, more, contested, state.spare)
+                count += settle(
+                    distance, units, state.member, contested[:found], places, cut, changes[count:]
+                )
+            position = append_step(record, position, changes[:count])
+            if position < 0:
+                record[steps[0] :] = 0
+                break
+            follow_groups(state, changes[:count])

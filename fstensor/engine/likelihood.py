@@ -1,0 +1,287 @@
+"""Maximum-likelihood estimates of λ along recorded searches, by safeguarded Newton steps.
+
+The objective is f(λ) = log|E′E| − 2·Σ λⱼ·mean(uⱼ), with E the residuals of z(λ) on the subset. Twice
+the log-likelihood is −m·f, up to a constant.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fstensor.engine.compiling import Array, kernel, leaf, reduction
+from fstensor.engine.problem import Problem
+from fstensor.engine.record import advance
+from fstensor.engine.replay import Searches, replay
+from fstensor.engine.transform import power_terms
+
+_MOST_PASSES = 100
+# Once a Newton step promises less than this in the statistic, taking it leaves an error near its square.
+_SETTLED = 1e-6
+# Beyond this |λ·u| the likelihood has no maximum worth the name.
+_LARGEST_EXPONENT = 100.0
+
+
+class Estimate(NamedTuple):
+    """Arrays (search, step, ...). Where the estimate does not exist or was not reached, they hold NaN."""
+
+    lam: Array  # (v,)
+    ratio: Array  # twice the log-likelihood at the estimate, less that at the hypothesis
+    unconverged: Array  # the statistic is defined at this step, but no maximum was found
+
+
+class _Space(NamedTuple):
+    free: Array  # the responses whose λ is estimated
+    parameter: Array  # the parameter that each of those follows
+    kinks: Array
+    logs: Array  # (v, n): the subset's u, packed to the left, like the other rows of length n
+    mean_log: Array
+    widest_log: Array
+    basis: Array  # (p, n): orthonormal in the subset
+    columns: Array  # (v + 2f + 2, n): z, then w and its derivative for the free responses, then spare
+    solved: Array  # (v, 2v + 2f)
+    lengths: Array
+    gradient: Array
+    hessian: Array
+    information: Array  # the Hessian's positive part, on the diagonal
+    root: Array
+    direction: Array
+    trial: Array
+
+
+def log_objective(problem: Problem, u: Array, lam: Array, searches: Searches) -> tuple[Array, Array]:
+    """f(λ) and the residual degrees of freedom, each (search, step); f is −inf for a singular fit."""
+    fits = replay(problem.design, problem.transformed(u, lam), u, searches)
+    lengths = np.diagonal(fits.root, axis1=-2, axis2=-1) * problem.sizes(lam)[0]
+    powers = np.where([scale.has_logs for scale in problem.scales], lam, 0.0)
+    with np.errstate(divide="ignore"):
+        return 2 * (np.log(lengths) - fits.mean_log * powers).sum(axis=-1), searches.m - fits.rank
+
+
+def maximise(problem: Problem, u: Array, lam: Array, searches: Searches, parameter: Array) -> Estimate:
+    """Estimate λ from the hypothesis `lam`. Responses with one `parameter` number share a λ; −1 is fixed."""
+    n, p, v = problem.shape
+    free = np.flatnonzero(parameter >= 0)
+    f, count = len(free), int(parameter.max()) + 1
+    at_hypothesis, dof = log_objective(problem, u, lam, searches)
+    at_hypothesis[(dof < v + count) | np.isinf(at_hypothesis)] = np.nan
+    space = _Space(
+        free=free,
+        parameter=parameter[free],
+        kinks=np.array([scale.kink for scale in problem.scales]),
+        logs=np.empty((v, n)),
+        mean_log=np.empty(v),
+        widest_log=np.empty(v),
+        basis=np.empty((p, n)),
+        columns=np.empty((v + 2 * f + 2, n)),
+        solved=np.empty((v, 2 * v + 2 * f)),
+        lengths=np.empty(v),
+        gradient=np.empty(count),
+        hessian=np.empty((count, count)),
+        information=np.empty(count),
+        root=np.empty((count, count)),
+        direction=np.empty(count),
+        trial=np.empty(v),
+    )
+    estimates, ratio = np.full((*dof.shape, v), np.nan), np.full(dof.shape, np.nan)
+    _maximise(problem.design.columns, u, lam, searches, at_hypothesis, space, estimates, ratio)
+    return Estimate(estimates, ratio, np.isnan(ratio) & ~np.isnan(at_hypothesis))
+
+
+@kernel
+def _maximise(
+    design: Array,
+    u: Array,
+    hypothesis: Array,
+    searches: Searches,
+    at_hypothesis: Array,
+    space: _Space,
+    estimates: Array,
+    ratio: Array,
+) -> None:
+    member, lam = np.empty(design.shape[1], np.bool_), hypothesis.copy()
+    for search in range(u.shape[0]):
+        member[:] = False
+        position = size = np.int64(0)
+        warm = False
+        for slot in range(searches.m.size):
+            m = searches.m[slot]
+            position, size = advance(searches.events[search], position, size, m, member), m
+            if math.isnan(at_hypothesis[search, slot]):
+                continue
+            rank = _gather(design, u[search], member, space)
+            # Start from the last estimate; failing that from the hypothesis, and then from logarithms.
+            for attempt in range(0 if warm else 1, 3):
+                for j in space.free if attempt else space.free[:0]:
+                    lam[j] = hypothesis[j] if attempt == 1 else 0.0
+                gain = m * (at_hypothesis[search, slot] - _descend(lam, m, rank, space))
+                warm = gain > -1e-9 * m
+                if warm:
+                    ratio[search, slot] = max(gain, 0.0)
+                    for j in range(lam.size):
+                        estimates[search, slot, j] = lam[j]
+                    break
+
+
+@reduction
+def _dot(a: Array, i: int, b: Array, j: int, size: int) -> float:
+    total = 0.0
+    for unit in range(size):
+        total += a[i, unit] * b[j, unit]
+    return total
+
+
+@leaf
+def _subtract(a: Array, i: int, share: float, b: Array, j: int, size: int) -> None:
+    for unit in range(size):
+        a[i, unit] -= share * b[j, unit]
+
+
+@leaf
+def _gather(design: Array, u: Array, member: Array, space: _Space) -> int:
+    """Pack the subset's logs and an orthonormal basis of its design; return the rank."""
+    m = np.int64(0)
+    for j in range(u.shape[0]):
+        m, total, widest = np.int64(0), 0.0, 0.0
+        for unit in range(member.size):
+            if member[unit]:
+                space.logs[j, m] = u[j, unit]
+                m, total, widest = m + 1, total + u[j, unit], max(widest, abs(u[j, unit]))
+        space.mean_log[j], space.widest_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m, widest
+    basis, rank = space.basis, np.int64(0)
+    for j in range(design.shape[0]):
+        i = 0
+        for unit in range(member.size):
+            if member[unit]:
+                basis[rank, i] = design[j, unit]
+                i += 1
+        for _ in range(2):  # the second sweep restores orthogonality in an ill-conditioned design
+            for earlier in range(rank):
+                _subtract(basis, rank, _dot(basis, rank, basis, earlier, m), basis, earlier, m)
+        length = math.sqrt(_dot(basis, rank, basis, rank, m))
+        if length > 1e-10:
+            for unit in range(m):
+                basis[rank, unit] /= length
+            rank += 1
+    return rank
+
+
+@leaf
+def _evaluate(lam: Array, m: int, rank: int, space: _Space) -> float:
+    """f(λ), or NaN if the fit is singular. Leaves half its gradient and Hessian in `space`."""
+    columns, solved, free = space.columns, space.solved, space.free
+    v, f = lam.size, free.size
+    a, value = 0, 0.0
+    for j in range(v):
+        first, second = v + 2 * f, v + 2 * f + 1
+        if a < f and free[a] == j:
+            first, second = v + a, v + f + a
+            a += 1
+        power_terms(space.logs[j, :m], lam[j], space.kinks[j], columns[j], columns[first], columns[second])
+        space.lengths[j] = _dot(columns, j, columns, j, m)
+        value -= 2.0 * lam[j] * space.mean_log[j]
+    for c in range(v + f):
+        for i in range(rank):
+            _subtract(columns, c, _dot(columns, c, space.basis, i, m), space.basis, i, m)
+    # Gram–Schmidt gives E = QU. Rows of `solved` become (E′E)⁻¹E′[w, its derivative], then U⁻¹.
+    width = 2 * f + v
+    for j in range(v):
+        length = _dot(columns, j, columns, j, m)
+        if not length > 1e-26 * space.lengths[j]:
+            return math.nan
+        space.lengths[j] = length
+        value += math.log(length)
+        for c in range(j + 1, v + 2 * f):
+            share = _dot(columns, j, columns, c, m) / length
+            solved[j, width + c if c < v else c - v] = share
+            if c < v + f:
+                _subtract(columns, c, share, columns, j, m)
+        for c in range(v):
+            solved[j, 2 * f + c] = 1.0 if c == j else 0.0
+    for j in range(v - 1, -1, -1):
+        for later in range(j + 1, v):
+            _subtract(solved, j, solved[j, width + later], solved, later, width)
+    _differentiate(m, space)
+    return value
+
+
+@leaf
+def _differentiate(m: int, space: _Space) -> None:
+    solved, free = space.solved, space.free
+    v, f = space.lengths.size, free.size
+    for a in range(space.gradient.size):
+        space.gradient[a] = space.information[a] = 0.0
+        for b in range(space.gradient.size):
+            space.hessian[a, b] = 0.0
+    for a in range(f):
+        j, row = free[a], space.parameter[a]
+        space.gradient[row] += solved[j, a] - space.mean_log[j]
+        space.hessian[row, row] += solved[j, f + a]
+        for b in range(a + 1):
+            k, column = free[b], space.parameter[b]
+            precision = 0.0
+            for c in range(j, v):
+                precision += solved[j, 2 * f + c] * solved[k, 2 * f + c] / space.lengths[c]
+            positive = precision * _dot(space.columns, v + a, space.columns, v + b, m)
+            entry = positive - solved[j, b] * solved[k, a]
+            space.hessian[row, column] += entry
+            if a == b:
+                space.information[row] += positive
+            else:
+                space.hessian[column, row] += entry
+
+
+@leaf
+def _newton_direction(damping: float, space: _Space) -> float:
+    """Solve for the step, and return the fall in f that it promises; NaN unless the Hessian is positive."""
+    root, direction = space.root, space.direction
+    promised = 0.0
+    for i in range(direction.size):
+        for j in range(i + 1):
+            value = space.hessian[i, j] + (damping * space.information[i] if i == j else 0.0)
+            value -= _dot(root, i, root, j, j)
+            if i == j and not value > 0.0:
+                return math.nan
+            root[i, j] = math.sqrt(value) if i == j else value / root[j, j]
+        value = -space.gradient[i]
+        for j in range(i):
+            value -= root[i, j] * direction[j]
+        direction[i] = value / root[i, i]
+        promised += direction[i] * direction[i]
+    for i in range(direction.size - 1, -1, -1):
+        for j in range(i + 1, direction.size):
+            direction[i] -= root[j, i] * direction[j]
+        direction[i] /= root[i, i]
+    return promised
+
+
+@leaf
+def _descend(lam: Array, m: int, rank: int, space: _Space) -> float:
+    """Move `lam` to a minimum of f and return its value, or NaN."""
+    value, passes = _evaluate(lam, m, rank, space), 1
+    while passes < _MOST_PASSES and not math.isnan(value):
+        damping = np.float64(0.0)
+        promised = _newton_direction(damping, space)
+        while math.isnan(promised) and damping < 1e12:
+            damping = max(4.0 * damping, 0.05)
+            promised = _newton_direction(damping, space)
+        largest = 0.0
+        for a, j in enumerate(space.free):
+            largest = max(largest, abs(space.direction[space.parameter[a]]) * space.widest_log[j])
+            if math.isnan(promised) or abs(lam[j]) * space.widest_log[j] > _LARGEST_EXPONENT:
+                return math.nan
+        if damping == 0.0 and m * promised < _SETTLED and largest < 1e-3:
+            for a, j in enumerate(space.free):
+                lam[j] += space.direction[space.parameter[a]]
+            return value - promised
+        length, moved = min(1.0, 2.0 / largest), math.nan
+        while passes < _MOST_PASSES and not moved <= value + 1e-13:
+            for j in range(lam.size):
+                space.trial[j] = lam[j]
+            for a, j in enumerate(space.free):
+                space.trial[j] += length * space.direction[space.parameter[a]]
+            moved, passes, length = _evaluate(space.trial, m, rank, space), passes + 1, 0.4 * length
+        for j in range(lam.size):
+            lam[j] = space.trial[j]
+        value = moved
+    return math.nan

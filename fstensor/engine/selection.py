@@ -1,0 +1,161 @@
+"""Measuring units against a fit, and choosing the closest."""
+
+import math
+
+import numpy as np
+
+from fstensor.engine.compiling import Array, leaf
+
+# Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
+TIE = 1e-11
+# Units measured at a time, so that the running sums stay in the first-level cache.
+_STRIP = 512
+
+
+@leaf
+def tie_width(distance: float) -> float:
+    return TIE * (1.0 + distance)
+
+
+@leaf
+def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
+    """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units; the ruler ends in a triangle."""
+    v, k = ruler.shape
+    for first in range(0, size, _STRIP):
+        last = min(first + _STRIP, size)
+        total, part = distance[first:last], spare[: last - first]
+        for j in range(v):
+            own = k - v + j
+            values, weight = columns[own, first:last], ruler[j, own]
+            for i in range(part.size):
+                part[i] = weight * values[i]
+            for c in range(0, own - 1, 2):
+                values, weight = columns[c, first:last], ruler[j, c]
+                others, other_weight = columns[c + 1, first:last], ruler[j, c + 1]
+                for i in range(part.size):
+                    part[i] = (part[i] + weight * values[i]) + other_weight * others[i]
+            if own % 2:
+                values, weight = columns[own - 1, first:last], ruler[j, own - 1]
+                for i in range(part.size):
+                    part[i] += weight * values[i]
+            if v == 1:
+                for i in range(part.size):
+                    total[i] = abs(part[i])
+            else:
+                for i in range(part.size):
+                    total[i] = part[i] * part[i] + (total[i] if j else 0.0)
+        if v > 1:
+            for i in range(part.size):
+                total[i] = math.sqrt(total[i])
+
+
+@leaf
+def kth_smallest(values: Array, k: int) -> float:
+    """The value of rank k, counted from 0. Leaves the k smaller ones before it."""
+    low, high = 0, values.size - 1
+    while low < high:
+        first, middle, last = values[low], values[(low + high) // 2], values[high]
+        pivot = max(min(first, middle), min(max(first, middle), last))
+        # Two branch-free partitions: on random data, mispredicted branches cost more than the swaps.
+        below = low
+        for i in range(low, high + 1):
+            value = values[i]
+            values[i], values[below] = values[below], value
+            below += value < pivot
+        if k < below:
+            high = below - 1
+            continue
+        equal = below
+        for i in range(below, high + 1):
+            value = values[i]
+            values[i], values[equal] = values[equal], value
+            equal += not value > pivot
+        if k < equal:
+            break
+        low = equal
+    return values[k]
+
+
+@leaf
+def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float, int]:
+    """The largest distance inside the subset, the smallest outside, and how many are inside."""
+    # Non-negative floats order as their bits do, and integer maxima need no branch.
+    bits = distance.view(np.int64)
+    infinity = np.float64(np.inf).view(np.int64)
+    largest, smallest, inside = 0, infinity, 0
+    for i in range(units.size):
+        mask = -np.int64(member[np.uint32(units[i])])
+        largest = max(largest, bits[i] & mask)
+        smallest = min(smallest, bits[i] | (mask & infinity))
+        inside -= mask
+    return np.int64(largest).view(np.float64), np.int64(smallest).view(np.float64), inside
+
+
+@leaf
+def contest(
+    distance: Array, units: Array, member: Array, grow: int, contested: Array, spare: Array
+) -> tuple[float, int, int]:
+    """Find the cut that grows the subset by `grow` among these units, without a sort.
+
+    Only units near the cut can change sides. Returns the cut (inf if there are too few units), how
+    many positions were put in `contested`, and how many of those belong in the next subset.
+    """
+    largest, smallest, inside = extremes(distance, units, member)
+    if inside + grow > units.size:
+        return math.inf, 0, 0
+    low = smallest if grow else min(smallest, largest)
+    high = largest if grow == 0 else max(smallest, largest) if grow == 1 else math.inf
+    low, high = low - tie_width(low), high + tie_width(high)
+    count, places = 0, inside + grow
+    for i in range(units.size):
+        contested[count] = i
+        count += (distance[i] >= low) & (distance[i] <= high)
+        places -= distance[i] < low
+    for c in range(count):
+        spare[c] = distance[contested[c]]
+    return kth_smallest(spare[:count], places - 1), count, places
+
+
+@leaf
+def settle(
+    distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
+) -> int:
+    """Give the places to the closest contested units. Updates `member`; returns the count of `changes`."""
+    width = tie_width(cut)
+    for i in contested:
+        places -= distance[i] < cut - width
+    count = 0
+    for i in contested:
+        chosen = distance[i] < cut - width
+        if not chosen and places > 0 and distance[i] <= cut + width:
+            chosen = True
+            places -= 1
+        unit = units[i]
+        if chosen != member[unit]:
+            member[unit] = chosen
+            changes[count] = unit + 1 if chosen else -unit - 1
+            count += 1
+    return count
+
+
+@leaf
+def append_step(events: Array, position: int, changes: Array) -> int:
+    """Write one step, leaves first. Returns the next position, or −1 when the record is full."""
+    if position + changes.size > events.size:
+        return -1
+    for sign in (-1, 1):
+        for change in changes:
+            if sign * change > 0:
+                events[position] = change
+                position += 1
+    return position
+
+
+def closest(remoteness: Array, count: int) -> Array:
+    """The rows (search, count), in order, of the least remote units. Ties go to the earlier row."""
+    cut = np.partition(remoteness, count - 1, axis=-1)[:, count - 1 : count]
+    width = TIE * (1 + cut)
+    chosen = remoteness < cut - width
+    tied = ~chosen & (remoteness <= cut + width)
+    chosen |= tied & (np.cumsum(tied, axis=-1) <= count - chosen.sum(axis=-1, keepdims=True))
+    return np.nonzero(chosen)[1].reshape(-1, count)

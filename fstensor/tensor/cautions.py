@@ -1,0 +1,56 @@
+"""Where a null model cannot be simulated, and where normal bands mislead (Atkinson and Riani, 2002)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fstensor.engine.simulation import NullModel
+from fstensor.errors import InputError, listed, warn
+from fstensor.tensor.hypotheses import label
+from fstensor.tensor.schema import State
+
+_LOW_R2 = 0.5
+# In standard deviations inside the transformation's range. At the second, 99 draws in 100 fail.
+_CLOSE, _HOPELESS = 3.0, -2.3
+
+
+def check_can_simulate(state: State, nulls: list[NullModel], fold: bool) -> None:
+    for null in nulls:
+        where = f"Cannot simulate at λ = {label(null.lam)}"
+        if not (np.diagonal(null.roots, axis1=1, axis2=2) > 0).all():
+            raise InputError(
+                f"{where}: the fit is exact at that step, so there is no error to draw. Raise fit_at."
+            )
+        redrawn = [
+            not (fold and scale.folds(power))
+            for scale, power in zip(null.problem.scales, null.lam, strict=True)
+        ]
+        if (hopeless := (null.margin()[:, redrawn] < _HOPELESS).any(axis=1)).any():
+            raise InputError(
+                f"{where}: the fitted values of units {listed(state.units[hopeless])} lie so far outside what that "
+                "transformation can reach that redrawing is hopeless. Leave this λ out, or choose another fit_at."
+            )
+
+
+def normal_band_cautions(state: State, nulls: Mapping[int, NullModel]) -> list[str]:
+    """Sentences on why ±2.58 is not the 99% band for these hypotheses, if it is not."""
+    cautions = []
+    weak = {label(null.lam): null.r2[0] for null in nulls.values() if null.r2[0] < _LOW_R2}
+    if weak and state.model.name == "regression":
+        cautions.append(
+            f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), so the score "
+            "varies more than normal bands suggest, most of all at the end of the search. "
+            "Judge it by simulated envelopes."
+        )
+    if close := [label(null.lam) for null in nulls.values() if null.margin().min() < _CLOSE]:
+        cautions.append(
+            f"At λ = {listed(close)} some fitted values lie within 3 standard deviations of the edge of what the "
+            "transformation can reach. Simulation redraws values beyond it, the errors cannot be normal, and "
+            "normal bands are off centre. Judge by simulated envelopes."
+        )
+    return cautions
+
+
+def warn_of_normal_bands(state: State, nulls: Mapping[int, NullModel]) -> None:
+    for caution in normal_band_cautions(state, nulls):
+        warn(caution)

@@ -1,0 +1,68 @@
+"""Stored records, made ready for the kernels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fstensor.engine.compiling import Array
+from fstensor.engine.models import model_of
+from fstensor.engine.problem import Problem
+from fstensor.engine.record import is_complete, is_sound, widened
+from fstensor.engine.replay import Searches
+from fstensor.errors import InputError
+from fstensor.plugin.block import Block
+from fstensor.tensor.schema import State
+
+
+@dataclass(frozen=True)
+class Reader:
+    """All that a task needs, beside its share of the records and responses, to examine searches."""
+
+    problem: Problem
+    steps: Array
+    power: Array
+    search_power: Array
+    responses: tuple[str, ...]
+    varied: tuple[str, ...]
+
+    @classmethod
+    def of(cls, state: State) -> "Reader":
+        return cls(state.problem, state.steps, state.power, state.search_power, state.responses, state.varied)
+
+    def complete(self, events: Array, y: Array, hypothesis: int) -> Array:
+        """The records (search, event) in full: the rare one that outgrew its room is run again from its start."""
+        records = np.array(events, dtype=np.int32, order="C")
+        # The kernels index by these numbers without checking them.
+        if events.dtype.kind != "i" or not is_sound(records, self.steps):
+            raise InputError(
+                "The record 'events' has been altered or sliced, and no longer describes a search."
+            )
+        cut_short = np.flatnonzero(~is_complete(records, self.problem.shape[0]))
+        if cut_short.size:
+            z = self.problem.transformed(self.problem.logs(y[cut_short]), self.search_power[hypothesis])
+            starts = records[cut_short, : self.steps[0]] - 1
+            again = model_of(self.problem).search_in_full(self.problem, z, starts, self.steps)
+            records = widened(records, again.shape[1])
+            records[cut_short] = widened(again, records.shape[1])
+        return records
+
+    def block(self, events: Array, y: Array, hypothesis: int, m: Array) -> Block:
+        searches = Searches(self.complete(events, y, hypothesis), self.steps, np.array(m, dtype=np.int64))
+        varied = self.varied[hypothesis] if self.varied else None
+        return Block(self.problem, searches, y, self.power[hypothesis], self.responses, varied)
+
+
+def one_search(state: State, hypothesis: int, replicate: int = 0) -> tuple[Array, Array]:
+    """The complete record (1, event) and the responses (1, n, v) of one search."""
+    position = state.find_replicate(replicate)
+    at = (hypothesis, slice(position, position + 1))
+    y = (
+        np.asarray(state.data("y_replicate")[at])
+        if state.values("simulated")[position]
+        else state.problem.y[None]
+    )
+    return Reader.of(state).complete(np.asarray(state.data("events")[at]), y, hypothesis), y
+
+
+def one_block(state: State, hypothesis: int, m: Array | list[int], replicate: int = 0) -> Block:
+    return Reader.of(state).block(*one_search(state, hypothesis, replicate), hypothesis, np.asarray(m))

@@ -1,0 +1,229 @@
+"""The Dataset's variables, and the reading of a Dataset, sliced or not, back into the engine's terms."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fstensor.engine.compiling import Array
+from fstensor.engine.models import MODELS, Model
+from fstensor.engine.problem import Groups, Problem
+from fstensor.engine.starts import Start
+from fstensor.errors import InputError, listed
+from fstensor.plugin.contract import Setup
+
+FORMAT_VERSION = 1
+FORMAT_ATTR = "fstensor_format_version"
+
+# The dimensions along which a Dataset may be sliced without losing anything that methods need.
+SLICEABLE = ("lam", "m", "replicate")
+
+# name: (dimensions, long name)
+SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
+    "lam": (("lam",), "λ"),
+    "m": (("m",), "Subset size m"),
+    "unit": (("unit",), "Unit"),
+    "replicate": (("replicate",), "Replicate"),
+    "response": (("response",), "Response"),
+    "term": (("term",), "Term"),
+    "group": (("group",), "Group"),
+    "simulated": (("replicate",), "Simulated under the null"),
+    "row": (("unit",), "Position among the units searched, from 0"),
+    "in_subset": (("lam", "m", "unit", "replicate"), "In the subset"),
+    "entry_step": (("lam", "unit", "replicate"), "Step at which the unit last joined"),
+    "y": (("unit", "response"), "Observed response"),
+    "X": (("unit", "term"), "Design matrix"),
+    "power": (("lam", "response"), "λ under test"),
+    "search_power": (("lam", "response"), "λ on whose scale the units are ordered"),
+    "varied": (("lam",), "The response whose λ is varied"),
+    "events": (("lam", "replicate", "event"), "Record: row + 1 joins, −(row + 1) leaves, 0 pads"),
+    "schedule": (("step",), "Subset sizes that the search visits"),
+    "unit_group": (("unit",), "The unit's group"),
+    "prior": (("group",), "Prior probability"),
+    "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate"),
+    "redraws": (("lam", "replicate"), "Simulated values that had no inverse and were drawn again"),
+}
+
+
+def variable(name: str, data: Any) -> xr.Variable:
+    dims, long_name = SCHEMA[name]
+    return xr.Variable(dims, data, {"long_name": long_name})
+
+
+def event_dtype(n: int) -> type[np.signedinteger]:
+    return np.int16 if n < 32_000 else np.int32
+
+
+class State:
+    """A Dataset as the engine sees it. Asking for something that was sliced away raises an error that says what."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        if "model" not in ds.attrs or "n_units" not in ds.attrs:
+            raise InputError(
+                "This Dataset does not come from fs.search, or an operation has dropped its attributes "
+                "(xr.set_options(keep_attrs=True) keeps them)."
+            )
+        if ds.attrs["model"] not in MODELS:
+            raise InputError(f"This version of fstensor has no model called {ds.attrs['model']!r}.")
+        self.ds = ds
+        self.model: Model = MODELS[ds.attrs["model"]]
+        self.n = int(ds.attrs["n_units"])
+
+    def data(self, name: str) -> Any:
+        """A variable's array, lazy or not, with the schema's dimensions even where a label was selected."""
+        dims = SCHEMA[name][0]
+        if name not in self.ds.variables:
+            raise InputError(f"This needs {name!r}, which has been dropped from the Dataset.")
+        found = self.ds.variables[name]
+        if extra := set(found.dims) - set(dims):
+            raise InputError(f"This needs {name!r} as the search made it, but it has gained {listed(extra)}.")
+        return (found if found.dims == dims else found.set_dims(dims)).data
+
+    def values(self, name: str) -> Array:
+        return np.asarray(self.data(name))
+
+    def as_sliced(self, found: xr.Variable) -> xr.Variable:
+        """Without the dimensions of which the Dataset has selected a single label."""
+        return found.isel({dim: 0 for dim in found.dims if dim not in self.ds.dims})
+
+    def require_whole(self, *dims: str) -> None:
+        for dim in dims:
+            whole = int(self.ds.attrs[f"n_{'terms' if dim == 'group' else dim + 's'}"])
+            if (held := self.ds.sizes.get(dim, 1)) != whole:
+                raise InputError(
+                    f"This needs all {whole:,} {dim}s, but the Dataset has been sliced along {dim!r} to {held:,}. "
+                    f"Call the method first and select {dim}s afterwards."
+                )
+        if "unit" in dims and (self.values("row") != np.arange(self.n)).any():
+            raise InputError('This needs the units in their first order: restore it with ds.sortby("row").')
+
+    @cached_property
+    def problem(self) -> Problem:
+        self.require_whole("unit", "response", "term")
+        groups = None
+        if self.group_labels:
+            self.require_whole("group")
+            codes = pd.Index(self.group_labels).get_indexer(self.values("unit_group"))
+            attrs = self.ds.attrs
+            groups = Groups(
+                codes, attrs["covariance"] == "pooled", bool(attrs["balance"]), self.values("prior")
+            )
+        return Problem(self.values("y"), self.values("X"), self.ds.attrs["family"], groups)
+
+    @cached_property
+    def steps(self) -> Array:
+        steps = self.values("schedule").astype(np.int64)
+        whole = len(steps) == self.ds.attrs["n_steps"] and steps[-1] == self.n and (np.diff(steps) > 0).all()
+        if not whole:
+            raise InputError(
+                "This needs the whole 'schedule', but it has been sliced along 'step'. Slice along 'm'."
+            )
+        return steps
+
+    @cached_property
+    def m(self) -> Array:
+        m = self.values("m").astype(np.int64)
+        if not np.isin(m, self.steps).all():
+            raise InputError("The labels of 'm' are no longer the steps of the search.")
+        return m
+
+    @cached_property
+    def power(self) -> Array:
+        return np.array(self.values("power"), dtype=np.float64, order="C")
+
+    @cached_property
+    def search_power(self) -> Array:
+        return np.array(self.values("search_power"), dtype=np.float64, order="C")
+
+    @cached_property
+    def units(self) -> pd.Index:
+        self.require_whole("unit")
+        return self.ds.indexes["unit"]
+
+    @cached_property
+    def responses(self) -> tuple[str, ...]:
+        return tuple(self.values("response").tolist())
+
+    @cached_property
+    def group_labels(self) -> tuple[Any, ...]:
+        return tuple(self.values("group").tolist()) if "covariance" in self.ds.attrs else ()
+
+    @cached_property
+    def varied(self) -> tuple[str, ...]:
+        return tuple(self.values("varied").tolist()) if "varied" in self.ds.variables else ()
+
+    @cached_property
+    def setup(self) -> Setup:
+        takes_all = self.problem.family == "yeo-johnson"
+        positive = self.problem.y.min(axis=0) > 0
+        transformable = tuple(name for j, name in enumerate(self.responses) if takes_all or positive[j])
+        terms = tuple(self.values("term").tolist())
+        return Setup(
+            self.model.name,
+            self.responses,
+            terms,
+            self.group_labels,
+            self.power.copy(),
+            self.varied,
+            transformable,
+        )
+
+    def robust_start(self, size: int | None = None) -> Start:
+        """The search's own robust start, or the model's default where it had none."""
+        attrs = self.ds.attrs
+        kind = attrs["start"] if attrs["start"] not in ("given", "random") else self.model.starts[0]
+        size = self.model.usual_start(self.problem) if size is None else size
+        return Start(self.problem, kind, size, int(attrs["n_subsets"]), int(attrs["seed"]), refine=True)
+
+    def find_lam(self, lam: Any = None) -> list[int]:
+        """Positions of a label, a vector, a mapping by response or a list of them; all if None."""
+        if lam is None:
+            return list(range(len(self.power)))
+        if isinstance(lam, xr.DataArray | np.ndarray):
+            lam = np.asarray(lam).tolist()
+        labels, v = self.values("lam").tolist(), self.power.shape[1]
+        if isinstance(lam, Mapping) and set(lam) == set(self.responses):
+            lam = [lam[name] for name in self.responses]
+        if isinstance(lam, list | tuple) and (v == 1 or not all(map(_is_number, lam))):
+            return [position for one in lam for position in self.find_lam(one)]
+        if isinstance(lam, str) and lam in labels:
+            return [labels.index(lam)]
+        if _is_number(lam) or (isinstance(lam, list | tuple) and len(lam) == v):
+            gaps = np.abs(self.power - np.asarray(lam)).max(axis=1)
+            if gaps.size and gaps.min() < 1e-9:
+                return [int(gaps.argmin())]
+        raise InputError(f"The Dataset has no λ = {lam!r}; it has {listed(map(repr, labels))}.")
+
+    def one_lam(self, lam: Any = None) -> int:
+        if len(found := self.find_lam(lam)) != 1:
+            raise InputError(f"Choose one of {listed(map(repr, self.values('lam').tolist()))} with lam=.")
+        return found[0]
+
+    def find_replicate(self, replicate: int = 0) -> int:
+        if not (found := np.flatnonzero(self.values("replicate") == replicate)).size:
+            what = "replicate 0, the observed data" if replicate == 0 else f"replicate {replicate!r}"
+            raise InputError(f"This needs {what}, which the Dataset does not have or has had sliced away.")
+        return int(found[0])
+
+    def find_step(self, m: Any = None) -> int:
+        """The step `m`, checked; the last of the search if None."""
+        if m is None:
+            return self.n
+        if isinstance(m, xr.DataArray | np.ndarray) and m.ndim == 0:
+            m = m.item()
+        if not _is_number(m) or m not in self.steps:
+            near = (
+                listed(np.sort(self.steps[np.argsort(np.abs(self.steps - m))[:2]])) if _is_number(m) else ""
+            )
+            raise InputError(
+                f"The search has no step m = {m!r}. It runs from {self.steps[0]} to {self.n}"
+                + (f", and the nearest are {near}." if near else ".")
+            )
+        return int(m)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating)

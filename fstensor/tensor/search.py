@@ -1,0 +1,216 @@
+"""`fs.search`: from a table to the Dataset."""
+
+import json
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fstensor import limits
+from fstensor._version import __version__
+from fstensor.data import Prepared, prepare
+from fstensor.engine.compiling import Array
+from fstensor.engine.models import Model, model_of
+from fstensor.engine.problem import Problem
+from fstensor.engine.record import schedule, widened
+from fstensor.engine.starts import Start
+from fstensor.engine.transform import FAMILIES
+from fstensor.errors import InputError
+from fstensor.tensor import arguments
+from fstensor.tensor.arguments import choice, whole_number
+from fstensor.tensor.hypotheses import Hypotheses, hypotheses, vector
+from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State, event_dtype, variable
+from fstensor.tensor.views import views
+
+# Values of z that one batch of random starts may hold.
+_BATCH_VALUES = 2**18
+
+
+def search(
+    data: Any = None,
+    formula: str | None = None,
+    *,
+    y: Any = None,
+    X: Any = None,
+    intercept: bool = True,
+    lam: Any = None,
+    family: str = "box-cox",
+    search_lam: Any = None,
+    start: Any = None,
+    start_size: int | None = None,
+    n_subsets: int = 1000,
+    n_starts: int = 1,
+    seed: int = 0,
+    step: int | str = 1,
+    groups: Any = None,
+    covariance: str = "pooled",
+    balance: bool = True,
+    priors: Any = None,
+    missing: str = "raise",
+) -> xr.Dataset:
+    """Run a forward search for each λ, and return them as a Dataset indexed by (lam, m, unit, replicate).
+
+    Args:
+        data: A pandas or Polars DataFrame, a mapping of columns, a one-dimensional Dataset, or a path.
+        formula: Such as "y ~ a + b" or "y1 + y2 ~ 1". Left out, every numeric column is a response.
+        y, X, intercept: Arrays in place of `data`. A constant is added unless X spans one.
+        lam: The hypotheses: numbers for one response; vectors, a mapping or `fs.around` for several.
+        family: "box-cox" or "yeo-johnson".
+        search_lam: Order the units on this scale, whatever hypothesis is tested.
+        start: "lms" or "lts" (one response), "ellipse" or "hull" (several), "random", or unit labels.
+        start_size: Units in the first subset.
+        n_subsets: Elemental subsets tried for a robust regression.
+        n_starts: Random starts, one per replicate.
+        seed: Seeds the elemental subsets and random starts.
+        step: Units added per step, or "auto" for long steps in the middle and 1 near the end.
+        groups: A column or array of labels, for discriminant analysis.
+        covariance: "pooled" (linear rule) or "separate" (quadratic).
+        balance: Keep the groups' fractions in the subset equal.
+        priors: One probability per group; by default their shares of the data.
+        missing: "raise", or "drop" to leave out incomplete units with a warning.
+    """
+    table = prepare(data, formula, y=y, X=X, groups=groups, intercept=intercept, missing=missing)
+    grouping = arguments.grouping(table, covariance, balance, priors)
+    problem = Problem(table.y, table.X, choice("family", family, FAMILIES), grouping)
+    model, (n, p, v) = model_of(problem), problem.shape
+    tested = hypotheses(lam, table.responses, model.default_lam)
+    search_power = tested.power.copy()
+    if search_lam is not None:
+        search_power[:] = vector(search_lam, table.responses, "search_lam")
+    powers = np.vstack([tested.power, search_power])
+    arguments.check_transformable(problem, table.y, powers, table.responses, table.units)
+
+    n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
+    n_starts = whole_number(
+        "n_starts", n_starts, 1, min(limits.RANDOM_STARTS, limits.DENSE_BYTES // (16 * n))
+    )
+    if n_starts > 1 and start is None:
+        start = "random"
+    kind, size, given = _starting(model, problem, table, start, start_size)
+    if n_starts > 1 and kind != "random":
+        raise InputError(f'n_starts={n_starts} needs start="random": any other start is the same every time.')
+    begin = Start(problem, kind, size, n_subsets, arguments.seed_of(seed), refine=True)
+    step = choice("step", step, ["auto"]) if isinstance(step, str) else whole_number("step", step, 1, 2**31)
+    steps = schedule(size, n, step)
+    events = run_searches(begin, search_power, steps, n_starts, given)
+
+    attrs: dict[str, Any] = {
+        FORMAT_ATTR: FORMAT_VERSION,
+        "fstensor_version": __version__,
+        "model": model.name,
+        "formula": table.formula,
+        "intercept": int(bool(intercept)),
+        "family": family,
+        "start": kind,
+        "start_size": size,
+        "n_subsets": n_subsets,
+        "n_starts": n_starts,
+        "seed": begin.seed,
+        "step": step,
+        "missing": missing,
+        "dropped_units": json.dumps([str(unit) for unit in table.dropped], ensure_ascii=False),
+        "n_units": n,
+        "n_terms": p,
+        "n_responses": v,
+        "n_steps": len(steps),
+    }
+    if grouping is not None:
+        attrs |= {"groups": table.group_column, "covariance": covariance, "balance": int(grouping.balanced)}
+    ds = _dataset(table, problem, tested, search_power, steps, events, attrs)
+    return ds.assign(views(State(ds)))
+
+
+def run_searches(
+    start: Start, powers: Array, steps: Array, n_starts: int = 1, given: Array | None = None
+) -> Array:
+    """Complete records (hypothesis, start, event) of searches of the observed data."""
+    problem, model = start.problem, model_of(start.problem)
+    u = problem.logs(problem.y[None])
+    distinct, copy_of = np.unique(powers, axis=0, return_inverse=True)
+    batches = np.array_split(np.arange(n_starts), min(n_starts, 1 + n_starts * u.size // _BATCH_VALUES))
+
+    def run(task: tuple[Array, Array]) -> Array:
+        power, replicates = task
+        z = np.repeat(problem.transformed(u, power), len(replicates), axis=0)
+        first = model.first_subsets(start, z, replicates) if given is None else given[None]
+        return model.search_in_full(problem, z, first, steps)
+
+    records = _in_threads(run, [(power, batch) for power in distinct for batch in batches])
+    room = max(record.shape[1] for record in records)
+    events = np.vstack([widened(record, room) for record in records]).reshape(len(distinct), n_starts, room)
+    return events[copy_of.ravel()]
+
+
+def _in_threads(function: Callable[[Any], Array], tasks: list[Any]) -> list[Array]:
+    if len(tasks) == 1:
+        return [function(tasks[0])]
+    pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
+    try:
+        return list(pool.map(function, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _starting(
+    model: Model, problem: Problem, table: Prepared, start: Any, size: int | None
+) -> tuple[str, int, Array | None]:
+    """The kind of start, its size, and its rows if the user gave them."""
+    least = model.smallest_start(problem)
+    if start is None or isinstance(start, str):
+        kind = choice("start", model.starts[0] if start is None else start, model.starts)
+        if size is None:  # a random start must be small, to have a chance of lying within one cluster
+            return kind, least if kind == "random" else model.usual_start(problem), None
+        return kind, whole_number("start_size", size, least, len(table.y)), None
+    rows = arguments.given_start(start, table.units, least)
+    if size is not None and size != len(rows):
+        raise InputError(f"start names {len(rows)} units, but start_size is {size!r}. Leave start_size out.")
+    arguments.check_start_covers(problem, table, rows)
+    return "given", len(rows), rows
+
+
+def _labels(index: pd.Index) -> Array:
+    return index.to_numpy(dtype=None if index.dtype.kind in "iufM" else object)
+
+
+def _dataset(
+    table: Prepared,
+    problem: Problem,
+    tested: Hypotheses,
+    search_power: Array,
+    steps: Array,
+    events: Array,
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    n, starts = len(table.y), events.shape[1]
+    coords = {
+        "lam": tested.labels,
+        "m": steps,
+        "unit": _labels(table.units),
+        "replicate": np.arange(starts),
+        "response": np.array(table.responses, dtype=object),
+        "term": np.array(table.terms, dtype=object),
+        "simulated": np.zeros(starts, dtype=np.bool_),
+        "row": np.arange(n, dtype=np.int32),
+    }
+    data = {
+        "y": table.y,
+        "X": table.X,
+        "power": tested.power,
+        "search_power": search_power,
+        "events": events.astype(event_dtype(n)),
+        "schedule": steps.astype(np.int32),
+    }
+    if tested.varied:
+        coords["varied"] = np.array(tested.varied, dtype=object)
+    if problem.groups is not None and table.group_labels is not None:
+        coords["group"] = _labels(table.group_labels)
+        data |= {"unit_group": coords["group"][problem.groups.codes], "prior": problem.groups.priors}
+    variables = {name: variable(name, values) for name, values in data.items()}
+    # Column names can hold anything, and netCDF's variable names cannot.
+    for number, (column, values) in enumerate(table.inputs.items(), start=1):
+        variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})
+    return xr.Dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)

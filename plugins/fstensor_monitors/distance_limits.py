@@ -1,0 +1,24 @@
+"""The Mahalanobis distances on either side of the subset's boundary (Atkinson and Riani, 1997)."""
+
+import numpy as np
+
+import fstensor as fs
+
+
+def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
+    dims, reference = (("group",), None) if setup.groups else ((), "boundary")
+    return {
+        "min_distance": fs.Output("Minimum distance outside the subset", dims, reference, tail="upper"),
+        "max_distance": fs.Output("Maximum distance inside the subset", dims, tail="upper"),
+    }
+
+
+@fs.monitor(
+    long_name="Distances at the subset's boundary",
+    outputs=_outputs,
+    models=("multivariate", "discriminant"),
+    block=True,
+)
+def distance_limits(block: fs.Block) -> dict[str, np.ndarray]:
+    largest, smallest = block.limits()
+    return {"min_distance": smallest, "max_distance": largest}

@@ -1,0 +1,51 @@
+"""The generalised likelihood ratio test for a transformation (Riani and Atkinson, 2000)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import fstensor as fs
+
+TITLE = "Generalised likelihood ratio"
+Names = Sequence[str] | str | None
+
+
+def _free_responses(responses: tuple[str, ...], varied: str | None, free: Names) -> tuple[str, ...]:
+    if free is None:
+        return (varied,) if varied else responses
+    names = tuple(dict.fromkeys([free] if isinstance(free, str) else free))
+    if not names or not set(names) <= set(responses):
+        raise fs.InputError(f"free= takes some of the responses {list(responses)}, not {list(names)}.")
+    return names
+
+
+def _outputs(setup: fs.Setup, free: Names = None, common: bool = False) -> dict[str, fs.Output]:
+    for power, varied in zip(setup.power, setup.varied or [None] * len(setup.power), strict=True):
+        names = _free_responses(setup.responses, varied, free)
+        setup.require_transformable("glr", names)
+        if common and np.ptp(power[np.isin(setup.responses, names)]):
+            raise fs.InputError(
+                f"common=True tests one λ for {list(names)}, but the hypothesis {power.tolist()} gives them "
+                "different values."
+            )
+    df = 1 if common else len(names)
+    outputs = {
+        "glr": fs.Output(TITLE, reference="chi2", df=df),
+        "lam_hat": fs.Output("Estimate of λ", dims=("response",)),
+        "glr_unconverged": fs.Output("No maximum of the likelihood was found", dtype="bool"),
+    }
+    if df == 1:
+        outputs["glr_signed_root"] = fs.Output("Signed root of the likelihood ratio", reference="normal")
+    return outputs
+
+
+@fs.monitor(long_name=TITLE, outputs=_outputs, block=True)
+def glr(block: fs.Block, free: Names = None, common: bool = False) -> dict[str, np.ndarray]:
+    """m·log(|Σ̂(λ₀)| / |Σ̂(λ̂)|), with λ̂ over the `free` responses, or one value `common` to them."""
+    names = _free_responses(block.responses, block.varied, free)
+    estimate = block.estimate(names, common)
+    found = {"glr": estimate.ratio, "lam_hat": estimate.lam, "glr_unconverged": estimate.unconverged}
+    if common or len(names) == 1:
+        j = block.responses.index(names[0])
+        found["glr_signed_root"] = np.sign(estimate.lam[..., j] - block.lam[j]) * np.sqrt(estimate.ratio)
+    return found

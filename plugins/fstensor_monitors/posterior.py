@@ -1,0 +1,32 @@
+"""The posterior probability of each group for each unit (Atkinson and Riani, 1997)."""
+
+import numpy as np
+
+import fstensor as fs
+
+OUTPUTS = {
+    "posterior": fs.Output("Posterior probability", dims=("unit", "group")),
+    "misclassified": fs.Output("Units misclassified", tail="upper"),
+}
+
+
+@fs.monitor(long_name="Posterior probabilities", outputs=OUTPUTS, models="discriminant", block=True)
+def posterior(block: fs.Block) -> dict[str, np.ndarray]:
+    probability = block.posterior()
+    count = np.empty(probability.shape[:2])
+    _count_misclassified(probability, block.groups, count)
+    return {"posterior": probability, "misclassified": count}
+
+
+@fs.kernel
+def _count_misclassified(probability: np.ndarray, own: np.ndarray, count: np.ndarray) -> None:
+    replicates, steps, units, groups = probability.shape
+    for replicate in range(replicates):
+        for step in range(steps):
+            at_step, wrong = probability[replicate, step], 0
+            for unit in range(units):
+                beaten = False
+                for group in range(groups):
+                    beaten |= at_step[unit, group] > at_step[unit, own[unit]]
+                wrong += beaten
+            count[replicate, step] = np.nan if np.isnan(at_step[0, 0]) else wrong
