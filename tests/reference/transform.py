@@ -1,0 +1,49 @@
+"""Normalised power transformations and their constructed variables (Riani 2004, equations 1 and 7)."""
+
+import numpy as np
+
+EVERY_UNIT = slice(None)
+
+
+def _power(x, lam):
+    return np.log(x) if lam == 0 else (x**lam - 1) / lam
+
+
+def _power_derivative(x, lam):
+    return np.log(x) ** 2 / 2 if lam == 0 else (x**lam * np.log(x) - _power(x, lam)) / lam
+
+
+def _log_geometric_mean(y, family):
+    """The Jacobian of the transformation is this mean to the power m(λ − 1)."""
+    return np.mean(np.log(y) if family == "box-cox" else np.sign(y) * np.log(1 + np.abs(y)))
+
+
+def _by_column(function, y, lam, subset, family):
+    powers = np.broadcast_to(lam, y.shape[1])
+    return np.column_stack([function(y[:, j], power, subset, family) for j, power in enumerate(powers)])
+
+
+def normalised(y, lam, subset=EVERY_UNIT, family="box-cox"):
+    """z(λ) of every unit, normalised by the subset's Jacobian. `y` is (n,) or (n, v)."""
+    if y.ndim == 2:
+        return _by_column(normalised, y, lam, subset, family)
+    if lam == 1 and family == "box-cox":
+        return y - 1
+    if family == "box-cox":
+        plain = _power(y, lam)
+    else:
+        plain = np.where(y >= 0, _power(1 + np.abs(y), lam), -_power(1 + np.abs(y), 2 - lam))
+    return plain / np.exp(_log_geometric_mean(y[subset], family)) ** (lam - 1)
+
+
+def constructed(y, lam, subset=EVERY_UNIT, family="box-cox"):
+    """w(λ) = ∂z/∂λ of every unit."""
+    if y.ndim == 2:
+        return _by_column(constructed, y, lam, subset, family)
+    if family == "box-cox":
+        slope = _power_derivative(y, lam)
+    else:
+        size = 1 + np.abs(y)
+        slope = np.where(y >= 0, _power_derivative(size, lam), _power_derivative(size, 2 - lam))
+    log_mean = _log_geometric_mean(y[subset], family)
+    return slope / np.exp(log_mean) ** (lam - 1) - normalised(y, lam, subset, family) * log_mean
