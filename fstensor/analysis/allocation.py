@@ -12,7 +12,7 @@ from fstensor.tensor.schema import State
 # A unit is in doubt while the posterior of its own group is below this (Atkinson and Riani, 1997).
 DOUBT = 0.6
 # An entry moves the rule if some posterior changes by this much, and by twice what is usual.
-_MOVE = 0.05
+_MOVE = 0.1
 _MOST_VALUES = 2**22
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fstensor.analysis.mixture import Support, support
+from fstensor.analysis.mixture import Support, bulk_r2, support
 from fstensor.analysis.outliers import Verdict, judge, verdicts
 from fstensor.analysis.subset_likelihood import SubsetLikelihood, transformable
 from fstensor.engine.compiling import Array
+from fstensor.tensor.cautions import LOW_R2
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.schema import State
 
@@ -40,13 +41,15 @@ class Choice:
 def from_grid(state: State) -> Choice:
     """The best-supported search defines the bulk, and then every λ is tested on those same units."""
     problem = state.problem
-    candidates = [
-        Candidate(power, verdict, support(problem, power, verdict))
-        for power, verdict in zip(state.power, verdicts(state), strict=True)
-    ]
-    leader = max(candidates, key=lambda one: (one.verdict.exact, one.support.log_likelihood))
+    judged = list(zip(state.power, verdicts(state), strict=True))
+    strong = max(bulk_r2(problem, *one) for one in judged) >= LOW_R2
+    candidates = [Candidate(*one, support(problem, *one, clustered=strong)) for one in judged]
+    leader = max(candidates, key=lambda one: one.support.log_likelihood)
+    # No likelihood beats an exact fit. Of several, as ties give on every scale, take the simplest.
+    exact = [one for one in candidates if one.verdict.exact]
+    leader = min(exact, key=lambda one: abs(one.power[0] - 1), default=leader)
     likelihood = SubsetLikelihood(problem, leader.support.bulk)
-    best = leader if leader.verdict.exact else min(candidates, key=lambda one: likelihood.deviance(one.power))
+    best = leader if exact else min(candidates, key=lambda one: likelihood.deviance(one.power))
     return _tested(state, best, likelihood, candidates)
 
 

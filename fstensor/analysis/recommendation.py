@@ -24,6 +24,8 @@ _NAMES = {
     1.0: "no transformation",
     2.0: "the square",
 }
+# With more responses than this, vectors of estimates are left to the attributes.
+_MOST_SHOWN = 8
 Lam = float | tuple[float, ...]
 
 
@@ -121,7 +123,7 @@ def _on_transformation(state: State, choice: Choice, accepted: list[Array]) -> l
         advice = "Try values near that." if len(best) == 1 else "Perhaps no power makes these data normal."
         return [
             f"None of the values of λ tried is acceptable. The closest is {verdict}.",
-            f"The bulk of the data estimates λ = {estimate}. {advice}",
+            f"The bulk of the data estimates λ = {estimate}. " * (len(best) <= _MOST_SHOWN) + advice,
             *notes,
         ]
     sentences = [f"The bulk of the data supports {verdict}."]
@@ -156,6 +158,8 @@ def _on_outliers(state: State, choice: Choice) -> list[str]:
         sentences.append(
             f"The estimate of λ leaves out {units_named(doubtful, 10)}, remote but short of the outlier test."
         )
+    if len(state.responses) > _MOST_SHOWN:
+        return sentences
     ordinary, estimate = (_shown(power.round(2) + 0.0) for power in (choice.ordinary, choice.estimate))
     return [
         *sentences,

@@ -9,7 +9,7 @@ from fstensor.errors import InputError, listed, warn
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.schema import State
 
-_LOW_R2 = 0.5
+LOW_R2 = 0.5
 # In standard deviations inside the transformation's range. At the second, 99 draws in 100 fail.
 _CLOSE, _HOPELESS = 3.0, -2.3
 
@@ -35,7 +35,7 @@ def check_can_simulate(state: State, nulls: list[NullModel], fold: bool) -> None
 def normal_band_cautions(state: State, nulls: Mapping[int, NullModel]) -> list[str]:
     """Sentences on why ±2.58 is not the 99% band for these hypotheses, if it is not."""
     cautions = []
-    weak = {label(null.lam): null.r2[0] for null in nulls.values() if null.r2[0] < _LOW_R2}
+    weak = {label(null.lam): null.r2[0] for null in nulls.values() if null.r2[0] < LOW_R2}
     if weak and state.model.name == "regression":
         cautions.append(
             f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), so the score "
