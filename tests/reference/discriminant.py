@@ -62,14 +62,18 @@ def start(Z, groups, counts):
     return subset
 
 
+def balanced_step(distance, groups, subset, m):
+    counts = _balanced_counts(distance, groups, np.bincount(groups[subset]), m)
+    return _closest_in_groups(distance, groups, counts)
+
+
 def search(Z, groups, start, steps=None, pooled=True, balanced=True):
     subset = mask(start, len(Z))
     subsets = {int(subset.sum()): subset}
     for m in later_sizes(subset, steps):
         distance = distances(Z, groups, subset, pooled)
         if balanced:
-            counts = _balanced_counts(distance, groups, np.bincount(groups[subset]), m)
-            subset = _closest_in_groups(distance, groups, counts)
+            subset = balanced_step(distance, groups, subset, m)
         else:
             fewest = [1 if pooled else Z.shape[1] + 1] * (groups.max() + 1)
             subset = closest(np.where(_closest_in_groups(distance, groups, fewest), -0.5, distance), m)

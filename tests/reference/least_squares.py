@@ -16,6 +16,11 @@ def residuals(X, z):
     return z - X @ solve(X, z)[0]
 
 
+def _free_directions(X):
+    # The triangle has the same null space, and spares an m × m factor.
+    return null_space(np.linalg.qr(X, mode="r"), rcond=RANK_TOLERANCE)
+
+
 def refit(X, z, subset, previous=None):
     """The subset's coefficients and rank.
 
@@ -25,14 +30,14 @@ def refit(X, z, subset, previous=None):
     coef, rank = solve(X[subset], z[subset])
     if rank < X.shape[1]:
         target = np.median(z, axis=0) if previous is None else previous
-        free = null_space(X[subset], rcond=RANK_TOLERANCE)
+        free = _free_directions(X[subset])
         coef = coef + free @ solve(X @ free, target - X @ coef)[0]
     return coef, rank
 
 
 def estimable(rows, X):
     """Which of `rows` lie in the row space of X."""
-    beyond = rows @ null_space(X, rcond=RANK_TOLERANCE)
+    beyond = rows @ _free_directions(X)
     return np.linalg.norm(beyond, axis=1) <= 1e-8 * np.linalg.norm(rows, axis=1)
 
 

@@ -26,7 +26,7 @@ def score(X, y, lam, family="box-cox"):
         return np.nan
     gamma = w_left @ z_left / (w_left @ w_left)
     e = z_left - gamma * w_left
-    if _vanishes(e, z):
+    if _vanishes(e, np.abs(z) + np.abs(gamma * w)):
         return np.nan
     return -gamma / np.sqrt(e @ e / freedom / (w_left @ w_left))
 
@@ -37,6 +37,18 @@ def _vanishes(e, z):
 
 def _mean_square(e, rank):
     return e @ e / (len(e) - rank) if len(e) > rank else np.nan
+
+
+def deletion_residuals(X, z, subsets):
+    """At each step the least |e|/√(s²(1 + h)) among the units outside whose fit the subset determines."""
+    least = []
+    for subset in subsets.values():
+        coef, rank = solve(X[subset], z[subset])
+        e = z - X @ coef
+        s2 = np.nan if _vanishes(e[subset], z[subset]) else _mean_square(e[subset], rank)
+        deletion = np.abs(e[~subset]) / np.sqrt(s2 * (1 + variance_factor(X[~subset], X[subset])))
+        least.append(np.fmin.reduce(deletion, initial=np.nan))
+    return np.array(least)
 
 
 def statistics(X, y, lam, subsets, family="box-cox"):
@@ -52,8 +64,6 @@ def statistics(X, y, lam, subsets, family="box-cox"):
         divisor = np.nan if _vanishes(e[subset], fixed[subset]) else s2
         # Normalising by the subset's Jacobian only rescales z.
         rescale = np.linalg.norm(normalised(y, lam, subset, family)) / np.linalg.norm(fixed)
-        leverage = variance_factor(X, X[subset])
-        deletion = (np.abs(e) / np.sqrt(divisor * (1 + leverage)))[~subset]
         total = fixed[subset] - centred * fixed[subset].mean()
         moved = np.nan if earlier is None else np.sum((X[subset] @ (coef - earlier)) ** 2)
         steps.append(
@@ -66,10 +76,10 @@ def statistics(X, y, lam, subsets, family="box-cox"):
                 if _vanishes(total, fixed[subset])
                 else 1 - e[subset] @ e[subset] / (total @ total),
                 "residual": e / final_s,
-                "leverage": leverage,
+                "leverage": variance_factor(X, X[subset]),
                 "cook": moved / (rank * divisor),
-                "mdr": np.nanmin(deletion) if np.isfinite(deletion).any() else np.nan,
             }
         )
         earlier = coef
-    return {name: np.array([step[name] for step in steps]) for name in steps[0]}
+    stacked = {name: np.array([step[name] for step in steps]) for name in steps[0]}
+    return stacked | {"mdr": deletion_residuals(X, fixed, subsets)}
