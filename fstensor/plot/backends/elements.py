@@ -1,0 +1,161 @@
+"""Marks as HoloViews objects, with options for both Bokeh and Matplotlib."""
+
+import importlib
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import holoviews as hv
+import numpy as np
+
+from fstensor.errors import InputError
+from fstensor.plot.backends import static
+from fstensor.plot.backends.static import MARKERS, POINT
+from fstensor.plot.labels import FONT_SIZE
+from fstensor.plot.marks import CELL, Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+from fstensor.plot.text import without_tex
+
+Namer = Callable[[Iterable[int]], list[str]]
+Options = dict[str, Any]
+
+# Options can be set only for a loaded backend. The first loaded is the default, unless the user has chosen.
+for _backend in ("bokeh", "mpl"):
+    importlib.import_module(f"holoviews.plotting.{_backend}")
+
+
+def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
+    if len(chart.panels) == 1 and chart.panels[0]:
+        return _overlay(chart.panels[0], names)
+    cells = [hv.Empty() if panel is None else _overlay(panel, names) for panel in chart.panels]
+    width = max(panel.size[0] for panel in chart.panels if panel)
+    gap = 0.1 if width == CELL[0] else 0.15
+    spacing = {"fig_inches": (width + 90) / 96, "hspace": gap, "vspace": gap, "sublabel_format": ""}
+    layout = hv.Layout(cells).cols(chart.columns)
+    return layout.opts(backend="matplotlib", title="", **spacing).opts(backend="bokeh", title="")
+
+
+def save(figure: Any, target: Path, dpi: float) -> Path:
+    if not isinstance(figure, hv.Element | hv.Overlay | hv.NdOverlay | hv.Layout | hv.NdLayout):
+        raise InputError(f"save takes a HoloViews figure and then a path, not {type(figure).__name__}.")
+    return static.write(hv.render(figure, backend="matplotlib"), target, dpi, tight=True)
+
+
+def _overlay(panel: Panel, names: Namer) -> hv.Overlay:
+    # Limits go on the dimensions, so that `a * b` shows both and a user's xlim and ylim still rule.
+    x, y = (hv.Dimension(a.name, label=a.label or a.name, range=a.limits) for a in (panel.x, panel.y))
+    on_screen, on_paper = _frame(panel)
+    elements = []
+    for mark in panel.marks:
+        element, bokeh, matplotlib = _element(mark, x, y, names)
+        # `*` discards an overlay's own options, but inherits those of its elements.
+        element.opts(backend="bokeh", **on_screen, **bokeh)
+        elements.append(element.opts(backend="matplotlib", **on_paper, **matplotlib))
+    overlay = hv.Overlay(elements).opts(backend="bokeh", **on_screen)
+    return overlay.opts(backend="matplotlib", **on_paper)
+
+
+def _frame(panel: Panel) -> tuple[Options, Options]:
+    width, height = panel.size
+    shared = {"show_legend": False, "axiswise": True}
+    title = panel.title.replace("{", "{{").replace("}", "}}")  # HoloViews formats it
+    bokeh = {
+        "title": without_tex(title),
+        "xlabel": without_tex(panel.x.label),
+        "ylabel": without_tex(panel.y.label),
+        "frame_width": width,
+        "frame_height": height,
+        "shared_axes": False,
+        "fontsize": {"title": f"{FONT_SIZE + 2}px", "ticks": f"{FONT_SIZE}px"},
+        "hooks": [partial(_finish_bokeh, panel)],
+    }
+    matplotlib = {
+        "title": title,
+        "xlabel": panel.x.label,
+        "ylabel": panel.y.label,
+        "aspect": width / height,
+        "fig_inches": width / 96 / 0.9,
+        "hooks": [partial(_finish_matplotlib, panel)],
+    }
+    return shared | bokeh, shared | matplotlib
+
+
+def _finish_bokeh(panel: Panel, plot: Any, _: Any) -> None:
+    for axis, wanted in ((plot.state.xaxis, panel.x), (plot.state.yaxis, panel.y)):
+        axis.axis_label_text_font_style = "normal"
+        _set_ticks(axis, wanted)
+
+
+def _set_ticks(axis: Any, wanted: Axis) -> None:
+    if wanted.ticks is not None:
+        axis.ticker = list(wanted.ticks)
+        axis.major_label_overrides = {at: without_tex(text) for at, text in wanted.ticks.items()}
+
+
+def _finish_matplotlib(panel: Panel, plot: Any, _: Any) -> None:
+    static.finish(plot.handles["axis"], panel)
+
+
+def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tuple[Any, Options, Options]:
+    """The element, and its options for Bokeh and for Matplotlib."""
+    match mark:
+        case Line():
+            notes = {"event": mark.joins.notes} if mark.joins else {}
+            units = {} if mark.row is None else {"unit": names([mark.row]) * len(mark.x)}
+            curve, hover = _chart(hv.Curve, mark.role, mark.name, x, y, mark.x, mark.y, notes | units)
+            dash = "dashed" if mark.dashed else "solid"
+            return (
+                curve,
+                {"color": mark.colour, "line_width": mark.width, "line_dash": dash, **hover},
+                {"color": mark.colour, "linewidth": POINT * mark.width, "linestyle": dash},
+            )
+        case Paths():
+            points = mark.y.shape[1] + 1
+            units = {} if mark.rows is None else {"unit": np.repeat(names(mark.rows), points).tolist()}
+            curve, hover = _chart(hv.Curve, mark.role, "", x, y, *mark.end_to_end(), units)
+            shared = {"color": mark.colour, "alpha": mark.alpha}
+            paper = {"linewidth": POINT * mark.width}
+            return curve, {**shared, "line_width": mark.width, **hover}, shared | paper
+        case Band():
+            low, high = (
+                np.where(np.isfinite(mark.high - mark.low), v, np.nan) for v in (mark.low, mark.high)
+            )
+            area = hv.Area((mark.x, low, high), x, [y, f"{y.name}_upper"], group=mark.role, label=mark.name)
+            shared = {"color": mark.colour, "alpha": mark.alpha}
+            return area, {**shared, "line_alpha": 0}, {**shared, "linewidth": 0}
+        case Points():
+            dots, hover = _chart(
+                hv.Scatter, mark.role, mark.name, x, y, mark.x, mark.y, {"unit": names(mark.rows)}
+            )
+            screen = {"color": mark.colour, "marker": mark.marker, "size": mark.size}
+            paper = {"edgecolors": mark.colour, "marker": MARKERS[mark.marker], "s": (POINT * mark.size) ** 2}
+            return (
+                dots,
+                {**screen, "fill_alpha": 0 if mark.hollow else 0.8, **hover},
+                {**paper, "color": "none" if mark.hollow else mark.colour, "linewidth": 0.8},
+            )
+        case Labels():
+            data = (mark.x, mark.y, np.array(mark.texts, dtype=object), np.array(mark.colours, dtype=object))
+            return (
+                hv.Labels(data, [x, y], ["text", "colour"], group=mark.role),
+                {"text_color": "colour", "text_align": "left", "text_font_size": f"{FONT_SIZE}px"},
+                {"color": "colour", "horizontalalignment": "left", "size": POINT * FONT_SIZE},
+            )
+
+
+def _chart(
+    kind: Any,
+    role: str,
+    name: str,
+    x: hv.Dimension,
+    y: hv.Dimension,
+    xs: Any,
+    ys: Any,
+    texts: dict[str, list[str]],
+) -> tuple[Any, Options]:
+    """An element with columns of text, and the Bokeh options that show them on hovering."""
+    columns = [np.array(column, dtype=object) for column in texts.values()]
+    element = kind((xs, ys, *columns), x, [y, *texts], group=role, label=name, datatype=["dictionary"])
+    # Bokeh reads a tooltip as a template but escapes the values, so the user's text goes only in the values.
+    tooltips = [(key, f"@{{{key}}}") for key in (x.name, y.name, *texts)]
+    return element, {"hover_tooltips": tooltips} if texts else {}

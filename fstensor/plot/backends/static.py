@@ -1,0 +1,86 @@
+"""Files through Matplotlib alone. The command line draws so, because importing HoloViews takes over a second."""
+
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fstensor.plot import palette
+from fstensor.plot.files import image_format, replacing
+from fstensor.plot.labels import FONT_SIZE
+from fstensor.plot.marks import Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+
+# Points to the pixel.
+POINT = 0.75
+MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "D"}
+_PIXELS_PER_INCH = 96
+_LEFT, _RIGHT, _BELOW, _ABOVE = 72, 14, 48, 30
+
+
+def draw(chart: Chart) -> Figure:
+    """Margins are fixed, which saves the trial drawing that a tight layout needs."""
+    width, height = np.max([panel.size for panel in chart.panels if panel], axis=0)
+    cell = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
+    rows = -(-len(chart.panels) // chart.columns)
+    whole = cell * [chart.columns, rows]
+    figure = Figure(figsize=tuple(whole / _PIXELS_PER_INCH))
+    for number, panel in enumerate(chart.panels):
+        if panel is not None:
+            corner = cell * [number % chart.columns, rows - 1 - number // chart.columns] + [_LEFT, _BELOW]
+            axes = figure.add_axes((*(corner / whole), *(panel.size / whole)))
+            for mark in panel.marks:
+                _draw_mark(axes, mark)
+            axes.set(xlim=panel.x.limits, ylim=panel.y.limits, xlabel=panel.x.label, ylabel=panel.y.label)
+            axes.set_title(panel.title)
+            finish(axes, panel)
+    return figure
+
+
+def finish(axes: Axes, panel: Panel) -> None:
+    """The house style, with every text taken literally."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(palette.GREY)
+    axes.tick_params(labelsize=POINT * FONT_SIZE, color=palette.GREY)
+    for axis, wanted, length in ((axes.xaxis, panel.x, panel.size[0]), (axes.yaxis, panel.y, panel.size[1])):
+        if wanted.ticks is None:
+            bins = int(np.clip(length // 55, 4, 8))
+            axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=wanted.name == "m"))
+        else:
+            axis.set_ticks(list(wanted.ticks), list(wanted.ticks.values()), parse_math=False)
+        axis.label.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
+    axes.title.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
+    for line in axes.lines:
+        line.set_solid_capstyle("butt")
+    for text in axes.texts:
+        text.set_parse_math(False)
+
+
+def write(figure: Figure, target: Path, dpi: float = 144, tight: bool = False) -> Path:
+    # Journals refuse the Type 3 fonts that are Matplotlib's default.
+    with replacing(target) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
+        box = "tight" if tight else None
+        figure.savefig(draft, format=image_format(target), dpi=dpi, bbox_inches=box, facecolor="white")
+    return target
+
+
+def _draw_mark(axes: Axes, mark: Mark) -> None:
+    match mark:
+        case Line():
+            style = "--" if mark.dashed else "-"
+            axes.plot(mark.x, mark.y, color=mark.colour, linewidth=POINT * mark.width, linestyle=style)
+        case Paths():
+            axes.plot(*mark.end_to_end(), color=mark.colour, linewidth=POINT * mark.width, alpha=mark.alpha)
+        case Band():
+            axes.fill_between(mark.x, mark.low, mark.high, color=mark.colour, alpha=mark.alpha, linewidth=0)
+        case Points():
+            fill = "none" if mark.hollow else mark.colour
+            area = (POINT * mark.size) ** 2
+            axes.scatter(
+                mark.x, mark.y, area, marker=MARKERS[mark.marker], facecolor=fill, edgecolor=mark.colour
+            )
+        case Labels():
+            for x, y, text, colour in zip(mark.x, mark.y, mark.texts, mark.colours, strict=True):
+                axes.text(x, y, text, color=colour, size=POINT * FONT_SIZE, verticalalignment="center")

@@ -1,0 +1,1 @@
+"""What each figure shows, as marks. Nothing here imports a plotting library."""

@@ -1,0 +1,37 @@
+"""What the plots of points share: which units to draw, and which to name."""
+
+import numpy as np
+import pandas as pd
+
+from fstensor.engine.compiling import Array
+from fstensor.plot import palette
+from fstensor.plot.labels import Tag, with_point_labels
+from fstensor.plot.marks import Panel
+from fstensor.plot.scene import Scene
+
+_MOST_POINTS, _MOST_FLAGGED, _MOST_NAMED, _EXTREMES = 1500, 200, 10, 5
+
+
+def even_sample(rows: Array, most: int = _MOST_POINTS) -> Array:
+    """The same for every figure. It is random because a stride could fall in step with a design."""
+    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+
+
+def rows_to_draw(scene: Scene, hypothesis: int, columns: list[Array]) -> Array:
+    """All the units, or a sample with the last to join, the flagged and each column's extremes."""
+    sample = even_sample(np.arange(scene.state.n))
+    if len(sample) == scene.state.n:
+        return sample
+    ends = [*range(_EXTREMES), *range(-_EXTREMES, 0)]
+    extremes = [np.argpartition(column, ends)[ends] for column in columns]
+    notable = [scene.last_to_join(hypothesis, 20), even_sample(scene.flagged, _MOST_FLAGGED)]
+    return np.unique(np.concatenate([sample, *notable, *extremes]))
+
+
+def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:
+    """Names the first few `rows` of the columns x and y."""
+    rows = pd.unique(rows)[:_MOST_NAMED]
+    names = scene.names(rows)
+    return with_point_labels(
+        panel, [Tag(x[row], y[row], name, palette.INK) for row, name in zip(rows, names, strict=True)]
+    )

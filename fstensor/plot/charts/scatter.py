@@ -1,0 +1,206 @@
+"""The data themselves: a matrix of bivariate boxplots, or one response against what explains it."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fstensor.analysis.boxplot import bivariate_boxplot
+from fstensor.engine.boxplot import radial_ratio
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, listed, warn
+from fstensor.plot import palette
+from fstensor.plot.charts.cloud import even_sample, rows_to_draw, with_names
+from fstensor.plot.charts.columns import Column, explanatory_columns, response_columns
+from fstensor.plot.marks import CELL, HALF, Axis, Chart, Labels, Line, Mark, Panel, Paths, Points, size_among
+from fstensor.plot.scene import Scene
+from fstensor.plot.text import plain, short
+from fstensor.tensor.arguments import choice
+from fstensor.tensor.hypotheses import vector
+from fstensor.tensor.records import one_block
+
+MOST_COLUMNS = 6
+_NEUTRAL = "#4477aa"
+
+
+@dataclass(frozen=True)
+class _Group:
+    name: str
+    rows: Array
+    drawn: Array
+    colour: str
+    marker: str
+
+
+def scatter_matrix(
+    scene: Scene,
+    lam: Any = None,
+    kind: str = "hull",
+    level: float = 0.9,
+    columns: Sequence[str] | None = None,
+) -> Chart:
+    choice("kind", kind, ("hull", "ellipse"))
+    if not isinstance(level, float) or not 0.5 <= level < 1:
+        raise InputError(f"level must be at least 0.5 and below 1, not {level!r}.")
+    state = scene.state
+    h, power = _scale(scene, lam)
+    responses = dict(zip(state.responses, response_columns(scene, h, power), strict=True))
+    if state.model.name == "regression" and (explanatory := explanatory_columns(scene)):
+        return _against(scene, h, responses[state.responses[0]], _picked(explanatory, columns))
+    shown = _picked(responses, columns)
+    groups = _groups(scene, rows_to_draw(scene, h, [column.values for column in shown]))
+    marked = _marked(scene, h)
+    size = CELL if len(shown) > 2 else (HALF[1], HALF[1])
+    panels: list[Panel | None] = []
+    for i, y in enumerate(shown):
+        for j, x in enumerate(shown):
+            if j > i:
+                panels.append(None)
+                continue
+            panel = (
+                _box_panel(x, groups, size)
+                if i == j
+                else _pair(scene, x, y, groups, marked, kind, level, size)
+            )
+            panels.append(_outer_labels_only(panel, bottom=i == len(shown) - 1, left=j == 0))
+    return Chart(panels, len(shown))
+
+
+def column_names(scene: Scene) -> list[str]:
+    """What `columns` may name."""
+    explanatory = explanatory_columns(scene) if scene.state.model.name == "regression" else {}
+    return list(explanatory or scene.state.responses)
+
+
+def _scale(scene: Scene, lam: Any) -> tuple[int, Array]:
+    """The search to take notable units from, and the powers, which need not be among those searched."""
+    try:
+        h = scene.one(lam)
+    except InputError:
+        if isinstance(lam, str):
+            raise
+        return scene.focus, vector(lam, scene.state.responses)
+    return h, scene.state.power[h]
+
+
+def _picked(available: dict[str, Column], names: Sequence[str] | None) -> list[Column]:
+    if names is None:
+        if len(available) > MOST_COLUMNS:
+            warn(
+                f"Drawing the first {MOST_COLUMNS} of {len(available)} variables. Choose others with columns=."
+            )
+        return list(available.values())[:MOST_COLUMNS]
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or not set(names) <= set(available):
+        raise InputError(f"columns takes some of {listed(map(repr, available), 30)}, not {names}.")
+    return [available[name] for name in names]
+
+
+def _groups(scene: Scene, drawn: Array) -> list[_Group]:
+    if (groups := scene.state.problem.groups) is None:
+        return [_Group("", np.arange(scene.state.n), drawn, _NEUTRAL, "circle")]
+    return [
+        _Group(
+            plain(label),
+            np.flatnonzero(groups.codes == code),
+            drawn[groups.codes[drawn] == code],
+            palette.series(code),
+            palette.MARKERS[code % len(palette.MARKERS)],
+        )
+        for code, label in enumerate(scene.state.group_labels)
+    ]
+
+
+def _marked(scene: Scene, hypothesis: int) -> tuple[str, Array]:
+    """The units to ring: the misclassified at the Dataset's last step, or else the flagged."""
+    if (groups := scene.state.problem.groups) is None:
+        return "Outliers", even_sample(scene.flagged, 200)
+    posterior = one_block(scene.state, hypothesis, [scene.step(None)], scene.replicate).posterior()[0, 0]
+    wrong = posterior[np.arange(scene.state.n), groups.codes] < posterior.max(axis=1)
+    return "Misclassified", even_sample(np.flatnonzero(wrong), 200)
+
+
+def _rings(x: Column, y: Column, role: str, rows: Array) -> list[Mark]:
+    colour = palette.INK if role == "Misclassified" else palette.MARKED
+    return [Points(x.values[rows], y.values[rows], colour, role, rows, size=10, hollow=True)][: len(rows)]
+
+
+def _against(scene: Scene, hypothesis: int, y: Column, explanatory: list[Column]) -> Chart:
+    drawn = rows_to_draw(scene, hypothesis, [column.values for column in (y, *explanatory)])
+    named = np.concatenate([scene.last_to_join(hypothesis, 4), scene.flagged])
+    panels = []
+    for x in explanatory:
+        marks = [
+            Points(x.values[drawn], y.values[drawn], _NEUTRAL, "Units", drawn, size=_dot(drawn)),
+            *_rings(x, y, *_marked(scene, hypothesis)),
+        ]
+        panel = Panel(scene.title(None), x.axis, y.axis, marks, size_among(len(explanatory)))
+        panels.append(with_names(scene, panel, x.values, y.values, named))
+    return Chart.of(panels)
+
+
+def _pair(
+    scene: Scene,
+    x: Column,
+    y: Column,
+    groups: list[_Group],
+    marked: tuple[str, Array],
+    kind: str,
+    level: float,
+    size: tuple[int, int],
+) -> Panel:
+    marks: list[Mark] = []
+    named = marked[1]
+    for group in groups:
+        rows, sample = group.drawn, even_sample(group.rows)
+        with contextlib.suppress(InputError):  # too few points, or all on a line: there is no contour
+            box = bivariate_boxplot(x.values[sample], y.values[sample], kind=kind, level=level)
+            colour = group.colour if group.name else palette.GREY
+            marks += [
+                Line(box.inner[:, 0], box.inner[:, 1], colour, "Inner contour", group.name, 1.0),
+                Line(box.outer[:, 0], box.outer[:, 1], colour, "Outer contour", group.name, 1.0, dashed=True),
+            ]
+            if len(groups) == 1:
+                points = np.column_stack([x.values[rows], y.values[rows]])
+                reach = radial_ratio(points, box.centre, box.outer[:-1])
+                named = np.concatenate([named, rows[np.argsort(-reach)[: min(3, (reach > 1).sum())]]])
+        dots = Points(x.values[rows], y.values[rows], group.colour, "Units", rows, group.name, group.marker)
+        marks.append(replace(dots, size=0.7 * _dot(rows)))
+    panel = Panel("", x.axis, y.axis, marks + _rings(x, y, *marked), size)
+    return with_names(scene, panel, x.values, y.values, named)
+
+
+def _box_panel(x: Column, groups: list[_Group], size: tuple[int, int]) -> Panel:
+    """Tukey's boxplot of each group, lying along the axis that the panels below share."""
+    marks: list[Mark] = []
+    heights = np.arange(len(groups), 0, -1.0)
+    for height, group in zip(heights, groups, strict=True):
+        values = x.values[group.rows]
+        first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
+        within = values[np.abs(values - (first + third) / 2) <= 2 * (third - first)]
+        low, high = within.min(initial=first), within.max(initial=third)
+        upright = [((at, at), (-1, 1)) for at in (first, median, third)]
+        level = [((first, third), (side, side)) for side in (-1, 1)]
+        whiskers = [((low, first), (0, 0)), ((third, high), (0, 0))]
+        across, up = np.array([*upright, *level, *whiskers]).swapaxes(0, 1)
+        marks.append(Paths(across, height + 0.17 * up, group.colour, "Boxplot", width=1.3))
+        beyond = group.drawn[(x.values[group.drawn] < low) | (x.values[group.drawn] > high)]
+        if len(beyond):
+            level_with_box = np.full(len(beyond), height)
+            marks.append(Points(x.values[beyond], level_with_box, group.colour, "Beyond", beyond, size=4))
+    if len(groups) > 1:  # these name the colours for the whole matrix
+        left = np.full(len(groups), x.axis.limits[0] + 0.03 * (x.axis.limits[1] - x.axis.limits[0]))
+        colours = [palette.for_text(group.colour) for group in groups]
+        marks.append(Labels(left, heights + 0.4, [short(group.name, 20) for group in groups], colours))
+    return Panel(x.axis.label, x.axis, Axis("group", "", (0.4, len(groups) + 0.7), {}), marks, size)
+
+
+def _outer_labels_only(panel: Panel, bottom: bool, left: bool) -> Panel:
+    x, y = panel.x if bottom else replace(panel.x, label=""), panel.y if left else replace(panel.y, label="")
+    return replace(panel, x=x, y=y)
+
+
+def _dot(rows: Array) -> float:
+    return 6.0 if len(rows) <= 300 else 3.5

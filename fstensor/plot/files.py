@@ -1,0 +1,36 @@
+"""Writing a figure or a page so that a failure leaves any earlier file whole."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fstensor.errors import InputError
+
+_IMAGE_FORMATS = ("png", "svg", "pdf")
+
+
+def target_of(path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}: it is a folder, or its folder does not exist.")
+    return target
+
+
+def image_format(path: Path) -> str:
+    if (suffix := path.suffix.lower().lstrip(".")) not in _IMAGE_FORMATS:
+        raise InputError(f"Cannot write a figure to {path}: its name must end in .png, .svg or .pdf.")
+    return suffix
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `target`."""
+    target = target.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,125 @@
+"""A figure as plain data. `charts` decides what is drawn; `backends` and the report only draw it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fstensor.engine.compiling import Array
+
+Limits = tuple[float, float]
+# The plotting area in pixels, for which labels are laid out.
+WIDE, HALF, CELL = (600, 360), (380, 250), (150, 150)
+
+
+@dataclass(frozen=True)
+class Joins:
+    """For each point of a curve, what happened at that step."""
+
+    notes: list[str]
+    rows: list[list[int]]
+
+
+@dataclass(frozen=True)
+class Line:
+    """`role` and `name` become the group and label of the HoloViews element."""
+
+    x: Array
+    y: Array
+    colour: str
+    role: str
+    name: str = ""
+    width: float = 2.0
+    dashed: bool = False
+    joins: Joins | None = None
+    row: int | None = None  # if it follows one unit
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Many lines in one style: `y` is (path, point), and `x` is that or (point,)."""
+
+    x: Array
+    y: Array
+    colour: str
+    role: str
+    width: float = 1.0
+    alpha: float = 1.0
+    rows: Array | None = None
+
+    def end_to_end(self) -> tuple[Array, Array]:
+        """x and y of one line with a gap after each path, which is far quicker to draw."""
+        gap = np.full((len(self.y), 1), np.nan)
+        return np.hstack([np.broadcast_to(self.x, self.y.shape), gap]).ravel(), np.hstack(
+            [self.y, gap]
+        ).ravel()
+
+
+@dataclass(frozen=True)
+class Band:
+    x: Array
+    low: Array
+    high: Array
+    colour: str
+    role: str
+    name: str = ""
+    alpha: float = 0.16
+
+
+@dataclass(frozen=True)
+class Points:
+    x: Array
+    y: Array
+    colour: str
+    role: str
+    rows: Array
+    name: str = ""
+    marker: str = "circle"
+    size: float = 6.0
+    hollow: bool = False
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each text starts at its x, and is centred on its y."""
+
+    x: Array
+    y: Array
+    texts: list[str]
+    colours: list[str]
+    role: str = "Labels"
+
+
+Mark = Line | Paths | Band | Points | Labels
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str  # an identifier, never the user's text
+    label: str
+    limits: Limits
+    ticks: dict[float, str] | None = None  # None leaves them to the backend
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    x: Axis
+    y: Axis
+    marks: list[Mark] = field(default_factory=list)
+    size: tuple[int, int] = WIDE
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Panels row by row. None leaves a cell empty."""
+
+    panels: list[Panel | None]
+    columns: int = 1
+
+    @classmethod
+    def of(cls, panels: list[Panel]) -> "Chart":
+        return cls([*panels], len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3)
+
+
+def size_among(count: int) -> tuple[int, int]:
+    return WIDE if count == 1 else HALF

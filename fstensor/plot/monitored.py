@@ -1,0 +1,77 @@
+"""One monitored variable, known only by what it declares, and read only where it is drawn."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fstensor.analysis.curves import curves
+from fstensor.analysis.envelopes import closed_form
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, listed
+from fstensor.plot.scene import Scene
+from fstensor.plot.text import plain
+from fstensor.tensor.monitor import LIVE, add_monitors
+from fstensor.tensor.schema import State
+
+_MOST_PANELS = 36
+
+
+class Monitored:
+    def __init__(self, scene: Scene, wanted: Any) -> None:
+        self.scene, self.wanted, self.m = scene, wanted, scene.m
+        # On one step, since a result per unit may be too large to add for all of them.
+        _, self.name, found = curves(scene.ds.isel(m=slice(-1, None)), wanted)
+        self.attrs = found.attrs
+        self.dims = tuple(str(dim) for dim in found.dims[2:-1])
+        self.label = plain(self.attrs.get("long_name", self.name))
+
+    def read(self, hypotheses: list[int], steps: Array | None = None, replicates: Any = None) -> Array:
+        """Values (lam, m, own dimensions) of the scene's replicate, or with a last axis for `replicates`.
+
+        All three are positions.
+        """
+        state = self.scene.state
+        replicates = state.find_replicate(self.scene.replicate) if replicates is None else replicates
+        found = curves(self.at(steps), self.wanted)[2][..., replicates]
+        return np.asarray(found[hypotheses].values, dtype=np.float64)
+
+    def at(self, steps: Array | None) -> xr.Dataset:
+        """The Dataset at these positions along m."""
+        ds = self.scene.ds
+        if steps is None or len(steps) == len(self.m):
+            return ds
+        ds = ds.isel(m=steps)
+        if (
+            "unit" in self.dims
+            and self.name in ds
+            and ds[self.name].chunks
+            and LIVE in ds[self.name].encoding
+        ):
+            # A slice of the lazy variable would still compute every step of each block that it touches.
+            monitor, options = ds[self.name].encoding[LIVE]
+            return add_monitors(ds, [monitor], options)
+        return ds
+
+    def reference(self, levels: list[float], steps: Array) -> Array | None:
+        """Quantiles (level, m) of the declared null distribution, if there is one."""
+        if not self.attrs.get("reference"):
+            return None
+        return closed_form(State(self.scene.ds.isel(m=steps)), self.name, self.attrs, np.array(levels)).T
+
+    def labels(self, dim: str) -> list[str]:
+        return [plain(label) for label in self.scene.ds.indexes[dim]]
+
+    def facets(self, dims: tuple[str, ...], copies: int) -> list[tuple[tuple[int, ...], str]]:
+        """The index and title of a panel for each label of `dims`, of which `copies` will be drawn."""
+        labels = [list(enumerate(self.labels(dim))) for dim in dims]
+        if dims and (count := copies * int(np.prod([len(one) for one in labels]))) > _MOST_PANELS:
+            raise InputError(
+                f"{self.name!r} would need {count:,} panels, past the limit of {_MOST_PANELS}. "
+                f"Add its monitor, and then select along {listed(map(repr, dims))}."
+            )
+        return [
+            (tuple(i for i, _ in cell), ", ".join(text for _, text in cell))
+            for cell in itertools.product(*labels)
+        ]

@@ -1,0 +1,64 @@
+"""Axis limits, and which points of a long curve are worth drawing."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fstensor.engine.compiling import Array
+from fstensor.plot.marks import Limits
+
+_BUCKETS = 400
+_LAST_STEPS = 100
+
+
+def span(arrays: Iterable[Array], margin: float = 0.05) -> Limits:
+    """Limits that hold every finite value."""
+    values = np.concatenate([np.empty(0), *(np.ravel(array) for array in arrays)])
+    values = values[np.isfinite(values)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+    room = margin * (high - low) if high > low else 0.1 * abs(high) or 1.0
+    return low - room, high + room
+
+
+def settled_span(curves: list[tuple[Array, Array]], settled: float, late: float) -> Limits:
+    """Limits for curves (m, values along m) whose first steps may be wild.
+
+    Every value from step `late` is inside. Those from `settled` may add half as much again on each side.
+    """
+
+    def since(first: float) -> list[Array]:
+        return [values[..., m >= first] for m, values in curves]
+
+    for first in (max(late, settled), settled, 0):
+        if (
+            sum(np.isfinite(values).any(axis=tuple(range(values.ndim - 1))).sum() for values in since(first))
+            > 1
+        ):
+            break
+    low, high = span(since(first), 0.0)
+    least, most = span(since(min(first, settled)), 0.0)
+    reach = (high - low) / 2
+    return span([np.array([max(least, low - reach), min(most, high + reach)])])
+
+
+def thinned(values: Array) -> Array:
+    """Positions that keep a curve's look: the extremes of each short run, and the last steps."""
+    if len(values) <= 2 * _BUCKETS + _LAST_STEPS:
+        return np.arange(len(values))
+    head = len(values) - _LAST_STEPS
+    length = -(-head // _BUCKETS)
+    runs = np.pad(values[:head], (0, -head % length), constant_values=np.nan).reshape(-1, length)
+    lowest = np.where(np.isnan(runs), np.inf, runs).argmin(axis=1)
+    highest = np.where(np.isnan(runs), -np.inf, runs).argmax(axis=1)
+    starts = length * np.arange(len(runs))
+    return np.unique(np.concatenate([[0], starts + lowest, starts + highest, np.arange(head, len(values))]))
+
+
+def sampled(count: int, most: int) -> Array:
+    """At most `most` of `count` positions: evenly spread, and ever closer towards the end."""
+    if count <= most:
+        return np.arange(count)
+    last = np.arange(most // 6)
+    closing = np.geomspace(len(last) + 1, count, most // 3).astype(int) - 1
+    even = np.linspace(0, count - 1, most // 2).astype(int)
+    return np.unique(np.concatenate([even, count - 1 - closing, count - 1 - last]))

@@ -1,0 +1,155 @@
+"""A Dataset as the charts see it: which λ and replicate to draw, and what the units are called."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fstensor.analysis.recommendation import recommend
+from fstensor.engine import record
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, listed
+from fstensor.plot import palette
+from fstensor.plot.marks import Joins
+from fstensor.plot.text import plain, power_text, short
+from fstensor.tensor.records import one_search
+from fstensor.tensor.schema import SLICEABLE, State
+
+_MOST_PER_STEP = 4
+
+
+class Scene:
+    """`focus` is the position of the λ to draw where one is needed. The `flagged` units stand out."""
+
+    def __init__(self, ds: xr.Dataset, focus: int | None = None, flagged: Iterable[Any] = ()) -> None:
+        State(ds)
+        if empty := [repr(dim) for dim in SLICEABLE if ds.sizes.get(dim) == 0]:
+            raise InputError(f"There is nothing to draw: all of {listed(empty)} has been sliced away.")
+        if "m" in ds.dims and (np.diff(ds["m"].values) <= 0).any():
+            ds = ds.isel(m=np.unique(ds["m"].values, return_index=True)[1])
+        self.ds, self.state, self._focus = ds, State(ds), focus
+        self.flagged = self.rows_of(flagged)
+        self._records: dict[int, tuple[Array, Array]] = {}
+
+    def require(self, plot: str, *models: str, instead: str = "") -> None:
+        if self.state.model.name not in models:
+            raise InputError(
+                f"plot.{plot} applies to {listed(models)} searches, and this one is {self.state.model.name}. "
+                f"{instead}".strip()
+            )
+
+    @cached_property
+    def m(self) -> Array:
+        """The steps of a plot along the search."""
+        m = self.state.values("m")
+        if len(m) < 2:
+            raise InputError(
+                f"This plot follows the search, but the Dataset has been sliced along 'm' to the one step {m[0]}."
+            )
+        return m
+
+    def step(self, m: Any) -> int:
+        """The step of a plot of one subset: by default the Dataset's last."""
+        return self.state.find_step(self.state.values("m")[-1] if m is None else m)
+
+    @cached_property
+    def replicate(self) -> int:
+        """The observed data, unless the Dataset holds just one other replicate."""
+        held = self.state.values("replicate")
+        return int(held[0]) if len(held) == 1 else int(held[self.state.find_replicate()])
+
+    def hypotheses(self, lam: Any) -> list[int]:
+        """The positions of `lam`; by default of all."""
+        if not (found := self.state.find_lam(lam)):
+            raise InputError("lam is empty: give at least one value.")
+        return found
+
+    def chosen(self, lam: Any) -> list[int]:
+        """The positions of `lam`; by default of the one in focus."""
+        return [self.focus] if lam is None else self.hypotheses(lam)
+
+    def one(self, lam: Any) -> int:
+        return self.focus if lam is None else self.state.one_lam(lam)
+
+    @cached_property
+    def focus(self) -> int:
+        """The Dataset's λ that is nearest to the recommended one, or to 1 if slicing rules out advice."""
+        if self._focus is not None or len(self.state.power) == 1:
+            return self._focus or 0
+        try:
+            best = recommend(self.ds).lam
+        except InputError:
+            best = 1.0
+        return int(np.abs(self.state.power - np.asarray(best)).sum(axis=1).argmin())
+
+    def varied_power(self, hypothesis: int) -> Array:
+        """The λ that tells this hypothesis from the others: under fs.around, that of the varied response."""
+        state = self.state
+        if state.varied and state.varied[hypothesis] in state.responses:
+            return state.power[hypothesis, [state.responses.index(state.varied[hypothesis])]]
+        return state.power[hypothesis]
+
+    def colour(self, hypothesis: int) -> str:
+        return palette.of_power(self.varied_power(hypothesis))
+
+    def lam_text(self, hypothesis: int) -> str:
+        return short(f"λ = {power_text(self.state.power[hypothesis])}", 36)
+
+    def title(self, hypothesis: int | None, *parts: str) -> str:
+        """The parts, then the λ, and the replicate if it is not the observed one."""
+        lam = "" if hypothesis is None else self.lam_text(hypothesis)
+        return ", ".join(filter(None, [*parts, lam, f"replicate {self.replicate}" if self.replicate else ""]))
+
+    def names(self, rows: Iterable[int]) -> list[str]:
+        return [plain(unit) for unit in self.state.units[np.fromiter(rows, dtype=np.int64)]]
+
+    def rows_of(self, units: Any) -> Array:
+        labels = list(units) if pd.api.types.is_list_like(units) else [units]
+        if not labels:
+            return np.empty(0, dtype=np.int64)
+        rows = self.state.units.get_indexer(labels)
+        if unknown := [repr(label) for label, row in zip(labels, rows, strict=True) if row < 0]:
+            raise InputError(f"No unit is labelled {listed(unknown)}.")
+        return rows
+
+    def record(self, hypothesis: int) -> tuple[Array, Array]:
+        """The events of one search, and the step of each."""
+        if hypothesis not in self._records:
+            events = one_search(self.state, hypothesis, self.replicate)[0][0]
+            events = events[events != 0]
+            self._records[hypothesis] = events, record.event_steps(events, self.state.steps)
+        return self._records[hypothesis]
+
+    def last_to_join(self, hypothesis: int, count: int) -> Array:
+        """Rows, the very last first."""
+        events = self.record(hypothesis)[0]
+        return pd.unique(events[events > 0][::-1])[:count].astype(np.int64) - 1
+
+    def joins(self, hypothesis: int, m: Array) -> Joins | None:
+        """None if the record cannot be read: the curves can be drawn without it."""
+        try:
+            events, steps = self.record(hypothesis)
+        except InputError:
+            return None
+        moved = [events[a:b] for a, b in zip(*np.searchsorted(steps, [m, m + 1]), strict=True)]
+        joined = [step[step > 0] - 1 for step in moved]
+        left = [-step[step < 0] - 1 for step in moved]
+        shown = np.concatenate([rows[:_MOST_PER_STEP] for rows in joined + left]).tolist()
+        names = dict(zip(shown, self.names(shown), strict=True))
+        notes = [
+            "; ".join(filter(None, [_clause(ins, names, "join"), _clause(outs, names, "leave")]))
+            for ins, outs in zip(joined, left, strict=True)
+        ]
+        if m[0] == self.state.steps[0]:
+            notes[0] = _clause(joined[0], names, "start")
+        return Joins(notes, [rows[:_MOST_PER_STEP].tolist() for rows in joined])
+
+
+def _clause(rows: Array, names: dict[int, str], verb: str) -> str:
+    if len(rows) < 2:
+        return f"unit {names[rows[0]]} {verb}s" if len(rows) else ""
+    more = [f"{len(rows) - _MOST_PER_STEP:,} more"] * (len(rows) > _MOST_PER_STEP)
+    return f"units {listed([*(names[row] for row in rows[:_MOST_PER_STEP]), *more])} {verb}"
