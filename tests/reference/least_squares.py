@@ -25,11 +25,11 @@ def refit(X, z, subset, previous=None):
     """The subset's coefficients and rank.
 
     Of several solutions, the one whose fitted values over all units are nearest the `previous` fitted
-    values, or at the first step nearest the median response.
+    values, or at the first step nearest the lower median of the response.
     """
     coef, rank = solve(X[subset], z[subset])
     if rank < X.shape[1]:
-        target = np.median(z, axis=0) if previous is None else previous
+        target = np.quantile(z, 0.5, axis=0, method="lower") if previous is None else previous
         free = _free_directions(X[subset])
         coef = coef + free @ solve(X @ free, target - X @ coef)[0]
     return coef, rank

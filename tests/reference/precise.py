@@ -1,4 +1,4 @@
-"""The same formulas in 200-digit arithmetic, for data on which double precision fails them.
+"""The same formulas in 250-digit arithmetic, for data on which double precision fails them.
 
 Arguments and results are float arrays. Every subset's design must have full rank.
 """
@@ -11,7 +11,7 @@ from tests.reference.multivariate import limits
 from tests.reference.ordering import closest, mask
 
 mp = MPContext()
-mp.dps = 200
+mp.dps = 250
 exact, log, exp, sqrt = (np.frompyfunc(function, 1, 1) for function in (mp.mpf, mp.log, mp.exp, mp.sqrt))
 
 
@@ -33,28 +33,29 @@ def _quadratic_forms(rows, matrix):
     return (rows @ matrix * rows).sum(axis=1)
 
 
-def _power(x, lam):
-    """(x^λ − 1)/λ and its derivative in λ."""
+def _power(x, lam, one):
+    """(x^λ − one)/λ and its derivative in λ."""
     if lam == 0:
         return mp.log(x), mp.log(x) ** 2 / 2
-    return (x**lam - 1) / lam, (x**lam * mp.log(x) - (x**lam - 1) / lam) / lam
+    grown = x**lam
+    return (grown - one) / lam, (grown * mp.log(x) - (grown - one) / lam) / lam
 
 
-def _transform(y, lam, family):
+def _transform(y, lam, family, one):
     """The plain transformation, its derivative in λ, and the log of the unit's factor in the Jacobian."""
     y, lam = mp.mpf(y), mp.mpf(lam)
     if family == "box-cox":
-        return *_power(y, lam), mp.log(y)
+        return *_power(y, lam, one), mp.log(y)
     if y >= 0:
-        return *_power(1 + y, lam), mp.log(1 + y)
-    value, slope = _power(1 - y, 2 - lam)
+        return *_power(1 + y, lam, one), mp.log(1 + y)
+    value, slope = _power(1 - y, 2 - lam, one)
     return -value, slope, -mp.log(1 - y)
 
 
 class Transformed:
-    def __init__(self, y, lam, family):
+    def __init__(self, y, lam, family, one=1):
         self.lam = exact(np.asarray(lam, dtype=float))
-        self.plain, self.slope, self.logs = np.frompyfunc(_transform, 3, 3)(y, self.lam, family)
+        self.plain, self.slope, self.logs = np.frompyfunc(_transform, 4, 3)(y, self.lam, family, one)
 
     def normalised(self, subset):
         """z and w of every unit, normalised by the subset's Jacobian."""
@@ -118,21 +119,21 @@ def multivariate(X, Y, lam, start, family="box-cox"):
 def likelihood_ratio(X, Y, lam, estimate, family="box-cox"):
     """m·log(|Σ̂(lam)| / |Σ̂(estimate)|) for the units given, and what a Newton step in each λ would add."""
     X, estimate = exact(X), np.atleast_1d(estimate)
-    # y^λ − 1 cancels as many digits as y^λ has leading zeros.
-    with mp.workdps(mp.dps + int((np.abs(estimate) * np.abs(np.log10(np.abs(Y))).max(axis=0)).max())):
-        projection = _inverse(X.T @ X) @ X.T
+    projection = _inverse(X.T @ X) @ X.T
+    # An estimate can be in the hundreds, where y^λ − 1 has no digits. X absorbs the 1 if no sign changes.
+    one = int((Y < 0).any())
 
-        def deviance(powers):
-            Z = Transformed(Y, powers, family).normalised(np.ones(len(Y), dtype=bool))[0]
-            E = Z - X @ (projection @ Z)
-            return len(Y) * _log_det(E.T @ E)
+    def deviance(powers):
+        Z = Transformed(Y, powers, family, one).normalised(np.ones(len(Y), dtype=bool))[0]
+        E = Z - X @ (projection @ Z)
+        return len(Y) * _log_det(E.T @ E)
 
-        least, unclaimed = deviance(estimate), 0
-        for nudge in np.diag(1e-6 * (1 + np.abs(estimate))):
-            above, below = deviance(estimate + nudge), deviance(estimate - nudge)
-            curvature = above + below - 2 * least
-            unclaimed += (above - below) ** 2 / (8 * curvature) if curvature > 0 else np.inf
-        return float(deviance(lam) - least), float(unclaimed)
+    least, unclaimed = deviance(estimate), 0
+    for nudge in np.diag(1e-6 * (1 + np.abs(estimate))):
+        above, below = deviance(estimate + nudge), deviance(estimate - nudge)
+        curvature = above + below - 2 * least
+        unclaimed += (above - below) ** 2 / (8 * curvature) if curvature > 0 else np.inf
+    return float(deviance(lam) - least), float(unclaimed)
 
 
 def sur(X, Y, lam, family="box-cox", iterations=300):
