@@ -9,7 +9,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import IO
 
 import numpy as np
@@ -29,9 +29,14 @@ class Samples:
         self._file, self.cells, self.replicates = file, cells, replicates
 
     def write(self, cells: Array, first_replicate: int, values: Array) -> None:
-        for cell, row in zip(cells.tolist(), np.ascontiguousarray(values, dtype=np.float64), strict=True):
-            self._file.seek(8 * (cell * self.replicates + first_replicate))
-            self._file.write(row.data)
+        rows = np.ascontiguousarray(values, dtype=np.float64)
+        try:
+            for cell, row in zip(cells.tolist(), rows, strict=True):
+                self._file.seek(8 * (cell * self.replicates + first_replicate))
+                self._file.write(row.data)
+            self._file.flush()
+        except OSError as error:
+            raise _no_room(8 * self.cells * self.replicates, f"is full ({error.strerror})") from error
 
     def __iter__(self) -> Iterator[tuple[slice, Array]]:
         """Runs of cells, each with its values."""
@@ -52,9 +57,9 @@ def samples_by_lam(found: xr.Variable, description: str) -> Iterator[Samples]:
     with progress_bar(description, len(parts)) as bar:
         for hypothesis in range(found.shape[0]):
             own = [part for part in parts if part[0].region[0].start == hypothesis]
-            with _scratch(8 * cells.size * replicates) as file:
+            with _scratch(8 * cells.size * replicates) as file, closing(stream.compute(own)) as results:
                 samples = Samples(file, cells.size, replicates)
-                for part, blocks in zip(own, stream.compute(own), strict=True):
+                for part, blocks in zip(own, results, strict=True):
                     for piece, block in zip(part, blocks, strict=True):
                         rows = cells[piece.region[1:-1]].ravel()
                         samples.write(rows, piece.region[-1].start, block.reshape(len(rows), block.shape[-1]))
@@ -67,11 +72,18 @@ def _scratch(nbytes: int) -> Iterator[IO[bytes]]:
     if nbytes <= 2 * block_bytes():
         yield io.BytesIO()
         return
-    folder = tempfile.gettempdir()
-    if (free := shutil.disk_usage(folder).free) < nbytes:
-        raise InputError(
-            f"Exact quantiles of this study need {format_bytes(nbytes)} of scratch space, but {folder} has "
-            f"{format_bytes(free)} free. Set TMPDIR to a larger disk, or select fewer steps."
-        )
-    with tempfile.TemporaryFile() as file:
+    if (free := shutil.disk_usage(tempfile.gettempdir()).free) < nbytes:
+        raise _no_room(nbytes, f"has {format_bytes(free)} free")
+    file = tempfile.TemporaryFile()  # noqa: SIM115
+    try:
         yield file
+    finally:
+        with suppress(OSError):  # on a full disk, closing fails again as the write did
+            file.close()
+
+
+def _no_room(nbytes: int, problem: str) -> InputError:
+    return InputError(
+        f"Exact quantiles of this study need {format_bytes(nbytes)} of scratch space, but "
+        f"{tempfile.gettempdir()} {problem}. Set TMPDIR to a larger disk, or select fewer steps."
+    )

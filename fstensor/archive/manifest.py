@@ -1,16 +1,14 @@
-"""What an archive says about itself: its variables, their blocks and a checksum for each block.
+"""What an archive says about itself: all that is needed to rebuild the Dataset from the stored numbers."""
 
-HDF5 checks its own headers and, through Fletcher-32, each chunk that it finds. It does not check the index
-that finds them, so damage there would read as fill values. These checksums catch that.
-"""
-
+import itertools
 import json
-import zlib
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from fstensor.archive.values import Coding
 from fstensor.engine.compiling import Array
 
 GROUP = "fstensor"
@@ -18,31 +16,42 @@ VARIABLE = "manifest"
 
 
 @dataclass
+class Entry:
+    """One variable. It is stored whole, stored in blocks, or a view that is rebuilt from the record."""
+
+    name: str
+    is_coordinate: bool
+    dims: list[str]
+    shape: list[int]
+    coding: Coding
+    attrs: dict[str, Any]
+    storage: str  # "whole", "blocks" or "view"
+    chunks: list[list[int]]  # the sizes of the blocks along each dimension
+    checksums: list[str]  # one per block, in C order
+
+    def blocks(self) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], str]]:
+        """The index, region and checksum of each block."""
+        edges = [itertools.pairwise([0, *itertools.accumulate(sizes)]) for sizes in self.chunks]
+        regions = itertools.product(*([slice(*ends) for ends in axis] for axis in edges))
+        return zip(np.ndindex(*map(len, self.chunks)), regions, self.checksums, strict=True)
+
+
+@dataclass
 class Manifest:
     archive_id: str
-    coords: list[str]
-    data_vars: list[str]
-    whole: dict[str, int]  # the checksum of each variable that is read at once
-    chunks: dict[str, list[list[int]]]  # the block sizes of each that is read lazily
-    views: list[str]  # too large to store, and rebuilt from the record
-    checksums: dict[str, list[int]] = field(default_factory=dict)  # of those blocks, in C order
+    written_by: str
+    attrs: dict[str, Any]
+    variables: list[Entry]
 
-    def write(self, file: Any) -> None:
-        text = np.frombuffer(json.dumps(asdict(self), separators=(",", ":")).encode(), dtype="S1")
-        group = file.createGroup(GROUP)
-        group.createDimension("character", len(text))
-        group.createVariable(VARIABLE, "S1", ("character",), fletcher32=True)[:] = text
+    def characters(self) -> Array:
+        """Their number does not depend on the checksums, so room can be made before those are known."""
+        text = json.dumps(asdict(self), separators=(",", ":"), allow_nan=False)
+        return np.frombuffer(text.encode(), dtype="S1")
 
     @classmethod
     def read(cls, file: Any) -> "Manifest":
-        return cls(**json.loads(np.asarray(file[GROUP][VARIABLE][:]).tobytes()))
-
-
-def checksum(values: Array) -> int:
-    """CRC-32 of the values in a form that does not depend on how they are stored."""
-    if values.dtype.kind in "OUS":
-        texts = (text.decode() if isinstance(text, bytes) else str(text) for text in values.ravel().tolist())
-        return zlib.crc32("\0".join(texts).encode())
-    if values.dtype.kind in "Mm":
-        values = values.astype(f"{values.dtype.kind}8[ns]").view(np.int64)
-    return zlib.crc32(np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<")).data)
+        source = file[GROUP][VARIABLE]
+        source.set_auto_maskandscale(False)
+        fields = json.loads(source[:].tobytes())
+        entries = [Entry(**one | {"coding": Coding(**one["coding"])}) for one in fields.pop("variables")]
+        return cls(**fields, variables=entries)

@@ -1,5 +1,6 @@
 """`fs.open_archive`. Nothing in the file is unpickled or evaluated."""
 
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -11,73 +12,72 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from fstensor._version import __version__
-from fstensor.archive.manifest import GROUP, Manifest
-from fstensor.archive.reader import Reader, damage_named, verified
-from fstensor.errors import ArchiveError, warn
-from fstensor.tensor.graph import guarded
+from fstensor.archive import attributes, seal
+from fstensor.archive.manifest import GROUP, Entry, Manifest
+from fstensor.archive.reader import Reader, damage_named
+from fstensor.archive.spool import folder_beside
+from fstensor.archive.writer import shown_attrs
+from fstensor.errors import ArchiveError, listed, warn
+from fstensor.tensor.graph import block_bytes, fingerprint, guarded
 from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.tensor.stream import STORED, parts_of
+from fstensor.tensor.stream import STORED
 from fstensor.tensor.views import views
-
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# An archive up to this size is checked and read at once, and its file is let go.
-_SMALL_BYTES = 16 * 2**20
 
 
 def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The saved Dataset, lazy, with every `ds.fs` method working."""
-    import netCDF4
+    """The saved Dataset, lazy, with every `ds.fs` method working.
 
+    A small archive is checked and read at once. A large one stays open until `ds.close()`, and each
+    block is checked as it is read.
+    """
     path = Path(path).expanduser().absolute()
-    _check_envelope(path)
-    with damage_named(path, "its header"), NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path)
-    reader = Reader(path, "", file)
+    sealed, reader = _check_bytes(path), Reader(path)
     try:
-        with damage_named(path, "its contents"):
+        with damage_named(path, "its header"):
             with NETCDF4_PYTHON_LOCK:
+                file = reader.open()
                 _check_version(path, file)
                 manifest = Manifest.read(file) if GROUP in file.groups else None
-            stored = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=True, cache=False)
-            if manifest is None:
-                warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
-                return _plain(stored.compute())
-            reader = Reader(path, manifest.archive_id, file)
-            small = stored.nbytes <= _SMALL_BYTES
-            ds = _assemble(stored, manifest, reader, small)
-        if not small:
-            ds.set_close(reader.close)
-            reader = Reader(path, "")
-        return ds
-    finally:
+                edits = _edits(file, manifest) if manifest and not sealed else []
+            ds, complete = _assemble(manifest, reader) if manifest else (_without_manifest(file), True)
+        if not manifest:
+            warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
+        if edits:
+            warn(
+                f"Another program has added or changed {listed(edits)} in {path}. This is the Dataset as "
+                "it was saved; xarray.open_dataset shows the changes."
+            )
+    except BaseException:
         reader.close()
+        raise
+    if complete:
+        reader.close()
+    else:
+        ds.set_close(reader.close)
+    return ds
 
 
-def _check_envelope(path: Path) -> None:
-    """Tell a missing, foreign or truncated file from its first bytes."""
+def _check_bytes(path: Path) -> bool:
     try:
-        with path.open("rb") as file:
-            head, size = file.read(64), path.stat().st_size
+        if path.exists() and not path.is_file():
+            raise ArchiveError(
+                f"Cannot open {path}: it is a {'folder' if path.is_dir() else 'device or pipe'}."
+            )
+        return seal.check(path)
+    except ArchiveError:
+        raise
     except OSError as error:
-        unfinished = path.with_name(f"{path.name}.partial").is_dir()
-        hint = " A save to it was interrupted; run it again to finish." if unfinished else ""
+        unfinished = isinstance(error, FileNotFoundError) and folder_beside(path).is_dir()
+        hint = " A save to it is under way or was interrupted; run it again to finish." if unfinished else ""
         raise ArchiveError(f"Cannot open {path}: {error.strerror}.{hint}") from None
-    if not _HDF5_SIGNATURE.startswith(head[:8]):
-        kind = "a classic netCDF file" if head.startswith(b"CDF") else "not a netCDF-4 file"
-        raise ArchiveError(f"{path} is not an fstensor archive: it is {kind}.")
-    if len(head) < 64:
-        raise ArchiveError(f"{path} is {'truncated' if size else 'empty or truncated'}: it has {size} bytes.")
-    at = {0: 40, 1: 44}.get(head[8], 28)  # where each version of HDF5's superblock has the file's length
-    if size < (length := int.from_bytes(head[at : at + 8], "little")) < 2**56:
-        raise ArchiveError(
-            f"{path} is truncated: it has {size:,} of its {length:,} bytes. Copy or save it again."
-        )
 
 
 def _check_version(path: Path, file: Any) -> None:
     version = file.getncattr(FORMAT_ATTR) if FORMAT_ATTR in file.ncattrs() else None
-    if not str(version).isdigit():
-        raise ArchiveError(f"{path} is a netCDF file, but not an fstensor archive: it has no format version.")
+    if not str(version).isdecimal():
+        raise ArchiveError(
+            f"{path} is a netCDF or HDF5 file, but not an fstensor archive: it has no format version."
+        )
     if int(str(version)) > FORMAT_VERSION:
         raise ArchiveError(
             f"{path} has a newer format (version {version}) than fstensor {__version__} reads "
@@ -85,40 +85,74 @@ def _check_version(path: Path, file: Any) -> None:
         )
 
 
-def _plain(ds: xr.Dataset) -> xr.Dataset:
-    """With Python numbers in the attributes, and no memory of how it was stored."""
-    ds = ds.drop_encoding()
+def _edits(file: Any, manifest: Manifest) -> list[str]:
+    """Variables and attributes that the file has and the manifest does not."""
+    entries = {entry.name: entry for entry in manifest.variables}
+    edits = [f"the variable {name!r}" for name in file.variables if name not in entries]
+    holders = [
+        (file, None),
+        *((found, entries[name]) for name, found in file.variables.items() if name in entries),
+    ]
+    for holder, entry in holders:
+        written = shown_attrs(manifest, entry)
+        for key in holder.ncattrs():
+            found = holder.getncattr(key)
+            found = found.encode() if isinstance(found, str) else found
+            if not key.startswith("_") and repr(np.ravel(found).tolist()) != repr(
+                np.ravel(written.get(key)).tolist()
+            ):
+                edits.append(f"the attribute {key!r}" + (f" of {entry.name!r}" if entry else ""))
+    return edits
+
+
+def _without_manifest(file: Any) -> xr.Dataset:
+    """A Dataset that plain xarray wrote, with Python numbers in its attributes."""
+    stored = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=False)
+    ds = stored.compute(scheduler="synchronous").drop_encoding()
     for holder in (ds, *ds.variables.values()):
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
+    ds.set_close(None)
     return ds
 
 
-def _assemble(stored: xr.Dataset, manifest: Manifest, reader: Reader, at_once: bool) -> xr.Dataset:
-    variables = {}
-    for name, expected in manifest.whole.items():
-        found = stored.variables[name]
-        with damage_named(reader.path, repr(name)):
-            variables[name] = xr.Variable(
-                found.dims, verified(reader.path, name, found.values, expected), found.attrs
-            )
-    for name in manifest.chunks:
-        found = stored.variables[name]
-        variables[name] = xr.Variable(found.dims, _lazy(name, found, manifest, reader, at_once), found.attrs)
-    coords = {name: variables.pop(name) for name in manifest.coords}
-    ds = _plain(xr.Dataset(variables, coords, stored.attrs))
-    if manifest.views:
+def _assemble(manifest: Manifest, reader: Reader) -> tuple[xr.Dataset, bool]:
+    """The Dataset, and whether all of it has been read."""
+    reader.archive_id = manifest.archive_id
+    in_blocks = [entry for entry in manifest.variables if entry.storage == "blocks"]
+    complete = sum(_nbytes(entry) for entry in in_blocks) <= block_bytes()
+    coords: dict[str, xr.Variable] = {}
+    data: dict[str, xr.Variable] = {}
+    for entry in manifest.variables:
+        values: Any
+        if entry.storage == "whole":
+            values = reader.read(entry.name, entry.coding, (), entry.checksums[0])
+        elif entry.storage == "blocks":
+            values = _lazy(entry, reader, complete)
+        else:
+            continue
+        found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
+        (coords if entry.is_coordinate else data)[entry.name] = found
+    ds = xr.Dataset(data, coords, attributes.from_json(manifest.attrs))
+    if left_out := [entry for entry in manifest.variables if entry.storage == "view"]:
         rebuilt = views(State(ds))
-        ds = ds.assign({name: rebuilt[name] for name in manifest.views})
-    return ds
+        for entry in left_out:
+            values = guarded(rebuilt[entry.name].transpose(*entry.dims).data)
+            found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
+            (ds.coords if entry.is_coordinate else ds)[entry.name] = found
+    return ds, complete
 
 
-def _lazy(name: str, found: xr.Variable, manifest: Manifest, reader: Reader, at_once: bool) -> da.Array:
-    chunks = tuple(map(tuple, manifest.chunks[name]))
-    outline = xr.Variable(found.dims, da.empty(found.shape, chunks=chunks, dtype=found.dtype))
-    pieces = sorted((piece for part in parts_of({name: outline}) for piece in part), key=lambda p: p.index)
-    key = f"{STORED}{name}-{manifest.archive_id}"
-    graph = {}
-    for piece, expected in zip(pieces, manifest.checksums[name], strict=True):
-        read = partial(reader.block, name, piece.region, found.dtype.str, expected)
-        graph[key, *piece.index] = read() if at_once else (read,)
-    return guarded(da.Array(graph, key, chunks, meta=np.empty((0,) * found.ndim, dtype=found.dtype)))
+def _lazy(entry: Entry, reader: Reader, at_once: bool) -> da.Array:
+    key, graph = f"{STORED}{fingerprint(entry.name, reader.archive_id)}", {}
+    # With the observed records and curves in memory, summaries work on a cluster that cannot see the file.
+    observed = "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
+    for index, region, expected in entry.blocks():
+        read = partial(reader.read, entry.name, entry.coding, region, expected)
+        now = at_once or (observed and region[entry.dims.index("replicate")] == slice(0, 1))
+        graph[key, *index] = read() if now else (read,)
+    meta = np.empty((0,) * len(entry.dims), dtype=entry.coding.dtype)
+    return guarded(da.Array(graph, key, tuple(map(tuple, entry.chunks)), meta=meta))
+
+
+def _nbytes(entry: Entry) -> int:
+    return math.prod(entry.shape) * np.dtype(entry.coding.dtype).itemsize

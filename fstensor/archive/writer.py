@@ -1,93 +1,118 @@
-"""Writing one netCDF file, from one thread of one process."""
+"""Writing one netCDF file, from one thread of one process.
 
+The head of the file comes first: every definition, the variables that are stored whole, and room for the
+manifest. Only blocks and their index follow it, which keeps the sealed part small.
+"""
+
+import contextlib
 import math
-import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from fstensor.archive.manifest import Manifest, checksum
+from fstensor.archive import attributes
+from fstensor.archive.layout import Layout, chunk_shape, stored_dtype
+from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Manifest
+from fstensor.archive.seal import seal
+from fstensor.archive.values import checksum, encode
 from fstensor.engine.compiling import Array
 from fstensor.tensor.stream import Piece
 
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 
-def write_netcdf(
-    path: Path,
-    ds: xr.Dataset,
-    streamed: Mapping[str, xr.Variable],
-    views: list[str],
-    blocks: Iterable[tuple[Sequence[Piece], list[Array]]],
-) -> None:
-    """Write `ds` less its `views`. The `streamed` variables come from `blocks`; xarray encodes the rest."""
+
+def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piece], list[Array]]]) -> None:
+    with _opened(path, "w") as file, NETCDF4_PYTHON_LOCK:
+        _write_head(file, layout)
+    head = path.stat().st_size
+    entries = {entry.name: entry for entry in layout.manifest.variables}
+    with _opened(path, "a") as file:
+        with NETCDF4_PYTHON_LOCK:
+            file.set_auto_maskandscale(False)
+            for name, found in layout.streamed.items():
+                if found.ndim:  # HDF5's default cache would keep up to 16 MiB of each variable
+                    size = math.prod(chunk_shape(found)) * stored_dtype(found).itemsize
+                    file[name].set_var_chunk_cache(size=size + 64)
+        for part, blocks in parts:
+            for piece, block in zip(part, blocks, strict=True):
+                _write_block(file, entries[str(piece.name)], piece, block)
+        with NETCDF4_PYTHON_LOCK:
+            file[GROUP][VARIABLE][:] = layout.manifest.characters()
+    seal(path, head, most_dims=max(len(entry.dims) for entry in entries.values()))
+
+
+def shown_attrs(manifest: Manifest, entry: Entry | None = None) -> dict[str, Any]:
+    """The netCDF attributes of a variable, or of the file."""
+    if entry is not None:
+        conventions = {key: text.encode() for key, text in entry.coding.conventions().items()}
+        return attributes.for_netcdf(entry.attrs) | conventions
+    labels = [one.name for one in manifest.variables if one.is_coordinate and one.dims != [one.name]]
+    coordinates = " ".join(name for name in labels if " " not in name).encode()
+    return attributes.for_netcdf(manifest.attrs) | ({"coordinates": coordinates} if coordinates else {})
+
+
+@contextlib.contextmanager
+def _opened(path: Path, mode: Any) -> Iterator[Any]:
     import netCDF4
 
-    small = ds.drop_vars([*streamed, *views]).compute()
-    manifest = Manifest(
-        archive_id=uuid.uuid4().hex,
-        coords=[str(name) for name in ds.coords],
-        data_vars=[str(name) for name in ds.data_vars],
-        whole={str(name): checksum(found.values) for name, found in small.variables.items()},
-        chunks={name: [list(sizes) for sizes in found.data.chunks] for name, found in streamed.items()},
-        views=views,
-    )
-    manifest.checksums = {name: [0] * found.data.npartitions for name, found in streamed.items()}
-    _write_small(path, small)
     with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, "a")
+        file = netCDF4.Dataset(path, mode)
     try:
-        with NETCDF4_PYTHON_LOCK:
-            targets = {name: _define(file, name, found) for name, found in streamed.items()}
-        for part, values in blocks:
-            for piece, block in zip(part, values, strict=True):
-                name, block = (
-                    str(piece.name),
-                    block.astype(streamed[str(piece.name)].dtype, order="C", copy=False),
-                )
-                place = np.ravel_multi_index(piece.index, streamed[name].data.numblocks) if piece.index else 0
-                manifest.checksums[name][place] = checksum(block)
-                with NETCDF4_PYTHON_LOCK:
-                    targets[name][piece.region or ...] = block.view(np.int8) if block.dtype == bool else block
-        with NETCDF4_PYTHON_LOCK:
-            manifest.write(file)
-    finally:
-        with NETCDF4_PYTHON_LOCK:
+        yield file
+    except BaseException:
+        with NETCDF4_PYTHON_LOCK, contextlib.suppress(RuntimeError):  # the first error is the one to report
             file.close()
+        raise
+    with NETCDF4_PYTHON_LOCK:
+        file.close()
 
 
-def _attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    # Bytes are stored in the checksummed header; non-ASCII str would go to a heap that has no checksum.
-    return {
-        key: value.encode() if isinstance(value, str) and not value.isascii() else value
-        for key, value in attrs.items()
-    }
+def _write_head(file: Any, layout: Layout) -> None:
+    manifest = layout.manifest
+    sizes = {dim: size for one in manifest.variables for dim, size in zip(one.dims, one.shape, strict=True)}
+    for dim, size in sizes.items():
+        file.createDimension(dim, size)
+    file.setncatts(shown_attrs(manifest))
+    for entry in manifest.variables:
+        if entry.storage != "view":
+            _define(file, entry, layout).setncatts(shown_attrs(manifest, entry))
+    text, group = manifest.characters(), file.createGroup(GROUP)
+    group.createDimension("character", len(text))
+    group.createVariable(VARIABLE, "S1", ("character",), fletcher32=True)
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    for name, stored in layout.whole.items():
+        if stored.size:
+            file[name][...] = stored
+    group[VARIABLE][:] = text
 
 
-def _write_small(path: Path, small: xr.Dataset) -> None:
-    small, encoding = small.drop_encoding(), {}
-    small.attrs = _attrs(small.attrs)
-    for name, found in small.variables.items():
-        found.attrs = _attrs(found.attrs)
-        # Text as characters, because variable-length strings cannot have checksums.
-        encoding[name] = {"dtype": "S1"} if found.dtype.kind in "OU" else {}
-        if found.ndim and found.size:
-            encoding[name]["fletcher32"] = True  # type: ignore[assignment]
-    small.to_netcdf(path, engine="netcdf4", format="NETCDF4", encoding=encoding)
+def _define(file: Any, entry: Entry, layout: Layout) -> Any:
+    dims = list(entry.dims)
+    options: dict[str, Any] = {"fletcher32": bool(dims)}
+    if entry.storage == "blocks":
+        found = layout.streamed[entry.name]
+        dtype = stored_dtype(found)
+        if dims:
+            options |= {"chunksizes": chunk_shape(found), **(_COMPRESSED if found.dtype == bool else {})}
+    elif (dtype := layout.whole[entry.name].dtype).kind == "S":
+        width = layout.whole[entry.name].shape[-1]
+        dims.append(f"{entry.name}_bytes")
+        while dims[-1] in file.dimensions or any(one.name == dims[-1] for one in layout.manifest.variables):
+            dims[-1] += "_"
+        file.createDimension(dims[-1], width)
+        options |= _COMPRESSED
+    fill = np.nan if dtype.kind == "f" else False
+    return file.createVariable(entry.name, dtype.newbyteorder("="), dims, fill_value=fill, **options)
 
 
-def _define(file: Any, name: str, found: xr.Variable) -> Any:
-    for dim, size in found.sizes.items():
-        if dim not in file.dimensions:
-            file.createDimension(dim, size)
-    layout: dict[str, Any] = {}
-    if found.ndim:
-        sizes = [max(sizes) for sizes in found.data.chunks]
-        layout = {"chunksizes": sizes, "fletcher32": True, "zlib": found.dtype == bool, "complevel": 1}
-        layout["chunk_cache"] = 2 * math.prod(sizes) * found.dtype.itemsize
-    target = file.createVariable(name, np.int8 if found.dtype == bool else found.dtype, found.dims, **layout)
-    target.set_auto_maskandscale(False)
-    target.setncatts(_attrs(found.attrs) | ({"dtype": "bool"} if found.dtype == bool else {}))
-    return target
+def _write_block(file: Any, entry: Entry, piece: Piece, block: Array) -> None:
+    stored, _ = encode(entry.name, block)
+    place = np.ravel_multi_index(piece.index, [len(sizes) for sizes in entry.chunks]) if piece.index else 0
+    entry.checksums[place] = checksum(stored)
+    if stored.size:
+        with NETCDF4_PYTHON_LOCK:
+            file[entry.name][piece.region or ...] = stored

@@ -1,11 +1,15 @@
 """Computing large lazy arrays a few blocks at a time, on whatever scheduler is active."""
 
+import contextlib
 import itertools
 import math
 import sys
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import dask
@@ -17,13 +21,14 @@ import xarray as xr
 from dask.optimization import cull
 
 from fstensor.engine.compiling import Array
-from fstensor.tensor.graph import COMPUTED
+from fstensor.errors import InputError
+from fstensor.tensor.graph import COMPUTED, block_bytes
 
 # Tasks whose names start so read a local file.
 STORED = "stored-"
-_BYTES_PER_THREAD = 24 * 2**20
-_PARTS_PER_THREAD = 8
 _PROGRESS_DELAY = 1.5
+# Results under way, in blocks of `block_bytes()`: for one job, for each thread, and in all.
+_JOB_BLOCKS, _THREAD_BLOCKS, _MOST_BLOCKS = 2, 3, 32
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,15 @@ class Piece:
     name: Hashable
     index: tuple[int, ...]
     region: tuple[slice, ...]
-    nbytes: int
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(span.stop - span.start for span in self.region)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
 
 def parts_of(variables: Mapping[Any, xr.Variable]) -> list[list[Piece]]:
@@ -41,12 +54,14 @@ def parts_of(variables: Mapping[Any, xr.Variable]) -> list[list[Piece]]:
     parts: dict[tuple[int, ...], list[Piece]] = {}
     for name, found in variables.items():
         edges = [[0, *itertools.accumulate(sizes)] for sizes in found.data.chunks]
-        axes = [found.dims.index(dim) if dim in found.dims else None for dim in ("lam", "replicate", "m")]
+        leading = [found.dims.index(dim) if dim in found.dims else None for dim in ("lam", "replicate", "m")]
+        others = [axis for axis in range(found.ndim) if axis not in leading]
         for index in np.ndindex(*found.data.numblocks):
             region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))
-            nbytes = math.prod(span.stop - span.start for span in region) * found.dtype.itemsize
-            place = tuple(0 if axis is None else region[axis].start for axis in axes)
-            parts.setdefault(place, []).append(Piece(name, index, region, nbytes))
+            place = tuple(0 if axis is None else region[axis].start for axis in leading)
+            if any(within := [index[axis] for axis in others]):
+                place += tuple(within)
+            parts.setdefault(place, []).append(Piece(name, index, region, found.dtype))
     return [parts[place] for place in sorted(parts)]
 
 
@@ -68,42 +83,136 @@ def progress_bar(description: str, total: int, done: int = 0) -> Any:
     )
 
 
+@dataclass
+class _Job:
+    """Parts that are computed together."""
+
+    parts: list[Sequence[Piece]] = field(default_factory=list)
+    keys: list[list[Any]] = field(default_factory=list)
+    graph: dict[Any, Any] = field(default_factory=dict)
+    nbytes: int = 0
+
+
+# Starts a job, and returns the function that waits for its results.
+_Start = Callable[[_Job], Callable[[], Any]]
+
+
 class Stream:
+    """Keeps a few jobs under way, so that no thread waits and each part is handed over when it is done."""
+
     def __init__(self, variables: Mapping[Any, xr.Variable]) -> None:
         self._arrays = {name: found.data for name, found in variables.items()}
         self._graph: dict[Any, Any] = {}
-        for array in self._arrays.values():
-            self._graph.update(array.__dask_graph__())
+        layers = {name: layer for one in self._arrays.values() for name, layer in one.dask.layers.items()}
+        for layer in layers.values():
+            self._graph.update(layer)
+        # False where the values are only read or copied.
+        self.computes = any(name.startswith(COMPUTED) for name in layers)
         self._get: Any = dask.base.get_scheduler() or dask.threaded.get
-        self._client = getattr(self._get, "__self__", None)
-        if self._client and not any(_name(key).startswith(COMPUTED) for key in self._graph):
-            self._get, self._client = dask.threaded.get, None  # only reading: a cluster would add traffic
+        owner = getattr(self._get, "__self__", None)
+        self._client: Any = owner if hasattr(owner, "gather") else None
+        if self._client and not self.computes and not _held_by_cluster(self._graph):
+            self._get, self._client = dask.threaded.get, None  # a cluster would only add traffic
+        self._local_threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
-    def compute(self, parts: Sequence[Sequence[Piece]]) -> Iterator[list[Array]]:
+    def compute(self, parts: Sequence[Sequence[Piece]]) -> Generator[list[Array], None, None]:
         """The values of each part in turn."""
-        first = 0
-        while first < len(parts):
-            threads = sum(self._client.nthreads().values()) if self._client else dask.system.CPU_COUNT
-            threads = min(max(threads, 1), 64)
-            last, nbytes = first, 0
-            while last < len(parts) and last - first < _PARTS_PER_THREAD * threads:
-                if nbytes > _BYTES_PER_THREAD * threads and (last - first) % threads == 0:
-                    break
-                last, nbytes = last + 1, nbytes + sum(piece.nbytes for piece in parts[last])
-            keys = [[(self._arrays[p.name].name, *p.index) for p in part] for part in parts[first:last]]
-            yield from ([np.asarray(block) for block in part] for part in self._run(keys))
-            first = last
+        running: deque[tuple[_Job, Callable[[], Any]]] = deque()
+        with self._scheduler() as start:
+            try:
+                for number, job in enumerate(self._jobs(parts)):
+                    if number % 8 == 0:  # a cluster can grow
+                        threads = self._threads()
+                        room = block_bytes() * min(_THREAD_BLOCKS * threads, _MOST_BLOCKS)
+                    running.append((job, start(job)))
+                    while len(running) > 2 * threads or sum(one.nbytes for one, _ in running) > room:
+                        yield from _results(*running.popleft())
+                while running:
+                    yield from _results(*running.popleft())
+            finally:
+                running.clear()  # a cluster cancels the tasks whose futures are gone
 
-    def _run(self, keys: list[list[Any]]) -> Any:
-        graph, _ = cull(self._graph, keys)
-        if not self._client:
-            return self._get(graph, keys)
+    def _jobs(self, parts: Sequence[Sequence[Piece]]) -> Iterator[_Job]:
+        """Neighbours that need the same searches share a job, so that the searches are run once."""
+        job = _Job()
+        # An unknown scheduler runs one job at a time and may be slow to start, so it gets large ones.
+        known = self._client or self._get in (dask.threaded.get, dask.get)
+        least = 1 if known else 8 * self._local_threads
+        for part in parts:
+            keys = [(self._arrays[piece.name].name, *piece.index) for piece in part]
+            graph, _ = cull(self._graph, keys)
+            shares = any(key in job.graph and _name(key).startswith(COMPUTED) for key in graph)
+            if job.nbytes >= _JOB_BLOCKS * block_bytes() or (len(job.parts) >= least and not shares):
+                yield job
+                job = _Job()
+            job.parts.append(part)
+            job.keys.append(keys)
+            job.graph |= graph
+            job.nbytes += sum(piece.nbytes for piece in part)
+        if job.parts:
+            yield job
+
+    def _threads(self) -> int:
+        return max(1, sum(self._client.nthreads().values())) if self._client else int(self._local_threads)
+
+    @contextlib.contextmanager
+    def _scheduler(self) -> Iterator[_Start]:
+        if self._client:
+            yield self._start_on_cluster
+        elif self._get is not dask.threaded.get:
+            yield lambda job: partial(self._get, job.graph, job.keys)
+        else:
+            # Dask's scheduler blocks its caller, so each job has a thread that only waits for the workers.
+            workers = ThreadPoolExecutor(self._local_threads)
+            waiters = ThreadPoolExecutor(self._local_threads + 1)
+            # Dask's global callbacks cannot be shared between threads.
+            get = partial(dask.threaded.get, pool=workers, callbacks=())
+            try:
+                yield lambda job: waiters.submit(get, job.graph, job.keys).result
+            finally:
+                for pool in (waiters, workers):
+                    pool.shutdown(wait=False, cancel_futures=True)
+
+    def _start_on_cluster(self, job: _Job) -> Callable[[], Any]:
         # Workers need no shared disk: what they need of an archive is read here and sent.
-        stored = [key for key in graph if _name(key).startswith(STORED)]
-        graph.update(zip(stored, dask.get(graph, stored), strict=True))
+        stored = [
+            key for key, task in job.graph.items() if _name(key).startswith(STORED) and type(task) is tuple
+        ]
+        graph = job.graph | dict(zip(stored, dask.get(job.graph, stored), strict=True))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._get(graph, keys)
+            return partial(self._client.gather, self._client.get(graph, job.keys, sync=False))
+
+
+def computed(found: xr.Variable) -> Array:
+    """The values of a small variable. Unlike `values`, this sends a cluster what it needs of an archive."""
+    if found.chunks is None:
+        return found.values
+    values, variables = np.empty(found.shape, found.dtype), {"values": found}
+    parts = parts_of(variables)
+    for part, blocks in zip(parts, Stream(variables).compute(parts), strict=True):
+        for piece, block in zip(part, blocks, strict=True):
+            values[piece.region] = block
+    return values
+
+
+def _results(job: _Job, wait: Callable[[], Any]) -> Iterator[list[Array]]:
+    for part, blocks in zip(job.parts, wait(), strict=True):
+        for piece, block in zip(part, blocks, strict=True):
+            if np.shape(block) != piece.shape or not np.can_cast(
+                np.result_type(block), piece.dtype, "same_kind"
+            ):
+                raise InputError(
+                    f"A block of {piece.name!r} is {np.result_type(block)} of shape {np.shape(block)}, "
+                    f"but its Dask array declares {piece.dtype} of shape {piece.shape}."
+                )
+        yield [np.asarray(block, dtype=piece.dtype) for piece, block in zip(part, blocks, strict=True)]
+
+
+def _held_by_cluster(graph: Mapping[Any, Any]) -> bool:
+    from distributed.client import futures_of
+
+    return bool(futures_of(dict(graph)))
 
 
 def _name(key: Any) -> str:

@@ -1,0 +1,93 @@
+"""An archive is an ordinary netCDF file, and needs nothing that made it."""
+
+import shutil
+import subprocess
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import fstensor as fs
+from tests.archive.studies import MONITORS, assert_same, finished, python, searched, simulated
+
+
+def _tool(name):
+    return shutil.which(name) or pytest.skip(f"{name} is not installed (Debian: netcdf-bin)")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    ds = searched("poison").fs.monitor("score").load()
+    return ds, ds.fs.save(tmp_path / "poison.nc")
+
+
+@pytest.mark.parametrize("name", MONITORS)
+def test_plain_xarray_shows_the_same_dataset(name, tmp_path):
+    ds = simulated(searched(name).fs.monitor(*MONITORS[name]), 2).load()
+    with xr.open_dataset(ds.fs.save(tmp_path / "a.nc")) as plain:
+        xr.testing.assert_identical(plain, ds)
+        assert plain.in_subset.dtype == bool
+        assert plain.fs.history().equals(ds.fs.history())
+
+
+def test_ncdump_shows_labels_and_the_subsets(saved):
+    ds, path = saved
+    command = [_tool("ncdump"), "-v", "in_subset,term", path]
+    text = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+    for expected in ["double score(lam, m, replicate)", 'lam:long_name = "λ"', '"treatment[T.B]"']:
+        assert expected in text
+    cells = text.partition(" in_subset =")[2].partition(";")[0].split(",")
+    np.testing.assert_array_equal(list(map(int, cells)), ds.in_subset.values.ravel())
+
+
+def test_a_copy_that_nccopy_compressed_opens(saved, tmp_path, recwarn):
+    ds, path = saved
+    subprocess.run([_tool("nccopy"), "-d", "5", path, tmp_path / "copy.nc"], check=True)
+    assert_same(fs.open_archive(tmp_path / "copy.nc"), ds)
+    assert not recwarn.list
+
+
+def test_a_dataset_written_by_plain_xarray_opens_with_a_warning(saved, tmp_path):
+    ds, _ = saved
+    ds.to_netcdf(tmp_path / "plain.nc")
+    with pytest.warns(fs.FstensorWarning, match="no checksums"):
+        reopened = fs.open_archive(tmp_path / "plain.nc")
+    xr.testing.assert_identical(reopened, ds)
+    assert reopened.fs.history().equals(ds.fs.history())
+
+
+def test_additions_by_another_program_are_named(saved):
+    ds, path = saved
+    with netCDF4.Dataset(path, "a") as file:
+        file.family = "yeo-johnson"
+        file.createVariable("weight", "f8", ("unit",))[:] = 1.0
+    with pytest.warns(fs.FstensorWarning, match="the variable 'weight' and the attribute 'family' in"):
+        assert_same(fs.open_archive(path), ds)
+
+
+def test_values_edited_by_another_program_are_refused(saved):
+    _, path = saved
+    with netCDF4.Dataset(path, "a") as file:
+        file["score"][0, -1, 0] = 0.0
+    with pytest.raises(fs.ArchiveError, match="edited: 'score'"):
+        fs.open_archive(path)
+
+
+def test_an_archive_outlives_its_plugin(tmp_path):
+    (tmp_path / "gone-1.dist-info").mkdir()
+    (tmp_path / "gone-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: gone\nVersion: 1\n")
+    (tmp_path / "gone-1.dist-info/entry_points.txt").write_text("[fstensor.monitors]\ntop = gone:top\n")
+    (tmp_path / "gone.py").write_text(
+        "import fstensor as fs\n@fs.monitor\ndef top(step, by=1): return by * step.y[step.in_subset].max()"
+    )
+    script = "from tests.archive.studies import *\n"
+    script += "simulated(searched('wool').fs.monitor('top', by=2), 3).fs.save('a.nc')"
+    finished(python("-c", script, folder=tmp_path))
+
+    ds = fs.open_archive(tmp_path / "a.nc")
+    assert "top" not in fs.list_monitors()
+    assert ds.top.sel(lam=0, m=27, replicate=0).values == 2 * 3636
+    assert ds.fs.monitor("score").fs.envelope("top", q=1).sel(m=27).item() == ds.top[0, -1, 1:].max()
+    with pytest.raises(fs.InputError, match="'top' cannot be run again"):
+        simulated(ds, 2)
