@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.factor import spread_of
 from fstensor.engine.forward import load
 from fstensor.engine.group_fit import (
@@ -36,8 +36,8 @@ class Rules(NamedTuple):
 def rules(
     problem: Problem, z: Array, searches: Searches, *wanted: str, targets: Array | None = None
 ) -> Rules:
-    """The rule at each step. Name "limits", "distance" or "posterior", the last of `targets` (search, v, k)."""
-    (n, g, v), count, steps = problem.shape, len(z), len(searches.m)
+    """The rule at each step. Name "limits", "distance", or "posterior" of `targets` (search, v, k)."""
+    (n, g, _), count, steps = problem.shape, len(z), len(searches.m)
     targets = z if targets is None else targets
     found = Rules(
         size=np.empty((count, steps, g), dtype=np.int64),
@@ -108,12 +108,13 @@ def _rules(
     g, v, count = state.size.size, z.shape[1], targets.shape[2]
     columns, log_weight = np.empty((1 + v, count)), np.empty(g)
     to_groups, spare = np.empty((g, count)), np.empty(count)
-    columns[0] = 1.0
+    for i in range(count):
+        columns[0, i] = 1.0
     for search in range(z.shape[0]):
         restart(state, z[search])
-        load(columns, np.int64(1), targets[search])
+        load(columns, ZERO + 1, targets[search])
         events = searches.events[search]
-        position = size = slot = np.int64(0)
+        position = size = slot = ZERO
         for m in searches.steps:
             if slot == searches.m.size:
                 break

@@ -36,6 +36,11 @@ class Bands(NamedTuple):
     root: Array  # (level, v, v): the inverse of the ruler's triangle
     bend: float
 
+    @property
+    def nested(self) -> bool | None:
+        """None where level 0 is the only one. Passed that, Numba leaves the bands' code uncompiled."""
+        return True if len(self.size) > 1 else None
+
 
 def new_bands(reach: Array, v: int, p: int, bend: float = 0.0, banded: bool = True) -> Bands:
     """Empty bands. The caller fills the first k rows of `columns[0]`."""

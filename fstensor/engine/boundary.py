@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fstensor.engine.bands import Bands, first_broken, in_metric, narrow, new_bands
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
-from fstensor.engine.factor import clear, follow, leverage_of, new_factor, set_ruler, solve
+from fstensor.engine.factor import clear, empty_subset, follow, leverage_of, new_factor, set_ruler, solve
 from fstensor.engine.forward import load
 from fstensor.engine.record import advance
 from fstensor.engine.replay import Searches
@@ -26,7 +26,7 @@ def limits(design: Design, z: Array, searches: Searches) -> tuple[Array, Array]:
     bands = new_bands(design.reach, v, p, bend=_BEND if v == 1 else 0.0)
     bands.columns[0, :p] = design.columns
     largest, smallest = np.empty((2, len(z), len(searches.m)))
-    _limits(bands, design.metric, z, searches, largest, smallest)
+    _limits(bands, bands.nested, new_factor(p + v), design.metric, z, searches, largest, smallest)
     return largest, smallest
 
 
@@ -58,33 +58,45 @@ def _least_deletion_residual(
 
 
 @kernel
-def _limits(bands: Bands, metric: Array, z: Array, searches: Searches, inner: Array, outer: Array) -> None:
+def _limits(
+    bands: Bands,
+    nested: bool | None,
+    factor: Array,
+    metric: Array,
+    z: Array,
+    searches: Searches,
+    inner: Array,
+    outer: Array,
+) -> None:
     _, v, n = z.shape
     p, wanted = metric.shape[0], searches.m
-    columns, factor = bands.columns[0], new_factor(p + v)
-    coef, whitened, ruler = np.zeros((v, p)), np.zeros((v, p)), np.zeros((v, p + v))
+    columns = bands.columns[0]
+    coef, whitened, ruler = np.empty((v, p)), np.empty((v, p)), np.empty((v, p + v))
     distance, spare, solver_space, row = np.empty(n), np.empty(n), np.empty((2 * p + 1, p)), np.empty(p)
     kept, member = np.empty(n + 1, np.int32), np.empty(n, np.bool_)
     for search in range(z.shape[0]):
         load(columns, p, z[search])
         events = searches.events[search]
         clear(factor)
-        member[:], coef[:] = False, 0.0
-        position = size = slot = level = np.int64(0)
+        clear(coef)
+        empty_subset(member)
+        position = size = slot = level = ZERO
         for m in searches.steps:
             if slot == wanted.size:
                 break
             end = advance(events, position, size, m, member)
             follow(factor, columns, events[position:end], member, m)
-            for event in events[position:end]:
-                while level and not _holds(bands.units[level, : bands.size[level]], abs(event) - 1):
-                    level -= 1
+            if nested is not None:
+                for event in events[position:end]:
+                    while level and not _holds(bands.units[level, : bands.size[level]], abs(event) - 1):
+                        level -= 1
             position, size = end, m
             dof = m - solve(factor, metric, coef, solver_space)
             if m < wanted[slot]:
                 continue
             regular = set_ruler(factor, coef, dof if v > 1 else 0, ruler)
-            in_metric(metric, coef, whitened)
+            if nested is not None:
+                in_metric(metric, coef, whitened)
             spread = 0.0
             for j in range(p if v == 1 else 0):
                 spread += leverage_of(factor, metric[j])
@@ -97,6 +109,8 @@ def _limits(bands: Bands, metric: Array, z: Array, searches: Searches, inner: Ar
                     band = bands.columns[level]
                     smallest = _least_deletion_residual(factor, band, units, distance, member, spread, row)
                 curvature = 0.5 * smallest * spread
+                if nested is None:
+                    break
                 broken = level
                 if largest > 0.0 and cut < math.inf:
                     broken = first_broken(bands, level, ruler, whitened, largest, cut, curvature)
@@ -112,6 +126,8 @@ def _limits(bands: Bands, metric: Array, z: Array, searches: Searches, inner: Ar
                 off_the_fit = smallest > (1e-8 if v == 1 else 1e3)
                 inner[search, slot], outer[search, slot] = math.nan, math.inf if off_the_fit else math.nan
             slot += 1
+            if nested is None:
+                continue
             if level + 1 < bands.size.size and slot < wanted.size and curvature < math.inf:
                 gap, least = wanted[slot] - m, 2.0 * curvature / _BEND
                 level = narrow(bands, level, distance, member, ruler, whitened, cut, gap, least, spare, kept)

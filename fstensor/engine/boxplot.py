@@ -63,7 +63,7 @@ def radial_ratio(points: Array, centre: Array, contour: Array) -> Array:
 
 
 def remoteness(kind: str, values: Array) -> Array:
-    """The worst ratio (search, n), over all pairs of responses, to the 50% contour of `values` (search, v, n)."""
+    """The worst ratio (search, n) to the 50% contour, over the pairs of responses in (search, v, n)."""
     centred = values - np.median(values, axis=-1, keepdims=True)
     if values.shape[1] == 1:
         return np.abs(centred[:, 0])

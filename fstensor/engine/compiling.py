@@ -10,11 +10,16 @@ from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
+import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Numba compiles a callee a second time for a literal 0, but not for this.
+ZERO = cast(int, np.int64(0))
+_LEAF = {"_nrt": False, "no_cpython_wrapper": True}
 
 
 @overload
@@ -32,13 +37,13 @@ def kernel(function: Any = None, /, *, allocates: bool = True) -> Any:
 
 
 def leaf(function: Function) -> Function:
-    """A kernel that makes no arrays."""
-    return kernel(allocates=False)(function)
+    """A kernel that makes no arrays and is only for other kernels to call: it has no entry from Python."""
+    return _compile(function, {"contract"}, **_LEAF)
 
 
 def reduction(function: Function) -> Function:
     """A leaf whose sums may be reordered, so that they vectorise."""
-    return _compile(function, {"contract", "reassoc"}, _nrt=False)
+    return _compile(function, {"contract", "reassoc"}, **_LEAF)
 
 
 def _compile(function: Function, fastmath: set[str], **options: Any) -> Function:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fstensor.engine import boxplot
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.group_fit import (
     GroupFit,
     follow_groups,
@@ -69,7 +69,7 @@ def _distance_of_rank(state: GroupFit, group: int, rank: int) -> float:
 
 @leaf
 def _share_out(state: GroupFit, grow: int, extra: Array) -> None:
-    """Give each new place to a group with the smallest fraction in the subset: the one whose next is closest."""
+    """Give each new place to the group with the smallest fraction in; of several, the closest next unit's."""
     g, bounds = extra.size, state.bounds
     for group in range(g):
         extra[group] = 0
@@ -113,7 +113,7 @@ def _search(state: GroupFit, balanced: bool, least: int, z: Array, steps: Array,
     for search in range(z.shape[0]):
         restart(state, z[search])
         record = events[search]
-        position = advance(record, np.int64(0), np.int64(0), steps[0], state.member)
+        position = advance(record, ZERO, ZERO, steps[0], state.member)
         follow_groups(state, record[:position])
         for step in range(1, steps.size):
             grow, count = steps[step] - steps[step - 1], 0

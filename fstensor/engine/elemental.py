@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
-from fstensor.engine.factor import new_factor, rebuild, set_ruler, solve
+from fstensor.engine.factor import clear, new_factor, rebuild, set_ruler, solve
 from fstensor.engine.selection import kth_smallest, measure, tie_width
 
 # Candidates are judged on all units up to about this many, and on a subsample beyond.
@@ -66,7 +66,10 @@ class Candidates:
         heat = max(_HEAT, math.ceil(len(self.subsets) / _MOST_HEATS))
         winners, criteria = _winners_by_tile(self.rows, self.subsets, self.inverses, z[None], trimmed, heat)
         finalists = self.subsets[winners[0]]
-        residuals = _concentrate(np.vstack([self.rows.T, z]), finalists, _half(n, p))
+        columns, member = np.empty((p + 1, n)), np.zeros((len(finalists), n), dtype=np.bool_)
+        columns[:p], columns[p] = self.rows.T, z
+        np.put_along_axis(member, finalists, True, axis=1)
+        residuals = _concentrate(columns, member, new_factor(p + 1), np.eye(p), _half(n, p))
         nearest = np.argsort(_coarse(residuals), kind="stable")
         extra = _draw_subsets(self.rows, nearest, max(2 * p, _half(n, p) // 2), min(_TILE, 2 * heat), rng)
         subsets = np.vstack([finalists[_first_smallest(criteria)], extra])
@@ -137,7 +140,7 @@ def _fill_subsets(rows: Array, order: Array, window: int, rng: np.random.Generat
     n, p = rows.shape
     basis = np.empty((p, p))
     for subset in range(subsets.shape[0]):
-        found, needed = 0, _INDEPENDENT
+        found, needed = ZERO, _INDEPENDENT
         while found < p:
             for i in range(n):
                 if i < window:
@@ -281,24 +284,19 @@ def _pick(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: A
 
 
 @kernel
-def _concentrate(columns: Array, subsets: Array, half: int) -> Array:
+def _concentrate(columns: Array, member: Array, factor: Array, metric: Array, half: int) -> Array:
     """Absolute residuals of the best trimmed fit that repeated refitting to the closest half reaches.
 
     Every subset gets two steps, and the best few go on until they settle.
     """
-    p, n = subsets.shape[1], columns.shape[1]
-    factor, metric, space = new_factor(p + 1), np.zeros((p, p)), np.empty((2 * p + 1, p))
-    for j in range(p):
-        metric[j, j] = 1.0
-    coef, ruler = np.zeros((1, p)), np.zeros((1, p + 1))
-    member, sums = np.zeros((subsets.shape[0], n), np.bool_), np.empty(subsets.shape[0])
+    p, n = metric.shape[0], columns.shape[1]
+    coef, ruler, space = np.empty((1, p)), np.empty((1, p + 1)), np.empty((2 * p + 1, p))
+    sums = np.empty(member.shape[0])
+    clear(coef)
     distance, spare, best, least = np.empty(n), np.empty(n), np.empty(n), math.inf
     for turn in range(sums.size + min(sums.size, 8)):
         s = turn
-        if turn < sums.size:
-            for unit in subsets[s]:
-                member[s, unit] = True
-        else:
+        if turn >= sums.size:
             s = 0
             for other in range(sums.size):
                 if sums[other] < sums[s] * (1.0 - 1e-9):
@@ -307,7 +305,7 @@ def _concentrate(columns: Array, subsets: Array, half: int) -> Array:
         for _ in range(3 if turn < sums.size else 30):
             rebuild(factor, columns, member[s])
             solve(factor, metric, coef, space)
-            set_ruler(factor, coef, np.int64(0), ruler)
+            set_ruler(factor, coef, ZERO, ruler)
             measure(ruler, columns, n, distance, spare)
             for i in range(n):
                 spare[i] = distance[i]

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import Array, leaf
 
 # Columns have a typical size of 1, and what is left of one below this is rounding.
 NEGLIGIBLE = 1e-11
@@ -21,7 +21,6 @@ _LEAST_SHARE = 1e-3
 SPARE_ROWS = 3
 
 
-@kernel
 def new_factor(k: int) -> Array:
     return np.zeros((k + SPARE_ROWS, k))
 
@@ -64,10 +63,16 @@ def _rotate_unit(factor: Array, columns: Array, unit: int, weight: float) -> boo
 
 
 @leaf
-def clear(factor: Array) -> None:
-    for i in range(factor.shape[0]):
-        for j in range(factor.shape[1]):
-            factor[i, j] = 0.0
+def clear(matrix: Array) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = 0.0
+
+
+@leaf
+def empty_subset(member: Array) -> None:
+    for unit in range(member.size):
+        member[unit] = False
 
 
 @leaf

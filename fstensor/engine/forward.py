@@ -3,20 +3,20 @@
 import numpy as np
 
 from fstensor.engine.bands import Bands, first_broken, in_metric, narrow, new_bands
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
-from fstensor.engine.factor import follow, new_factor, rebuild, set_ruler, solve
+from fstensor.engine.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
 from fstensor.engine.selection import append_step, contest, measure, settle
 
 
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:
-    """Records (search, room) of the searches of z (search, v, n). One that needs more room keeps its start."""
+    """Records (search, room) of searches of z (search, v, n). One that needs more room keeps its start."""
     p, v = len(design.columns), z.shape[1]
     bands = new_bands(design.reach, v, p, banded=banded)
     bands.columns[0, :p] = design.columns
     events = np.zeros((len(z), room), dtype=np.int32)
     events[:, : steps[0]] = starts + 1
-    _search(bands, design.metric, z, steps, events)
+    _search(bands, bands.nested, new_factor(p + v), design.metric, z, steps, events)
     return events
 
 
@@ -29,34 +29,38 @@ def load(columns: Array, first: int, values: Array) -> None:
 
 
 @kernel
-def _search(bands: Bands, metric: Array, z: Array, steps: Array, events: Array) -> None:
+def _search(
+    bands: Bands, nested: bool | None, factor: Array, metric: Array, z: Array, steps: Array, events: Array
+) -> None:
     _, v, n = z.shape
     p = metric.shape[0]
-    columns, factor = bands.columns[0], new_factor(p + v)
-    coef, whitened, ruler = np.zeros((v, p)), np.zeros((v, p)), np.zeros((v, p + v))
+    columns = bands.columns[0]
+    coef, whitened, ruler = np.empty((v, p)), np.empty((v, p)), np.empty((v, p + v))
     distance, spare, solver_space = np.empty(n), np.empty(n), np.empty((2 * p + 1, p))
     contested, changes = np.empty(n + 1, np.int32), np.empty(n, np.int32)
     member = np.empty(n, np.bool_)
     for search in range(z.shape[0]):
         load(columns, p, z[search])
         record = events[search]
-        member[:] = False
-        coef[:] = 0.0
+        empty_subset(member)
+        clear(coef)
         for i in range(steps[0]):
             member[record[i] - 1] = True
         rebuild(factor, columns, member)
-        position, depth = steps[0], np.int64(0)
+        position, depth = steps[0], ZERO
         for step in range(1, steps.size):
             m, grow = steps[step - 1], steps[step] - steps[step - 1]
             rank = solve(factor, metric, coef, solver_space)
             set_ruler(factor, coef, m - rank if v > 1 else 0, ruler)
-            if bands.size.size > 1:
+            if nested is not None:
                 in_metric(metric, coef, whitened)
             level = depth
             while True:
                 units = bands.units[level, : bands.size[level]]
                 measure(ruler, bands.columns[level], units.size, distance, spare)
                 cut, count, places = contest(distance, units, member, grow, contested, spare)
+                if nested is None:
+                    break
                 if level == 0:
                     break
                 # A band that has run out of units says nothing about the levels above it.
@@ -72,6 +76,8 @@ def _search(bands: Bands, metric: Array, z: Array, steps: Array, events: Array) 
                 record[steps[0] :] = 0
                 break
             follow(factor, columns, changes[:count], member, m + grow)
+            if nested is None:
+                continue
             depth = level
             if level + 1 < bands.size.size:
                 depth = narrow(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import ZERO, Array, leaf
 from fstensor.engine.factor import SPARE_ROWS, clear, follow, rotate_in, set_ruler
 from fstensor.engine.forward import load
 from fstensor.engine.problem import Groups, Problem
@@ -57,7 +57,7 @@ def new_group_fit(problem: Problem) -> GroupFit:
 
 @leaf
 def restart(state: GroupFit, z: Array) -> None:
-    load(state.columns, np.int64(1), z)
+    load(state.columns, ZERO + 1, z)
     for group in range(state.size.size):
         clear(state.factors[group])
         state.size[group] = 0

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf, reduction
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction
+from fstensor.engine.factor import empty_subset
 from fstensor.engine.problem import Problem
 from fstensor.engine.record import advance
 from fstensor.engine.replay import Searches, replay
@@ -99,10 +100,12 @@ def _maximise(
     estimates: Array,
     ratio: Array,
 ) -> None:
-    member, lam = np.empty(design.shape[1], np.bool_), hypothesis.copy()
+    member, lam = np.empty(design.shape[1], np.bool_), np.empty(hypothesis.size)
+    for j in range(lam.size):
+        lam[j] = hypothesis[j]
     for search in range(u.shape[0]):
-        member[:] = False
-        position = size = np.int64(0)
+        empty_subset(member)
+        position = size = ZERO
         warm = False
         for slot in range(searches.m.size):
             m = searches.m[slot]
@@ -140,15 +143,15 @@ def _subtract(a: Array, i: int, share: float, b: Array, j: int, size: int) -> No
 @leaf
 def _gather(design: Array, u: Array, member: Array, space: _Space) -> int:
     """Pack the subset's logs and an orthonormal basis of its design; return the rank."""
-    m = np.int64(0)
+    m = ZERO
     for j in range(u.shape[0]):
-        m, total, widest = np.int64(0), 0.0, 0.0
+        m, total, widest = ZERO, 0.0, 0.0
         for unit in range(member.size):
             if member[unit]:
                 space.logs[j, m] = u[j, unit]
                 m, total, widest = m + 1, total + u[j, unit], max(widest, abs(u[j, unit]))
         space.mean_log[j], space.widest_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m, widest
-    basis, rank = space.basis, np.int64(0)
+    basis, rank = space.basis, ZERO
     for j in range(design.shape[0]):
         i = 0
         for unit in range(member.size):
@@ -260,7 +263,7 @@ def _descend(lam: Array, m: int, rank: int, space: _Space) -> float:
     """Move `lam` to a minimum of f and return its value, or NaN."""
     value, passes = _evaluate(lam, m, rank, space), 1
     while passes < _MOST_PASSES and not math.isnan(value):
-        damping = np.float64(0.0)
+        damping = 0.0
         promised = _newton_direction(damping, space)
         while math.isnan(promised) and damping < 1e12:
             damping = max(4.0 * damping, 0.05)

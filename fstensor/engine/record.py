@@ -6,7 +6,7 @@ come first, so the subset of step m is the state at which the running size first
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel
 
 # With step="auto", each step adds this share of the nearer of m and n − m.
 _AUTO_SHARE = 0.02
@@ -22,7 +22,7 @@ def schedule(first: int, n: int, step: int | str) -> Array:
     return np.array(sizes)
 
 
-@leaf
+@kernel(allocates=False)
 def advance(events: Array, position: int, size: int, target: int, member: Array) -> int:
     """Replay from `position`, where the subset has `size` units, to the step of size `target`."""
     while size < target:
@@ -33,10 +33,10 @@ def advance(events: Array, position: int, size: int, target: int, member: Array)
     return position
 
 
-@leaf
+@kernel(allocates=False)
 def _fill_subsets(events: Array, m: Array, subsets: Array) -> None:
     for search in range(events.shape[0]):
-        position = size = np.int64(0)
+        position = size = ZERO
         for step in range(m.size):
             if step:
                 for unit in range(subsets.shape[2]):
@@ -82,7 +82,7 @@ def widened(events: Array, room: int) -> Array:
     return np.pad(events, [(0, 0)] * (events.ndim - 1) + [(0, max(0, room - events.shape[-1]))])
 
 
-@leaf
+@kernel(allocates=False)
 def _all_sound(events: Array, steps: Array, member: Array) -> bool:
     for record in events:
         for unit in range(member.size):

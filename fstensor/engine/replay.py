@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
 from fstensor.engine.factor import (
     clear,
+    empty_subset,
     follow,
     leverage_of,
     new_factor,
@@ -56,12 +57,10 @@ def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted:
     )
     columns = np.empty((p + c, n))
     columns[:p] = design.columns
-    if wanted:
-        _replay_in_full(
-            columns, design.metric, design.to_terms, design.has_constant, values, u, searches, fits
-        )
-    else:
-        _replay_roots(columns, values, u, searches, fits)
+    space = columns, new_factor(p + c)
+    _replay(
+        *space, design.metric, design.to_terms, design.has_constant, values, u, searches, bool(wanted), fits
+    )
     return fits
 
 
@@ -73,114 +72,88 @@ def _sum_logs(u: Array, events: Array, total: Array) -> None:
 
 
 @leaf
-def _store_root(factor: Array, total: Array, m: int, search: int, slot: int, fits: Fits) -> None:
-    c = fits.root.shape[2]
+def _store_root(factor: Array, root: Array) -> None:
+    c = root.shape[0]
     p = factor.shape[1] - c
-    fits.rank[search, slot] = rank_of(factor, p)
-    for j in range(total.size):
-        fits.mean_log[search, slot, j] = total[j] / m
     for i in range(c):
-        length = fits.root[search, slot, i, i] = math.sqrt(factor[p + i, p + i])
+        length = root[i, i] = math.sqrt(factor[p + i, p + i])
         for j in range(i + 1, c):
-            fits.root[search, slot, i, j] = length * factor[p + i, p + j]
-
-
-@kernel
-def _replay_roots(columns: Array, values: Array, u: Array, searches: Searches, fits: Fits) -> None:
-    k, n = columns.shape
-    factor, member, total = new_factor(k), np.empty(n, np.bool_), np.empty(u.shape[1])
-    for search in range(values.shape[0]):
-        load(columns, k - values.shape[1], values[search])
-        events, logs = searches.events[search], u[search]
-        clear(factor)
-        member[:], total[:] = False, 0.0
-        position = size = slot = np.int64(0)
-        for m in searches.steps:
-            if slot == searches.m.size:
-                break
-            end = advance(events, position, size, m, member)
-            follow(factor, columns, events[position:end], member, m)
-            _sum_logs(logs, events[position:end], total)
-            position, size = end, m
-            if m == searches.m[slot]:
-                _store_root(factor, total, m, search, slot, fits)
-                slot += 1
+            root[i, j] = length * factor[p + i, p + j]
 
 
 @leaf
-def _store_regression(
-    factor: Array,
-    coef: Array,
-    before: Array,
-    to_terms: Array,
-    has_constant: bool,
-    search: int,
-    slot: int,
-    fits: Fits,
-) -> None:
-    c, p = coef.shape
-    if fits.coef.size:
-        load(fits.coef[search, slot], np.int64(0), coef)
-    if fits.variance.size:
-        for j in range(p):
-            fits.variance[search, slot, j] = leverage_of(factor, to_terms[j])
-    for j in range(c):
-        explained = shift = 0.0
-        for i in range(p):
-            moved = coef[j, i] - before[j, i]
-            for later in range(i + 1, p):
-                moved += factor[i, later] * (coef[j, later] - before[j, later])
-            shift += factor[i, i] * moved * moved
-            explained += 0.0 if has_constant and i == 0 else factor[i, i] * factor[i, p + j] ** 2
-        if fits.explained.size:
-            fits.explained[search, slot, j] = explained
-        if fits.shift.size:
-            fits.shift[search, slot, j] = shift
+def _sums_of_squares(factor: Array, coef: Array, before: Array, j: int, first: int) -> tuple[float, float]:
+    """For column j: what the terms from `first` on explain, and how far the fit has moved from `before`."""
+    p = coef.shape[1]
+    explained = shift = 0.0
+    for i in range(p):
+        moved = coef[j, i] - before[j, i]
+        for later in range(i + 1, p):
+            moved += factor[i, later] * (coef[j, later] - before[j, later])
+        shift += factor[i, i] * moved * moved
+        explained += 0.0 if i < first else factor[i, i] * factor[i, p + j] * factor[i, p + j]
+    return explained, shift
 
 
 @kernel
-def _replay_in_full(
+def _replay(
     columns: Array,
+    factor: Array,
     metric: Array,
     to_terms: Array,
     has_constant: bool,
     values: Array,
     u: Array,
     searches: Searches,
+    solved: bool,
     fits: Fits,
 ) -> None:
     (k, n), c = columns.shape, values.shape[1]
     p = k - c
-    factor, member, total = new_factor(k), np.empty(n, np.bool_), np.empty(u.shape[1])
+    member, total = np.empty(n, np.bool_), np.empty(u.shape[1])
     coef, before, ruler = np.empty((c, p)), np.empty((c, p)), np.empty((c, k))
     solver_space, row, spare = np.empty((2 * p + 1, p)), np.empty(p), np.empty(n)
     for search in range(values.shape[0]):
         load(columns, p, values[search])
         events, logs = searches.events[search], u[search]
         clear(factor)
-        member[:], total[:] = False, 0.0
-        coef[:], before[:] = 0.0, math.nan
-        position = size = slot = np.int64(0)
-        # Every step is solved, since a subset that has lost rank inherits from the one before.
+        clear(coef)
+        empty_subset(member)
+        for j in range(total.size):
+            total[j] = 0.0
+        position = size = slot = ZERO
         for m in searches.steps:
             if slot == searches.m.size:
                 break
             end = advance(events, position, size, m, member)
             follow(factor, columns, events[position:end], member, m)
             _sum_logs(logs, events[position:end], total)
-            position, size = end, m
-            rank = solve(factor, metric, coef, solver_space)
-            if m == searches.m[slot]:
-                _store_root(factor, total, m, search, slot, fits)
-                _store_regression(factor, coef, before, to_terms, has_constant, search, slot, fits)
-                for i in range(n if fits.leverage.size else 0):
-                    for j in range(p):
-                        row[j] = columns[j, i]
-                    fits.leverage[search, slot, i] = leverage_of(factor, row)
-                if fits.distance.size:
-                    if set_ruler(factor, coef, m - rank, ruler) and m > rank:
-                        measure(ruler, columns, n, fits.distance[search, slot], spare)
-                    else:
-                        fits.distance[search, slot] = math.nan
-                slot += 1
-            load(before, np.int64(0), coef)
+            first_step, position, size = size == 0, end, m
+            if solved:  # at every step, since a subset that has lost rank inherits from the one before
+                load(before, ZERO, coef)
+                solve(factor, metric, coef, solver_space)
+            if m < searches.m[slot]:
+                continue
+            rank = fits.rank[search, slot] = rank_of(factor, p)
+            _store_root(factor, fits.root[search, slot])
+            for j in range(total.size):
+                fits.mean_log[search, slot, j] = total[j] / m
+            if fits.coef.size:
+                load(fits.coef[search, slot], ZERO, coef)
+            for j in range(p if fits.variance.size else 0):
+                fits.variance[search, slot, j] = leverage_of(factor, to_terms[j])
+            for j in range(c if fits.explained.size + fits.shift.size else 0):
+                explained, shift = _sums_of_squares(factor, coef, before, j, ZERO + has_constant)
+                if fits.explained.size:
+                    fits.explained[search, slot, j] = explained
+                if fits.shift.size:
+                    fits.shift[search, slot, j] = math.nan if first_step else shift
+            for i in range(n if fits.leverage.size else 0):
+                for j in range(p):
+                    row[j] = columns[j, i]
+                fits.leverage[search, slot, i] = leverage_of(factor, row)
+            if fits.distance.size:
+                if not set_ruler(factor, coef, m - rank, ruler) or m == rank:
+                    ruler[0, 0] = math.nan  # and with it every distance
+                measure(ruler, columns, n, fits.distance[search, slot], spare)
+            slot += 1

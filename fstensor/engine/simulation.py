@@ -96,7 +96,8 @@ class NullModel:
             replicate, unit = replicate[invalid], unit[invalid]
         raise InputError(
             f"Cannot simulate at λ = {self.lam.tolist()}: after {_MOST_REDRAWS:,} redraws, the unit in row "
-            f"{unit[0] + 1} still has no valid response. Fit before the outliers enter (fit_at=), or leave this λ out."
+            f"{unit[0] + 1} still has no valid response. "
+            "Fit before the outliers enter (fit_at=), or leave this λ out."
         )
 
     def _responses(self, noise: Array, units: Array | slice, fold: bool) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import Array, kernel, leaf
 
 FAMILIES = ("box-cox", "yeo-johnson")
 
@@ -40,7 +40,7 @@ def _terms(u: float, power: float) -> tuple[float, float, float]:
     return z, w, (u * u * grown - 2.0 * w) / power
 
 
-@leaf
+@kernel(allocates=False)
 def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> None:
     """Fill in the transformed values of `u` and their first two derivatives in λ."""
     if math.isnan(kink):
