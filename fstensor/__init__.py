@@ -1,19 +1,28 @@
 """The forward search as a labelled tensor. Start with `search`; the rest hangs off `ds.fs`."""
 
-from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
-from fstensor._version import __version__
-from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
-from fstensor.analysis.recommendation import Recommendation
-from fstensor.archive.open import open_archive
-from fstensor.data import load_example, read_table
-from fstensor.engine.compiling import kernel
-from fstensor.errors import ArchiveError, FstensorWarning, InputError
-from fstensor.plugin.block import Block
-from fstensor.plugin.contract import Output, Setup, monitor
-from fstensor.plugin.registry import list_monitors
-from fstensor.plugin.step import Step
-from fstensor.tensor.hypotheses import around
-from fstensor.tensor.search import search
+import gc as _gc
+
+# The libraries make a million lasting objects as they load; collecting meanwhile costs a third of the time.
+_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
+    from fstensor._version import __version__
+    from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
+    from fstensor.analysis.recommendation import Recommendation
+    from fstensor.archive.open import open_archive
+    from fstensor.data import load_example, read_table
+    from fstensor.engine.compiling import kernel
+    from fstensor.errors import ArchiveError, FstensorWarning, InputError
+    from fstensor.plugin.block import Block
+    from fstensor.plugin.contract import Output, Setup, monitor
+    from fstensor.plugin.registry import list_monitors
+    from fstensor.plugin.step import Step
+    from fstensor.tensor.hypotheses import around
+    from fstensor.tensor.search import search
+finally:
+    if _collecting:
+        _gc.enable()
 
 __all__ = [
     "ArchiveError",

@@ -72,7 +72,7 @@ class Accessor:
         return history.jumps(self._ds, name, top, lam, replicate, since)
 
     def outliers(self, *, replicate: int = 0) -> xr.Dataset:
-        """The forward-search outlier test at 1%: `outlier` (lam, unit), and the step of the `signal` (lam)."""
+        """The outlier test at 1%: `outlier` (lam, unit), and the step of the `signal` (lam)."""
         return outliers.outliers(self._ds, replicate)
 
     def recommend(self) -> recommendation.Recommendation:

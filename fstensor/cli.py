@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import cyclopts
+import dask.config
+import dask.threaded
 import xarray as xr
 from cyclopts import Parameter
 
@@ -106,7 +108,7 @@ def run(
     ds = add_usual_monitors(ds, tests_only=bool(replicates))
     if monitor:
         ds = ds.fs.monitor(*monitor)
-    with _cluster(scheduler), tempfile.TemporaryDirectory() as scratch:
+    with _computing_on(scheduler), tempfile.TemporaryDirectory() as scratch:
         if replicates:
             # Through an archive, so that the replicates are searched once for all that follows.
             ds = fs.open_archive(
@@ -129,7 +131,7 @@ def show(archive: Path, /, *, json: bool = False, plot: Path | None = None) -> N
         plot: Write the main figure here, as PNG, SVG or PDF.
     """
     _check_targets(archive, plot)
-    with fs.open_archive(archive) as ds:
+    with _computing_on(None), fs.open_archive(archive) as ds:
         _present(ds, json, None, plot)
     _announce(plot)
 
@@ -144,7 +146,7 @@ def report(archive: Path, /, *, output: Output = None) -> None:
     """
     output = output or archive.with_suffix(".html")
     _check_targets(archive, output)
-    with fs.open_archive(archive) as ds:
+    with _computing_on(None), fs.open_archive(archive) as ds:
         ds.fs.report(output)
     _announce(output)
 
@@ -219,9 +221,11 @@ def _check_targets(source: Path | None, *targets: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
+def _computing_on(address: str | None) -> Iterator[None]:
     if address is None:
-        yield
+        # Given as a function, or Dask imports `distributed` to look for a client.
+        with dask.config.set(scheduler=dask.config.get("scheduler", None) or dask.threaded.get):
+            yield
         return
     try:
         from distributed import Client

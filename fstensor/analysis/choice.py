@@ -79,7 +79,7 @@ def by_rounding(state: State) -> Choice:
 
 
 def _rounded(likelihood: SubsetLikelihood, start: Array) -> Array:
-    """Fix the components one at a time at the simplest value that the likelihood allows: 1, 0, halves, quarters."""
+    """Fix one component at a time at the simplest value the likelihood allows: 1, 0, halves, quarters."""
     free = transformable(likelihood.problem)
     lam, least = likelihood.minimum(start, free)
     if np.isnan(least):
@@ -91,7 +91,7 @@ def _rounded(likelihood: SubsetLikelihood, start: Array) -> Array:
             if deviance - least < allowed:
                 lam, least, free = trial, deviance, [k for k in free if k != j]
     while free:
-        j = min(free, key=lambda k: abs(2 * lam[k] - round(2 * lam[k])))
+        j = free[int(np.argmin(np.abs(2 * lam - np.round(2 * lam))[free]))]
         for parts in (2, 4):
             value = float(np.clip(round(parts * lam[j]) / parts, -5, 5))
             trial, deviance = likelihood.with_value(lam, j, value, free)

@@ -83,7 +83,7 @@ def _simulated(state: State, name: str, found: xr.Variable, simulated: Array, le
     patchy = ((share > 0) & (share < 0.95)).any(axis=(0, 2)) & (state.values("m") >= settled_step(state))
     if patchy.any():
         warn(
-            f"At {patchy.sum()} steps, up to m = {state.values('m')[patchy].max()}, {name!r} is undefined or did "
-            "not converge in more than 5% of the replicates. The envelope there describes the rest."
+            f"At {patchy.sum()} steps, up to m = {state.values('m')[patchy].max()}, {name!r} is undefined "
+            "or did not converge in more than 5% of the replicates. The envelope there describes the rest."
         )
     return quantiles.reshape(*found.shape[:-1], len(levels))

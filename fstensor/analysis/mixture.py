@@ -18,7 +18,7 @@ from fstensor.engine.likelihood import log_objective
 from fstensor.engine.problem import Problem
 from fstensor.engine.replay import Searches, replay
 
-# Units that the outlier test has not confirmed may be set aside, at this extra price each, down to this share.
+# Units that the outlier test has not confirmed may be set aside at this price each, down to this share.
 _UNCONFIRMED, _LEAST_BULK = 1.0, 0.75
 _MOST_STEPS = 48
 
@@ -30,13 +30,13 @@ class Support:
 
 
 def support(problem: Problem, power: Array, verdict: Verdict, clustered: bool = False) -> Support:
-    """Allow `clustered` outliers only with a strong regression: without one, any tail looks like a cluster."""
+    """Allow `clustered` outliers only with a strong regression: otherwise any tail looks like a cluster."""
     n, _, v = problem.shape
     good = n - int(verdict.outlier.sum())
     search = verdict.search._replace(m=_steps_to_try(verdict.search.steps[0], good, n))
     m, u = search.m, problem.logs(problem.y[None])
     slopes = np.sum([scale.log_slope(u[0, j]) for j, scale in enumerate(problem.scales)], axis=0)
-    inside = -0.5 * m * (log_objective(problem, u, power, search)[0][0] + v * np.log(2 * np.pi * np.e / m))
+    inside = -0.5 * m * (log_objective(problem, u, power, search)[0][0] + v * (1 + np.log(2 * np.pi / m)))
     inside += record.running_sum(search.events[0], slopes, m)
     outside = -(n - m) * np.log(np.ptp(u[0], axis=1)).sum()
     if clustered:

@@ -46,8 +46,9 @@ def outliers(ds: xr.Dataset, replicate: int = 0) -> xr.Dataset:
 
 def exact_fit_caution(power: Array, verdict: Verdict) -> str:
     return (
-        f"At λ = {label(power)}, {(~verdict.outlier).sum():,} of the {len(verdict.outlier):,} units lie exactly on "
-        "one fit, so every other unit counts as an outlier. Heavily rounded or tied responses do this."
+        f"At λ = {label(power)}, {(~verdict.outlier).sum():,} of the {len(verdict.outlier):,} units lie "
+        "exactly on one fit, so every other unit counts as an outlier. "
+        "Heavily rounded or tied responses do this."
     )
 
 

@@ -100,8 +100,9 @@ def _meaning(state: State, power: Array) -> str:
     named = _NAMES if state.problem.family == "box-cox" else {1.0: _NAMES[1.0]}
     if len(power) == 1:
         return f" ({named[power[0]]})" if power[0] in named else ""
+    names = np.array(state.responses)
     parts = [
-        f"{named.get(value, f'power {number(value)}')} for {listed(np.array(state.responses)[power == value])}"
+        f"{named.get(value, f'power {number(value)}')} for {listed(names[power == value])}"
         for value in sorted(set(power), reverse=True)
     ]
     return f": {'; '.join(parts)}"
@@ -144,10 +145,11 @@ def _on_outliers(state: State, choice: Choice) -> list[str]:
     count, doubtful = int(verdict.outlier.sum()), state.units[~choice.bulk & ~verdict.outlier]
     sentences = ["There are no outliers on that scale."]
     if count:
-        sentences = [
-            f"On that scale {count:,} of the {state.n:,} units {'is an outlier' if count == 1 else 'are outliers'}: "
-            f"{listed(state.units[verdict.outlier], 20)}."
-        ]
+        are, named = (
+            "is an outlier" if count == 1 else "are outliers",
+            listed(state.units[verdict.outlier], 20),
+        )
+        sentences = [f"On that scale {count:,} of the {state.n:,} units {are}: {named}."]
     if (
         choice.bulk.all()
         or not transformable(state.problem)

@@ -1,4 +1,4 @@
-"""The outlier rule of Riani, Atkinson and Cerioli (2009), on a curve of smallest distances outside the subset.
+"""The outlier rule of Riani, Atkinson and Cerioli (2009), on the smallest distances outside the subset.
 
 First a signal is sought among exceedances of the envelopes for all n units. Then the envelopes are drawn
 for growing samples, and the first that the curve no longer fits marks the end of the bulk.
@@ -46,7 +46,7 @@ def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | 
 
 
 def _good_units(distance: Array, m: Array, signal: int, law: BoundaryLaw, n: int) -> int:
-    """A sample size is refused if one of its last three steps passes the 99% envelope, or another the 99.9%."""
+    """A size is refused if one of its last three steps passes the 99% envelope, or another the 99.9%."""
     refused = n
     for from_end in (1, 2, 3):
         sizes = m[(law.tail(distance, m, m + from_end) < 1e-2) & (m + from_end <= n)] + from_end

@@ -11,7 +11,7 @@ from fstensor.engine.replay import Searches
 
 
 class SubsetLikelihood:
-    """Deviances are −2·log-likelihood up to a constant, so their differences are likelihood ratio statistics."""
+    """Deviances are −2·log-likelihood up to a constant, so their differences are likelihood ratios."""
 
     def __init__(self, problem: Problem, member: Array) -> None:
         self.problem, self.member, self.size = problem, member, int(member.sum())
@@ -23,7 +23,7 @@ class SubsetLikelihood:
         return float(self.size * log_objective(self.problem, self._logs, lam, self._search)[0][0, 0])
 
     def minimum(self, lam: Array, free: Sequence[int]) -> tuple[Array, float]:
-        """The estimate over the `free` components, the others held at `lam`, and its deviance; NaN if none."""
+        """The estimate over the `free` components, the rest held at `lam`, and its deviance; or NaN."""
         if not len(free):
             return lam, self.deviance(lam)
         parameter = np.full(len(lam), -1)

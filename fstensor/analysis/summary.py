@@ -97,7 +97,7 @@ def summarise(ds: xr.Dataset) -> Summary:
 
 
 def _bulk_step(state: State, found: Recommendation) -> int:
-    return int(state.steps[max(0, np.searchsorted(state.steps, state.n - len(found.outliers), "right") - 1)])
+    return int(state.steps[state.steps <= state.n - len(found.outliers)].max(initial=state.steps[0]))
 
 
 def _description(state: State, replicates: int) -> str:
@@ -116,14 +116,15 @@ def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:
     if not len(found.m):
         return ["The groups' covariance is singular throughout, so there is no rule."]
     scale = "" if (state.power[state.one_lam(lam)] == 1).all() else f" at λ = {lam}"
+    wrong = found.finally_wrong
     lists = {
         "Always misclassified": found.always_wrong,
         "Near the boundary": found.near_boundary,
         "Their entry moves the rule": found.movers,
     }
     return [
-        f"Fitted to all the data{scale}, the rule misclassifies {len(found.finally_wrong):,} of {state.n:,} units"
-        + (f": {listed(found.finally_wrong, 20)}." if len(found.finally_wrong) else "."),
+        f"Fitted to all the data{scale}, the rule misclassifies {len(wrong):,} of {state.n:,} units"
+        + (f": {listed(wrong, 20)}." if len(wrong) else "."),
         *(
             f"{title}, from m = {found.m[0]:,} on: {listed(units, 20) or 'none'}."
             for title, units in lists.items()

@@ -1,6 +1,7 @@
 """Measuring units against a fit, and choosing the closest."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float
     infinity = np.float64(np.inf).view(np.int64)
     largest, smallest, inside = 0, infinity, 0
     for i in range(units.size):
-        mask = -np.int64(member[np.uint32(units[i])])
+        mask: Any = -np.int64(member[np.uint32(units[i])])
         largest = max(largest, bits[i] & mask)
         smallest = min(smallest, bits[i] | (mask & infinity))
         inside -= mask

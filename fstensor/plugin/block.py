@@ -22,9 +22,7 @@ class Fit(NamedTuple):
     t_stat: Array  # (term, response)
     s: Array  # (response,): the root of the residual mean square
     r2: Array  # (response,)
-    shift: (
-        Array  # (response,): the subset's sum of squared changes in fitted value since the last step, over s²
-    )
+    shift: Array  # (response,): the subset's squared changes in fit since the last step, summed, over s²
 
 
 class Scatter(NamedTuple):
@@ -117,7 +115,7 @@ class Block:
         return residual.swapaxes(-1, -2)
 
     def leverage(self) -> Array:
-        """x′(X′X)⁻¹x (replicate, m, unit) with the subset's X; NaN where it does not determine the unit's fit."""
+        """x′(X′X)⁻¹x (replicate, m, unit) with the subset's X; NaN if it leaves the unit's fit open."""
         return self._replay("leverage").leverage
 
     def distance(self) -> Array:

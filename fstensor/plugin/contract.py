@@ -99,7 +99,8 @@ class Monitor:
         """The outputs for this analysis, or the error that says why there can be none."""
         if setup.model not in self.models:
             raise InputError(
-                f"Monitor {self.name!r} applies to {listed(self.models)} searches, and this one is {setup.model}."
+                f"Monitor {self.name!r} applies to {listed(self.models)} searches, "
+                f"and this one is {setup.model}."
             )
         try:
             inspect.signature(self.function).bind(None, **options)

@@ -60,8 +60,8 @@ def _check_spread_within(table: Prepared, codes: Array, labels: pd.Index) -> Non
         y = table.y[codes == code]
         if flat := [repr(table.responses[j]) for j in np.flatnonzero(np.ptp(y, axis=0) == 0)]:
             raise InputError(
-                f"Within group {name!r} there is no variation in {listed(flat)}, so the group has no covariance "
-                'of its own. Drop that response, or use covariance="pooled".'
+                f"Within group {name!r} there is no variation in {listed(flat)}, so the group has no "
+                'covariance of its own. Drop that response, or use covariance="pooled".'
             )
 
 
@@ -109,8 +109,9 @@ def check_transformable(
         barred = (y[:, j] <= 0) & (problem.family == "box-cox")
         if barred.any() and (powers[:, j] != 1).any():
             raise InputError(
-                f"Box–Cox needs positive values, but {name!r} is zero or negative in rows {listed(units[barred])}. "
-                'Use family="yeo-johnson" (Yeo–Johnson takes any values), add a constant, or keep its λ at 1.'
+                f"Box–Cox needs positive values, but {name!r} is zero or negative in rows "
+                f'{listed(units[barred])}. Use family="yeo-johnson" (Yeo–Johnson takes any values), '
+                "add a constant, or keep its λ at 1."
             )
         rows = np.array([y[:, j].argmin(), y[:, j].argmax()])
         rows = rows[~barred[rows] | (not scale.has_logs)]
@@ -125,7 +126,7 @@ def check_transformable(
 
 
 def check_start_covers(problem: Problem, table: Prepared, rows: Array) -> None:
-    """A given start must hold enough of every group. One that leaves a term undetermined only gets a warning."""
+    """A given start must hold enough of every group. One that leaves a term open only gets a warning."""
     _, p, v = problem.shape
     if problem.groups is not None:
         least = 1 if problem.groups.pooled else v + 1
@@ -135,5 +136,6 @@ def check_start_covers(problem: Problem, table: Prepared, rows: Array) -> None:
     elif (rank := np.linalg.matrix_rank(problem.design.columns[:, rows])) < p:
         warn(
             f"The start determines only {rank} of the {p} coefficients (its design is singular). "
-            "The others keep the fit as near the median response as they can, until units join that determine them."
+            "The others keep the fit as near the median response as they can, "
+            "until units join that determine them."
         )

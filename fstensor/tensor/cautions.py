@@ -27,8 +27,9 @@ def check_can_simulate(state: State, nulls: list[NullModel], fold: bool) -> None
         ]
         if (hopeless := (null.margin()[:, redrawn] < _HOPELESS).any(axis=1)).any():
             raise InputError(
-                f"{where}: the fitted values of units {listed(state.units[hopeless])} lie so far outside what that "
-                "transformation can reach that redrawing is hopeless. Leave this λ out, or choose another fit_at."
+                f"{where}: the fitted values of units {listed(state.units[hopeless])} lie so far outside "
+                "what that transformation can reach that redrawing is hopeless. "
+                "Leave this λ out, or choose another fit_at."
             )
 
 
@@ -38,15 +39,15 @@ def normal_band_cautions(state: State, nulls: Mapping[int, NullModel]) -> list[s
     weak = {label(null.lam): null.r2[0] for null in nulls.values() if null.r2[0] < LOW_R2}
     if weak and state.model.name == "regression":
         cautions.append(
-            f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), so the score "
-            "varies more than normal bands suggest, most of all at the end of the search. "
+            f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), "
+            "so the score varies more than normal bands suggest, most of all at the end of the search. "
             "Judge it by simulated envelopes."
         )
     if close := [label(null.lam) for null in nulls.values() if null.margin().min() < _CLOSE]:
         cautions.append(
-            f"At λ = {listed(close)} some fitted values lie within 3 standard deviations of the edge of what the "
-            "transformation can reach. Simulation redraws values beyond it, the errors cannot be normal, and "
-            "normal bands are off centre. Judge by simulated envelopes."
+            f"At λ = {listed(close)} some fitted values lie within 3 standard deviations of the edge of "
+            "what the transformation can reach. Simulation redraws values beyond it, the errors cannot be "
+            "normal, and normal bands are off centre. Judge by simulated envelopes."
         )
     return cautions
 

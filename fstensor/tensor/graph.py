@@ -38,7 +38,7 @@ class _TooLarge(da.Array):
 
     def __dask_postcompute__(self) -> Any:
         raise InputError(
-            f"This dense result would take {format_bytes(self.nbytes)}, past the limit of "
+            f"This dense result would take {format_bytes(int(self.nbytes))}, past the limit of "
             f"{format_bytes(limits.DENSE_BYTES)} in memory. Select some steps or replicates first, "
             "as in ds.sel(m=slice(a, b)), or use ds.fs.save, ds.fs.envelope or ds.fs.subset, which stream."
         )

@@ -41,7 +41,7 @@ def add_monitors(ds: xr.Dataset, wanted: Iterable[Any], options: Mapping[str, An
 
 
 def add_usual_monitors(ds: xr.Dataset, tests_only: bool = False) -> xr.Dataset:
-    """Add those of the model's usual monitors that the data allow; `tests_only` leaves out the bulky results."""
+    """Add the model's usual monitors where the data allow; `tests_only` leaves out the bulky results."""
     state = State(ds)
     for name in state.model.monitors:
         try:
@@ -125,9 +125,10 @@ def _check_size(monitor: Monitor, results: Mapping[str, Result], steps: int) -> 
         per_step = math.prod(result.dims.values()) * np.dtype(result.dtype).itemsize
         if per_step * steps > limits.DENSE_BYTES:
             raise InputError(
-                f"{name!r} of monitor {monitor.name!r} would take {format_bytes(per_step * steps)} for one search, "
-                f"past the limit of {format_bytes(limits.DENSE_BYTES)}. First select at most "
-                f'{limits.DENSE_BYTES // per_step:,} steps, as in ds.isel(m=slice(-100, None)), or use step="auto".'
+                f"{name!r} of monitor {monitor.name!r} would take {format_bytes(per_step * steps)} "
+                f"for one search, past the limit of {format_bytes(limits.DENSE_BYTES)}. First select at most "
+                f"{limits.DENSE_BYTES // per_step:,} steps, as in ds.isel(m=slice(-100, None)), "
+                'or use step="auto".'
             )
 
 
@@ -139,7 +140,7 @@ def _identity(monitor: Monitor, options: Mapping[str, Any]) -> str:
 
 
 def _attrs(monitor: Monitor, options: Mapping[str, Any], output: Output) -> dict[str, Any]:
-    attrs = {"long_name": output.long_name, "monitor": monitor.name, "tail": output.tail}
+    attrs: dict[str, Any] = {"long_name": output.long_name, "monitor": monitor.name, "tail": output.tail}
     attrs |= {"reference": output.reference, "df": output.df}
     try:
         attrs["monitor_options"] = json.dumps(

@@ -30,7 +30,7 @@ class Reader:
         return cls(state.problem, state.steps, state.power, state.search_power, state.responses, state.varied)
 
     def complete(self, events: Array, y: Array, hypothesis: int) -> Array:
-        """The records (search, event) in full: the rare one that outgrew its room is run again from its start."""
+        """The records (search, event) in full: one that outgrew its room is run again from its start."""
         records = np.array(events, dtype=np.int32, order="C")
         # The kernels index by these numbers without checking them.
         if events.dtype.kind != "i" or not is_sound(records, self.steps):

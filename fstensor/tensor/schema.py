@@ -58,7 +58,7 @@ def event_dtype(n: int) -> type[np.signedinteger]:
 
 
 class State:
-    """A Dataset as the engine sees it. Asking for something that was sliced away raises an error that says what."""
+    """A Dataset as the engine sees it. Asking for what was sliced away raises an error that names it."""
 
     def __init__(self, ds: xr.Dataset) -> None:
         if "model" not in ds.attrs or "n_units" not in ds.attrs:
@@ -94,8 +94,8 @@ class State:
             whole = int(self.ds.attrs[f"n_{'terms' if dim == 'group' else dim + 's'}"])
             if (held := self.ds.sizes.get(dim, 1)) != whole:
                 raise InputError(
-                    f"This needs all {whole:,} {dim}s, but the Dataset has been sliced along {dim!r} to {held:,}. "
-                    f"Call the method first and select {dim}s afterwards."
+                    f"This needs all {whole:,} {dim}s, but the Dataset has been sliced along {dim!r} "
+                    f"to {held:,}. Call the method first and select {dim}s afterwards."
                 )
         if "unit" in dims and (self.values("row") != np.arange(self.n)).any():
             raise InputError('This needs the units in their first order: restore it with ds.sortby("row").')

@@ -14,7 +14,7 @@ OUTPUTS = {
 def posterior(block: fs.Block) -> dict[str, np.ndarray]:
     probability = block.posterior()
     count = np.empty(probability.shape[:2])
-    _count_misclassified(probability, block.groups, count)
+    _count_misclassified(probability, np.array(block.groups), count)
     return {"posterior": probability, "misclassified": count}
 
 
