@@ -1,0 +1,70 @@
+"""Whole processes: peak memory, the size of what they write, and the time to start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+_ROOT = Path(__file__).resolve().parents[2]
+_STUDY = """
+import sys, fstensor as fs
+ds = fs.search(fs.load_example("poison"), "time ~ poison + treatment", lam=-1).fs.monitor("score")
+fs.open_archive(ds.fs.simulate({size}).fs.save(sys.argv[1])).fs.envelope("score")
+"""
+_ANALYSIS = """
+import sys, fstensor as fs
+from fstensor.plot import write_main_figure
+from tests.benchmarks.speed import regression_table
+ds = fs.search(regression_table({size}), "y ~ a + b + c + d", lam=0).fs.monitor("score", "fit", "mdr")
+ds = fs.open_archive(ds.fs.save(sys.argv[1]))
+ds.fs.outliers(), ds.fs.history(), write_main_figure(ds, sys.argv[1] + ".png")
+"""
+_POISON = [
+    str(_ROOT / "fstensor/data/examples/poison_modified.csv"),
+    "--formula",
+    "time ~ poison + treatment",
+]
+
+
+def _process(arguments, **environment):
+    """Seconds, peak MiB and the MiB of the archive, for a Python process whose last argument names that."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive, began = Path(folder, "out.nc"), time.perf_counter()
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        command = [sys.executable, *arguments, str(archive)]
+        child = subprocess.Popen(command, cwd=_ROOT, env=os.environ | environment, **quiet)
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode, took = os.waitstatus_to_exitcode(status), time.perf_counter() - began
+        if child.returncode:
+            raise subprocess.CalledProcessError(child.returncode, command)
+        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return took, peak, archive.stat().st_size / 2**20
+
+
+def memory():
+    _process(["-c", _ANALYSIS.format(size=1000)])  # compiles
+    for size in (100_000, 1_000_000):
+        yield (
+            f"Poison, {size:,} replicates: save, reopen, envelope",
+            _process(["-c", _STUDY.format(size=size)]),
+        )
+    for size in (100_000, 1_000_000):
+        title = f"n = {size:,}: search, three monitors, save, outliers, history, fan plot"
+        yield title, _process(["-c", _ANALYSIS.format(size=size)])
+
+
+def start_up():
+    run = ["-m", "fstensor", "run", *_POISON]
+    with tempfile.TemporaryDirectory() as cache:
+        yield "`fstensor run` on poison, empty Numba cache", _process([*run, "-o"], NUMBA_CACHE_DIR=cache)
+        figures = ["--plot", f"{cache}/fan.png", "--report", f"{cache}/report.html"]
+        for title, more in [
+            ("The same, later", []),
+            ("The same with a plot and a report (`make demo`)", figures),
+        ]:
+            yield title, min(_process([*run, *more, "-o"], NUMBA_CACHE_DIR=cache) for _ in range(4))
+
+
+GROUPS = {"memory": memory, "start": start_up}

@@ -1,0 +1,40 @@
+"""Times of the R packages, where they are installed. Each call does one search of the table `d`."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+_TIMER = """
+suppressMessages(library({package}))
+d <- read.csv(commandArgs(TRUE)[1]); y <- d[[1]]; X <- as.matrix(d[-1])
+best <- Inf; spent <- 0; calls <- 1
+while (spent < 4) {{
+  took <- system.time(for (i in seq_len(calls)) {call})[["elapsed"]]
+  if (took > 0.2) best <- min(best, took / calls) else calls <- 4 * calls
+  spent <- spent + took
+}}
+cat("\\n", best)
+"""
+_CALLS = {
+    "fsdac": "FSRfan(y, X, la = 0, nsamp = {n_subsets}, msg = FALSE)",
+    "forward": "fwdsco(x = X, y = y, lambda = 0, nsamp = {n_subsets}, trace = FALSE)",
+    "Rfwdmv": "fwdtr(d, n.bsb = 50)",
+}
+
+
+@functools.cache
+def installed(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def seconds_per_search(package, table, n_subsets):
+    """The response comes first in `table`. R's start-up and the reading of the table are not counted."""
+    script = _TIMER.format(package=package, call=_CALLS[package].format(n_subsets=n_subsets))
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder, "d.csv"), index=False)
+        Path(folder, "time.R").write_text(script)
+        done = subprocess.run(["Rscript", "time.R", "d.csv"], cwd=folder, capture_output=True, check=True)
+    return float(done.stdout.split()[-1])
