@@ -7,7 +7,7 @@ import xarray as xr
 
 from fstensor.analysis.curves import labelled
 from fstensor.analysis.signal import end_of_bulk
-from fstensor.engine import record
+from fstensor.engine import boundary, record
 from fstensor.engine.compiling import Array
 from fstensor.engine.models import model_of
 from fstensor.engine.order_statistics import BoundaryLaw
@@ -83,7 +83,9 @@ def judge(state: State, problem: Problem, power: Array, events: Array | None = N
     if problem.groups is not None:
         return _judge_groups(state, problem, problem.groups.codes, power, search)
     z = problem.transformed(problem.logs(problem.y[None]), power)
-    distance = model_of(problem).limits(problem, z, search)[1][0]
+    distance = boundary.limits(problem.design, z, search, deletion=True)[1][0]
+    if v > 1:  # that law is for distances with the mean leverage left in
+        distance *= np.sqrt(1 + p / search.m)
     signal, good = end_of_bulk(distance, BoundaryLaw(p, v), n)
     outlier = ~record.subsets(events, np.array([good]), n)[0, 0]
     if outlier.any():  # the boundary can fall between identical units

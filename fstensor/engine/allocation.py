@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.factor import spread_of
+from fstensor.engine.factor import is_resolved, spread_of
 from fstensor.engine.forward import load
 from fstensor.engine.group_fit import (
     GroupFit,
@@ -64,9 +64,9 @@ def limits(problem: Problem, z: Array, searches: Searches) -> tuple[Array, Array
 
 @leaf
 def _log_det(factor: Array) -> float:
-    total = 0.0
+    total = 0.0 if is_resolved(factor, ZERO + 1) else math.nan
     for j in range(1, factor.shape[1]):
-        total += math.log(factor[j, j]) if factor[j, j] > 0.0 else math.nan
+        total += math.log(factor[j, j])
     return total
 
 

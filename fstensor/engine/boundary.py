@@ -7,7 +7,16 @@ import numpy as np
 from fstensor.engine.bands import Bands, first_broken, in_metric, narrow, new_bands
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
-from fstensor.engine.factor import clear, empty_subset, follow, leverage_of, new_factor, set_ruler, solve
+from fstensor.engine.factor import (
+    clear,
+    empty_subset,
+    follow,
+    is_resolved,
+    leverage_of,
+    new_factor,
+    set_ruler,
+    solve,
+)
 from fstensor.engine.forward import load
 from fstensor.engine.record import advance
 from fstensor.engine.replay import Searches
@@ -16,14 +25,14 @@ from fstensor.engine.selection import extremes, measure
 _BEND = 0.5
 
 
-def limits(design: Design, z: Array, searches: Searches) -> tuple[Array, Array]:
+def limits(design: Design, z: Array, searches: Searches, deletion: bool) -> tuple[Array, Array]:
     """The largest distance inside and the smallest outside, each (search, step).
 
-    For one response the first is |e|/s, and the second the deletion residual |e|/(s·√(1 + h)).
+    For one response a distance is |e|/s. With `deletion`, each one outside is divided by √(1 + h).
     Where the subset is fitted exactly, the second is inf if every other unit is off that fit, else NaN.
     """
     p, v = len(design.columns), z.shape[1]
-    bands = new_bands(design.reach, v, p, bend=_BEND if v == 1 else 0.0)
+    bands = new_bands(design.reach, v, p, bend=_BEND if deletion else 0.0)
     bands.columns[0, :p] = design.columns
     largest, smallest = np.empty((2, len(z), len(searches.m)))
     _limits(bands, bands.nested, new_factor(p + v), design.metric, z, searches, largest, smallest)
@@ -94,18 +103,18 @@ def _limits(
             dof = m - solve(factor, metric, coef, solver_space)
             if m < wanted[slot]:
                 continue
-            regular = set_ruler(factor, coef, dof if v > 1 else 0, ruler)
+            set_ruler(factor, coef, dof if v > 1 else 0, ruler)
             if nested is not None:
                 in_metric(metric, coef, whitened)
             spread = 0.0
-            for j in range(p if v == 1 else 0):
+            for j in range(p if bands.bend else 0):
                 spread += leverage_of(factor, metric[j])
             while True:
                 units = bands.units[level, : bands.size[level]]
                 measure(ruler, bands.columns[level], units.size, distance, spare)
                 largest, cut, _ = extremes(distance, units, member)
                 smallest = cut
-                if v == 1:
+                if bands.bend:
                     band = bands.columns[level]
                     smallest = _least_deletion_residual(factor, band, units, distance, member, spread, row)
                 curvature = 0.5 * smallest * spread
@@ -120,7 +129,7 @@ def _limits(
             s = math.sqrt(factor[p, p] / dof) if v == 1 else 1.0
             if smallest == math.inf or dof < v:
                 smallest = math.nan
-            if regular and s > 0.0 and dof >= v:
+            if (s > 0.0 if v == 1 else is_resolved(factor, p)) and dof >= v:
                 inner[search, slot], outer[search, slot] = largest / s, smallest / s
             else:
                 off_the_fit = smallest > (1e-8 if v == 1 else 1e3)

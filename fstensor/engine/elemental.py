@@ -83,6 +83,11 @@ def random_subsets(design: Design, count: int, rng: np.random.Generator) -> Arra
     return np.sort(pool[subsets], axis=1)
 
 
+def first_independent(rows: Array, order: Array) -> Array:
+    """The first p of `order` whose whitened `rows` are linearly independent."""
+    return _draw_subsets(rows, order, 0, 1, np.random.default_rng(0))[0]
+
+
 def residuals_from(design: Design, z: Array, subsets: Array) -> Array:
     """Residuals (search, n) of the exact fits through `subsets` (search, p)."""
     through = np.take_along_axis(z, subsets, axis=1)

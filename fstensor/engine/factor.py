@@ -185,14 +185,13 @@ def leverage_of(factor: Array, x: Array) -> float:
 
 
 @leaf
-def set_ruler(factor: Array, coef: Array, dof: int, ruler: Array) -> bool:
+def set_ruler(factor: Array, coef: Array, dof: int, ruler: Array) -> None:
     """Fill `ruler` (v, p + v) so that ‖ruler · row‖ is a unit's Mahalanobis distance.
 
-    Returns whether the covariance is regular. If not, a tiny variance stands in for each zero one, so
-    that units on the subset's hyperplane come first. With dof = 0 the ruler gives raw residuals.
+    Where the covariance is singular, a tiny variance stands in for each zero one, so that units on
+    the subset's hyperplane come first. With dof = 0 the ruler gives raw residuals.
     """
     v, p = coef.shape
-    regular = True
     for j in range(v):
         for c in range(p):
             ruler[j, c] = -coef[j, c]
@@ -203,11 +202,24 @@ def set_ruler(factor: Array, coef: Array, dof: int, ruler: Array) -> bool:
                 ruler[j, c] -= factor[p + i, p + j] * ruler[i, c]
     if dof > 0:
         for j in range(v):
-            regular &= factor[p + j, p + j] > 0.0
             precision = 1.0 / spread_of(factor, p + j, dof)
             for c in range(p + j + 1):
                 ruler[j, c] *= precision
-    return regular
+
+
+@leaf
+def is_resolved(factor: Array, first: int) -> bool:
+    """Whether each column from `first` on has a spread of its own that stands clear of its rounding.
+
+    It does not once a unit has joined that is some 1e13 times the others' size in two columns.
+    """
+    for j in range(first, factor.shape[1]):
+        whole = 0.0
+        for i in range(j):
+            whole += factor[i, i] * factor[i, j] * factor[i, j]
+        if not factor[j, j] > 1e-26 * whole:
+            return False
+    return True
 
 
 @leaf

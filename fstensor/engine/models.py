@@ -48,7 +48,7 @@ def _distances(problem: Problem, z: Array, searches: Searches) -> Array:
 
 
 def _limits(problem: Problem, z: Array, searches: Searches) -> tuple[Array, Array]:
-    return boundary.limits(problem.design, z, searches)
+    return boundary.limits(problem.design, z, searches, deletion=z.shape[1] == 1)
 
 
 _ROWS = (

@@ -4,7 +4,8 @@ import numpy as np
 
 from fstensor.engine import boxplot
 from fstensor.engine.compiling import Array
-from fstensor.engine.elemental import residuals_from
+from fstensor.engine.design import Design
+from fstensor.engine.elemental import first_independent, residuals_from
 from fstensor.engine.problem import Problem
 from fstensor.engine.selection import closest
 from fstensor.engine.starts import Start
@@ -22,10 +23,27 @@ def usual_start(problem: Problem) -> int:
 
 
 def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
-    if start.kind == "random":
-        return closest(start.random_order(replicates), start.size)
     design = start.problem.design
+    if start.kind == "random":
+        return _spanning(design, start.random_order(replicates), start.size)
     if len(design.columns) > design.has_constant:
         fits = (residuals_from(design, one, start.elemental_subsets(one)) for one in z.transpose(1, 0, 2))
         z = np.stack(list(fits), axis=1)
-    return closest(boxplot.remoteness(start.kind, z), start.size)
+    return _spanning(design, boxplot.remoteness(start.kind, z), start.size)
+
+
+def _spanning(design: Design, remoteness: Array, size: int) -> Array:
+    """The least remote units, but first those that it takes to determine every coefficient.
+
+    A factor level that the start left out would look remote to the end, and pass for outliers.
+    """
+    chosen, p = closest(remoteness, size), len(design.columns)
+    if p == design.has_constant:
+        return chosen
+    rows = design.whitened()
+    for search in np.flatnonzero(np.linalg.matrix_rank(rows[chosen], rtol=1e-9) < p):
+        order = np.argsort(remoteness[search].round(9), kind="stable")
+        priority = 1 + remoteness[search]
+        priority[first_independent(rows, order)] = 0.0
+        chosen[search] = closest(priority[None], size)[0]
+    return chosen

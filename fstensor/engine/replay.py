@@ -11,6 +11,7 @@ from fstensor.engine.factor import (
     clear,
     empty_subset,
     follow,
+    is_resolved,
     leverage_of,
     new_factor,
     rank_of,
@@ -153,7 +154,8 @@ def _replay(
                     row[j] = columns[j, i]
                 fits.leverage[search, slot, i] = leverage_of(factor, row)
             if fits.distance.size:
-                if not set_ruler(factor, coef, m - rank, ruler) or m == rank:
+                set_ruler(factor, coef, m - rank, ruler)
+                if m == rank or not is_resolved(factor, p):
                     ruler[0, 0] = math.nan  # and with it every distance
                 measure(ruler, columns, n, fits.distance[search, slot], spare)
             slot += 1
