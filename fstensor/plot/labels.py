@@ -7,12 +7,14 @@ import numpy as np
 
 from fstensor.engine.compiling import Array
 from fstensor.plot import palette
-from fstensor.plot.marks import Labels, Panel, Paths
+from fstensor.plot.marks import Labels, Panel, Paths, Points
 from fstensor.plot.text import short
 
 # In pixels.
 FONT_SIZE = 11
 _LINE, _LETTER, _GAP = 13.0, 6.8, 12.0
+_DIRECTIONS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (0.7, 0.7), (-0.7, 0.7), (0.7, -0.7), (-0.7, -0.7)])
+_OFFSETS = np.vstack([distance * _DIRECTIONS for distance in (7, 16, 26, 38, 52)])
 
 
 class Tag(NamedTuple):
@@ -28,7 +30,7 @@ def end_of(x: Array, y: Array, text: str, colour: str) -> list[Tag]:
 
 
 def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
-    """Widens the panel by a margin that names each curve. Where there is no room, the last tags are left out."""
+    """Adds a margin that names each curve. Where there is no room, the last tags are left out."""
     (width, height), (left, right), (low, high) = panel.size, panel.x.limits, panel.y.limits
     tags = sorted(tags[: int(height / _LINE) - 1], key=lambda tag: tag.y)
     if not tags:
@@ -47,12 +49,12 @@ def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
         width=0.7,
     )
     labels = Labels(x, y, texts, [palette.for_text(tag.colour) for tag in tags])
-    widened = replace(panel.x, limits=(left, right + margin * x_pixel))
+    widened = replace(panel.x, limits=(left, right + margin * x_pixel), end=right)
     return replace(panel, x=widened, marks=[*panel.marks, leaders, labels])
 
 
 def _spread(wanted: Array, height: float) -> Array:
-    """The positions a line apart that are nearest to the increasing `wanted`, by pooling adjacent violators."""
+    """Positions a line apart, nearest to the increasing `wanted`: pooling of adjacent violators."""
     stack = _LINE * np.arange(len(wanted))
     pools: list[list[float]] = []
     for value in wanted - stack:
@@ -64,29 +66,31 @@ def _spread(wanted: Array, height: float) -> Array:
 
 
 def with_point_labels(panel: Panel, tags: list[Tag]) -> Panel:
-    """Names points in the order given, each on a free side. One with no free side goes unnamed."""
-    (width, height), (left, right), (low, high) = panel.size, panel.x.limits, panel.y.limits
-    x_pixel, y_pixel = (right - left) / width, (high - low) / height
-    spots = [((tag.x - left) / x_pixel, (tag.y - low) / y_pixel) for tag in tags]
-    taken = [(x - 3, x + 3, y - 3, y + 3) for x, y in spots]
-    placed = []
-    for tag, (x, y) in zip(tags, spots, strict=True):
-        text = short(tag.text, int(0.5 * width / _LETTER))
-        length = _LETTER * len(text)
-        sides = [(7, 0), (-7 - length, 0), (-length / 2, 12), (-length / 2, -12)]
-        for across, up in sides + [(across, up) for across in (5, -5 - length) for up in (10, -10)]:
-            box = (x + across, x + across + length, y + up - _LINE / 2, y + up + _LINE / 2)
-            inside = box[0] >= 0 and box[1] <= width and box[2] >= 0 and box[3] <= height
-            if inside and not any(_overlap(box, other) for other in taken):
-                taken.append(box)
-                placed.append(Tag(tag.x + across * x_pixel, tag.y + up * y_pixel, text, tag.colour))
-                break
-    if not placed:
-        return panel
-    xs, ys, texts, colours = zip(*placed, strict=True)
-    labels = Labels(np.array(xs), np.array(ys), list(texts), [palette.for_text(colour) for colour in colours])
-    return replace(panel, marks=[*panel.marks, labels])
-
-
-def _overlap(one: tuple[float, ...], other: tuple[float, ...]) -> bool:
-    return one[0] < other[1] and other[0] < one[1] and one[2] < other[3] and other[2] < one[3]
+    """Names points in the order given, each at the nearest free place. One that finds none goes unnamed."""
+    corner = np.array([panel.x.limits[0], panel.y.limits[0]])
+    pixel = (np.array([panel.x.limits[1], panel.y.limits[1]]) - corner) / panel.size
+    clouds = [np.column_stack([mark.x, mark.y]) for mark in panel.marks if isinstance(mark, Points)]
+    dots = (np.vstack([np.empty((0, 2)), *clouds]) - corner) / pixel
+    # Boxes, as their centres and half sizes.
+    centres, halves = dots, np.full(dots.shape, 2.5)
+    placed, leaders = [], []
+    for tag in tags:
+        text = short(tag.text, int(0.5 * panel.size[0] / _LETTER))
+        spot, half = (np.array([tag.x, tag.y]) - corner) / pixel, np.array([_LETTER * len(text), _LINE]) / 2
+        places = spot + _OFFSETS + np.sign(_OFFSETS) * half
+        inside = ((places >= half) & (places <= panel.size - half)).all(axis=1)
+        covers = (np.abs(places[:, None] - centres) < half + halves).all(axis=2).any(axis=1)
+        for best in np.flatnonzero(inside & ~covers)[:1]:
+            centres, halves = np.vstack([centres, places[best]]), np.vstack([halves, half])
+            x, y = corner + pixel * (places[best] - [half[0], 0])
+            placed.append(Tag(x, y, text, palette.for_text(tag.colour)))
+            if np.hypot(*_OFFSETS[best]) > _GAP:
+                leaders.append(corner + pixel * np.array([spot, spot + _OFFSETS[best]]))
+    marks = list(panel.marks)
+    if leaders:
+        across, up = np.moveaxis(np.array(leaders), -1, 0)
+        marks.append(Paths(across, up, palette.INK, "Leaders", width=0.6))
+    if placed:
+        xs, ys, texts, colours = zip(*placed, strict=True)
+        marks.append(Labels(np.array(xs), np.array(ys), list(texts), list(colours)))
+    return replace(panel, marks=marks)

@@ -8,7 +8,7 @@ from fstensor.engine.compiling import Array
 
 Limits = tuple[float, float]
 # The plotting area in pixels, for which labels are laid out.
-WIDE, HALF, CELL = (600, 360), (380, 250), (150, 150)
+WIDE, HALF, CELL = (600, 360), (380, 250), (170, 170)
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,7 @@ class Axis:
     label: str
     limits: Limits
     ticks: dict[float, str] | None = None  # None leaves them to the backend
+    end: float | None = None  # past this lie only labels, so the axis is not ruled
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
@@ -15,7 +15,7 @@ from fstensor.plot.scene import Scene
 if TYPE_CHECKING:
     import holoviews as hv
 
-    Figure = hv.Overlay | hv.Layout
+    Figure: TypeAlias = hv.Overlay | hv.Layout
 
 
 class Plots:
@@ -104,7 +104,7 @@ class Plots:
 
     @staticmethod
     def save(figure: "Figure", path: str | os.PathLike[str], *, dpi: float = 144) -> Path:
-        """Write a figure, composed or not, as PNG, SVG or PDF by the suffix of `path`. It needs no browser."""
+        """Write any figure as PNG, SVG or PDF, by the suffix of `path`. It needs no browser."""
         target = target_of(path)
         image_format(target)
         from fstensor.plot.backends import elements

@@ -18,7 +18,7 @@ from fstensor.plot.text import plain, power_text, short
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import SLICEABLE, State
 
-_MOST_PER_STEP = 4
+_MOST_PER_STEP, _MOST_FOLLOWED = 4, 100
 
 
 class Scene:
@@ -32,6 +32,7 @@ class Scene:
             ds = ds.isel(m=np.unique(ds["m"].values, return_index=True)[1])
         self.ds, self.state, self._focus = ds, State(ds), focus
         self.flagged = self.rows_of(flagged)
+        self.followed = self.flagged[:_MOST_FOLLOWED]  # drawn in every view, however large n is
         self._records: dict[int, tuple[Array, Array]] = {}
 
     def require(self, plot: str, *models: str, instead: str = "") -> None:
@@ -47,7 +48,7 @@ class Scene:
         m = self.state.values("m")
         if len(m) < 2:
             raise InputError(
-                f"This plot follows the search, but the Dataset has been sliced along 'm' to the one step {m[0]}."
+                f"This plot needs several steps, but the Dataset has been sliced along 'm' to m = {m[0]}."
             )
         return m
 
@@ -128,6 +129,13 @@ class Scene:
         events = self.record(hypothesis)[0]
         return pd.unique(events[events > 0][::-1])[:count].astype(np.int64) - 1
 
+    def flagged_steps(self, hypothesis: int) -> Array:
+        """The steps at which the flagged units that are followed join."""
+        if not len(self.followed):
+            return np.empty(0, dtype=np.int64)
+        events, steps = self.record(hypothesis)
+        return steps[np.isin(events, self.followed + 1)]
+
     def joins(self, hypothesis: int, m: Array) -> Joins | None:
         """None if the record cannot be read: the curves can be drawn without it."""
         try:
@@ -145,7 +153,14 @@ class Scene:
         ]
         if m[0] == self.state.steps[0]:
             notes[0] = _clause(joined[0], names, "start")
-        return Joins(notes, [rows[:_MOST_PER_STEP].tolist() for rows in joined])
+        return Joins(notes, [self._linked(rows) for rows in joined])
+
+    def _linked(self, rows: Array) -> list[int]:
+        rest = rows[_MOST_PER_STEP:]
+        return [
+            *rows[:_MOST_PER_STEP].tolist(),
+            *(rest[np.isin(rest, self.followed)].tolist() if len(rest) else ()),
+        ]
 
 
 def _clause(rows: Array, names: dict[int, str], verb: str) -> str:

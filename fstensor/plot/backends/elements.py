@@ -11,13 +11,15 @@ import numpy as np
 
 from fstensor.errors import InputError
 from fstensor.plot.backends import static
-from fstensor.plot.backends.static import MARKERS, POINT
+from fstensor.plot.backends.static import MARKERS, PIXELS_PER_INCH, POINT
 from fstensor.plot.labels import FONT_SIZE
-from fstensor.plot.marks import CELL, Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
 from fstensor.plot.text import without_tex
 
 Namer = Callable[[Iterable[int]], list[str]]
 Options = dict[str, Any]
+_MARGINS = 110  # pixels beside each panel of a layout
+_AXES_SHARE = 0.7  # of the side of a figure, as HoloViews lays it out
 
 # Options can be set only for a loaded backend. The first loaded is the default, unless the user has chosen.
 for _backend in ("bokeh", "mpl"):
@@ -29,8 +31,12 @@ def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
         return _overlay(chart.panels[0], names)
     cells = [hv.Empty() if panel is None else _overlay(panel, names) for panel in chart.panels]
     width = max(panel.size[0] for panel in chart.panels if panel)
-    gap = 0.1 if width == CELL[0] else 0.15
-    spacing = {"fig_inches": (width + 90) / 96, "hspace": gap, "vspace": gap, "sublabel_format": ""}
+    spacing = {
+        "fig_inches": (width + _MARGINS) / PIXELS_PER_INCH,
+        "hspace": 0.15,
+        "vspace": 0.15,
+        "sublabel_format": "",
+    }
     layout = hv.Layout(cells).cols(chart.columns)
     return layout.opts(backend="matplotlib", title="", **spacing).opts(backend="bokeh", title="")
 
@@ -38,7 +44,16 @@ def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
 def save(figure: Any, target: Path, dpi: float) -> Path:
     if not isinstance(figure, hv.Element | hv.Overlay | hv.NdOverlay | hv.Layout | hv.NdLayout):
         raise InputError(f"save takes a HoloViews figure and then a path, not {type(figure).__name__}.")
+    # What `+` and `*` make has no size of its own, and by default would be too small for its labels.
+    if _own_inches(figure) is None and (
+        sizes := list(filter(None, figure.traverse(_own_inches, [hv.Element])))
+    ):
+        figure = figure.opts(backend="matplotlib", clone=True, fig_inches=np.max(np.hstack(sizes)))
     return static.write(hv.render(figure, backend="matplotlib"), target, dpi, tight=True)
+
+
+def _own_inches(figure: Any) -> Any:
+    return hv.Store.lookup_options("matplotlib", figure, "plot").kwargs.get("fig_inches")
 
 
 def _overlay(panel: Panel, names: Namer) -> hv.Overlay:
@@ -74,7 +89,7 @@ def _frame(panel: Panel) -> tuple[Options, Options]:
         "xlabel": panel.x.label,
         "ylabel": panel.y.label,
         "aspect": width / height,
-        "fig_inches": width / 96 / 0.9,
+        "fig_inches": max(width, height) / PIXELS_PER_INCH / _AXES_SHARE,
         "hooks": [partial(_finish_matplotlib, panel)],
     }
     return shared | bokeh, shared | matplotlib
@@ -87,13 +102,22 @@ def _finish_bokeh(panel: Panel, plot: Any, _: Any) -> None:
 
 
 def _set_ticks(axis: Any, wanted: Axis) -> None:
+    if wanted.end is not None:
+        axis.bounds = (wanted.limits[0], wanted.end)
     if wanted.ticks is not None:
         axis.ticker = list(wanted.ticks)
         axis.major_label_overrides = {at: without_tex(text) for at, text in wanted.ticks.items()}
 
 
 def _finish_matplotlib(panel: Panel, plot: Any, _: Any) -> None:
-    static.finish(plot.handles["axis"], panel)
+    axes = plot.handles["axis"]
+    own_texts = {text for mark in panel.marks if isinstance(mark, Labels) for text in mark.texts}
+    static.finish(axes, panel)
+    # Labels were spaced for the panel's own size. In a smaller one they must shrink, or collide.
+    width = axes.get_position(original=True).width * axes.figure.get_figwidth() * PIXELS_PER_INCH
+    for text in axes.texts:
+        if text.get_text() in own_texts:
+            text.set_size(POINT * FONT_SIZE * min(1.0, width / panel.size[0]))
 
 
 def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tuple[Any, Options, Options]:
@@ -114,15 +138,18 @@ def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tupl
             units = {} if mark.rows is None else {"unit": np.repeat(names(mark.rows), points).tolist()}
             curve, hover = _chart(hv.Curve, mark.role, "", x, y, *mark.end_to_end(), units)
             shared = {"color": mark.colour, "alpha": mark.alpha}
-            paper = {"linewidth": POINT * mark.width}
-            return curve, {**shared, "line_width": mark.width, **hover}, shared | paper
+            return (
+                curve,
+                {**shared, "line_width": mark.width, **hover},
+                {**shared, "linewidth": POINT * mark.width},
+            )
         case Band():
             low, high = (
                 np.where(np.isfinite(mark.high - mark.low), v, np.nan) for v in (mark.low, mark.high)
             )
             area = hv.Area((mark.x, low, high), x, [y, f"{y.name}_upper"], group=mark.role, label=mark.name)
             shared = {"color": mark.colour, "alpha": mark.alpha}
-            return area, {**shared, "line_alpha": 0}, {**shared, "linewidth": 0}
+            return area, {**shared, "line_alpha": 0}, {**shared, "facecolor": mark.colour, "linewidth": 0}
         case Points():
             dots, hover = _chart(
                 hv.Scatter, mark.role, mark.name, x, y, mark.x, mark.y, {"unit": names(mark.rows)}

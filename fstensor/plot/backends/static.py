@@ -1,4 +1,4 @@
-"""Files through Matplotlib alone. The command line draws so, because importing HoloViews takes over a second."""
+"""Files through Matplotlib alone, for the command line: importing HoloViews takes over a second."""
 
 from pathlib import Path
 
@@ -11,13 +11,22 @@ from matplotlib.ticker import MaxNLocator
 from fstensor.plot import palette
 from fstensor.plot.files import image_format, replacing
 from fstensor.plot.labels import FONT_SIZE
-from fstensor.plot.marks import Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
 
 # Points to the pixel.
 POINT = 0.75
 MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "D"}
-_PIXELS_PER_INCH = 96
+PIXELS_PER_INCH = 96
 _LEFT, _RIGHT, _BELOW, _ABOVE = 72, 14, 48, 30
+
+
+class _TicksUpTo(MaxNLocator):
+    def __init__(self, axis: Axis, length: int) -> None:
+        super().__init__(min(length // 40, 8), steps=[1, 2, 5, 10], integer=axis.name == "m")
+        self._end = np.inf if axis.end is None else axis.end
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        return [tick for tick in super().tick_values(vmin, vmax) if tick <= self._end]
 
 
 def draw(chart: Chart) -> Figure:
@@ -26,7 +35,7 @@ def draw(chart: Chart) -> Figure:
     cell = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
     rows = -(-len(chart.panels) // chart.columns)
     whole = cell * [chart.columns, rows]
-    figure = Figure(figsize=tuple(whole / _PIXELS_PER_INCH))
+    figure = Figure(figsize=tuple(whole / PIXELS_PER_INCH))
     for number, panel in enumerate(chart.panels):
         if panel is not None:
             corner = cell * [number % chart.columns, rows - 1 - number // chart.columns] + [_LEFT, _BELOW]
@@ -46,11 +55,13 @@ def finish(axes: Axes, panel: Panel) -> None:
     axes.tick_params(labelsize=POINT * FONT_SIZE, color=palette.GREY)
     for axis, wanted, length in ((axes.xaxis, panel.x, panel.size[0]), (axes.yaxis, panel.y, panel.size[1])):
         if wanted.ticks is None:
-            bins = int(np.clip(length // 55, 4, 8))
-            axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=wanted.name == "m"))
+            if axis.get_scale() == "linear":
+                axis.set_major_locator(_TicksUpTo(wanted, length))
         else:
             axis.set_ticks(list(wanted.ticks), list(wanted.ticks.values()), parse_math=False)
         axis.label.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
+    if panel.x.name == "m" and axes.get_xscale() == "linear":
+        axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.title.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
     for line in axes.lines:
         line.set_solid_capstyle("butt")

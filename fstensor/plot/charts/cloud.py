@@ -9,7 +9,7 @@ from fstensor.plot.labels import Tag, with_point_labels
 from fstensor.plot.marks import Panel
 from fstensor.plot.scene import Scene
 
-_MOST_POINTS, _MOST_FLAGGED, _MOST_NAMED, _EXTREMES = 1500, 200, 10, 5
+_MOST_POINTS, _MOST_NAMED, _EXTREMES = 1500, 10, 5
 
 
 def even_sample(rows: Array, most: int = _MOST_POINTS) -> Array:
@@ -24,8 +24,12 @@ def rows_to_draw(scene: Scene, hypothesis: int, columns: list[Array]) -> Array:
         return sample
     ends = [*range(_EXTREMES), *range(-_EXTREMES, 0)]
     extremes = [np.argpartition(column, ends)[ends] for column in columns]
-    notable = [scene.last_to_join(hypothesis, 20), even_sample(scene.flagged, _MOST_FLAGGED)]
+    notable = [scene.last_to_join(hypothesis, 20), scene.followed]
     return np.unique(np.concatenate([sample, *notable, *extremes]))
+
+
+def sample_note(scene: Scene) -> str:
+    return f"{_MOST_POINTS:,} units sampled" * (scene.state.n > _MOST_POINTS)
 
 
 def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:

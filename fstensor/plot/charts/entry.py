@@ -11,7 +11,7 @@ from fstensor.plot.scene import Scene
 from fstensor.plot.text import short
 from fstensor.tensor.arguments import whole_number
 
-_MOST_NAMED, _ROW_HEIGHT = 60, 11
+_MOST_NAMED, _ROW_HEIGHT = 60, 13
 
 
 def entry(scene: Scene, lam: Any = None, last: int = _MOST_NAMED) -> Chart:

@@ -43,16 +43,22 @@ def envelope(
     theory = found.reference(probabilities, steps) if replicates else None
     panels = []
     for h, values in zip(hypotheses, found.read(hypotheses), strict=True):
-        test = pvalue(_at_lam(scene.ds, h), wanted) if simultaneous else None
+        test = pvalue(_at_lam(found.at(None), h), wanted) if simultaneous else None
         m, quantiles = simulated_quantiles(found, h, probabilities)
         for index, title in facets:
             plot = Forward(found)
-            _add_bands(plot, m, quantiles[..., *index], shares, found.attrs.get("tail", "both"))
+            _add_bands(
+                plot,
+                m,
+                np.moveaxis(quantiles, (0, 1), (-2, -1))[index],
+                shares,
+                found.attrs.get("tail", "both"),
+            )
             if theory is not None:
                 _add_theory(plot, m, theory[1:3], shares[0], found.attrs.get("tail", "both"))
             verdict = "" if test is None else _add_simultaneous(plot, test, found.m, steps, index)
             plot.curve(h, values[:, *index], scene.colour(h), "observed", labelled=False)
-            heading = f"{scene.title(h, title)} ({source}{verdict})"
+            heading = f"{scene.title(h, title)}; {source}{verdict}"
             panels.append(plot.panel(heading, size_among(len(facets) * len(hypotheses))))
     return Chart.of(panels)
 
@@ -90,8 +96,8 @@ def _add_bands(plot: Forward, m: Array, quantiles: Array, shares: list[float], t
 
 
 def _add_theory(plot: Forward, m: Array, limits: Array, share: float, tail: str) -> None:
-    for limit in {"both": limits[::-1], "upper": limits[1:], "lower": limits[:1]}[tail]:
-        plot.guide(m, limit, "Reference", f"theory {percent(share)}", palette.INK)
+    for number, limit in enumerate({"both": limits[::-1], "upper": limits[1:], "lower": limits[:1]}[tail]):
+        plot.guide(m, limit, "Reference", f"theory {percent(share)}", palette.INK, labelled=number == 0)
 
 
 def _add_simultaneous(plot: Forward, test: xr.Dataset, m: Array, steps: Array, index: tuple[int, ...]) -> str:

@@ -27,8 +27,11 @@ class Forward:
         self._extent: list[tuple[Array, Array]] = []
 
     def curve(self, hypothesis: int, y: Array, colour: str, name: str, labelled: bool = True) -> None:
-        """One search at all the Dataset's steps."""
+        """One search, at all the variable's steps."""
         kept = thinned(y)
+        if len(kept) < len(y):
+            flagged = np.isin(self._found.m, self._scene.flagged_steps(hypothesis))
+            kept = np.union1d(kept, np.flatnonzero(flagged))
         m, y = self._found.m[kept], y[kept]
         self._add(Line(m, y, colour, "Trajectory", name, joins=self._scene.joins(hypothesis, m)), y)
         self._tags += end_of(m, y, name, colour) * labelled

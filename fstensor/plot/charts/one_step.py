@@ -9,7 +9,7 @@ from fstensor.analysis.profile import Profile, profiles
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette
-from fstensor.plot.charts.cloud import rows_to_draw, with_names
+from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
 from fstensor.plot.labels import Tag, with_point_labels
 from fstensor.plot.marks import Axis, Band, Chart, Line, Mark, Panel, Points, size_among
 from fstensor.plot.ranges import sampled, span
@@ -46,7 +46,7 @@ def qq(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
             *_members(block, x, y, order[ranks], scene.colour(h)),
         ]
         axes = Axis("quantile", names[0], span([x])), Axis("ordered", names[1], span([y]))
-        panel = Panel(scene.title(h, f"m = {step}"), *axes, marks, size_among(len(steps)))
+        panel = Panel(scene.title(h, f"m = {step:,}"), *axes, marks, size_among(len(steps)))
         panels.append(with_names(scene, panel, x, y, scene.last_to_join(h, 4)))
     return Chart.of(panels)
 
@@ -70,7 +70,7 @@ def constructed_variable(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
                 *_members(block, x, y, rows_to_draw(scene, h, [x, y]), scene.colour(h)),
             ]
             panel = Panel(
-                scene.title(h, plain(state.responses[j]) * (len(z) > 1), f"m = {step}"),
+                scene.title(h, plain(state.responses[j]) * (len(z) > 1), f"m = {step:,}", sample_note(scene)),
                 Axis("constructed", "Residual constructed variable", span([x])),
                 Axis("transformed", "Residual transformed response", span([y])),
                 marks,
@@ -86,7 +86,8 @@ def profile(scene: Scene, m: Any = None, lam: Any = None, level: float = 0.95) -
     found = [(step, one) for step in _steps(scene, m) for one in profiles(scene.state, h, step, level)]
     panels = []
     for step, one in found:
-        title = f"{plain(one.response)}, m = {step}: {percent(level)} interval {_interval(one)}"
+        low, high = (_rounded(edge, one) for edge in one.interval)
+        title = f"{plain(one.response)}, m = {step:,}: {percent(level)} interval {low} to {high}"
         panels.append(_profile_panel(one, title, scene.colour(h), size_among(len(found))))
     return Chart.of(panels)
 
@@ -126,8 +127,10 @@ def _added_variables(scene: Scene, block: Block, member: Array) -> tuple[Array, 
     return gain * values[: len(z)], gain * values[len(z) :]
 
 
-def _interval(one: Profile) -> str:
-    return "{:.2f} to {:.2f}".format(*one.interval).replace("-", "−").replace("inf", "∞")
+def _rounded(value: float, one: Profile) -> str:
+    """To the digits that the width of the interval warrants."""
+    decimals = int(np.clip(1 - np.floor(np.log10(one.interval[1] - one.interval[0])), 2, 8))
+    return f"{value:.{decimals}f}".replace("-", "−").replace("inf", "∞")
 
 
 def _profile_panel(one: Profile, title: str, colour: str, size: tuple[int, int]) -> Panel:
@@ -141,6 +144,5 @@ def _profile_panel(one: Profile, title: str, colour: str, size: tuple[int, int])
         Line(np.array(x.limits), np.full(2, one.cutoff), palette.GREY, "Cutoff", width=1.0, dashed=True),
         Line(one.lam, one.log_likelihood, colour, "Profile"),
     ]
-    above_peak = 0.4 * y.limits[1]
-    estimate = Tag(one.estimate, above_peak, f"estimate {one.estimate:.2f}".replace("-", "−"), palette.INK)
+    estimate = Tag(one.estimate, 0.6 * y.limits[1], f"estimate {_rounded(one.estimate, one)}", palette.INK)
     return with_point_labels(Panel(title, x, y, marks, size), [estimate])

@@ -12,7 +12,7 @@ from fstensor.engine.boxplot import radial_ratio
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed, warn
 from fstensor.plot import palette
-from fstensor.plot.charts.cloud import even_sample, rows_to_draw, with_names
+from fstensor.plot.charts.cloud import even_sample, rows_to_draw, sample_note, with_names
 from fstensor.plot.charts.columns import Column, explanatory_columns, response_columns
 from fstensor.plot.marks import CELL, HALF, Axis, Chart, Labels, Line, Mark, Panel, Paths, Points, size_among
 from fstensor.plot.scene import Scene
@@ -21,7 +21,7 @@ from fstensor.tensor.arguments import choice
 from fstensor.tensor.hypotheses import vector
 from fstensor.tensor.records import one_block
 
-MOST_COLUMNS = 6
+_MOST_COLUMNS = 6
 _NEUTRAL = "#4477aa"
 
 
@@ -50,8 +50,8 @@ def scatter_matrix(
     if state.model.name == "regression" and (explanatory := explanatory_columns(scene)):
         return _against(scene, h, responses[state.responses[0]], _picked(explanatory, columns))
     shown = _picked(responses, columns)
-    groups = _groups(scene, rows_to_draw(scene, h, [column.values for column in shown]))
-    marked = _marked(scene, h)
+    drawn = rows_to_draw(scene, h, [column.values for column in shown])
+    groups, marked = _groups(scene, drawn), _marked(scene, h, drawn)
     size = CELL if len(shown) > 2 else (HALF[1], HALF[1])
     panels: list[Panel | None] = []
     for i, y in enumerate(shown):
@@ -87,11 +87,9 @@ def _scale(scene: Scene, lam: Any) -> tuple[int, Array]:
 
 def _picked(available: dict[str, Column], names: Sequence[str] | None) -> list[Column]:
     if names is None:
-        if len(available) > MOST_COLUMNS:
-            warn(
-                f"Drawing the first {MOST_COLUMNS} of {len(available)} variables. Choose others with columns=."
-            )
-        return list(available.values())[:MOST_COLUMNS]
+        if len(available) > _MOST_COLUMNS:
+            warn(f"Drawing the first {_MOST_COLUMNS} of {len(available)} variables: choose with columns=.")
+        return list(available.values())[:_MOST_COLUMNS]
     names = [names] if isinstance(names, str) else list(names)
     if not names or not set(names) <= set(available):
         raise InputError(f"columns takes some of {listed(map(repr, available), 30)}, not {names}.")
@@ -113,30 +111,33 @@ def _groups(scene: Scene, drawn: Array) -> list[_Group]:
     ]
 
 
-def _marked(scene: Scene, hypothesis: int) -> tuple[str, Array]:
+def _marked(scene: Scene, hypothesis: int, drawn: Array) -> tuple[str, Array]:
     """The units to ring: the misclassified at the Dataset's last step, or else the flagged."""
     if (groups := scene.state.problem.groups) is None:
-        return "Outliers", even_sample(scene.flagged, 200)
+        return "Outliers", np.intersect1d(scene.flagged, drawn)
     posterior = one_block(scene.state, hypothesis, [scene.step(None)], scene.replicate).posterior()[0, 0]
     wrong = posterior[np.arange(scene.state.n), groups.codes] < posterior.max(axis=1)
-    return "Misclassified", even_sample(np.flatnonzero(wrong), 200)
+    return "Misclassified", drawn[wrong[drawn]]
 
 
 def _rings(x: Column, y: Column, role: str, rows: Array) -> list[Mark]:
     colour = palette.INK if role == "Misclassified" else palette.MARKED
-    return [Points(x.values[rows], y.values[rows], colour, role, rows, size=10, hollow=True)][: len(rows)]
+    rings = Points(x.values[rows], y.values[rows], colour, role, rows, size=10, hollow=True)
+    return [rings] if len(rows) else []
 
 
 def _against(scene: Scene, hypothesis: int, y: Column, explanatory: list[Column]) -> Chart:
     drawn = rows_to_draw(scene, hypothesis, [column.values for column in (y, *explanatory)])
-    named = np.concatenate([scene.last_to_join(hypothesis, 4), scene.flagged])
+    named = np.concatenate([scene.last_to_join(hypothesis, 4), scene.followed])
     panels = []
     for x in explanatory:
         marks = [
             Points(x.values[drawn], y.values[drawn], _NEUTRAL, "Units", drawn, size=_dot(drawn)),
-            *_rings(x, y, *_marked(scene, hypothesis)),
+            *_rings(x, y, *_marked(scene, hypothesis, drawn)),
         ]
-        panel = Panel(scene.title(None), x.axis, y.axis, marks, size_among(len(explanatory)))
+        panel = Panel(
+            scene.title(None, sample_note(scene)), x.axis, y.axis, marks, size_among(len(explanatory))
+        )
         panels.append(with_names(scene, panel, x.values, y.values, named))
     return Chart.of(panels)
 
@@ -168,7 +169,7 @@ def _pair(
                 named = np.concatenate([named, rows[np.argsort(-reach)[: min(3, (reach > 1).sum())]]])
         dots = Points(x.values[rows], y.values[rows], group.colour, "Units", rows, group.name, group.marker)
         marks.append(replace(dots, size=0.7 * _dot(rows)))
-    panel = Panel("", x.axis, y.axis, marks + _rings(x, y, *marked), size)
+    panel = Panel(sample_note(scene), x.axis, y.axis, marks + _rings(x, y, *marked), size)
     return with_names(scene, panel, x.values, y.values, named)
 
 

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.charts.envelope import simulated_quantiles
@@ -9,9 +12,11 @@ from fstensor.plot.charts.forward import Forward
 from fstensor.plot.charts.units import unit_panels
 from fstensor.plot.marks import Chart, Panel, size_among
 from fstensor.plot.monitored import Monitored
+from fstensor.plot.ranges import sampled
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, power_text
 
+_MOST_NAMED, _BUNDLE_STEPS = 12, 200
 _LIMITS = {"both": [0.005, 0.995], "upper": [0.99], "lower": [0.01]}
 
 
@@ -66,12 +71,21 @@ def own_panels(found: Monitored, hypotheses: list[int], size: tuple[int, int] | 
         for index, title in facets:
             plot = Forward(found)
             plot.reference()
-            for j, name in enumerate(found.labels(found.dims[0])):
-                plot.curve(h, values[:, j, *index], palette.series(j), name)
+            _add_own_curves(plot, found, h, values[:, :, *index].T)
             panels.append(
                 plot.panel(scene.title(h, title), size or size_among(len(facets) * len(hypotheses)))
             )
     return panels
+
+
+def _add_own_curves(plot: Forward, found: Monitored, hypothesis: int, curves: Array) -> None:
+    """Of very many, as a factor gives, those that end farthest from 0 are named."""
+    names, order = found.labels(found.dims[0]), np.argsort(-np.abs(curves[:, -1]), kind="stable")
+    if len(order) > _MOST_NAMED:
+        steps = sampled(len(found.m), _BUNDLE_STEPS)
+        plot.bundle(found.m[steps], curves[order[_MOST_NAMED:]][:, steps], "Others")
+    for number, j in enumerate(np.sort(order[:_MOST_NAMED])):
+        plot.curve(hypothesis, curves[j], palette.series(number), names[j])
 
 
 def _name(scene: Scene, hypothesis: int) -> str:

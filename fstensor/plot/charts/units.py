@@ -16,9 +16,10 @@ from fstensor.plot.ranges import sampled
 from fstensor.plot.scene import Scene
 
 _MOST_LINES = 400
-_MOST_STEPS, _FEWEST_STEPS, _MOST_VALUES = 200, 18, 10**7
+_MOST_STEPS, _FEWEST_STEPS = 200, 24
+_MOST_READ, _MOST_DRAWN = 10**7, 300_000  # values
 _MOST_NAMED, _LAST_NAMED = 12, 4
-_MOST_FLAGGED = 100
+_MOST_DOUBTFUL = 100
 # Groups whose own posterior never falls below this have nothing to show.
 _CERTAIN = 0.99
 
@@ -29,7 +30,7 @@ def unit_panels(
     scene = found.scene
     scene.state.require_whole("unit")
     facets = found.facets(tuple(dim for dim in found.dims if dim != "unit"), len(hypotheses))
-    steps = _affordable(len(found.m), scene.state.n * len(facets))
+    steps = _affordable(len(found.m), scene.state.n, len(facets))
     m, panels = found.m[steps], []
     for h in hypotheses:
         values = np.moveaxis(found.read([h], steps)[0], 1 + found.dims.index("unit"), 0)
@@ -53,7 +54,7 @@ def posterior(scene: Scene, lam: Any = None, since: int | None = None) -> Chart:
     if len(late) < 2 and since is not None:
         raise InputError(f"since={since!r} leaves fewer than two steps: the last is m = {found.m[-1]}.")
     late = late if len(late) > 1 else np.arange(len(found.m))
-    steps = late[_affordable(len(late), state.n * len(groups.sizes))]
+    steps = late[_affordable(len(late), state.n, len(groups.sizes))]
     own = found.read([h], steps)[0][:, np.arange(state.n), groups.codes].T
     least = np.fmin.reduce(own, axis=1)
     shown = np.unique(groups.codes[least < _CERTAIN]).tolist() or list(range(len(groups.sizes)))
@@ -62,18 +63,19 @@ def posterior(scene: Scene, lam: Any = None, since: int | None = None) -> Chart:
         plot, rows = Forward(found), np.flatnonzero(groups.codes == group)
         doubtful = rows[least[rows] < DOUBT]
         doubtful = doubtful[np.argsort(own[doubtful, -1], kind="stable")]
-        _add_units(plot, found.m[steps], own, rows, doubtful[:_MOST_NAMED], doubtful[:_MOST_FLAGGED])
+        _add_units(plot, found.m[steps], own, rows, doubtful[:_MOST_NAMED], doubtful[:_MOST_DOUBTFUL])
         title = scene.title(h, found.labels("group")[group])
         panels.append(plot.panel(title, size_among(len(shown)), limits=(-0.03, 1.03)))
     return Chart.of(panels)
 
 
-def _affordable(steps: int, values_per_step: int) -> Array:
-    return sampled(steps, int(np.clip(_MOST_VALUES // values_per_step, _FEWEST_STEPS, _MOST_STEPS)))
+def _affordable(steps: int, units: int, per_unit: int) -> Array:
+    most = min(_MOST_READ // units, _MOST_DRAWN // min(units, _MOST_LINES)) // per_unit
+    return sampled(steps, int(np.clip(most, _FEWEST_STEPS, _MOST_STEPS)))
 
 
 def _add_units(plot: Forward, m: Array, y: Array, rows: Array, named: Array, also: Array) -> None:
-    """`y` is (unit, m). Of its `rows`, the `named` stand out, and the `also` keep a line however many there are."""
+    """Draws the `rows` of y (unit, m). The `named` stand out, and among bands the `also` keep a line."""
     if len(rows) > _MOST_LINES:
         values = y if len(rows) == len(y) else y[rows]
         quantile = np.nanquantile if np.isnan(values).any() else np.quantile
@@ -100,4 +102,4 @@ def _notable(scene: Scene, hypothesis: int, y: Array) -> Array:
 
 
 def _also_drawn(scene: Scene, hypothesis: int) -> Array:
-    return np.union1d(scene.last_to_join(hypothesis, 20), scene.flagged[:_MOST_FLAGGED])
+    return np.union1d(scene.last_to_join(hypothesis, 20), scene.followed)

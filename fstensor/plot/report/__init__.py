@@ -1,4 +1,4 @@
-"""One self-contained HTML page. BokehJS draws the marks in the browser, so Python loads no plotting library."""
+"""One self-contained HTML page. BokehJS draws it in the browser: Python loads no plotting library."""
 
 import importlib.util
 import os

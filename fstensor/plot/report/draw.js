@@ -62,6 +62,7 @@ function styleAxis(axis, wanted, length) {
   axis.major_label_text_font_size = FONT_SIZE;
   axis.minor_tick_line_color = null;
   axis.axis_line_color = axis.major_tick_line_color = "#7a7f87";
+  if (wanted.end !== null) axis.bounds = [wanted.limits[0], wanted.end];
   if (wanted.ticks === null) {
     const desired_num_ticks = length > 200 ? 6 : 3;
     axis.ticker = new Bokeh.BasicTicker({ desired_num_ticks, min_interval: wanted.name === "m" ? 1 : 0 });

@@ -38,7 +38,13 @@ def _panel(panel: Panel, rows: set[int]) -> dict[str, Any]:
 
 def _axis(axis: Axis) -> dict[str, Any]:
     ticks = None if axis.ticks is None else [(at, without_tex(text)) for at, text in axis.ticks.items()]
-    return {"name": axis.name, "label": without_tex(axis.label), "limits": axis.limits, "ticks": ticks}
+    return {
+        "name": axis.name,
+        "label": without_tex(axis.label),
+        "limits": axis.limits,
+        "ticks": ticks,
+        "end": axis.end,
+    }
 
 
 def _mark(mark: Mark, panel: Panel, rows: set[int]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from fstensor.analysis.summary import Summary
 from fstensor.errors import InputError
@@ -47,9 +48,15 @@ def other_monitors(scene: Scene, shown: list[Section]) -> Section:
     figures = [
         _monitor(scene, str(name))
         for name, found in scene.ds.data_vars.items()
-        if "monitor" in found.attrs and name not in drawn and found.dtype.kind != "b"
+        if "monitor" in found.attrs and name not in drawn and not _is_unraised_flag(scene, found)
     ]
     return Section("Other monitors", figures)
+
+
+def _is_unraised_flag(scene: Scene, found: xr.DataArray) -> bool:
+    if found.dtype.kind != "b" or "unit" in found.dims:
+        return False
+    return not (found.sel(replicate=scene.replicate) if "replicate" in found.dims else found).any()
 
 
 def _figure(heading: str, caption: str, make: Callable[[], Chart]) -> Figure:
@@ -102,7 +109,9 @@ def _trajectories(scene: Scene) -> list[Figure]:
 def _scatters(scene: Scene, power: np.ndarray) -> list[Figure]:
     names = scatter.column_names(scene)
     caption = f"{'Misclassified units' if scene.state.group_labels else 'Outliers, if any,'} are ringed."
-    if names == list(scene.state.responses) and len(names) > 1:
+    if names != list(scene.state.responses):
+        caption += " They and the last units to join on this scale are named."
+    elif len(names) > 1:
         caption += " The solid contour holds half the data, and the dashed one 90% of normal data."
     if len(names) > _MATRIX_COLUMNS:
         caption += f" These are the first {_MATRIX_COLUMNS} of {len(names)} variables."

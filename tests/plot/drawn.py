@@ -1,0 +1,56 @@
+"""Reading back what a figure or a report draws."""
+
+import json
+import re
+
+import holoviews as hv
+import numpy as np
+
+
+def panels(figure):
+    return figure.traverse(lambda panel: panel, [hv.Overlay])
+
+
+def marks(figure, role):
+    return [element for element in figure.traverse(lambda one: one, [hv.Element]) if element.group == role]
+
+
+def named(figure, role):
+    return {element.label: element for element in marks(figure, role)}
+
+
+def xy(element):
+    return element.dimension_values(0), element.dimension_values(1)
+
+
+def by_unit(*elements):
+    """The (x, y) of each unit's points, without the gaps that separate lines."""
+    found = {}
+    for element in elements:
+        points = np.column_stack(xy(element))
+        for unit, point in zip(element["unit"], points, strict=True):
+            if not np.isnan(point[0]):
+                found.setdefault(unit, []).append(point)
+    return {unit: np.array(points) for unit, points in found.items()}
+
+
+def texts(figure):
+    return [text for labels in marks(figure, "Labels") for text in labels["text"]]
+
+
+def option(element, name, backend="bokeh"):
+    return element.opts.get(backend=backend).kwargs[name]
+
+
+def report_content(path):
+    page = path.read_text(encoding="utf-8")
+    return json.loads(re.search(r'<script type="application/json" id="content">(.*?)</script>', page)[1])
+
+
+def report_panels(path):
+    """The report's panels, in lists by the name of what is on the vertical axis."""
+    found = {}
+    for chart in report_content(path)["charts"]:
+        for panel in filter(None, chart["panels"]):
+            found.setdefault(panel["y"]["name"], []).append(panel)
+    return found

@@ -1,0 +1,114 @@
+"""The report in Chromium, opened from a file with the browser offline."""
+
+import os
+import shutil
+
+import pytest
+
+_QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+# Scrolls to the first panel of a variable, and gives the place in the window of a point of its data.
+_PLACE = """([name, x, y]) => {
+    const {view} = drawn.find(({panel}) => panel.y.name === name);
+    view.el.scrollIntoView({block: "center"});
+    const {left, top} = view.el.getBoundingClientRect();
+    return [left + view.frame.x_scale.compute(x), top + view.frame.y_scale.compute(y)];
+}"""
+_HIGHLIGHTED = """(name) => {
+    const {points, lines} = drawn.find(({panel}) => panel.y.name === name);
+    return {x: [...points.data.x], y: [...points.data.y], line_ends: [...lines.data.ys].map((y) => y.at(-1))};
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    unavailable = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+    if not (chromium := shutil.which("chromium")):
+        unavailable("there is no chromium on PATH")
+    try:
+        from playwright.sync_api import sync_playwright
+    except ImportError:
+        unavailable("Playwright is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=_QUIET)
+
+
+@pytest.fixture
+def open_report(browser, tmp_path):
+    """Opens a Dataset's report. Afterwards, the page must have asked for nothing and complained of nothing."""
+    context = browser.new_context(offline=True, viewport={"width": 1440, "height": 900})
+    page, path, requests, complaints = context.new_page(), tmp_path / "report.html", [], []
+    context.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: complaints.append(str(error)))
+    page.on("console", lambda said: complaints.extend([said.text] * (said.type in ("error", "warning"))))
+
+    def opened(ds):
+        page.goto(ds.fs.report(path).as_uri())
+        page.wait_for_selector("body[data-ready]", timeout=90_000)
+        return page
+
+    yield opened
+    context.close()
+    assert requests == [path.as_uri()]
+    assert complaints == []
+
+
+def pressed(page):
+    return set(page.locator("button[aria-pressed=true]").all_text_contents())
+
+
+def test_hovering_names_a_unit_and_selecting_it_shows_it_everywhere(open_report, poison):
+    page = open_report(poison)
+    observed = poison.fs.monitor("score", "residual").sel(lam=-1, replicate=0)
+    jump = page.evaluate(_PLACE, ["score", 46, float(observed["score"].sel(m=46))])
+    page.mouse.move(*jump)
+    assert page.inner_text("#tooltip").splitlines()[:3] == ["unit 9 joins", "λ = −1", "m = 46"]
+
+    page.mouse.click(*jump)
+    assert pressed(page) == {"9"}
+    residual = float(observed["residual"].sel(m=48, unit=9))
+    assert page.evaluate(_HIGHLIGHTED, "residual")["line_ends"] == pytest.approx([residual], abs=1e-4)
+    assert set(page.evaluate(_HIGHLIGHTED, "y1")["y"]) == {0.08}
+
+    page.locator("#last button", has_text="20").last.click()
+    assert pressed(page) == {"20"}
+    joins = poison.fs.history().query("unit == 20 and event == 'join'")
+    assert page.evaluate(_HIGHLIGHTED, "score")["x"] == joins["m"].tolist()
+
+    page.keyboard.down("Shift")
+    page.mouse.click(*page.evaluate(_PLACE, ["y1", 0, 1.1]))
+    assert pressed(page) == {"14", "20"}
+    page.keyboard.press("Escape")
+    assert pressed(page) == set()
+    assert page.evaluate(_HIGHLIGHTED, "score")["x"] == []
+
+
+def test_dragging_zooms_without_selecting_and_a_double_click_undoes_it(open_report, poison):
+    page = open_report(poison.sel(lam=[-1.0]))
+    start = "drawn[0].view.model.x_range.start"
+    corners = [page.evaluate(_PLACE, ["score", *point]) for point in [(40, 20), (45, 5)]]
+    page.mouse.move(*corners[0])
+    page.mouse.down()
+    page.mouse.move(*corners[1], steps=4)
+    page.mouse.up()
+    assert page.evaluate(start) == pytest.approx(40, abs=0.2)
+    assert pressed(page) == set()
+    page.mouse.dblclick(*corners[0])
+    assert page.evaluate(start) == 6
+
+
+def test_awkward_labels_stay_text(open_report, awkward):
+    ds, units = awkward
+    page = open_report(ds)
+    assert page.evaluate("window.ran") is None
+    assert page.locator("body b, body i").count() == 0
+    assert page.locator("#answer button").all_text_contents() == units
+    assert "$$\\bad{$$ <i>" in page.title()
+    score = ds.fs.monitor("score")["score"].sel(lam=-1, replicate=0)
+    for m, unit in zip(range(45, 49), units, strict=True):
+        page.mouse.move(*page.evaluate(_PLACE, ["score", m, float(score.sel(m=m))]))
+        assert page.inner_text("#tooltip").splitlines()[0] == f"unit {unit} joins"
+    page.locator("#answer button").first.click()
+    assert page.inner_text("#selection span") == f"Selected: {units[0]}"
+    # Bokeh draws a label that it has taken for TeX with a view of another type.
+    kinds = "drawn.map(({view}) => view.axis_views.map((axis) => axis._axis_label_view?.model.type)).flat()"
+    assert set(page.evaluate(kinds)) == {"PlainText"}
