@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fstensor._version import __version__
@@ -51,8 +52,14 @@ def layout_of(ds: xr.Dataset) -> Layout:
     layout = Layout(Manifest(uuid.uuid4().hex, __version__, attrs, []), {}, {})
     for dim in ds.dims:
         _check_name("dimension", dim)
+        if isinstance(ds.indexes.get(dim), pd.MultiIndex):
+            raise Unstorable(f"{dim!r} has a MultiIndex. Undo it with ds.unstack or ds.reset_index")
     for key, found in ds.variables.items():
         name, chunks = _check_name("variable", key), [[size] for size in found.shape]
+        if name in ds.dims and found.dims != (name,):  # netCDF writes such a variable, and cannot read it
+            raise Unstorable(
+                f"the variable {name!r} has the name of a dimension. Rename it with ds.rename_vars"
+            )
         attrs = attributes.to_json(found.attrs, repr(name))
         if name in left_out:
             storage, coding, checksums = "view", _coding(found), []
@@ -62,8 +69,7 @@ def layout_of(ds: xr.Dataset) -> Layout:
             storage, coding = "blocks", _coding(found)
             checksums = [_UNKNOWN_CHECKSUM] * blocks.data.npartitions
         else:
-            values = found.values if found.size else np.empty(found.shape, _numpy_dtype(found))
-            layout.whole[name], coding = encode(name, np.asarray(values))
+            layout.whole[name], coding = encode(name, _values(name, found))
             storage, checksums = "whole", [checksum(layout.whole[name])]
         dims, shape = list(map(str, found.dims)), list(map(int, found.shape))
         entry = Entry(name, name in ds.coords, dims, shape, coding, attrs, storage, chunks, checksums)
@@ -89,8 +95,16 @@ def _coding(found: xr.Variable) -> Coding:
     return encode("", np.empty(0, found.dtype))[1]
 
 
-def _numpy_dtype(found: xr.Variable) -> Any:
-    return found.dtype if isinstance(found.dtype, np.dtype) else object
+def _values(name: str, found: xr.Variable) -> Array:
+    if not found.size and found.chunks is not None:
+        return np.empty(found.shape, found.dtype)
+    values = np.asarray(found.values)
+    # pandas gives its nullable integers as floats where some are missing.
+    if found.dtype.kind in "iu" and values.dtype.kind == "f" and (np.abs(values) >= 2**53).any():
+        raise Unstorable(
+            f"{name!r} has gaps and integers too large for a float. Fill the gaps, or make it text"
+        )
+    return values
 
 
 def _check_name(kind: str, name: Any) -> str:
@@ -128,7 +142,7 @@ def _agree(found: xr.Variable, rebuilt: xr.Variable) -> bool:
     if dict(found.sizes) != dict(rebuilt.sizes):
         return False
     middle = {dim: size // 2 for dim, size in found.sizes.items() if dim != "unit"}
-    return np.array_equal(*(computed(one.isel(middle)) for one in (found, rebuilt)))
+    return np.array_equal(computed(found.isel(middle)), computed(rebuilt.isel(middle)))
 
 
 def _is_selection_of(view: str, array: Any) -> bool:

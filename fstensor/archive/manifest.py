@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ class Manifest:
 
     def characters(self) -> Array:
         """Their number does not depend on the checksums, so room can be made before those are known."""
-        text = json.dumps(asdict(self), separators=(",", ":"), allow_nan=False)
+        text = json.dumps(self, default=vars, separators=(",", ":"), allow_nan=False)
         return np.frombuffer(text.encode(), dtype="S1")
 
     @classmethod

@@ -89,27 +89,27 @@ def _edits(file: Any, manifest: Manifest) -> list[str]:
     """Variables and attributes that the file has and the manifest does not."""
     entries = {entry.name: entry for entry in manifest.variables}
     edits = [f"the variable {name!r}" for name in file.variables if name not in entries]
-    holders = [
-        (file, None),
-        *((found, entries[name]) for name, found in file.variables.items() if name in entries),
-    ]
-    for holder, entry in holders:
-        written = shown_attrs(manifest, entry)
-        for key in holder.ncattrs():
-            found = holder.getncattr(key)
-            found = found.encode() if isinstance(found, str) else found
-            if not key.startswith("_") and repr(np.ravel(found).tolist()) != repr(
-                np.ravel(written.get(key)).tolist()
-            ):
-                edits.append(f"the attribute {key!r}" + (f" of {entry.name!r}" if entry else ""))
+    edits += [f"the attribute {key!r}" for key in _changed(file, shown_attrs(manifest))]
+    for name in filter(entries.__contains__, file.variables):
+        changed = _changed(file.variables[name], shown_attrs(manifest, entries[name]))
+        edits += [f"the attribute {key!r} of {name!r}" for key in changed]
     return edits
+
+
+def _changed(holder: Any, written: dict[str, Any]) -> list[str]:
+    def text(value: Any) -> str:
+        return repr(np.ravel(value.encode() if isinstance(value, str) else value).tolist())
+
+    keys = [key for key in holder.ncattrs() if not key.startswith("_")]
+    return [key for key in keys if text(holder.getncattr(key)) != text(written.get(key))]
 
 
 def _without_manifest(file: Any) -> xr.Dataset:
     """A Dataset that plain xarray wrote, with Python numbers in its attributes."""
     stored = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=False)
     ds = stored.compute(scheduler="synchronous").drop_encoding()
-    for holder in (ds, *ds.variables.values()):
+    holders: list[Any] = [ds, *ds.variables.values()]
+    for holder in holders:
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
     ds.set_close(None)
     return ds

@@ -93,7 +93,7 @@ class Reader:
 def _abandon(files: list[Any]) -> None:
     """HDF5 is not thread-safe, so a file must not close itself. Waiting for the lock here could deadlock."""
     _abandoned.extend(files)
-    if files and not NETCDF4_PYTHON_LOCK.locked():
+    if files and not NETCDF4_PYTHON_LOCK.locked():  # type: ignore[attr-defined]
         with NETCDF4_PYTHON_LOCK:
             _close_all(_abandoned)
 

@@ -13,6 +13,7 @@ from dask.utils import format_bytes
 
 from fstensor.archive.identity import study_name
 from fstensor.archive.layout import Layout, layout_of
+from fstensor.archive.open import open_archive
 from fstensor.archive.spool import Spool, folder_beside
 from fstensor.archive.values import Unstorable
 from fstensor.archive.writer import write_netcdf
@@ -38,6 +39,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
         target = _target(given)
         with _workshop(target) as folder:
             _write(layout, folder, given)
+            _read_back(folder / _UNFINISHED)
             _publish(folder / _UNFINISHED, target)
             for study in folder.glob("study-*"):
                 shutil.rmtree(study, ignore_errors=True)
@@ -54,7 +56,7 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
 
 
 def _reason(error: Exception) -> str:
-    if not isinstance(error, OSError) or (error.errno or 0) < 0:  # netCDF does not say why a write failed
+    if not isinstance(error, OSError):  # netCDF does not say why a write failed
         return f"writing failed, most likely because the disk is full ({error})"
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     return f"the disk is full or a quota is used up ({error.strerror})" if full else str(error)
@@ -108,40 +110,39 @@ def _write(layout: Layout, folder: Path, shown: Path) -> None:
     hypotheses = max((found.sizes.get("lam", 1) for found in layout.streamed.values()), default=1)
     # One part per λ is an analysis without replicates, which is not worth keeping twice.
     resumable = stream.computes and len(parts) > hypotheses
-    waiting = _waiting(stream, parts, spool) if resumable else []
-    _check_room(folder, layout.nbytes, sum(piece.nbytes for n in waiting for piece in parts[n]), shown)
-    with (
-        progress_bar("Computing", len(parts), len(parts) - len(waiting)) as bar,
-        contextlib.closing(_computed(stream, [parts[number] for number in waiting])) as results,
-    ):
-        for number, blocks in zip(waiting, results, strict=True):
-            spool.put(number, blocks)
-            bar.update()
+    finished = _finished(stream, parts, spool) if resumable else set()
+    waiting = [part for number, part in enumerate(parts) if number not in finished]
+    spooled = sum(piece.nbytes for part in waiting for piece in part) if resumable else 0
+    _check_room(folder, layout.nbytes, spooled, shown)
 
-    def from_spool() -> Generator[list[Array], None, None]:
+    def in_order(fresh: Iterator[list[Array]]) -> Iterator[tuple[list[Piece], list[Array]]]:
         for number, part in enumerate(parts):
-            yield spool.get(number, part) or _again(stream, part)
-
-    def counted(results: Iterator[list[Array]]) -> Iterator[list[Array]]:
-        for blocks in results:
-            yield blocks
+            if number in finished:
+                yield part, spool.get(number, part) or _again(stream, part)
+                continue
+            blocks = next(fresh)
+            if resumable:
+                spool.put(number, blocks)
+            yield part, blocks
             bar.update()
 
     with (
-        progress_bar(f"Writing {shown.name}", len(parts)) as bar,
-        contextlib.closing(from_spool() if resumable else _computed(stream, parts)) as results,
+        progress_bar(f"Saving {shown.name}", len(parts), len(finished)) as bar,
+        contextlib.closing(_computed(stream, waiting)) as results,
     ):
-        write_netcdf(folder / _UNFINISHED, layout, zip(parts, counted(results), strict=True))
+        write_netcdf(folder / _UNFINISHED, layout, in_order(results))
 
 
-def _waiting(stream: Stream, parts: list[list[Piece]], spool: Spool) -> list[int]:
-    """The parts still to compute. A name cannot cover all that a monitor reads, so one is tried again."""
-    for number in reversed(range(len(parts))):
-        if stored := spool.holds(number) and spool.get(number, parts[number]):
-            if not all(map(_same, stored, _again(stream, parts[number]))):
-                spool.clear()
+def _finished(stream: Stream, parts: list[list[Piece]], spool: Spool) -> set[int]:
+    """The parts that an earlier call left. No name covers all that a monitor reads, so one is tried again."""
+    held = [number for number in range(len(parts)) if spool.holds(number)]
+    for number in reversed(held):
+        if stored := spool.get(number, parts[number]):
+            if all(map(_same, stored, _again(stream, parts[number]))):
+                return set(held)
             break
-    return [number for number in range(len(parts)) if not spool.holds(number)]
+    spool.clear()
+    return set()
 
 
 def _computed(stream: Stream, parts: Sequence[Sequence[Piece]]) -> Generator[list[Array], None, None]:
@@ -170,6 +171,14 @@ def _check_room(folder: Path, archive: int, spooled: int, shown: Path) -> None:
             f"Not enough disk space to save {shown}: it needs {format_bytes(needed)} while it is written "
             f"(at most {format_bytes(archive)} at the end), and {format_bytes(free)} is free."
         )
+
+
+def _read_back(written: Path) -> None:
+    """A file that does not open must not replace one that does."""
+    try:
+        open_archive(written).close()
+    except ArchiveError as error:
+        raise OSError(f"what was written cannot be read back: {str(error).rstrip('.')}") from error
 
 
 def _publish(written: Path, target: Path) -> None:

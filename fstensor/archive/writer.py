@@ -58,8 +58,12 @@ def shown_attrs(manifest: Manifest, entry: Entry | None = None) -> dict[str, Any
 def _opened(path: Path, mode: Any) -> Iterator[Any]:
     import netCDF4
 
-    with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, mode)
+    path.touch()
+    try:
+        with NETCDF4_PYTHON_LOCK:
+            file = netCDF4.Dataset(path, mode)
+    except OSError as error:  # netCDF calls any failure to create a file "Permission denied"
+        raise RuntimeError("netCDF cannot create or lock the file") from error
     try:
         yield file
     except BaseException:

@@ -18,6 +18,8 @@ import dask.system
 import dask.threaded
 import numpy as np
 import xarray as xr
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from fstensor.engine.compiling import Array
@@ -100,10 +102,11 @@ _Start = Callable[[_Job], Callable[[], Any]]
 class Stream:
     """Keeps a few jobs under way, so that no thread waits and each part is handed over when it is done."""
 
-    def __init__(self, variables: Mapping[Any, xr.Variable]) -> None:
+    def __init__(self, variables: Mapping[Any, xr.Variable], graph: HighLevelGraph | None = None) -> None:
         self._arrays = {name: found.data for name, found in variables.items()}
         self._graph: dict[Any, Any] = {}
-        layers = {name: layer for one in self._arrays.values() for name, layer in one.dask.layers.items()}
+        graphs = [array.dask for array in self._arrays.values()] if graph is None else [graph]
+        layers = {name: layer for one in graphs for name, layer in one.layers.items()}
         for layer in layers.values():
             self._graph.update(layer)
         # False where the values are only read or copied.
@@ -188,9 +191,12 @@ def computed(found: xr.Variable) -> Array:
     """The values of a small variable. Unlike `values`, this sends a cluster what it needs of an archive."""
     if found.chunks is None:
         return found.values
+    array = found.data
+    # Culled first, so that the graph of a whole study is not built for one slice of it.
+    graph = array.dask.cull(set(flatten(array.__dask_keys__())))
     values, variables = np.empty(found.shape, found.dtype), {"values": found}
     parts = parts_of(variables)
-    for part, blocks in zip(parts, Stream(variables).compute(parts), strict=True):
+    for part, blocks in zip(parts, Stream(variables, graph).compute(parts), strict=True):
         for piece, block in zip(part, blocks, strict=True):
             values[piece.region] = block
     return values

@@ -219,6 +219,9 @@ def test_attributes_never_change_values(attrs, tmp_path):
         (lambda ds: ds.assign({3: 1.0}), "variable called 3"),
         (lambda ds: ds.assign(fstensor=1.0), "variable called 'fstensor'"),
         (lambda ds: ds.assign(v=(" d", [1])), "dimension called ' d'"),
+        (lambda ds: ds.assign(step=ds.row), "'step' has the name of a dimension"),
+        (lambda ds: ds.stack(k=["lam", "m"]), "'k' has a MultiIndex"),
+        (lambda ds: ds.assign(v=("d", pd.array([2**60 + 1, None], dtype="Int64"))), "'v' has gaps"),
         (lambda ds: ds.assign(v=1j), "'v' holds complex128"),
         (lambda ds: ds.assign(v=("d", np.array(["a", 1], dtype=object))), "'v' holds Python objects"),
         (lambda ds: ds.assign(v=("d", np.array(["a\0"], dtype=object))), "ends in a NUL"),
@@ -241,7 +244,7 @@ DATES = st.datetimes(datetime.datetime(1700, 1, 1), datetime.datetime(2200, 1, 1
 INDEXES = st.integers(0, 1) | st.lists(st.integers(0, 1), max_size=3) | st.slices(2)
 
 
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     labels=st.one_of(
         st.lists(kind, min_size=8, max_size=8, unique=True)

@@ -1,0 +1,150 @@
+"""An interrupted save goes on from its finished blocks, and from nobody else's."""
+
+import importlib
+import shutil
+import signal
+import sys
+import time
+
+import pytest
+
+import fstensor as fs
+from tests.archive.studies import assert_same, python, small_blocks
+
+SEARCHES = 2 * 101
+RULE = """
+def weight(lam):
+    return 1.0
+"""
+JOB = """
+import os, pathlib, time
+import numpy as np
+import fstensor as fs
+import rule
+from tests.archive.studies import simulated
+
+@fs.monitor(block=True)
+def probe(block, power=1):
+    lam = float(block.lam[0])
+    with open("searches.log", "a") as log:
+        print(len(block.y), file=log)
+    while lam == 0 and os.path.exists("hold"):
+        time.sleep(0.01)
+    scale = rule.weight(lam) * float(os.environ.get("PROBE_SCALE", 1))
+    return scale * block.y.sum(axis=1) ** power * np.ones(len(block.m))
+
+def study(seed=0, power=1, first=674, fit_at=None):
+    wool = fs.load_example("wool")
+    wool.loc[1, "cycles"] = first
+    ds = fs.search(wool, "cycles ~ length + amplitude + load", lam=[-0.1, 0])
+    return simulated(ds.fs.monitor("score", probe, power=power), 100, seed=seed, fit_at=fit_at)
+"""
+SAVE = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
+import dask, job
+from tests.archive.studies import small_blocks
+with small_blocks(), dask.config.set(num_workers=16):  # more than can be held
+    job.study().fs.save("a.nc")
+"""
+
+
+def _interrupt(folder, how):
+    """Stop a save once it has finished the first λ and is held in the second."""
+    (folder / "job.py").write_text(JOB)
+    (folder / "rule.py").write_text(RULE)
+    (folder / "hold").touch()
+    with python("-c", SAVE, folder=folder) as process:
+        try:
+            deadline = time.monotonic() + 600
+            while len(list(folder.glob("a.nc.partial/study-*/*.blocks"))) < 8:
+                assert process.poll() is None, process.stderr.read()
+                assert time.monotonic() < deadline
+                time.sleep(0.02)
+            process.send_signal(how)
+            if how == signal.SIGINT:
+                assert any("KeyboardInterrupt" in line for line in process.stderr)
+            (folder / "hold").unlink()
+            assert process.wait(300) == -how
+        finally:
+            process.kill()
+    assert not (folder / "a.nc").exists()
+
+
+@pytest.fixture(scope="module")
+def killed(tmp_path_factory):
+    """A function that puts back the folder as `kill -9` left it."""
+    folder, copy = tmp_path_factory.mktemp("killed"), tmp_path_factory.mktemp("copy")
+    _interrupt(folder, signal.SIGKILL)
+    shutil.copytree(folder, copy, dirs_exist_ok=True)
+
+    def restored():
+        shutil.rmtree(folder)
+        return shutil.copytree(copy, folder)
+
+    return restored
+
+
+@pytest.fixture
+def resume(monkeypatch):
+    """Saves in the folder, checks the result against an unbroken run, and counts the searches monitored."""
+
+    def run(folder, **options):
+        monkeypatch.chdir(folder)
+        monkeypatch.syspath_prepend(folder)
+        monkeypatch.setattr(sys, "dont_write_bytecode", True)
+        (folder / "searches.log").write_text("")
+        with small_blocks():
+            study = importlib.import_module("job").study(**options)
+            study.fs.save("a.nc")
+        count = sum(map(int, (folder / "searches.log").read_text().split()))
+        assert_same(fs.open_archive("a.nc"), study.compute())
+        assert not (folder / "a.nc.partial").exists()
+        return count
+
+    yield run
+    for name in ("job", "rule"):
+        sys.modules.pop(name, None)
+
+
+def test_after_kill(killed, resume):
+    folder = killed()
+    with pytest.raises(fs.ArchiveError, match="interrupted; run it again"):
+        fs.open_archive(folder / "a.nc")
+    assert resume(folder) < 0.6 * SEARCHES
+
+
+def test_after_ctrl_c(tmp_path, resume):
+    _interrupt(tmp_path, signal.SIGINT)
+    assert resume(tmp_path) < 0.6 * SEARCHES
+
+
+def test_damaged_leftovers_are_computed_again(killed, resume):
+    folder = killed()
+    (study,) = folder.glob("a.nc.partial/study-*")
+    (study / "1.blocks").write_bytes(b"")
+    (study / "2.blocks").write_bytes(bytes(8) + (study / "2.blocks").read_bytes()[8:])
+    shutil.copy(study / "3.blocks", study / "4.blocks")
+    (folder / "a.nc.partial/archive.nc").write_bytes(b"half written")
+    assert 0.6 * SEARCHES < resume(folder) < SEARCHES
+
+
+@pytest.mark.parametrize("other", [{"seed": 1}, {"first": 675}, {"power": 2}, {"fit_at": 25}], ids=str)
+def test_another_study_starts_afresh(other, killed, resume):
+    assert resume(killed(), **other) == SEARCHES
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new"),
+    [("job.py", "return scale", "return (1 + (len(block.y) == 1)) * scale"), ("rule.py", "1.0", "1.0 + lam")],
+    ids=["monitor", "its helper"],
+)
+def test_edited_code_starts_afresh(file, old, new, killed, resume):
+    path = killed() / file
+    path.write_text(path.read_text().replace(old, new))
+    assert resume(path.parent) == SEARCHES
+
+
+def test_a_monitor_that_now_gives_other_values_starts_afresh(killed, resume, monkeypatch):
+    monkeypatch.setenv("PROBE_SCALE", "2")
+    assert resume(killed()) > SEARCHES
