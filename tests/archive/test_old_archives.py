@@ -1,0 +1,88 @@
+"""Archives written by earlier releases open whole, and give the published values."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import fstensor as fs
+from tests.archive.studies import round_trip, simulated
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+COMMON = "X entry_step events in_subset lam m power replicate response row schedule search_power simulated"
+# name: the start of its SHA-256, and its other variables
+FILES = {
+    "poison_modified": ("b51d9fbb9c5e7059", "input_1 input_2 redraws score y_replicate"),
+    "soil": (
+        "bb9ccf03e70f855f",
+        "glr glr_unconverged lam_hat lr_sur lr_sur_first sur_unconverged wald_sur wald_sur_first "
+        "own_dates own_text",
+    ),
+    "iris": ("83bec5476660c087", "covariance_lr group misclassified posterior prior unit_group"),
+}
+
+
+def _opened(name):
+    return fs.open_archive(V1 / f"{name}.nc")
+
+
+def _assert_printed(found, expected, decimals=4):
+    np.testing.assert_allclose(np.squeeze(found), expected, rtol=0, atol=0.6 * 10**-decimals)
+
+
+@pytest.mark.filterwarnings("error::fstensor.FstensorWarning")
+@pytest.mark.parametrize("name", FILES)
+def test_opens_whole(name, tmp_path):
+    digest, others = FILES[name]
+    assert hashlib.sha256((V1 / f"{name}.nc").read_bytes()).hexdigest().startswith(digest), "see its README"
+    ds = _opened(name).load()
+    assert set(ds.variables) >= {"term", "unit", "y", *COMMON.split(), *others.split()}
+    with xr.open_dataset(V1 / f"{name}.nc", drop_variables="own_text") as plain:
+        for key, stored in plain.variables.items():
+            xr.testing.assert_identical(ds.variables[key], stored)
+        assert set(ds.attrs) >= set(plain.attrs)
+    assert (ds.in_subset.sum("unit") == ds.m).all()
+    np.testing.assert_array_equal(ds.y, fs.load_example(name)[ds.response.values])
+    ds.attrs.pop("own", None)  # xarray cannot compare an array inside a dict
+    round_trip(ds, tmp_path)
+
+
+def test_poison():
+    ds = _opened("poison_modified")
+    for score in (ds.score, ds.fs.monitor("score").score):
+        _assert_printed(score.sel(m=48, replicate=0), [22.0802, 10.0129, 2.8691, -2.2933, -8.4143])
+        _assert_printed(score.sel(lam=-1, m=44, replicate=0), 1.156, decimals=3)
+        xr.testing.assert_allclose(score.sel(m=slice(30, None)), ds.score.sel(m=slice(30, None)))
+    assert set(ds.fs.history(lam=-1, last=4).unit) == set(ds.fs.recommend().outliers) == {6, 9, 10, 11}
+    assert ds.attrs["simulation_fit_at"] == 44
+    np.testing.assert_array_equal(
+        ds.fs.envelope("score", q=1)[:, -1, 0], ds.score[:, -1, 1:].max("replicate")
+    )
+    assert simulated(ds, 5).score.sel(m=48).notnull().sum() == 5 * 6
+
+
+def test_soil():
+    ds = _opened("soil")
+    expected = {"glr": [140.1495, 3.8562], "wald_sur": [514.9011, 13.1799], "lr_sur": [228.7159, 10.8168]}
+    for one in (ds, ds.fs.monitor("glr", "wald_sur")):
+        for name, values in expected.items():
+            _assert_printed(one[name].sel(m=57), values)
+    _assert_printed(ds.lam_hat.sel(lam="1,1,1,1,1", m=57), [-0.2389, -0.0308, 0.0139, -0.8595, -0.2455])
+    assert ds.fs.history(lam=[1, 1, 0, -1, 0], last=4).unit.tolist() == [55, 24, 19, 20]
+    assert ds.own_dates.values.astype(str).tolist() == ["1997-01-01T00:00:00", "NaT"]
+    assert ds.own_text.fillna("missing").values.tolist() == ["λ", "missing"]
+    items = [None, (1, -np.inf), b"\xff", np.float32(0.5), np.arange(2)]
+    assert repr(ds.attrs["own"]) == repr({"flag": True, "items": items})
+
+
+def test_iris():
+    ds, table = _opened("iris"), fs.load_example("iris").loc[[71, 84, 134]]
+    for posterior in (ds.posterior, ds.fs.monitor("posterior").posterior, ds.fs.classify(table)):
+        own = [posterior.sel(m=150, unit=unit, group=group) for unit, group in table.species.items()]
+        _assert_printed(own, [0.2532, 0.1434, 0.2706])
+    _assert_printed(ds.covariance_lr.sel(m=150), 149.6564)
+    _assert_printed(ds.misclassified.sel(m=150), 3)
+    _assert_printed(ds.entry_step.sel(unit=[84, 33, 34, 15, 16, 42]), [142, 137, 140, 143, 146, 149])
+    assert ds.in_subset.sel(unit=84, m=[141, 142]).values.ravel().tolist() == [False, True]
