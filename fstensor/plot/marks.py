@@ -62,7 +62,7 @@ class Band:
     colour: str
     role: str
     name: str = ""
-    alpha: float = 0.16
+    alpha: float = 0.13
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,7 @@ class Axis:
     limits: Limits
     ticks: dict[float, str] | None = None  # None leaves them to the backend
     end: float | None = None  # past this lie only labels, so the axis is not ruled
+    bare: bool = False  # another panel of its row or column carries the label and the numbers
 
 
 @dataclass(frozen=True)

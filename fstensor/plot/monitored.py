@@ -26,12 +26,12 @@ _MOST_UNIT_STEPS, _FEWEST_STEPS = 2 * 10**7, 60
 class Monitored:
     def __init__(self, scene: Scene, wanted: Any) -> None:
         self.scene, self.wanted = scene, wanted
+        most = len(scene.m)
         # On one step, since a result per unit may be too large to add for all of them.
         _, self.name, found = curves(scene.ds.isel(m=slice(-1, None)), wanted)
         self.attrs = found.attrs
         self.dims = tuple(str(dim) for dim in found.dims[2:-1])
         self.label = plain(self.attrs.get("long_name", self.name))
-        most = len(scene.m)
         if self._is_computed() and self.attrs.get("monitor") not in _INCREMENTAL and "unit" not in self.dims:
             most = max(_FEWEST_STEPS, _MOST_UNIT_STEPS // scene.state.n)
         self._steps = sampled(len(scene.m), most)

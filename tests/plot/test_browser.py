@@ -34,7 +34,7 @@ def browser():
 
 @pytest.fixture
 def open_report(browser, tmp_path):
-    """Opens a Dataset's report. Afterwards, the page must have asked for nothing and complained of nothing."""
+    """Opens a Dataset's report. At the end the page must have made no request and no complaint."""
     context = browser.new_context(offline=True, viewport={"width": 1440, "height": 900})
     page, path, requests, complaints = context.new_page(), tmp_path / "report.html", [], []
     context.on("request", lambda request: requests.append(request.url))

@@ -29,7 +29,7 @@ def test_the_fan_has_simulated_envelopes_if_there_are_replicates(study, tmp_path
 def test_a_multivariate_report_shows_the_data_before_and_after_transformation(soil, tmp_path):
     panels = report_panels(soil.fs.report(tmp_path / "report.html"))
     assert {"glr", "distance", "min_distance"} <= set(panels)
-    before, after = (panel["y"]["label"] for panel in panels["y3"] if panel["y"]["label"])
+    before, after = (panel["y"]["label"] for panel in panels["y3"] if not panel["y"]["bare"])
     assert (before, after) == ("P", "log P")
 
 

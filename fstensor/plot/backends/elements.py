@@ -18,7 +18,7 @@ from fstensor.plot.text import without_tex
 
 Namer = Callable[[Iterable[int]], list[str]]
 Options = dict[str, Any]
-_MARGINS = 110  # pixels beside each panel of a layout
+_MARGINS, _BARE_MARGINS = 110, 45  # pixels beside each panel of a layout
 _AXES_SHARE = 0.7  # of the side of a figure, as HoloViews lays it out
 
 # Options can be set only for a loaded backend. The first loaded is the default, unless the user has chosen.
@@ -31,8 +31,9 @@ def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
         return _overlay(chart.panels[0], names)
     cells = [hv.Empty() if panel is None else _overlay(panel, names) for panel in chart.panels]
     width = max(panel.size[0] for panel in chart.panels if panel)
+    bare = any(panel.y.bare for panel in chart.panels if panel)
     spacing = {
-        "fig_inches": (width + _MARGINS) / PIXELS_PER_INCH,
+        "fig_inches": (width + (_BARE_MARGINS if bare else _MARGINS)) / PIXELS_PER_INCH,
         "hspace": 0.15,
         "vspace": 0.15,
         "sublabel_format": "",
@@ -96,12 +97,16 @@ def _frame(panel: Panel) -> tuple[Options, Options]:
 
 
 def _finish_bokeh(panel: Panel, plot: Any, _: Any) -> None:
+    # Bokeh lines up the frames of a layout by shifting them, and crops any whose margin was narrower.
+    plot.state.update(min_border_left=10 if panel.y.bare else 80, min_border_top=30)
     for axis, wanted in ((plot.state.xaxis, panel.x), (plot.state.yaxis, panel.y)):
-        axis.axis_label_text_font_style = "normal"
-        _set_ticks(axis, wanted)
+        _style_axis(axis, wanted)
 
 
-def _set_ticks(axis: Any, wanted: Axis) -> None:
+def _style_axis(axis: Any, wanted: Axis) -> None:
+    axis.axis_label_text_font_style = "normal"
+    if wanted.bare:
+        axis.axis_label, axis.major_label_text_font_size = "", "0px"
     if wanted.end is not None:
         axis.bounds = (wanted.limits[0], wanted.end)
     if wanted.ticks is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, TransformedBbox
 
 from fstensor.plot import palette
 from fstensor.plot.files import image_format, replacing
@@ -60,13 +61,17 @@ def finish(axes: Axes, panel: Panel) -> None:
         else:
             axis.set_ticks(list(wanted.ticks), list(wanted.ticks.values()), parse_math=False)
         axis.label.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
+        axis.label.set_visible(not wanted.bare)
+        axis.set_tick_params(label1On=not wanted.bare)
     if panel.x.name == "m" and axes.get_xscale() == "linear":
         axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.title.set(parse_math=False, size=POINT * (FONT_SIZE + 2))
     for line in axes.lines:
         line.set_solid_capstyle("butt")
+    # A label may overhang a little, but one that the user's own limits leave far outside must go.
+    reach = TransformedBbox(Bbox.from_extents(0, -0.03, 1.2, 1.03), axes.transAxes)
     for text in axes.texts:
-        text.set_parse_math(False)
+        text.set(parse_math=False, clip_on=True, clip_box=reach, in_layout=False)
 
 
 def write(figure: Figure, target: Path, dpi: float = 144, tight: bool = False) -> Path:

@@ -43,8 +43,7 @@ class Forward:
 
     def bundle(self, m: Array, y: Array, role: str, rows: Array | None = None) -> None:
         """Thin lines (line, m)."""
-        alpha = float(np.clip(4 / np.sqrt(max(len(y), 1)), 0.25, 0.6))
-        self._add(Paths(m, y, palette.GREY, role, width=0.8, alpha=alpha, rows=rows), y)
+        self._add(Paths(m, y, palette.GREY, role, width=0.8, alpha=0.55, rows=rows), y)
 
     def band(self, m: Array, low: Array, high: Array, role: str, name: str, labelled: bool = True) -> None:
         self._add(Band(m, low, high, palette.GREY, role, name), np.stack([low, high]))

@@ -22,6 +22,7 @@ from fstensor.tensor.hypotheses import vector
 from fstensor.tensor.records import one_block
 
 _MOST_COLUMNS = 6
+_FEW_MARKED = 20
 _NEUTRAL = "#4477aa"
 
 
@@ -64,7 +65,8 @@ def scatter_matrix(
                 if i == j
                 else _pair(scene, x, y, groups, marked, kind, level, size)
             )
-            panels.append(_outer_labels_only(panel, bottom=i == len(shown) - 1, left=j == 0))
+            inner_x, inner_y = replace(panel.x, bare=i < len(shown) - 1), replace(panel.y, bare=j > 0)
+            panels.append(replace(panel, x=inner_x, y=inner_y))
     return Chart(panels, len(shown))
 
 
@@ -122,7 +124,8 @@ def _marked(scene: Scene, hypothesis: int, drawn: Array) -> tuple[str, Array]:
 
 def _rings(x: Column, y: Column, role: str, rows: Array) -> list[Mark]:
     colour = palette.INK if role == "Misclassified" else palette.MARKED
-    rings = Points(x.values[rows], y.values[rows], colour, role, rows, size=10, hollow=True)
+    size = 10 if len(rows) <= _FEW_MARKED else 5
+    rings = Points(x.values[rows], y.values[rows], colour, role, rows, size=size, hollow=True)
     return [rings] if len(rows) else []
 
 
@@ -153,7 +156,7 @@ def _pair(
     size: tuple[int, int],
 ) -> Panel:
     marks: list[Mark] = []
-    named = marked[1]
+    named = marked[1] if len(marked[1]) <= _FEW_MARKED else marked[1][:0]
     for group in groups:
         rows, sample = group.drawn, even_sample(group.rows)
         with contextlib.suppress(InputError):  # too few points, or all on a line: there is no contour
@@ -196,11 +199,6 @@ def _box_panel(x: Column, groups: list[_Group], size: tuple[int, int]) -> Panel:
         colours = [palette.for_text(group.colour) for group in groups]
         marks.append(Labels(left, heights + 0.4, [short(group.name, 20) for group in groups], colours))
     return Panel(x.axis.label, x.axis, Axis("group", "", (0.4, len(groups) + 0.7), {}), marks, size)
-
-
-def _outer_labels_only(panel: Panel, bottom: bool, left: bool) -> Panel:
-    x, y = panel.x if bottom else replace(panel.x, label=""), panel.y if left else replace(panel.y, label="")
-    return replace(panel, x=x, y=y)
 
 
 def _dot(rows: Array) -> float:

@@ -8,6 +8,7 @@ const FONT_SIZE = "11px";
 // JSON has no NaN, which is what leaves a gap in a line.
 const numbers = (values) => values.map((value) => value ?? NaN);
 const xOfPath = (mark, path) => (Array.isArray(mark.x[0]) ? mark.x[path] : mark.x);
+const leftMargin = (panel) => (panel.y.bare ? 10 : 72);
 const fields = (...names) => Object.fromEntries(names.map((name) => [name, { field: name }]));
 const table = (data) => new Bokeh.ColumnDataSource({ data });
 
@@ -57,9 +58,9 @@ const GLYPHS = {
 };
 
 function styleAxis(axis, wanted, length) {
-  axis.axis_label = wanted.label;
+  axis.axis_label = wanted.bare ? "" : wanted.label;
   axis.axis_label_text_font_style = "normal";
-  axis.major_label_text_font_size = FONT_SIZE;
+  axis.major_label_text_font_size = wanted.bare ? "0px" : FONT_SIZE;
   axis.minor_tick_line_color = null;
   axis.axis_line_color = axis.major_tick_line_color = "#7a7f87";
   if (wanted.end !== null) axis.bounds = [wanted.limits[0], wanted.end];
@@ -81,7 +82,7 @@ async function drawPanel(panel, host) {
     frame_height: panel.size[1],
     x_range: range(panel.x),
     y_range: range(panel.y),
-    min_border_left: 62,
+    min_border_left: leftMargin(panel),
     min_border_right: 12,
     outline_line_color: null,
     toolbar_location: null,

@@ -125,7 +125,7 @@ async function drawAll() {
     for (const panel of panels) {
       const cell = append(element, "panel");
       if (!panel) continue;
-      append(cell, "panel-title", panel.title);
+      append(cell, "panel-title", panel.title).style.textIndent = `${leftMargin(panel)}px`;
       const host = append(cell, "plot");
       const one = { panel, traces: tracesOf(panel), ...(await drawPanel(panel, host)) };
       drawn.push(one);

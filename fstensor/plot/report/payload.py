@@ -44,6 +44,7 @@ def _axis(axis: Axis) -> dict[str, Any]:
         "limits": axis.limits,
         "ticks": ticks,
         "end": axis.end,
+        "bare": axis.bare,
     }
 
 

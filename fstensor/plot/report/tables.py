@@ -39,7 +39,7 @@ def last_to_join(scene: Scene) -> Table:
         for hypothesis, label in enumerate(scene.state.values("lam").tolist())
         if (joins := scene.joins(hypothesis, m))
     ]
-    return Table(["λ", *(f"m = {step:,}" for step in m)], rows)
+    return Table(["λ", *(f"m\u00a0=\u00a0{step:,}" for step in m)], rows)
 
 
 def named_units(scene: Scene, summary: Summary) -> list[tuple[str, list[Any]]]:
