@@ -134,6 +134,11 @@ def test_posterior_names_only_the_units_in_doubt(iris):
     assert_allclose([lines[unit][-1, 1] for unit in ("71", "84", "120")], [0.2532, 0.1434, 0.7792], atol=1e-4)
 
 
+def test_posterior_is_computed_again_where_only_the_count_was_kept(iris):
+    ds = iris.fs.monitor("posterior").drop_vars("posterior")
+    assert texts(panels(ds.fs.plot.posterior())[1]) == ["134"]
+
+
 def test_distances_with_groups_are_the_limits_of_each_group(iris):
     limits = iris.fs.monitor("distance_limits").sel(group="setosa").squeeze()
     for panel, name in zip(panels(iris.fs.plot.distances()), ("max_distance", "min_distance"), strict=True):
