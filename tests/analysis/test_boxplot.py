@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+from matplotlib.path import Path
+from numpy.testing import assert_allclose
+
+import fstensor as fs
+from tests.datasets import last_to_join, search
+
+KINDS = pytest.mark.parametrize("kind", ["hull", "ellipse"])
+
+
+def normal(n):
+    return np.random.default_rng(0).multivariate_normal([10, -3], [[4, 3], [3, 9]], n)
+
+
+@KINDS
+@pytest.mark.parametrize("level", [0.75, 0.9, 0.99])
+def test_the_contours_hold_their_shares_of_normal_data(kind, level):
+    points = normal(5000)
+    box = fs.bivariate_boxplot(*points.T, kind=kind, level=level)
+    assert_allclose(box.centre, [10, -3], atol=0.15)
+    assert Path(box.inner).contains_points(points).mean() == pytest.approx(0.5, abs=0.02)
+    assert len(box.outside) / 5000 == pytest.approx(1 - level, abs=0.02)
+    assert box.outside.tolist() == np.flatnonzero(~Path(box.outer).contains_points(points)).tolist()
+
+
+def test_the_published_factor_of_the_hull():
+    box = fs.bivariate_boxplot(*normal(50).T)
+    assert_allclose(box.outer - box.centre, 1.8226 * (box.inner - box.centre), rtol=1e-4)
+
+
+@KINDS
+def test_rounded_data_need_no_jitter_and_keep_their_labels(kind):
+    soil = fs.load_example("soil")
+    shuffled = soil.sample(frac=1, random_state=0)
+    box, again = (fs.bivariate_boxplot(table.P, table.K, kind=kind) for table in (soil, shuffled))
+    assert 20 in box.outside
+    assert set(again.outside) == set(box.outside)
+    assert_allclose(again.centre, box.centre)
+
+
+@KINDS
+def test_the_units_of_measurement_do_not_matter(kind):
+    x, y = normal(200).round().T
+    box, rescaled = fs.bivariate_boxplot(x, y, kind=kind), fs.bivariate_boxplot(1e9 * x, y / 8 + 5, kind=kind)
+    assert box.outside.size and box.outside.equals(rescaled.outside)
+
+
+@KINDS
+def test_as_a_start_it_avoids_a_cluster_and_ends_as_published(kind):
+    Y = normal(100)
+    Y[:20] = 0.3 * Y[:20] + [25, -12]
+    ds = fs.search(y=Y, start=kind)
+    assert set(last_to_join(ds.sel(m=slice(None, 80)), 100)) >= set(range(20, 100))
+    assert ds.fs.subset(80).tolist() == list(range(20, 100))
+    assert last_to_join(search("soil", lam=[1, 1, 0, -1, 0], start=kind), 4) == [55, 24, 19, 20]
+
+
+@KINDS
+@pytest.mark.parametrize(
+    ("x", "y", "message"),
+    [
+        (range(9), range(0, 18, 2), "one line"),
+        (range(9), [1] * 9, "one line"),
+        (range(9), range(8), "one length"),
+        ([1, 2, np.nan, 4, 5], [3, 1, 4, 1, 5], "rows 2"),
+        ("abcde", range(5), "numbers"),
+    ],
+)
+def test_bad_points(kind, x, y, message):
+    with pytest.raises(fs.InputError, match=message):
+        fs.bivariate_boxplot(x, y, kind=kind)

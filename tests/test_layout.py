@@ -1,0 +1,46 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fstensor as fs
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["plot", "analysis", "archive", "tensor", "plugin", "data", "engine"]
+
+
+def imports(folder):
+    files = list((ROOT / folder).rglob("*.py"))
+    assert files
+    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text()))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_down(layer):
+    above = [f"fstensor.{name}." for name in ["cli", "accessor", *LAYERS[: LAYERS.index(layer)]]]
+    barred = (*above, "fstensor_monitors", *(("xarray", "pandas", "dask") if layer == "engine" else ()))
+    assert not [name for name in imports(f"fstensor/{layer}") if f"{name}.".startswith(barred)]
+
+
+def test_the_built_in_monitors_have_no_back_door():
+    assert {name for name in imports("plugins") if name.startswith("fstensor")} == {"fstensor"}
+    for file in (ROOT / "plugins").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Attribute):
+                assert not node.attr.startswith("_"), file
+                assert getattr(node.value, "id", None) != "fs" or node.attr in fs.__all__, file
+
+
+def test_importing_loads_no_plotting_library():
+    script = "import gc, sys, fstensor.cli; print(gc.isenabled(), *{name.split('.')[0] for name in sys.modules})"
+    collecting, *loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert collecting == "True" and "xarray" in loaded
+    assert not {"holoviews", "bokeh", "matplotlib", "panel", "fstensor_monitors"} & set(loaded)
