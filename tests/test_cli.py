@@ -42,7 +42,9 @@ def test_json_holds_the_same_answer(run):
 
 
 def test_replicates_add_p_values(run):
-    out = run("run", *POISON, "--lam", "1", "--replicates", "99", "--monitor", "cook", "-o", "a.nc", "--json")[1]
+    out = run(
+        "run", *POISON, "--lam", "1", "--replicates", "99", "--monitor", "cook", "-o", "a.nc", "--json"
+    )[1]
     assert json.loads(out)["p_values"][0]["score"] <= 0.02
     assert fs.open_archive("a.nc").cook.sizes["replicate"] == 100
 
@@ -107,6 +109,8 @@ def test_bad_input_exits_with_2_and_a_short_message(run, arguments, message):
 
 
 def test_the_process_itself(tmp_path):
-    done = subprocess.run([sys.executable, "-m", "fstensor", "show", "a.nc"], cwd=tmp_path, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "fstensor", "show", "a.nc"], cwd=tmp_path, capture_output=True
+    )
     assert (done.returncode, done.stdout) == (2, b"")
     assert done.stderr.startswith(b"error: Cannot open") and b"Traceback" not in done.stderr

@@ -40,7 +40,9 @@ def test_the_built_in_monitors_have_no_back_door():
 
 
 def test_importing_loads_no_plotting_library():
-    script = "import gc, sys, fstensor.cli; print(gc.isenabled(), *{name.split('.')[0] for name in sys.modules})"
+    script = (
+        "import gc, sys, fstensor.cli; print(gc.isenabled(), *{name.split('.')[0] for name in sys.modules})"
+    )
     collecting, *loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert collecting == "True" and "xarray" in loaded
     assert not {"holoviews", "bokeh", "matplotlib", "panel", "fstensor_monitors"} & set(loaded)

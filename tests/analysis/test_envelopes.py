@@ -31,10 +31,17 @@ def test_the_published_envelopes(name, lam, options, quantiles, r2, redraws):
 
 
 def test_quantiles_are_exact_and_leave_the_observed_data_out():
-    study = search("poison_modified", lam=[-1, 0]).sel(m=slice(10, None)).fs.simulate(300).fs.monitor("score", "fit")
+    study = (
+        search("poison_modified", lam=[-1, 0])
+        .sel(m=slice(10, None))
+        .fs.simulate(300)
+        .fs.monitor("score", "fit")
+    )
     for name in ("score", "coef"):
         expected = study[name].isel(replicate=slice(1, None)).compute().quantile([0, 0.3, 1], "replicate")
-        assert_allclose(study.fs.envelope(name, q=[0, 0.3, 1]), expected.transpose(..., "quantile"), rtol=1e-12)
+        assert_allclose(
+            study.fs.envelope(name, q=[0, 0.3, 1]), expected.transpose(..., "quantile"), rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize(

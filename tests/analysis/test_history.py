@@ -43,7 +43,9 @@ def test_jumps_name_the_units_that_caused_them(ds):
 
 def test_jumps_of_a_monitor_with_its_own_dimension(ds):
     jump = ds.fs.jumps("coef", top=1, lam=1).iloc[0]
-    before, after = ds.fs.monitor("fit").coef.sel(lam=1, term=jump.term, m=[jump.m - 1, jump.m], replicate=0).values
+    before, after = (
+        ds.fs.monitor("fit").coef.sel(lam=1, term=jump.term, m=[jump.m - 1, jump.m], replicate=0).values
+    )
     assert jump.change == pytest.approx(after - before)
 
 

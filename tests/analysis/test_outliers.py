@@ -68,7 +68,9 @@ def test_a_masked_multivariate_cluster(seed):
 def test_clean_samples_rarely_have_outliers(p, v):
     rng = np.random.default_rng(0)
     study = fs.search(y=100 + rng.normal(size=(100, v)), X=rng.normal(size=(100, p)) if p else None, lam=1)
-    study = study.fs.simulate(300)[["events", "y_replicate", *study.data_vars]].drop_vars("in_subset").compute()
+    study = (
+        study.fs.simulate(300)[["events", "y_replicate", *study.data_vars]].drop_vars("in_subset").compute()
+    )
     assert sum(study.fs.outliers(replicate=r).outlier.any().item() for r in range(1, 301)) <= 7
 
 

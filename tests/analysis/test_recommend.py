@@ -54,7 +54,9 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     rng = np.random.default_rng(seed)
     Z = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), 400)
     Z[:20] = [3, -3, 3] + 0.3 * Z[:20]
-    found = fs.search(y=np.column_stack([np.exp(Z[:, 0]), 10 + 2 * Z[:, 1], (4 + Z[:, 2]) ** 2])).fs.recommend()
+    found = fs.search(
+        y=np.column_stack([np.exp(Z[:, 0]), 10 + 2 * Z[:, 1], (4 + Z[:, 2]) ** 2])
+    ).fs.recommend()
     assert found.lam == (0, 1, 0.5)
     assert set(range(20)) <= set(found.outliers)
 

@@ -10,7 +10,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 
 @pytest.fixture(scope="module")
 def null_curves():
-    return search("wool", lam=0).fs.simulate(100).fs.monitor("score", "mdr").isel(replicate=slice(1, None)).compute()
+    return (
+        search("wool", lam=0)
+        .fs.simulate(100)
+        .fs.monitor("score", "mdr")
+        .isel(replicate=slice(1, None))
+        .compute()
+    )
 
 
 def as_observed(study, position):

@@ -37,7 +37,9 @@ def test_the_five_tests(name, lam, m, expected):
 def test_emilia_converges_at_every_step():
     table, lam = emilia()
     ds = fs.search(table, lam=lam)
-    assert_allclose(five_tests(ds, 341), [506.5818, 1199.1916, 679.9464, 1660.3882, 868.4212], **FOUR_DECIMALS)
+    assert_allclose(
+        five_tests(ds, 341), [506.5818, 1199.1916, 679.9464, 1660.3882, 868.4212], **FOUR_DECIMALS
+    )
     assert set(last_to_join(ds, 2)) == {"Goro", "Zerba"}
     study = ds.fs.simulate(4).fs.monitor("glr")[["glr", "glr_unconverged"]].compute()
     assert np.isfinite(study.glr).all()

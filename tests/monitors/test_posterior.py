@@ -19,7 +19,9 @@ FOUR_DECIMALS = {"atol": 5.1e-5, "rtol": 0}
     ],
 )
 def test_the_posteriors_on_all_units(covariance, expected):
-    end = search("iris", covariance=covariance).fs.monitor("posterior").isel(lam=0, m=-1, replicate=0).compute()
+    end = (
+        search("iris", covariance=covariance).fs.monitor("posterior").isel(lam=0, m=-1, replicate=0).compute()
+    )
     own = end.posterior.sel(group=end.unit_group)
     assert_allclose(own.sel(unit=list(expected)), list(expected.values()), **FOUR_DECIMALS)
     assert end.unit[own < end.posterior.max("group")].values.tolist() == [71, 84, 134]

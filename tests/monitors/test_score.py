@@ -25,7 +25,9 @@ def test_the_score_on_all_units(name, options, expected):
     assert_allclose(ds.score.isel(m=-1, replicate=0), expected, **FOUR_DECIMALS)
 
 
-@pytest.mark.parametrize(("name", "expected"), [("poison", -0.7502), ("poison_modified", 0.2741), ("wool", -0.0593)])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("poison", -0.7502), ("poison_modified", 0.2741), ("wool", -0.0593)]
+)
 def test_every_hypothesis_reaches_the_same_estimate(name, expected):
     ds = search(name).fs.monitor("glr")
     assert_allclose(ds.lam_hat.isel(m=-1, replicate=0), [expected] * 5, **FOUR_DECIMALS)

@@ -17,7 +17,9 @@ EXAMPLE = Path(__file__).parents[2] / "plugins" / "example"
 def python(site, *arguments):
     path = os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path}
-    return subprocess.run([sys.executable, *arguments], env=environment, cwd=site, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, cwd=site, capture_output=True, text=True
+    )
 
 
 def distribution(site, name, monitor, source):
@@ -65,4 +67,8 @@ def test_a_name_that_two_distributions_claim(tmp_path):
     distribution(tmp_path, "rival", "score", "import fstensor as fs\nscore = fs.monitor(name='score')(len)")
     done = python(tmp_path, "-m", "fstensor", "monitors")
     assert done.returncode == 2
-    assert "'score' clashes" in done.stderr and "(from rival)" in done.stderr and "(from fstensor)" in done.stderr
+    assert (
+        "'score' clashes" in done.stderr
+        and "(from rival)" in done.stderr
+        and "(from fstensor)" in done.stderr
+    )

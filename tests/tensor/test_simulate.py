@@ -45,7 +45,9 @@ def test_the_numbers_depend_on_neither_blocks_nor_scheduler(name):
 
 def test_a_replicate_depends_on_its_number_seed_and_lam_alone():
     expected = curves("poison", 1000).compute()
-    xr.testing.assert_identical(curves("poison", 10_000, lam=[1, 0]).sel(lam=[0])[..., :1001].compute(), expected)
+    xr.testing.assert_identical(
+        curves("poison", 10_000, lam=[1, 0]).sel(lam=[0])[..., :1001].compute(), expected
+    )
     other = curves("poison", 1000, seed=1)
     assert not (other.values[0, -1, 1:] == expected.values[0, -1, 1:]).any()
 
@@ -77,7 +79,9 @@ def test_groups_are_simulated_with_their_own_covariances():
 
 def test_folding_keeps_draws_only_where_the_power_allows():
     redraws = {
-        invalid: search("poison_modified", lam=[-1, -0.5]).fs.simulate(500, invalid=invalid).redraws.sum("replicate")
+        invalid: search("poison_modified", lam=[-1, -0.5])
+        .fs.simulate(500, invalid=invalid)
+        .redraws.sum("replicate")
         for invalid in ("redraw", "fold")
     }
     assert redraws["redraw"].sel(lam=-0.5) > 0 and redraws["fold"].sel(lam=-0.5) == 0

@@ -39,13 +39,17 @@ def test_monitors(study, where, replicate):
 def test_simulations_envelopes_and_p_values(study, where):
     sliced = search("poison_modified").sel(where).fs.simulate(20, fit_at=44)
     xr.testing.assert_allclose(sliced.fs.envelope("score"), study.fs.envelope("score").sel(where))
-    xr.testing.assert_allclose(sliced.fs.pvalue("score").pointwise, study.fs.pvalue("score").pointwise.sel(where))
+    xr.testing.assert_allclose(
+        sliced.fs.pvalue("score").pointwise, study.fs.pvalue("score").pointwise.sel(where)
+    )
 
 
 @SLICES
 def test_answers(study, where):
     sliced, lam = study.sel(where), {"lam": where.get("lam", slice(None))}
-    xr.testing.assert_equal(sliced.fs.outliers().drop_vars("m", errors="ignore"), study.fs.outliers().sel(lam))
+    xr.testing.assert_equal(
+        sliced.fs.outliers().drop_vars("m", errors="ignore"), study.fs.outliers().sel(lam)
+    )
     history = study.fs.history().query("lam in @sliced.lam.values.ravel() and m in @sliced.m.values.ravel()")
     assert sorted(sliced.fs.history().values.tolist()) == sorted(history.values.tolist())
     assert sliced.fs.recommend().lam in sliced.lam.values
