@@ -93,7 +93,7 @@ def run(
         header: The line of the column names, or 0 if there is none.
         text: A column to keep as text. May be repeated.
     """
-    _check_targets(data, output, report, plot)
+    _check_targets(data, output, report, plot=plot)
     form: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "sep": sep, "header": header}
     table = fs.read_table(data, id=id, decimal=decimal, thousands=thousands, text=text or (), **form)
     step = step or ("auto" if len(table) > _LARGE else "1")
@@ -130,7 +130,7 @@ def show(archive: Path, /, *, json: bool = False, plot: Path | None = None) -> N
         json: Print the answer as JSON.
         plot: Write the main figure here, as PNG, SVG or PDF.
     """
-    _check_targets(archive, plot)
+    _check_targets(archive, plot=plot)
     with _computing_on(None), fs.open_archive(archive) as ds:
         _present(ds, json, None, plot)
     _announce(plot)
@@ -209,10 +209,14 @@ def _powers(text: str | None) -> Any:
     return hypotheses if len(hypotheses) > 1 else hypotheses[0]
 
 
-def _check_targets(source: Path | None, *targets: Path | None) -> None:
+def _check_targets(source: Path | None, *targets: Path | None, plot: Path | None = None) -> None:
     """Before any work, so that a long run does not end on a typing slip or overwrite its own input."""
+    if plot:
+        from fstensor.plot.files import image_format
+
+        image_format(plot)
     taken = [source] if source else []
-    for target in filter(None, targets):
+    for target in filter(None, [*targets, plot]):
         if target.is_dir() or not target.parent.is_dir():
             raise fs.InputError(f"Cannot write {target}: it is a folder, or its folder does not exist.")
         if any(target.resolve() == other.resolve() for other in taken):

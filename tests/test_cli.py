@@ -34,19 +34,19 @@ def test_run_and_show_lead_with_the_answer(run):
 
 
 def test_json_holds_the_same_answer(run):
-    answer = json.loads(run("run", *POISON, "--lam", "-1,0,1/3", "--seed", "4", "-o", "a.nc", "--json")[1])
+    answer = json.loads(run("run", *POISON, "--lam", "-1,0,2/3", "--seed", "4", "-o", "a.nc", "--json")[1])
     assert (answer["lam"], answer["outliers"]) == (-1, [6, 9, 10, 11])
-    assert [row["lam"] for row in answer["evidence"]] == [-1, 0, 1 / 3]
+    assert [row["lam"] for row in answer["evidence"]] == [-1, 0, 2 / 3]
     assert json.loads(run("show", "a.nc", "--json")[1]) == answer
     assert fs.open_archive("a.nc").attrs["seed"] == 4
 
 
 def test_replicates_add_p_values(run):
     out = run(
-        "run", *POISON, "--lam", "1", "--replicates", "99", "--monitor", "cook", "-o", "a.nc", "--json"
+        "run", *POISON, "--lam", "1", "--replicates", "999", "--monitor", "cook", "-o", "a.nc", "--json"
     )[1]
-    assert json.loads(out)["p_values"][0]["score"] <= 0.02
-    assert fs.open_archive("a.nc").cook.sizes["replicate"] == 100
+    assert json.loads(out)["p_values"][0]["score"] <= 0.01
+    assert fs.open_archive("a.nc").cook.sizes["replicate"] == 1000
 
 
 def test_several_responses(run):
@@ -58,9 +58,21 @@ def test_several_responses(run):
 def test_groups(run):
     answer = json.loads(run("run", "iris.csv", "--groups", "species", "--json")[1])
     assert answer["misclassified"] == [71, 84, 134]
-    assert {71, 84} <= set(answer["always_misclassified"])
-    assert not set(answer["near_boundary"]) & set(answer["always_misclassified"])
-    assert answer["near_boundary"] and answer["moves_the_rule"]
+    # The paper finds four units of versicolor in doubt, and one of virginica.
+    assert (answer["always_misclassified"], answer["near_boundary"]) == ([84], [69, 71, 73, 134])
+
+
+def test_a_unit_that_moves_the_rule_is_named(run):
+    iris = load("iris")
+    iris.loc[60, "petal_width"] = 6
+    iris.to_csv("spoilt.csv", index=False)
+    answer = json.loads(run("run", "spoilt.csv", "--groups", "species", "--json")[1])
+    assert answer["moves_the_rule"][0] == 60
+
+
+def test_a_study_with_groups_has_a_report(run, tmp_path):
+    assert run("run", "iris.csv", "--groups", "species", "--replicates", "20", "--report", "a.html")[0] == 0
+    assert "71, 84 and 134" in (tmp_path / "a.html").read_text()
 
 
 def test_a_report_and_a_figure_are_written(run, tmp_path):

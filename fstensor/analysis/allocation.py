@@ -11,8 +11,8 @@ from fstensor.tensor.schema import State
 
 # A unit is in doubt while the posterior of its own group is below this (Atkinson and Riani, 1997).
 DOUBT = 0.6
-# An entry moves the rule if some posterior changes by this much, and by twice what is usual.
-_MOVE = 0.1
+# An entry moves the rule if some posterior changes by this much, and by this many times what is usual.
+_MOVE, _UNUSUAL = 0.1, 2.5
 _MOST_VALUES = 2**22
 
 
@@ -43,7 +43,7 @@ def allocation(state: State, hypothesis: int) -> Allocation:
     always = wrong.all(axis=0) & wrong.any(axis=0)
     moves = np.abs(np.diff(own, axis=0)).max(axis=1)
     single = np.flatnonzero(np.diff(m) == 1)
-    large = single[moves[single] > max(_MOVE, 2 * np.median(moves[single]) if single.size else 0)]
+    large = single[moves[single] > max(_MOVE, _UNUSUAL * np.median(moves[single]) if single.size else 0)]
     joined = [
         row
         for step in large[np.argsort(-moves[large])]

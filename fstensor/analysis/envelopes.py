@@ -1,5 +1,6 @@
 """Pointwise envelopes: simulated, or in closed form."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -66,7 +67,7 @@ def _levels(q: Any) -> Array:
 def _simulated(state: State, name: str, found: xr.Variable, simulated: Array, levels: Array) -> Array:
     first = int(np.argmax(simulated))
     found = found[..., first:] if simulated[first:].all() else found[..., np.flatnonzero(simulated)]
-    cells = int(np.prod(found.shape[1:-1]))
+    cells = math.prod(found.shape[1:-1])
     quantiles, defined = np.empty((found.shape[0], cells, len(levels))), np.empty((found.shape[0], cells))
     for hypothesis, samples in enumerate(samples_by_lam(found, f"Envelope of {name}")):
         for run, values in samples:
@@ -79,9 +80,9 @@ def _simulated(state: State, name: str, found: xr.Variable, simulated: Array, le
             with np.errstate(invalid="ignore"):
                 between = below + (above - below) * (position % 1)
             quantiles[hypothesis, run] = np.where(below == above, below, between)
-    share = defined.reshape(*found.shape[:2], -1) / found.shape[-1]
+    share = defined.reshape(*found.shape[:2], math.prod(found.shape[2:-1])) / found.shape[-1]
     patchy = ((share > 0) & (share < 0.95)).any(axis=(0, 2)) & (state.values("m") >= settled_step(state))
-    if patchy.any():
+    if patchy.any() and "group" not in found.dims:  # groups are complete at different steps
         warn(
             f"At {patchy.sum()} steps, up to m = {state.values('m')[patchy].max()}, {name!r} is undefined "
             "or did not converge in more than 5% of the replicates. The envelope there describes the rest."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis.choice import Choice, by_rounding, from_grid
+from fstensor.analysis.choice import LEVEL, Choice, by_rounding, from_grid
 from fstensor.analysis.outliers import exact_fit_caution
 from fstensor.analysis.subset_likelihood import transformable
 from fstensor.engine.compiling import Array
@@ -26,6 +26,8 @@ _NAMES = {
 }
 # With more responses than this, vectors of estimates are left to the attributes.
 _MOST_SHOWN = 8
+# A rejected λ whose own search has a log-likelihood within this of the best is a rival.
+_RIVAL = 2.0
 Lam = float | tuple[float, ...]
 
 
@@ -70,7 +72,11 @@ def recommend(ds: xr.Dataset) -> Recommendation:
     ]
     if not choice.evidence["acceptable"].iloc[[one is choice.best for one in choice.candidates].index(True)]:
         accepted = []
-    sentences = [*_on_transformation(state, choice, accepted), *_on_outliers(state, choice)]
+    sentences = [
+        *_on_transformation(state, choice, accepted),
+        *_on_outliers(state, choice),
+        *_on_rival(state, choice),
+    ]
     return Recommendation(
         lam=_as_lam(choice.best.power),
         outliers=state.units[choice.best.verdict.outlier].tolist(),
@@ -166,4 +172,21 @@ def _on_outliers(state: State, choice: Choice) -> list[str]:
     return [
         *sentences,
         f"With all units the ordinary estimate of λ is {ordinary}; from the bulk alone it is {estimate}.",
+    ]
+
+
+def _on_rival(state: State, choice: Choice) -> list[str]:
+    """The same data can suit one λ with outliers and another without, and then only the user can choose."""
+    rivals = [
+        one
+        for one, row in zip(choice.candidates, choice.evidence.itertuples(), strict=True)
+        if row.p_value <= LEVEL and row.support > -_RIVAL and one is not choice.best
+    ]
+    rival = max(rivals, key=lambda one: one.support.log_likelihood, default=None)
+    if rival is None or np.array_equal(rival.support.bulk, choice.bulk):
+        return []
+    aside = state.units[~rival.support.bulk]
+    units = f"without {units_named(aside, 10)}" if len(aside) else "with every unit"
+    return [
+        f"Another reading fits almost as well: λ = {_shown(rival.power)}, {units}. Compare their searches."
     ]

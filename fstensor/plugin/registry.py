@@ -54,7 +54,10 @@ def _named(name: str) -> Monitor:
     if name not in _by_name:
         close = difflib.get_close_matches(name, _by_name, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"No monitor is called {name!r}.{hint} Installed: {listed(sorted(_by_name), 50)}.")
+        raise InputError(
+            f"No monitor, or output that suits this search, is called {name!r}.{hint} "
+            f"Installed: {listed(sorted(_by_name), 50)}."
+        )
     found = _loaded[_only(name, _by_name[name])]
     if isinstance(found, str):
         raise InputError(found)

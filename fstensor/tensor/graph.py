@@ -33,8 +33,18 @@ class Result:
     per_step: bool = True
 
 
-class _TooLarge(da.Array):
-    """Refuses to be computed whole. Its slices are ordinary arrays."""
+class _LikeArray(type):
+    """xarray refuses to compute chunked arrays of two types together, so this one equals Dask's."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is da.Array
+
+    def __hash__(cls) -> int:
+        return hash(da.Array)
+
+
+class _TooLarge(da.Array, metaclass=_LikeArray):
+    """Refuses to be computed whole, as do those of its slices that are still too large."""
 
     def __dask_postcompute__(self) -> Any:
         raise InputError(
@@ -43,12 +53,18 @@ class _TooLarge(da.Array):
             "as in ds.sel(m=slice(a, b)), or use ds.fs.save, ds.fs.envelope or ds.fs.subset, which stream."
         )
 
+    def __getitem__(self, index: Any) -> da.Array:
+        return guarded(super().__getitem__(index))
+
+    def transpose(self, *axes: Any) -> da.Array:
+        return guarded(super().transpose(*axes))
+
     def copy(self) -> da.Array:
         return guarded(super().copy())
 
 
 def guarded(array: da.Array) -> da.Array:
-    if array.nbytes <= limits.DENSE_BYTES:
+    if not array.nbytes > limits.DENSE_BYTES:
         return array
     return _TooLarge(array.dask, array.name, array.chunks, meta=array._meta)
 

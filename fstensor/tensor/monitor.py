@@ -69,18 +69,21 @@ def with_variable(ds: xr.Dataset, wanted: Any) -> tuple[xr.Dataset, str]:
     if isinstance(wanted, str):
         if wanted in ds.data_vars:
             return ds, wanted
-        setup = State(ds).setup
-        for one in registry.installed():
-            try:
-                if one.name != wanted and wanted in one.declare(setup, {}):
-                    return add_monitors(ds, [one], {}), wanted
-            except InputError:
-                continue
+        state = State(ds)
+        if makers := [one for one in registry.installed() if wanted in _outputs(one, state)]:
+            return add_monitors(ds, [wanted if makers[0].name == wanted else makers[0]], {}), wanted
     one = registry.resolve(wanted)
     made = [str(name) for name, found in ds.data_vars.items() if found.attrs.get("monitor") == one.name]
     if made:
         return ds, made[0]
     return add_monitors(ds, [one], {}), next(iter(one.declare(State(ds).setup, {})))
+
+
+def _outputs(monitor: Monitor, state: State) -> Mapping[str, Output]:
+    try:
+        return monitor.declare(state.setup, {})
+    except InputError:
+        return {}
 
 
 def _recover(found: xr.DataArray, names: list[str]) -> tuple[Monitor, dict[str, Any]]:

@@ -56,11 +56,8 @@ def one_search(state: State, hypothesis: int, replicate: int = 0) -> tuple[Array
     """The complete record (1, event) and the responses (1, n, v) of one search."""
     position = state.find_replicate(replicate)
     at = (hypothesis, slice(position, position + 1))
-    y = (
-        np.asarray(state.data("y_replicate")[at])
-        if state.values("simulated")[position]
-        else state.problem.y[None]
-    )
+    simulated = state.values("simulated")[position]
+    y = np.asarray(state.data("y_replicate")[at]) if simulated else state.problem.y[None]
     return Reader.of(state).complete(np.asarray(state.data("events")[at]), y, hypothesis), y
 
 

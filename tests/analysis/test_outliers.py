@@ -6,8 +6,8 @@ from tests.datasets import load, search
 
 LOYALTY = "160 164 169 186 190 199 205 210 214 326 358 366 433 435 441 457 478 494"
 NOTES = "11 16 38 48 60 61 62 67 68 71 80 82 87 92 94"
-HAWKINS = """2 4 5 14 19 21 28 34 38 40 43 45 46 59 60 61 62 63 66 69 72 73 74 75 76 77 79 92 94 99 100 101 106
-107 108 111 112 115 122 124 126 128"""
+HAWKINS = """2 4 5 14 19 21 28 34 38 40 43 45 46 59 60 61 62 63 66 69 72 73 74 75 76 77 79 92 94 99 100 101
+106 107 108 111 112 115 122 124 126 128"""
 
 
 def flagged(ds):
@@ -64,6 +64,7 @@ def test_a_masked_multivariate_cluster(seed):
     assert len(found) <= 44
 
 
+@pytest.mark.filterwarnings("ignore:The regression is weak")
 @pytest.mark.parametrize(("p", "v"), [(4, 1), (14, 1), (0, 10)])
 def test_clean_samples_rarely_have_outliers(p, v):
     rng = np.random.default_rng(0)

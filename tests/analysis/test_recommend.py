@@ -36,6 +36,12 @@ def test_it_tells_what_the_outliers_change():
         found.lam = 1
 
 
+def test_it_names_a_rival_reading():
+    assert "Another reading" not in str(search("wool").fs.recommend())
+    found = search("poison_modified", lam=[-1, 1 / 3]).fs.recommend()
+    assert "λ = -1, without units 6, 9, 10 and 11" in str(found)
+
+
 def test_it_says_when_no_value_is_acceptable():
     found = search("wool", lam=[-1, 0.5, 1]).fs.recommend()
     assert found.acceptable == ()

@@ -8,6 +8,7 @@ import fstensor as fs
 from tests.datasets import emilia, last_to_join, search
 
 TESTS = ["glr", "wald_sur_first", "lr_sur_first", "wald_sur", "lr_sur"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*the edge of what the transformation can reach")
 FOUR_DECIMALS = {"atol": 5.1e-5, "rtol": 0}
 DYESTUFF = "strength + hue + brightness ~ x1 + x4 + x6"
 
@@ -84,10 +85,10 @@ def test_the_sur_tests_offer_no_chi_squared_envelope():
 
 
 def test_a_likelihood_without_a_maximum_is_nan_and_counted():
-    ds = search("soil", start_size=6).fs.monitor("glr").isel(lam=0, replicate=0).compute()
-    failed = ds.glr_unconverged.values
-    assert failed.any() and not failed[-30:].any()
-    assert np.isnan(ds.glr[failed]).all() and np.isnan(ds.lam_hat[failed]).all()
+    # On the right scales the two responses are collinear, and the likelihood is infinite.
+    y = np.random.default_rng(0).uniform(1, 4, (40, 1)) ** [1, 3]
+    end = fs.search(y=y).fs.monitor("glr").isel(lam=0, m=-1, replicate=0).compute()
+    assert end.glr_unconverged and np.isnan(end.glr) and np.isnan(end.lam_hat).all()
 
 
 def test_random_starts_reveal_two_clusters():

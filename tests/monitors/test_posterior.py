@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import fstensor as fs
 from tests.datasets import search
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the edge of what the transformation can reach")
 FOUR_DECIMALS = {"atol": 5.1e-5, "rtol": 0}
 
 

@@ -28,8 +28,8 @@ def test_the_observed_data_simulate_nothing():
     ds = search("poison").fs.monitor("score")
     assert tasks_run(lambda: ds.fs.simulate(1_000_000, fit_at=40).fs.monitor("mdr")) == ""
     study = ds.fs.simulate(100_000)
-    assert "draw" not in tasks_run(study.score.sel(replicate=0).compute)
-    assert "draw" in tasks_run(study.score.sel(replicate=1, lam=0).compute)
+    assert "fstensor-y" not in tasks_run(study.score.sel(replicate=0).compute)
+    assert "fstensor-y" in tasks_run(study.score.sel(replicate=1, lam=0).compute)
     xr.testing.assert_equal(study.score.sel(replicate=[0]), ds.score)
     assert study.simulated.values.tolist() == [False] + [True] * 100_000
 

@@ -84,7 +84,7 @@ def test_what_is_gone_is_named(study, change, message):
 def test_a_dense_result_past_the_limit_is_refused_and_its_slices_are_not():
     n = 100_000
     ds = fs.search(y=np.random.default_rng(0).normal(size=n), lam=1)
-    for whole in (lambda: ds.in_subset.values, ds.compute, lambda: ds.fs.monitor("residual")):
-        with pytest.raises(fs.InputError, match="past the limit of 4.00 GiB"):
+    for whole in (lambda: ds.in_subset.squeeze().T.values, ds.compute, lambda: ds.fs.monitor("residual")):
+        with pytest.raises(fs.InputError, match=r"past the limit of 4\.00 GiB"):
             whole()
     assert ds.isel(m=-1).fs.monitor("residual").residual.std().values == pytest.approx(1, abs=1e-4)
