@@ -56,7 +56,7 @@ def line(n, seed=0):
 
 def assert_same(found, expected):
     """Identical, down to the types."""
-    xr.testing.assert_identical(found, expected)
+    xr.testing.assert_identical(found.compute(), expected.compute())
     for name, variable in expected.variables.items():
         assert found[name].dtype == variable.dtype, name
     assert repr(found.attrs) == repr(expected.attrs)

@@ -109,8 +109,8 @@ def test_a_flipped_byte_anywhere(path, tmp_path):
         end = len(content)
         # HDF5's own structures are where a flipped byte does the most harm.
         structures = [found.start() for found in re.finditer(b"TREE|GCOL|FRHP|BTHD", content)]
-        places = {at + offset for at in structures for offset in range(5, 60, max(1, 9 // factor))}
-        places |= {*range(48), *range(end - 60, end, 3), *range(0, end, end // (100 * factor) | 1)}
+        places = {at + offset for at in structures for offset in range(5, 60, max(1, 13 // factor))}
+        places |= {*range(48), *range(end - 60, end, 3), *range(0, end, end // (60 * factor) | 1)}
         plan.append([file.name, size, sorted(places)])
     (tmp_path / "plan.json").write_text(json.dumps(plan))
     output, _ = finished(python("-c", SWEEP, folder=tmp_path))

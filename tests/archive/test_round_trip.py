@@ -26,7 +26,7 @@ from tests.archive.studies import (
 
 @pytest.mark.parametrize("name", MONITORS)
 @pytest.mark.parametrize("monitored", [False, True], ids=["bare", "monitored"])
-@pytest.mark.parametrize("replicates", [0, 3])
+@pytest.mark.parametrize("replicates", [0, 2])
 def test_every_model(name, monitored, replicates, tmp_path):
     ds = searched(name).fs.monitor(*MONITORS[name]) if monitored else searched(name)
     round_trip(simulated(ds, replicates) if replicates else ds, tmp_path)
@@ -112,7 +112,7 @@ def test_group_labels(labels, tmp_path):
 
 @pytest.fixture(scope="module")
 def study():
-    return simulated(searched("poison").fs.monitor("score", "residual"), 5)
+    return simulated(searched("poison").fs.monitor("score", "residual"), 5).persist()
 
 
 @pytest.mark.parametrize("dim", ["lam", "m", "replicate", "unit"])

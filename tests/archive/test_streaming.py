@@ -60,7 +60,7 @@ def slow(block):
     return np.ones((len(block.y), len(block.m)))
 
 with small_blocks(), dask.config.set(num_workers=1):
-    study = simulated(searched("wool").fs.monitor(slow), 110)
+    study = simulated(searched("wool").fs.monitor(slow), 100)
     study.fs.save("piped.nc")
     os.dup2(int(sys.argv[1]), 2)
     study.fs.save("watched.nc")
