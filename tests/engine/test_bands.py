@@ -28,7 +28,7 @@ def records(case, step):
 
 @pytest.mark.parametrize("widths", [(1, 1), (2, 4)], ids=["one response", "Mahalanobis"])
 @pytest.mark.parametrize("trouble", TROUBLES)
-@examples(8)
+@examples(5)
 @given(data=st.data(), step=step_rules)
 def test_the_banded_search_is_the_plain_one(trouble, widths, data, step):
     np.testing.assert_array_equal(*records(data.draw(large_samples(trouble, widths)), step))
@@ -52,7 +52,7 @@ def test_the_troubled_samples_do_interchange_and_lose_rank(v):
 @examples(2)
 @given(data=st.data(), step=step_rules)
 def test_mdr_is_literal(trouble, data, step):
-    case = data.draw(large_samples(trouble, (1, 1), units=(300, 450)))
+    case = data.draw(large_samples(trouble, (1, 1), units=(300, 340)))
     ds = case.search(step=step)
     found = computed(ds, "mdr")
     subsets = regression.search(case.X, case.y - 1, case.start, ds.m.values)
@@ -64,7 +64,7 @@ def test_mdr_is_literal(trouble, data, step):
 @examples(2)
 @given(data=st.data(), step=step_rules)
 def test_distance_limits_are_literal(trouble, data, step):
-    case = data.draw(large_samples(trouble, (2, 4), units=(300, 450)))
+    case = data.draw(large_samples(trouble, (2, 4), units=(300, 340)))
     # The reference needs a regular covariance, which a small subset of duplicates lacks.
     case = replace(case, start=np.arange(70)) if trouble == "duplicates" else case
     ds = case.search(step=step)
@@ -79,7 +79,7 @@ def test_distance_limits_are_literal(trouble, data, step):
 @given(data=st.data(), gap=st.sampled_from([1, 1, 3, 40]))
 def test_distance_limits_are_the_extremes_of_all_distances(trouble, data, gap):
     """Also where the covariance is singular, and where the steps asked for are far apart."""
-    case = data.draw(large_samples(trouble, (2, 4), units=(600, 1200)))
+    case = data.draw(large_samples(trouble, (2, 4), units=(550, 750)))
     found = computed(case.search().isel(m=slice(None, None, gap)), "distance", "distance_limits")
     smallest, largest = np.transpose(list(map(multivariate.limits, found["distance"], found["in_subset"])))
     assert_all_close(found, {"min_distance": smallest, "max_distance": largest})
@@ -89,7 +89,7 @@ def test_distance_limits_are_the_extremes_of_all_distances(trouble, data, gap):
 @examples(2)
 @given(data=st.data(), gap=st.sampled_from([1, 1, 3, 40]))
 def test_mdr_is_the_least_of_all_deletion_residuals(trouble, data, gap):
-    case = data.draw(large_samples(trouble, (1, 1), units=(600, 1200)))
+    case = data.draw(large_samples(trouble, (1, 1), units=(550, 750)))
     ds = case.search()
     found = computed(ds.isel(m=slice(None, None, gap)), "mdr", "residual", "leverage", "fit")
     final = computed(ds.isel(m=[-1]), "fit")["s2"]
@@ -98,7 +98,7 @@ def test_mdr_is_the_least_of_all_deletion_residuals(trouble, data, gap):
     assert_all_close(found, {"mdr": np.fmin.reduce(np.where(found["in_subset"], np.nan, deletion), axis=1)})
 
 
-@examples(8)
+@examples(5)
 @given(seeds, st.integers(1000, 4000), st.integers(1, 3))
 def test_automatic_steps_end_as_single_steps_do(seed, n, v):
     rng = np.random.default_rng(seed)

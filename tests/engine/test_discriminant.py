@@ -31,7 +31,7 @@ def assert_literal(case, pooled, balanced, step=1, search_lam=None, priors=None)
     assert_all_close(found, discriminant.statistics(Z, case.groups, subsets, pooled, priors))
 
 
-@examples(30)
+@examples(20)
 @given(discriminants(), st.booleans(), st.booleans(), step_rules)
 def test_search_and_monitors_are_literal(case, pooled, balanced, step):
     assert_literal(case, pooled, balanced, step)

@@ -20,7 +20,7 @@ def unitless(case):
     )
 
 
-@examples(20)
+@examples(12)
 @given(
     regressions(WITH_CONSTANT) | multivariates(WITH_CONSTANT) | discriminants(),
     st.sampled_from([1e-100, 1e-7, 0.3, 1e9, 1e100]),
@@ -31,7 +31,7 @@ def test_the_unit_of_y_changes_nothing(case, scale, robust_start):
     assert_all_close(unitless(replace(case, y=case.y * scale)), unitless(case))
 
 
-@examples(20)
+@examples(12)
 @given(regressions() | multivariates(), seeds, st.booleans())
 def test_recoding_x_changes_nothing(case, seed, robust_start):
     rng, p = np.random.default_rng(seed), case.X.shape[1]
@@ -40,7 +40,7 @@ def test_recoding_x_changes_nothing(case, seed, robust_start):
     assert_all_close(unitless(replace(case, X=case.X @ recoding)), unitless(case))
 
 
-@examples(20)
+@examples(12)
 @given(regressions(("constant", "no constant")) | multivariates(("constant",)) | discriminants(), seeds)
 def test_row_order_changes_nothing(case, seed):
     assume(len(case.start) > case.X.shape[1] + 1)

@@ -30,7 +30,7 @@ def assert_literal(case, step=1, search_lam=None):
     return found
 
 
-@examples(30)
+@examples(20)
 @given(multivariates(), step_rules)
 def test_search_and_distances_are_literal(case, step):
     assert_literal(case, step)

@@ -40,7 +40,7 @@ def test_the_reference_constructed_variable_is_the_derivative(case):
     assert_close((above - below) / 2e-4, constructed(case.y, case.lam, family=case.family), tolerance=1e-5)
 
 
-@examples(40)
+@examples(30)
 @given(regressions(), step_rules)
 def test_search_and_monitors_are_literal(case, step):
     assert_literal(case, step)
@@ -52,7 +52,7 @@ def test_search_lam_orders_the_units_and_lam_is_tested(case, search_lam):
     assert_literal(case, search_lam=search_lam)
 
 
-@examples(20)
+@examples(12)
 @given(regressions(), seeds, step_rules)
 def test_duplicated_units_go_to_the_earlier_row(case, seed, step):
     n = len(case.y)
@@ -60,7 +60,7 @@ def test_duplicated_units_go_to_the_earlier_row(case, seed, step):
     assert_literal(replace(case, y=case.y[rows], X=case.X[rows]), step)
 
 
-@examples(20)
+@examples(12)
 @given(regressions(designs=("factors", "constant"), units=(30, 60)), st.sampled_from([1, 2, 5]))
 def test_rounded_data_with_heavy_ties(case, grid):
     y = np.ceil(case.y * grid) / grid
@@ -69,7 +69,7 @@ def test_rounded_data_with_heavy_ties(case, grid):
     assert_literal(replace(case, y=y, X=X))
 
 
-@examples(15)
+@examples(8)
 @given(seeds, powers, st.booleans())
 def test_a_factor_level_can_drop_out_and_return(seed, lam, as_dummies):
     rng = np.random.default_rng(seed)

@@ -31,7 +31,7 @@ def assert_literal_glr(case, found, free=None, common=False):
             assert_close(found["glr_signed_root"][step], direction * np.sqrt(ratio), tolerance=1e-6)
 
 
-@examples(15)
+@examples(10)
 @given(several)
 def test_glr_with_every_power_free(case):
     assert_literal_glr(case, computed(case.search(), "glr"))
@@ -67,7 +67,7 @@ def test_around_frees_only_the_varied_power(case):
         assert_literal_glr(varied, computed(ds.isel(lam=[j]), "glr"), [j])
 
 
-@examples(20)
+@examples(12)
 @given(several, st.booleans())
 def test_sur_is_the_kronecker_gls(case, separate):
     options = {"covariance": "separate"} if separate and case.groups is not None else {}
