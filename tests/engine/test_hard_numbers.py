@@ -76,6 +76,8 @@ HARD_RESPONSES = {
     "λ = 1e-12": lambda case: at_power(case, 1e-12),
     "λ = 2 - 1e-12": lambda case: at_power(case, 2 - 1e-12),
     "y at 1e12": lambda case: far_response(case, -1),
+    "y at 1e12 in the start": lambda case: far_response(case, 0),
+    "every y at 1e12": lambda case: far_response(case, -1, slice(None)),
 }
 HARD_DESIGNS = {
     "x + 1e8": lambda case: last_regressor(case, case.X[:, -1] + 1e8),
@@ -269,3 +271,17 @@ def test_a_multivariate_start_holds_every_level_of_a_factor(start):
     ds = fs.search(y=Y, X=dummies(level), lam=1, start=start)
     assert len(set(level[computed(ds)["in_subset"][0]])) == 30
     assert not ds.fs.outliers().outlier.values.reshape(30, 5).all(axis=1).any()
+
+
+def test_r2_is_undefined_while_the_subset_holds_one_value_of_y():
+    x = [1, 0, -1, 1, 1, 1, -3, -2, 1, 1, -1, 1, 1, 0, -1, -1, 0, 1, 1, -1, 0, 0, 0, 1, 0, 0, -1, 0, -1, 2]
+    y = (
+        np.array(
+            [5, 2, 5, 6, 7, 7, 6, 7, 8, 8, 6, 25, 6, 7, 6, 4, 6, 6, 8, 5, 6, 7, 10, 11, 6, 6, 8, 6, 7, 7]
+        )
+        / 2
+    )
+    found = computed(Case(y, np.column_stack([np.ones(30), x]), 1.0, np.array([5, 6, 28])).search(), "fit")
+    constant = np.array([np.ptp(y[subset]) == 0 for subset in found["in_subset"]])
+    assert constant.any()
+    assert np.isnan(found["r2"][constant]).all()
