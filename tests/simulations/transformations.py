@@ -5,41 +5,36 @@ import numpy as np
 import fstensor as fs
 
 GRID = np.array([-1, -0.5, 0, 0.5, 1])
-# The share of units, and how they are spoilt.
-CONTAMINATIONS = [
-    (0, "none"),
-    *((share, kind) for kind in ("cluster", "scattered", "edge") for share in (0.05, 0.1)),
-]
+KINDS = ("scattered", "cluster", "smallest", "edge")
+CONTAMINATIONS = [(0, "none"), *((share, kind) for kind in KINDS for share in (0.05, 0.1))]
 _NOISE = 0.25
 
 
 def sample(rng, n, lam, share, kind):
-    """Three regressors and R² = 0.94 on the scale of λ, on which the fitted responses span a factor of 10.
+    """Three regressors, R² = 0.94 on the scale of λ, and fitted responses that span a factor of 10.
 
-    A "cluster" has high leverage and lies 10σ off the fit, and one at the "edge" only 6σ, which is about
-    what a wrong λ would explain. Both lie towards the middle of the range of y, so that they do not show
-    in y alone. "scattered" units are 6σ off, all on one side.
+    docs/answers.md describes the kinds of outlier.
     """
-    X, bad = rng.uniform(-1, 1, (n, 3)), round(share * n)
-    errors, side = rng.normal(0, _NOISE, n), rng.choice([-1, 1])
+    X, errors, bad = rng.uniform(-1, 1, (n, 3)), rng.normal(0, _NOISE, n), round(share * n)
     if kind == "scattered":
-        X[:bad] = side * np.where(X[:bad].sum(axis=1, keepdims=True) > -1, X[:bad], -X[:bad])
-    else:
+        errors[:bad] += 6 * _NOISE
+    elif kind in ("cluster", "edge"):
+        side = rng.choice([-1, 1]) if kind == "cluster" else 1
         X[:bad] = side * rng.normal(0.8, 0.1, (bad, 3))
-    errors[:bad] -= side * _NOISE * (10 if kind == "cluster" else 6)
+        errors[:bad] += side * _NOISE * (-10 if kind == "cluster" else 6)
     position = (X.sum(axis=1) + errors + 3) / 6
-    if lam == 0:
-        return {"y": 10**position, "X": X}
-    low, high = sorted([1, 10.0**lam])
-    level = low + (high - low) * (position if lam > 0 else 1 - position)
+    level = min(1, 10.0**lam) + abs(10.0**lam - 1) * position
     if (level <= 0).any():
         return sample(rng, n, lam, share, kind)
-    return {"y": level ** (1 / lam), "X": X}
+    y = level ** (1 / lam) if lam else 10**position
+    if kind == "smallest":
+        y[np.argsort(y)[:bad]] *= 0.3
+    return {"y": y, "X": X}
 
 
 def hits(n, share, kind, lam, count):
     """The counts for `recommend`, and for the grid value nearest the estimate from all units."""
-    rng = np.random.default_rng([n, round(100 * share), len(kind), round(2 * lam + 2)])
+    rng = np.random.default_rng([n, round(100 * share), *kind.encode(), round(2 * lam + 2)])
     found = [fs.search(**sample(rng, n, lam, share, kind)).fs.recommend() for _ in range(count)]
     nearest = [GRID[np.abs(GRID - one.ordinary_estimate).argmin()] for one in found]
     return sum(one.lam == lam for one in found), nearest.count(lam)
