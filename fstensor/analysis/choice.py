@@ -10,6 +10,7 @@ from fstensor.analysis.mixture import Support, bulk_r2, support
 from fstensor.analysis.outliers import Verdict, judge, verdicts
 from fstensor.analysis.subset_likelihood import SubsetLikelihood, transformable
 from fstensor.engine.compiling import Array
+from fstensor.engine.problem import Problem
 from fstensor.tensor.cautions import LOW_R2
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.schema import State
@@ -19,6 +20,8 @@ LEVEL = 0.01
 # Likelihood ratios on one degree of freedom: the 1% and 5% points.
 _TO_TRANSFORM, _TO_LEAVE_LOGS = 6.635, 3.841
 _MOST_ROUNDS = 5
+# The likelihood ratio that a λ can gain, by chance, for each unit that its own search trims.
+_PER_UNIT = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,33 @@ def from_grid(state: State) -> Choice:
     exact = [one for one in candidates if one.verdict.exact]
     leader = min(exact, key=lambda one: abs(one.power[0] - 1), default=leader)
     likelihood = SubsetLikelihood(problem, leader.support.bulk)
-    best = leader if exact else min(candidates, key=lambda one: likelihood.deviance(one.power))
+    best = leader if exact else _likeliest(candidates, likelihood)
+    if strong and not exact:
+        margins = [_margin(problem, one, best, leader.support.bulk, candidates) for one in candidates]
+        if max(margins) > 0:
+            best = candidates[int(np.argmax(margins))]
+            likelihood = SubsetLikelihood(problem, best.support.bulk)
     return _tested(state, best, likelihood, candidates)
+
+
+def _likeliest(candidates: list[Candidate], likelihood: SubsetLikelihood) -> Candidate:
+    return min(candidates, key=lambda one: likelihood.deviance(one.power))
+
+
+def _margin(problem: Problem, rival: Candidate, best: Candidate, bulk: Array, grid: list[Candidate]) -> float:
+    """Positive if the units that both searches accept favour the rival, by more than trimming explains.
+
+    A wrong λ can bend the fit towards a cluster of outliers so well that it has the higher likelihood.
+    """
+    set_aside = int((bulk & ~rival.support.bulk).sum())
+    if rival is best or not set_aside or not rival.verdict.outlier.any():
+        return 0.0
+    common = SubsetLikelihood(problem, bulk & rival.support.bulk)
+    margin = (
+        common.deviance(best.power) - common.deviance(rival.power) - _TO_TRANSFORM - _PER_UNIT * set_aside
+    )
+    confirmed = margin > 0 and _likeliest(grid, SubsetLikelihood(problem, rival.support.bulk)) is rival
+    return margin if confirmed else 0.0
 
 
 def by_rounding(state: State) -> Choice:

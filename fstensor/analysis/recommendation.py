@@ -137,7 +137,7 @@ def _on_transformation(state: State, choice: Choice, accepted: list[Array]) -> l
     if others := [_shown(power) for power in accepted if not np.array_equal(power, best)]:
         sentences.append(f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable.")
     elif len(best) == 1 and len(choice.candidates) > 1:
-        sentences.append("The other values tried are rejected.")
+        sentences.append("It rejects the other values tried.")
     return sentences + notes
 
 

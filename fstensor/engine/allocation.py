@@ -20,6 +20,7 @@ from fstensor.engine.problem import Problem
 from fstensor.engine.record import advance
 from fstensor.engine.replay import Searches
 from fstensor.engine.selection import measure
+from fstensor.engine.shear import sheared
 
 
 class Rules(NamedTuple):
@@ -38,7 +39,10 @@ def rules(
 ) -> Rules:
     """The rule at each step. Name "limits", "distance", or "posterior" of `targets` (search, v, k)."""
     (n, g, _), count, steps = problem.shape, len(z), len(searches.m)
-    targets = z if targets is None else targets
+    if targets is None:
+        z = targets = sheared(z)
+    else:
+        z, targets = map(np.copy, np.split(sheared(np.concatenate([z, targets], 2), slice(n)), [n], 2))
     found = Rules(
         size=np.empty((count, steps, g), dtype=np.int64),
         log_det=np.empty((count, steps, g + 1)),

@@ -21,6 +21,7 @@ from fstensor.engine.forward import load
 from fstensor.engine.record import advance
 from fstensor.engine.replay import Searches
 from fstensor.engine.selection import extremes, measure
+from fstensor.engine.shear import sheared
 
 _BEND = 0.5
 
@@ -35,7 +36,7 @@ def limits(design: Design, z: Array, searches: Searches, deletion: bool) -> tupl
     bands = new_bands(design.reach, v, p, bend=_BEND if deletion else 0.0)
     bands.columns[0, :p] = design.columns
     largest, smallest = np.empty((2, len(z), len(searches.m)))
-    _limits(bands, bands.nested, new_factor(p + v), design.metric, z, searches, largest, smallest)
+    _limits(bands, bands.nested, new_factor(p + v), design.metric, sheared(z), searches, largest, smallest)
     return largest, smallest
 
 

@@ -17,6 +17,7 @@ from fstensor.engine.group_fit import (
 from fstensor.engine.problem import Problem
 from fstensor.engine.record import advance
 from fstensor.engine.selection import append_step, closest, contest, kth_smallest, settle, tie_width
+from fstensor.engine.shear import sheared
 from fstensor.engine.starts import Start
 
 
@@ -53,7 +54,14 @@ def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
 def search(problem: Problem, z: Array, starts: Array, steps: Array, room: int) -> Array:
     events = np.zeros((len(z), room), dtype=np.int32)
     events[:, : steps[0]] = starts + 1
-    _search(new_group_fit(problem), groups_of(problem).balanced, least_per_group(problem), z, steps, events)
+    _search(
+        new_group_fit(problem),
+        groups_of(problem).balanced,
+        least_per_group(problem),
+        sheared(z),
+        steps,
+        events,
+    )
     return events
 
 

@@ -211,7 +211,7 @@ def set_ruler(factor: Array, coef: Array, dof: int, ruler: Array) -> None:
 def is_resolved(factor: Array, first: int) -> bool:
     """Whether each column from `first` on has a spread of its own that stands clear of its rounding.
 
-    It does not once a unit has joined that is some 1e13 times the others' size in two columns.
+    It may not once a unit has joined that is some 1e13 times the others' size, in X and in y.
     """
     for j in range(first, factor.shape[1]):
         whole = 0.0

@@ -7,6 +7,7 @@ from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
 from fstensor.engine.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
 from fstensor.engine.selection import append_step, contest, measure, settle
+from fstensor.engine.shear import sheared
 
 
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:
@@ -16,7 +17,7 @@ def search(design: Design, z: Array, starts: Array, steps: Array, room: int, ban
     bands.columns[0, :p] = design.columns
     events = np.zeros((len(z), room), dtype=np.int32)
     events[:, : steps[0]] = starts + 1
-    _search(bands, bands.nested, new_factor(p + v), design.metric, z, steps, events)
+    _search(bands, bands.nested, new_factor(p + v), design.metric, sheared(z), steps, events)
     return events
 
 

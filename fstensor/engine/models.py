@@ -10,6 +10,7 @@ from fstensor.engine.compiling import Array
 from fstensor.engine.problem import Problem
 from fstensor.engine.record import is_complete, widened
 from fstensor.engine.replay import Searches, replay
+from fstensor.engine.shear import sheared
 from fstensor.engine.starts import Start
 
 
@@ -44,7 +45,7 @@ def _forward_search(problem: Problem, z: Array, starts: Array, steps: Array, roo
 
 
 def _distances(problem: Problem, z: Array, searches: Searches) -> Array:
-    return replay(problem.design, z, z, searches, "distance").distance
+    return replay(problem.design, sheared(z), z, searches, "distance").distance
 
 
 def _limits(problem: Problem, z: Array, searches: Searches) -> tuple[Array, Array]:

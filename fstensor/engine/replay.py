@@ -8,6 +8,7 @@ import numpy as np
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.design import Design
 from fstensor.engine.factor import (
+    NEGLIGIBLE,
     clear,
     empty_subset,
     follow,
@@ -93,7 +94,7 @@ def _sums_of_squares(factor: Array, coef: Array, before: Array, j: int, first: i
             moved += factor[i, later] * (coef[j, later] - before[j, later])
         shift += factor[i, i] * moved * moved
         explained += 0.0 if i < first else factor[i, i] * factor[i, p + j] * factor[i, p + j]
-    return explained, shift
+    return explained if explained > NEGLIGIBLE**2 else 0.0, shift
 
 
 @kernel

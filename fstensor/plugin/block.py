@@ -11,6 +11,7 @@ from fstensor.engine.compiling import Array
 from fstensor.engine.models import model_of
 from fstensor.engine.problem import Problem
 from fstensor.engine.replay import Fits, Searches, replay
+from fstensor.engine.shear import shear_constructed
 from fstensor.errors import InputError
 
 
@@ -82,11 +83,13 @@ class Block:
         """
         problem, v = self._problem, len(self.lam)
         values = problem.transformed(self._logs, self._lam, constructed=True)
+        taken = shear_constructed(values[:, :v], values[:, v:])
         fits = replay(problem.design, values, self._logs, self._searches)
         z_size, w_size = problem.sizes(self._lam)
         fits.root[..., v:] *= w_size / z_size
         # w depends on the subset through its geometric mean.
-        fits.root[..., :v, v:] -= fits.root[..., :v, :v] * fits.mean_log[..., None, :]
+        share = fits.mean_log - (taken * w_size / z_size)[:, None]
+        fits.root[..., :v, v:] -= fits.root[..., :v, :v] * share[..., None, :]
         return Scatter(self.m - fits.rank, fits.root)
 
     def fit(self) -> Fit:

@@ -39,7 +39,8 @@ def test_it_tells_what_the_outliers_change():
 def test_it_names_a_rival_reading():
     assert "Another reading" not in str(search("wool").fs.recommend())
     found = search("poison_modified", lam=[-1, 1 / 3]).fs.recommend()
-    assert "λ = -1, without units 6, 9, 10 and 11" in str(found)
+    assert (found.lam, found.outliers) == (-1, [6, 9, 10, 11])
+    assert "almost as well: λ = 0.333333, with every unit" in str(found)
 
 
 def test_it_says_when_no_value_is_acceptable():
@@ -67,10 +68,10 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     assert set(range(20)) <= set(found.outliers)
 
 
-@pytest.mark.parametrize("share", [0, 0.1])
-def test_the_true_value_is_found_with_or_without_masked_outliers(share):
+@pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
+def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
     rng, truths = np.random.default_rng(0), [-1, -0.5, 0, 0.5, 1] * 6
-    found = [fs.search(**sample(rng, 200, lam, share, "cluster")).fs.recommend().lam for lam in truths]
+    found = [fs.search(**sample(rng, 200, lam, share, kind)).fs.recommend().lam for lam in truths]
     assert np.mean(np.equal(found, truths)) >= 0.9
 
 
