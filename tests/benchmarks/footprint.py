@@ -4,10 +4,16 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 _ROOT = Path(__file__).resolve().parents[2]
+# A child's peak starts from its parent's size, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], capture_output=True, check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 _STUDY = """
 import sys, fstensor as fs
 ds = fs.search(fs.load_example("poison"), "time ~ poison + treatment", lam=-1).fs.monitor("score")
@@ -31,16 +37,12 @@ _POISON = [
 def _process(arguments, **environment):
     """Seconds, peak MiB and the MiB of the archive, for a Python process whose last argument names that."""
     with tempfile.TemporaryDirectory() as folder:
-        archive, began = Path(folder, "out.nc"), time.perf_counter()
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        command = [sys.executable, *arguments, str(archive)]
-        child = subprocess.Popen(command, cwd=_ROOT, env=os.environ | environment, **quiet)
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode, took = os.waitstatus_to_exitcode(status), time.perf_counter() - began
-        if child.returncode:
-            raise subprocess.CalledProcessError(child.returncode, command)
-        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return took, peak, archive.stat().st_size / 2**20
+        archive = Path(folder, "out.nc")
+        command = [sys.executable, "-c", _LAUNCHER, *arguments, str(archive)]
+        took, peak = map(
+            float, subprocess.check_output(command, cwd=_ROOT, env=os.environ | environment).split()
+        )
+        return took, peak / (2**20 if sys.platform == "darwin" else 2**10), archive.stat().st_size / 2**20
 
 
 def memory():
