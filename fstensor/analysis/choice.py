@@ -139,6 +139,8 @@ def _tested(
     (estimate, least), (ordinary, least_of_all) = (
         one.minimum(best.power, free) for one in (likelihood, everyone)
     )
+    if best.verdict.exact:  # what is left of the likelihood is rounding
+        estimate, least = np.full_like(estimate, np.nan), np.nan
     on_bulk = np.maximum([likelihood.deviance(one.power) - least for one in candidates], 0)
     p_value = special.chdtrc(len(free), on_bulk) if free else np.full(len(candidates), np.nan)
     supports = np.array([one.support.log_likelihood for one in candidates])

@@ -28,6 +28,8 @@ _NAMES = {
 _MOST_SHOWN = 8
 # A rejected λ whose own search has a log-likelihood within this of the best is a rival.
 _RIVAL = 2.0
+# More outliers than this share say that the model is wrong, rather than the units.
+_MANY = 0.25
 Lam = float | tuple[float, ...]
 
 
@@ -136,6 +138,8 @@ def _on_transformation(state: State, choice: Choice, accepted: list[Array]) -> l
     sentences = [f"The bulk of the data supports {verdict}."]
     if others := [_shown(power) for power in accepted if not np.array_equal(power, best)]:
         sentences.append(f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable.")
+        if _shown(np.ones(len(best))) in others:
+            sentences[-1] += " So the data may be left as they are."
     elif len(best) == 1 and len(choice.candidates) > 1:
         sentences.append("It rejects the other values tried.")
     return sentences + notes
@@ -156,6 +160,10 @@ def _on_outliers(state: State, choice: Choice) -> list[str]:
             listed(state.units[verdict.outlier], 20),
         )
         sentences = [f"On that scale {count:,} of the {state.n:,} units {are}: {named}."]
+    if count > _MANY * state.n:
+        sentences.append(
+            "With so many, the data may be several populations, coarsely rounded or far from normal."
+        )
     if (
         choice.bulk.all()
         or not transformable(state.problem)
@@ -183,7 +191,7 @@ def _on_rival(state: State, choice: Choice) -> list[str]:
         if row.p_value <= LEVEL and row.support > -_RIVAL and one is not choice.best
     ]
     rival = max(rivals, key=lambda one: one.support.log_likelihood, default=None)
-    if rival is None or np.array_equal(rival.support.bulk, choice.bulk):
+    if rival is None or choice.best.verdict.exact or np.array_equal(rival.support.bulk, choice.bulk):
         return []
     aside = state.units[~rival.support.bulk]
     units = f"without {units_named(aside, 10)}" if len(aside) else "with every unit"

@@ -54,7 +54,8 @@ class NullModel:
     def r2(self) -> Array:
         """The share (v,) of the variance that the mean explains."""
         explained = self.mean.var(axis=0)
-        return explained / (explained + (self.spread**2).mean(axis=0))
+        with np.errstate(invalid="ignore"):
+            return explained / (explained + (self.spread**2).mean(axis=0))
 
     def margin(self) -> Array:
         """How many standard deviations each mean (n, v) lies inside the values that have an inverse."""

@@ -26,7 +26,8 @@ _RESERVED = {*SCHEMA, "event", "step", "quantile", "fs"}
 
 
 def add_monitors(ds: xr.Dataset, wanted: Iterable[Any], options: Mapping[str, Any]) -> xr.Dataset:
-    monitors = [registry.resolve(one) for one in wanted]
+    listed_or_not = (one if isinstance(one, list | tuple) else [one] for one in wanted)
+    monitors = [registry.resolve(one) for some in listed_or_not for one in some]
     if not monitors:
         raise InputError(
             'Name at least one monitor, as in ds.fs.monitor("score"). fs.list_monitors() lists them.'

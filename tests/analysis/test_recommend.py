@@ -78,4 +78,17 @@ def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
 def test_data_that_box_cox_cannot_take_still_get_their_outliers():
     found = search("hawkins", lam=1).fs.recommend()
     assert len(found.outliers) == 42
-    assert "Yeo–Johnson" in str(found)
+    assert "Yeo–Johnson" in str(found) and "several populations" in str(found)
+
+
+def test_it_says_when_no_transformation_is_needed():
+    found = fs.search(y=2000 + np.random.default_rng(1).normal(size=60)).fs.recommend()
+    assert len(found.acceptable) == 5 and found.lam != 1
+    assert "may be left as they are" in str(found)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_exact_fit_gives_no_estimate(tmp_path):
+    ds = fs.search(y=1.0 + (np.arange(60) % 3 == 0))
+    assert np.isnan(ds.fs.recommend().estimate)
+    assert "40 of the 60 units lie exactly on one fit" in ds.fs.report(tmp_path / "a.html").read_text()

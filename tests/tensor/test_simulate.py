@@ -26,7 +26,7 @@ def curves(name, count, lam=0, **options):
 
 def test_the_observed_data_simulate_nothing():
     ds = search("poison").fs.monitor("score")
-    assert tasks_run(lambda: ds.fs.simulate(1_000_000, fit_at=40).fs.monitor("mdr")) == ""
+    assert tasks_run(lambda: ds.fs.simulate(1_000_000, fit_at=40).fs.monitor(["mdr", "fit"])) == ""
     study = ds.fs.simulate(100_000)
     assert "fstensor-y" not in tasks_run(study.score.sel(replicate=0).compute)
     assert "fstensor-y" in tasks_run(study.score.sel(replicate=1, lam=0).compute)
