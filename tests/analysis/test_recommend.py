@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fstensor as fs
 from tests.datasets import search
@@ -82,7 +83,8 @@ def test_data_that_box_cox_cannot_take_still_get_their_outliers():
 
 
 def test_it_says_when_no_transformation_is_needed():
-    found = fs.search(y=2000 + np.random.default_rng(1).gamma(20, size=60)).fs.recommend()
+    skewed = stats.gamma(20).ppf((np.arange(60) + 0.5) / 60)
+    found = fs.search(y=2000 + skewed).fs.recommend()
     assert len(found.acceptable) == 5 and found.lam != 1
     assert "may be left as they are" in str(found)
 
