@@ -181,7 +181,8 @@ class Stream:
         stored = [
             key for key, task in job.graph.items() if _name(key).startswith(STORED) and type(task) is tuple
         ]
-        graph = job.graph | dict(zip(stored, dask.get(job.graph, stored), strict=True))
+        reads, _ = cull(job.graph, stored)  # some versions of `dask.get` run every task that they are given
+        graph = job.graph | dict(zip(stored, dask.get(reads, stored), strict=True))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return partial(self._client.gather, self._client.get(graph, job.keys, sync=False))
