@@ -9,7 +9,7 @@ try:
     from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
     from fstensor._version import __version__
     from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
-    from fstensor.analysis.recommendation import Recommendation
+    from fstensor.answer.recommendation import Recommendation
     from fstensor.archive.open import open_archive
     from fstensor.data import load_example, read_table
     from fstensor.engine.compiling import kernel

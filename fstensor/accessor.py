@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis import classify, envelopes, history, outliers, recommendation, significance
+from fstensor.analysis import classify, envelopes, history, significance
+from fstensor.answer import outliers, recommendation
 from fstensor.archive import save
 from fstensor.tensor import monitor, simulate
 

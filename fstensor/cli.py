@@ -17,7 +17,7 @@ import xarray as xr
 from cyclopts import Parameter
 
 import fstensor as fs
-from fstensor.analysis.summary import Summary, summarise
+from fstensor.answer.summary import Summary, summarise
 from fstensor.errors import listed
 from fstensor.tensor.monitor import add_usual_monitors
 

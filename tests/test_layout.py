@@ -10,7 +10,7 @@ import pytest
 import fstensor as fs
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["plot", "analysis", "archive", "tensor", "plugin", "data", "engine"]
+LAYERS = ["plot", "answer", "analysis", "archive", "tensor", "plugin", "data", "engine"]
 
 
 def imports(folder):

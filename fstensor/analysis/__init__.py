@@ -1,1 +1,1 @@
-"""Questions asked of a Dataset: history, envelopes, outliers, the recommendation."""
+"""Questions asked of a Dataset: histories, envelopes and p-values."""

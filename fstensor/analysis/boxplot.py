@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.engine import boxplot
 from fstensor.engine.compiling import Array
+from fstensor.engine.starting import boxplot
 from fstensor.errors import InputError, listed
 from fstensor.tensor.arguments import choice
 

@@ -10,7 +10,7 @@ from fstensor import limits
 from fstensor.analysis.curves import labelled
 from fstensor.data import new_responses
 from fstensor.engine import allocation
-from fstensor.engine.replay import Searches
+from fstensor.engine.linear.replay import Searches
 from fstensor.errors import InputError
 from fstensor.tensor.arguments import check_transformable
 from fstensor.tensor.records import one_search

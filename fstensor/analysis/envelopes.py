@@ -11,7 +11,7 @@ from scipy import special
 from fstensor.analysis.curves import curves, labelled, settled_step
 from fstensor.analysis.samples import samples_by_lam
 from fstensor.engine.compiling import Array
-from fstensor.engine.order_statistics import BoundaryLaw
+from fstensor.engine.stepping.order_statistics import BoundaryLaw
 from fstensor.errors import InputError, warn
 from fstensor.tensor.cautions import warn_of_normal_bands
 from fstensor.tensor.schema import State

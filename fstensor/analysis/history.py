@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.analysis.curves import curves, settled_step
-from fstensor.engine import record
+from fstensor.engine.stepping import record
 from fstensor.tensor.arguments import whole_number
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State

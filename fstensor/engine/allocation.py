@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.factor import is_resolved, spread_of
-from fstensor.engine.forward import load
 from fstensor.engine.group_fit import (
     GroupFit,
     follow_groups,
@@ -16,11 +14,13 @@ from fstensor.engine.group_fit import (
     new_group_fit,
     restart,
 )
+from fstensor.engine.linear.factor import is_resolved, spread_of
+from fstensor.engine.linear.replay import Searches
+from fstensor.engine.linear.shear import sheared
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import advance
-from fstensor.engine.replay import Searches
-from fstensor.engine.selection import measure
-from fstensor.engine.shear import sheared
+from fstensor.engine.stepping.forward import load
+from fstensor.engine.stepping.record import advance
+from fstensor.engine.stepping.selection import measure
 
 
 class Rules(NamedTuple):

@@ -61,7 +61,7 @@ def _compile(function: Function, fastmath: set[str], **options: Any) -> Function
 
 @functools.cache
 def _engine_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from fstensor.engine import boxplot
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.group_fit import (
     GroupFit,
@@ -14,11 +13,12 @@ from fstensor.engine.group_fit import (
     new_group_fit,
     restart,
 )
+from fstensor.engine.linear.shear import sheared
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import advance
-from fstensor.engine.selection import append_step, closest, contest, kth_smallest, settle, tie_width
-from fstensor.engine.shear import sheared
-from fstensor.engine.starts import Start
+from fstensor.engine.starting import boxplot
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.record import advance
+from fstensor.engine.stepping.selection import append_step, closest, contest, kth_smallest, settle, tie_width
 
 
 def least_per_group(problem: Problem) -> int:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, leaf
-from fstensor.engine.factor import SPARE_ROWS, clear, follow, rotate_in, set_ruler
-from fstensor.engine.forward import load
+from fstensor.engine.linear.factor import SPARE_ROWS, clear, follow, rotate_in, set_ruler
 from fstensor.engine.problem import Groups, Problem
-from fstensor.engine.selection import measure
+from fstensor.engine.stepping.forward import load
+from fstensor.engine.stepping.selection import measure
 
 
 class GroupFit(NamedTuple):

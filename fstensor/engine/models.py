@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstensor.engine import allocation, boundary, discriminant, forward, multivariate, regression
+from fstensor.engine import allocation, discriminant, multivariate, regression
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import Searches, replay
+from fstensor.engine.linear.shear import sheared
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import is_complete, widened
-from fstensor.engine.replay import Searches, replay
-from fstensor.engine.shear import sheared
-from fstensor.engine.starts import Start
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping import boundary, forward
+from fstensor.engine.stepping.record import is_complete, widened
 
 
 @dataclass(frozen=True)

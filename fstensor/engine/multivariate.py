@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fstensor.engine import boxplot
 from fstensor.engine.compiling import Array
-from fstensor.engine.design import Design
-from fstensor.engine.elemental import first_independent, residuals_from
+from fstensor.engine.linear.design import Design
 from fstensor.engine.problem import Problem
-from fstensor.engine.selection import closest
-from fstensor.engine.starts import Start
+from fstensor.engine.starting import boxplot
+from fstensor.engine.starting.elemental import first_independent, residuals_from
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.selection import closest
 
 
 def smallest_start(problem: Problem) -> int:

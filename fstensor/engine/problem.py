@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.design import Design
+from fstensor.engine.linear.design import Design
 from fstensor.engine.transform import Scale, typical_size
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.elemental import random_subsets, residuals_from
 from fstensor.engine.problem import Problem
-from fstensor.engine.selection import closest
-from fstensor.engine.starts import RANDOM_START, Start
+from fstensor.engine.starting.elemental import random_subsets, residuals_from
+from fstensor.engine.starting.starts import RANDOM_START, Start
+from fstensor.engine.stepping.selection import closest
 
 
 def smallest_start(problem: Problem) -> int:

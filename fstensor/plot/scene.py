@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis.recommendation import recommend
-from fstensor.engine import record
+from fstensor.answer.recommendation import recommend
 from fstensor.engine.compiling import Array
+from fstensor.engine.stepping import record
 from fstensor.errors import InputError, listed
 from fstensor.plot import palette
 from fstensor.plot.marks import Joins

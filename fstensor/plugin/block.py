@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine import allocation, likelihood, record
+from fstensor.engine import allocation
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear import likelihood
+from fstensor.engine.linear.replay import Fits, Searches, replay
+from fstensor.engine.linear.shear import shear_constructed
 from fstensor.engine.models import model_of
 from fstensor.engine.problem import Problem
-from fstensor.engine.replay import Fits, Searches, replay
-from fstensor.engine.shear import shear_constructed
+from fstensor.engine.stepping import record
 from fstensor.errors import InputError
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.record import advance
+from fstensor.engine.stepping.record import advance
 from fstensor.plugin.block import Block, Fit, read_only
 
 

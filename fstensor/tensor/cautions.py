@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fstensor.engine.simulation import NullModel
+from fstensor.engine.linear.simulation import NullModel
 from fstensor.errors import InputError, listed, warn
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.schema import State

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import Searches
 from fstensor.engine.models import model_of
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import is_complete, is_sound, widened
-from fstensor.engine.replay import Searches
+from fstensor.engine.stepping.record import is_complete, is_sound, widened
 from fstensor.errors import InputError
 from fstensor.plugin.block import Block
 from fstensor.tensor.schema import State

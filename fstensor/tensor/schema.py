@@ -11,7 +11,7 @@ import xarray as xr
 from fstensor.engine.compiling import Array
 from fstensor.engine.models import MODELS, Model
 from fstensor.engine.problem import Groups, Problem
-from fstensor.engine.starts import Start
+from fstensor.engine.starting.starts import Start
 from fstensor.errors import InputError, listed
 from fstensor.plugin.contract import Setup
 

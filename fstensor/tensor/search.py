@@ -16,8 +16,8 @@ from fstensor.data import Prepared, prepare
 from fstensor.engine.compiling import Array
 from fstensor.engine.models import Model, model_of
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import schedule, widened
-from fstensor.engine.starts import Start
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.record import schedule, widened
 from fstensor.engine.transform import FAMILIES
 from fstensor.errors import InputError
 from fstensor.tensor import arguments

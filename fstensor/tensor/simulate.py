@@ -10,11 +10,11 @@ import xarray as xr
 
 from fstensor import limits
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import Searches
+from fstensor.engine.linear.simulation import NullModel
 from fstensor.engine.models import model_of
-from fstensor.engine.record import widened
-from fstensor.engine.replay import Searches
-from fstensor.engine.simulation import NullModel
-from fstensor.engine.starts import Start
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.record import widened
 from fstensor.errors import InputError, listed
 from fstensor.tensor.arguments import choice, seed_of, whole_number
 from fstensor.tensor.cautions import check_can_simulate, warn_of_normal_bands

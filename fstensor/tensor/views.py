@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.record import entry_steps
+from fstensor.engine.stepping.record import entry_steps
 from fstensor.plugin.block import Block
 from fstensor.tensor.graph import Result, over_blocks
 from fstensor.tensor.schema import SCHEMA, State

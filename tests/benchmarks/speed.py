@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
-from fstensor.engine import forward
-from fstensor.engine.design import Design
+from fstensor.engine.linear.design import Design
+from fstensor.engine.stepping import forward
 from tests import datasets, reference
 from tests.benchmarks import work
 

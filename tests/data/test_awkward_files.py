@@ -81,7 +81,7 @@ def test_dates_with_one_reading(read, dates):
         (b"\x89HDF\r\n\x1a\n\0\0", {}, "open_archive"),
         (b"PK\x03\x04\0\0", {}, "not a readable workbook"),
         (b"PAR1\x15\0\x15", {}, "truncated Parquet"),
-        (gzip.compress(b"x,y\n1,2\n")[:-9], {}, "t.csv"),
+        (gzip.compress(b"x,y\n1,2\n", mtime=0)[:-9], {}, "t.csv"),
         (b"x,y\n\xe9,1\n", {"encoding": "utf-8"}, "Line 2 is not in the encoding"),
         ("x,y\n1,2\n", {"encoding": "klingon"}, "no text encoding"),
         ("x,y\n1,2\n", {"decimal": ",", "thousands": ","}, "cannot both"),
@@ -181,7 +181,7 @@ def test_the_size_limit_applies_to_unpacked_content(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 50_000)
     content = b"y\n" + b"1\n" * 50_000
     (tmp_path / "t.csv").write_bytes(content)
-    (tmp_path / "t.gz").write_bytes(gzip.compress(content))
+    (tmp_path / "t.gz").write_bytes(gzip.compress(content, mtime=0))
     with zipfile.ZipFile(tmp_path / "t.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", content)
     pd.DataFrame({"y": ["a" * 100_000]}).to_parquet(tmp_path / "t.parquet")

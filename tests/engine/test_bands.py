@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fstensor.engine import forward
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import is_complete, schedule
+from fstensor.engine.stepping import forward
+from fstensor.engine.stepping.record import is_complete, schedule
 from tests.engine.checks import assert_all_close, assert_same_subsets, computed, departures
 from tests.reference import multivariate, regression
 from tests.strategies import TROUBLES, Case, design, examples, large_samples, seeds, step_rules, troubled

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fstensor.analysis.profile import Profile, profiles
+from fstensor.answer.profile import Profile, profiles
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette

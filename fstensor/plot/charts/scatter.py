@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fstensor.analysis.boxplot import bivariate_boxplot
-from fstensor.engine.boxplot import radial_ratio
 from fstensor.engine.compiling import Array
+from fstensor.engine.starting.boxplot import radial_ratio
 from fstensor.errors import InputError, listed, warn
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import even_sample, rows_to_draw, sample_note, with_names

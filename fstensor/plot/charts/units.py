@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.analysis.allocation import DOUBT
+from fstensor.answer.allocation import DOUBT
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette

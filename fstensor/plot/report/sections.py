@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from fstensor.analysis.summary import Summary
+from fstensor.answer.summary import Summary
 from fstensor.errors import InputError
 from fstensor.plot.charts import scatter
 from fstensor.plot.charts.distances import boundary, distances

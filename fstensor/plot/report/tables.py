@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from fstensor.analysis.summary import Summary
+from fstensor.answer.summary import Summary
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain
 

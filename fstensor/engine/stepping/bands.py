@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import Array, leaf
-from fstensor.engine.selection import tie_width
+from fstensor.engine.stepping.selection import tie_width
 
 _SHRINK = 5
 _INNERMOST = 48

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis.allocation import Allocation, allocation
 from fstensor.analysis.curves import settled_step
 from fstensor.analysis.history import history
-from fstensor.analysis.recommendation import Recommendation, recommend, units_named
 from fstensor.analysis.significance import pvalue
+from fstensor.answer.allocation import Allocation, allocation
+from fstensor.answer.recommendation import Recommendation, recommend, units_named
 from fstensor.errors import listed
 from fstensor.tensor.cautions import normal_band_cautions
 from fstensor.tensor.schema import State

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fstensor.analysis.mixture import Support, bulk_r2, support
-from fstensor.analysis.outliers import Verdict, judge, verdicts
-from fstensor.analysis.subset_likelihood import SubsetLikelihood, transformable
+from fstensor.answer.mixture import Support, bulk_r2, support
+from fstensor.answer.outliers import Verdict, judge, verdicts
+from fstensor.answer.subset_likelihood import SubsetLikelihood, transformable
 from fstensor.engine.compiling import Array
 from fstensor.engine.problem import Problem
 from fstensor.tensor.cautions import LOW_R2

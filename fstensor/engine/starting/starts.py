@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.elemental import Candidates
 from fstensor.engine.problem import Problem
+from fstensor.engine.starting.elemental import Candidates
 
 # Separate streams from one seed, so that no use of randomness disturbs another.
 CANDIDATES, REFINEMENT, RANDOM_START, NOISE = range(4)

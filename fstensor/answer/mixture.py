@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fstensor.analysis.outliers import Verdict
-from fstensor.engine import record
+from fstensor.answer.outliers import Verdict
 from fstensor.engine.compiling import Array
-from fstensor.engine.likelihood import log_objective
+from fstensor.engine.linear.likelihood import log_objective
+from fstensor.engine.linear.replay import Searches, replay
 from fstensor.engine.problem import Problem
-from fstensor.engine.replay import Searches, replay
+from fstensor.engine.stepping import record
 
 # Units that the outlier test has not confirmed may be set aside at this price each, down to this share.
 _UNCONFIRMED, _LEAST_BULK = 1.0, 0.75

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.likelihood import log_objective, maximise
+from fstensor.engine.linear.likelihood import log_objective, maximise
+from fstensor.engine.linear.replay import Searches
 from fstensor.engine.problem import Problem
-from fstensor.engine.replay import Searches
 
 
 class SubsetLikelihood:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.design import Design
-from fstensor.engine.factor import (
+from fstensor.engine.linear.design import Design
+from fstensor.engine.linear.factor import (
     NEGLIGIBLE,
     clear,
     empty_subset,
@@ -19,9 +19,9 @@ from fstensor.engine.factor import (
     set_ruler,
     solve,
 )
-from fstensor.engine.forward import load
-from fstensor.engine.record import advance
-from fstensor.engine.selection import measure
+from fstensor.engine.stepping.forward import load
+from fstensor.engine.stepping.record import advance
+from fstensor.engine.stepping.selection import measure
 
 
 class Searches(NamedTuple):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.order_statistics import BoundaryLaw
+from fstensor.engine.stepping.order_statistics import BoundaryLaw
 
 # A peak that is followed within this many steps by a dip betrays a cluster of outliers.
 _DIP_STEPS = 31

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import Searches, replay
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import subsets
-from fstensor.engine.replay import Searches, replay
-from fstensor.engine.starts import NOISE
+from fstensor.engine.starting.starts import NOISE
+from fstensor.engine.stepping.record import subsets
 from fstensor.errors import InputError
 
 # Replicates are drawn a page at a time from the page's own stream, whatever block asks for them.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.design import Design
-from fstensor.engine.factor import clear, new_factor, rebuild, set_ruler, solve
-from fstensor.engine.selection import kth_smallest, measure, tie_width
+from fstensor.engine.linear.design import Design
+from fstensor.engine.linear.factor import clear, new_factor, rebuild, set_ruler, solve
+from fstensor.engine.stepping.selection import kth_smallest, measure, tie_width
 
 # Candidates are judged on all units up to about this many, and on a subsample beyond.
 _SCREEN = 1000

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fstensor.engine.compiling import Array, kernel, leaf
-from fstensor.engine.selection import kth_smallest
+from fstensor.engine.stepping.selection import kth_smallest
 from fstensor.engine.transform import typical_size
 
 _POINTS_PER_PIECE = 16

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis.choice import LEVEL, Choice, by_rounding, from_grid
-from fstensor.analysis.outliers import exact_fit_caution
-from fstensor.analysis.subset_likelihood import transformable
+from fstensor.answer.choice import LEVEL, Choice, by_rounding, from_grid
+from fstensor.answer.outliers import exact_fit_caution
+from fstensor.answer.subset_likelihood import transformable
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed
 from fstensor.tensor.hypotheses import number

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fstensor.engine.bands import Bands, first_broken, in_metric, narrow, new_bands
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.design import Design
-from fstensor.engine.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
-from fstensor.engine.selection import append_step, contest, measure, settle
-from fstensor.engine.shear import sheared
+from fstensor.engine.linear.design import Design
+from fstensor.engine.linear.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
+from fstensor.engine.linear.shear import sheared
+from fstensor.engine.stepping.bands import Bands, first_broken, in_metric, narrow, new_bands
+from fstensor.engine.stepping.selection import append_step, contest, measure, settle
 
 
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:

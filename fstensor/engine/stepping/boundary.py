@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from fstensor.engine.bands import Bands, first_broken, in_metric, narrow, new_bands
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.design import Design
-from fstensor.engine.factor import (
+from fstensor.engine.linear.design import Design
+from fstensor.engine.linear.factor import (
     clear,
     empty_subset,
     follow,
@@ -17,11 +16,12 @@ from fstensor.engine.factor import (
     set_ruler,
     solve,
 )
-from fstensor.engine.forward import load
-from fstensor.engine.record import advance
-from fstensor.engine.replay import Searches
-from fstensor.engine.selection import extremes, measure
-from fstensor.engine.shear import sheared
+from fstensor.engine.linear.replay import Searches
+from fstensor.engine.linear.shear import sheared
+from fstensor.engine.stepping.bands import Bands, first_broken, in_metric, narrow, new_bands
+from fstensor.engine.stepping.forward import load
+from fstensor.engine.stepping.record import advance
+from fstensor.engine.stepping.selection import extremes, measure
 
 _BEND = 0.5
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fstensor.analysis.subset_likelihood import SubsetLikelihood, transformable
-from fstensor.engine import record
+from fstensor.answer.subset_likelihood import SubsetLikelihood, transformable
 from fstensor.engine.compiling import Array
+from fstensor.engine.stepping import record
 from fstensor.errors import InputError
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 
 from fstensor.analysis.curves import labelled
-from fstensor.analysis.signal import end_of_bulk
-from fstensor.engine import boundary, record
+from fstensor.answer.signal import end_of_bulk
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import Searches
 from fstensor.engine.models import model_of
-from fstensor.engine.order_statistics import BoundaryLaw
 from fstensor.engine.problem import Problem
-from fstensor.engine.replay import Searches
-from fstensor.engine.starts import Start
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping import boundary, record
+from fstensor.engine.stepping.order_statistics import BoundaryLaw
 from fstensor.errors import warn
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.records import one_search

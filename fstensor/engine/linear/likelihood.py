@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction
-from fstensor.engine.factor import empty_subset
+from fstensor.engine.linear.factor import empty_subset
+from fstensor.engine.linear.replay import Searches, replay
 from fstensor.engine.problem import Problem
-from fstensor.engine.record import advance
-from fstensor.engine.replay import Searches, replay
+from fstensor.engine.stepping.record import advance
 from fstensor.engine.transform import power_terms
 
 _MOST_PASSES = 100

@@ -1,0 +1,1 @@
+"""What the search says: the outliers, the recommendation and the fitted model."""

@@ -1,0 +1,1 @@
+"""Least squares on a subset that units join and leave, and the likelihood of λ."""

@@ -1,0 +1,1 @@
+"""From one subset to the next: selection, bands and the record."""
