@@ -1,0 +1,118 @@
+"""A function that Numba compiles when it is needed."""
+
+import contextlib
+import functools
+import io
+import pickle
+import types
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from fstensor.engine.compiling.keys import Keyed
+from fstensor.engine.compiling.store import Shelf
+
+_SHIPPED = ("fstensor", "fstensor_models", "fstensor_monitors")
+_FORCED = ContextVar("compiled kernels", default=False)
+
+
+@contextlib.contextmanager
+def compiled() -> Iterator[None]:
+    """Run only compiled kernels in this thread, for results that are the same to the bit in every process."""
+    token = _FORCED.set(True)
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)
+
+
+class Options(NamedTuple):
+    allocates: bool = True
+    from_python: bool = True
+    reorders: bool = False
+
+
+class Kernel(Keyed):
+    """Stands in for Numba's dispatcher, whose attributes it has, and which it makes on first use."""
+
+    options: Options
+
+    def __init__(self, function: types.FunctionType, options: Options) -> None:
+        super().__init__(function, options)
+        functools.update_wrapper(self, function)  # type: ignore[arg-type]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._entry.dispatcher(*args, **kwargs)
+
+    @functools.cached_property
+    def _entry(self) -> "Kernel":
+        return (
+            self
+            if self.options.from_python
+            else Kernel(self.py_func, Options(reorders=self.options.reorders))
+        )
+
+    @property
+    def is_shipped(self) -> bool:
+        return str(self.py_func.__module__).partition(".")[0] in _SHIPPED
+
+    @property
+    def is_importable(self) -> bool:
+        return self.is_shipped and "<locals>" not in self.py_func.__qualname__
+
+    @property
+    def shelf(self) -> Shelf:
+        return Shelf(self.py_func, self.key)
+
+    @property
+    def dispatcher(self) -> Any:
+        if "_dispatcher" not in vars(self):  # a lock here could cross with Numba's own
+            from fstensor.engine.compiling.numba_internals import new_dispatcher
+
+            vars(self).setdefault("_dispatcher", new_dispatcher(self))
+        return self._dispatcher
+
+    def __getattr__(self, name: str) -> Any:
+        # Numba asks for `_numba_type_` when a compiled function refers to this one.
+        if name.startswith("_") and name not in ("_numba_type_", "__numba__"):
+            raise AttributeError(name)
+        return getattr(self.dispatcher, name)
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __reduce__(self) -> Any:
+        """By name if every worker has it, and otherwise by value."""
+        return self.py_func.__qualname__ if self.is_importable else (_unpickled, (_pickled(self),))
+
+    def __setstate__(self, state: tuple[types.FunctionType, Options]) -> None:
+        Kernel.__init__(self, *state)
+
+    def __repr__(self) -> str:
+        return f"<kernel {self.py_func.__qualname__}>"
+
+
+def _pickled(kernel: Kernel) -> bytes:
+    """Its function and the kernels that it reaches, which plain pickle could not find by name."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, Kernel) and not value.is_importable:
+                # The function follows as state, so that a kernel may refer to itself.
+                return _blank, (), (value.py_func, value.options)
+            return super().reducer_override(value)
+
+    file = io.BytesIO()
+    Pickler(file).dump(kernel)
+    return file.getvalue()
+
+
+def _blank() -> Kernel:
+    return Kernel.__new__(Kernel)
+
+
+@functools.lru_cache(maxsize=128)
+def _unpickled(pickled: bytes) -> Kernel:
+    """One kernel for all the tasks that bring it, so that a worker compiles it once."""
+    return pickle.loads(pickled)
