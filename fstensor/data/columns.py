@@ -10,11 +10,13 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data import spelling
+from fstensor.data.cautions import warn
 from fstensor.data.labels import rows_named
 from fstensor.data.names import folded, quoted
-from fstensor.errors import InputError, listed, warn
+from fstensor.errors import InputError, listed
 
-Role = Literal["response", "regressor", "factor"]
+# An outcome is a response that may have two levels. A measure is a number or a date beside the model.
+Role = Literal["response", "outcome", "regressor", "factor", "measure"]
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _COUNTER_NAME = re.compile(
@@ -66,7 +68,7 @@ def level_name(level: object) -> str:
 def read_column(series: pd.Series, role: Role) -> Column:
     """The column as its role needs it. Missing values stay missing."""
     column = Column(str(series.name), _values(series, role))
-    if role == "response" and (column.is_factor or column.is_date):
+    if (role == "response" and column.is_factor) or (role in ("response", "outcome") and column.is_date):
         content = "dates" if column.is_date else f"categories ({quoted(column.level_names(), 3)})"
         raise InputError(f"The response {column.name!r} holds {content}, but a response must be numeric.")
     return column
@@ -155,9 +157,10 @@ def _values(series: pd.Series, role: Role) -> Any:
     return _from_text(series, role)
 
 
-def _dates(series: pd.Series) -> np.ndarray:
+def _dates(series: pd.Series, format: str | None = None) -> np.ndarray:
     try:
-        return pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_localize(None).as_unit("ns").to_numpy()
+        dates = pd.to_datetime(series, utc=True, format=format)
+        return pd.DatetimeIndex(dates).tz_localize(None).as_unit("ns").to_numpy()
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"Column {series.name!r} holds dates that cannot be used ({error}). Convert them to numbers."
@@ -188,6 +191,8 @@ def _from_text(series: pd.Series, role: Role) -> Any:
         return factor
     text = _text(series)
     as_levels = f" If these are the levels of a factor, write C({name})." if role == "regressor" else ""
+    if role == "measure" and _matches(text.dropna(), spelling.ISO_DATE).all():
+        return _dates(text, format="ISO8601")
     if _mostly(text, spelling.DATE_LIKE):
         raise InputError(
             f"Column {name!r} holds dates as text, such as {text.dropna().iloc[0]!r}. "

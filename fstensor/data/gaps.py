@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from fstensor.data.cautions import warn
 from fstensor.data.columns import Column
 from fstensor.data.labels import rows_named
-from fstensor.errors import InputError, warn
+from fstensor.errors import InputError
 
 
 def complete_rows(columns: Sequence[Column], units: pd.Index, drop: bool, remedy: str) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.columns import Column, as_factor, check_level_count
-from fstensor.data.design import Design, check_size
+from fstensor.data.formulas.design import Design, check_size
 from fstensor.data.frames import array_frame
 from fstensor.data.labels import plain_labels, text_labels
 from fstensor.data.names import match_name
@@ -56,4 +56,4 @@ def group_labels(column: Column) -> pd.Index:
 def indicator_design(column: Column, labels: pd.Index) -> Design:
     check_size(len(column.values), len(labels))
     X = (column.values.codes[:, None] == np.arange(len(labels))).astype(np.float64)
-    return X, [str(label) for label in labels.tolist()]
+    return Design(X, [str(label) for label in labels.tolist()], [])

@@ -13,6 +13,10 @@ def folded(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def _dotless(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()) or [name]
+
+
 def quoted(names: Iterable[object], most: int = 10) -> str:
     """Names in quotes, for a sentence."""
     return listed((repr(str(name)[:60]) for name in names), most)
@@ -26,6 +30,8 @@ def match_name(wanted: object, names: Sequence[str], noun: str = "column") -> st
         raise InputError(f"{len(matches)} {noun}s are called {text!r}. Rename all but one.")
     key = folded(text)
     matches = matches or [name for name in names if folded(name) == key]
+    # R writes a dot for each character that its names cannot hold.
+    matches = matches or [name for name in names if "." in text + name and _dotless(name) == _dotless(text)]
     if len(matches) == 1:
         return matches[0]
     if matches:

@@ -1,32 +1,45 @@
 """From what the user passed to the checked arrays of a search."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.columns import Column, read_column, warn_of_lookalike_levels
-from fstensor.data.design import INTERCEPT, Design, additive_design, computed_response, formula_design
-from fstensor.data.formula import position_of
-from fstensor.data.frames import array_frame, as_frame, default_names, has_row_labels, is_bare_array
-from fstensor.data.gaps import complete_rows
-from fstensor.data.groups import group_labels, indicator_design, names_a_column, read_groups
-from fstensor.data.labels import unit_labels
+from fstensor.data.cautions import each_once, warn
+from fstensor.data.columns import Column
+from fstensor.data.formulas.algebra import Terms
+from fstensor.data.formulas.design import INTERCEPT, Design, formula_design, numbers_design, union
+from fstensor.data.formulas.parts import Parts
+from fstensor.data.formulas.text import position_of, symbol
+from fstensor.data.frames import array_frame, default_names, is_bare_array
+from fstensor.data.groups import group_labels, indicator_design
 from fstensor.data.names import quoted
 from fstensor.data.rank import check_rank, spans_constant
-from fstensor.data.selection import select
+from fstensor.data.recipes.write import write_recipe
+from fstensor.data.requests import Request, from_arrays, from_table
+from fstensor.data.sample import Sample, read_sample
 from fstensor.errors import InputError
-
-_DROP_REMEDY = 'Fill them in, or leave those rows out with missing="drop" (--missing drop).'
-_NO_REGRESSORS = "With groups, the model is one mean for each group, so it can have no regressors."
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """Finite responses `y` (n, v), a design `X` (n, p) of full rank, and what they came from."""
+    """Finite responses `y` (n, v), a design `X` (n, p) of full rank, and what they came from.
+
+    Attributes:
+        dropped: The labels of the rows that were left out for missing values.
+        inputs: The columns used that neither y nor X holds as they are.
+        columns: For each role, such as "weights", finite numbers (n, k).
+        column_names: For each role, the k names.
+        dated: The roles that were dates. They are days since 1970.
+        designs: For each role, such as "variance", a matrix and its terms.
+        uses: Whether each term is in the formula of each response, (p, v).
+        outcomes: For each response that had two levels, the ones that became 0 and 1.
+        aliased: The terms that were left out because the others determine them.
+        recipe: All this as plain data, for `apply_recipe`.
+    """
 
     y: np.ndarray
     X: np.ndarray
@@ -39,29 +52,41 @@ class Prepared:
     groups: np.ndarray | None
     group_labels: pd.Index | None
     group_column: str
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """The used columns, in the rows that have no gaps."""
-
-    columns: list[Column]
-    groups: Column | None
-    units: pd.Index
-    dropped: tuple[Any, ...]
+    columns: dict[str, np.ndarray]
+    column_names: dict[str, tuple[str, ...]]
+    dated: frozenset[str]
+    designs: dict[str, tuple[np.ndarray, tuple[str, ...]]]
+    uses: np.ndarray
+    outcomes: dict[str, tuple[str, ...]]
+    aliased: tuple[str, ...]
+    recipe: dict[str, Any]
 
 
 def prepare(
     data: Any = None,
-    formula: str | None = None,
+    formula: str | Sequence[str] | None = None,
     *,
     y: Any = None,
     X: Any = None,
     groups: Any = None,
     intercept: bool = True,
     missing: str = "raise",
+    columns: Mapping[str, Any] | None = None,
+    designs: Mapping[str, str | None] | None = None,
+    linear: bool = True,
+    exact_fit: bool = False,
+    binary: bool = False,
 ) -> Prepared:
-    """Check a table and formula, or arrays, and return the arrays of the model. See docs/data.md."""
+    """Check a table and formula, or arrays, and return the arrays of the model. See docs/data.md.
+
+    Args:
+        formula: One, or a list with one for each response.
+        columns: For each role a name, an expression, a list of those, an array or a number.
+        designs: For each role a formula with no response.
+        linear: False leaves the rank of X, the fit of y and the number of rows to the model.
+        exact_fit: Allow a response that the terms determine, while the terms must still be of full rank.
+        binary: Read a response with two levels as 0 and 1.
+    """
     if missing not in ("raise", "drop"):
         raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
     if y is None and is_bare_array(data):
@@ -73,126 +98,116 @@ def prepare(
         raise InputError("There is nothing to analyse. Pass a table and a formula, or y= and X=.")
     if (data is not None or formula is not None) and (y is not None or X is not None):
         raise InputError("Pass either a table and a formula, or y= and X=, not both.")
-    if data is None:
-        return _from_arrays(y, X, groups, intercept, missing == "drop")
-    return _from_table(data, formula, groups, intercept, missing == "drop")
+    sides = dict(columns or {}), {role: terms for role, terms in (designs or {}).items() if terms is not None}
+    with each_once():
+        if data is None:
+            request = from_arrays(y, X, groups, intercept, *sides)
+        else:
+            request = from_table(data, formula, groups, intercept, *sides)
+        _check_response_count(sum(len(equation.responses) for equation in request.equations))
+        return _assemble(request, read_sample(request, missing == "drop", binary), linear, exact_fit)
 
 
-def _from_table(data: Any, formula: str | None, groups: Any, intercept: bool, drop: bool) -> Prepared:
-    frame = as_frame(data)
-    units, names = unit_labels(frame.index), frame.columns.tolist()
-    labelled = has_row_labels(data) or not frame.index.equals(pd.RangeIndex(len(frame)))
-    grouping = None if groups is None else read_groups(groups, frame, labelled)
-    group_column = grouping.name if grouping and names_a_column(groups) else None
-    source = group_column or _source_column(groups, frame)
-    chosen = select(frame, formula, intercept or grouping is not None, source)
-    _check_response_count(len(chosen.responses))
-    if grouping and chosen.terms.terms:
-        raise InputError(f"{_NO_REGRESSORS} Name only responses, as in 'a + b ~ 1'.")
-    if any(names[at] == source for at in chosen.roles):
-        raise InputError(f"{source!r} gives the groups, so it cannot also be a response.")
-
-    read = [read_column(frame[names[at]], role) for at, role in chosen.roles.items()]
-    sample = _complete_sample(read, grouping, units, drop)
-    columns = dict(zip(chosen.roles, sample.columns, strict=True))
-    responses = [
-        computed_response(code, columns, names, sample.units)
-        if (at := position_of(code)) is None
-        else columns[at]
-        for code in chosen.responses
-    ]
-    design = None if grouping else formula_design(chosen.terms, columns, names, sample.units)
-    return _assemble(sample, responses, design, chosen.formula, group_column or "")
-
-
-def _source_column(groups: Any, frame: pd.DataFrame) -> str | None:
-    """The column that a Series of groups was taken from, which must not become a response."""
-    if isinstance(groups, pd.Series) and groups.name in frame.columns and groups.equals(frame[groups.name]):
-        return str(groups.name)
-    return None
-
-
-def _from_arrays(y: Any, X: Any, groups: Any, intercept: bool, drop: bool) -> Prepared:
-    if groups is not None and X is not None:
-        raise InputError(f"{_NO_REGRESSORS} Leave out X.")
-    if names_a_column(groups):
-        raise InputError(f"groups={groups!r} names a column, which needs a table. With y=, pass the labels.")
-    left = array_frame(y, "y")
-    right = pd.DataFrame(index=left.index) if X is None else array_frame(X, "X")
-    _check_response_count(left.shape[1])
-    if len(left) != len(right):
-        raise InputError(f"y has {len(left):,} rows, but X has {len(right):,}. Units belong in rows.")
-    if has_row_labels(y) and has_row_labels(X) and not left.index.equals(right.index):
-        raise InputError(
-            "y and X have different row labels (indexes). Align them, or pass X.to_numpy() "
-            "to pair them by position."
-        )
-    index = right.index if has_row_labels(X) else left.index
-    units = unit_labels(index)
-    left, right = left.set_axis(index), right.set_axis(index)
-    grouping = None if groups is None else read_groups(groups, left, has_row_labels(y))
-
-    read = [read_column(series, "response") for _, series in left.items()]
-    read += [read_column(series, "regressor") for _, series in right.items()]
-    sample = _complete_sample(read, grouping, units, drop)
-    responses, regressors = sample.columns[: left.shape[1]], sample.columns[left.shape[1] :]
-    design = None if grouping else _array_design(regressors, sample.units, intercept, is_bare_array(X))
-    return _assemble(sample, responses, design, "", "")
-
-
-def _array_design(columns: list[Column], units: pd.Index, intercept: bool, unnamed: bool) -> Design:
-    numbers = {j: column.numbers() for j, column in enumerate(columns) if not column.is_factor}
-    ones = next((j for j, values in numbers.items() if (values == 1).all()), None)
-    if ones is None:
-        spanned = intercept and spans_constant(list(numbers.values()))
-        return additive_design(columns, units, intercept and not spanned)
-    others = columns[:ones] + columns[ones + 1 :]
-    if unnamed:
-        renamed = zip(default_names("x", len(others)), others, strict=True)
-        others = [Column(name, column.values) for name, column in renamed]
-    return additive_design(others, units, True)
-
-
-def _complete_sample(columns: list[Column], groups: Column | None, units: pd.Index, drop: bool) -> _Sample:
-    keep = complete_rows([*columns, groups] if groups else columns, units, drop, _DROP_REMEDY)
-    if keep.sum() < 2:
-        raise InputError(f"Too few rows: the data have {keep.sum()} with every value present.")
-    if keep.all():
-        return _Sample(columns, groups, units, ())
-    kept = [column.keeping(keep) for column in columns]
-    return _Sample(kept, groups.keeping(keep) if groups else None, units[keep], tuple(units[~keep].tolist()))
-
-
-def _assemble(
-    sample: _Sample, responses: Sequence[Column], design: Design | None, formula: str, group_column: str
-) -> Prepared:
+def _assemble(request: Request, sample: Sample, linear: bool, exact_fit: bool) -> Prepared:
+    equations, parts = request.equations, Parts(sample.columns, sample.names, sample.units)
+    all_terms = [equation.terms for equation in equations]
+    if request.array_columns:
+        all_terms = [_array_terms(request, sample, linear)]
+    y = numbers_design([code for equation in equations for code in equation.responses], parts, "The response")
     codes = labels = None
     if sample.groups:
         codes, labels = sample.groups.values.codes.astype(np.int64), group_labels(sample.groups)
-        design = indicator_design(sample.groups, labels)
-    assert design is not None
-    X, terms = design
-    y = np.stack([column.values for column in responses], axis=1)
-    names = [column.name for column in responses]
-    for column in [*sample.columns, sample.groups]:
-        if column and column.is_factor:
-            warn_of_lookalike_levels(column)
-    _check_shape(len(y), terms, names)
-    check_rank(X, y, terms, names)
-    verbatim = {*names, *terms}
+        X = indicator_design(sample.groups, labels)
+        uses = np.ones((len(X.names), len(y.names)), dtype=bool)
+    else:
+        each = [formula_design(terms, parts, drop_aliased=linear) for terms in all_terms]
+        X = union(each, parts)
+        uses = _uses(X, each, [len(equation.responses) for equation in equations])
+    sides = {role: numbers_design(side, parts, f"For {role}=,") for role, side in request.sides.codes.items()}
+    designs = {role: formula_design(terms, parts) for role, terms in request.designs.items()}
+    _check_names(X.names, y.names)
+    if linear:
+        _check_shape(len(sample.units), len(X.names), len(y.names))
+        _check_rank(X, None if exact_fit else y)
+    for role, design in designs.items():
+        try:
+            _check_rank(design, None)
+        except InputError as error:
+            raise InputError(f"In {role}=: {error}") from None
+    for design in [X, *designs.values()]:
+        _warn_of_aliased([column.name for column in design.aliased])
+
+    verbatim, used = {*y.names, *X.names}, sample.columns.values()
+    dates = {symbol(at) for at, column in sample.columns.items() if column.is_date}
     return Prepared(
-        y=y,
-        X=X,
+        y=y.matrix,
+        X=X.matrix,
         units=sample.units if isinstance(sample.units, pd.RangeIndex) else sample.units.copy(deep=True),
-        responses=tuple(names),
-        terms=tuple(terms),
-        formula=formula,
+        responses=tuple(y.names),
+        terms=tuple(X.names),
+        formula="; ".join(equation.formula for equation in equations),
         dropped=sample.dropped,
-        inputs={c.name: c.stored() for c in sample.columns if c.is_date or c.name not in verbatim},
+        inputs={c.name: c.stored() for c in used if c.is_date or c.name not in verbatim},
         groups=codes,
         group_labels=labels,
-        group_column=group_column,
+        group_column=request.group_column,
+        columns={role: side.matrix for role, side in sides.items()},
+        column_names={role: tuple(side.names) for role, side in sides.items()},
+        dated=frozenset(role for role, side in request.sides.codes.items() if dates.intersection(side)),
+        designs={role: (design.matrix, tuple(design.names)) for role, design in designs.items()},
+        uses=uses,
+        outcomes={sample.names[at]: tuple(levels) for at, levels in sample.outcomes.items()},
+        aliased=tuple(column.name for column in X.aliased),
+        recipe=write_recipe(
+            parts,
+            y,
+            X,
+            sides=sides,
+            designs=designs,
+            outcomes=sample.outcomes,
+            given=range(request.frame.shape[1], len(sample.names)),
+            groups=(request.group_column, sample.groups.level_names()) if sample.groups else None,
+            array_columns=request.array_columns,
+        ),
     )
+
+
+def _array_terms(request: Request, sample: Sample, linear: bool) -> Terms:
+    """The columns of X, with a constant unless they span one. A column of ones is that constant."""
+    terms, positions = request.equations[0].terms, request.array_columns
+    numbers = {at: sample.columns[at].numbers() for at in positions if not sample.columns[at].is_factor}
+    ones = next((at for at, values in numbers.items() if linear and (values == 1).all()), None)
+    if ones is None:
+        return replace(terms, intercept=terms.intercept and not spans_constant(list(numbers.values())))
+    others = [at for at in positions if at != ones]
+    if request.unnamed:
+        for at, name in zip(others, default_names("x", len(others)), strict=True):
+            sample.names[at], sample.columns[at] = name, Column(name, sample.columns[at].values)
+        sample.names[ones], sample.columns[ones] = INTERCEPT, Column(INTERCEPT, numbers[ones])
+    return Terms(True, [term for term in terms.terms if position_of(term[0]) != ones])
+
+
+def _uses(X: Design, each: list[Design], counts: list[int]) -> np.ndarray:
+    own = [set(map(frozenset, design.products)) for design in each]
+    uses = np.array(
+        [[frozenset(product) in products for products in own] for product in X.products], dtype=bool
+    )
+    return np.repeat(uses.reshape(len(X.names), len(each)), counts, axis=1)
+
+
+def _warn_of_aliased(names: list[str]) -> None:
+    if names:
+        warn(
+            f"Left out of the model: {quoted(names)}. Such a term is aliased: the others determine it, "
+            "as when no unit has some combination of levels."
+        )
+
+
+def _check_rank(X: Design, y: Design | None) -> None:
+    if y is None:
+        check_rank(X.matrix, X.matrix[:, :0], X.names, [])
+    else:
+        check_rank(X.matrix, y.matrix, X.names, y.names)
 
 
 def _check_response_count(count: int) -> None:
@@ -205,8 +220,7 @@ def _check_response_count(count: int) -> None:
         )
 
 
-def _check_shape(n: int, terms: list[str], responses: list[str]) -> None:
-    p, v = len(terms), len(responses)
+def _check_shape(n: int, p: int, v: int) -> None:
     if not p:
         raise InputError(f"The model has no terms. Keep the {INTERCEPT.lower()}, as in 'y ~ 1'.")
     if n < p + v + 2:
@@ -214,6 +228,9 @@ def _check_shape(n: int, terms: list[str], responses: list[str]) -> None:
             f"Too few rows: n = {n:,}, but a search with p = {p:,} term{'s' * (p > 1)} and {v:,} "
             f"response{'s' * (v > 1)} needs at least {p + v + 2:,}. Use more rows or a smaller model."
         )
+
+
+def _check_names(terms: list[str], responses: list[str]) -> None:
     for noun, names in ("response", responses), ("term", terms):
         repeated = {name for name in names if names.count(name) > 1}
         if repeated:

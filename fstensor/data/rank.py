@@ -1,7 +1,7 @@
 """Exact linear relations among columns, found whatever their location, scale and outliers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,16 +14,22 @@ _SAMPLE_ROWS = 4_000
 
 
 @dataclass(frozen=True)
-class _Relation:
+class Relation:
     """`column` is a combination of the earlier columns `others`, and perhaps of a constant."""
 
     column: int
     others: list[int]
     needs_constant: bool
+    constant: list[int] = field(default_factory=list)
 
 
 def spans_constant(columns: list[np.ndarray]) -> bool:
-    return any(relation.needs_constant for relation in _relations(columns))
+    return any(relation.needs_constant for relation in _relations(columns, 2))
+
+
+def aliased_columns(X: np.ndarray) -> list[Relation]:
+    """Each column that the ones before it determine."""
+    return list(_faults(list(X.T), X.shape[1]))
 
 
 def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Sequence[str]) -> None:
@@ -33,25 +39,29 @@ def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Se
             raise InputError(
                 f"The response {name!r} is constant: every value is {values[0]:g}. Leave it out."
             )
+    # One relation may only make up a constant, so the second is the last that can be needed.
+    for relation in _faults([*X.T, *y.T], 2):
+        raise InputError(_describe(relation, terms, responses))
+
+
+def _faults(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
+    """The relations, with the constant spelled out as the columns that make it up."""
     constant: list[int] = []
-    for relation in _relations([*X.T, *y.T]):
+    for relation in _relations(columns, most):
         if relation.needs_constant and not constant:
             # The first such relation shows only how the columns make up a constant.
             constant = [*relation.others, relation.column]
-            continue
-        others = sorted({*relation.others, *(constant if relation.needs_constant else [])})
-        raise InputError(_describe(relation, others, terms, responses))
+        else:
+            yield replace(relation, constant=constant if relation.needs_constant else [])
 
 
-def _describe(relation: _Relation, others: list[int], terms: Sequence[str], responses: Sequence[str]) -> str:
+def _describe(relation: Relation, terms: Sequence[str], responses: Sequence[str]) -> str:
+    others = sorted({*relation.others, *relation.constant})
     names = [*terms, *responses]
     name, partners = names[relation.column], quoted(names[j] for j in others)
     if relation.column < len(terms):
         if not others:
-            return (
-                f"The term {name!r} is zero in every row, so the terms are collinear. "
-                "Leave it out. In an interaction, it means that no unit has that combination of levels."
-            )
+            return f"The term {name!r} is zero in every row, so the terms are collinear. Leave it out."
         if not relation.others:
             return f"The term {name!r} is constant, so it is collinear with {partners}. Leave it out."
         return f"The terms are collinear: {name!r} is a linear combination of {partners}. Leave one out."
@@ -65,25 +75,24 @@ def _describe(relation: _Relation, others: list[int], terms: Sequence[str], resp
     )
 
 
-def _relations(columns: list[np.ndarray]) -> Iterator[_Relation]:
+def _relations(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
     """Each column that a constant and the independent columns before it determine."""
     candidates = []
     varying = []
     for j, values in enumerate(columns):
         if values.min() == values.max():
-            candidates.append(_Relation(j, [], bool(values[0])))
+            candidates.append(Relation(j, [], bool(values[0])))
         else:
             varying.append(j)
     stride = len(columns[0]) // max(_SAMPLE_ROWS, 4 * len(columns)) if columns else 0
     # Columns that are independent in some of the rows are independent in all.
     if stride < 2 or any(_dependent([columns[j][::stride] for j in varying], varying)):
         found = _dependent([columns[j] for j in varying], varying)
-        # A caller never needs more than two.
-        candidates += [relation for _, relation in zip(range(2), found, strict=False)]
+        candidates += [relation for _, relation in zip(range(most), found, strict=False)]
     yield from sorted(candidates, key=lambda relation: relation.column)
 
 
-def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[_Relation]:
+def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[Relation]:
     if not columns:
         return
     balanced, offset, noise = _balance(columns)
@@ -104,7 +113,7 @@ def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[_Rel
         constant = coef[0] + offset[j] - coef[used] @ offset[used]
         size = 1 + abs(offset[j]) + np.abs(coef[used]) @ np.abs(offset[used])
         needs_constant = abs(constant) > min(100 * error, 1e-2) * size
-        yield _Relation(labels.pop(j), [labels[i] for i in used], bool(needs_constant))
+        yield Relation(labels.pop(j), [labels[i] for i in used], bool(needs_constant))
         offset, noise = np.delete(offset, j), np.delete(noise, j)
         triangle = _triangle(np.delete(triangle, j, axis=1))
 

@@ -17,7 +17,7 @@ from fstensor.errors import InputError
 def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
     """The named columns as a finite (k, v) array, and the k labels. Names are looked up, never evaluated."""
     wanted = [str(name) for name in responses]
-    frame = _as_rows(data, wanted)
+    frame = as_rows(data, wanted)
     if not len(frame):
         raise InputError("The new data have no rows.")
     units, names = unit_labels(frame.index), frame.columns.tolist()
@@ -29,7 +29,7 @@ def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.I
     return np.stack([column.values for column in columns], axis=1), units
 
 
-def _as_rows(data: Any, responses: list[str]) -> pd.DataFrame:
+def as_rows(data: Any, responses: list[str]) -> pd.DataFrame:
     if isinstance(data, Mapping) and all(pd.api.types.is_scalar(value) for value in data.values()):
         return as_frame({name: [value] for name, value in data.items()})
     if isinstance(data, pd.Series):

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data import spelling
+from fstensor.data.cautions import warn
 from fstensor.data.files.dates import read_dates
 from fstensor.data.files.grid import Grid
 from fstensor.data.files.layout import Layout
 from fstensor.data.files.numerals import Numerals, decimal_mark
 from fstensor.data.names import quoted
-from fstensor.errors import warn
 
 
 def convert_columns(

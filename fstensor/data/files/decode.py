@@ -4,7 +4,8 @@ import codecs
 import re
 import unicodedata
 
-from fstensor.errors import InputError, warn
+from fstensor.data.cautions import warn
+from fstensor.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (

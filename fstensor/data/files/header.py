@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from fstensor.data import spelling
+from fstensor.data.cautions import warn
 from fstensor.data.files.grid import Grid
-from fstensor.errors import InputError, warn
+from fstensor.errors import InputError
 
 _VALUE = re.compile(f"{spelling.DATE_LIKE}|{spelling.NUMBER_LIKE}")
 _SAMPLE_ROWS = 300

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from fstensor.data.cautions import warn
 from fstensor.data.files.delimited import WHITESPACE, WIDE_GAPS
 from fstensor.data.files.grid import Grid
 from fstensor.data.files.header import Survey, find_header, is_value, is_word
 from fstensor.data.names import quoted
-from fstensor.errors import InputError, warn
+from fstensor.errors import InputError
 
 _RULE = r":?[-=]{3,}[-=+ ]*:?"
 _ROW_NAMES = ("", "Unnamed: 0", "rownames", "row.names")

@@ -9,10 +9,11 @@ from typing import IO, Any
 import pandas as pd
 
 from fstensor import limits
+from fstensor.data.cautions import warn
 from fstensor.data.files.decode import tidy
 from fstensor.data.files.grid import Grid, check_bytes, check_extent, collect
 from fstensor.data.names import match_name, quoted
-from fstensor.errors import InputError, warn
+from fstensor.errors import InputError
 
 # The loader takes 32 bytes for each cell, filled or not.
 _MOST_CELLS = limits.DENSE_BYTES // 32

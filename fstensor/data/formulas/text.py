@@ -1,13 +1,13 @@
-"""A formula's text to its responses and terms.
+"""A formula's text to code, and its left-hand side to responses.
 
 Each column name is first swapped for a plain identifier, so that any name works in any position.
 """
 
+import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from fstensor.data.names import folded, match_name
@@ -21,22 +21,9 @@ _STRING = re.compile(r"'[^']*'|\"[^\"]*\"")
 _CALL_OR_KEYWORD = re.compile(r"\s*(?:\(|=(?!=))")
 _NAMESPACES = ("np", "contr")
 _BARE_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_DOT = "_rest_"
-
-Term = tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """The right-hand side. A term is a product of expressions."""
-
-    intercept: bool
-    terms: tuple[Term, ...]
-    code: str
-
-    @property
-    def expressions(self) -> list[str]:
-        return list(dict.fromkeys(expression for term in self.terms for expression in term))
+_R_CALLS = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
+_R_WORDS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "pi": "np.pi"}
+DOT = "_rest_"
 
 
 def symbol(position: int) -> str:
@@ -53,8 +40,9 @@ def positions_in(code: str) -> list[int]:
     return list(dict.fromkeys(int(digits) for digits in _SYMBOL.findall(code)))
 
 
-def readable(code: str, names: Sequence[str]) -> str:
+def readable(code: str, names: Sequence[str] | Mapping[int, str]) -> str:
     """The code with its columns' plain names."""
+    code = re.sub(r"\bas_(?=(factor|numeric)\()", "as.", code).replace(DOT, ".")
     return _SYMBOL.sub(lambda match: names[int(match[1])], code)
 
 
@@ -64,18 +52,18 @@ def retyped(code: str, names: Sequence[str]) -> str:
 
 
 def has_dot(code: str) -> bool:
-    return _DOT in code
+    return DOT in code
 
 
 def fill_dot(code: str, positions: Sequence[int]) -> str:
     total = " + ".join(map(symbol, positions)) or "1"
-    return total if code == _DOT else code.replace(_DOT, f"({total})")
+    return total if code == DOT else code.replace(DOT, f"({total})")
 
 
 @lru_cache(maxsize=64)
 def split_formula(formula: str, names: tuple[str, ...]) -> tuple[str, str]:
     """The code to the left and to the right of the tilde."""
-    sides = [side.strip() for side in _split_outside_brackets(_encode(formula, names), "~")]
+    sides = [side.strip() for side in split_outside_brackets(encode(formula, names), "~")]
     if len(sides) != 2 or not all(sides):
         raise InputError(
             f"The formula {formula!r} needs one '~', with responses to its left and terms to its right: "
@@ -86,66 +74,56 @@ def split_formula(formula: str, names: tuple[str, ...]) -> tuple[str, str]:
 
 def parse_responses(code: str, names: Sequence[str]) -> list[str]:
     """One expression for each response."""
-    expressions = [piece.strip() for piece in _split_outside_brackets(code, "+")]
-    for expression in expressions:
-        if not re.fullmatch(r"[\w.]+(\(\s*\))?|\{\s*\}", _mask_brackets(expression)) or not positions_in(
-            expression
-        ):
-            text = readable(expression, names)
+    expressions = []
+    for piece in map(str.strip, split_outside_brackets(code, "+")):
+        outline = mask_brackets(piece)
+        if re.fullmatch(r"cbind\s*\(\s*\)", outline):
+            found = [part.strip() for part in split_outside_brackets(piece.partition("(")[2][:-1], ",")]
+        else:
+            found = [f"I({piece[1:-1]})" if piece.startswith("{") else piece]
+        if not re.fullmatch(r"[\w.]+(\s*\(\s*\))?|\{\s*\}", outline) or not all(map(positions_in, found)):
             raise InputError(
-                f"{text!r} is not a response. Join responses with '+', and put arithmetic in I(), "
-                "as in 'I(a / b) ~ x'."
+                f"{readable(piece, names)!r} is not a response. Join responses with '+', and put arithmetic "
+                "in I(), as in 'I(a / b) ~ x'."
             )
-    return [f"I({piece[1:-1]})" if piece.startswith("{") else piece for piece in expressions]
+        expressions += map(python_powers, found)
+    return expressions
 
 
-@lru_cache(maxsize=64)
-def parse_terms(code: str, names: tuple[str, ...]) -> Terms:
-    pieces = [piece.strip() for piece in code.split("+")]
-    if all(piece == "1" or _SYMBOL.fullmatch(piece) for piece in pieces):
-        # The commonest formulas are spared the import of formulaic.
-        return Terms(True, tuple((piece,) for piece in dict.fromkeys(pieces) if piece != "1"), code)
-    _refuse_lost_powers(code, names)
-
-    from formulaic import Formula, SimpleFormula
-
+def python_powers(code: str) -> str:
+    """The code with R's ^ as **, unless it is Python's "either" between comparisons."""
+    if "^" not in code:
+        return code
     try:
-        parsed = Formula(code)
-    except Exception as error:
-        reason = readable(str(error).partition("\n")[0], names)
-        raise InputError(f"The terms {readable(code, names)!r} cannot be read: {reason}") from error
-    if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"The terms {readable(code, names)!r} have several parts. Join terms with '+'.")
-    terms = [tuple(factor.expr for factor in term.factors) for term in parsed]
-    return Terms(("1",) in terms, tuple(term for term in terms if term != ("1",)), code)
+        operations = [node for node in ast.walk(ast.parse(code, mode="eval")) if isinstance(node, ast.BinOp)]
+    except SyntaxError:
+        return code
+    if all(isinstance(node.right, ast.Compare) for node in operations if isinstance(node.op, ast.BitXor)):
+        return code
+    return re.sub(rf"({_STRING.pattern})|\^", lambda match: match[1] or "**", code)
 
 
-def _refuse_lost_powers(code: str, names: Sequence[str]) -> None:
-    """In formula algebra x^2 is x, which nobody means."""
-    power = re.search(r"(_column\d+_)\s*(?:\^|\*\*)\s*(\d+)", _mask_brackets(code))
-    if power:
-        name = readable(power[1], names)
-        raise InputError(f"In a formula {name}^{power[2]} is just {name}. Write I({name}**{power[2]}).")
-
-
-def _mask_brackets(code: str) -> str:
+def mask_brackets(code: str) -> str:
     """The code with whatever is inside brackets blanked out."""
     depth, kept = 0, []
     for character in _STRING.sub(lambda match: " " * len(match[0]), code):
         depth -= character in ")]}"
         kept.append(" " if depth > 0 else character)
         depth += character in "([{"
+        if depth < 0:
+            break
     if depth:
         raise InputError("The brackets in the formula do not pair up.")
     return "".join(kept)
 
 
-def _split_outside_brackets(code: str, separator: str) -> list[str]:
-    cuts = [at for at, character in enumerate(_mask_brackets(code)) if character == separator]
+def split_outside_brackets(code: str, separator: str) -> list[str]:
+    cuts = [at for at, character in enumerate(mask_brackets(code)) if character == separator]
     return [code[start + 1 : stop] for start, stop in zip([-1, *cuts], [*cuts, len(code)], strict=True)]
 
 
-def _encode(formula: str, names: tuple[str, ...]) -> str:
+def encode(formula: str, names: tuple[str, ...]) -> str:
+    """The text with a symbol for each column that it names."""
     formula = unicodedata.normalize("NFC", formula)
     keys = {folded(name) for name in names}
     pieces, at = [], 0
@@ -177,13 +155,18 @@ def _next_piece(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
         if is_call and head != word and head in names and head not in _NAMESPACES:
             return column(head) + word.removeprefix(head), match.end()
         if is_call or head in (*_NAMESPACES, *_BARE_CONTRASTS) or keyword.iskeyword(word):
+            return _R_CALLS.get(word, word), match.end()
+        is_value = len(word) > 1 or formula[:at].rstrip().endswith("=")
+        if word in _R_WORDS and is_value:
+            return _R_WORDS[word], match.end()
+        if formula.endswith(".astype(", 0, at):
             return word, match.end()
         phrase = re.compile(r"[\w. ]+").match(formula, at) or match
         return column(phrase[0].strip()), phrase.end()
     if match := _NUMBER.match(formula, at):
         return match[0], match.end()
     is_dot = formula[at] == "." and not formula[:at].endswith((")", "`", "]"))
-    return _DOT if is_dot else formula[at], at + 1
+    return DOT if is_dot else formula[at], at + 1
 
 
 def _bare_name(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> str:

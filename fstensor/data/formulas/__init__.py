@@ -1,0 +1,1 @@
+"""A formula and the columns that it names, to a design matrix."""

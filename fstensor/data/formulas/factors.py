@@ -1,0 +1,106 @@
+"""Factors in a formula, and the contrasts that code them."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fstensor.data.columns import level_name
+from fstensor.data.names import quoted
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A contrast of formulaic's `contr`, by name."""
+
+    kind: str
+    args: tuple[Any, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Factor:
+    values: Any
+    contrast: Any = None
+    levels: Any = None
+    spans_constant: bool = True
+
+
+def _contrast(kind: str, /, *args: Any, **options: Any) -> Contrast:
+    return Contrast(kind, args, options)
+
+
+def _treatment(reference: Any = None) -> Contrast:
+    return Contrast("treatment", () if reference is None else (reference,))
+
+
+CONTR = SimpleNamespace(
+    **{
+        kind: partial(_contrast, kind)
+        for kind in ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+    }
+)
+BARE_CONTRASTS: dict[str, Any] = {
+    "Treatment": _treatment,
+    "Sum": CONTR.sum,
+    "Helmert": CONTR.helmert,
+    "Diff": CONTR.diff,
+    "Poly": CONTR.poly,
+}
+
+
+def categorical(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Factor:
+    if isinstance(data, Factor):
+        data, levels = data.values, data.levels if levels is None else levels
+    return Factor(data, contrasts() if callable(contrasts) else contrasts, levels, spans_intercept)
+
+
+def factor(x: Any, levels: Any = None) -> Factor:
+    return categorical(x, levels=levels)
+
+
+def relevel(x: Any, ref: Any) -> Factor:
+    return categorical(x, _treatment(ref))
+
+
+def hashed(data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False) -> Factor:
+    from formulaic.transforms import TRANSFORMS
+
+    codes = np.asarray(TRANSFORMS["hashed"](data, levels))
+    return categorical(codes, contrasts, levels=range(levels), spans_intercept=spans_intercept)
+
+
+def with_levels(factor: Factor) -> pd.Categorical:
+    """The values, with the levels that the formula lists if it lists any."""
+    values = pd.Categorical(factor.values)
+    if factor.levels is None:
+        return values
+    wanted = [level_name(level) for level in factor.levels]
+    values = values.rename_categories([level_name(level) for level in values.categories.tolist()])
+    if outside := [level for level in values.categories if level not in wanted]:
+        raise ValueError(f"the data have {quoted(outside)}, outside the levels that it lists")
+    return values.set_categories(wanted)
+
+
+def coding(contrast: Any, levels: list[str], reduced: bool) -> tuple[np.ndarray, list[str]]:
+    """A row for each level and a column for each term, and what each term adds to the factor's name."""
+    if contrast is None:
+        return np.eye(len(levels))[:, reduced:], [f"[{'T.' * reduced}{level}]" for level in levels[reduced:]]
+    from formulaic.transforms import ContrastsRegistry
+
+    if not isinstance(contrast, Contrast):
+        contrast = Contrast("custom", (contrast,))
+    args, options = contrast.args, contrast.options
+    if contrast.kind in ("treatment", "SAS"):
+        args, options = tuple(level_name(base) for base in (*args, *options.values())), {}
+        if args and args[0] not in levels:
+            raise ValueError(f"the baseline {args[0]!r} is not among the levels {quoted(levels)}")
+    coder = getattr(ContrastsRegistry, contrast.kind)(*args, **options)
+    matrix = coder.get_coding_matrix(levels, reduced_rank=reduced)
+    form = coder.get_factor_format(levels, reduced_rank=reduced)
+    return matrix.to_numpy(np.float64), [form.format(name="", field=label) for label in matrix.columns]
