@@ -74,7 +74,7 @@ def split_formula(formula: str, names: tuple[str, ...]) -> tuple[str, str]:
 
 def parse_responses(code: str, names: Sequence[str]) -> list[str]:
     """One expression for each response."""
-    expressions = []
+    expressions: list[str] = []
     for piece in map(str.strip, split_outside_brackets(code, "+")):
         outline = mask_brackets(piece)
         if re.fullmatch(r"cbind\s*\(\s*\)", outline):

@@ -191,7 +191,8 @@ class _Builder:
 
     def part(self, stored: dict[str, Any]) -> tuple[Part, Faults]:
         code, levels = stored["code"], stored.get("levels")
-        name, columns, faults = readable(code, self.names), {}, {}
+        name, columns = readable(code, self.names), {}
+        faults: Faults = {}
         for at in positions_in(code):
             if at not in self.columns:
                 self.columns[at] = new_column(self.frame, self.stored[at], list(self.names.values()))

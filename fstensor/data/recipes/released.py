@@ -99,7 +99,7 @@ def _level_order(name: str, factor: pd.Categorical, terms: list[str], X: np.ndar
     own = re.compile(
         rf"(?:^|:)(?:{re.escape(name)}|[\w.]+\({re.escape(name)}[,)][^:]*?)\[([THSD]\.)?(.*?)\](?=:|$)"
     )
-    marks = [(j, *match.groups()) for j, term in enumerate(terms) for match in own.finditer(term)]
+    marks = [(j, match[1], match[2]) for j, term in enumerate(terms) for match in own.finditer(term)]
     for j, _, label in marks:
         if label == ".L" and ":" not in terms[j]:
             return sorted(levels, key=lambda level: X[factor == level, j][0])

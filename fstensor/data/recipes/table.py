@@ -137,4 +137,4 @@ def _from_file(path: Any, text: list[str]) -> pd.DataFrame:
     with each_once(silent=True):
         keys = {folded(name) for name in text}
         present = [name for name in read_table(path).columns if folded(name) in keys] if text else []
-    return read_table(path, text=present or None)
+    return read_table(path, text=present)
