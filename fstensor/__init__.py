@@ -16,6 +16,8 @@ try:
     from fstensor.errors import ArchiveError, FstensorWarning, InputError
     from fstensor.plugin.block import Block
     from fstensor.plugin.contract import Output, Setup, monitor
+    from fstensor.plugin.model import Model
+    from fstensor.plugin.models import list_models, model
     from fstensor.plugin.registry import list_monitors
     from fstensor.plugin.step import Step
     from fstensor.tensor.hypotheses import around
@@ -30,6 +32,7 @@ __all__ = [
     "Block",
     "FstensorWarning",
     "InputError",
+    "Model",
     "Output",
     "Recommendation",
     "Setup",
@@ -38,8 +41,10 @@ __all__ = [
     "around",
     "bivariate_boxplot",
     "kernel",
+    "list_models",
     "list_monitors",
     "load_example",
+    "model",
     "monitor",
     "open_archive",
     "read_table",

@@ -2,8 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from numbers import Real
 from types import FrameType
+from typing import Any
+
+_OWN_PACKAGES = ("fstensor", "fstensor_models", "fstensor_monitors")
 
 
 class InputError(ValueError):
@@ -22,7 +26,7 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside fstensor."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fstensor":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FstensorWarning, stacklevel=level)
 
@@ -33,3 +37,16 @@ def listed(items: Iterable[object], most: int = 10) -> str:
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most:,} more"
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def whole_number(argument: str, value: Any, least: int, most: int) -> int:
+    number: bool = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and least <= value <= most and value == int(value)):
+        raise InputError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def choice(argument: str, value: Any, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise InputError(f"{argument} cannot be {value!r} here; choose from {listed(map(repr, allowed))}.")
+    return value

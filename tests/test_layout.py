@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import fstensor as fs
+from fstensor import toolkit
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["plot", "answer", "analysis", "archive", "tensor", "plugin", "data", "engine"]
@@ -26,17 +27,35 @@ def imports(folder):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_down(layer):
     above = [f"fstensor.{name}." for name in ["cli", "accessor", *LAYERS[: LAYERS.index(layer)]]]
-    barred = (*above, "fstensor_monitors", *(("xarray", "pandas", "dask") if layer == "engine" else ()))
+    barred = (
+        *above,
+        "fstensor_monitors",
+        "fstensor_models",
+        *(("xarray", "pandas", "dask") if layer == "engine" else ()),
+    )
     assert not [name for name in imports(f"fstensor/{layer}") if f"{name}.".startswith(barred)]
 
 
-def test_the_built_in_monitors_have_no_back_door():
-    assert {name for name in imports("plugins") if name.startswith("fstensor")} == {"fstensor"}
+def test_the_built_in_plugins_have_no_back_door():
+    public = {"fstensor", *(f"fstensor.toolkit.{name}" for name in toolkit.__all__)}
+    assert {name for name in imports("plugins") if name.partition(".")[0] == "fstensor"} <= public
     for file in (ROOT / "plugins").rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute):
-                assert not node.attr.startswith("_"), file
+                assert (
+                    not node.attr.startswith("_")
+                    or getattr(node.value, "id", None) == "self"
+                    or node.attr == "__init__"
+                ), file
                 assert getattr(node.value, "id", None) != "fs" or node.attr in fs.__all__, file
+
+
+def test_the_core_never_asks_what_a_model_is_called():
+    names = set(fs.list_models())
+    assert {"regression", "multivariate", "discriminant"} <= names
+    for file in (ROOT / "fstensor").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            assert not (isinstance(node, ast.Constant) and node.value in names), f"{file}:{node.lineno}"
 
 
 def test_importing_loads_no_plotting_library():
@@ -45,4 +64,12 @@ def test_importing_loads_no_plotting_library():
     )
     collecting, *loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert collecting == "True" and "xarray" in loaded
-    assert not {"holoviews", "bokeh", "matplotlib", "panel", "fstensor_monitors"} & set(loaded)
+    assert not {
+        "holoviews",
+        "bokeh",
+        "matplotlib",
+        "panel",
+        "fstensor_monitors",
+        "fstensor_models",
+        "sklearn",
+    } & set(loaded)

@@ -32,9 +32,14 @@ def envelope(ds: xr.Dataset, wanted: Any, q: float | Sequence[float] = QUANTILES
         values = np.broadcast_to(
             by_step[:, *[None] * (found.ndim - 3)], (*found.shape[:-1], len(levels))
         ).copy()
-        if found.attrs["reference"] == "normal" and "events" in ds and 0 in state.values("replicate"):
+        if found.attrs["reference"] == "normal" and _can_fit_null(state):
             warn_of_normal_bands(state, {h: null_model(state, h, state.n) for h in state.find_lam()})
     return labelled(state, xr.Variable((*found.dims[:-1], "quantile"), values, attrs), name, quantile=levels)
+
+
+def _can_fit_null(state: State) -> bool:
+    drawn_after_power = state.model.can("null") and state.model.can("power")
+    return drawn_after_power and "events" in state.ds and 0 in state.values("replicate")
 
 
 def closed_form(state: State, name: str, attrs: Any, levels: Array) -> Array:

@@ -4,6 +4,9 @@ With u = log y − log(centre), z = expm1(λu)/λ keeps its digits where y**λ �
 Yeo–Johnson is the same function of u = sign(y)·log(1 + |y|), with λ − 2 in place of λ where y < 0.
 The `kink` of a response is the u of y = 0: −inf for Box–Cox, and NaN for a response that Box–Cox
 cannot take, which is then used as it stands.
+
+A model without a constant cannot absorb the −1 of y**λ − 1, so Box–Cox is then the plain power
+z = exp(λu)/λ, which a kink of +inf stands for.
 """
 
 import math
@@ -47,6 +50,14 @@ def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature
         for i in range(u.size):
             z[i], w[i], curvature[i] = u[i], 0.0, 0.0
         return
+    if kink == math.inf:
+        if lam != 0.0:
+            for i in range(u.size):
+                z[i] = math.exp(lam * u[i]) / lam
+                w[i] = z[i] * (u[i] - 1.0 / lam)
+                curvature[i] = w[i] * (u[i] - 1.0 / lam) + z[i] / (lam * lam)
+            return
+        kink = -math.inf
     near, far = (lam - 2.0, lam) if kink > 0 else (lam, lam - 2.0)
     for i in range(u.size):  # branch-free, so it vectorises; the next loop mends the rest
         z[i], w[i], curvature[i] = _series_terms(u[i], near)
@@ -83,13 +94,16 @@ class Scale:
 
     centre: float
     kink: float
+    plain: bool = False
 
     @classmethod
-    def of(cls, y: Array, family: str, centred: bool) -> "Scale":
-        """Only a model with a constant can be `centred`; without one the printed formula applies."""
+    def of(cls, y: Array, family: str, centred: bool, plain: bool = False) -> "Scale":
+        """Only a model with a constant can be `centred`. Otherwise the power is `plain`, or as printed."""
         if family == "yeo-johnson":
             centre = lower_median(y) if centred else 0.0
             return cls(centre, -math.copysign(math.log1p(abs(centre)), centre))
+        if plain and not centred:
+            return cls(1.0, math.inf, True) if y.min() > 0 else cls(0.0, math.nan, True)
         return cls(lower_median(y) if centred else 1.0, -math.inf if y.min() > 0 else math.nan)
 
     @property
@@ -128,7 +142,8 @@ class Scale:
         ends = np.array([-1e300, 1e300])
         if not self.has_logs:
             return ends * np.inf
-        z = self.terms(ends, lam)[0]
+        with np.errstate(all="ignore"):
+            z = self.terms(ends, lam)[0]
         return np.where(np.abs(z) < 1e200, z, ends * np.inf)
 
     def invert(self, z: Array, lam: float, fold: bool = False) -> Array:
@@ -137,9 +152,11 @@ class Scale:
             return z + self.centre
         with np.errstate(all="ignore"):
             if math.isinf(self.kink):
+                origin = 0.0 if self.plain else 1.0
                 if fold and self.folds(lam):
-                    z = np.where(lam * z < -1, -2 / lam - z, z)
-                y = self.centre * np.exp(_shrink(z, lam))
+                    z = np.where(lam * z < -origin, -2 * origin / lam - z, z)
+                u = np.log(lam * z) / lam if self.plain and lam else _shrink(z, lam)
+                y = self.centre * np.exp(u)
                 return np.where((y > 0) & (y < np.inf), y, np.nan)
             near, far = (lam - 2, lam) if self.kink > 0 else (lam, lam - 2)
             past_kink = z - _grow(self.kink, near)
@@ -151,13 +168,28 @@ class Scale:
             y = np.sign(signed_log) * np.expm1(np.abs(signed_log))
             return np.where(np.isfinite(y), y, np.nan)
 
+    def reported(self, lam: float) -> tuple[float, float]:
+        """`gain` and `offset` such that gain·z + offset is the scale on which results are reported.
+
+        That is y at λ = 1, log y at 0, and else (y^λ − 1)/λ or its like; without a constant, y^λ.
+        """
+        if not self.has_logs:
+            return 1.0, self.centre
+        if self.plain:
+            return lam or 1.0, 0.0
+        if math.isinf(self.kink):
+            return self.centre**lam, _grow(math.log(self.centre), lam) + (lam == 1)
+        near = lam - 2 if self.kink > 0 else lam
+        gain = math.exp(-near * self.kink)
+        return gain, -gain * _grow(self.kink, near)
+
     def normalisation(self, lam: float, mean_log: Array) -> tuple[Array, float]:
         """`gain` and `offset` such that gain·(z + offset) is the papers' normalised response.
 
         `mean_log` is the mean of u over the units whose Jacobian normalises it.
         """
         if not self.has_logs:
-            return np.ones_like(mean_log), self.centre - 1
+            return np.ones_like(mean_log), 0.0 if self.plain else self.centre - 1
         with np.errstate(over="ignore"):
             jacobian = np.exp((1 - lam) * mean_log)
             if math.isinf(self.kink):

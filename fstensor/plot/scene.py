@@ -35,13 +35,6 @@ class Scene:
         self.followed = self.flagged[:_MOST_FOLLOWED]  # drawn in every view, however large n is
         self._records: dict[int, tuple[Array, Array]] = {}
 
-    def require(self, plot: str, *models: str, instead: str = "") -> None:
-        if self.state.model.name not in models:
-            raise InputError(
-                f"plot.{plot} applies to {listed(models)} searches, and this one is {self.state.model.name}. "
-                f"{instead}".strip()
-            )
-
     @cached_property
     def m(self) -> Array:
         """The steps of a plot along the search."""
@@ -84,7 +77,7 @@ class Scene:
             best = recommend(self.ds).lam
         except InputError:
             best = 1.0
-        return int(np.abs(self.state.power - np.asarray(best)).sum(axis=1).argmin())
+        return self.state.nearest_lam(best)
 
     def varied_power(self, hypothesis: int) -> Array:
         """The λ that tells this hypothesis from the others: under fs.around, that of the varied response."""
@@ -97,6 +90,8 @@ class Scene:
         return palette.of_power(self.varied_power(hypothesis))
 
     def lam_text(self, hypothesis: int) -> str:
+        if self.state.model.named_lam:
+            return plain(self.state.values("lam")[hypothesis])
         return short(f"λ = {power_text(self.state.power[hypothesis])}", 36)
 
     def title(self, hypothesis: int | None, *parts: str) -> str:

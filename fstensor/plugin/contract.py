@@ -9,8 +9,9 @@ from importlib import import_module
 from typing import Any, overload
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.models import MODELS
 from fstensor.errors import InputError, listed
+from fstensor.plugin import models as model_registry
+from fstensor.plugin.model import Model
 
 OWN_DIMS = ("unit", "term", "response", "group")
 REFERENCES = ("normal", "chi2", "boundary")
@@ -60,6 +61,7 @@ class Setup:
     power: Array  # (hypothesis, response)
     varied: tuple[str, ...]  # under fs.around, the response that each hypothesis varies; otherwise empty
     transformable: tuple[str, ...]  # the responses that the family can take
+    kind: type[Model] = Model  # the model's class, whose `can` says what it gives
 
     def require_transformable(self, monitor: str, responses: Sequence[str] | None = None) -> None:
         """Raise the usual error if Box–Cox cannot take one of these responses (default: all)."""
@@ -81,8 +83,9 @@ class Monitor:
     name: str
     long_name: str
     outputs: Outputs = field(repr=False)
-    models: tuple[str, ...]
+    named_models: tuple[str, ...] | None
     block: bool
+    needs: tuple[str, ...] = ()
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         return self.function(*args, **options)
@@ -91,13 +94,26 @@ class Monitor:
     def source(self) -> str:
         return f"{getattr(self.function, '__module__', '?')}.{getattr(self.function, '__name__', self.name)}"
 
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The models that it names, or else the installed ones that can do what it needs."""
+        if self.named_models is not None:
+            return self.named_models
+        return tuple(name for name, kind in model_registry.list_models().items() if self.suits(kind))
+
+    def suits(self, kind: type[Model]) -> bool:
+        named = self.named_models is None or kind.name in self.named_models
+        return named and all(any(map(kind.can, need.split(" or "))) for need in self.needs)
+
     def accepts(self, option: str) -> bool:
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
         return any(p.name == option or p.kind is p.VAR_KEYWORD for p in parameters)
 
     def declare(self, setup: Setup, options: Mapping[str, Any]) -> dict[str, Output]:
         """The outputs for this analysis, or the error that says why there can be none."""
-        if setup.model not in self.models:
+        if setup.kind.missing:
+            raise InputError(setup.kind.missing)
+        if not self.suits(setup.kind):
             raise InputError(
                 f"Monitor {self.name!r} applies to {listed(self.models)} searches, "
                 f"and this one is {setup.model}."
@@ -145,6 +161,7 @@ def monitor(
     tail: str | None = ...,
     outputs: Outputs | None = ...,
     models: Sequence[str] | None = ...,
+    needs: Sequence[str] = ...,
     block: bool = ...,
 ) -> Callable[[Callable[..., Any]], Monitor]: ...
 def monitor(
@@ -159,26 +176,48 @@ def monitor(
     tail: str | None = None,
     outputs: Outputs | None = None,
     models: Sequence[str] | None = None,
+    needs: Sequence[str] = (),
     block: bool = False,
 ) -> Monitor | Callable[[Callable[..., Any]], Monitor]:
     """Make a function of one `Step`, or with `block=True` of one `Block`, into a monitor.
 
     `dims`, `reference`, `df` and `tail` describe a single output, as in `Output`. For several, pass
     `outputs`: a mapping from name to `Output`, or a function of the `Setup` and the options that returns one.
+
+    Args:
+        function: The function, when this decorates it with no arguments.
+        name: The variable's name; by default the function's.
+        long_name: Its label in plots.
+        dims: Its own dimensions, from "unit", "term", "response" and "group".
+        reference: Its null distribution: "normal", "chi2" or "boundary".
+        df: The degrees of freedom of "chi2".
+        tail: The side that is evidence: "both", "upper" or "lower".
+        outputs: For several variables, as above.
+        models: The names of the only models that it suits.
+        needs: What a model must be able to do, such as "residual" or "deletion".
+        block: Whether it takes a `Block`.
+
+    Example:
+        >>> @fs.monitor(long_name="Largest residual", tail="upper", needs="residual")
+        ... def largest(step):
+        ...     return float(abs(step.residual[step.in_subset]).max())
     """
     if outputs is not None and (dims or reference or df or tail):
         raise InputError("With outputs=, give dims, reference, df and tail to each Output.")
-    suited = tuple(MODELS) if models is None else (models,) if isinstance(models, str) else tuple(models)
-    _check_choices("models", suited, tuple(MODELS))
+    suited = None if models is None else _words(models)
 
     def decorate(function: Callable[..., Any]) -> Monitor:
         own_name = name or getattr(function, "__name__", "")
         _check_name(own_name)
         title = long_name or own_name.replace("_", " ")
         declared = {own_name: Output(title, dims, reference, df, tail)} if outputs is None else outputs
-        return Monitor(function, own_name, title, declared, suited, block)
+        return Monitor(function, own_name, title, declared, suited, block, _words(needs))
 
     return decorate if function is None else decorate(function)
+
+
+def _words(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def _check_name(name: str) -> None:

@@ -6,32 +6,57 @@ from functools import cached_property
 import numpy as np
 
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import replay
 from fstensor.engine.stepping.record import advance
-from fstensor.plugin.block import Block, Fit, read_only
+from fstensor.errors import InputError
+from fstensor.plugin.block import Block, StepFit, read_only
+
+# Values per unit that are computed ahead for the steps to come.
+_AHEAD = 2**20
 
 
 class _Shared:
     """What the steps of a block have in common, computed when the first of them asks."""
 
     def __init__(self, block: Block) -> None:
-        self.block = block
+        self.block, self.problem = block, block.model.problem
+        self._runs: dict[str, tuple[tuple[int, int], Array]] = {}
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> StepFit:
         return self.block.fit()
 
     @cached_property
-    def working(self) -> tuple[Array, Array, Array, Array]:
-        """Coefficients for the working scale, the subset's mean log, and the normalisation."""
-        fits = self.block._replay("coef")
-        return fits.coef, fits.mean_log, *self.block._problem.normalisation(self.block._lam, fits.mean_log)
+    def params(self) -> Array:
+        return self.block.params()
 
     @cached_property
-    def w(self) -> Array:
+    def least_squares(self) -> Array:
+        """Coefficients for the working scale."""
         block = self.block
-        z_size, w_size = block._problem.sizes(block._lam)
-        values = block._problem.transformed(block._logs, block._lam, constructed=True)
-        return values[:, len(z_size) :] * (w_size / z_size)[:, None]
+        return replay(self.problem.design, block.working, block.logs, block.searches, "coef").coef
+
+    @cached_property
+    def zw(self) -> tuple[Array, Array]:
+        """Each (replicate, unit, response), unweighted, and in one unit."""
+        block, problem = self.block, self.problem
+        if not block.model.can("power"):
+            raise InputError(f"The model {block.model.name!r} does not transform its response: use step.y.")
+        z_size, w_size = problem.sizes(block.power)
+        z, w = np.split(self.unweighted(problem.transformed(block.logs, block.power, constructed=True)), 2, 1)
+        return z.swapaxes(1, 2), w.swapaxes(1, 2) * (w_size / z_size)
+
+    def unweighted(self, values: Array) -> Array:
+        return values if self.problem.root_weights is None else values / self.problem.root_weights
+
+    def per_unit(self, method: str, search: int, slot: int) -> Array:
+        """One step's share of a dense result of the block."""
+        length = max(1, _AHEAD // len(self.block.X))
+        first = slot - slot % length
+        if method not in self._runs or self._runs[method][0] != (search, first):
+            run = self.block.at(self.block.m[first : first + length], slice(search, search + 1))
+            self._runs[method] = (search, first), getattr(run, method)()[0]
+        return self._runs[method][1][slot - first].copy()
 
 
 class Step:
@@ -56,32 +81,50 @@ class Step:
 
     @cached_property
     def z(self) -> Array:
-        _, _, gain, offset = self._shared.working
-        return _by_response(gain[self._at] * (self._block._z[self._at[0]].T + offset))
+        z, (_, gain, offset) = self._shared.zw[0][self._at[0]], self._normalisation
+        return _by_response(gain * (z + offset))
 
     @cached_property
     def w(self) -> Array:
         """The constructed variable ∂z/∂λ, up to a constant where X spans one."""
-        _, mean_log, gain, _ = self._shared.working
-        z, w = self._block._z[self._at[0]].T, self._shared.w[self._at[0]].T
-        return _by_response(gain[self._at] * (w - mean_log[self._at] * z))
+        z, w = (values[self._at[0]] for values in self._shared.zw)
+        mean_log, gain, _ = self._normalisation
+        return _by_response(gain * (w - mean_log * z))
 
     @cached_property
     def coef(self) -> Array:
         return _by_response(self._shared.fit.coef[self._at].copy())
 
     @cached_property
+    def params(self) -> Array:
+        """The model's estimates from the subset, in one dimension."""
+        return self._shared.params[self._at].copy()
+
+    @cached_property
+    def distance(self) -> Array:
+        """How far each unit lies from the fit, by the model's own measure."""
+        return self._shared.per_unit("distance", *self._at)
+
+    @cached_property
     def residual(self) -> Array:
-        """z − X·coef, computed without the cancellation that the subtraction can have."""
-        coef, _, gain, _ = self._shared.working
-        fitted = coef[self._at] @ self._block._problem.design.columns
-        return _by_response(gain[self._at] * (self._block._z[self._at[0]] - fitted).T)
+        """In a linear model z − X·coef, without the cancellation of that subtraction; else the model's."""
+        shared = self._shared
+        if not self._block.model.can("linear"):
+            return _by_response(shared.per_unit("residual", *self._at))
+        fitted = shared.least_squares[self._at] @ shared.problem.design.columns
+        residual = shared.unweighted(self._block.working[self._at[0]] - fitted)
+        return _by_response(self._normalisation[1] * residual.T)
+
+    @cached_property
+    def _normalisation(self) -> tuple[Array, Array, Array]:
+        mean_log = self._block.logs[self._at[0]][:, self.in_subset].mean(axis=1)
+        return mean_log, *self._shared.problem.normalisation(self._block.power, mean_log)
 
 
 def steps_of(block: Block) -> Iterator[Step]:
     """Every step of every search, search by search."""
     shared = _Shared(block)
-    for search, events in enumerate(block._searches.events):
+    for search, events in enumerate(block.searches.events):
         member, position, size = np.zeros(len(block.X), dtype=np.bool_), 0, 0
         for slot, m in enumerate(block.m.tolist()):
             position, size = advance(events, position, size, m, member), m

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fstensor.engine.linear.simulation import NullModel
+from fstensor.engine.null import NormalNull, Null
 from fstensor.errors import InputError, listed, warn
 from fstensor.tensor.hypotheses import label
 from fstensor.tensor.schema import State
@@ -14,8 +14,8 @@ LOW_R2 = 0.5
 _CLOSE, _HOPELESS = 3.0, -2.3
 
 
-def check_can_simulate(state: State, nulls: list[NullModel], fold: bool) -> None:
-    for null in nulls:
+def check_can_simulate(state: State, nulls: list[Null], fold: bool) -> None:
+    for null in (one for one in nulls if isinstance(one, NormalNull)):
         where = f"Cannot simulate at λ = {label(null.lam)}"
         if not (np.diagonal(null.roots, axis1=1, axis2=2) > 0).all():
             raise InputError(
@@ -33,17 +33,17 @@ def check_can_simulate(state: State, nulls: list[NullModel], fold: bool) -> None
             )
 
 
-def normal_band_cautions(state: State, nulls: Mapping[int, NullModel]) -> list[str]:
+def normal_band_cautions(state: State, nulls: Mapping[int, Null]) -> list[str]:
     """Sentences on why ±2.58 is not the 99% band for these hypotheses, if it is not."""
-    cautions = []
-    weak = {label(null.lam): null.r2[0] for null in nulls.values() if null.r2[0] < LOW_R2}
-    if weak and state.model.name == "regression":
+    cautions, normal = [], [null for null in nulls.values() if isinstance(null, NormalNull)]
+    weak = {label(null.lam): null.r2[0] for null in normal if null.r2[0] < LOW_R2}
+    if weak and state.model.can("deletion"):
         cautions.append(
             f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), "
             "so the score varies more than normal bands suggest, most of all at the end of the search. "
             "Judge it by simulated envelopes."
         )
-    if close := [label(null.lam) for null in nulls.values() if null.margin().min() < _CLOSE]:
+    if close := [label(null.lam) for null in normal if null.margin().min() < _CLOSE]:
         cautions.append(
             f"At λ = {listed(close)} some fitted values lie within 3 standard deviations of the edge of "
             "what the transformation can reach. Simulation redraws values beyond it, the errors cannot be "
@@ -52,6 +52,6 @@ def normal_band_cautions(state: State, nulls: Mapping[int, NullModel]) -> list[s
     return cautions
 
 
-def warn_of_normal_bands(state: State, nulls: Mapping[int, NullModel]) -> None:
+def warn_of_normal_bands(state: State, nulls: Mapping[int, Null]) -> None:
     for caution in normal_band_cautions(state, nulls):
         warn(caution)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fstensor.engine.compiling import Array
-from fstensor.errors import InputError, listed
+from fstensor.errors import InputError, choice, listed
+from fstensor.plugin.model import Model
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,22 @@ class Hypotheses:
     varied: tuple[str, ...] = ()
 
 
-def hypotheses(lam: Any, responses: tuple[str, ...], default: tuple[float, ...]) -> Hypotheses:
+def hypotheses(lam: Any, responses: tuple[str, ...], model: type[Model]) -> Hypotheses:
+    found = _named(lam, model) if model.named_lam else _numeric(lam, responses, model.default_lam)
+    if (repeated := pd.Index(found.labels).duplicated()).any():
+        raise InputError(f"lam gives {listed(found.labels[repeated])} more than once.")
+    return found
+
+
+def _named(lam: Any, model: type[Model]) -> Hypotheses:
+    names = list(model.default_lam if lam is None else lam if _is_list(lam) else [lam])
+    if not names:
+        raise InputError("lam is empty: give at least one value.")
+    power = [[model.named_lam[choice("lam", name, list(model.named_lam))]] for name in names]
+    return Hypotheses(np.array(list(map(str, names)), dtype=object), np.array(power, dtype=np.float64))
+
+
+def _numeric(lam: Any, responses: tuple[str, ...], default: tuple[float, ...]) -> Hypotheses:
     v, varied = len(responses), []
     if lam is None:
         vectors = [vector(value, responses) for value in default]
@@ -54,8 +70,6 @@ def hypotheses(lam: Any, responses: tuple[str, ...], default: tuple[float, ...])
             f"{name}={number(row[responses.index(name)])}" for name, row in zip(varied, power, strict=False)
         ]
         labels = np.array(texts or [label(row) for row in power], dtype=object)
-    if (repeated := pd.Index(labels).duplicated()).any():
-        raise InputError(f"lam gives {listed(labels[repeated])} more than once.")
     return Hypotheses(labels, power, tuple(varied))
 
 

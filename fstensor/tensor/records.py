@@ -6,11 +6,11 @@ import numpy as np
 
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
-from fstensor.engine.models import model_of
 from fstensor.engine.problem import Problem
 from fstensor.engine.stepping.record import is_complete, is_sound, widened
 from fstensor.errors import InputError
 from fstensor.plugin.block import Block
+from fstensor.plugin.model import Model
 from fstensor.tensor.schema import State
 
 
@@ -18,7 +18,7 @@ from fstensor.tensor.schema import State
 class Reader:
     """All that a task needs, beside its share of the records and responses, to examine searches."""
 
-    problem: Problem
+    model: Model
     steps: Array
     power: Array
     search_power: Array
@@ -27,7 +27,11 @@ class Reader:
 
     @classmethod
     def of(cls, state: State) -> "Reader":
-        return cls(state.problem, state.steps, state.power, state.search_power, state.responses, state.varied)
+        return cls(state.bound, state.steps, state.power, state.search_power, state.responses, state.varied)
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
 
     def complete(self, events: Array, y: Array, hypothesis: int) -> Array:
         """The records (search, event) in full: one that outgrew its room is run again from its start."""
@@ -39,9 +43,9 @@ class Reader:
             )
         cut_short = np.flatnonzero(~is_complete(records, self.problem.shape[0]))
         if cut_short.size:
-            z = self.problem.transformed(self.problem.logs(y[cut_short]), self.search_power[hypothesis])
-            starts = records[cut_short, : self.steps[0]] - 1
-            again = model_of(self.problem).search_in_full(self.problem, z, starts, self.steps)
+            power, starts = self.search_power[hypothesis], records[cut_short, : self.steps[0]] - 1
+            z = self.model.working(y[cut_short], power)
+            again = search_in_full(self.model, z, power, starts.astype(np.int64), self.steps)
             records = widened(records, again.shape[1])
             records[cut_short] = widened(again, records.shape[1])
         return records
@@ -49,7 +53,21 @@ class Reader:
     def block(self, events: Array, y: Array, hypothesis: int, m: Array) -> Block:
         searches = Searches(self.complete(events, y, hypothesis), self.steps, np.array(m, dtype=np.int64))
         varied = self.varied[hypothesis] if self.varied else None
-        return Block(self.problem, searches, y, self.power[hypothesis], self.responses, varied)
+        return Block(self.model, searches, y, self.power[hypothesis], self.responses, varied)
+
+
+def search_in_full(model: Model, z: Array, lam: Array, starts: Array, steps: Array) -> Array:
+    """Complete records, as wide as the longest needs."""
+    n = model.problem.shape[0]
+    events = model.search(z, lam, starts, steps, 4 * n)
+    while (cut_short := np.flatnonzero(~is_complete(events, n))).size:
+        if events.shape[1] > n * len(steps):
+            raise InputError(
+                f"The search of the model {model.name!r} does not reach m = n, whatever its room."
+            )
+        events = widened(events, 4 * events.shape[1])
+        events[cut_short] = model.search(z[cut_short], lam, starts[cut_short], steps, events.shape[1])
+    return np.ascontiguousarray(events[:, : np.count_nonzero(events, axis=1).max()])
 
 
 def one_search(state: State, hypothesis: int, replicate: int = 0) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The Dataset's variables, and the reading of a Dataset, sliced or not, back into the engine's terms."""
 
+import json
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.engine.compiling import Array
-from fstensor.engine.models import MODELS, Model
 from fstensor.engine.problem import Groups, Problem
 from fstensor.engine.starting.starts import Start
 from fstensor.errors import InputError, listed
+from fstensor.plugin import models
 from fstensor.plugin.contract import Setup
+from fstensor.plugin.model import Model
 
 FORMAT_VERSION = 1
 FORMAT_ATTR = "fstensor_format_version"
@@ -36,6 +38,7 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "entry_step": (("lam", "unit", "replicate"), "Step at which the unit last joined"),
     "y": (("unit", "response"), "Observed response"),
     "X": (("unit", "term"), "Design matrix"),
+    "weights": (("unit",), "Weight"),
     "power": (("lam", "response"), "λ under test"),
     "search_power": (("lam", "response"), "λ on whose scale the units are ordered"),
     "varied": (("lam",), "The response whose λ is varied"),
@@ -53,6 +56,11 @@ def variable(name: str, data: Any) -> xr.Variable:
     return xr.Variable(dims, data, {"long_name": long_name})
 
 
+def column_variable(role: str) -> tuple[str, tuple[str, str]]:
+    """The name and the dimensions of one of a model's further inputs."""
+    return f"model_{role}", ("unit", f"{role}_column")
+
+
 def event_dtype(n: int) -> type[np.signedinteger]:
     return np.int16 if n < 32_000 else np.int32
 
@@ -66,15 +74,13 @@ class State:
                 "This Dataset does not come from fs.search, or an operation has dropped its attributes "
                 "(xr.set_options(keep_attrs=True) keeps them)."
             )
-        if ds.attrs["model"] not in MODELS:
-            raise InputError(f"This version of fstensor has no model called {ds.attrs['model']!r}.")
         self.ds = ds
-        self.model: Model = MODELS[ds.attrs["model"]]
+        self.model: type[Model] = models.stored(ds.attrs)
         self.n = int(ds.attrs["n_units"])
 
-    def data(self, name: str) -> Any:
+    def data(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
         """A variable's array, lazy or not, with the schema's dimensions even where a label was selected."""
-        dims = SCHEMA[name][0]
+        dims = dims or SCHEMA[name][0]
         if name not in self.ds.variables:
             raise InputError(f"This needs {name!r}, which has been dropped from the Dataset.")
         found = self.ds.variables[name]
@@ -103,15 +109,41 @@ class State:
     @cached_property
     def problem(self) -> Problem:
         self.require_whole("unit", "response", "term")
-        groups = None
+        groups, attrs = None, self.ds.attrs
         if self.group_labels:
             self.require_whole("group")
             codes = pd.Index(self.group_labels).get_indexer(self.values("unit_group"))
-            attrs = self.ds.attrs
             groups = Groups(
                 codes, attrs["covariance"] == "pooled", bool(attrs["balance"]), self.values("prior")
             )
-        return Problem(self.values("y"), self.values("X"), self.ds.attrs["family"], groups)
+        return Problem(
+            self.values("y"),
+            self.values("X"),
+            attrs["family"],
+            groups,
+            weights=self.values("weights") if attrs.get("weighted") else None,
+            columns={
+                role: np.asarray(self.data(*column_variable(role)))
+                for role in json.loads(attrs.get("model_columns", "[]"))
+            },
+            options=json.loads(attrs.get("model_options", "{}")),
+            plain=bool(attrs.get("plain_power")),
+            model=self.model,
+        )
+
+    @cached_property
+    def bound(self) -> Model:
+        """The model with its data."""
+        return self.model(self.problem)
+
+    def require(self, what: str, *abilities: str, instead: str = "") -> None:
+        """Raise unless the model has one of these abilities."""
+        if self.model.missing:
+            raise InputError(self.model.missing)
+        if not any(map(self.model.can, abilities)):
+            able = [name for name, kind in models.list_models().items() if any(map(kind.can, abilities))]
+            message = f"{what} applies to {listed(able)} searches, and this one is {self.model.name}."
+            raise InputError(f"{message} {instead}".strip())
 
     @cached_property
     def steps(self) -> Array:
@@ -168,7 +200,8 @@ class State:
             self.group_labels,
             self.power.copy(),
             self.varied,
-            transformable,
+            transformable if self.model.can("power") else (),
+            self.model,
         )
 
     def robust_start(self, size: int | None = None) -> Start:
@@ -196,6 +229,10 @@ class State:
             if gaps.size and gaps.min() < 1e-9:
                 return [int(gaps.argmin())]
         raise InputError(f"The Dataset has no λ = {lam!r}; it has {listed(map(repr, labels))}.")
+
+    def nearest_lam(self, lam: Any) -> int:
+        power = self.model.named_lam[lam] if isinstance(lam, str) else np.asarray(lam)
+        return int(np.abs(self.power - power).sum(axis=1).argmin())
 
     def one_lam(self, lam: Any = None) -> int:
         if len(found := self.find_lam(lam)) != 1:

@@ -1,9 +1,6 @@
 """`fs.search`: from a table to the Dataset."""
 
 import json
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,28 +9,29 @@ import xarray as xr
 
 from fstensor import limits
 from fstensor._version import __version__
-from fstensor.data import Prepared, prepare
+from fstensor.data import Prepared
 from fstensor.engine.compiling import Array
-from fstensor.engine.models import Model, model_of
 from fstensor.engine.problem import Problem
 from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping.record import schedule, widened
+from fstensor.engine.stepping.record import schedule
 from fstensor.engine.transform import FAMILIES
-from fstensor.errors import InputError
+from fstensor.errors import InputError, choice, whole_number
+from fstensor.plugin.model import Model, Request
+from fstensor.plugin.models import model_of, provenance
 from fstensor.tensor import arguments
-from fstensor.tensor.arguments import choice, whole_number
 from fstensor.tensor.hypotheses import Hypotheses, hypotheses, vector
-from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State, event_dtype, variable
+from fstensor.tensor.observed import run_searches as run_searches
+from fstensor.tensor.posing import pose
+from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State, column_variable, event_dtype, variable
 from fstensor.tensor.views import views
-
-# Values of z that one batch of random starts may hold.
-_BATCH_VALUES = 2**18
 
 
 def search(
     data: Any = None,
-    formula: str | None = None,
+    formula: str | list[str] | None = None,
     *,
+    model: Any = None,
+    weights: Any = None,
     y: Any = None,
     X: Any = None,
     intercept: bool = True,
@@ -51,12 +49,15 @@ def search(
     balance: bool = True,
     priors: Any = None,
     missing: str = "raise",
+    **options: Any,
 ) -> xr.Dataset:
     """Run a forward search for each λ, and return them as a Dataset indexed by (lam, m, unit, replicate).
 
     Args:
         data: A pandas or Polars DataFrame, a mapping of columns, a one-dimensional Dataset, or a path.
         formula: Such as "y ~ a + b" or "y1 + y2 ~ 1". Left out, every numeric column is a response.
+        model: A name from `fs.list_models()`, or a class. Left out, it is a linear model with normal errors.
+        weights: A column or array of positive weights, each inversely proportional to its unit's variance.
         y, X, intercept: Arrays in place of `data`. A constant is added unless X spans one.
         lam: The hypotheses: numbers for one response; vectors, a mapping or `fs.around` for several.
         family: "box-cox" or "yeo-johnson".
@@ -72,17 +73,25 @@ def search(
         balance: Keep the groups' fractions in the subset equal.
         priors: One probability per group; by default their shares of the data.
         missing: "raise", or "drop" to leave out incomplete units with a warning.
+        **options: The model's own options.
+
+    Example:
+        >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load")
+        >>> ds.fs.recommend().power
+        0.0
     """
-    table = prepare(data, formula, y=y, X=X, groups=groups, intercept=intercept, missing=missing)
-    grouping = arguments.grouping(table, covariance, balance, priors)
-    problem = Problem(table.y, table.X, choice("family", family, FAMILIES), grouping)
-    model, (n, p, v) = model_of(problem), problem.shape
-    tested = hypotheses(lam, table.responses, model.default_lam)
+    released = {"covariance": (covariance, "pooled"), "balance": (balance, True), "priors": (priors, None)}
+    options |= {name: value for name, (value, usual) in released.items() if not _same(value, usual)}
+    request = Request(data, formula, y, X, groups, weights, intercept, missing)
+    table, problem = pose(request, model, choice("family", family, FAMILIES), options, search.__annotations__)
+    bound, (n, p, v) = model_of(problem), problem.shape
+    tested = hypotheses(lam, table.responses, problem.model)
     search_power = tested.power.copy()
     if search_lam is not None:
-        search_power[:] = vector(search_lam, table.responses, "search_lam")
-    powers = np.vstack([tested.power, search_power])
-    arguments.check_transformable(problem, table.y, powers, table.responses, table.units)
+        named = problem.model.named_lam
+        order = named[choice("search_lam", search_lam, list(named))] if named else search_lam
+        search_power[:] = vector(order, table.responses, "search_lam")
+    arguments.check_powers(bound, np.vstack([tested.power, search_power]), table.responses, table.units)
 
     n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
     n_starts = whole_number(
@@ -90,7 +99,7 @@ def search(
     )
     if n_starts > 1 and start is None:
         start = "random"
-    kind, size, given = _starting(model, problem, table, start, start_size)
+    kind, size, given = _starting(bound, table, start, start_size)
     if n_starts > 1 and kind != "random":
         raise InputError(f'n_starts={n_starts} needs start="random": any other start is the same every time.')
     begin = Start(problem, kind, size, n_subsets, arguments.seed_of(seed), refine=True)
@@ -101,7 +110,7 @@ def search(
     attrs: dict[str, Any] = {
         FORMAT_ATTR: FORMAT_VERSION,
         "fstensor_version": __version__,
-        "model": model.name,
+        **provenance(problem.model),
         "formula": table.formula,
         "intercept": int(bool(intercept)),
         "family": family,
@@ -117,48 +126,28 @@ def search(
         "n_terms": p,
         "n_responses": v,
         "n_steps": len(steps),
+        "plain_power": 1,
+        "weighted": int(problem.weights is not None),
+        "model_columns": json.dumps(list(problem.columns)),
+        "model_options": json.dumps(dict(problem.options), ensure_ascii=False),
     }
-    if grouping is not None:
-        attrs |= {"groups": table.group_column, "covariance": covariance, "balance": int(grouping.balanced)}
+    if (grouping := problem.groups) is not None:
+        attrs |= {
+            "groups": table.group_column,
+            "covariance": "pooled" if grouping.pooled else "separate",
+            "balance": int(grouping.balanced),
+        }
     ds = _dataset(table, problem, tested, search_power, steps, events, attrs)
     return ds.assign(views(State(ds)))
 
 
-def run_searches(
-    start: Start, powers: Array, steps: Array, n_starts: int = 1, given: Array | None = None
-) -> Array:
-    """Complete records (hypothesis, start, event) of searches of the observed data."""
-    problem, model = start.problem, model_of(start.problem)
-    u = problem.logs(problem.y[None])
-    distinct, copy_of = np.unique(powers, axis=0, return_inverse=True)
-    batches = np.array_split(np.arange(n_starts), min(n_starts, 1 + n_starts * u.size // _BATCH_VALUES))
-
-    def run(task: tuple[Array, Array]) -> Array:
-        power, replicates = task
-        z = np.repeat(problem.transformed(u, power), len(replicates), axis=0)
-        first = model.first_subsets(start, z, replicates) if given is None else given[None]
-        return model.search_in_full(problem, z, first, steps)
-
-    records = _in_threads(run, [(power, batch) for power in distinct for batch in batches])
-    room = max(record.shape[1] for record in records)
-    events = np.vstack([widened(record, room) for record in records]).reshape(len(distinct), n_starts, room)
-    return events[copy_of.ravel()]
+def _same(value: Any, usual: Any) -> bool:
+    return value is usual or (isinstance(value, str | int | np.bool_) and value == usual)
 
 
-def _in_threads(function: Callable[[Any], Array], tasks: list[Any]) -> list[Array]:
-    if len(tasks) == 1:
-        return [function(tasks[0])]
-    pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
-    try:
-        return list(pool.map(function, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _starting(
-    model: Model, problem: Problem, table: Prepared, start: Any, size: int | None
-) -> tuple[str, int, Array | None]:
+def _starting(model: Model, table: Prepared, start: Any, size: int | None) -> tuple[str, int, Array | None]:
     """The kind of start, its size, and its rows if the user gave them."""
+    problem = model.problem
     least = model.smallest_start(problem)
     if start is None or isinstance(start, str):
         kind = choice("start", model.starts[0] if start is None else start, model.starts)
@@ -168,7 +157,7 @@ def _starting(
     rows = arguments.given_start(start, table.units, least)
     if size is not None and size != len(rows):
         raise InputError(f"start names {len(rows)} units, but start_size is {size!r}. Leave start_size out.")
-    arguments.check_start_covers(problem, table, rows)
+    model.check_start(rows, table.terms)
     return "given", len(rows), rows
 
 
@@ -197,8 +186,8 @@ def _dataset(
         "row": np.arange(n, dtype=np.int32),
     }
     data = {
-        "y": table.y,
-        "X": table.X,
+        "y": problem.y,
+        "X": problem.X,
         "power": tested.power,
         "search_power": search_power,
         "events": events.astype(event_dtype(n)),
@@ -209,7 +198,12 @@ def _dataset(
     if problem.groups is not None and table.group_labels is not None:
         coords["group"] = _labels(table.group_labels)
         data |= {"unit_group": coords["group"][problem.groups.codes], "prior": problem.groups.priors}
+    if problem.weights is not None:
+        data["weights"] = problem.weights
     variables = {name: variable(name, values) for name, values in data.items()}
+    for role, values in problem.columns.items():
+        name, dims = column_variable(role)
+        variables[name] = xr.Variable(dims, values, {"long_name": f"The model's {role}"})
     # Column names can hold anything, and netCDF's variable names cannot.
     for number, (column, values) in enumerate(table.inputs.items(), start=1):
         variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})

@@ -10,12 +10,11 @@ import xarray as xr
 
 from fstensor import limits
 from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.linear.simulation import NullModel
-from fstensor.engine.models import model_of
+from fstensor.engine.null import Null
 from fstensor.engine.starting.starts import Start
 from fstensor.engine.stepping.record import widened
 from fstensor.errors import InputError, listed
+from fstensor.plugin.model import Model
 from fstensor.tensor.arguments import choice, seed_of, whole_number
 from fstensor.tensor.cautions import check_can_simulate, warn_of_normal_bands
 from fstensor.tensor.graph import (
@@ -28,14 +27,13 @@ from fstensor.tensor.graph import (
     state_fingerprint,
 )
 from fstensor.tensor.monitor import add_monitors, monitors_in
-from fstensor.tensor.records import one_search
+from fstensor.tensor.records import one_block
 from fstensor.tensor.schema import SCHEMA, State, event_dtype, variable
 from fstensor.tensor.views import views
 
 
-def null_model(state: State, hypothesis: int, fit_at: int, slope_scale: float = 1.0) -> NullModel:
-    search = Searches(one_search(state, hypothesis)[0], state.steps, np.array([fit_at]))
-    return NullModel.fit(state.problem, state.power[hypothesis], search, slope_scale)
+def null_model(state: State, hypothesis: int, fit_at: int, slope_scale: float = 1.0) -> Null:
+    return state.bound.null(one_block(state, hypothesis, [fit_at]), slope_scale)
 
 
 def simulate(
@@ -81,7 +79,7 @@ def simulate(
     return study
 
 
-def _replicates(state: State, nulls: list[NullModel], count: int, options: dict[str, Any]) -> dict[str, Any]:
+def _replicates(state: State, nulls: list[Null], count: int, options: dict[str, Any]) -> dict[str, Any]:
     """The observed replicates, followed by `count` simulated ones."""
     problem, (n, _, v) = state.problem, state.problem.shape
     observed = np.flatnonzero(~state.values("simulated"))
@@ -98,7 +96,7 @@ def _replicates(state: State, nulls: list[NullModel], count: int, options: dict[
     head = min(count, size - first % size)  # so that blocks and pages begin together
     numbers = da.arange(first, first + count, chunks=(split((head, count - head), size),))
     hypotheses = lazy(np.arange(len(nulls)), 1)
-    fits = [array for null in nulls for array in (null.mean, null.roots)]
+    fits = [array for null in nulls for array in vars(null).values() if isinstance(array, np.ndarray | float)]
     name = fingerprint(state_fingerprint(state), options, kind, room, numbers.name, *fits)
 
     def blocks(task: str, function: Any, index: str, *inputs: Any, dtype: Any, **axes: int) -> da.Array:
@@ -110,7 +108,7 @@ def _replicates(state: State, nulls: list[NullModel], count: int, options: dict[
     drawn = blocks("draw", draw, "lr", hypotheses, "l", numbers, "r", dtype=object)
     y = blocks("y", getitem, "lruv", drawn, "lr", 0, None, dtype=np.float64, u=n, v=v)
     redraws = blocks("redraws", getitem, "lr", drawn, "lr", 1, None, dtype=np.int32)
-    run = partial(_search, start, state.search_power, state.steps, room)
+    run = partial(_search, state.bound, start, state.search_power, state.steps, room)
     events = blocks(
         "search", run, "lre", hypotheses, "l", numbers, "r", y, "lruv", dtype=event_dtype(n), e=room
     )
@@ -130,14 +128,21 @@ def _replicates(state: State, nulls: list[NullModel], count: int, options: dict[
     }
 
 
-def _draw(nulls: list[NullModel], seed: int, fold: bool, hypothesis: Array, replicates: Array) -> list[Array]:
+def _draw(nulls: list[Null], seed: int, fold: bool, hypothesis: Array, replicates: Array) -> list[Array]:
     return [values[None] for values in nulls[hypothesis[0]].draw(seed, replicates, fold)]
 
 
 def _search(
-    start: Start, search_power: Array, steps: Array, room: int, hypothesis: Array, replicates: Array, y: Array
+    model: Model,
+    start: Start,
+    search_power: Array,
+    steps: Array,
+    room: int,
+    hypothesis: Array,
+    replicates: Array,
+    y: Array,
 ) -> Array:
-    problem, model = start.problem, model_of(start.problem)
-    z = problem.transformed(problem.logs(y[0]), search_power[hypothesis[0]])
-    events = model.search(problem, z, model.first_subsets(start, z, replicates), steps, room)
-    return events[None].astype(event_dtype(problem.shape[0]))
+    power = search_power[hypothesis[0]]
+    z = model.working(y[0], power)
+    events = model.search(z, power, model.first_subsets(start, z, power, replicates), steps, room)
+    return events[None].astype(event_dtype(z.shape[2]))

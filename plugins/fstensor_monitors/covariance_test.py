@@ -14,7 +14,7 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     }
 
 
-@fs.monitor(long_name=TITLE, outputs=_outputs, models="discriminant", block=True)
+@fs.monitor(long_name=TITLE, outputs=_outputs, needs="group_scatter", block=True)
 def covariance_test(block: fs.Block) -> np.ndarray:
     """Σ mₗ·log(|S| / |Sₗ|), with maximum-likelihood covariances and no small-sample correction."""
     size, log_det, pooled_log_det = block.group_scatter()

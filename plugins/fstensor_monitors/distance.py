@@ -1,16 +1,15 @@
-"""Every unit's Mahalanobis distance from the fit to the subset."""
+"""Every unit's distance from the fit to the subset."""
 
 import numpy as np
 
 import fstensor as fs
 
 
-@fs.monitor(
-    long_name="Mahalanobis distance",
-    dims=("unit",),
-    tail="upper",
-    models=("multivariate", "discriminant"),
-    block=True,
-)
+def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
+    title = "Mahalanobis distance" if setup.kind.can("mahalanobis") else "Distance"
+    return {"distance": fs.Output(title, dims=("unit",), tail="upper")}
+
+
+@fs.monitor(long_name="Every unit's distance from the fit", outputs=_outputs, block=True)
 def distance(block: fs.Block) -> np.ndarray:
     return block.distance()

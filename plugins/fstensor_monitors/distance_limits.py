@@ -1,4 +1,4 @@
-"""The Mahalanobis distances on either side of the subset's boundary (Atkinson and Riani, 1997)."""
+"""The distances on either side of the subset's boundary (Atkinson and Riani, 1997)."""
 
 import numpy as np
 
@@ -6,7 +6,9 @@ import fstensor as fs
 
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
-    dims, reference = (("group",), None) if setup.groups else ((), "boundary")
+    dims = ("group",) if setup.groups else ()
+    has_law = not setup.groups and (setup.kind.can("mahalanobis") or setup.kind.can("deletion"))
+    reference = "boundary" if has_law else None
     return {
         "min_distance": fs.Output("Minimum distance outside the subset", dims, reference, tail="upper"),
         "max_distance": fs.Output("Maximum distance inside the subset", dims, tail="upper"),
@@ -16,7 +18,6 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
 @fs.monitor(
     long_name="Distances at the subset's boundary",
     outputs=_outputs,
-    models=("multivariate", "discriminant"),
     block=True,
 )
 def distance_limits(block: fs.Block) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ OUTPUTS = {
 }
 
 
-@fs.monitor(long_name="Coefficients, t statistics, s² and R²", outputs=OUTPUTS, block=True)
+@fs.monitor(long_name="Coefficients, t statistics, s² and R²", outputs=OUTPUTS, needs="fit", block=True)
 def fit(block: fs.Block) -> dict[str, np.ndarray]:
     found = block.fit()
     return {"coef": found.coef, "t_stat": found.t_stat, "s2": found.s**2, "r2": found.r2}

@@ -39,7 +39,7 @@ def _outputs(setup: fs.Setup, free: Names = None, common: bool = False) -> dict[
     return outputs
 
 
-@fs.monitor(long_name=TITLE, outputs=_outputs, block=True)
+@fs.monitor(long_name=TITLE, outputs=_outputs, needs="estimate", block=True)
 def glr(block: fs.Block, free: Names = None, common: bool = False) -> dict[str, np.ndarray]:
     """m·log(|Σ̂(λ₀)| / |Σ̂(λ̂)|), with λ̂ over the `free` responses, or one value `common` to them."""
     names = _free_responses(block.responses, block.varied, free)

@@ -5,6 +5,6 @@ import numpy as np
 import fstensor as fs
 
 
-@fs.monitor(long_name="Leverage", dims=("unit",), tail="upper", block=True)
+@fs.monitor(long_name="Leverage", dims=("unit",), tail="upper", needs="leverage", block=True)
 def leverage(block: fs.Block) -> np.ndarray:
     return block.leverage()

@@ -5,6 +5,6 @@ import numpy as np
 import fstensor as fs
 
 
-@fs.monitor(long_name="Minimum deletion residual", reference="boundary", models="regression", block=True)
+@fs.monitor(long_name="Minimum deletion residual", reference="boundary", needs="deletion", block=True)
 def mdr(block: fs.Block) -> np.ndarray:
     return block.limits()[1]

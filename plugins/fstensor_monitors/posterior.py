@@ -10,7 +10,7 @@ OUTPUTS = {
 }
 
 
-@fs.monitor(long_name="Posterior probabilities", outputs=OUTPUTS, models="discriminant", block=True)
+@fs.monitor(long_name="Posterior probabilities", outputs=OUTPUTS, needs="posterior", block=True)
 def posterior(block: fs.Block) -> dict[str, np.ndarray]:
     probability = block.posterior()
     count = np.empty(probability.shape[:2])

@@ -5,7 +5,7 @@ import numpy as np
 import fstensor as fs
 
 
-@fs.monitor(long_name="Scaled residual", dims=("unit", "response"), block=True)
+@fs.monitor(long_name="Scaled residual", dims=("unit", "response"), needs=("residual", "fit"), block=True)
 def residual(block: fs.Block) -> np.ndarray:
     final = block.at([len(block.X)]).fit().s[:, :, None]
     return block.residual() / np.where(final > 0, final, np.nan)

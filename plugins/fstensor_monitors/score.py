@@ -12,7 +12,7 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     return {"score": fs.Output(TITLE, reference="normal")}
 
 
-@fs.monitor(long_name=TITLE, outputs=_outputs, models="regression", block=True)
+@fs.monitor(long_name=TITLE, outputs=_outputs, needs=("scatter", "deletion"), block=True)
 def score(block: fs.Block) -> np.ndarray:
     """Minus the t statistic of w in the regression of z on (X, w): positive where λ should be larger."""
     dof, root = block.scatter()

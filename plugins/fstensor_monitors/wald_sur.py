@@ -45,7 +45,7 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     return OUTPUTS | {"sur_unconverged": fs.Output("The SUR iteration did not converge", dtype="bool")}
 
 
-@fs.monitor(long_name="Wald and likelihood ratio tests by SUR", outputs=_outputs, block=True)
+@fs.monitor(long_name="Wald and likelihood ratio tests by SUR", outputs=_outputs, needs="scatter", block=True)
 def wald_sur(block: fs.Block) -> dict[str, np.ndarray]:
     dof, root = block.scatter()
     v = len(block.responses)

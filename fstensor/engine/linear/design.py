@@ -16,6 +16,7 @@ _LARGEST_ROW = 1e4
 class Design:
     """`columns` (p, n) span the same space as X: a constant first if X spans one, then centred and scaled.
 
+    With weights, each unit's values are then multiplied by the root of its weight.
     Coefficients b of these columns are the coefficients `to_terms @ b` of X.
     """
 
@@ -24,7 +25,7 @@ class Design:
     has_constant: bool
 
     @classmethod
-    def of(cls, X: Array) -> "Design":
+    def of(cls, X: Array, root_weights: Array | None = None) -> "Design":
         columns = np.array(X.T, dtype=np.float64, order="C")
         to_terms = np.eye(len(columns))
         constant = _constant_combination(columns)
@@ -41,6 +42,8 @@ class Design:
             size = typical_size(columns[j])
             columns[j] /= size
             to_terms[:, j] /= size
+        if root_weights is not None:
+            columns *= root_weights
         return cls(columns, np.ascontiguousarray(to_terms), constant is not None)
 
     @cached_property

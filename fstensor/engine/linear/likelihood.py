@@ -36,6 +36,7 @@ class _Space(NamedTuple):
     parameter: Array  # the parameter that each of those follows
     kinks: Array
     logs: Array  # (v, n): the subset's u, packed to the left, like the other rows of length n
+    weights: Array  # (2, n): the roots of the units' weights, then the subset's; empty without weights
     mean_log: Array
     widest_log: Array
     basis: Array  # (p, n): orthonormal in the subset
@@ -71,6 +72,7 @@ def maximise(problem: Problem, u: Array, lam: Array, searches: Searches, paramet
         parameter=parameter[free],
         kinks=np.array([scale.kink for scale in problem.scales]),
         logs=np.empty((v, n)),
+        weights=np.empty((2, 0)) if problem.root_weights is None else np.tile(problem.root_weights, (2, 1)),
         mean_log=np.empty(v),
         widest_log=np.empty(v),
         basis=np.empty((p, n)),
@@ -151,6 +153,11 @@ def _gather(design: Array, u: Array, member: Array, space: _Space) -> int:
                 space.logs[j, m] = u[j, unit]
                 m, total, widest = m + 1, total + u[j, unit], max(widest, abs(u[j, unit]))
         space.mean_log[j], space.widest_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m, widest
+    i = 0
+    for unit in range(space.weights.shape[1]):
+        if member[unit]:
+            space.weights[1, i] = space.weights[0, unit]
+            i += 1
     basis, rank = space.basis, ZERO
     for j in range(design.shape[0]):
         i = 0
@@ -181,6 +188,10 @@ def _evaluate(lam: Array, m: int, rank: int, space: _Space) -> float:
             first, second = v + a, v + f + a
             a += 1
         power_terms(space.logs[j, :m], lam[j], space.kinks[j], columns[j], columns[first], columns[second])
+        for i in range(m if space.weights.size else 0):
+            columns[j, i] *= space.weights[1, i]
+            columns[first, i] *= space.weights[1, i]
+            columns[second, i] *= space.weights[1, i]
         space.lengths[j] = _dot(columns, j, columns, j, m)
         value -= 2.0 * lam[j] * space.mean_log[j]
     for c in range(v + f):

@@ -16,7 +16,7 @@ _MOST_STARTS, _MOST_VALUES = 500, 150_000
 
 
 def distances(scene: Scene, lam: Any = None) -> Chart:
-    scene.require("distances", "multivariate", "discriminant", instead='Use plot.trajectory("mdr").')
+    scene.state.require("plot.distances", "several", instead='Use plot.trajectory("mdr").')
     h = scene.one(lam)
     if scene.state.group_labels:
         limits = [Monitored(scene, name) for name in ("max_distance", "min_distance")]
@@ -28,7 +28,7 @@ def distances(scene: Scene, lam: Any = None) -> Chart:
 
 def boundary(scene: Scene, hypothesis: int, size: tuple[int, int]) -> Panel:
     """How far off the nearest unit outside the subset is, from every start, against its null distribution."""
-    found = Monitored(scene, "mdr" if scene.state.model.name == "regression" else "min_distance")
+    found = Monitored(scene, scene.state.model.figures.boundary)
     plot, starts = Forward(found), _starts(scene)[:_MOST_STARTS]
     if len(starts) < 2:
         plot.reference()

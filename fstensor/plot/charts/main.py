@@ -9,12 +9,12 @@ from fstensor.plot.scene import Scene
 
 def main_figure(scene: Scene) -> Chart:
     state = scene.state
-    if state.group_labels:
+    if state.model.figures.main == "posterior":
         return posterior(scene)
-    if not tests_transformation(scene):
+    if state.model.figures.main == "boundary" or not tests_transformation(scene):
         return Chart.of([boundary(scene, scene.focus, WIDE)])
     panels = fan(scene, simulated=bool(state.values("simulated").any()))
-    if state.model.name == "regression" or state.varied:
+    if state.model.can("deletion") or state.varied:
         return panels
     return Chart([*panels.panels, boundary(scene, scene.focus, WIDE)], columns=2)
 
@@ -22,4 +22,6 @@ def main_figure(scene: Scene) -> Chart:
 def tests_transformation(scene: Scene) -> bool:
     """Whether there is a fan plot: Box–Cox cannot take zeros or negatives."""
     state = scene.state
+    if state.model.figures.test is None or not state.model.can("power"):
+        return state.model.figures.test is not None
     return "glr" in scene.ds or set(state.varied or state.responses) <= set(state.setup.transformable)

@@ -29,7 +29,7 @@ def qq(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
     shares, panels = (np.arange(n) + 0.625) / (n + 0.25), []
     for step in steps:
         block = one_block(state, h, [step], scene.replicate)
-        if state.model.name == "regression":
+        if state.model.can("deletion"):
             y, expected = block.residual()[0, 0, :, 0] / _final_s(block), special.ndtri(shares)
             names = ("Normal quantile", "Scaled residual")
         else:
@@ -53,6 +53,7 @@ def qq(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
 
 def constructed_variable(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
     h, steps, state = scene.one(lam), _steps(scene, m), scene.state
+    state.require("plot.constructed_variable", "linear")
     shown = [j for j, name in enumerate(state.responses) if name in state.setup.transformable]
     if not shown:
         state.setup.require_transformable("constructed_variable")
@@ -82,6 +83,7 @@ def constructed_variable(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
 
 def profile(scene: Scene, m: Any = None, lam: Any = None, level: float = 0.95) -> Chart:
     h = scene.one(lam)
+    scene.state.require("plot.profile", "linear")
     scene.state.find_replicate()
     found = [(step, one) for step in _steps(scene, m) for one in profiles(scene.state, h, step, level)]
     panels = []

@@ -47,8 +47,9 @@ def scatter_matrix(
         raise InputError(f"level must be at least 0.5 and below 1, not {level!r}.")
     state = scene.state
     h, power = _scale(scene, lam)
+    power = power if state.model.can("power") else np.ones_like(power)
     responses = dict(zip(state.responses, response_columns(scene, h, power), strict=True))
-    if state.model.name == "regression" and (explanatory := explanatory_columns(scene)):
+    if _one_response(scene) and (explanatory := explanatory_columns(scene)):
         return _against(scene, h, responses[state.responses[0]], _picked(explanatory, columns))
     shown = _picked(responses, columns)
     drawn = rows_to_draw(scene, h, [column.values for column in shown])
@@ -72,8 +73,12 @@ def scatter_matrix(
 
 def column_names(scene: Scene) -> list[str]:
     """What `columns` may name."""
-    explanatory = explanatory_columns(scene) if scene.state.model.name == "regression" else {}
+    explanatory = explanatory_columns(scene) if _one_response(scene) else {}
     return list(explanatory or scene.state.responses)
+
+
+def _one_response(scene: Scene) -> bool:
+    return len(scene.state.responses) == 1 and not scene.state.group_labels
 
 
 def _scale(scene: Scene, lam: Any) -> tuple[int, Array]:

@@ -35,7 +35,11 @@ def fan(scene: Scene, lam: Any = None, simulated: bool = False) -> Chart:
     state = scene.state
     if simulated and not state.values("simulated").any():
         raise InputError("simulated=True needs simulated replicates. Call ds.fs.simulate(1000) first.")
-    name = "score" if state.model.name == "regression" else "glr_signed_root" if state.varied else "glr"
+    if (name := state.model.figures.test) is None:
+        raise InputError(
+            state.model.missing or f"The model {state.model.name!r} has no test of λ, and so no fan plot."
+        )
+    name = "glr_signed_root" if state.varied else name
     if state.varied and name in scene.ds and scene.ds[name].attrs.get("monitor_options") != "{}":
         scene = Scene(scene.ds.fs.monitor("glr"))  # with free= or common=, it tested other responses
     return Chart.of(lam_panels(Monitored(scene, name), scene.hypotheses(lam), simulated))
@@ -89,5 +93,7 @@ def _add_own_curves(plot: Forward, found: Monitored, hypothesis: int, curves: Ar
 
 
 def _name(scene: Scene, hypothesis: int) -> str:
+    if scene.state.model.named_lam:
+        return scene.lam_text(hypothesis)
     power = scene.varied_power(hypothesis)
     return "λ = " * (len(power) == 1) + power_text(power)

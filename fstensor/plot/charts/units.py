@@ -46,7 +46,7 @@ def unit_panels(
 
 
 def posterior(scene: Scene, lam: Any = None, since: int | None = None) -> Chart:
-    scene.require("posterior", "discriminant", instead="Give fs.search the groups with groups=.")
+    scene.state.require("plot.posterior", "posterior", instead="Give fs.search the groups with groups=.")
     if "posterior" not in scene.ds:  # the name is also the monitor's, and would find its other output
         scene = Scene(scene.ds.drop_vars("misclassified", errors="ignore"), scene.one(lam))
     found, h, state = Monitored(scene, "posterior"), scene.one(lam), scene.state

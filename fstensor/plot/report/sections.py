@@ -37,7 +37,13 @@ def data_sections(scene: Scene, summary: Summary) -> list[Section]:
     return [
         Section("Which transformation", _transformation(scene)),
         Section("The units along the search", _trajectories(scene)),
-        Section("The data", _scatters(scene, np.atleast_1d(summary.recommendation.lam))),
+        Section(
+            "The data",
+            _scatters(
+                scene,
+                np.atleast_1d(summary.recommendation.lam) if scene.state.model.can("power") else np.ones(1),
+            ),
+        ),
     ]
 
 
@@ -72,7 +78,7 @@ def _simulated(scene: Scene) -> bool:
 
 def _transformation(scene: Scene) -> list[Figure]:
     state, simulated = scene.state, _simulated(scene)
-    signed = state.model.name == "regression" or bool(state.varied)
+    signed = state.model.can("deletion") or bool(state.varied)
     caption = (
         "Each curve tests one λ on ever more of the data. Above the 99% band the data want a larger λ, and "
         "below it a smaller. A late jump is the work of the few units that join there."
@@ -83,15 +89,15 @@ def _transformation(scene: Scene) -> list[Figure]:
 
 
 def _trajectories(scene: Scene) -> list[Figure]:
-    model = scene.state.model.name
-    if model == "discriminant":
+    model = scene.state.model
+    if model.can("posterior"):
         doubt = "How sure the rule is of each unit's own group. The units named fall below 0.6."
         limits = "The farthest unit of each group inside the subset, and the nearest outside it."
         return [
             _figure("Posterior probabilities", doubt, lambda: posterior(scene)),
             _figure("Distances by group", limits, lambda: distances(scene)),
         ]
-    per_unit, nearest = ("residual", "mdr") if model == "regression" else ("distance", "min_distance")
+    per_unit, nearest = model.figures.per_unit, model.figures.boundary
     apart = "Outliers stand apart until they join the subset and pull the fit towards them."
     peak = "A peak above the 99% envelope says that the units still outside do not belong with the rest."
 

@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, leaf
-from fstensor.engine.linear.factor import SPARE_ROWS, clear, follow, rotate_in, set_ruler
-from fstensor.engine.problem import Groups, Problem
-from fstensor.engine.stepping.forward import load
-from fstensor.engine.stepping.selection import measure
+from fstensor.toolkit import ZERO, Array, Groups, Problem, factor, forward, leaf, selection
 
 
 class GroupFit(NamedTuple):
@@ -46,7 +42,7 @@ def new_group_fit(problem: Problem) -> GroupFit:
         member=np.zeros(n, dtype=np.bool_),
         member_of=np.zeros((g, n), dtype=np.bool_),
         size=np.zeros(g, dtype=np.int64),
-        factors=np.zeros((g + 1, 1 + v + SPARE_ROWS, 1 + v)),
+        factors=np.zeros((g + 1, 1 + v + factor.SPARE_ROWS, 1 + v)),
         rulers=np.zeros((g, v, 1 + v)),
         mean=np.zeros((v, 1)),
         own=np.empty(n, dtype=np.int32),
@@ -57,9 +53,9 @@ def new_group_fit(problem: Problem) -> GroupFit:
 
 @leaf
 def restart(state: GroupFit, z: Array) -> None:
-    load(state.columns, ZERO + 1, z)
+    forward.load(state.columns, ZERO + 1, z)
     for group in range(state.size.size):
-        clear(state.factors[group])
+        factor.clear(state.factors[group])
         state.size[group] = 0
         for i in range(state.bounds[group], state.bounds[group + 1]):
             unit = state.order[i]
@@ -77,7 +73,7 @@ def follow_groups(state: GroupFit, events: Array) -> None:
                 state.own[count], state.member_of[group, abs(event) - 1] = event, event > 0
                 state.size[group] += 1 if event > 0 else -1
                 count += 1
-        follow(
+        factor.follow(
             state.factors[group], state.columns, state.own[:count], state.member_of[group], state.size[group]
         )
 
@@ -87,19 +83,19 @@ def measure_groups(state: GroupFit, m: int) -> None:
     """Pool the groups' cross-products, set each group's ruler, and measure its units."""
     g, k = state.size.size, state.columns.shape[0]
     total = state.factors[g]
-    clear(total)
+    factor.clear(total)
     for group in range(g):
-        factor = state.factors[group]
+        own = state.factors[group]
         for i in range(1, k):
             for j in range(k):
-                total[k + 1, j] = 0.0 if j < i else 1.0 if j == i else factor[i, j]
-            rotate_in(total, factor[i, i])
+                total[k + 1, j] = 0.0 if j < i else 1.0 if j == i else own[i, j]
+            factor.rotate_in(total, own[i, i])
     for group in range(g):
         for j in range(1, k):
             state.mean[j - 1, 0] = state.factors[group, 0, j]
         source, dof = (g, m - g) if state.pooled else (group, state.size[group] - 1)
-        set_ruler(state.factors[source], state.mean, dof, state.rulers[group])
+        factor.set_ruler(state.factors[source], state.mean, dof, state.rulers[group])
         first, last = state.bounds[group], state.bounds[group + 1]
-        measure(
+        selection.measure(
             state.rulers[group], state.grouped[group], last - first, state.distance[first:last], state.spare
         )

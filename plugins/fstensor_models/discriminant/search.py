@@ -1,11 +1,12 @@
-"""Groups of units with their own means: the start and the search."""
+"""The start and the step."""
 
 import math
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.group_fit import (
+import fstensor as fs
+from fstensor.toolkit import ZERO, Array, Problem, Start, boxplot, leaf, record, selection, shear
+from fstensor_models.discriminant.group_fit import (
     GroupFit,
     follow_groups,
     groups_of,
@@ -13,26 +14,10 @@ from fstensor.engine.group_fit import (
     new_group_fit,
     restart,
 )
-from fstensor.engine.linear.shear import sheared
-from fstensor.engine.problem import Problem
-from fstensor.engine.starting import boxplot
-from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping.record import advance
-from fstensor.engine.stepping.selection import append_step, closest, contest, kth_smallest, settle, tie_width
 
 
 def least_per_group(problem: Problem) -> int:
     return 1 if groups_of(problem).pooled else problem.shape[2] + 1
-
-
-def smallest_start(problem: Problem) -> int:
-    _, g, v = problem.shape
-    return max(g + v, g * least_per_group(problem))
-
-
-def usual_start(problem: Problem) -> int:
-    n, g, v = problem.shape
-    return max(smallest_start(problem), min(g * (1 + 3 * v), (n + g + v) // 2))
 
 
 def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
@@ -47,7 +32,7 @@ def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
         remoteness = (
             boxplot.remoteness(start.kind, z[:, :, rows].copy()) if chance is None else chance[:, rows]
         )
-        chosen.append(rows[closest(remoteness, share)])
+        chosen.append(rows[selection.closest(remoteness, share)])
     return np.sort(np.hstack(chosen), axis=1)
 
 
@@ -58,7 +43,7 @@ def search(problem: Problem, z: Array, starts: Array, steps: Array, room: int) -
         new_group_fit(problem),
         groups_of(problem).balanced,
         least_per_group(problem),
-        sheared(z),
+        shear.sheared(z),
         steps,
         events,
     )
@@ -72,7 +57,7 @@ def _distance_of_rank(state: GroupFit, group: int, rank: int) -> float:
         return math.inf
     for i in range(first, last):
         state.spare[i] = state.distance[i]
-    return kth_smallest(state.spare[first:last], rank)
+    return selection.kth_smallest(state.spare[first:last], rank)
 
 
 @leaf
@@ -92,7 +77,7 @@ def _share_out(state: GroupFit, grow: int, extra: Array) -> None:
                 if math.isnan(nearest):
                     nearest = _distance_of_rank(state, chosen, rival)
                 following = _distance_of_rank(state, group, held)
-                if following < nearest - tie_width(following):
+                if following < nearest - selection.tie_width(following):
                     chosen, nearest = group, following
         extra[chosen] += 1
 
@@ -103,15 +88,15 @@ def _protect(state: GroupFit, least: int, by_row: Array) -> None:
     for group in range(state.size.size):
         cut, places = _distance_of_rank(state, group, least - 1), least
         for i in range(state.bounds[group], state.bounds[group + 1]):
-            places -= state.distance[i] < cut - tie_width(cut)
+            places -= state.distance[i] < cut - selection.tie_width(cut)
         for i in range(state.bounds[group], state.bounds[group + 1]):
-            kept = state.distance[i] < cut - tie_width(cut)
-            if not kept and places > 0 and state.distance[i] <= cut + tie_width(cut):
+            kept = state.distance[i] < cut - selection.tie_width(cut)
+            if not kept and places > 0 and state.distance[i] <= cut + selection.tie_width(cut):
                 kept, places = True, places - 1
             by_row[state.order[i]] = 0.0 if kept else state.distance[i] + 1e-9
 
 
-@kernel
+@fs.kernel
 def _search(state: GroupFit, balanced: bool, least: int, z: Array, steps: Array, events: Array) -> None:
     n, g = state.codes.size, state.size.size
     contested, changes, rows = np.empty(n + 1, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
@@ -120,9 +105,9 @@ def _search(state: GroupFit, balanced: bool, least: int, z: Array, steps: Array,
         rows[i] = i
     for search in range(z.shape[0]):
         restart(state, z[search])
-        record = events[search]
-        position = advance(record, ZERO, ZERO, steps[0], state.member)
-        follow_groups(state, record[:position])
+        own = events[search]
+        position = record.advance(own, ZERO, ZERO, steps[0], state.member)
+        follow_groups(state, own[:position])
         for step in range(1, steps.size):
             grow, count = steps[step] - steps[step - 1], 0
             measure_groups(state, steps[step - 1])
@@ -135,12 +120,14 @@ def _search(state: GroupFit, balanced: bool, least: int, z: Array, steps: Array,
                 if balanced:
                     first, last = state.bounds[group], state.bounds[group + 1]
                     distance, units, more = state.distance[first:last], state.order[first:last], extra[group]
-                cut, found, places = contest(distance, units, state.member, more, contested, state.spare)
-                count += settle(
+                cut, found, places = selection.contest(
+                    distance, units, state.member, more, contested, state.spare
+                )
+                count += selection.settle(
                     distance, units, state.member, contested[:found], places, cut, changes[count:]
                 )
-            position = append_step(record, position, changes[:count])
+            position = selection.append_step(own, position, changes[:count])
             if position < 0:
-                record[steps[0] :] = 0
+                own[steps[0] :] = 0
                 break
             follow_groups(state, changes[:count])

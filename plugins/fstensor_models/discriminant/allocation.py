@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
-from fstensor.engine.group_fit import (
+import fstensor as fs
+from fstensor.toolkit import ZERO, Array, Problem, Searches, factor, forward, leaf, record, selection, shear
+from fstensor_models.discriminant.group_fit import (
     GroupFit,
     follow_groups,
     groups_of,
@@ -14,13 +15,6 @@ from fstensor.engine.group_fit import (
     new_group_fit,
     restart,
 )
-from fstensor.engine.linear.factor import is_resolved, spread_of
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.linear.shear import sheared
-from fstensor.engine.problem import Problem
-from fstensor.engine.stepping.forward import load
-from fstensor.engine.stepping.record import advance
-from fstensor.engine.stepping.selection import measure
 
 
 class Rules(NamedTuple):
@@ -40,9 +34,9 @@ def rules(
     """The rule at each step. Name "limits", "distance", or "posterior" of `targets` (search, v, k)."""
     (n, g, _), count, steps = problem.shape, len(z), len(searches.m)
     if targets is None:
-        z = targets = sheared(z)
+        z = targets = shear.sheared(z)
     else:
-        z, targets = map(np.copy, np.split(sheared(np.concatenate([z, targets], 2), slice(n)), [n], 2))
+        z, targets = map(np.copy, np.split(shear.sheared(np.concatenate([z, targets], 2), slice(n)), [n], 2))
     found = Rules(
         size=np.empty((count, steps, g), dtype=np.int64),
         log_det=np.empty((count, steps, g + 1)),
@@ -57,20 +51,11 @@ def rules(
     return found
 
 
-def distances(problem: Problem, z: Array, searches: Searches) -> Array:
-    return rules(problem, z, searches, "distance").distance
-
-
-def limits(problem: Problem, z: Array, searches: Searches) -> tuple[Array, Array]:
-    found = rules(problem, z, searches, "limits")
-    return found.largest, found.smallest
-
-
 @leaf
-def _log_det(factor: Array) -> float:
-    total = 0.0 if is_resolved(factor, ZERO + 1) else math.nan
-    for j in range(1, factor.shape[1]):
-        total += math.log(factor[j, j])
+def _log_det(triangle: Array) -> float:
+    total = 0.0 if factor.is_resolved(triangle, ZERO + 1) else math.nan
+    for j in range(1, triangle.shape[1]):
+        total += math.log(triangle[j, j])
     return total
 
 
@@ -81,7 +66,7 @@ def _classify(
     """Posterior probabilities, in logs until the largest has been taken out."""
     count, g = out.shape
     for group in range(g):
-        measure(state.rulers[group], targets, count, distance[group], spare)
+        selection.measure(state.rulers[group], targets, count, distance[group], spare)
     for i in range(count):
         # Far from every group, the squares' common part would swamp their differences.
         linear = state.pooled and distance[0, i] > 1e6
@@ -105,7 +90,7 @@ def _classify(
             out[i, group] *= 1.0 / total
 
 
-@kernel
+@fs.kernel
 def _rules(
     state: GroupFit, log_prior: Array, z: Array, targets: Array, searches: Searches, found: Rules
 ) -> None:
@@ -116,13 +101,13 @@ def _rules(
         columns[0, i] = 1.0
     for search in range(z.shape[0]):
         restart(state, z[search])
-        load(columns, ZERO + 1, targets[search])
+        forward.load(columns, ZERO + 1, targets[search])
         events = searches.events[search]
         position = size = slot = ZERO
         for m in searches.steps:
             if slot == searches.m.size:
                 break
-            end = advance(events, position, size, m, state.member)
+            end = record.advance(events, position, size, m, state.member)
             follow_groups(state, events[position:end])
             position, size = end, m
             if m < searches.m[slot]:
@@ -136,7 +121,7 @@ def _rules(
                 log_weight[group] = math.nan if singular else log_prior[group]
                 for j in range(0 if state.pooled else v):
                     log_weight[group] -= math.log(
-                        spread_of(state.factors[group], 1 + j, state.size[group] - 1)
+                        factor.spread_of(state.factors[group], 1 + j, state.size[group] - 1)
                     )
                 for i in range(state.bounds[group], state.bounds[group + 1]):
                     unit, distance = state.order[i], math.nan if singular else state.distance[i]

@@ -1,0 +1,77 @@
+"""What a model gives once its units are fixed: estimates, each unit's standing, and predictions."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fstensor.engine.compiling import Array
+
+
+class Rows(NamedTuple):
+    """New units, prepared as the search's own were. They have no missing values."""
+
+    X: Array
+    y: Array | None  # (unit, response), if the table has the responses
+    weights: Array | None
+    columns: Mapping[str, Array]  # those roles of `Problem.columns` that the table has
+
+
+class Standing(NamedTuple):
+    """How units agree with a fit. `fitted` and `residual` are (unit, response), on the reported scale."""
+
+    fitted: Array
+    residual: Array
+    # (unit,): the error of predicting each unit without it, as a standard normal score. With several
+    # responses, as the root of a χ² on that many degrees of freedom.
+    distance: Array
+
+
+class Prediction(NamedTuple):
+    """Arrays (unit, response) on the original scale."""
+
+    median: Array
+    mean: Array
+    lower: Array
+    upper: Array
+
+
+class Fitted:
+    """A model fitted to a fixed set of units at one λ.
+
+    Attributes:
+        names: The parameters' names.
+        params: Their estimates (k,), on the reported scale.
+        covariance: Their covariance (k, k).
+        dof: The degrees of freedom of their t statistics, or inf for z statistics.
+        log_likelihood: Of the fitted units' responses as observed, so that it compares values of λ.
+            NaN if there is no maximum.
+        details: Further numbers for the summary, by name, such as the dispersion.
+        notes: Sentences for the summary.
+    """
+
+    names: tuple[str, ...]
+    params: Array
+    covariance: Array
+    dof: float
+    log_likelihood: float
+    details: Mapping[str, float] = {}
+    notes: tuple[str, ...] = ()
+
+    def standing(self) -> Standing:
+        """Of all n units of the search."""
+        raise NotImplementedError
+
+    def screen(self, rows: Rows) -> Standing:
+        """Of new units, which have responses."""
+        raise NotImplementedError
+
+    def predict(self, rows: Rows, level: float) -> Prediction:
+        """With limits that hold a new response with probability `level`."""
+        raise NotImplementedError
+
+
+class Review(NamedTuple):
+    """A model's own reading of the outliers that the rule has found."""
+
+    outlier: Array  # (unit,): the ones that stand
+    findings: tuple[str, ...] = ()  # a word or two for each, such as "overdispersion"
+    sentences: tuple[str, ...] = ()  # what each is, and what to try

@@ -1,0 +1,212 @@
+"""The model contract in its fast form: a class whose methods work on blocks of searches."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from fstensor.data import Prepared, prepare
+from fstensor.engine.compiling import Array
+from fstensor.engine.linear.likelihood import Estimate
+from fstensor.engine.null import Null
+from fstensor.engine.problem import Problem
+from fstensor.engine.starting.starts import Start
+from fstensor.errors import InputError
+from fstensor.plugin.fitted import Fitted, Review
+
+if TYPE_CHECKING:
+    from fstensor.plugin.block import Block, GroupScatter, Scatter, StepFit
+
+
+@dataclass(frozen=True)
+class Request:
+    """The data as the user gave them to `fs.search`."""
+
+    data: Any
+    formula: Any
+    y: Any
+    X: Any
+    groups: Any
+    weights: Any
+    intercept: bool
+    missing: str
+
+    def table(self, columns: Mapping[str, Any] | None = None, **reading: Any) -> Prepared:
+        """The checked arrays. `columns` names further inputs by role; the weights have the role "weights"."""
+        roles = {**(columns or {}), "weights": self.weights}
+        given = {role: value for role, value in roles.items() if value is not None}
+        return prepare(
+            self.data,
+            self.formula,
+            y=self.y,
+            X=self.X,
+            groups=self.groups,
+            intercept=self.intercept,
+            missing=self.missing,
+            **({"columns": given} if given else {}),
+            **reading,
+        )
+
+
+class Figures(NamedTuple):
+    """The variables that a first look draws, and the figure that says most."""
+
+    test: str | None  # of λ, for the fan plot
+    per_unit: str
+    boundary: str  # how far off the nearest unit outside the subset is
+    main: str = "test"  # or "boundary", "posterior", "series" or "map"
+
+
+class Model:
+    """How a subset is fitted, and how far each unit lies from that fit. An instance has one `problem`.
+
+    A model must give `smallest_start`, `first_subsets`, `search` and `distance`. Each other method that
+    it defines is something that it `can` do, and with that come the monitors and methods that need it.
+    docs/models.md explains each.
+    """
+
+    name: ClassVar[str]
+    long_name: ClassVar[str]
+    # What it is like: some of "power", "linear", "deletion", "mahalanobis", "several", "groups", "weights".
+    traits: ClassVar[frozenset[str]] = frozenset({"power"})
+    roles: ClassVar[tuple[str, ...]] = ()  # of the further inputs that it takes, such as "offset"
+    starts: ClassVar[tuple[str, ...]] = ("lms", "lts", "random")  # the first is the default
+    default_lam: ClassVar[tuple[Any, ...]] = (1,)  # each value is a hypothesis for all responses
+    named_lam: ClassVar[Mapping[str, float]] = {}  # if `lam` holds names: the number that stands for each
+    lam_meaning: ClassVar[str] = "transformation"  # or "link"
+    monitors: ClassVar[tuple[str, ...]] = ("distance_limits",)  # those that a first look needs
+    figures: ClassVar[Figures] = Figures(None, "distance", "min_distance", "boundary")
+    missing: ClassVar[str] = ""  # of a stand-in: why the real model is not here
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @classmethod
+    def can(cls, ability: str) -> bool:
+        """Whether it has this trait, or defines this method."""
+        method = getattr(cls, ability, None)
+        return ability in cls.traits or (callable(method) and method is not getattr(Model, ability, None))
+
+    @classmethod
+    def suits(cls, responses: int, grouped: bool) -> bool:
+        """Whether a built-in model is the one to use when none is named."""
+        return False
+
+    @classmethod
+    def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
+        """The table, with any further inputs that the options name."""
+        return request.table()
+
+    @classmethod
+    def configure(cls, problem: Problem, table: Prepared) -> Problem:
+        """Check the data, and return the problem with its `options`. Further parameters are the options."""
+        return problem
+
+    @classmethod
+    def smallest_start(cls, problem: Problem) -> int:
+        return problem.shape[1]
+
+    @classmethod
+    def usual_start(cls, problem: Problem) -> int:
+        return cls.smallest_start(problem)
+
+    def check_lam(self, powers: Array, units: pd.Index) -> None:
+        """Raise `InputError` if one of the hypotheses (hypothesis, response) cannot be searched."""
+
+    def check_start(self, rows: Array, terms: tuple[str, ...]) -> None:
+        """Raise or warn if the rows that the user gave make a poor first subset."""
+
+    def describe(self) -> str:
+        """A few words on its options, for the line that says what was analysed."""
+        return ""
+
+    def working(self, y: Array, lam: Array) -> Array:
+        """The values (search, v, n) that it works on, from y (search, n, v): by default, transformed."""
+        return self.problem.transformed(self.problem.logs(y), lam)
+
+    def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
+        """The rows (search, start.size), in order, from which to search the working values z."""
+        self._refuse("a search")
+
+    def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
+        """Records (search, room). One that needs more room holds only its start, and is run again."""
+        self._refuse("a search")
+
+    def null(self, block: "Block", slope_scale: float) -> Null:
+        """The model to draw from, fitted to the observed data at the block's one step."""
+        self._refuse("simulated replicates")
+
+    def distance(self, block: "Block") -> Array:
+        """(replicate, m, unit): the smaller, the sooner a unit joins."""
+        self._refuse("distances")
+
+    def limits(self, block: "Block") -> tuple[Array, Array]:
+        """The greatest distance inside the subset and the least outside, each (replicate, m).
+
+        With the trait "deletion" the second is a deletion residual, standard normal for a single unit.
+        """
+        parts = []
+        for part in block.in_runs():
+            distance, member = self.distance(part), part.in_subset()
+            inside = np.max(distance, axis=-1, where=member, initial=0.0)
+            outside = np.min(distance, axis=-1, where=~member, initial=np.inf)
+            parts.append([inside, np.where(member.all(axis=-1), np.nan, outside)])
+        largest, smallest = np.concatenate(parts, axis=-1)
+        return largest, smallest
+
+    def params(self, block: "Block") -> Array:
+        """The estimates (replicate, m, k): by default the coefficients of `fit`."""
+        coef = self.fit(block).coef
+        return coef.reshape(*coef.shape[:2], -1)
+
+    def fit(self, block: "Block") -> "StepFit":
+        self._refuse("coefficients")
+
+    def residual(self, block: "Block") -> Array:
+        """(replicate, m, unit, response), in the unit of `fit().s` at the last step."""
+        self._refuse("residuals")
+
+    def leverage(self, block: "Block") -> Array:
+        self._refuse("leverages")
+
+    def scatter(self, block: "Block") -> "Scatter":
+        self._refuse("constructed variables")
+
+    def estimate(self, block: "Block", parameter: Array) -> Estimate:
+        """λ by maximum likelihood. Responses with one `parameter` number share a λ, and −1 keeps it."""
+        self._refuse("estimates of λ along the search")
+
+    def posterior(self, block: "Block", y: Array | None = None) -> Array:
+        """Probabilities (replicate, m, unit, group), of the search's units or of new responses y."""
+        self._refuse("posterior probabilities")
+
+    def group_scatter(self, block: "Block") -> "GroupScatter":
+        self._refuse("covariances by group")
+
+    def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
+        """The fit to the `member` units. Trimming has shrunk their error variance by `inflation`."""
+        self._refuse("a fitted model")
+
+    def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
+        """What it makes of the outliers of the normal rule. Left out, the usual findings are sought."""
+        return Review(outlier)
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise InputError(f"This needs {what}, which the model {self.name!r} does not give.")
+
+
+def with_options(problem: Problem, **options: Any) -> Problem:
+    """The problem with these settings, which must be plain JSON values."""
+    return replace(problem, options={**problem.options, **options})
+
+
+def absent(name: str, reason: str) -> type[Model]:
+    """Stands in for a model that is not installed. Its record can be read, and all else says why not."""
+
+    def refuse(self: Model, what: str) -> NoReturn:
+        raise InputError(reason)
+
+    members = {"name": name, "long_name": name, "traits": frozenset(), "monitors": (), "missing": reason}
+    return type("Absent", (Model,), members | {"_refuse": refuse})

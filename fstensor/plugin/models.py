@@ -1,0 +1,162 @@
+"""Models: those of the entry-point group `fstensor.models`, and those defined in this process."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from types import CodeType
+from typing import Any, TypeVar
+
+from fstensor.engine.problem import Problem
+from fstensor.errors import InputError, warn
+from fstensor.plugin.discovery import Group
+from fstensor.plugin.model import Model, absent
+from fstensor.plugin.simple_model import adapted
+
+Definition = TypeVar("Definition", bound=type)
+_ADAPTED = "__fstensor_model__"
+
+# By name and code, so that a search keeps its own model when a notebook defines that name again.
+_defined: dict[tuple[str, str], type[Model]] = {}
+
+
+def model(*, name: str, long_name: str | None = None) -> Callable[[Definition], Definition]:
+    """Make a class with `fit`, `distance` and optionally `draw` into a model.
+
+    Args:
+        name: What `model=` and archives call it: letters, digits and hyphens.
+        long_name: A few words for `fstensor models`. The default is the first line of its docstring.
+
+    Example:
+        >>> @fs.model(name="median")
+        ... class Median:
+        ...     def fit(self, y, X, previous):
+        ...         return np.array([np.median(y)])
+        ...
+        ...     def distance(self, params, y, X):
+        ...         return np.abs(y - params[0])
+        >>> fs.search(fs.load_example("wool"), "cycles ~ 1", model=Median).model
+        'median'
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
+        raise InputError(f"{name!r} cannot name a model. Use letters, digits and hyphens.")
+
+    def decorate(definition: Definition) -> Definition:
+        title = long_name or (definition.__doc__ or name).strip().splitlines()[0].rstrip(".")
+        setattr(definition, _ADAPTED, adapted(definition, name, title))
+        _remember(_accept(definition))
+        return definition
+
+    return decorate
+
+
+def _accept(found: Any) -> type[Model]:
+    found = vars(found).get(_ADAPTED, found) if isinstance(found, type) else found
+    if not (isinstance(found, type) and issubclass(found, Model) and hasattr(found, "name")):
+        raise TypeError("it is neither a class decorated with fs.model nor a named subclass of fs.Model")
+    return found
+
+
+MODELS = Group("fstensor.models", "model", _accept)
+
+
+def list_models() -> dict[str, type[Model]]:
+    """The installed models by name. Each has a `long_name`.
+
+    Example:
+        >>> fs.list_models()["regression"].long_name
+        'Linear regression with one response'
+    """
+    return MODELS.by_name()
+
+
+def resolve(wanted: Any) -> type[Model]:
+    """The model that a name or a class stands for."""
+    if isinstance(wanted, str):
+        own = None if MODELS.has(wanted) else _latest(wanted)
+        return own or MODELS.named(wanted, f"No model is called {wanted!r}.")
+    if not isinstance(wanted, type) and hasattr(wanted, _ADAPTED) and not getattr(wanted, "__dict__", None):
+        wanted = type(wanted)
+    try:
+        given = _accept(wanted)
+    except TypeError:
+        raise InputError(
+            f"model is a name, or a class decorated with fs.model, not {wanted!r}. "
+            "Pass the class itself, and its options as further arguments."
+        ) from None
+    rivals = [found for name, _, found in MODELS.loaded() if name == given.name]
+    if rivals and code_of(given) not in map(code_of, rivals):
+        raise InputError(f"The name {given.name!r} is that of an installed model. Give yours another.")
+    return _remember(given)
+
+
+def usual(responses: int, grouped: bool) -> type[Model]:
+    """The model for data of this shape when none is named. Installing a plugin does not change it."""
+    for _, distribution, found in MODELS.loaded():
+        if distribution == "fstensor" and found.suits(responses, grouped):
+            return found
+    raise InputError("The built-in models were not found among the entry points. Install fstensor again.")
+
+
+def model_of(problem: Problem) -> Model:
+    """The problem's model, bound to it."""
+    return (problem.model or usual(problem.shape[2], problem.groups is not None))(problem)
+
+
+def provenance(found: type[Model]) -> dict[str, str]:
+    """The attributes by which `stored` finds a model again."""
+    for _, distribution, plugin in MODELS.loaded():
+        if plugin is found:
+            return {"model": found.name, "model_package": distribution}
+    return {"model": found.name, "model_code": code_of(found)}
+
+
+def stored(attrs: Mapping[Any, Any]) -> type[Model]:
+    """The model of a Dataset, or a stand-in that says how to get it. Nothing in `attrs` is imported."""
+    name, code = str(attrs["model"]), attrs.get("model_code")
+    if found := _defined.get((name, str(code))):
+        return found
+    try:
+        found = resolve(name)
+    except InputError as error:
+        if MODELS.has(name):
+            return absent(name, str(error))
+        package = attrs.get("model_package")
+        remedy = "Upgrade fstensor" if package == "fstensor" else f"Install the package {package!r}"
+        return absent(
+            name,
+            f"This needs the model {name!r}, which is not installed. "
+            + (f"{remedy}." if package else "Run the code that defines it, and try again.")
+            + " Without it the Dataset still gives its history, its subsets and all that was saved.",
+        )
+    if code is not None and code != code_of(found):
+        warn(f"The code of the model {name!r} has changed since this search. Search again to be sure.")
+    return found
+
+
+def code_of(found: type[Model]) -> str:
+    """A digest of the methods that the author wrote."""
+    written = getattr(found, "definition", found)
+    own = [kind for kind in written.__mro__ if kind not in Model.__mro__]
+    functions = [getattr(value, "__func__", value) for kind in own for value in vars(kind).values()]
+    parts = [part for one in functions if hasattr(one, "__code__") for part in _parts(one.__code__)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _parts(code: CodeType) -> Iterator[Any]:
+    yield code.co_code, code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _parts(constant)
+        else:
+            yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
+
+
+def _remember(found: type[Model]) -> type[Model]:
+    key = found.name, code_of(found)
+    _defined.pop(key, None)
+    _defined[key] = found
+    return found
+
+
+def _latest(name: str) -> type[Model] | None:
+    return next((found for found in reversed(_defined.values()) if found.name == name), None)

@@ -1,0 +1,47 @@
+"""Searches of the observed data, run at once."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fstensor.engine.compiling import Array
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.record import widened
+from fstensor.plugin.models import model_of
+from fstensor.tensor.records import search_in_full
+
+# Values of z that one batch of random starts may hold.
+_BATCH_VALUES = 2**18
+
+
+def run_searches(
+    start: Start, powers: Array, steps: Array, n_starts: int = 1, given: Array | None = None
+) -> Array:
+    """Complete records (hypothesis, start, event) of searches of the observed data."""
+    y, model = start.problem.y, model_of(start.problem)
+    distinct, copy_of = np.unique(powers, axis=0, return_inverse=True)
+    batches = np.array_split(np.arange(n_starts), min(n_starts, 1 + n_starts * y.size // _BATCH_VALUES))
+
+    def run(task: tuple[Array, Array]) -> Array:
+        power, replicates = task
+        z = np.repeat(model.working(y[None], power), len(replicates), axis=0)
+        first = model.first_subsets(start, z, power, replicates) if given is None else given[None]
+        return search_in_full(model, z, power, first, steps)
+
+    records = _in_threads(run, [(power, batch) for power in distinct for batch in batches])
+    room = max(record.shape[1] for record in records)
+    events = np.vstack([widened(record, room) for record in records]).reshape(len(distinct), n_starts, room)
+    return events[copy_of.ravel()]
+
+
+def _in_threads(function: Callable[[Any], Array], tasks: list[Any]) -> list[Array]:
+    if len(tasks) == 1:
+        return [function(tasks[0])]
+    pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
+    try:
+        return list(pool.map(function, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)

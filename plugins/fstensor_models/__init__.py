@@ -1,0 +1,1 @@
+"""The built-in models. They use only `fstensor` and `fstensor.toolkit`, as any other plugin would."""

@@ -1,0 +1,40 @@
+"""One response on regressors (Riani and Atkinson, 2000)."""
+
+import numpy as np
+
+from fstensor.toolkit import RANDOM_START, Array, Figures, Start, elemental, selection
+from fstensor_models.linear import LinearModel
+
+
+class Regression(LinearModel):
+    name = "regression"
+    long_name = "Linear regression with one response"
+    traits = frozenset({"power", "linear", "deletion", "weights"})
+    default_lam = (-1, -0.5, 0, 0.5, 1)
+    monitors = ("score", "mdr", "fit")
+    figures = Figures("score", "residual", "mdr")
+
+    @classmethod
+    def suits(cls, responses: int, grouped: bool) -> bool:
+        return responses == 1 and not grouped
+
+    def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
+        return elemental_start(start, z[:, 0], replicates)
+
+
+def elemental_start(start: Start, z: Array, replicates: Array) -> Array:
+    """The best exact fit to each z (search, n), or a random one, filled up with the units closest to it."""
+    design = start.problem.design
+    if start.kind == "random":
+        generators = (start.generator(RANDOM_START, int(r), 1) for r in replicates)
+        rows = np.vstack([elemental.random_subsets(design, 1, rng) for rng in generators])
+    else:
+        rows = start.elemental_subsets(z)
+    if start.size == rows.shape[1]:
+        return rows
+    if start.kind == "random":
+        remoteness = 1 + start.random_order(replicates)
+    else:
+        remoteness = 1 + np.abs(elemental.residuals_from(design, z, rows))
+    np.put_along_axis(remoteness, rows, 0.0, axis=1)
+    return selection.closest(remoteness, start.size)
