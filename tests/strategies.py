@@ -65,6 +65,12 @@ class Case:
         """Hypothesis would print every array."""
         printer.text(repr(self))
 
+    @property
+    def scale(self):
+        """The family, as the reference formulas name it."""
+        spans_constant = np.allclose(self.X @ np.linalg.lstsq(self.X, np.ones(len(self.X)))[0], 1)
+        return self.family if spans_constant or self.family != "box-cox" else "plain"
+
     def search(self, **options):
         model = {"X": self.X, "intercept": False} if self.groups is None else {"groups": self.groups}
         given = {"lam": self.lam, "family": self.family, "start": self.start}

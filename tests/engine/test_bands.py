@@ -12,6 +12,7 @@ from fstensor.engine.stepping import forward
 from fstensor.engine.stepping.record import is_complete, schedule
 from tests.engine.checks import assert_all_close, assert_same_subsets, computed, departures
 from tests.reference import multivariate, regression
+from tests.reference.transform import normalised
 from tests.strategies import TROUBLES, Case, design, examples, large_samples, seeds, step_rules, troubled
 
 
@@ -55,9 +56,12 @@ def test_mdr_is_literal(trouble, data, step):
     case = data.draw(large_samples(trouble, (1, 1), units=(300, 340)))
     ds = case.search(step=step)
     found = computed(ds, "mdr")
-    subsets = regression.search(case.X, case.y - 1, case.start, ds.m.values)
+    subsets = regression.search(case.X, normalised(case.y, 1, family=case.scale), case.start, ds.m.values)
     assert_same_subsets(found["in_subset"], subsets)
-    assert_all_close(found, {"mdr": regression.deletion_residuals(case.X, case.y - 1, subsets)})
+    assert_all_close(
+        found,
+        {"mdr": regression.deletion_residuals(case.X, normalised(case.y, 1, family=case.scale), subsets)},
+    )
 
 
 @pytest.mark.parametrize("trouble", [name for name in TROUBLES if name not in ("ties", "exact fit")])
@@ -69,9 +73,11 @@ def test_distance_limits_are_literal(trouble, data, step):
     case = replace(case, start=np.arange(70)) if trouble == "duplicates" else case
     ds = case.search(step=step)
     found = computed(ds, "distance", "distance_limits")
-    subsets = multivariate.search(case.X, case.y - 1, case.start, ds.m.values)
+    subsets = multivariate.search(case.X, normalised(case.y, 1, family=case.scale), case.start, ds.m.values)
     assert_same_subsets(found["in_subset"], subsets)
-    assert_all_close(found, multivariate.statistics(case.X, case.y - 1, subsets))
+    assert_all_close(
+        found, multivariate.statistics(case.X, normalised(case.y, 1, family=case.scale), subsets)
+    )
 
 
 @pytest.mark.parametrize("trouble", TROUBLES)

@@ -22,10 +22,10 @@ from tests.strategies import Case, dummies, examples, multivariates, powers, see
 def assert_literal(case, step=1, search_lam=None):
     ds = case.search(step=step, search_lam=search_lam)
     found = computed(ds, *DISTANCES)
-    ordered = normalised(case.y, case.lam if search_lam is None else search_lam, family=case.family)
+    ordered = normalised(case.y, case.lam if search_lam is None else search_lam, family=case.scale)
     subsets = multivariate.search(case.X, ordered, case.start, ds.m.values)
     assert_same_subsets(found["in_subset"], subsets)
-    Z = normalised(case.y, case.lam, family=case.family)
+    Z = normalised(case.y, case.lam, family=case.scale)
     assert_all_close(found, multivariate.statistics(case.X, Z, subsets))
     return found
 
@@ -67,7 +67,7 @@ def test_each_response_has_its_own_least_squares_fit(case):
     found = computed(case.search(), "fit", "residual")
     subsets = as_subsets(found.pop("in_subset"))
     for j, lam in enumerate(case.lam):
-        expected = regression.statistics(case.X, case.y[:, j], lam, subsets, case.family)
+        expected = regression.statistics(case.X, case.y[:, j], lam, subsets, case.scale)
         assert_all_close(
             {name: found[name][..., j] for name in found}, {name: expected[name] for name in found}
         )
@@ -78,7 +78,7 @@ def test_each_response_has_its_own_least_squares_fit(case):
 def test_the_ellipse_start_takes_the_units_least_remote_in_any_panel(case, size):
     case = replace(case, X=np.ones((len(case.y), 1)), start="ellipse")
     first = computed(case.search(start_size=size))["in_subset"][0]
-    assert np.array_equal(first, starts.ellipse_start(normalised(case.y, case.lam, family=case.family), size))
+    assert np.array_equal(first, starts.ellipse_start(normalised(case.y, case.lam, family=case.scale), size))
 
 
 @examples(4)
@@ -87,9 +87,7 @@ def test_with_regressors_the_ellipses_surround_lms_residuals(case):
     X = np.column_stack([np.ones(24), np.random.default_rng(0).normal(size=24)])
     case = replace(case, y=case.y[:24], X=X, start="ellipse")
     first = computed(case.search(start_size=12))["in_subset"][0]
-    assert np.array_equal(
-        first, starts.ellipse_start(normalised(case.y, case.lam, family=case.family), 12, X)
-    )
+    assert np.array_equal(first, starts.ellipse_start(normalised(case.y, case.lam, family=case.scale), 12, X))
 
 
 @pytest.mark.filterwarnings("ignore:.*simulated envelopes")
@@ -100,7 +98,7 @@ def test_simulated_replicates_are_searched_like_data(case):
     found = computed(study, *DISTANCES, replicate=3)
     Y = study.y_replicate.isel(lam=0).sel(replicate=3).transpose("unit", "response").values
     assert not np.allclose(Y, case.y)
-    Z = normalised(Y, case.lam, family=case.family)
+    Z = normalised(Y, case.lam, family=case.scale)
     subsets = multivariate.search(case.X, Z, found["in_subset"][0])
     assert_same_subsets(found["in_subset"], subsets)
     assert_all_close(found, multivariate.statistics(case.X, Z, subsets))

@@ -26,18 +26,18 @@ from tests.strategies import Case, design, dummies, examples, powers, regression
 def assert_literal(case, step=1, search_lam=None):
     ds = case.search(step=step, search_lam=search_lam)
     found = computed(ds, *REGRESSION)
-    z = normalised(case.y, case.lam if search_lam is None else search_lam, family=case.family)
+    z = normalised(case.y, case.lam if search_lam is None else search_lam, family=case.scale)
     subsets = regression.search(case.X, z, case.start, ds.m.values)
     assert_same_subsets(found["in_subset"], subsets)
-    assert_all_close(found, regression.statistics(case.X, case.y, case.lam, subsets, case.family))
+    assert_all_close(found, regression.statistics(case.X, case.y, case.lam, subsets, case.scale))
     return found
 
 
 @examples(10)
 @given(regressions())
 def test_the_reference_constructed_variable_is_the_derivative(case):
-    above, below = (normalised(case.y, case.lam + h, family=case.family) for h in (1e-4, -1e-4))
-    assert_close((above - below) / 2e-4, constructed(case.y, case.lam, family=case.family), tolerance=1e-5)
+    above, below = (normalised(case.y, case.lam + h, family=case.scale) for h in (1e-4, -1e-4))
+    assert_close((above - below) / 2e-4, constructed(case.y, case.lam, family=case.scale), tolerance=1e-5)
 
 
 @examples(30)
@@ -96,7 +96,7 @@ def test_a_contaminated_start_recovers_by_interchange(seed, lam):
 @examples(12)
 @given(case=regressions(units=(9, 12), regressors=(0, 1)))
 def test_an_exhaustive_start_is_the_optimum(kind, case):
-    z = normalised(case.y, case.lam, family=case.family)
+    z = normalised(case.y, case.lam, family=case.scale)
     first = computed(case.search(start=kind))["in_subset"][0]
     best = starts.elemental_start(case.X, z, kind)
     assert_close(*(starts.criterion(case.X, z, rows, kind) for rows in (first, best)), floor=1e-12)
@@ -105,7 +105,7 @@ def test_an_exhaustive_start_is_the_optimum(kind, case):
 @examples(8)
 @given(regressions(designs=("constant", "no constant")), st.integers(1, 8))
 def test_a_larger_start_adds_the_units_closest_to_the_elemental_fit(case, extra):
-    z, size = normalised(case.y, case.lam, family=case.family), case.X.shape[1] + extra
+    z, size = normalised(case.y, case.lam, family=case.scale), case.X.shape[1] + extra
     elemental = computed(case.search(start="lms"))["in_subset"][0]
     larger = computed(case.search(start="lms", start_size=size))["in_subset"][0]
     e = z - case.X @ solve(case.X[elemental], z[elemental])[0]
@@ -129,9 +129,9 @@ def test_simulated_replicates_are_searched_like_data(case):
     found = computed(study, "score", "mdr", "fit", replicate=2)
     y = study.y_replicate.isel(lam=0).sel(replicate=2).values.ravel()
     assert not np.allclose(y, case.y)
-    subsets = regression.search(case.X, normalised(y, case.lam, family=case.family), found["in_subset"][0])
+    subsets = regression.search(case.X, normalised(y, case.lam, family=case.scale), found["in_subset"][0])
     assert_same_subsets(found.pop("in_subset"), subsets)
-    expected = regression.statistics(case.X, y, case.lam, subsets, case.family)
+    expected = regression.statistics(case.X, y, case.lam, subsets, case.scale)
     assert_all_close(found, {name: expected[name] for name in found})
 
 
@@ -148,8 +148,8 @@ def test_a_step_is_normalised_by_its_subset(case):
 
     found = computed(case.search(), step_z, step_residual)
     subsets = as_subsets(found["in_subset"])
-    z = np.array([normalised(case.y, case.lam, subset, case.family) for subset in subsets.values()])
-    coef = regression.statistics(case.X, case.y, case.lam, subsets, case.family)["coef"]
+    z = np.array([normalised(case.y, case.lam, subset, case.scale) for subset in subsets.values()])
+    coef = regression.statistics(case.X, case.y, case.lam, subsets, case.scale)["coef"]
     assert_all_close(found, {"step_z": z, "step_residual": z - coef @ case.X.T})
 
 
@@ -157,7 +157,7 @@ def test_a_step_is_normalised_by_its_subset(case):
 @given(regressions(), step_rules)
 def test_history_and_subset_tell_the_same_search(case, step):
     ds = case.search(step=step)
-    subsets = regression.search(case.X, normalised(case.y, case.lam, family=case.family), case.start, ds.m)
+    subsets = regression.search(case.X, normalised(case.y, case.lam, family=case.scale), case.start, ds.m)
     history, sizes = ds.fs.history(), list(subsets)
     for before, m in pairwise(sizes):
         moves = history[history.m == m]

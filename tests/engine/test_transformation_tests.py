@@ -21,7 +21,7 @@ def assert_literal_glr(case, found, free=None, common=False):
     for step in LATE_STEPS:
         rows = found["in_subset"][step]
         Y = case.y[rows].reshape(rows.sum(), -1)
-        ratio, lam_hat = glr(case.X[rows], Y, case.lam, case.family, free, common, precise=True)
+        ratio, lam_hat = glr(case.X[rows], Y, case.lam, case.scale, free, common, precise=True)
         assert not found["glr_unconverged"][step]
         assert_close(found["glr"][step], ratio, "glr")
         # An optimiser finds a minimum's place to the square root of its value's precision.
@@ -75,5 +75,5 @@ def test_sur_is_the_kronecker_gls(case, separate):
     for step in LATE_STEPS:
         rows = found["in_subset"][step]
         assert not found["sur_unconverged"][step]
-        for name, value in sur(case.X[rows], case.y[rows], case.lam, case.family).items():
+        for name, value in sur(case.X[rows], case.y[rows], case.lam, case.scale).items():
             assert_close(found[name][step], value, name)
