@@ -45,7 +45,7 @@ class Request:
             groups=self.groups,
             intercept=self.intercept,
             missing=self.missing,
-            **({"columns": given} if given else {}),
+            columns=given,
             **reading,
         )
 

@@ -25,7 +25,7 @@ def pose(
         kind = models.resolve(wanted)
         _check_options(kind, options, arguments)
         table = kind.read(request, options)
-    columns = dict(getattr(table, "columns", {}))
+    columns = dict(table.columns) | {role: matrix for role, (matrix, _) in table.designs.items()}
     weights = columns.pop("weights", None)
     _check_shape(kind, table, weights is not None, list(columns))
     if weights is not None:

@@ -126,6 +126,8 @@ def search(
         "n_terms": p,
         "n_responses": v,
         "n_steps": len(steps),
+        "aliased_terms": json.dumps(list(table.aliased), ensure_ascii=False),
+        "recipe": json.dumps(table.recipe, ensure_ascii=False),
         "plain_power": 1,
         "weighted": int(problem.weights is not None),
         "model_columns": json.dumps(list(problem.columns)),

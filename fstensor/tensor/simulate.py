@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor import limits
-from fstensor.engine.compiling import Array
+from fstensor.engine.compiling import Array, compiled
 from fstensor.engine.null import Null
 from fstensor.engine.starting.starts import Start
 from fstensor.engine.stepping.record import widened
@@ -50,7 +50,8 @@ def simulate(
         "simulation_n_subsets": whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS),
         "simulation_invalid": choice("invalid", invalid, ("redraw", "fold")),
     }
-    nulls = [null_model(state, h, options["simulation_fit_at"], slope_scale) for h in state.find_lam()]
+    with compiled():  # so that replicates agree to the last bit in every process
+        nulls = [null_model(state, h, options["simulation_fit_at"], slope_scale) for h in state.find_lam()]
     check_can_simulate(state, nulls, fold=invalid == "fold")
     warn_of_normal_bands(state, dict(enumerate(nulls)))
 
@@ -129,7 +130,8 @@ def _replicates(state: State, nulls: list[Null], count: int, options: dict[str, 
 
 
 def _draw(nulls: list[Null], seed: int, fold: bool, hypothesis: Array, replicates: Array) -> list[Array]:
-    return [values[None] for values in nulls[hypothesis[0]].draw(seed, replicates, fold)]
+    with compiled():
+        return [values[None] for values in nulls[hypothesis[0]].draw(seed, replicates, fold)]
 
 
 def _search(
@@ -143,6 +145,7 @@ def _search(
     y: Array,
 ) -> Array:
     power = search_power[hypothesis[0]]
-    z = model.working(y[0], power)
-    events = model.search(z, power, model.first_subsets(start, z, power, replicates), steps, room)
+    with compiled():
+        z = model.working(y[0], power)
+        events = model.search(z, power, model.first_subsets(start, z, power, replicates), steps, room)
     return events[None].astype(event_dtype(z.shape[2]))
