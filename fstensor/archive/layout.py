@@ -16,6 +16,7 @@ from fstensor.archive.manifest import GROUP, Entry, Manifest
 from fstensor.archive.values import Coding, Unstorable, checksum, encode, is_number
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
+from fstensor.tensor.dask_internals import finest, selected_from
 from fstensor.tensor.graph import block_bytes, lazy
 from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.tensor.stream import computed
@@ -23,8 +24,6 @@ from fstensor.tensor.views import views
 
 # A view of the record with more cells than this is rebuilt on opening instead of stored.
 _LARGEST_VIEW = {"in_subset": 2**22, "entry_step": 2**24}
-# Dask's names for the steps that select or rearrange values and change none.
-_SELECTIONS = {"getitem", "shuffle", "transpose", "rechunk"}
 _LARGEST_CHUNK_BYTES = 64 * 2**20
 _UNKNOWN_CHECKSUM = "0" * 8
 
@@ -120,7 +119,7 @@ def _is_streamed(found: xr.Variable, is_coordinate: bool) -> bool:
 
 def _in_blocks(found: xr.Variable) -> xr.Variable:
     if isinstance(found.data, da.Array):
-        return found
+        return xr.Variable(found.dims, finest(found.data))
     per_replicate = found.nbytes // (found.sizes["replicate"] * found.sizes.get("lam", 1))
     sizes = {"lam": 1, "replicate": max(1, block_bytes() // per_replicate)}
     return xr.Variable(found.dims, lazy(found.values, tuple(sizes.get(str(dim), -1) for dim in found.dims)))
@@ -147,9 +146,4 @@ def _agree(found: xr.Variable, rebuilt: xr.Variable) -> bool:
 
 def _is_selection_of(view: str, array: Any) -> bool:
     """Whether nothing but selections lie between the view and this array. One that was edited is stored."""
-    if not isinstance(array, da.Array):
-        return False
-    layer = array.name
-    while (step := layer.partition("-")[0]) in _SELECTIONS and len(array.dask.dependencies[layer]) == 1:
-        (layer,) = array.dask.dependencies[layer]
-    return bool(step == view)
+    return isinstance(array, da.Array) and {one.partition("-")[0] for one in selected_from(array)} == {view}

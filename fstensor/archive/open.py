@@ -9,16 +9,17 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from fstensor._version import __version__
 from fstensor.archive import attributes, seal
 from fstensor.archive.manifest import GROUP, Entry, Manifest
-from fstensor.archive.reader import Reader, damage_named
-from fstensor.archive.spool import folder_beside
+from fstensor.archive.paths import as_path, folder_beside, open_netcdf
+from fstensor.archive.reader import Reader
 from fstensor.archive.writer import shown_attrs
+from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
-from fstensor.tensor.graph import block_bytes, fingerprint, guarded
+from fstensor.tensor.dask_internals import guarded, require_task_graphs
+from fstensor.tensor.graph import block_bytes, fingerprint
 from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.tensor.stream import STORED
 from fstensor.tensor.views import views
@@ -29,17 +30,36 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
 
     A small archive is checked and read at once. A large one stays open until `ds.close()`, and each
     block is checked as it is read.
+
+    Args:
+        path: A file written by `ds.fs.save`, of this release or an earlier one.
+
+    Example:
+        >>> with fs.open_archive("wool.nc") as ds:
+        ...     band = ds.fs.envelope("score")
     """
-    path = Path(path).expanduser().absolute()
+    return _opened(path, lazily=False)
+
+
+def open_lazily(path: str | os.PathLike[str]) -> xr.Dataset:
+    """For opening many: no record or result is read, and the file is left closed until one is needed."""
+    return _opened(path, lazily=True)
+
+
+def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
+    require_task_graphs()
+    path = as_path(given, "open").absolute()
     sealed, reader = _check_bytes(path), Reader(path)
     try:
-        with damage_named(path, "its header"):
-            with NETCDF4_PYTHON_LOCK:
+        with reader.damage_named("its header"):
+            with NETCDF_LOCK:
                 file = reader.open()
                 _check_version(path, file)
-                manifest = Manifest.read(file) if GROUP in file.groups else None
+                manifest = reader.manifest(file, sealed) if GROUP in file.groups else None
                 edits = _edits(file, manifest) if manifest and not sealed else []
-            ds, complete = _assemble(manifest, reader) if manifest else (_without_manifest(file), True)
+            ds, complete = (
+                _assemble(manifest, reader, lazily) if manifest else (_without_manifest(path), True)
+            )
         if not manifest:
             warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
         if edits:
@@ -50,9 +70,9 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
     except BaseException:
         reader.close()
         raise
-    if complete:
+    if complete or lazily:
         reader.close()
-    else:
+    if not complete:
         ds.set_close(reader.close)
     return ds
 
@@ -104,10 +124,12 @@ def _changed(holder: Any, written: dict[str, Any]) -> list[str]:
     return [key for key in keys if text(holder.getncattr(key)) != text(written.get(key))]
 
 
-def _without_manifest(file: Any) -> xr.Dataset:
+def _without_manifest(path: Path) -> xr.Dataset:
     """A Dataset that plain xarray wrote, with Python numbers in its attributes."""
-    stored = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=False)
-    ds = stored.compute(scheduler="synchronous").drop_encoding()
+    with NETCDF_LOCK:
+        file = open_netcdf(path)
+    with xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=False) as stored:
+        ds = stored.compute(scheduler="synchronous").drop_encoding()
     holders: list[Any] = [ds, *ds.variables.values()]
     for holder in holders:
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
@@ -115,11 +137,11 @@ def _without_manifest(file: Any) -> xr.Dataset:
     return ds
 
 
-def _assemble(manifest: Manifest, reader: Reader) -> tuple[xr.Dataset, bool]:
+def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Dataset, bool]:
     """The Dataset, and whether all of it has been read."""
     reader.archive_id = manifest.archive_id
     in_blocks = [entry for entry in manifest.variables if entry.storage == "blocks"]
-    complete = sum(_nbytes(entry) for entry in in_blocks) <= block_bytes()
+    complete = not lazily and sum(_nbytes(entry) for entry in in_blocks) <= block_bytes()
     coords: dict[str, xr.Variable] = {}
     data: dict[str, xr.Variable] = {}
     for entry in manifest.variables:
@@ -127,7 +149,7 @@ def _assemble(manifest: Manifest, reader: Reader) -> tuple[xr.Dataset, bool]:
         if entry.storage == "whole":
             values = reader.read(entry.name, entry.coding, (), entry.checksums[0])
         elif entry.storage == "blocks":
-            values = _lazy(entry, reader, complete)
+            values = _lazy(entry, reader, complete, not lazily)
         else:
             continue
         found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
@@ -142,10 +164,10 @@ def _assemble(manifest: Manifest, reader: Reader) -> tuple[xr.Dataset, bool]:
     return ds, complete
 
 
-def _lazy(entry: Entry, reader: Reader, at_once: bool) -> da.Array:
+def _lazy(entry: Entry, reader: Reader, at_once: bool, observed: bool) -> da.Array:
     key, graph = f"{STORED}{fingerprint(entry.name, reader.archive_id)}", {}
     # With the observed records and curves in memory, summaries work on a cluster that cannot see the file.
-    observed = "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
+    observed = observed and "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
     for index, region, expected in entry.blocks():
         read = partial(reader.read, entry.name, entry.coding, region, expected)
         now = at_once or (observed and region[entry.dims.index("replicate")] == slice(0, 1))

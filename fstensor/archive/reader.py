@@ -7,29 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from fstensor.archive import seal
+from fstensor.archive.handles import Handle, is_open_elsewhere
 from fstensor.archive.manifest import Manifest
 from fstensor.archive.values import Coding, checksum, decode
+from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.engine.compiling import Array
 from fstensor.errors import ArchiveError
 
-# Files whose Reader was collected while the library was busy.
-_abandoned: list[Any] = []
-
-
-@contextlib.contextmanager
-def damage_named(path: Path, what: str) -> Iterator[None]:
-    """Whatever the libraries raise on a damaged file becomes an ArchiveError."""
-    try:
-        yield
-    except (ArchiveError, MemoryError):
-        raise
-    except Exception as error:
-        raise ArchiveError(
-            f"{path} is damaged: {what} failed its checksum or cannot be read ({error})."
-        ) from error
+_OVERWRITTEN = (
+    "overwritten while this process had it open by other means, such as xarray.open_dataset, and HDF5 "
+    "remembers the old contents. Close it there, and open it again."
+)
 
 
 class Reader:
@@ -37,39 +27,64 @@ class Reader:
 
     def __init__(self, path: Path, archive_id: str = "") -> None:
         self.path, self.archive_id = path, archive_id
-        self._held: list[Any] = []
-        weakref.finalize(self, _abandon, self._held)
+        self._handle, self._replaced = Handle(path), False
+        weakref.finalize(self, self._handle.abandon)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Reader, (self.path, self.archive_id)
 
     def open(self) -> Any:
         """The netCDF file. The caller holds the library's lock."""
-        import netCDF4
+        return self._handle.open()
 
-        _close_all(_abandoned)
-        file = netCDF4.Dataset(self.path)
-        self._held.append(file)
-        return file
+    def manifest(self, file: Any, sealed: bool) -> Manifest:
+        """The caller holds the library's lock."""
+        manifest = Manifest.read(file)
+        if sealed and not seal.covers(self.path, manifest.archive_id.encode()):
+            raise ArchiveError(f"{self.path} has changed while it was being opened, or was {_OVERWRITTEN}")
+        return manifest
 
     def read(self, name: str, coding: Coding, region: tuple[slice, ...], expected: str) -> Array:
-        with damage_named(self.path, repr(name)):
-            with NETCDF4_PYTHON_LOCK:
-                source = (self._held[0] if self._held else self._open_again()).variables[name]
+        """An archive that has taken this one's place will do, where it holds the very same block."""
+        with self.damage_named(repr(name)):
+            with NETCDF_LOCK:
+                file = self._handle.current()
+                source = (self._open_again() if file is None else file).variables[name]
                 source.set_auto_maskandscale(False)
                 source.set_auto_chartostring(False)
                 if source.ndim and source.get_var_chunk_cache()[0] > 2**20:
                     source.set_var_chunk_cache(size=2**20)  # each block is read once
                 stored = np.asarray(source[(*region, ...)])
-            if checksum(stored) != expected:
-                raise ArchiveError(
-                    f"{self.path} is damaged or has been edited: {name!r} does not match its checksum."
-                )
+            shape = tuple(span.stop - span.start for span in region)
+            if checksum(stored) != expected or (region and stored.shape != shape):
+                raise self._failure(f"is damaged or has been edited: {name!r} does not match its checksum")
             return decode(stored, coding)
 
     def close(self) -> None:
-        with NETCDF4_PYTHON_LOCK:
-            _close_all(self._held)
+        with NETCDF_LOCK:
+            self._handle.close()
+
+    @contextlib.contextmanager
+    def damage_named(self, what: str) -> Iterator[None]:
+        """Whatever the libraries raise on a damaged file becomes an ArchiveError."""
+        try:
+            yield
+        except (ArchiveError, MemoryError):
+            raise
+        except Exception as error:
+            raise self._failure(
+                f"is damaged: {what} failed its checksum or cannot be read ({error})"
+            ) from error
+
+    def _failure(self, damage: str) -> ArchiveError:
+        if self._replaced:
+            return ArchiveError(
+                f"{self.path} has been replaced since this Dataset was opened. Open it again."
+            )
+        with NETCDF_LOCK:
+            if is_open_elsewhere(self.path):
+                return ArchiveError(f"{self.path} fails a checksum. It may have been {_OVERWRITTEN}")
+        return ArchiveError(f"{self.path} {damage}.")
 
     def _open_again(self) -> Any:
         if not self.path.exists():
@@ -77,28 +92,10 @@ class Reader:
                 f"{self.path} is not here. On a cluster without a shared disk, use ds.fs.envelope, "
                 'ds.fs.pvalue or ds.fs.save, which send the data, or compute with scheduler="threads".'
             )
-        seal.check(self.path)
-        file = self.open()
+        sealed, file = seal.check(self.path), self.open()
         try:
-            if Manifest.read(file).archive_id != self.archive_id:
-                raise ArchiveError(
-                    f"{self.path} has been replaced since this Dataset was opened. Open it again."
-                )
+            self._replaced = self.manifest(file, sealed).archive_id != self.archive_id
         except BaseException:
-            _close_all(self._held)
+            self._handle.close()
             raise
         return file
-
-
-def _abandon(files: list[Any]) -> None:
-    """HDF5 is not thread-safe, so a file must not close itself. Waiting for the lock here could deadlock."""
-    _abandoned.extend(files)
-    if files and not NETCDF4_PYTHON_LOCK.locked():  # type: ignore[attr-defined]
-        with NETCDF4_PYTHON_LOCK:
-            _close_all(_abandoned)
-
-
-def _close_all(files: list[Any]) -> None:
-    while files:
-        if (file := files.pop()).isopen():
-            file.close()

@@ -11,17 +11,18 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from fstensor.archive.identity import study_name
+from fstensor.archive.identity import Sources, study_name
 from fstensor.archive.layout import Layout, layout_of
 from fstensor.archive.open import open_archive
-from fstensor.archive.spool import Spool, folder_beside
+from fstensor.archive.paths import as_path
+from fstensor.archive.spool import Spool
 from fstensor.archive.values import Unstorable
+from fstensor.archive.workshop import UNFINISHED, publish, workshop
 from fstensor.archive.writer import write_netcdf
 from fstensor.engine.compiling import Array
 from fstensor.errors import ArchiveError
 from fstensor.tensor.stream import Piece, Stream, parts_of, progress_bar
 
-_UNFINISHED = "archive.nc"
 _SPARE_BYTES = 2**20
 
 
@@ -30,19 +31,17 @@ class _FromMonitor(Exception):
 
 
 def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
-    given = Path(path).expanduser()
+    given = as_path(path, "save to")
     try:
         layout = layout_of(ds)
     except Unstorable as error:
         raise ArchiveError(f"Cannot save to {given}: {error}.") from None
     try:
         target = _target(given)
-        with _workshop(target) as folder:
+        with workshop(target) as folder:
             _write(layout, folder, given)
-            _read_back(folder / _UNFINISHED)
-            _publish(folder / _UNFINISHED, target)
-            for study in folder.glob("study-*"):
-                shutil.rmtree(study, ignore_errors=True)
+            _read_back(folder / UNFINISHED)
+            publish(folder, target)
         return given
     except _FromMonitor as carried:
         failure = carried.args[0]
@@ -63,7 +62,7 @@ def _reason(error: Exception) -> str:
 
 
 def _target(given: Path) -> Path:
-    target = given.resolve()
+    target = Path(os.path.realpath(given))
     if not target.parent.is_dir():
         raise ArchiveError(f"Cannot save to {given}: there is no folder {target.parent}.")
     if target.exists() and not target.is_file():
@@ -75,53 +74,26 @@ def _target(given: Path) -> Path:
     return target
 
 
-@contextlib.contextmanager
-def _workshop(target: Path) -> Iterator[Path]:
-    """A locked folder beside the target. It outlives the call only while it holds finished blocks."""
-    import filelock
-
-    folder = folder_beside(target)
-    folder.mkdir(exist_ok=True)
-    lock = filelock.FileLock(folder / "lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ArchiveError(f"Cannot save to {target}: another save to it is under way.") from None
-    try:
-        (folder / _UNFINISHED).unlink(missing_ok=True)
-        yield folder
-    finally:
-        with contextlib.suppress(OSError):
-            os.truncate(folder / _UNFINISHED, 0)  # after a failed write HDF5 keeps the file, and its space
-            (folder / _UNFINISHED).unlink()
-        for study in folder.glob("study-*"):
-            with contextlib.suppress(OSError):
-                study.rmdir()
-        lock.release()
-        if not any(folder.glob("study-*")):
-            with contextlib.suppress(OSError):
-                (folder / "lock").unlink(missing_ok=True)
-                folder.rmdir()
-
-
 def _write(layout: Layout, folder: Path, shown: Path) -> None:
     stream, parts = Stream(layout.streamed), parts_of(layout.streamed)
-    spool = Spool(folder, study_name(layout.streamed))
     hypotheses = max((found.sizes.get("lam", 1) for found in layout.streamed.values()), default=1)
     # One part per λ is an analysis without replicates, which is not worth keeping twice.
-    resumable = stream.computes and len(parts) > hypotheses
-    finished = _finished(stream, parts, spool) if resumable else set()
+    spool, finished = None, set()
+    if stream.computes and len(parts) > hypotheses:
+        # The first part has every variable in it, and the last has the simulation.
+        spool = Spool(folder, study_name(layout.streamed), Sources(stream.tasks([*parts[0], *parts[-1]])))
+        finished = _finished(stream, parts, spool, layout)
     waiting = [part for number, part in enumerate(parts) if number not in finished]
-    spooled = sum(piece.nbytes for part in waiting for piece in part) if resumable else 0
+    spooled = sum(piece.nbytes for part in waiting for piece in part) if spool else 0
     _check_room(folder, layout.nbytes, spooled, shown)
 
     def in_order(fresh: Iterator[list[Array]]) -> Iterator[tuple[list[Piece], list[Array]]]:
         for number, part in enumerate(parts):
-            if number in finished:
+            if spool and number in finished:
                 yield part, spool.get(number, part) or _again(stream, part)
                 continue
             blocks = next(fresh)
-            if resumable:
+            if spool:
                 spool.put(number, blocks)
             yield part, blocks
             bar.update()
@@ -130,19 +102,30 @@ def _write(layout: Layout, folder: Path, shown: Path) -> None:
         progress_bar(f"Saving {shown.name}", len(parts), len(finished)) as bar,
         contextlib.closing(_computed(stream, waiting)) as results,
     ):
-        write_netcdf(folder / _UNFINISHED, layout, in_order(results))
+        write_netcdf(folder / UNFINISHED, layout, in_order(results))
 
 
-def _finished(stream: Stream, parts: list[list[Piece]], spool: Spool) -> set[int]:
-    """The parts that an earlier call left. No name covers all that a monitor reads, so one is tried again."""
-    held = [number for number in range(len(parts)) if spool.holds(number)]
-    for number in reversed(held):
-        if stored := spool.get(number, parts[number]):
-            if all(map(_same, stored, _again(stream, parts[number]))):
-                return set(held)
-            break
+def _finished(stream: Stream, parts: list[list[Piece]], spool: Spool, layout: Layout) -> set[int]:
+    """The parts that an earlier call left. No name covers all that code reads, so some are tried again."""
+    kinds: dict[tuple[int, bool], list[int]] = {}
+    for number, (piece, *_) in enumerate(parts):
+        if spool.holds(number):
+            where = dict(zip(layout.streamed[str(piece.name)].dims, piece.region, strict=True))
+            kind = where["lam"].start if "lam" in where else 0, where.get("replicate") == slice(0, 1)
+            kinds.setdefault(kind, []).append(number)
+    # Where one part is all that there is of a kind, to try it would be to compute it.
+    runs = [held for held in kinds.values() if len(held) > 1]
+    if all(_last_agrees(stream, parts, spool, held) for held in runs):
+        return {number for held in runs for number in held}
     spool.clear()
     return set()
+
+
+def _last_agrees(stream: Stream, parts: list[list[Piece]], spool: Spool, held: list[int]) -> bool:
+    for number in reversed(held):
+        if stored := spool.get(number, parts[number]):
+            return all(map(_same, stored, _again(stream, parts[number])))
+    return True  # none can be read, so none will be used
 
 
 def _computed(stream: Stream, parts: Sequence[Sequence[Piece]]) -> Generator[list[Array], None, None]:
@@ -161,7 +144,9 @@ def _same(stored: Array, fresh: Array) -> bool:
     """Another machine may round differently."""
     if stored.dtype.kind != "f":
         return np.array_equal(stored, fresh)
-    return np.allclose(stored, fresh, rtol=1e-9, atol=0, equal_nan=True)
+    sizes = np.abs(stored[np.isfinite(stored)])
+    typical = float(np.median(sizes)) if sizes.size else 0.0
+    return np.allclose(stored, fresh, rtol=1e-9, atol=1e-9 * typical, equal_nan=True)
 
 
 def _check_room(folder: Path, archive: int, spooled: int, shown: Path) -> None:
@@ -179,17 +164,3 @@ def _read_back(written: Path) -> None:
         open_archive(written).close()
     except ArchiveError as error:
         raise OSError(f"what was written cannot be read back: {str(error).rstrip('.')}") from error
-
-
-def _publish(written: Path, target: Path) -> None:
-    with written.open("rb+") as file:
-        os.fsync(file.fileno())
-    if target.exists():
-        shutil.copymode(target, written)
-    written.replace(target)
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -26,7 +26,11 @@ def seal(path: Path, head: int, most_dims: int) -> None:
     node_bytes = 24 + 64 * 8 + 65 * (16 + 8 * most_dims)  # HDF5's version 1 B-tree, with 64 children
     with path.open("rb+") as file:
         end = file.seek(0, os.SEEK_END)
-        ranges = [(0, head), *((at, min(at + node_bytes, end)) for at in _index_nodes(file, head, end))]
+        # Data that happen to look like a node are covered too, which does no harm.
+        ranges = [
+            (0, head),
+            *((at, min(at + node_bytes, end)) for at in _places(_INDEX_NODE, file, head, end)),
+        ]
         body = _MAGIC + b"".join(_RANGE.pack(start, stop, _crc(file, start, stop)) for start, stop in ranges)
         file.seek(end)
         file.write(body + _FOOTER.pack(len(body), zlib.crc32(body), _MAGIC))
@@ -60,6 +64,18 @@ def check(path: Path) -> bool:
         return False
 
 
+def covers(path: Path, text: bytes) -> bool:
+    """Whether the head of a sealed file holds the text, as the disk has it and not as HDF5 remembers it."""
+    with path.open("rb") as file:
+        file.seek(-_FOOTER.size, os.SEEK_END)
+        length, _, magic = _FOOTER.unpack(file.read())
+        if magic != _MAGIC:
+            return False
+        file.seek(len(_MAGIC) - length - _FOOTER.size, os.SEEK_END)
+        start, stop, _ = _RANGE.unpack(file.read(_RANGE.size))
+        return any(True for _ in _places(text, file, start, stop))
+
+
 def _holds(file: IO[bytes], end: int, footer: bytes) -> bool:
     length, expected, _ = _FOOTER.unpack(footer)
     if not len(_MAGIC) < length <= end or _crc(file, end - length, end) != expected:
@@ -77,10 +93,9 @@ def _crc(file: IO[bytes], start: int, stop: int) -> int:
     return crc
 
 
-def _index_nodes(file: IO[bytes], start: int, stop: int) -> Iterator[int]:
-    """Data that happen to look like a node are covered too, which does no harm."""
+def _places(text: bytes, file: IO[bytes], start: int, stop: int) -> Iterator[int]:
     for at in range(start, stop, _READ_BYTES):
         file.seek(at)
-        page, found = file.read(_READ_BYTES + len(_INDEX_NODE) - 1), -1
-        while (found := page.find(_INDEX_NODE, found + 1)) >= 0:
+        page, found = file.read(_READ_BYTES + len(text) - 1), -1
+        while (found := page.find(text, found + 1)) >= 0:
             yield at + found

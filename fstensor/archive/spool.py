@@ -4,6 +4,8 @@ An HDF5 file that was being written when its process died cannot be trusted. The
 by an atomic rename, and holds the bytes of its blocks and then their checksum.
 """
 
+import contextlib
+import json
 import shutil
 import zlib
 from collections.abc import Sequence
@@ -11,30 +13,36 @@ from pathlib import Path
 
 import numpy as np
 
+from fstensor.archive.identity import Sources, unchanged
 from fstensor.engine.compiling import Array
 from fstensor.tensor.stream import Piece
 
 
-def folder_beside(archive: Path) -> Path:
-    return archive.with_name(f"{archive.name}.partial")
+def studies_in(root: Path) -> list[Path]:
+    return list(root.glob("study-*"))
 
 
 class Spool:
-    """The blocks of `study` inside `root`. Those of any other study there are removed."""
+    """The blocks of `study` inside `root`. Those of any other study, or of other code, are removed."""
 
-    def __init__(self, root: Path, study: str) -> None:
-        self._folder = root / f"study-{study}"
-        for other in root.glob("study-*"):
-            if other != self._folder:
+    def __init__(self, root: Path, study: str, sources: Sources) -> None:
+        self._folder, self._sources = root / f"study-{study}", sources
+        self._code = self._folder / "code.json"
+        for other in studies_in(root):
+            if other != self._folder or not self._has_same_code():
                 shutil.rmtree(other)
-        self._folder.mkdir(exist_ok=True)
+        sources.update()
 
     def holds(self, number: int) -> bool:
         return self._path(number).exists()
 
     def put(self, number: int, blocks: list[Array]) -> None:
         unfinished, crc = self._folder / "unfinished", number
+        self._folder.mkdir(exist_ok=True)
         try:
+            if self._sources.update() or not self._code.exists():
+                unfinished.write_text(json.dumps(self._sources.files))
+                unfinished.replace(self._code)
             with unfinished.open("wb") as file:
                 for block in blocks:
                     file.write(data := _bytes_of(np.ascontiguousarray(block)))
@@ -43,6 +51,8 @@ class Spool:
             unfinished.replace(self._path(number))
         finally:
             unfinished.unlink(missing_ok=True)
+            if not self.holds(number) and not any(self._folder.glob("*.blocks")):
+                self.clear()
 
     def get(self, number: int, part: Sequence[Piece]) -> list[Array] | None:
         """None if the file is missing or damaged."""
@@ -57,8 +67,14 @@ class Spool:
             return None
 
     def clear(self) -> None:
-        shutil.rmtree(self._folder)
-        self._folder.mkdir()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _has_same_code(self) -> bool:
+        with contextlib.suppress(OSError, ValueError, AttributeError, TypeError):
+            if unchanged(files := json.loads(self._code.read_text())):
+                self._sources.files |= files  # among them are those that only the finished blocks loaded
+                return True
+        return False
 
     def _path(self, number: int) -> Path:
         return self._folder / f"{number}.blocks"

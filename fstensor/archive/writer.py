@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from fstensor.archive import attributes
 from fstensor.archive.layout import Layout, chunk_shape, stored_dtype
 from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Manifest
+from fstensor.archive.paths import open_netcdf
 from fstensor.archive.seal import seal
 from fstensor.archive.values import checksum, encode
+from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.engine.compiling import Array
 from fstensor.tensor.stream import Piece
 
@@ -25,12 +26,12 @@ _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 
 
 def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piece], list[Array]]]) -> None:
-    with _opened(path, "w") as file, NETCDF4_PYTHON_LOCK:
+    with _opened(path, "w") as file, NETCDF_LOCK:
         _write_head(file, layout)
     head = path.stat().st_size
     entries = {entry.name: entry for entry in layout.manifest.variables}
     with _opened(path, "a") as file:
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF_LOCK:
             file.set_auto_maskandscale(False)
             for name, found in layout.streamed.items():
                 if found.ndim:  # HDF5's default cache would keep up to 16 MiB of each variable
@@ -39,7 +40,7 @@ def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piec
         for part, blocks in parts:
             for piece, block in zip(part, blocks, strict=True):
                 _write_block(file, entries[str(piece.name)], piece, block)
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF_LOCK:
             file[GROUP][VARIABLE][:] = layout.manifest.characters()
     seal(path, head, most_dims=max(len(entry.dims) for entry in entries.values()))
 
@@ -56,21 +57,22 @@ def shown_attrs(manifest: Manifest, entry: Entry | None = None) -> dict[str, Any
 
 @contextlib.contextmanager
 def _opened(path: Path, mode: Any) -> Iterator[Any]:
-    import netCDF4
-
     path.touch()
     try:
-        with NETCDF4_PYTHON_LOCK:
-            file = netCDF4.Dataset(path, mode)
+        with NETCDF_LOCK:
+            file = open_netcdf(path, mode)
     except OSError as error:  # netCDF calls any failure to create a file "Permission denied"
-        raise RuntimeError("netCDF cannot create or lock the file") from error
+        raise OSError(
+            "netCDF cannot create the file. Either the disk is full, or it lacks the locks that HDF5 "
+            "takes unless HDF5_USE_FILE_LOCKING=FALSE is set"
+        ) from error
     try:
         yield file
     except BaseException:
-        with NETCDF4_PYTHON_LOCK, contextlib.suppress(RuntimeError):  # the first error is the one to report
+        with NETCDF_LOCK, contextlib.suppress(RuntimeError):  # the first error is the one to report
             file.close()
         raise
-    with NETCDF4_PYTHON_LOCK:
+    with NETCDF_LOCK:
         file.close()
 
 
@@ -118,5 +120,5 @@ def _write_block(file: Any, entry: Entry, piece: Piece, block: Array) -> None:
     place = np.ravel_multi_index(piece.index, [len(sizes) for sizes in entry.chunks]) if piece.index else 0
     entry.checksums[place] = checksum(stored)
     if stored.size:
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF_LOCK:
             file[entry.name][piece.region or ...] = stored

@@ -1,5 +1,6 @@
 """How searches are cut into Dask blocks, and how a function of a block becomes lazy variables."""
 
+import contextlib
 import hashlib
 import math
 from collections.abc import Callable, Mapping
@@ -11,13 +12,12 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import parse_bytes
 
-from fstensor import limits
 from fstensor._version import __version__
-from fstensor.engine.compiling import Array
-from fstensor.errors import InputError
+from fstensor.engine.compiling import Array, compiled
 from fstensor.plugin.block import Block
+from fstensor.tensor.dask_internals import finest, guarded, require_task_graphs
 from fstensor.tensor.records import Reader
 from fstensor.tensor.schema import State
 
@@ -31,42 +31,6 @@ class Result:
     dims: Mapping[str, int]  # beside lam, m and replicate
     dtype: str
     per_step: bool = True
-
-
-class _LikeArray(type):
-    """xarray refuses to compute chunked arrays of two types together, so this one equals Dask's."""
-
-    def __eq__(cls, other: object) -> bool:
-        return other is cls or other is da.Array
-
-    def __hash__(cls) -> int:
-        return hash(da.Array)
-
-
-class _TooLarge(da.Array, metaclass=_LikeArray):
-    """Refuses to be computed whole, as do those of its slices that are still too large."""
-
-    def __dask_postcompute__(self) -> Any:
-        raise InputError(
-            f"This dense result would take {format_bytes(int(self.nbytes))}, past the limit of "
-            f"{format_bytes(limits.DENSE_BYTES)} in memory. Select some steps or replicates first, "
-            "as in ds.sel(m=slice(a, b)), or use ds.fs.save, ds.fs.envelope or ds.fs.subset, which stream."
-        )
-
-    def __getitem__(self, index: Any) -> da.Array:
-        return guarded(super().__getitem__(index))
-
-    def transpose(self, *axes: Any) -> da.Array:
-        return guarded(super().transpose(*axes))
-
-    def copy(self) -> da.Array:
-        return guarded(super().copy())
-
-
-def guarded(array: da.Array) -> da.Array:
-    if not array.nbytes > limits.DENSE_BYTES:
-        return array
-    return _TooLarge(array.dask, array.name, array.chunks, meta=array._meta)
 
 
 def fingerprint(*parts: Any) -> str:
@@ -104,8 +68,9 @@ def split(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 
 def lazy(array: Any, chunks: Any) -> da.Array:
+    require_task_graphs()
     if isinstance(array, da.Array):
-        return array.rechunk(chunks)
+        return finest(array).rechunk(chunks)
     return da.from_array(array, chunks, name=f"array-{fingerprint(array, chunks)}")
 
 
@@ -156,7 +121,7 @@ def over_blocks(
 
 
 def _inputs(state: State, most: int) -> tuple[da.Array, tuple[da.Array, str] | None]:
-    events, simulated = state.data("events"), state.values("simulated")
+    events, simulated = finest(state.data("events")), state.values("simulated")
     if isinstance(events, da.Array):
         runs = split(events.chunks[1], min(most, 4 * replicates_per_block(state)))
     else:
@@ -177,7 +142,9 @@ def _run(
     observed = reader.problem.y
     responses = np.broadcast_to(observed, (events.shape[1], *observed.shape)) if y is None else y[0]
     increasing, order = np.unique(m, return_inverse=True)
-    results = function(reader.block(events[0], responses, int(hypothesis[0]), increasing))
+    # Whether a kernel is interpreted depends on the work so far, and a study's numbers must not.
+    with contextlib.nullcontext() if y is None else compiled():
+        results = function(reader.block(events[0], responses, int(hypothesis[0]), increasing))
     if np.array_equal(increasing, m):
         return results
     return {name: values[:, order] for name, values in results.items()}

@@ -2,12 +2,10 @@
 
 import json
 import math
-import uuid
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
@@ -17,7 +15,8 @@ from fstensor.errors import InputError, listed, warn
 from fstensor.plugin import registry
 from fstensor.plugin.contract import Monitor, Output
 from fstensor.plugin.evaluate import evaluate, own_shape
-from fstensor.tensor.graph import Result, fingerprint, over_blocks
+from fstensor.tensor.code import Code
+from fstensor.tensor.graph import Result, over_blocks
 from fstensor.tensor.schema import SCHEMA, State
 
 # A variable's encoding holds the live monitor and options. It follows slices, and is never saved.
@@ -117,7 +116,7 @@ def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]
     results = {name: Result(own_shape(output, sizes), output.dtype) for name, output in outputs.items()}
     _check_size(monitor, results, len(state.m))
     function = partial(evaluate, monitor, options, outputs, sizes)
-    variables = over_blocks(state, function, _identity(monitor, options), results)
+    variables = over_blocks(state, function, Code(monitor, sorted(options.items())).digest, results)
     for name, found in variables.items():
         found.attrs = _attrs(monitor, options, outputs[name])
         found.encoding[LIVE] = monitor, options
@@ -134,13 +133,6 @@ def _check_size(monitor: Monitor, results: Mapping[str, Result], steps: int) -> 
                 f"{limits.DENSE_BYTES // per_step:,} steps, as in ds.isel(m=slice(-100, None)), "
                 'or use step="auto".'
             )
-
-
-def _identity(monitor: Monitor, options: Mapping[str, Any]) -> str:
-    try:
-        return fingerprint(monitor.name, cloudpickle.dumps((monitor, sorted(options.items()))))
-    except Exception:  # it holds something like a lock: it runs in threads, but is never taken for another
-        return uuid.uuid4().hex
 
 
 def _attrs(monitor: Monitor, options: Mapping[str, Any], output: Output) -> dict[str, Any]:

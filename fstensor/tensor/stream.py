@@ -18,12 +18,11 @@ import dask.system
 import dask.threaded
 import numpy as np
 import xarray as xr
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
+from fstensor.tensor.dask_internals import cluster, finest, layers_of
 from fstensor.tensor.graph import COMPUTED, block_bytes
 
 # Tasks whose names start so read a local file.
@@ -55,10 +54,11 @@ def parts_of(variables: Mapping[Any, xr.Variable]) -> list[list[Piece]]:
     """The variables' blocks, with those that come from the same searches together."""
     parts: dict[tuple[int, ...], list[Piece]] = {}
     for name, found in variables.items():
-        edges = [[0, *itertools.accumulate(sizes)] for sizes in found.data.chunks]
+        array = finest(found.data)
+        edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
         leading = [found.dims.index(dim) if dim in found.dims else None for dim in ("lam", "replicate", "m")]
         others = [axis for axis in range(found.ndim) if axis not in leading]
-        for index in np.ndindex(*found.data.numblocks):
+        for index in np.ndindex(*array.numblocks):
             region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))
             place = tuple(0 if axis is None else region[axis].start for axis in leading)
             if any(within := [index[axis] for axis in others]):
@@ -102,18 +102,18 @@ _Start = Callable[[_Job], Callable[[], Any]]
 class Stream:
     """Keeps a few jobs under way, so that no thread waits and each part is handed over when it is done."""
 
-    def __init__(self, variables: Mapping[Any, xr.Variable], graph: HighLevelGraph | None = None) -> None:
-        self._arrays = {name: found.data for name, found in variables.items()}
+    def __init__(self, variables: Mapping[Any, xr.Variable], culled: bool = False) -> None:
+        self._arrays = {name: finest(found.data) for name, found in variables.items()}
         self._graph: dict[Any, Any] = {}
-        graphs = [array.dask for array in self._arrays.values()] if graph is None else [graph]
-        layers = {name: layer for one in graphs for name, layer in one.layers.items()}
+        layers = {
+            key: one for array in self._arrays.values() for key, one in layers_of(array, culled).items()
+        }
         for layer in layers.values():
             self._graph.update(layer)
         # False where the values are only read or copied.
         self.computes = any(name.startswith(COMPUTED) for name in layers)
         self._get: Any = dask.base.get_scheduler() or dask.threaded.get
-        owner = getattr(self._get, "__self__", None)
-        self._client: Any = owner if hasattr(owner, "gather") else None
+        self._client = cluster()
         if self._client and not self.computes and not _held_by_cluster(self._graph):
             self._get, self._client = dask.threaded.get, None  # a cluster would only add traffic
         self._local_threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
@@ -135,6 +135,13 @@ class Stream:
             finally:
                 running.clear()  # a cluster cancels the tasks whose futures are gone
 
+    def tasks(self, part: Sequence[Piece]) -> dict[Any, Any]:
+        """All that must be run to compute a part."""
+        return cull(self._graph, self._keys(part))[0]
+
+    def _keys(self, part: Sequence[Piece]) -> list[Any]:
+        return [(self._arrays[piece.name].name, *piece.index) for piece in part]
+
     def _jobs(self, parts: Sequence[Sequence[Piece]]) -> Iterator[_Job]:
         """Neighbours that need the same searches share a job, so that the searches are run once."""
         job = _Job()
@@ -142,8 +149,7 @@ class Stream:
         known = self._client or self._get in (dask.threaded.get, dask.get)
         least = 1 if known else 8 * self._local_threads
         for part in parts:
-            keys = [(self._arrays[piece.name].name, *piece.index) for piece in part]
-            graph, _ = cull(self._graph, keys)
+            keys, graph = self._keys(part), self.tasks(part)
             shares = any(key in job.graph and _name(key).startswith(COMPUTED) for key in graph)
             if job.nbytes >= _JOB_BLOCKS * block_bytes() or (len(job.parts) >= least and not shares):
                 yield job
@@ -192,12 +198,10 @@ def computed(found: xr.Variable) -> Array:
     """The values of a small variable. Unlike `values`, this sends a cluster what it needs of an archive."""
     if found.chunks is None:
         return found.values
-    array = found.data
-    # Culled first, so that the graph of a whole study is not built for one slice of it.
-    graph = array.dask.cull(set(flatten(array.__dask_keys__())))
     values, variables = np.empty(found.shape, found.dtype), {"values": found}
     parts = parts_of(variables)
-    for part, blocks in zip(parts, Stream(variables, graph).compute(parts), strict=True):
+    # Culled first, so that the graph of a whole study is not built for one slice of it.
+    for part, blocks in zip(parts, Stream(variables, culled=True).compute(parts), strict=True):
         for piece, block in zip(part, blocks, strict=True):
             values[piece.region] = block
     return values
