@@ -1,15 +1,18 @@
 """An interrupted save goes on from its finished blocks, and from nobody else's."""
 
 import importlib
+import os
 import shutil
 import signal
 import sys
 import time
 
+import dask
+import numpy as np
 import pytest
 
 import fstensor as fs
-from tests.archive.studies import assert_same, python, small_blocks
+from tests.archive.studies import assert_same, finished, python, simulated, small_blocks
 
 SEARCHES = 2 * 101
 RULE = """
@@ -148,3 +151,113 @@ def test_edited_code_starts_afresh(file, old, new, killed, resume):
 def test_a_monitor_that_now_gives_other_values_starts_afresh(killed, resume, monkeypatch):
     monkeypatch.setenv("PROBE_SCALE", "2")
     assert resume(killed()) > SEARCHES
+
+
+def test_a_change_that_shows_under_one_lam_only_starts_afresh(tmp_path, monkeypatch):
+    @fs.monitor(block=True)
+    def outside(block):
+        if block.lam[0] == 0.1 and os.environ["STAGE"] == "first":
+            raise KeyboardInterrupt
+        return np.full((len(block.y), len(block.m)), block.lam[0] < 0 and os.environ["STAGE"] == "first")
+
+    with small_blocks(), dask.config.set(scheduler="synchronous"):
+        ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=[-0.1, 0, 0.1])
+        study = simulated(ds.fs.monitor(outside), 60)
+        monkeypatch.setenv("STAGE", "first")
+        with pytest.raises(KeyboardInterrupt):
+            study.fs.save(tmp_path / "a.nc")
+        monkeypatch.setenv("STAGE", "second")
+        assert not fs.open_archive(study.fs.save(tmp_path / "a.nc")).outside.any()
+
+
+# The change shows in one block only, which is not one that is tried again.
+HELPER = """
+class Rule:
+    def value(self, block): return {} if abs(block.y[0, 0, 0] - {}) < 1e-9 else 0.0
+rule = Rule()
+"""
+SCRIPT = """
+import importlib, os
+import numpy as np
+import fstensor as fs
+{}
+@fs.monitor(block=True)
+def mine(block):
+    if block.lam[0] == 0 and "STOP" in os.environ:
+        raise KeyboardInterrupt
+    print("block")
+    return np.full((len(block.y), len(block.m)), value(block))
+"""
+ROUTES = {
+    "object": "from helper import rule\ndef value(block): return rule.value(block)",
+    "module": "import helper\ndef value(block): return helper.rule.value(block)",
+    "local import": "def value(block):\n    import helper\n    return helper.rule.value(block)",
+    "by name": "def value(block): return importlib.import_module('hel' + 'per').rule.value(block)",
+}
+
+
+def _study(*monitors):
+    ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=[-0.1, 0])
+    return simulated(ds.fs.monitor(*monitors), 100)
+
+
+def _run(script, path):
+    """As a new session would: the helper is loaded anew, and the script has no file."""
+    sys.modules.pop("helper", None)
+    importlib.invalidate_caches()
+    exec(script, scope := {"__name__": "__main__"})
+    with small_blocks(), dask.config.set(scheduler="synchronous"):
+        return _study(scope["mine"]).fs.save(path)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("edited", [False, True], ids=["unchanged", "edited"])
+def test_code_is_followed_however_it_is_reached(route, edited, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    first = float(_study("score").y_replicate[0, 1, 0, 0])
+    (tmp_path / "helper.py").write_text(HELPER.format(1.0, first))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setenv("STOP", "1")
+        _run(SCRIPT.format(ROUTES[route]), tmp_path / "a.nc")
+    per_lam = capsys.readouterr().out.count("block")
+    (tmp_path / "helper.py").write_text(HELPER.format(22.0 if edited else 1.0, first))
+    saved = fs.open_archive(_run("\n\n" + SCRIPT.format(ROUTES[route]), tmp_path / "a.nc"))
+    sys.modules.pop("helper")
+    assert saved.mine[0, 0, 1] == (22 if edited else 1)
+    assert (capsys.readouterr().out.count("block") == 2 * per_lam) == edited
+
+
+NAMES = """
+import dataclasses, enum, functools, re, threading
+import numba, numpy as np, pandas as pd, scipy.stats
+import fstensor as fs
+
+@dataclasses.dataclass
+class Rule:
+    by: float
+    @functools.cached_property
+    def twice(self): return 2 * self.by
+    @staticmethod
+    def one(): return 1
+
+class Side(enum.Enum):
+    LOW = 1
+
+THINGS = [
+    fs.kernel(lambda: 1.0), numba.njit(lambda: 1.0), functools.cache(lambda: 1.0), {"a", "b", "c", "d"},
+    Rule, Rule(2.0), Side.LOW, functools.partial(max, 1), re.compile("a"), threading.Lock(), np.sqrt,
+    scipy.stats.t(3), pd.DataFrame({"a": ["x", "y"]}), np.random.default_rng(1), fs.list_monitors()["score"],
+    lambda word: word in {"a", "b", "c", "d"},
+]
+ds = fs.search(y=np.arange(1.0, 9) ** 2, lam=1)
+for thing in THINGS:
+    print(ds.fs.monitor(fs.monitor(name="mine")(lambda step, thing=thing: 1.0)).mine.data.name)
+"""
+
+
+def test_a_scripts_monitor_has_the_same_name_in_every_process(tmp_path):
+    runs = [finished(python("-c", NAMES, folder=tmp_path, env={"PYTHONHASHSEED": seed})) for seed in "12"]
+    first, second = (output.split() for output, _ in runs)
+    assert first == second
+    assert len(set(first)) == len(first) == 16
