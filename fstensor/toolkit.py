@@ -6,6 +6,7 @@ from fstensor.engine.linear import factor, likelihood, replay, shear
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.null import Errors, NormalNull, Null
+from fstensor.engine.power_scale import PowerScale
 from fstensor.engine.problem import Groups, Problem
 from fstensor.engine.starting import boxplot, elemental
 from fstensor.engine.starting.starts import CANDIDATES, RANDOM_START, Start
@@ -29,6 +30,7 @@ __all__ = [
     "Groups",
     "NormalNull",
     "Null",
+    "PowerScale",
     "Prediction",
     "Prepared",
     "Problem",

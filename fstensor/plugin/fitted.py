@@ -1,7 +1,9 @@
 """What a model gives once its units are fixed: estimates, each unit's standing, and predictions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from fstensor.engine.compiling import Array
 
@@ -23,6 +25,7 @@ class Standing(NamedTuple):
     # (unit,): the error of predicting each unit without it, as a standard normal score. With several
     # responses, as the root of a χ² on that many degrees of freedom.
     distance: Array
+    p_value: Array | None = None  # of each distance, where its law is other than that
 
 
 class Prediction(NamedTuple):
@@ -38,8 +41,8 @@ class Fitted:
     """A model fitted to a fixed set of units at one λ.
 
     Attributes:
-        names: The parameters' names.
-        params: Their estimates (k,), on the reported scale.
+        names: The parameters' names; empty if they are the terms.
+        params: Their estimates (k,) or (term, response), on the reported scale.
         covariance: Their covariance (k, k).
         dof: The degrees of freedom of their t statistics, or inf for z statistics.
         log_likelihood: Of the fitted units' responses as observed, so that it compares values of λ.
@@ -55,6 +58,15 @@ class Fitted:
     log_likelihood: float
     details: Mapping[str, float] = {}
     notes: tuple[str, ...] = ()
+
+    @property
+    def standard_errors(self) -> Array:
+        """In the shape of `params`."""
+        return np.sqrt(np.diagonal(self.covariance)).reshape(self.params.shape)
+
+    def allowing(self, findings: Collection[str]) -> "Fitted":
+        """The same fit, with errors and limits that allow for these findings as far as it can."""
+        return self
 
     def standing(self) -> Standing:
         """Of all n units of the search."""

@@ -17,6 +17,7 @@ from fstensor.toolkit import (
     shear,
     warn,
 )
+from fstensor_models.linear_fit import LinearFit
 
 
 class LinearModel(fs.Model):
@@ -91,6 +92,9 @@ class LinearModel(fs.Model):
 
     def estimate(self, block: fs.Block, parameter: Array) -> likelihood.Estimate:
         return likelihood.maximise(self.problem, block.logs, block.power, block.searches, parameter)
+
+    def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> LinearFit:
+        return LinearFit(self.problem, lam, member, inflation)
 
     def replayed(self, block: fs.Block, *wanted: str) -> replay.Fits:
         return replay.replay(self.problem.design, block.working, block.logs, block.searches, *wanted)
