@@ -141,6 +141,9 @@ def _without_unused(factor: pd.Categorical) -> pd.Categorical:
 def _values(series: pd.Series, role: Role) -> Any:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_factor(series)
+    if role == "factor" and series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
+        # As floats, long codes would run together.
+        return as_factor(series)
     if series.dtype.kind in "biuf":
         return series.to_numpy(np.float64, na_value=np.nan)
     kind = pd.api.types.infer_dtype(series)

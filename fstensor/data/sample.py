@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fstensor.data.cautions import warn
 from fstensor.data.columns import Column, read_column, warn_of_lookalike_levels
 from fstensor.data.formulas.selection import roles_of
 from fstensor.data.gaps import complete_rows
 from fstensor.data.names import quoted
+from fstensor.data.notes import note_on
 from fstensor.data.requests import Request
 from fstensor.errors import InputError
 
@@ -41,8 +43,12 @@ def read_sample(request: Request, drop: bool, binary: bool) -> Sample:
         at: read_column(frame.iloc[:, at] if at < width else given[at - width], role)
         for at, role in roles.items()
     }
+    factors = [columns[at] for at, role in roles.items() if role == "factor"]
+    for column in filter(None, [*factors, request.groups]):
+        if note := note_on(frame, "levels", column.name):
+            warn(note)
     names = [*frame.columns.tolist(), *(str(series.name) for series in given)]
-    sample = _complete(Sample(columns, names, request.groups, request.units), drop)
+    sample = _complete(Sample(columns, names, request.groups, request.units), drop, frame)
     for at, column in sample.columns.items():
         if column.is_factor and roles[at] == "outcome":
             sample.outcomes[at] = _two_levels(column)
@@ -53,9 +59,11 @@ def read_sample(request: Request, drop: bool, binary: bool) -> Sample:
     return sample
 
 
-def _complete(sample: Sample, drop: bool) -> Sample:
+def _complete(sample: Sample, drop: bool, frame: pd.DataFrame) -> Sample:
     groups, units = sample.groups, sample.units
-    keep = complete_rows([*sample.columns.values(), *filter(None, [groups])], units, drop, _DROP_REMEDY)
+    keep = complete_rows(
+        [*sample.columns.values(), *filter(None, [groups])], units, drop, _DROP_REMEDY, frame
+    )
     if keep.sum() < 2:
         raise InputError(f"Too few rows: the data have {keep.sum()} with every value present.")
     if keep.all():

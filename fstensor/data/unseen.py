@@ -25,7 +25,7 @@ def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.I
     if len(set(matched)) < len(matched):
         raise InputError(f"The new data need a column for each of {quoted(wanted)}.")
     columns = [read_column(frame[name], "response") for name in matched]
-    complete_rows(columns, units, drop=False, remedy="Fill them in, or remove those rows.")
+    complete_rows(columns, units, drop=False, remedy="Fill them in, or remove those rows.", table=frame)
     return np.stack([column.values for column in columns], axis=1), units
 
 

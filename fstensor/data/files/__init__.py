@@ -1,5 +1,5 @@
 """Files to DataFrames."""
 
-from fstensor.data.files.read import read_table
+from fstensor.data.files.read import Options, read_file, read_table
 
-__all__ = ["read_table"]
+__all__ = ["Options", "read_file", "read_table"]

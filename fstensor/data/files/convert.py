@@ -7,17 +7,20 @@ import pandas as pd
 
 from fstensor.data import spelling
 from fstensor.data.cautions import warn
+from fstensor.data.files.codes import are_codes, merged_spellings
 from fstensor.data.files.dates import read_dates
 from fstensor.data.files.grid import Grid
 from fstensor.data.files.layout import Layout
 from fstensor.data.files.numerals import Numerals, decimal_mark
 from fstensor.data.names import quoted
+from fstensor.data.notes import add_note
 
 
 def convert_columns(
     grid: Grid, layout: Layout, positions: Collection[int], mark: str | None
-) -> dict[int, pd.Series]:
-    """The columns at `positions`, typed. `mark` is the decimal mark, if the user gave one."""
+) -> tuple[dict[int, pd.Series], dict]:
+    """The columns at `positions`, typed, and notes on them. `mark` is the decimal mark, if one was given."""
+    notes: dict = {}
     columns: dict[int, pd.Series] = {}
     numerals: dict[int, Numerals] = {}
     stored: dict[int, pd.Series] = {}
@@ -34,7 +37,10 @@ def convert_columns(
         elif len(present) and (scanned.is_numeric or 2 * native.sum() > len(present)):
             numerals[j], stored[j] = scanned, present[native]
         else:
-            columns[j] = _not_numbers(layout.names[j], cells, present)
+            in_quotes = None if grid.quoted is None else grid.quoted[j][cells.index].to_numpy(bool)
+            columns[j] = _not_numbers(layout.names[j], cells, present, in_quotes)
+            if columns[j].hasnans and (note := _why_missing(layout.names[j], cells[columns[j].isna()], grid)):
+                add_note(notes, "missing", layout.names[j], note)
     shown = {shown for column in numerals.values() if (shown := column.shown_mark)}
     for j, column in numerals.items():
         name, cells = layout.names[j], layout.body[j]
@@ -53,7 +59,17 @@ def convert_columns(
         if len(stored[j]):
             parts.append(Numerals.scan(stored[j]).numbers("."))
         columns[j] = pd.concat(parts).reindex(cells.index)
-    return columns
+        if merged := merged_spellings(column.text, parts[0]):
+            keep = f'text="{name}" (--text {name})'
+            if not len(stored[j]) and are_codes(column.text, merged):
+                warn(f"Column {name!r} was kept as text, since {quoted(merged, 5)} would be one number.")
+                columns[j] = plain_text(cells[column.text.index]).reindex(cells.index)
+            else:
+                note = (
+                    f"In the file, {name!r} has {quoted(merged, 5)}, which are one number and so one level."
+                )
+                add_note(notes, "levels", name, f"{note} To keep them apart, read it with {keep}.")
+    return columns, notes
 
 
 def convert_labels(cells: pd.Series) -> pd.Index:
@@ -81,7 +97,18 @@ def _levels(cells: pd.Series) -> pd.Series:
     return plain_text(cells.mask(cells.isin(spelling.MISSING)))
 
 
-def _not_numbers(name: str, cells: pd.Series, present: pd.Series) -> pd.Series:
+def _why_missing(name: str, gaps: pd.Series, grid: Grid) -> str:
+    if words := [word for word in gaps.unique() if word]:
+        return (
+            f"In the file, {name!r} has {quoted(words, 3)} there. If that is a level, read the file with "
+            f'text="{name}" (--text {name}).'
+        )
+    if grid.separator is None:
+        return f"If those cells of {name!r} are merged, or blank for 'as above', write the value in each."
+    return ""
+
+
+def _not_numbers(name: str, cells: pd.Series, present: pd.Series, in_quotes: np.ndarray | None) -> pd.Series:
     if len(present) and present.str.fullmatch("(?i:true|false)").all():
         truth = (present.str.lower() == "true").astype("boolean").reindex(cells.index)
         return truth if truth.hasnans else truth.astype(bool)
@@ -94,4 +121,10 @@ def _not_numbers(name: str, cells: pd.Series, present: pd.Series) -> pd.Series:
     doubtful = [cell for cell in kept if cell.lower() not in expected and cell != "Na"]
     if doubtful:
         warn(f"In column {name!r}, {quoted(doubtful)} was kept as a level. If it means missing, write NA.")
+    if in_quotes is not None and in_quotes.any():
+        warn(
+            f"In column {name!r}, {quoted(cells[in_quotes].unique())} is in quotes and was kept as a level. "
+            "If it means missing, write it without quotes."
+        )
+        return plain_text(cells.mask(levels.isna() & ~in_quotes))
     return levels

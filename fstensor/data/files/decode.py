@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 from fstensor.data.cautions import warn
+from fstensor.data.files.code_pages import REMEDY, guess_encoding
 from fstensor.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -16,10 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WESTERN = "cp1252"
-_LATIN = [_WESTERN, "cp1250", "mac_roman"]
-_ALPHABETS = ["cp1251", "cp1253", "cp1255", "cp1256"]
-_EAST_ASIAN = ["gb18030", "cp932", "cp949", "cp950"]
-_REMEDY = 'Name the right one, as in encoding="cp1250" (--encoding cp1250), or save the file as UTF-8.'
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -32,7 +29,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
     except UnicodeError as error:
         if encoding:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(f"Line {line} is not in the encoding {encoding}. {_REMEDY}") from error
+            raise InputError(f"Line {line} is not in the encoding {encoding}. {REMEDY}") from error
         _refuse_binary(raw[:65_536].decode("latin-1"))
         text = _decode_mixed(raw) or _decode_code_page(raw)
     text = text.rstrip("\x1a\0")
@@ -64,8 +61,9 @@ def _refuse_binary(head: str) -> None:
     if control := re.search(r"[\x00-\x08]", head):
         line = head.count("\n", 0, control.start()) + 1
         raise InputError(
-            f"Line {line} holds the control character {control[0]!r}, so it is damaged or not a CSV, TSV, "
-            "whitespace, Excel or Parquet table. If it is sound text, give its encoding= (--encoding)."
+            f"Line {line} holds the control character {control[0]!r}, so it is damaged or not a CSV "
+            "file or another kind of table that can be read. If it is sound text, "
+            "give its encoding= (--encoding)."
         )
 
 
@@ -83,37 +81,7 @@ def _decode_mixed(raw: bytes) -> str | None:
 
 
 def _decode_code_page(raw: bytes) -> str:
-    """No file says which code page it is in, so the guess is always reported."""
-    for encoding in _likely_code_pages(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            continue
-        first = re.search(r"[^\x00-\x7f]", text)
-        if first:
-            nearby = text[max(first.start() - 20, 0) : first.start() + 20]
-            word = next(word for word in re.split(r'[,;\t\r\n"]', nearby) if not word.isascii())
-            warn(f"The file is not UTF-8 and was read as {encoding}, giving {word!r}. Wrong? {_REMEDY}")
-        return text
-    raise InputError(f"Its encoding is not UTF-8 or a known code page. {_REMEDY}")
-
-
-def _likely_code_pages(raw: bytes) -> list[str]:
-    fields = dict.fromkeys(re.split(rb'[,;\t\r\n"]', raw[: 2**20]))
-    sample = b" ".join([field for field in fields if not field.isascii()][:500])
-    # Statistics mislead on a few scattered accents, which are most often Western.
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}|(?:[\x81-\x9f][\x40-\xfc]){2,}", sample)))
-    unusual = re.findall(rb"[\x80-\xff]", sample)
-    if 2 * in_runs <= len(unusual):
-        return _LATIN
-
-    from charset_normalizer import from_bytes
-
-    # The small letters of these alphabets fill the top of their code pages.
-    is_alphabetic = 2 * sum(byte >= b"\xe0" for byte in unusual) > len(unusual)
-    pages = _ALPHABETS if is_alphabetic else _EAST_ASIAN + _ALPHABETS
-    # Within the noise of a short sample, the more widely used page wins.
-    faults = {match.encoding: match.chaos for match in from_bytes(sample, cp_isolation=pages)}
-    return (
-        sorted(pages, key=lambda page: faults.get(page, 1) > min(faults.values(), default=1) + 0.02) + _LATIN
-    )
+    first = next(re.finditer(rb"[\x80-\xff]", raw)).start()
+    start = raw.rfind(b"\n", 0, first) + 1
+    sample = raw[start : raw.find(b"\n", first + 2**20) + 1 or None]
+    return decode(raw, guess_encoding(re.split(rb'[,;\t\r\n"]', sample)))

@@ -4,10 +4,12 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import pandas as pd
 
+from fstensor.data import spelling
 from fstensor.data.files.grid import Grid, Record, check_extent, collect, trimmed
 from fstensor.errors import InputError
 
@@ -17,6 +19,7 @@ _ONE_COLUMN = "\x1f"
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, WIDE_GAPS)
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE, "\\s+": WHITESPACE}
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d+(?:[.,]\d+|[ ']\d{3})*(?:[eE][-+]?\d+)?")
+_QUOTED_MISSING = re.compile('"(?:' + "|".join(map(re.escape, sorted(spelling.MISSING - {""}))) + ')"')
 _SAMPLE_LINES = 300
 _HEAD_CHARACTERS = 2**17
 
@@ -29,7 +32,21 @@ def split_text(text: str, sep: str | None) -> Grid:
     separator = _sniff(text) if sep is None else _SPELLED.get(sep, sep)
     if separator != WIDE_GAPS and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'sep must be one character, "tab" or "whitespace", not {sep!r}.')
+    grid = _split(text, separator)
+    if '"' not in text or not _QUOTED_MISSING.search(text) or _is_all_quoted(text, separator):
+        return grid
+    # The parsers do not say which cells were quoted, so those are changed and looked for.
+    marked = _split(_QUOTED_MISSING.sub('"quoted"', text), separator).cells
+    return replace(grid, quoted=(marked != grid.cells) if marked.shape == grid.cells.shape else None)
+
+
+def _split(text: str, separator: str) -> Grid:
     return _split_in_bulk(text, separator) or Grid(*collect(_checked_records(text, separator)), separator)
+
+
+def _is_all_quoted(text: str, separator: str) -> bool:
+    last = text[-(2**16) :].rstrip().rpartition("\n")[2]
+    return not re.sub(r'"[^"]*"', "", last).replace(separator, "").strip()
 
 
 def _split_in_bulk(text: str, separator: str) -> Grid | None:

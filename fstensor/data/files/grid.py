@@ -22,13 +22,15 @@ class Grid:
     """Trimmed text, "" where there is none, with rows indexed by their line in the file.
 
     `lengths` counts the fields written on each line. `separator` is None for a sheet, whose
-    `native` marks the cells that it stores as numbers.
+    `native` marks the cells that it stores as numbers. `quoted` marks words for a missing value that are in
+    quotes although other cells are not, which is how R tells the text "NA" from a missing value.
     """
 
     cells: pd.DataFrame
     lengths: pd.Series
     separator: str | None
     native: pd.DataFrame | None = None
+    quoted: pd.DataFrame | None = None
 
     def place(self, lines: Iterable[int]) -> str:
         """Where rows are in the file: "line 3", "sheet rows 3 and 4"."""

@@ -3,30 +3,32 @@
 import datetime
 import re
 import zipfile
-from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from fstensor import limits
 from fstensor.data.cautions import warn
+from fstensor.data.files.choice import picked
 from fstensor.data.files.decode import tidy
 from fstensor.data.files.grid import Grid, check_bytes, check_extent, collect
-from fstensor.data.names import match_name, quoted
+from fstensor.data.names import quoted
 from fstensor.errors import InputError
 
 # The loader takes 32 bytes for each cell, filled or not.
 _MOST_CELLS = limits.DENSE_BYTES // 32
 
 
-def read_sheet(path: Path, sheet: str | int | None) -> Grid:
+def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
     from python_calamine import CalamineWorkbook
 
     try:
-        if zipfile.is_zipfile(path):
-            _check_unpacked_size(path)
-        with path.open("rb") as stream:
-            rows = _rows(CalamineWorkbook.from_filelike(stream), sheet)
+        if zipfile.is_zipfile(stream):
+            _check_unpacked_size(stream)
+        stream.seek(0)
+        workbook = CalamineWorkbook.from_filelike(stream)
+        name = _sheet_name(workbook, sheet)
+        rows = [] if name is None else _unmerged(workbook.get_sheet_by_name(name))
     except (InputError, Warning):
         raise
     except Exception as error:
@@ -39,8 +41,8 @@ def read_sheet(path: Path, sheet: str | int | None) -> Grid:
     return Grid(cells, lengths, None, native)
 
 
-def _check_unpacked_size(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
+def _check_unpacked_size(packed: IO[bytes]) -> None:
+    with zipfile.ZipFile(packed) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()), " when unpacked")
         for member in archive.infolist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member.filename):
@@ -65,29 +67,42 @@ def _check_farthest_cell(stream: IO[bytes]) -> None:
             )
 
 
-def _rows(workbook: Any, sheet: str | int | None) -> list[list[Any]]:
+def _unmerged(sheet: Any) -> list[list[Any]]:
+    """A cell that is merged down the rows of a table belongs to each of them."""
+    rows, numbers = sheet.to_python(skip_empty_area=False), []
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
+        below = [row for row in rows[top + 1 : bottom + 1] if value != "" and any(cell != "" for cell in row)]
+        for row in below:
+            row[left] = value
+        if below and type(value) in (int, float):
+            numbers.append(top + 1)
+    if numbers:
+        warn(
+            f"Numbers in merged cells, the first in sheet row {min(numbers)}, were repeated in each row "
+            "that they span."
+        )
+    return rows
+
+
+def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
     from python_calamine import SheetVisibleEnum
 
     def load(name: str) -> list[list[Any]]:
         return workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
-    names = workbook.sheet_names
     if sheet is not None:
-        if (isinstance(sheet, int) or sheet not in names) and str(sheet).isdecimal():
-            if not 1 <= int(sheet) <= len(names):
-                raise InputError(f"There is no sheet {sheet}. Counting from 1, they are {quoted(names)}.")
-            sheet = names[int(sheet) - 1]
-        return load(match_name(sheet, names, "sheet"))
+        return picked(sheet, workbook.sheet_names, "sheet")
     visible = [entry.name for entry in workbook.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
     filled = [name for name in visible if len(visible) == 1 or workbook.get_sheet_by_name(name).start]
     if len(filled) < 2:
-        return load(filled[0]) if filled else []
+        return filled[0] if filled else None
     chosen = next((name for name in filled if _holds_numbers(load(name))), filled[0])
     warn(
         f"The workbook has the sheets {quoted(filled)}, and {chosen!r} was read. "
         "Choose one with sheet= (--sheet)."
     )
-    return load(chosen)
+    return chosen
 
 
 def _holds_numbers(rows: list[list[Any]]) -> bool:

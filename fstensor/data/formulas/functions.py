@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fstensor.data.formulas import bases, factors
 from fstensor.data.formulas.bases import Memory
@@ -22,9 +23,12 @@ def _log(x: Any, base: Any = None) -> Any:
 
 
 def _as_numeric(x: Any) -> np.ndarray:
-    if getattr(x, "dtype", None) == "category":
-        raise ValueError("as.numeric() would number the levels of a factor. Convert the column in the table")
-    return np.asarray(x, dtype=np.float64)
+    """The numbers that a factor's levels spell, or else their places from 1."""
+    if not isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        return np.asarray(x, dtype=np.float64)
+    spelled = np.asarray(pd.to_numeric(x.cat.categories, errors="coerce"), dtype=np.float64)
+    numbers = np.arange(1.0, len(spelled) + 1) if np.isnan(spelled).any() else spelled
+    return np.append(numbers, np.nan)[x.cat.codes]
 
 
 def _round(x: Any, digits: int = 0) -> Any:

@@ -1,6 +1,7 @@
 """New rows as the columns that a recipe names."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.cautions import each_once
+from fstensor.data import spelling
 from fstensor.data.columns import Column, as_factor, level_name, read_column
-from fstensor.data.files import read_table
+from fstensor.data.files import Options, read_file
 from fstensor.data.frames import array_frame, as_frame, is_bare_array
 from fstensor.data.names import folded, match_name, quoted
 from fstensor.data.unseen import as_rows
@@ -27,7 +28,8 @@ def new_frame(
 ) -> pd.DataFrame:
     """New rows as a frame. `array` names the columns of the X that was searched, if that was an array."""
     if isinstance(data, str | os.PathLike):
-        return _from_file(data, text)
+        # A few rows cannot show that a column holds codes.
+        return read_file(data, Options(factors=text))
     if isinstance(data, int | float) or is_bare_array(data):
         if len(regressors) > 1 and not array:
             raise InputError(f"The new rows need named columns, {quoted(regressors)}. Pass a table.")
@@ -114,7 +116,9 @@ def matched(name: str, factor: pd.Categorical, levels: list[str]) -> tuple[np.nd
     found = [level_name(level) for level in factor.categories.tolist()]
     places = np.array([*(exact.get(level, loose.get(_meaning(level), -1)) for level in found), -1])
     codes = places[factor.codes]
-    faults, unseen = {f"{name!r} is missing": factor.codes < 0}, np.flatnonzero(places[:-1] < 0)
+    blank = [k for k, level in enumerate(found) if places[k] < 0 and level in spelling.MISSING]
+    faults = {f"{name!r} is missing": np.isin(factor.codes, [-1, *blank])}
+    unseen = np.setdiff1d(np.flatnonzero(places[:-1] < 0), blank).astype(int)
     if len(unseen) > _MOST_NAMED_LEVELS:
         return codes, faults | {
             f"{name!r} has a level that the search did not see": np.isin(factor.codes, unseen)
@@ -126,15 +130,9 @@ def matched(name: str, factor: pd.Categorical, levels: list[str]) -> tuple[np.nd
 
 def _meaning(level: str) -> Any:
     try:
-        number = Decimal({"true": "1", "false": "0"}.get(level.lower(), level))
+        number = Decimal(
+            {"true": "1", "false": "0"}.get(level.lower(), re.sub(r"^(-?\d+),(?!\d{3}$)", r"\1.", level))
+        )
     except InvalidOperation:
         return level.strip().removesuffix(" 00:00:00")
     return number if number.is_finite() else level
-
-
-def _from_file(path: Any, text: list[str]) -> pd.DataFrame:
-    """Factors are read as they are written, since a few rows cannot show that they are codes."""
-    with each_once(silent=True):
-        keys = {folded(name) for name in text}
-        present = [name for name in read_table(path).columns if folded(name) in keys] if text else []
-    return read_table(path, text=present)
