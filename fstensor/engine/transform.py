@@ -11,10 +11,11 @@ z = exp(λu)/λ, which a kink of +inf stands for.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, kernel, leaf
+from fstensor.engine.compiling import Array, kernel, leaf, twin
 
 FAMILIES = ("box-cox", "yeo-johnson")
 
@@ -71,6 +72,39 @@ def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature
             curvature[i] = curvature0 + slope * (curvature1 + kink * (2.0 * w1 + kink * z1))
         elif abs(near * u[i]) > 1.0:
             z[i], w[i], curvature[i] = _terms(u[i], near)
+
+
+@twin(power_terms)
+def _power_terms_at_once(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> Any:
+    if math.isnan(kink) or kink == math.inf or u.size < 4:
+        return NotImplemented
+    near, far = (lam - 2.0, lam) if kink > 0 else (lam, lam - 2.0)
+    terms, beyond = _terms_at_once(u, near), (u > kink) if kink > 0 else (u < kink)
+    if beyond.any():
+        z0, w0, curvature0 = _terms_at_once(np.array([kink]), near)
+        z1, w1, curvature1 = _terms_at_once(u[beyond] - kink, far)
+        slope = _exponentials(np.array([near * kink]))
+        terms[0, beyond] = z0 + slope * z1
+        terms[1, beyond] = w0 + slope * (w1 + kink * z1)
+        terms[2, beyond] = curvature0 + slope * (curvature1 + kink * (2.0 * w1 + kink * z1))
+    z[: u.size], w[: u.size], curvature[: u.size] = terms
+    return None
+
+
+def _terms_at_once(u: Array, power: float) -> Array:
+    terms, large = np.array(_series_terms.__wrapped__(u, power)), np.abs(power * u) > 1.0  # type: ignore[attr-defined]
+    if large.any():
+        u = u[large]
+        grown = _exponentials(power * u)
+        z = (grown - 1.0) / power
+        w = (u * grown - z) / power
+        terms[:, large] = z, w, (u * u * grown - 2.0 * w) / power
+    return terms
+
+
+def _exponentials(x: Array) -> Array:
+    """By the C library, as in compiled code: NumPy's own can differ in the last bit."""
+    return np.array([math.exp(value) if value < 709.78 else math.inf for value in x.tolist()])
 
 
 def typical_size(values: Array) -> float:

@@ -1,5 +1,6 @@
 """Searches of the observed data, run at once."""
 
+import contextvars
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -42,6 +43,7 @@ def _in_threads(function: Callable[[Any], Array], tasks: list[Any]) -> list[Arra
         return [function(tasks[0])]
     pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
     try:
-        return list(pool.map(function, tasks))
+        contexts = [contextvars.copy_context() for _ in tasks]  # so that `compiled()` holds there too
+        return list(pool.map(lambda context, task: context.run(function, task), contexts, tasks))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fstensor.engine.compiling.kernels import Kernel, Options, compiled
 
-__all__ = ["ZERO", "Array", "compiled", "kernel", "leaf", "reduction"]
+__all__ = ["ZERO", "Array", "compiled", "kernel", "leaf", "reduction", "twin"]
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,3 +52,17 @@ def leaf(function: Function) -> Function:
 def reduction(function: Function) -> Function:
     """A leaf whose sums may be reordered, so that they vectorise."""
     return cast(Function, Kernel(function, Options(allocates=False, from_python=False, reorders=True)))
+
+
+def twin(of: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a kernel a body in whole-array NumPy, which runs in its place when work is interpreted.
+
+    It must give the same results, or return NotImplemented to leave a call to the kernel's own code. It calls
+    no kernel. Only loops that dominate a small run need one.
+    """
+
+    def register(function: Function) -> Function:
+        cast(Kernel, of).twin = function
+        return function
+
+    return register

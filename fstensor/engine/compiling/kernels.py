@@ -1,19 +1,33 @@
-"""A function that Numba compiles when it is needed."""
+"""A function that is interpreted while its work is small, and otherwise loaded or compiled."""
 
 import contextlib
 import functools
 import io
+import math
+import os
 import pickle
 import types
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from fstensor.engine.compiling.keys import Keyed
+from fstensor.engine.compiling.interpreting import Interpreted, TooMuch
 from fstensor.engine.compiling.store import Shelf
+from fstensor.errors import InputError
 
+# Others' kernels may lean on what only Numba does, such as integers that wrap, and are always compiled.
 _SHIPPED = ("fstensor", "fstensor_models", "fstensor_monitors")
+# Interpreted turns allowed for each byte of code that compiling would take: about half the time of that.
+_TURNS_PER_BYTE = 500
+_LEAST_BYTES = 2000
+
 _FORCED = ContextVar("compiled kernels", default=False)
+# While this is set, Numba may load a kernel but not compile it.
+ONLY_LOAD = ContextVar("only load kernels", default=False)
+
+
+class NotCompiled(Exception):
+    """Neither this process nor the cache has the kernel for these types of argument."""
 
 
 @contextlib.contextmanager
@@ -26,33 +40,63 @@ def compiled() -> Iterator[None]:
         _FORCED.reset(token)
 
 
+def _policy() -> str:
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return "never"
+    policy = os.environ.get("FSTENSOR_COMPILE") or "auto"
+    if policy not in ("auto", "always", "never"):
+        raise InputError(f"The environment's FSTENSOR_COMPILE must be auto, always or never, not {policy!r}.")
+    return "always" if _FORCED.get() else policy
+
+
 class Options(NamedTuple):
     allocates: bool = True
     from_python: bool = True
     reorders: bool = False
 
 
-class Kernel(Keyed):
+class Kernel(Interpreted):
     """Stands in for Numba's dispatcher, whose attributes it has, and which it makes on first use."""
 
     options: Options
 
-    def __init__(self, function: types.FunctionType, options: Options) -> None:
+    def __init__(self, function: Any, options: Options) -> None:
         super().__init__(function, options)
-        functools.update_wrapper(self, function)  # type: ignore[arg-type]
+        functools.update_wrapper(self, function)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.is_shipped and (policy := _policy()) != "always":
+            if policy == "never":
+                return self.interpret(args, kwargs, math.inf)
+            if "_dispatcher" in vars(self._entry) or self._was_stored:
+                token = ONLY_LOAD.set(True)
+                try:
+                    return self._entry.dispatcher(*args, **kwargs)
+                except NotCompiled:
+                    pass
+                finally:
+                    ONLY_LOAD.reset(token)
+            with contextlib.suppress(TooMuch):
+                return self.interpret(args, kwargs, _TURNS_PER_BYTE * max(self.code_bytes, _LEAST_BYTES))
         return self._entry.dispatcher(*args, **kwargs)
 
     @functools.cached_property
     def _entry(self) -> "Kernel":
-        return (
-            self
-            if self.options.from_python
-            else Kernel(self.py_func, Options(reorders=self.options.reorders))
-        )
+        """A leaf has no entry from Python, so a call from there compiles it apart."""
+        if self.options.from_python:
+            return self
+        return Kernel(self.py_func, Options(reorders=self.options.reorders))
 
-    @property
+    @functools.cached_property
+    def _was_stored(self) -> bool:
+        return not self._entry.shelf.is_empty()
+
+    @functools.cached_property
+    def code_bytes(self) -> int:
+        """A measure of the time that compiling takes."""
+        return sum(len(kernel.py_func.__code__.co_code) for kernel in self.reached())
+
+    @functools.cached_property
     def is_shipped(self) -> bool:
         return str(self.py_func.__module__).partition(".")[0] in _SHIPPED
 

@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Raised whenever the same function and options come to be compiled differently.
+_RECIPE = 2
 # Numba has its own versions of what these define, so a name says it all.
 _KNOWN_TO_NUMBA = sys.stdlib_module_names | {"numpy", "numba"}
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), range, slice, np.dtype)
@@ -53,7 +55,7 @@ class Keyed:
     def key(self) -> str:
         places = {kernel: place for place, kernel in enumerate(self.reached())}
         calls = [(kernel.reading.digest, [places[k] for k in kernel.reading.callees]) for kernel in places]
-        return digest(repr(calls))
+        return digest(repr((_RECIPE, calls)))
 
     def matches_key(self) -> bool:
         """Whether compiling at this moment would give the code that the key names."""
@@ -62,6 +64,10 @@ class Keyed:
 
 def digest(content: str | bytes) -> str:
     return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()[:20]
+
+
+def names_read(code: types.CodeType) -> set[str]:
+    return {dotted[0] for dotted in _parsed(code)[1]}
 
 
 def _read(kernel: Keyed) -> Reading:

@@ -12,13 +12,13 @@ import contextlib
 import pickle
 import sys
 import types
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
-from numba.extending import is_jitted, typeof_impl
+from numba.extending import typeof_impl
 
-from fstensor.engine.compiling import progress
+from fstensor.engine.compiling import events
 from fstensor.engine.compiling.kernels import Kernel
 from fstensor.engine.compiling.keys import digest
 
@@ -44,15 +44,17 @@ def new_dispatcher(kernel: Kernel) -> Any:
         "no_cpython_wrapper": not options.from_python,
         "no_cfunc_wrapper": True,
     }
-    dispatcher = numba.njit(
+    # Without fused multiply-adds, compiled and interpreted code round alike.
+    liberties = {"contract", "reassoc"} if options.reorders else False if kernel.is_shipped else {"contract"}
+    dispatcher: Any = cast(Any, numba).njit(
         nogil=True,
         error_model="numpy",
-        fastmath={"contract", "reassoc"} if options.reorders else {"contract"},
+        fastmath=liberties,
         **{name: value for name, value in savings.items() if has_option(name)},
     )(function)
-    if is_jitted(dispatcher):  # not under NUMBA_DISABLE_JIT
+    if dispatcher is not function:  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = _Cache(kernel)
-        progress.watch(dispatcher, kernel)
+        events.watch(dispatcher, kernel)
     return dispatcher
 
 
@@ -83,7 +85,7 @@ class _Cache:
             if not (result.library.has_dynamic_globals or result.lifted):
                 variant = self._variant(signature, result.target_context)
                 if not self._kernel.shelf.write(variant, numba.core.serialize.dumps(result._reduce())):
-                    progress.not_saved(self.cache_path)
+                    events.not_saved()
 
     def flush(self) -> None:
         """`recompile` calls this. A key names one machine code, so there is nothing to forget."""
@@ -104,5 +106,10 @@ def _described(kind: Any) -> Any:
         raise LookupError("code that comes as an argument is not in the key")
     if isinstance(kind, numba.types.BaseTuple):
         home = getattr(kind, "instance_class", tuple)
-        return home.__module__, home.__qualname__, getattr(kind, "fields", ()), list(map(_described, kind))
+        return (
+            home.__module__,
+            home.__qualname__,
+            getattr(kind, "fields", ()),
+            [*map(_described, cast(Any, kind))],
+        )
     return str(kind)

@@ -13,6 +13,9 @@ from pathlib import Path
 _KEPT = 48
 _CHECKSUM = hashlib.sha256().digest_size
 
+# Where this process has failed to save a kernel.
+unwritable: set[Path] = set()
+
 
 class Shelf:
     """The files of one kernel: one for each `variant`, which names the argument types and the platform."""
@@ -54,6 +57,7 @@ class Shelf:
                 for old in sorted(file.parent.iterdir(), key=lambda it: it.stat().st_mtime)[:-_KEPT]:
                     old.unlink()
             return True
+        unwritable.update(folder.parent for folder in self.folders)
         return False
 
     def _files(self, variant: str) -> list[Path]:

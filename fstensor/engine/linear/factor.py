@@ -9,10 +9,11 @@ rebuild, a working row, and the count of removals since the last rebuild.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import Array, leaf, twin
 
 # Columns have a typical size of 1, and what is left of one below this is rounding.
 NEGLIGIBLE = 1e-11
@@ -54,12 +55,25 @@ def rotate_in(factor: Array, weight: float) -> bool:
     return True
 
 
+@twin(rotate_in)
+def _rotate_in(factor: Any, weight: float) -> Any:
+    """Its own code on Python's floats, which are quicker than NumPy's and here cannot raise."""
+    return rotate_in.__wrapped__(memoryview(factor), float(weight))  # type: ignore[attr-defined]
+
+
 @leaf
 def _rotate_unit(factor: Array, columns: Array, unit: int, weight: float) -> bool:
     k = factor.shape[1]
     for j in range(k):
         factor[k + 1, j] = columns[j, unit]
     return rotate_in(factor, weight)
+
+
+@twin(_rotate_unit)
+def _rotate_unit_at_once(factor: Array, columns: Array, unit: int, weight: float) -> Any:
+    k = factor.shape[1]
+    factor[k + 1] = columns[:k, unit]
+    return _rotate_in(factor, weight)
 
 
 @leaf
@@ -181,6 +195,18 @@ def leverage_of(factor: Array, x: Array) -> float:
             leverage += value * value / factor[j, j]
         elif abs(value) > 1e-8 * size:
             return math.nan
+    return leverage
+
+
+def leverages_of(factor: Array, x: Array) -> Array:
+    """`leverage_of` for each column of x, in NumPy."""
+    left, sizes, leverage = x.copy(), np.maximum.accumulate(np.abs(x)), np.zeros(x.shape[1])
+    for j, values in enumerate(left):
+        left[j + 1 :] -= factor[j, j + 1 : len(x), None] * values
+        if factor[j, j] > 0.0:
+            leverage += values * values / factor[j, j]
+        else:
+            leverage[np.abs(values) > 1e-8 * sizes[j]] = np.nan
     return leverage
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction, twin
 from fstensor.engine.linear.factor import empty_subset
 from fstensor.engine.linear.replay import Searches, replay
 from fstensor.engine.problem import Problem
@@ -136,10 +136,20 @@ def _dot(a: Array, i: int, b: Array, j: int, size: int) -> float:
     return total
 
 
+@twin(_dot)
+def _dot_at_once(a: Array, i: int, b: Array, j: int, size: int) -> Array:
+    return a[i, :size] @ b[j, :size]
+
+
 @leaf
 def _subtract(a: Array, i: int, share: float, b: Array, j: int, size: int) -> None:
     for unit in range(size):
         a[i, unit] -= share * b[j, unit]
+
+
+@twin(_subtract)
+def _subtract_at_once(a: Array, i: int, share: float, b: Array, j: int, size: int) -> None:
+    a[i, :size] -= share * b[j, :size]
 
 
 @leaf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
     NEGLIGIBLE,
@@ -14,6 +14,7 @@ from fstensor.engine.linear.factor import (
     follow,
     is_resolved,
     leverage_of,
+    leverages_of,
     new_factor,
     rank_of,
     set_ruler,
@@ -97,6 +98,19 @@ def _sums_of_squares(factor: Array, coef: Array, before: Array, j: int, first: i
     return explained if explained > NEGLIGIBLE**2 else 0.0, shift
 
 
+@leaf
+def _leverages(factor: Array, columns: Array, row: Array, out: Array) -> None:
+    for i in range(out.size):
+        for j in range(row.size):
+            row[j] = columns[j, i]
+        out[i] = leverage_of(factor, row)
+
+
+@twin(_leverages)
+def _leverages_at_once(factor: Array, columns: Array, row: Array, out: Array) -> None:
+    out[:] = leverages_of(factor, columns[: row.size])
+
+
 @kernel
 def _replay(
     columns: Array,
@@ -150,10 +164,8 @@ def _replay(
                     fits.explained[search, slot, j] = explained
                 if fits.shift.size:
                     fits.shift[search, slot, j] = math.nan if first_step else shift
-            for i in range(n if fits.leverage.size else 0):
-                for j in range(p):
-                    row[j] = columns[j, i]
-                fits.leverage[search, slot, i] = leverage_of(factor, row)
+            if fits.leverage.size:
+                _leverages(factor, columns, row, fits.leverage[search, slot])
             if fits.distance.size:
                 set_ruler(factor, coef, m - rank, ruler)
                 if m == rank or not is_resolved(factor, p):

@@ -3,13 +3,14 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import clear, new_factor, rebuild, set_ruler, solve
-from fstensor.engine.stepping.selection import kth_smallest, measure, tie_width
+from fstensor.engine.stepping.selection import TIE, kth_smallest, measure, tie_width
 
 # Candidates are judged on all units up to about this many, and on a subsample beyond.
 _SCREEN = 1000
@@ -179,6 +180,21 @@ def _extend(basis: Array, found: int, row: Array, needed: float) -> bool:
     return length > needed
 
 
+@twin(_extend)
+def _extend_on_lists(basis: Array, found: int, row: Array, needed: float) -> Any:
+    new = row.tolist()
+    for earlier in basis[:found].tolist():
+        overlap = 0.0
+        for a, b in zip(earlier, new, strict=True):
+            overlap += a * b
+        new = [b - overlap * a for a, b in zip(earlier, new, strict=True)]
+    length = 0.0
+    for b in new:
+        length += b * b
+    basis[found] = np.divide(new, math.sqrt(length))
+    return math.sqrt(length) > needed
+
+
 def _winners(rows: Array, subsets: Array, inverses: Array, z: Array, trimmed: bool) -> tuple[Array, Array]:
     winners, criteria = _winners_by_tile(rows, subsets, inverses, z, trimmed, _TILE)
     first = _first_smallest(criteria)
@@ -247,6 +263,17 @@ def _fit_all(
                 residuals[i, c] -= x * coef[j, c] + other * coef[j + 1, c]
 
 
+@twin(_fit_all)
+def _fit_all_at_once(
+    rows: Array, members: Array, inverses: Array, z: Array, through: Array, coef: Array, residuals: Array
+) -> None:
+    p = len(members)
+    coef[:] = sum(inverses[:, j] * z[members[j]] for j in range(p))
+    residuals[:] = z[:, None] - (rows[:, -1:] if p % 2 else 0.0) * coef[-1]
+    for j in range(0, p - 1, 2):
+        residuals -= rows[:, j, None] * coef[j] + rows[:, j + 1, None] * coef[j + 1]
+
+
 @leaf
 def _pick(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: Array) -> tuple[int, float]:
     """The best candidate. One pass of counting shows which could beat it; only those are ordered.
@@ -288,6 +315,58 @@ def _pick(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: A
     return winner, best
 
 
+@twin(_pick)
+def _pick_at_once(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: Array) -> Any:
+    closer = np.partition(np.abs(residuals), half - 1, axis=0)[:half]
+    criteria = np.sqrt((closer * closer).mean(axis=0)) if trimmed else closer[-1]
+    least = criteria.min()
+    excess = (criteria - least) / (TIE * (1 + least))
+    # Among near ties that are not clear ones, the order of looking decides.
+    if not np.isfinite(residuals).all() or ((excess > 0.5) & (excess < 3)).any():
+        return NotImplemented
+    winner = int(np.argmax(excess <= 0.5))
+    return winner, criteria[winner]
+
+
+@leaf
+def _refit(factor: Array, columns: Array, member: Array) -> None:
+    rebuild(factor, columns, member)
+
+
+@twin(_refit)
+def _refit_at_once(factor: Array, columns: Array, member: Array) -> Any:
+    """Equal to rounding, which suffices for an order of coarse residuals, unless the fit is near singular."""
+    k, rows = len(columns), columns[:, member].T
+    root = np.linalg.qr(rows, mode="r")
+    pivots = np.diagonal(root)
+    if len(root) < k - 1 or not np.abs(pivots[: k - 1]).min() > 1e-4 * np.abs(rows).max():
+        return NotImplemented
+    factor[:] = 0.0
+    factor[: k - 1] = root[: k - 1] / pivots[: k - 1, None]
+    factor[range(len(root)), range(len(root))] = pivots**2
+    return None
+
+
+@leaf
+def _keep_closest(distance: Array, half: int, spare: Array, member: Array) -> float:
+    """Make the closest half the members, with any that tie, and return its sum of squares."""
+    for i in range(distance.size):
+        spare[i] = distance[i]
+    cut, total = kth_smallest(spare, half - 1), 0.0
+    for i in range(distance.size):
+        member[i] = distance[i] <= cut + tie_width(cut)
+    for i in range(half):
+        total += spare[i] * spare[i]
+    return total
+
+
+@twin(_keep_closest)
+def _keep_closest_at_once(distance: Array, half: int, spare: Array, member: Array) -> float:
+    closer = np.partition(distance, half - 1)[:half]
+    member[:] = distance <= closer[-1] + TIE * (1.0 + closer[-1])
+    return closer @ closer
+
+
 @kernel
 def _concentrate(columns: Array, member: Array, factor: Array, metric: Array, half: int) -> Array:
     """Absolute residuals of the best trimmed fit that repeated refitting to the closest half reaches.
@@ -308,16 +387,11 @@ def _concentrate(columns: Array, member: Array, factor: Array, metric: Array, ha
                     s = other
         total = math.inf
         for _ in range(3 if turn < sums.size else 30):
-            rebuild(factor, columns, member[s])
+            _refit(factor, columns, member[s])
             solve(factor, metric, coef, space)
             set_ruler(factor, coef, ZERO, ruler)
             measure(ruler, columns, n, distance, spare)
-            for i in range(n):
-                spare[i] = distance[i]
-            cut, before, total = kth_smallest(spare, half - 1), total, 0.0
-            for i in range(n):
-                member[s, i] = distance[i] <= cut + tie_width(cut)
-                total += spare[i] * spare[i] if i < half else 0.0
+            before, total = total, _keep_closest(distance, half, spare, member[s])
             if total >= before * (1.0 - 1e-9):
                 break
         sums[s] = total if turn < sums.size else math.inf

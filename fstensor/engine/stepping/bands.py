@@ -7,11 +7,11 @@ still on its own side. The bands therefore change the time of a search and never
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import Array, leaf, twin
 from fstensor.engine.stepping.selection import tie_width
 
 _SHRINK = 5
@@ -154,6 +154,12 @@ def narrow(
                     value -= ruler[i, p + c] * bands.root[child, c, j]
                 bands.root[child, i, j] = value / ruler[i, p + i]
         level, size = child, count
+    return level
+
+
+@twin(narrow)
+def _stay(bands: Bands, level: int, *_: Any) -> int:
+    """NumPy measures every unit in less time than Python takes to draw a band."""
     return level
 
 

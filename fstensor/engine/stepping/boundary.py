@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
     clear,
@@ -12,6 +12,7 @@ from fstensor.engine.linear.factor import (
     follow,
     is_resolved,
     leverage_of,
+    leverages_of,
     new_factor,
     set_ruler,
     solve,
@@ -65,6 +66,15 @@ def _least_deletion_residual(
             if residual < least:
                 least = residual
     return least
+
+
+@twin(_least_deletion_residual)
+def _least_at_once(
+    factor: Array, columns: Array, units: Array, distance: Array, member: Array, spread: float, row: Array
+) -> float:
+    (outside,) = (~member[units]).nonzero()
+    residuals = distance[outside] / np.sqrt(1.0 + leverages_of(factor, columns[: row.size, outside]))
+    return np.fmin.reduce(residuals, initial=np.inf)
 
 
 @kernel

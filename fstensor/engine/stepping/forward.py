@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
 from fstensor.engine.linear.shear import sheared
@@ -27,6 +27,11 @@ def load(columns: Array, first: int, values: Array) -> None:
     for j in range(values.shape[0]):
         for i in range(values.shape[1]):
             columns[first + j, i] = values[j, i]
+
+
+@twin(load)
+def _load_at_once(columns: Array, first: int, values: Array) -> None:
+    columns[first : first + len(values), : values.shape[1]] = values
 
 
 @kernel

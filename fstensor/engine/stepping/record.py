@@ -6,7 +6,7 @@ come first, so the subset of step m is the state at which the running size first
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 
 # With step="auto", each step adds this share of the nearer of m and n − m.
 _AUTO_SHARE = 0.02
@@ -33,14 +33,24 @@ def advance(events: Array, position: int, size: int, target: int, member: Array)
     return position
 
 
+@leaf
+def _copy(source: Array, copy: Array) -> None:
+    for unit in range(source.size):
+        copy[unit] = source[unit]
+
+
+@twin(_copy)
+def _copy_at_once(source: Array, copy: Array) -> None:
+    copy[:] = source
+
+
 @kernel(allocates=False)
 def _fill_subsets(events: Array, m: Array, subsets: Array) -> None:
     for search in range(events.shape[0]):
         position = size = ZERO
         for step in range(m.size):
             if step:
-                for unit in range(subsets.shape[2]):
-                    subsets[search, step, unit] = subsets[search, step - 1, unit]
+                _copy(subsets[search, step - 1], subsets[search, step])
             position = advance(events[search], position, size, m[step], subsets[search, step])
             size = m[step]
 

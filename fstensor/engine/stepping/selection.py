@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import Array, leaf, twin
 
 # Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
 TIE = 1e-11
@@ -50,6 +50,19 @@ def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Arr
                 total[i] = math.sqrt(total[i])
 
 
+@twin(measure)
+def _measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
+    (v, k), total = ruler.shape, 0.0
+    for j, weights in enumerate(ruler):
+        own = k - v + j
+        terms = weights[: own + 1, None] * columns[: own + 1, :size]
+        part = terms[own]
+        for term in terms[:own]:
+            part += term
+        total = abs(part) if v == 1 else part * part + total
+    distance[:size] = total if v == 1 else np.sqrt(total)
+
+
 @leaf
 def kth_smallest(values: Array, k: int) -> float:
     """The value of rank k, counted from 0. Leaves the k smaller ones before it."""
@@ -77,6 +90,14 @@ def kth_smallest(values: Array, k: int) -> float:
     return values[k]
 
 
+@twin(kth_smallest)
+def _kth_smallest(values: Array, k: int) -> Any:
+    if values.size < 4 or not 0 <= k < values.size or math.isnan(values.max()):
+        return NotImplemented
+    values.partition(k)
+    return values[k]
+
+
 @leaf
 def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float, int]:
     """The largest distance inside the subset, the smallest outside, and how many are inside."""
@@ -90,6 +111,32 @@ def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float
         smallest = min(smallest, bits[i] | (mask & infinity))
         inside -= mask
     return np.int64(largest).view(np.float64), np.int64(smallest).view(np.float64), inside
+
+
+@twin(extremes)
+def _extremes(distance: Array, units: Array, member: Array) -> Any:
+    inside, distance = member[units], distance[: units.size]
+    if math.isnan(distance.max(initial=0.0)):
+        return NotImplemented
+    return distance[inside].max(initial=0.0), distance[~inside].min(initial=np.inf), np.count_nonzero(inside)
+
+
+@leaf
+def _between(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
+    """Put the positions from `low` to `high` in `found`. Returns their count, and that of those below."""
+    count = below = 0
+    for i in range(distance.size):
+        found[count] = i
+        count += (distance[i] >= low) & (distance[i] <= high)
+        below += distance[i] < low
+    return count, below
+
+
+@twin(_between)
+def _between_at_once(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
+    (positions,) = ((distance >= low) & (distance <= high)).nonzero()
+    found[: positions.size] = positions
+    return positions.size, int(np.count_nonzero(distance < low))
 
 
 @leaf
@@ -107,11 +154,8 @@ def contest(
     low = smallest if grow else min(smallest, largest)
     high = largest if grow == 0 else max(smallest, largest) if grow == 1 else math.inf
     low, high = low - tie_width(low), high + tie_width(high)
-    count, places = 0, inside + grow
-    for i in range(units.size):
-        contested[count] = i
-        count += (distance[i] >= low) & (distance[i] <= high)
-        places -= distance[i] < low
+    count, below = _between(distance[: units.size], low, high, contested)
+    places = inside + grow - below
     for c in range(count):
         spare[c] = distance[contested[c]]
     return kth_smallest(spare[:count], places - 1), count, places

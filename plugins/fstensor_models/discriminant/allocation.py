@@ -72,7 +72,7 @@ def _classify(
         linear = state.pooled and distance[0, i] > 1e6
         largest = -math.inf
         for group in range(g):
-            square = distance[group, i] ** 2
+            square = distance[group, i] * distance[group, i]
             if linear:
                 square, ruler = 0.0, state.rulers[group]
                 for j in range(ruler.shape[0]):
