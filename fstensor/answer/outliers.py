@@ -1,114 +1,33 @@
 """Which units do not belong with the bulk of the data."""
 
-from dataclasses import dataclass
-
-import numpy as np
 import xarray as xr
 
 from fstensor.analysis.curves import labelled
-from fstensor.answer.signal import end_of_bulk
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.models import model_of
-from fstensor.engine.problem import Problem
-from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping import boundary, record
-from fstensor.engine.stepping.order_statistics import BoundaryLaw
+from fstensor.answer.looks import Look, Looks
+from fstensor.answer.normal_rule import Verdict, judge, problem_of, stored_search
+from fstensor.answer.sentences import exact_fit_caution
 from fstensor.errors import warn
-from fstensor.tensor.hypotheses import label
-from fstensor.tensor.records import one_search
+from fstensor.tensor.arguments import choice
 from fstensor.tensor.schema import State
-from fstensor.tensor.search import run_searches
+
+RULES = ("auto", "normal")
 
 
-@dataclass(frozen=True)
-class Verdict:
-    outlier: Array
-    signal: float  # the step, or NaN
-    exact: bool  # the bulk lies exactly on the fit
-    search: Searches  # unit by unit, on the scale that was tested; its m are the steps that the rule read
-
-
-def outliers(ds: xr.Dataset, replicate: int = 0) -> xr.Dataset:
-    state = State(ds)
-    found = verdicts(state, replicate)
-    for power, verdict in zip(state.power, found, strict=True):
-        if verdict.exact:
-            warn(exact_fit_caution(power, verdict))
-    flags = xr.Variable(("lam", "unit"), [verdict.outlier for verdict in found], {"long_name": "Outlier"})
-    steps = xr.Variable(
-        "lam", [verdict.signal for verdict in found], {"long_name": "Step of the first signal"}
-    )
+def outliers(ds: xr.Dataset, replicate: int = 0, rule: str = "auto") -> xr.Dataset:
+    state, rule = State(ds), choice("rule", rule, RULES)
+    found: list[Look | Verdict] = []
+    looks = None
+    for hypothesis, power in enumerate(state.power):
+        problem = problem_of(state, hypothesis, replicate)
+        if rule == "normal":
+            found.append(judge(state, problem, power, stored_search(state, hypothesis, replicate, power)))
+        else:
+            looks = looks if looks and looks.problem is problem else Looks(state, problem, replicate)
+            found.append(looks.at(power, hypothesis))
+        if found[-1].exact and found[-1].outlier.any():
+            warn(exact_fit_caution(power, found[-1].outlier))
+    flags = xr.Variable(("lam", "unit"), [one.outlier for one in found], {"long_name": "Outlier"})
+    steps = xr.Variable("lam", [one.signal for one in found], {"long_name": "Step of the first signal"})
     return xr.Dataset(
         {"outlier": labelled(state, flags, "outlier"), "signal": labelled(state, steps, "signal")}
     )
-
-
-def exact_fit_caution(power: Array, verdict: Verdict) -> str:
-    return (
-        f"At λ = {label(power)}, {(~verdict.outlier).sum():,} of the {len(verdict.outlier):,} units lie "
-        "exactly on one fit, so every other unit counts as an outlier. "
-        "Heavily rounded or tied responses do this."
-    )
-
-
-def verdicts(state: State, replicate: int = 0) -> list[Verdict]:
-    """One per hypothesis. The stored search is used where it is the one that the rule needs."""
-    found = []
-    for hypothesis, power in enumerate(state.power):
-        events, y = one_search(state, hypothesis, replicate)
-        problem = state.problem
-        if state.values("simulated")[state.find_replicate(replicate)]:
-            problem = Problem(y[0], problem.X, problem.family, problem.groups)
-        usable = (
-            np.array_equal(power, state.search_power[hypothesis])
-            and len(state.steps) == state.n - state.steps[0] + 1
-            and state.steps[0] <= _first_step_read(problem)
-        )
-        found.append(judge(state, problem, power, events if usable else None))
-    return found
-
-
-def judge(state: State, problem: Problem, power: Array, events: Array | None = None) -> Verdict:
-    """The rule on the given record, or else on a fresh search with the options of `state`."""
-    steps, own = state.steps, state.robust_start()
-    if events is None:
-        model = model_of(problem)
-        kind = own.kind if own.kind in model.starts else model.starts[0]
-        start = Start(problem, kind, model.usual_start(problem), own.n_subsets, own.seed, refine=True)
-        steps = np.arange(start.size, len(problem.y) + 1)
-        events = run_searches(start, power[None], steps)[0]
-    n, p, v = problem.shape
-    search = Searches(events, steps, np.arange(max(_first_step_read(problem), steps[0]), n))
-    if problem.groups is not None:
-        return _judge_groups(state, problem, problem.groups.codes, power, search)
-    z = problem.transformed(problem.logs(problem.y[None]), power)
-    distance = boundary.limits(problem.design, z, search, deletion=True)[1][0]
-    if v > 1:  # that law is for distances with the mean leverage left in
-        distance *= np.sqrt(1 + p / search.m)
-    signal, good = end_of_bulk(distance, BoundaryLaw(p, v), n)
-    outlier = ~record.subsets(events, np.array([good]), n)[0, 0]
-    if outlier.any():  # the boundary can fall between identical units
-        rows = (np.column_stack([problem.y, problem.X]) + 0.0).view(f"V{8 * (v + p)}").ravel()
-        suspects = np.flatnonzero(np.isin(problem.y[:, 0], problem.y[outlier, 0]))
-        outlier[suspects] = np.isin(rows[suspects], rows[outlier])
-    exact = good < n and bool(np.isinf(distance[good - search.m[0]]))
-    return Verdict(outlier, np.nan if signal is None else float(signal), exact, search)
-
-
-def _first_step_read(problem: Problem) -> int:
-    n, p, v = problem.shape
-    return min(max((n + p + v) // 2, p + v), n - 1)
-
-
-def _judge_groups(state: State, problem: Problem, codes: Array, power: Array, search: Searches) -> Verdict:
-    """Each group is tested by a search of its own. The signal is the step before the first outlier joins."""
-    n, g, v = problem.shape
-    outlier = np.zeros(n, dtype=np.bool_)
-    for rows in (np.flatnonzero(codes == group) for group in range(g)):
-        if len(rows) >= 3 * v + 5:
-            verdict = judge(state, Problem(problem.y[rows], np.ones((len(rows), 1)), problem.family), power)
-            # A value that most of a group shares, as rounding gives, says nothing about its other units.
-            outlier[rows] = verdict.outlier & (not verdict.exact)
-    entry = record.entry_steps(search.events, search.steps)[0]
-    return Verdict(outlier, float(entry[outlier].min() - 1) if outlier.any() else np.nan, False, search)

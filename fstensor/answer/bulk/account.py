@@ -1,0 +1,136 @@
+"""Which of the suspects are outliers: those that the best law of the bulk cannot hold.
+
+The normal rule's suspects stand unless a wider law, which takes some of them back, accounts for the data
+clearly better. The same code serves any model that can standardise its residuals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fstensor.answer.bulk.departures import Departures, departures
+from fstensor.answer.bulk.law import DEGREES, Law, Shape, fit_law
+from fstensor.answer.bulk.sample import Sample
+from fstensor.answer.bulk.score import score
+from fstensor.engine.compiling import Array
+
+# The share of false discoveries among the outliers of a law (Benjamini and Hochberg, 1995).
+_FALSE_SHARE = 0.01
+# The log-likelihood that another account must gain to overturn the normal rule.
+_BENEFIT_OF_DOUBT = 2.0
+_MOST_ROUNDS = 12
+# Rounding matters from this many standard deviations.
+COARSE = 0.3
+# Fewer spare units than this say nothing about the law.
+_FEWEST = 12
+
+
+@dataclass(frozen=True)
+class Account:
+    law: Law
+    departures: Departures
+
+    @property
+    def outlier(self) -> Array:
+        return self.law.sample.usable & ~self.law.bulk
+
+    @property
+    def is_coarse(self) -> bool:
+        return bool((self.law.coarseness >= COARSE).any())
+
+    @property
+    def is_normal(self) -> bool:
+        shape = self.law.shape
+        return not (shape.tails or shape.skew or len(shape.bends) or len(shape.spread))
+
+
+def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
+    """`suspects` are the normal rule's outliers or, if not `tested`, any units that include the outliers."""
+    n, suspects = len(suspects), suspects & sample.usable
+    found, bulk = Departures(Shape.plain(n)), sample.usable & ~suspects
+    if 2 * bulk.sum() < sample.usable.sum():  # the search settled on a pile
+        bulk, tested = sample.usable, False
+    law = first = fit_law(sample, found.shape, bulk)
+    if sample.usable.sum() - law.basis.shape[1] - len(law.root) < _FEWEST:
+        return Account(law, found)
+    law = law if tested else settled(law, suspects)
+    for round_ in range(_MOST_ROUNDS):
+        before, found = found, departures(law, found)
+        if round_ and found is before:
+            break
+        kept = first if tested and found is before else fit_law(sample, found.shape, bulk)
+        rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
+        rivals += _with_tails(rivals[0], suspects)
+        law = max(rivals, key=score)
+        if tested and _stands(kept, law, found):
+            law = max([kept, *_same_outliers(kept, rivals)], key=score)
+        if law.shape is found.shape and np.array_equal(law.bulk, bulk):
+            break
+    return Account(law, found)
+
+
+def extended(part: Account, rows: Array, sample: Sample, suspects: Array) -> Account:
+    """The account of the whole `sample` with the law that was chosen on its `rows`."""
+    bulk = np.zeros(len(suspects), dtype=np.bool_)
+    bulk[rows] = part.law.bulk
+    found = part.departures.for_sample(fit_law(sample, Shape.plain(len(bulk)), bulk))
+    law = fit_law(sample, found.shape.with_tails(part.law.shape.tails, part.law.shape.skew), bulk)
+    return Account(settled(law, suspects & sample.usable, rounds=2), found)
+
+
+def _stands(kept: Law, rival: Law, found: Departures) -> bool:
+    """Whether the normal rule's verdict, which `kept` holds, survives its best rival."""
+    if score(kept) + _BENEFIT_OF_DOUBT >= score(rival):
+        return True
+    # Under the same normal law the two differ only in where they cut, unless most suspects go back.
+    same_law = rival.shape is found.shape and not (found.bends or found.spread)
+    usable = kept.sample.usable
+    return same_law and 2 * (usable & ~rival.bulk).sum() > (usable & ~kept.bulk).sum()
+
+
+def _same_outliers(kept: Law, rivals: list[Law]) -> list[Law]:
+    return [law for law in rivals if np.array_equal(law.bulk, kept.bulk)]
+
+
+def _with_tails(normal: Law, suspects: Array) -> list[Law]:
+    """The laws with t errors, unequal sides or both, where the residuals give them any chance."""
+    sample, shape, v = normal.sample, normal.shape, len(normal.root)
+    # Without its suspects any bulk has short tails, so the widest law has the first say on who is in it.
+    widest = fit_law(sample, shape.with_tails(True), normal.bulk, DEGREES[0])
+    bulk = sample.usable & ~remote(widest, suspects)
+    laws = [settled(fit_law(sample, shape.with_tails(True), bulk), suspects)]
+    if v == 1 and _lopsided(laws[0]):
+        laws += [
+            settled(fit_law(sample, shape.with_tails(tails, skew=True), laws[0].bulk), suspects)
+            for tails in (False, True)
+        ]
+    return laws
+
+
+def _lopsided(law: Law) -> bool:
+    errors = law.errors[law.bulk, 0]
+    lean = errors * np.abs(errors) * law.weights[law.bulk]
+    pull = errors * law.weights[law.bulk]
+    lean -= pull * (lean @ pull) / (pull @ pull + 1e-300)
+    return bool(lean.sum() ** 2 > 4 * (lean @ lean))
+
+
+def settled(law: Law, suspects: Array, rounds: int = _MOST_ROUNDS) -> Law:
+    """Refit until the suspects outside the bulk are just those that the law cannot hold."""
+    for _ in range(rounds):
+        bulk = law.sample.usable & ~remote(law, suspects)
+        if np.array_equal(bulk, law.bulk):
+            break
+        law = fit_law(law.sample, law.shape, bulk)
+    return law
+
+
+def remote(law: Law, suspects: Array) -> Array:
+    """The suspects that are too far out for the law. A group need not be as far out as a lone unit."""
+    rows = np.flatnonzero(suspects & (law.distance > 2.5))
+    tail = law.tail(law.distance[rows])
+    ordered = np.sort(tail)
+    passing = ordered[ordered <= _FALSE_SHARE * np.arange(1, len(rows) + 1) / law.sample.usable.sum()]
+    found = np.zeros(len(suspects), dtype=np.bool_)
+    found[rows] = tail <= passing.max(initial=-1.0)
+    return found

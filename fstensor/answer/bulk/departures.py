@@ -1,0 +1,146 @@
+"""Tests, on the bulk alone, of a bend in the fit, of a spread that varies, and of a second population."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fstensor.answer.bulk.law import Law, Shape, fit_law
+from fstensor.answer.bulk.sample import FIT, orthonormalising, ranks
+from fstensor.engine.compiling import Array
+
+# Each kind of departure is tested at this level, over all its candidates together.
+_LEVEL = 0.01
+# At large n anything is significant. A departure matters if its statistic is this much per unit.
+MATTERS = 0.01
+# The most terms of each kind, and the units that each needs.
+_MOST_TERMS, _UNITS_PER_TERM = 6, 12
+# A valley has this share of the lower peak's units or fewer, by this many standard errors.
+_VALLEY, _VALLEY_ERRORS, _SMALLEST_SIDE = 0.6, 3.3, 0.1
+
+
+class Term(NamedTuple):
+    candidate: int
+    owner: int  # the regressor from which it is made, or FIT
+
+
+@dataclass(frozen=True)
+class Departures:
+    """The terms that a law needs, the strongest first."""
+
+    shape: Shape
+    bends: tuple[Term, ...] = ()
+    spread: tuple[Term, ...] = ()
+
+    def for_sample(self, law: Law) -> "Departures":
+        """The same terms for the units of `law`, of which those tested were a part."""
+        bends, spread = _bends(law)[0], _spreads(law)[0]
+        shape = Shape(
+            bends[[term.candidate for term in self.bends]], spread[[term.candidate for term in self.spread]]
+        )
+        return replace(self, shape=shape)
+
+
+def departures(law: Law, found: Departures) -> Departures:
+    """`found`, with the further terms that the bulk of `law` asks for. Bends go first: they mimic a spread."""
+    m, most = int(law.bulk.sum()), min(_MOST_TERMS, int(law.bulk.sum()) // _UNITS_PER_TERM)
+    if not law.sample.regressors.ranks.any() or law.basis.shape[1] + 2 * len(law.root) + 4 > m:
+        return found
+    (bends, bend_owners), (spread, spread_owners) = _bends(law), _spreads(law)
+    while len(found.bends) < most and (j := _best_bend(law, bends, bend_owners)) is not None:
+        shape = replace(found.shape, bends=np.vstack([found.shape.bends, bends[j]]))
+        found = replace(found, shape=shape, bends=(*found.bends, Term(j, bend_owners[j])))
+        law = fit_law(law.sample, shape.with_tails(law.shape.tails), law.bulk, law.dof)
+    for j in _spread_terms(law, spread, most - len(found.spread)):
+        shape = replace(found.shape, spread=np.vstack([found.shape.spread, spread[j]]))
+        found = replace(found, shape=shape, spread=(*found.spread, Term(j, spread_owners[j])))
+    return found
+
+
+def _bends(law: Law) -> tuple[Array, list[int]]:
+    """Those of the regressors and, for one response, the square of the fit (Tukey, 1949)."""
+    regressors = law.sample.regressors
+    if len(law.root) > 1:
+        return regressors.bends, list(regressors.owners)
+    fit = law.fitted[:, 0] - np.median(law.fitted[law.bulk, 0])
+    square = np.clip(fit / (np.abs(fit[law.bulk]).max() + 1e-9 * law.root[0, 0]), -1, 1) ** 2
+    return np.vstack([regressors.bends, square]), [*regressors.owners, FIT]
+
+
+def _spreads(law: Law) -> tuple[Array, list[int]]:
+    """Ranks, since a spread that is exponential in a remote x would hold any unit there."""
+    place, others = ranks(np.round(law.fitted[:, 0] / law.root[0, 0], 8)), law.sample.regressors.ranks
+    return np.vstack([place, place**2, others]), [FIT, FIT, *range(len(others))]
+
+
+def _best_bend(law: Law, candidates: Array, owners: list[int]) -> int | None:
+    if not owners:
+        return None
+    scale = law.sample.root_weight[law.bulk] / law.size[law.bulk]
+    basis = law.basis[law.bulk] / law.size[law.bulk, None]
+    basis = basis @ orthonormalising(basis)[0] if len(law.shape.spread) else basis
+    pull = (law.errors * law.weights[:, None])[law.bulk]
+    if law.skew:
+        pull = pull * np.exp(-law.skew * np.sign(pull))
+    statistic = _scores(candidates[:, law.bulk] * scale, basis, pull)
+    passed = statistic > _critical(len(set(owners)), *pull.shape)
+    # A regressor that bends makes the fit bend too, and is the more useful thing to name.
+    named = passed & (np.array(owners) != FIT) & (statistic > statistic.max() / 2)
+    return int(np.argmax(statistic * (named if named.any() else passed))) if passed.any() else None
+
+
+def _spread_terms(law: Law, candidates: Array, most: int) -> list[int]:
+    rows = law.bulk & (law.leverage < 0.9)
+    sizes = np.sqrt((law.weights * law.squares)[rows] / (1 - law.leverage[rows]))[:, None]
+    candidates, chosen = candidates[:, rows], []
+    known = np.vstack([np.ones(len(sizes)), law.shape.spread[:, rows]])
+    while len(chosen) < most and len(sizes) > 2 * len(known):
+        basis = known.T @ orthonormalising(known.T)[0]
+        statistic = _scores(candidates, basis, sizes)
+        if statistic.max() <= _critical(len(candidates), *sizes.shape):
+            break
+        chosen.append(int(np.argmax(statistic >= 0.999 * statistic.max())))
+        known = np.vstack([known, candidates[chosen[-1]]])
+    return chosen
+
+
+def _scores(candidates: Array, basis: Array, values: Array) -> Array:
+    """The score statistic of each candidate (k, m), added to the regression of `values` (m, v) on `basis`.
+
+    Its variance is the larger of the usual one and White's, so that a few units cannot make it.
+    """
+    new = candidates - candidates @ basis @ basis.T
+    left = values - basis @ (basis.T @ values)
+    lengths = (new**2).sum(axis=1)
+    usual = np.outer(lengths, (left**2).sum(axis=0)) / max(len(basis) - basis.shape[1], 1)
+    statistic = ((new @ left) ** 2 / (np.maximum(usual, new**2 @ left**2) + 1e-300)).sum(axis=1)
+    varies = ((left**2).sum() > 1e-6 * len(left)) & (lengths > 1e-14 * (candidates**2).sum(axis=1))
+    return np.where(varies, statistic, 0.0)
+
+
+def _critical(candidates: int, m: int, v: int) -> float:
+    return max(float(special.chdtri(v, _LEVEL / candidates)), MATTERS * m)
+
+
+def has_valley(law: Law) -> bool:
+    """Whether the bulk's residuals have two peaks, for a response or in the direction of least kurtosis."""
+    residual, blur = law.residual[law.bulk] / law.size[law.bulk, None], law.sample.blur[law.bulk]
+    # Tied values are spread over their interval, or the gaps between them would be valleys.
+    m, v = residual.shape
+    turn = np.argsort(np.lexsort(np.round(residual / np.diagonal(law.root), 6).T))[:, None]
+    residual = residual + blur * ((turn * np.sqrt(2 + np.arange(v) * np.pi)) % 1 - 0.5)
+    residual -= residual.mean(axis=0)
+    views = list(residual.T)
+    if v > 1 and (white := residual @ orthonormalising(residual)[0]).shape[1]:
+        views.append(white @ np.linalg.eigh((white.T * (white**2).sum(axis=1)) @ white)[1][:, 0])
+    return any(_has_valley(np.sort(view)) for view in views if view.std() > 1e-90)
+
+
+def _has_valley(values: Array) -> bool:
+    m, width = len(values), values.std() / 2
+    centres = np.linspace(values[0], values[-1], min(int(4 * np.ptp(values) / width) + 2, 400))
+    counts = np.searchsorted(values, centres + width / 2) - np.searchsorted(values, centres - width / 2)
+    peak = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    deep = (counts < _VALLEY * peak) & (np.sqrt(2 * peak) - np.sqrt(2 * counts + 1) > _VALLEY_ERRORS)
+    return bool((deep & (np.abs(np.searchsorted(values, centres) / m - 0.5) < 0.5 - _SMALLEST_SIDE)).any())

@@ -1,0 +1,55 @@
+"""The table of evidence: each λ that was tried, tested on the same bulk."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fstensor.answer.bulk.law import Shape, fit_law
+from fstensor.answer.looks import Look
+from fstensor.answer.power.estimates import Estimate, support
+from fstensor.answer.power.plainest import NEGLIGIBLE
+from fstensor.answer.reading import Reading
+from fstensor.tensor.hypotheses import label
+
+# A hypothesis is acceptable unless the bulk rejects it at this level, by enough to matter.
+LEVEL = 0.01
+
+
+def tried(reading: Reading) -> list[Look]:
+    """The Dataset's values for one response; for several, the vectors that the choice examined."""
+    looks, v = reading.looks, len(reading.power)
+    powers = looks.state.power if v == 1 else [*(look.power for look in reading.choice.looks), reading.power]
+    return [looks.at(np.array(power)) for power in dict.fromkeys(map(tuple, powers))]
+
+
+@np.errstate(all="ignore")
+def evidence(reading: Reading) -> pd.DataFrame:
+    choice, rows, responses = reading.choice, tried(reading), reading.looks.responses
+    on_bulk, free = _losses(choice.best, rows), len(responses.free)
+    p_value = special.chdtrc(free, on_bulk)
+    negligible = NEGLIGIBLE * free * (choice.best.likelihood.spare if choice.best else 0)
+    recommended = np.array([np.array_equal(look.power, choice.power) for look in rows])
+    supports = np.array([_support(reading, look) for look in rows])
+    columns = {
+        "acceptable": (p_value > LEVEL) | (on_bulk <= negligible) | (recommended & np.isfinite(on_bulk)),
+        "p_value": p_value,
+        "glr_bulk": on_bulk,
+        "glr_all": _losses(choice.ordinary, rows),
+        "outliers": [int(look.outlier.sum()) for look in rows],
+        "signal": [look.signal for look in rows],
+        "support": supports - np.max(supports, where=np.isfinite(supports), initial=-1e300),
+    }
+    labels = [label(look.power) if len(look.power) > 1 else look.power[0] for look in rows]
+    return pd.DataFrame(columns, pd.Index(labels, name="lam"))
+
+
+def _losses(found: Estimate | None, rows: list[Look]) -> np.ndarray:
+    if found is None:
+        return np.full(len(rows), np.nan)
+    return np.maximum([found.likelihood.deviance(look.power) - found.least for look in rows], 0)
+
+
+def _support(reading: Reading, look: Look) -> float:
+    responses, tails = reading.looks.responses, any(one.law.shape.tails for one in look.accounts)
+    shape = Shape.plain(len(look.bulk)).with_tails(tails)
+    return support(responses, look.power, fit_law(responses.sample(look.power), shape, look.bulk))

@@ -1,0 +1,122 @@
+"""The data on one scale after another: the normal rule's suspects, and what the law of the bulk makes of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstensor.answer.bulk.account import Account, account, extended
+from fstensor.answer.bulk.law import Shape, fit_law
+from fstensor.answer.normal_rule import Verdict, group_rows, judge, stored_search
+from fstensor.answer.power.responses import Responses
+from fstensor.engine.compiling import Array
+from fstensor.engine.problem import Problem
+from fstensor.engine.stepping import record
+from fstensor.tensor.records import one_search
+from fstensor.tensor.schema import State
+
+# From this many units, a law is chosen on an even sample of `_THINNED` and then fitted to all.
+LARGE, _THINNED = 5000, 4000
+# Strays that are this share of the data, and this many, are a population of their own.
+_POPULATION_SHARE, _POPULATION_UNITS = 1 / 3, 30
+
+
+@dataclass(frozen=True)
+class Look:
+    power: Array
+    outlier: Array
+    bulk: Array  # the units to which the law is fitted: no outlier, pile or second population
+    second: Array  # the units of a second population
+    distance: Array
+    signal: float
+    exact: bool
+    accounts: tuple[Account, ...]  # one, or one for each group that is large enough
+    verdict: Verdict | None  # of the normal rule, where it was asked
+
+
+class Looks:
+    """Each scale is examined once. The stored searches of the replicate are used where they serve."""
+
+    def __init__(self, state: State, problem: Problem, replicate: int = 0, stored: bool = True) -> None:
+        self.state, self.problem, self.responses = state, problem, Responses.of(problem)
+        self._replicate, self._stored = replicate, stored
+        self._seen: dict[tuple[float, ...], Look] = {}
+
+    @cached_property
+    def thinned(self) -> Array:
+        """Rows spread evenly over the values of the first response, whatever the order of the table."""
+        n, p, _ = self.problem.shape
+        if n <= max(LARGE, 40 * p):
+            return np.arange(n)
+        order = np.lexsort([self.responses.X @ np.sqrt(np.arange(2.0, p + 2)), *self.problem.y.T[::-1]])
+        size = max(_THINNED, 30 * p)
+        return order[((np.arange(size) + 0.5) * n / size).astype(int)]
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.thinned) < len(self.problem.y)
+
+    def at(self, power: Array, hypothesis: int | None = None) -> Look:
+        if (key := tuple(power)) not in self._seen:
+            with np.errstate(all="ignore"):
+                self._seen[key] = (
+                    self._of_groups(power) if self.problem.groups else self._one(power, hypothesis)
+                )
+        return self._seen[key]
+
+    def _one(self, power: Array, hypothesis: int | None) -> Look:
+        state, sample, verdict, found = self.state, self.responses.sample(power), None, None
+        gaps = np.abs(state.search_power - power).sum(axis=1)
+        nearest = int(gaps.argmin()) if hypothesis is None else hypothesis
+        if self.is_large and (core := self._core(nearest)) is not None:
+            # The normal rule is the dear part, and has no say where the bulk is not normal.
+            part = account(sample.take(self.thinned), ~core[self.thinned], tested=False)
+            if not part.is_normal or part.is_coarse:
+                found = extended(part, self.thinned, sample, ~core)
+        if found is None:
+            events = stored_search(state, nearest, self._replicate, power) if self._stored else None
+            verdict = judge(state, self.problem, power, events)
+            found = account(sample, verdict.outlier)
+        return _look(power, found, verdict)
+
+    def _core(self, hypothesis: int) -> Array | None:
+        """The half of the units that a stored search took first."""
+        steps, n = self.state.steps, self.state.n
+        half = steps[(steps >= n / 2) & (steps <= 0.6 * n)][:1]
+        if not (self._stored and half.size):
+            return None
+        return record.subsets(one_search(self.state, hypothesis, self._replicate)[0], half, n)[0, 0]
+
+    @cached_property
+    def _groups(self) -> list[tuple[Array, "Looks"]]:
+        return [(rows, Looks(self.state, one, stored=False)) for rows, one in group_rows(self.problem)]
+
+    def _of_groups(self, power: Array) -> Look:
+        """Each group is examined alone. One that is too small for that has no outliers."""
+        sample, n = self.responses.sample(power), len(self.problem.y)
+        outlier, second, bulk = np.zeros(n, np.bool_), np.zeros(n, np.bool_), sample.usable.copy()
+        distance, accounts = fit_law(sample, Shape.plain(n), bulk).distance, []
+        for rows, looks in self._groups:
+            look = looks.at(power)
+            accounts += look.accounts
+            # A value that most of a group shares, as rounding gives, says nothing about its other units.
+            if not look.exact:
+                outlier[rows], second[rows], distance[rows] = look.outlier, look.second, look.distance
+        bulk &= ~outlier & ~second
+        return Look(power, outlier, bulk, second, distance, _step(outlier), False, tuple(accounts), None)
+
+
+def _look(power: Array, found: Account, verdict: Verdict | None) -> Look:
+    law, outlier, second = found.law, found.outlier, np.zeros_like(found.outlier)
+    stands = verdict is not None and np.array_equal(outlier, verdict.outlier)
+    exact = law.is_exact or (stands and verdict is not None and verdict.exact)
+    if not exact and outlier.sum() >= max(_POPULATION_SHARE * len(outlier), _POPULATION_UNITS):
+        second[outlier] = account(law.sample.take(outlier), outlier[outlier], tested=False).law.bulk
+        outlier, stands = outlier & ~second, False
+    signal = verdict.signal if stands and verdict is not None else _step(outlier)
+    return Look(power, outlier, law.bulk, second, law.distance, signal, exact, (found,), verdict)
+
+
+def _step(outlier: Array) -> float:
+    """The size of the subset that holds all but the outliers."""
+    return float((~outlier).sum()) if outlier.any() else np.nan

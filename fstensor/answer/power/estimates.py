@@ -1,0 +1,95 @@
+"""Estimates of λ, one for each view of which units are the bulk, and their scores.
+
+A wrong λ makes good units look like outliers, and outliers make a wrong λ look right. So each bulk gets its
+own best λ, and the pairs are compared whole. The law has one size and equal sides here, since making the
+errors so is what a transformation is for.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstensor.answer.bulk.law import Law, Shape, fit_law
+from fstensor.answer.bulk.score import membership, score, stray_likelihoods
+from fstensor.answer.power.likelihood import PowerLikelihood
+from fstensor.answer.power.plainest import interval
+from fstensor.answer.power.responses import Responses
+from fstensor.engine.compiling import Array
+
+# Units that the outlier rule has not confirmed may be set aside at this price each, down to this share.
+UNCONFIRMED, LEAST_BULK = 1.0, 0.75
+_MOST_PASSES, _SETTLED = 12, 0.05
+
+
+@dataclass(frozen=True)
+class Bulk:
+    member: Array
+    tails: bool  # the errors are t
+    price: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    bulk: Bulk
+    likelihood: PowerLikelihood
+    lam: Array
+    least: float  # the deviance there
+    score: float
+
+    def loss(self, value: float) -> float:
+        """For one response, the deviance of this λ less the least."""
+        return self.likelihood.deviance(np.array([value])) - self.least
+
+    @cached_property
+    def intervals(self) -> Array:
+        """(v, 2): from the profile for one response, else from the curvature. NaN if λ is not estimated."""
+        found, free = np.full((len(self.lam), 2), np.nan), self.likelihood.responses.free
+        reach = 1.959963984540054 * self.likelihood.standard_errors(self.lam, free)
+        found[free] = self.lam[free, None] + np.outer(reach, [-1, 1])
+        if len(self.lam) == 1:
+            found[0] = interval(self.loss, self.lam[0], min(reach[0], 10 / self.likelihood.reach[0]))
+        return found
+
+
+def estimate(responses: Responses, bulk: Bulk, start: Array) -> Estimate | None:
+    """None where the likelihood has no maximum."""
+    lam, shape = start, Shape.plain(len(bulk.member)).with_tails(bulk.tails)
+    law = fit_law(responses.sample(lam), shape, bulk.member) if bulk.tails else None
+    for _ in range(_MOST_PASSES):
+        likelihood = PowerLikelihood(responses, bulk.member, law)
+        before, (lam, least) = lam, likelihood.minimum(lam, responses.free)
+        if math.isnan(least):
+            return None
+        law = fit_law(responses.sample(lam), shape, bulk.member)
+        if not bulk.tails or likelihood.deviance(before) - least < _SETTLED:
+            break
+    assert law is not None
+    return Estimate(bulk, likelihood, lam, least, support(responses, lam, law) - bulk.price)
+
+
+def support(responses: Responses, lam: Array, law: Law) -> float:
+    """The score of a law on the scale of λ, made comparable between scales by the Jacobian."""
+    return score(law) + float(responses.log_slope(lam)[law.sample.usable].sum())
+
+
+def without_doubtful(responses: Responses, lam: Array, bulk: Array, core: Array) -> Bulk:
+    """`bulk` less the remote units whose setting aside pays best, judged first from the fit to `core`."""
+    sample, member = responses.sample(lam), core & bulk
+    n, v = int(sample.usable.sum()), len(lam)
+    confirmed = n - int(bulk.sum())
+    strays = np.arange(confirmed, max(confirmed, int((1 - LEAST_BULK) * n)) + 1)
+    for _ in range(3):
+        law = fit_law(sample, Shape.plain(len(bulk)), member)
+        order = np.argsort(-np.where(bulk, law.distance, np.inf))
+        order = order[sample.usable[order]]
+        m, squares = n - strays, np.cumsum(law.squares[order][::-1])
+        total = -m * v / 2 * (np.log(2 * np.pi * squares[m - 1] / (m * v)) + 1) + membership(strays, n)
+        total += np.append(0.0, stray_likelihoods(law.errors[order[: strays[-1] + 1]]))[strays]
+        best = int(strays[np.argmax(total - UNCONFIRMED * strays)])
+        before, member = member, sample.usable.copy()
+        member[order[:best]] = False
+        if np.array_equal(member, before):
+            break
+    return Bulk(member, False, UNCONFIRMED * (best - confirmed))

@@ -1,0 +1,92 @@
+"""The likelihood in λ on one fixed set of units, which may count unequally."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fstensor.answer.bulk.law import Law, efficiency
+from fstensor.answer.bulk.sample import orthonormalising
+from fstensor.answer.power.responses import Responses
+from fstensor.engine.compiling import Array
+
+_MOST_PASSES, _SETTLED = 50, 1e-7
+# Beyond this |λ·u| the likelihood has no maximum worth the name.
+_LARGEST_EXPONENT = 100.0
+
+
+class PowerLikelihood:
+    """Deviances are −2·log-likelihood up to a constant, scaled so that differences are close to χ²."""
+
+    def __init__(self, responses: Responses, member: Array, law: Law | None = None) -> None:
+        """With a `law`, the units count as they do in its fit, and its bends are in the model."""
+        self.responses, self.member = responses.take(member), member
+        self._root = np.ones((member.sum(), 1)) if law is None else np.sqrt(law.weights[member, None])
+        X = (responses.X if law is None else law.basis)[member] * self._root
+        self._basis = X @ orthonormalising(X)[0]
+        u = self.responses.u
+        (m, p), v = self._basis.shape, u.shape[1]
+        self.spare = max(m - p - (v + 2) / 2, 0.0)
+        self._factor = self.spare * (1.0 if law is None else efficiency(law.dof, v))
+        self._mean_log = np.where(np.isnan(responses.kinks), 0.0, u.mean(axis=0))
+        self.reach = np.abs(u).max(axis=0) + 1e-100
+
+    def deviance(self, lam: Array) -> float:
+        """NaN if the fit is exact, or λ is beyond reason."""
+        z = self.responses.transformed(lam) * self._root
+        if not self.spare or (np.abs(lam * self.reach) > _LARGEST_EXPONENT)[self.responses.free].any():
+            return math.nan
+        lengths = np.linalg.norm(z, axis=0) + 1e-300
+        left = np.abs(np.diagonal(np.linalg.qr(self._residual(z) / lengths, mode="r")))
+        if left.min() < 1e-11:
+            return math.nan
+        return 2 * self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)
+
+    def minimum(self, lam: Array, free: Sequence[int]) -> tuple[Array, float]:
+        """The estimate over the `free` components, the rest held at `lam`, and its deviance; or NaN."""
+        lam, least, free = np.array(lam, dtype=np.float64), self.deviance(lam), list(free)
+        for _ in range(_MOST_PASSES):
+            if not free or math.isnan(least):
+                break
+            gradient, hessian = self._derivatives(lam, free)
+            curvatures, directions = np.linalg.eigh(hessian / np.outer(self.reach[free], self.reach[free]))
+            step = directions @ (directions.T @ (gradient / self.reach[free]) / (np.abs(curvatures) + 1e-12))
+            step *= -min(1.0, 3 / (np.abs(step).max() + 1e-300)) / self.reach[free]
+            trial, promise = lam.copy(), -0.5 * float(gradient @ step)
+            trial[free] += step
+            if promise < _SETTLED * (1 + self.spare / 1000):
+                return trial, least - promise
+            for _ in range(20):
+                if (deviance := self.deviance(trial)) < least:
+                    break
+                trial = (trial + lam) / 2
+            else:
+                break
+            lam, least = trial, deviance
+        return (lam, least) if not free else (np.full(len(lam), np.nan), math.nan)
+
+    def standard_errors(self, lam: Array, free: Sequence[int]) -> Array:
+        """Of the `free` components, at their estimate `lam`."""
+        sizes = self.reach[list(free)]
+        curvatures, directions = np.linalg.eigh(
+            self._derivatives(lam, list(free))[1] / np.outer(sizes, sizes)
+        )
+        return np.sqrt(2 * directions**2 @ (1 / np.maximum(curvatures, 1e-12))) / sizes
+
+    def _residual(self, z: Array) -> Array:
+        return z - self._basis @ (self._basis.T @ z)
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        h = 2e-4 / self.reach
+        below, z, above = (self.responses.transformed(lam + side * h) * self._root for side in (-1, 0, 1))
+        residual = self._residual(z)
+        lengths = np.linalg.norm(residual, axis=0)
+        Q, R = np.linalg.qr(residual / lengths)
+        inverse = np.linalg.inv(R)
+        w = self._residual((above - below) / (2 * h * lengths))
+        along = Q.T @ w
+        across, slopes = w - Q @ along, inverse @ along
+        bend = np.diagonal(inverse @ (Q.T @ (above - 2 * z + below))) / (h**2 * lengths)
+        hessian = (inverse @ inverse.T) * (across.T @ across) - slopes * slopes.T + np.diag(bend)
+        gradient = np.diagonal(slopes) - self._mean_log
+        return 2 * self._factor * gradient[free], 2 * self._factor * hessian[np.ix_(free, free)]

@@ -1,0 +1,97 @@
+"""One reading of a search of a linear model: the power, the outliers on its scale, and the other findings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fstensor.answer.bulk.findings import Finding
+from fstensor.answer.choice import Choice, choose
+from fstensor.answer.findings import findings
+from fstensor.answer.looks import Look, Looks
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError
+from fstensor.tensor.schema import State
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is not needed for the outliers at a given power, such as the interval, is found when asked for."""
+
+    looks: Looks
+    look: Look
+    chosen: Choice | None  # None where the power was given
+
+    @property
+    def power(self) -> Array:
+        """(v,)."""
+        return self.look.power
+
+    @property
+    def outlier(self) -> Array:
+        return self.look.outlier
+
+    @property
+    def fitted(self) -> Array:
+        """The units to fit: all but the outliers and a second population. A pile stays in."""
+        return ~self.look.outlier & ~self.look.second
+
+    @property
+    def distance(self) -> Array:
+        """Each unit's distance from the bulk, standardised by the law's scale at that unit."""
+        return self.look.distance
+
+    @cached_property
+    def choice(self) -> Choice:
+        return self.chosen or choose(self.looks)
+
+    @property
+    def interval(self) -> Array:
+        """(v, 2): 95% for λ. NaN for a response that no power can change, or if the fit is exact."""
+        return self.choice.interval
+
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        unidentified = [j for j in self.choice.unidentified if self.power[j] == 1]
+        with np.errstate(all="ignore"):
+            return findings(self.looks, self.look, unidentified)
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return tuple(finding.word for finding in self.findings)
+
+    @property
+    def dof(self) -> float:
+        """Of the errors' t law, or inf; with groups, the least."""
+        return min((one.law.dof for one in self.look.accounts), default=np.inf)
+
+    @property
+    def spread(self) -> Array:
+        """Each unit's error scale over the typical one: all ones unless the variance is unequal."""
+        return np.ones(len(self.outlier)) if self.looks.problem.groups else self.look.accounts[0].law.size
+
+    @property
+    def rounding(self) -> Array:
+        """(v,): the unit to which each response is recorded, or 0."""
+        return np.array([one.unit for one in self.looks.responses.recordings])
+
+    @property
+    def worst_first(self) -> Array:
+        """The rows of the outliers."""
+        rows = np.flatnonzero(self.outlier)
+        return rows[np.argsort(-self.distance[rows].round(6), kind="stable")]
+
+
+def read(state: State, power: Array | None = None) -> Reading:
+    """The reading at `power` (v,), or else at the recommended one."""
+    state.find_replicate()
+    if not len(state.power):
+        raise InputError("This needs at least one λ, but all have been sliced away.")
+    looks = Looks(state, state.problem)
+    # Groups are searched at λ = 1 by default, so that value is not the user's own.
+    if power is None and state.power.shape == (1, 1) and not (state.group_labels and state.power[0, 0] == 1):
+        power = state.power[0]
+    if power is not None:
+        return Reading(looks, looks.at(np.asarray(power, dtype=np.float64)), None)
+    chosen = choose(looks)
+    return Reading(looks, looks.at(chosen.power), chosen)

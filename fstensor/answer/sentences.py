@@ -1,0 +1,78 @@
+"""Phrases that the answers of all models share."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fstensor.engine.compiling import Array
+from fstensor.errors import listed
+from fstensor.tensor.hypotheses import label, number
+
+_NAMES = {
+    -2.0: "the reciprocal square",
+    -1.0: "the reciprocal",
+    -0.5: "the reciprocal square root",
+    0.0: "the logarithm",
+    0.25: "the fourth root",
+    1 / 3: "the cube root",
+    0.5: "the square root",
+    1.0: "no transformation",
+    2.0: "the square",
+    3.0: "the cube",
+}
+
+
+def units_named(labels: Iterable[Any], most: int = 20) -> str:
+    """Such as "unit 4" or "units 6, 9 and 10"."""
+    labels = list(labels)
+    return f"unit{'s' * (len(labels) != 1)} {listed(labels, most)}"
+
+
+def shown(power: Iterable[float]) -> str:
+    """Such as "0.5", "1/3" or "(1, 0, -1)"."""
+    parts = [
+        f"{round(3 * value)}/3" if value % 1 and abs(math.remainder(3 * value, 1)) < 1e-9 else number(value)
+        for value in power
+    ]
+    return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
+
+
+def estimated(power: Array) -> str:
+    return shown(power.round(2) + 0.0)
+
+
+def power_named(power: Array, family: str, responses: Sequence[str]) -> str:
+    """Such as "λ = 0 (the logarithm)", or for several responses "λ = (1, 0): no transformation for a; …"."""
+    named = _NAMES if family == "box-cox" else {1.0: _NAMES[1.0]}
+    if len(power) == 1:
+        return f"λ = {shown(power)}" + (f" ({named[power[0]]})" if power[0] in named else "")
+    parts = [
+        f"{named.get(value, f'power {shown([value])}')} for {listed(np.array(responses)[power == value])}"
+        for value in sorted(set(power), reverse=True)
+    ]
+    return f"λ = {shown(power)}: {'; '.join(parts)}"
+
+
+def interval_named(low: float, high: float) -> str:
+    """Such as "0.12 to 0.49", with the digits that tell its ends apart."""
+    digits = int(np.clip(1 - np.floor(np.log10(min(high - low, 10) + 1e-12)), 1, 6))
+    digits = 2 if 0.03 < high - low < 10 else digits
+    ends = [f"{round(end, digits) + 0.0:.{digits}f}" for end in (low, high)]
+    return " to ".join(ends).replace("inf", "∞")
+
+
+def on_outliers(worst_first: Sequence[Any], n: int, scale: str = "On that scale") -> str:
+    if not (count := len(worst_first)):
+        return f"{scale} there are no outliers."
+    are = "is an outlier" if count == 1 else "are outliers, the worst first"
+    return f"{scale} {count:,} of the {n:,} units {are}: {listed(worst_first, 20)}."
+
+
+def exact_fit_caution(power: Array, outlier: Array) -> str:
+    return (
+        f"At λ = {label(power)}, {(~outlier).sum():,} of the {len(outlier):,} units lie "
+        "exactly on one fit, so every other unit counts as an outlier. "
+        "Heavily rounded or tied responses do this."
+    )
