@@ -1,4 +1,4 @@
-"""Choosing λ: the best estimate from the bulks seen on several scales, made plain and confirmed on its own."""
+"""Choosing λ: the best estimate from the bulks seen on several scales, made plain, and confirmed."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,12 @@ import numpy as np
 
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.power.estimates import LEAST_BULK, Bulk, Estimate, estimate, without_doubtful
-from fstensor.answer.power.plainest import HIGHEST, LOWEST, plainest, plainest_vector
-from fstensor.answer.power.responses import Responses
+from fstensor.answer.power.plainest import HIGHEST, LOWEST, NARROW, Tolerance, plainest, plainest_vector
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 
 _USUAL = (1.0, 0.0, 0.5, -0.5, -1.0)
 _MOST_ROUNDS = 4
-# A response is narrow if its middle 90% span less than this factor: every usual power is then nearly linear.
-_NARROW = 1.5
 # An interval this wide says nothing useful.
 _VAGUE = 3.0
 
@@ -35,8 +32,8 @@ class Choice:
 @np.errstate(all="ignore")
 def choose(looks: Looks) -> Choice:
     responses, rows, v = looks.responses, looks.thinned, looks.problem.shape[2]
-    ones, everyone = np.ones(v), np.ones(len(responses.y), dtype=np.bool_)
-    ordinary = estimate(responses, Bulk(everyone & ~responses.piled, False), ones) if responses.free else None
+    ones, everyone = np.ones(v), np.ones(len(responses.u), dtype=np.bool_)
+    ordinary = estimate(responses, Bulk(everyone, False), ones) if responses.free else None
     seen = [looks.at(power) for power in _first_powers(looks, ordinary)]
     part = responses.take(rows) if looks.is_large else responses
     found: dict[bytes, tuple[Bulk, Estimate | None]] = {}
@@ -70,21 +67,15 @@ def choose(looks: Looks) -> Choice:
 
 
 def plain(found: Estimate) -> Array:
-    likelihood = found.likelihood
-    narrow = _narrow(likelihood.responses)
     if len(found.lam) == 1:
-        return np.array([plainest(found.loss, found.lam[0], likelihood.spare, narrow[0])])
-    return plainest_vector(likelihood, found.lam, found.least, narrow)
-
-
-def _narrow(responses: Responses) -> Array:
-    return np.ptp(np.quantile(responses.u, [0.05, 0.95], axis=0), axis=0) < math.log(_NARROW)
+        return np.array([plainest(found.loss, found.lam[0], Tolerance.of(found.likelihood, 0))])
+    return plainest_vector(found.likelihood, found.lam, found.least)
 
 
 def _vague(best: Estimate, power: Array) -> list[int]:
     """The responses left as they are because the data cannot tell the powers apart."""
     low, high = best.intervals.T
-    overruled = _narrow(best.likelihood.responses) & ((low > 1) | (high < 1))
+    overruled = (best.likelihood.spans < NARROW) & ((low > 1) | (high < 1))
     wide = np.minimum(high, HIGHEST + 1) - np.maximum(low, LOWEST - 1) >= _VAGUE
     return [j for j in best.likelihood.responses.free if power[j] == 1 and (wide[j] or overruled[j])]
 

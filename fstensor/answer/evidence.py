@@ -5,10 +5,12 @@ import pandas as pd
 from scipy import special
 
 from fstensor.answer.bulk.law import Shape, fit_law
+from fstensor.answer.choice import Choice
 from fstensor.answer.looks import Look
 from fstensor.answer.power.estimates import Estimate, support
-from fstensor.answer.power.plainest import NEGLIGIBLE
+from fstensor.answer.power.plainest import Tolerance
 from fstensor.answer.reading import Reading
+from fstensor.engine.compiling import Array
 from fstensor.tensor.hypotheses import label
 
 # A hypothesis is acceptable unless the bulk rejects it at this level, by enough to matter.
@@ -27,11 +29,10 @@ def evidence(reading: Reading) -> pd.DataFrame:
     choice, rows, responses = reading.choice, tried(reading), reading.looks.responses
     on_bulk, free = _losses(choice.best, rows), len(responses.free)
     p_value = special.chdtrc(free, on_bulk)
-    negligible = NEGLIGIBLE * free * (choice.best.likelihood.spare if choice.best else 0)
-    recommended = np.array([np.array_equal(look.power, choice.power) for look in rows])
+    as_good = np.array([_as_good(choice, look.power) for look in rows])
     supports = np.array([_support(reading, look) for look in rows])
     columns = {
-        "acceptable": (p_value > LEVEL) | (on_bulk <= negligible) | (recommended & np.isfinite(on_bulk)),
+        "acceptable": (p_value > LEVEL) | as_good,
         "p_value": p_value,
         "glr_bulk": on_bulk,
         "glr_all": _losses(choice.ordinary, rows),
@@ -43,7 +44,15 @@ def evidence(reading: Reading) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(labels, name="lam"))
 
 
-def _losses(found: Estimate | None, rows: list[Look]) -> np.ndarray:
+def _as_good(choice: Choice, power: Array) -> bool:
+    """Whether this is the power chosen, or does the same as the estimate over the range of the data."""
+    if (best := choice.best) is None:
+        return False
+    alike = (Tolerance.of(best.likelihood, j).alike(power[j], best.lam[j]) for j in range(len(power)))
+    return np.array_equal(power, choice.power) or all(alike)
+
+
+def _losses(found: Estimate | None, rows: list[Look]) -> Array:
     if found is None:
         return np.full(len(rows), np.nan)
     return np.maximum([found.likelihood.deviance(look.power) - found.least for look in rows], 0)

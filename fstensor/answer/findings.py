@@ -10,7 +10,7 @@ from fstensor.answer.bulk.sample import orthonormalising
 from fstensor.answer.looks import Look, Looks
 from fstensor.errors import listed
 
-# Counts have a variance near their mean, which shows from this many units; or are small, skewed and no tighter.
+# Counts have a variance near their mean, which shows from 50 units; or are small, skewed and no tighter.
 _POISSON, _POISSON_UNITS, _SMALL, _SKEWED, _LEAST_DISPERSION = (0.75, 1.35), 50, 30, 0.3, 0.5
 
 
@@ -19,7 +19,9 @@ def findings(looks: Looks, look: Look, unidentified: list[int]) -> tuple[Finding
     found = _on_recording(looks, look)
     if not any(one.word == "binary" for one in found) or problem.shape[2] > 1:
         for account in look.accounts:
-            found += of_account(account, state.setup.terms, problem.X)
+            found += of_account(
+                account, state.setup.terms, problem.X, 0 if problem.groups else look.second.sum()
+            )
     if problem.groups is not None and problem.groups.pooled and _groups_differ(looks, look):
         advice = 'try covariance="separate" (--covariance separate)'
         found.append(Finding("unequal variance", f"The groups differ in their covariance: {advice}."))
@@ -54,14 +56,8 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
         for value in one.piles
     ]
     if piles:
-        treated = (
-            "they are set aside, and are not outliers"
-            if len(names) == 1
-            else "they are not outliers for that"
-        )
-        found.append(
-            Finding("pile-up", f"{listed(piles, 3)}; {treated}: try a censored or a two-part model.")
-        )
+        aside = ", and are left out of the estimate of λ" * bool(looks.responses.piled.any())
+        found.append(Finding("pile-up", f"{listed(piles, 3)}{aside}: try a censored or a two-part model."))
     widths = np.max([np.zeros(len(names)), *(one.law.coarseness for one in look.accounts)], axis=0)
     rounded = [
         f"{names[j]} to {one.unit:.3g}"
@@ -69,10 +65,9 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
         if widths[j] >= COARSE and not one.binary
     ]
     if rounded and not counts and not look.exact:
-        sentence = f"The rounding of {listed(rounded, 4)} is coarse beside the errors, so each value is read as an interval"
-        found.append(
-            Finding("rounding", f"{sentence}: expect steps in the search's curves, or use finer data.")
-        )
+        coarse = f"The rounding of {listed(rounded, 4)} is coarse beside the errors"
+        advice = "expect steps in the search's curves, or use finer data"
+        found.append(Finding("rounding", f"{coarse}, so each value is read as an interval: {advice}."))
     return found
 
 

@@ -1,4 +1,4 @@
-"""The data on one scale after another: the normal rule's suspects, and what the law of the bulk makes of them."""
+"""The data on one scale after another: the normal rule's suspects, judged by the law of the bulk."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +7,7 @@ import numpy as np
 
 from fstensor.answer.bulk.account import Account, account, extended
 from fstensor.answer.bulk.law import Shape, fit_law
+from fstensor.answer.bulk.populations import two_populations
 from fstensor.answer.normal_rule import Verdict, group_rows, judge, stored_search
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
@@ -17,8 +18,6 @@ from fstensor.tensor.schema import State
 
 # From this many units, a law is chosen on an even sample of `_THINNED` and then fitted to all.
 LARGE, _THINNED = 5000, 4000
-# Strays that are this share of the data, and this many, are a population of their own.
-_POPULATION_SHARE, _POPULATION_UNITS = 1 / 3, 30
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Looks:
             events = stored_search(state, nearest, self._replicate, power) if self._stored else None
             verdict = judge(state, self.problem, power, events)
             found = account(sample, verdict.outlier)
-        return _look(power, found, verdict)
+        return _look(power, found, verdict, self.responses.at_limit)
 
     def _core(self, hypothesis: int) -> Array | None:
         """The half of the units that a stored search took first."""
@@ -106,15 +105,19 @@ class Looks:
         return Look(power, outlier, bulk, second, distance, _step(outlier), False, tuple(accounts), None)
 
 
-def _look(power: Array, found: Account, verdict: Verdict | None) -> Look:
-    law, outlier, second = found.law, found.outlier, np.zeros_like(found.outlier)
+def _look(power: Array, found: Account, verdict: Verdict | None, at_limit: Array) -> Look:
+    law, outlier = found.law, found.outlier
+    exact = law.is_exact or (
+        verdict is not None and verdict.exact and np.array_equal(outlier, verdict.outlier)
+    )
+    second = np.zeros_like(outlier)
+    if 2 * (outlier & at_limit).sum() > at_limit.sum():  # it is the pile that lies apart, not these units
+        outlier = outlier & ~at_limit
+    elif not exact and (split := two_populations(law)) is not None:
+        second, outlier = split
     stands = verdict is not None and np.array_equal(outlier, verdict.outlier)
-    exact = law.is_exact or (stands and verdict is not None and verdict.exact)
-    if not exact and outlier.sum() >= max(_POPULATION_SHARE * len(outlier), _POPULATION_UNITS):
-        second[outlier] = account(law.sample.take(outlier), outlier[outlier], tested=False).law.bulk
-        outlier, stands = outlier & ~second, False
-    signal = verdict.signal if stands and verdict is not None else _step(outlier)
-    return Look(power, outlier, law.bulk, second, law.distance, signal, exact, (found,), verdict)
+    signal = verdict.signal if verdict is not None and stands else _step(outlier)
+    return Look(power, outlier, law.bulk & ~second, second, law.distance, signal, exact, (found,), verdict)
 
 
 def _step(outlier: Array) -> float:

@@ -1,20 +1,20 @@
 """The outliers of a normal bulk, by the rule in `signal` on a forward search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fstensor.answer.signal import end_of_bulk
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
-from fstensor.engine.models import model_of
 from fstensor.engine.problem import Problem
 from fstensor.engine.starting.starts import Start
 from fstensor.engine.stepping import boundary, record
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
+from fstensor.plugin.models import model_of
+from fstensor.tensor.observed import run_searches
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State
-from fstensor.tensor.search import run_searches
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,23 @@ def problem_of(state: State, hypothesis: int, replicate: int) -> Problem:
     problem = state.problem
     if not state.values("simulated")[state.find_replicate(replicate)]:
         return problem
-    return Problem(one_search(state, hypothesis, replicate)[1][0], problem.X, problem.family, problem.groups)
+    return replace(problem, y=one_search(state, hypothesis, replicate)[1][0])
 
 
 def stored_search(state: State, hypothesis: int, replicate: int, power: Array) -> Array | None:
     """The record of this search, if it is the one that the rule needs on the scale of `power`."""
     events = one_search(state, hypothesis, replicate)[0]
-    usable = (
-        np.array_equal(power, state.search_power[hypothesis])
-        and len(state.steps) == state.n - state.steps[0] + 1
-        and state.steps[0] <= _first_step_read(state.problem)
-    )
-    return events if usable else None
+    same_scale = np.array_equal(power, state.search_power[hypothesis])
+    return events if same_scale and _has_every_step(state) else None
+
+
+def stores_what_the_rule_reads(state: State, hypothesis: int) -> bool:
+    return np.array_equal(state.power[hypothesis], state.search_power[hypothesis]) and _has_every_step(state)
+
+
+def _has_every_step(state: State) -> bool:
+    first = state.steps[0]
+    return bool(len(state.steps) == state.n - first + 1 and first <= first_step_read(state.problem))
 
 
 def group_rows(problem: Problem) -> list[tuple[Array, Problem]]:
@@ -66,7 +71,7 @@ def judge(state: State, problem: Problem, power: Array, events: Array | None = N
         steps = np.arange(start.size, len(problem.y) + 1)
         events = run_searches(start, power[None], steps)[0]
     n, p, v = problem.shape
-    search = Searches(events, steps, np.arange(max(_first_step_read(problem), steps[0]), n))
+    search = Searches(events, steps, np.arange(max(first_step_read(problem), steps[0]), n))
     if problem.groups is not None:
         return _judge_groups(state, problem, power, search)
     z = problem.transformed(problem.logs(problem.y[None]), power)
@@ -83,7 +88,7 @@ def judge(state: State, problem: Problem, power: Array, events: Array | None = N
     return Verdict(outlier, np.nan if signal is None else float(signal), exact, search)
 
 
-def _first_step_read(problem: Problem) -> int:
+def first_step_read(problem: Problem) -> int:
     n, p, v = problem.shape
     return min(max((n + p + v) // 2, p + v), n - 1)
 

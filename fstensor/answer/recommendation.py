@@ -1,5 +1,6 @@
 """The answer as the user gets it: which power, which outliers, and what else the data show."""
 
+import html
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -54,6 +55,11 @@ class Recommendation:
     def __repr__(self) -> str:
         return "\n".join(self._sentences)
 
+    def _repr_html_(self) -> str:
+        sentences = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences)
+        table = self.evidence.to_html(float_format="{:.3g}".format, na_rep="", escape=True)
+        return f"<div>{sentences}<details><summary>Evidence</summary>{table}</details></div>"
+
 
 def recommend(ds: xr.Dataset) -> Recommendation:
     return recommendation(read(State(ds)))
@@ -63,7 +69,7 @@ def recommendation(reading: Reading) -> Recommendation:
     state, choice, table, power = reading.looks.state, reading.choice, evidence(reading), reading.power
     nearest = state.power[np.abs(state.power - power).sum(axis=1).argmin()] if len(power) == 1 else power
     accepted = [look.power for look, fits in zip(tried(reading), table["acceptable"], strict=True) if fits]
-    untested = np.full(len(power), np.nan) if reading.looks.responses.free else power
+    untested = np.where(np.isnan(reading.looks.responses.kinks), power, np.nan)
     pairs = tuple((low, high) for low, high in reading.interval.tolist())
     return Recommendation(
         lam=_as_lam(nearest),
@@ -72,7 +78,7 @@ def recommendation(reading: Reading) -> Recommendation:
         acceptable=tuple(map(_as_lam, accepted)),
         estimate=_as_lam(choice.best.lam if choice.best else untested),
         ordinary_estimate=_as_lam(choice.ordinary.lam if choice.ordinary else untested),
-        _sentences=tuple(tell(reading)),
+        _sentences=tuple(tell(reading, accepted)),
         power=_as_lam(power),
         interval=pairs[0] if len(pairs) == 1 else pairs,
         findings=reading.words,

@@ -19,14 +19,14 @@ _DIP_STEPS = 31
 def end_of_bulk(distance: Array, law: BoundaryLaw, n: int) -> tuple[int | None, int]:
     """The step of the signal, if any, and the number of good units. `distance` ends at m = n − 1."""
     m = np.arange(n - len(distance), n)
-    signal = _first_signal(distance / _overfit(m, law, n), m, law, n)
+    signal = _first_signal(distance / overfit(m, law, n), m, law, n)
     if signal is None:
         return None, n
     since = max(signal - 1, 0)
     return int(m[signal]), _good_units(distance[since:], m[since:], int(m[signal]), law, n)
 
 
-def _overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
+def overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
     """How far above the envelopes clean data lie, because the subset is chosen to suit its own fit.
 
     The form and its two constants are fitted to simulations. Without it, false signals come at 4% for

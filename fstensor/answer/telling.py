@@ -8,7 +8,7 @@ from fstensor.answer.bulk.sample import FIT
 from fstensor.answer.choice import plain
 from fstensor.answer.power.estimates import Bulk, Estimate
 from fstensor.answer.power.likelihood import PowerLikelihood
-from fstensor.answer.power.plainest import HIGHEST, LOWEST, allowance
+from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance
 from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
     estimated,
@@ -19,6 +19,7 @@ from fstensor.answer.sentences import (
     shown,
     units_named,
 )
+from fstensor.engine.compiling import Array
 from fstensor.errors import listed
 
 # With more responses than this, vectors of estimates are left to the attributes.
@@ -28,7 +29,7 @@ _RIVAL = 2.0
 
 
 @np.errstate(all="ignore")
-def tell(reading: Reading) -> list[str]:
+def tell(reading: Reading, accepted: list[Array]) -> list[str]:
     told = {finding.word: finding.sentence for finding in reading.findings}
     vague = [told.pop("not identified")] if "not identified" in told else []
     mended = _on_mended_fit(reading) if "curvature" in told else []
@@ -36,6 +37,7 @@ def tell(reading: Reading) -> list[str]:
         told["curvature"] += f" {mended[0]}"
     return [
         *_on_power(reading, bool(vague), bool(mended)),
+        *([] if vague else _on_values_tried(reading, accepted)),
         *vague,
         *_on_barred(reading),
         *_on_units(reading),
@@ -45,7 +47,7 @@ def tell(reading: Reading) -> list[str]:
     ]
 
 
-def _named(reading: Reading, power: np.ndarray) -> str:
+def _named(reading: Reading, power: Array) -> str:
     return power_named(power, reading.looks.problem.family, reading.looks.state.responses)
 
 
@@ -64,21 +66,33 @@ def _on_power(reading: Reading, vague: bool, provisional: bool) -> list[str]:
     figures = (
         f"The estimate of λ is {estimated(best.lam)}, with a 95% interval of {interval_named(low, high)}"
     )
+    tolerance = Tolerance.of(best.likelihood, 0)
+    allowed = low <= power <= high or best.loss(power) < tolerance.allowance(power, best.lam[0])
     if vague:
-        return [f"The answer is for {named}."]
-    if power != choice.power[0] and not (
-        low <= power <= high or best.loss(power) <= allowance(best.likelihood.spare)
-    ):
-        better = f"This answer is for {named}, the one value searched, but {_named(reading, choice.power)}"
-        return [f"{better} fits better.", f"{figures}."]
+        return [f"This answer is for {named}."]
+    if power != choice.power[0] and not allowed:
+        searched = f"This answer is for {named}, the one value searched"
+        return [f"{searched}, but {_named(reading, choice.power)} fits better.", f"{figures}."]
     if low <= power <= high:
-        return [f"{lead} {named}.", f"{figures}."]
-    if LOWEST <= best.lam[0] <= HIGHEST:
-        return [
-            f"{lead} {named}.",
-            f"{figures}; over the range of the data, {shown([power])} does much the same.",
-        ]
-    return [f"{lead} {named}.", f"{figures}, but a power beyond {shown([power])} is seldom of use."]
+        reason = ""
+    elif not LOWEST <= best.lam[0] <= HIGHEST and power in (LOWEST, HIGHEST):
+        reason = f"; a power beyond {shown([power])} is seldom of use"
+    elif tolerance.alike(power, best.lam[0]):
+        reason = f"; over the range of the data, {shown([power])} does much the same"
+    else:
+        reason = f"; the gain over {shown([power])} is too small to be worth a less plain scale"
+    return [f"{lead} {named}.", f"{figures}{reason}."]
+
+
+def _on_values_tried(reading: Reading, accepted: list[Array]) -> list[str]:
+    """For a grid of one response."""
+    grid, power = reading.looks.state.power, reading.power
+    if len(power) > 1 or len(grid) < 2 or reading.choice.best is None:
+        return []
+    others = [shown(one) for one in accepted if one[0] != power[0]]
+    if not accepted:
+        return [f"None of the values searched fits: search again with λ = {shown(power)} to see its plots."]
+    return [f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable."] * bool(others)
 
 
 def _on_barred(reading: Reading) -> list[str]:
@@ -117,7 +131,7 @@ def _on_mended_fit(reading: Reading) -> list[str]:
         return []
     likelihood = PowerLikelihood(responses, account.law.bulk, account.law)
     lam, least = likelihood.minimum(reading.power, responses.free)
-    if math.isnan(least) or likelihood.deviance(reading.power) - least <= allowance(likelihood.spare):
+    if math.isnan(least) or likelihood.deviance(reading.power) - least <= 2 * CRITICAL:
         return []
     power = plain(Estimate(Bulk(account.law.bulk, False), likelihood, lam, least, math.nan))
     changed = np.abs(power - reading.power).max() > 0.2
@@ -130,8 +144,8 @@ def _on_estimates(reading: Reading) -> list[str]:
     choice, best, units = reading.choice, reading.choice.best, reading.looks.state.units
     if best is None or choice.ordinary is None or "not identified" in reading.words:
         return []
-    sentences, aside = [], ~best.bulk.member & ~reading.looks.responses.piled
-    if (doubtful := aside & reading.fitted).any():
+    sentences, aside = [], ~best.bulk.member
+    if (doubtful := aside & reading.look.bulk).any():
         sentences.append(
             f"The estimate of λ leaves out {units_named(units[doubtful], 10)}, remote but not outlying."
         )
@@ -150,10 +164,11 @@ def _on_rival(reading: Reading) -> list[str]:
         if other.score < choice.leading - _RIVAL or choice.best is None or len(other.lam) > _MOST_SHOWN:
             break
         power = plain(other)
-        rejected = choice.best.likelihood.deviance(power) - choice.best.least > 2 * allowance(0, len(power))
-        if rejected and (
-            other.likelihood.deviance(choice.power) - other.least > 2 * allowance(0, len(power))
-        ):
+        pairs = (choice.best, power), (other, choice.power)
+        if all(one.likelihood.deviance(lam) - one.least > CRITICAL * len(lam) for one, lam in pairs):
+            grid = reading.looks.state.power
+            if len(power) == 1 and (tried := [one for one in grid if other.loss(one[0]) < CRITICAL]):
+                power = min(tried, key=lambda one: other.loss(one[0]))  # its search is at hand
             aside = reading.looks.state.units[~other.bulk.member & ~piled]
             units = f"without {units_named(aside, 10)}" if len(aside) else "with every unit"
             return [

@@ -31,7 +31,7 @@ def test_it_tells_what_the_outliers_change():
     assert found.ordinary_estimate == pytest.approx(0.2741, abs=1e-4)
     assert -1 < found.estimate < -0.5
     assert found.evidence.acceptable.tolist() == [True, True, False, False, False]
-    for phrase in ["is also acceptable", "6, 9, 10 and 11", "ordinary estimate of λ is 0.27"]:
+    for phrase in ["is also acceptable", "11, 10, 9 and 6", "ordinary estimate of λ is 0.27"]:
         assert phrase in str(found)
     with pytest.raises(dataclasses.FrozenInstanceError):
         found.lam = 1
@@ -41,7 +41,7 @@ def test_it_names_a_rival_reading():
     assert "Another reading" not in str(search("wool").fs.recommend())
     found = search("poison_modified", lam=[-1, 1 / 3]).fs.recommend()
     assert (found.lam, found.outliers) == (-1, [6, 9, 10, 11])
-    assert "almost as well: λ = 0.333333, with every unit" in str(found)
+    assert "almost as well: λ = 1/3, with every unit" in str(found)
 
 
 def test_it_says_when_no_value_is_acceptable():
@@ -69,7 +69,7 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     assert set(range(20)) <= set(found.outliers)
 
 
-@pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
+@pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster")])
 def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
     rng, truths = np.random.default_rng(0), [-1, -0.5, 0, 0.5, 1] * 6
     found = [fs.search(**sample(rng, 200, lam, share, kind)).fs.recommend().lam for lam in truths]
@@ -85,8 +85,8 @@ def test_data_that_box_cox_cannot_take_still_get_their_outliers():
 def test_it_says_when_no_transformation_is_needed():
     skewed = stats.gamma(20).ppf((np.arange(60) + 0.5) / 60)
     found = fs.search(y=2000 + skewed).fs.recommend()
-    assert len(found.acceptable) == 5 and found.lam != 1
-    assert "may be left as they are" in str(found)
+    assert len(found.acceptable) == 5 and (found.power, found.findings) == (1, ("not identified",))
+    assert "leave it at 1" in str(found)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -1,1 +1,1 @@
-"""The bulk of the data on one scale, on bare arrays: its law, how it departs from normal, and who is outside."""
+"""The bulk of the data on one scale, on bare arrays: its law, its departures from normal, its outliers."""

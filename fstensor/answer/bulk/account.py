@@ -7,6 +7,7 @@ clearly better. The same code serves any model that can standardise its residual
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from fstensor.answer.bulk.departures import Departures, departures
 from fstensor.answer.bulk.law import DEGREES, Law, Shape, fit_law
@@ -15,9 +16,15 @@ from fstensor.answer.bulk.score import score
 from fstensor.engine.compiling import Array
 
 # The share of false discoveries among the outliers of a law (Benjamini and Hochberg, 1995).
-_FALSE_SHARE = 0.01
+_FALSE_SHARE = 0.05
+# No law holds a unit that the widest would give with less than this chance: for one response, at 8.6.
+_BEYOND_ANY = 1e-3
+# A rounded value whose interval comes this near to the fit is no suspect.
+_NEAR = 2.0
 # The log-likelihood that another account must gain to overturn the normal rule.
 _BENEFIT_OF_DOUBT = 2.0
+# Tails are hard to tell from outliers in fewer units than this, so they must gain more in proportion.
+_UNITS_FOR_TAILS = 200
 _MOST_ROUNDS = 12
 # Rounding matters from this many standard deviations.
 COARSE = 0.3
@@ -51,6 +58,9 @@ def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
     if 2 * bulk.sum() < sample.usable.sum():  # the search settled on a pile
         bulk, tested = sample.usable, False
     law = first = fit_law(sample, found.shape, bulk)
+    if tested and sample.blur.any() and (near := suspects & (law.distance < _NEAR)).any():
+        suspects, bulk = suspects & ~near, bulk | near
+        law = first = fit_law(sample, found.shape, bulk)
     if sample.usable.sum() - law.basis.shape[1] - len(law.root) < _FEWEST:
         return Account(law, found)
     law = law if tested else settled(law, suspects)
@@ -61,9 +71,8 @@ def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
         kept = first if tested and found is before else fit_law(sample, found.shape, bulk)
         rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
         rivals += _with_tails(rivals[0], suspects)
-        law = max(rivals, key=score)
-        if tested and _stands(kept, law, found):
-            law = max([kept, *_same_outliers(kept, rivals)], key=score)
+        winners = [rival for rival in rivals if not tested or _overturns(rival, kept)]
+        law = max(winners or [kept, *_same_outliers(kept, rivals)], key=score)
         if law.shape is found.shape and np.array_equal(law.bulk, bulk):
             break
     return Account(law, found)
@@ -78,14 +87,15 @@ def extended(part: Account, rows: Array, sample: Sample, suspects: Array) -> Acc
     return Account(settled(law, suspects & sample.usable, rounds=2), found)
 
 
-def _stands(kept: Law, rival: Law, found: Departures) -> bool:
-    """Whether the normal rule's verdict, which `kept` holds, survives its best rival."""
-    if score(kept) + _BENEFIT_OF_DOUBT >= score(rival):
-        return True
-    # Under the same normal law the two differ only in where they cut, unless most suspects go back.
-    same_law = rival.shape is found.shape and not (found.bends or found.spread)
-    usable = kept.sample.usable
-    return same_law and 2 * (usable & ~rival.bulk).sum() > (usable & ~kept.bulk).sum()
+def _overturns(rival: Law, kept: Law) -> bool:
+    """Whether `rival` is clearly better than the normal rule's verdict, which `kept` holds."""
+    usable, shape, margin = kept.sample.usable, rival.shape, _BENEFIT_OF_DOUBT
+    if shape.tails or shape.skew:
+        margin *= np.sqrt(len(kept.root)) * max(1, _UNITS_FOR_TAILS / usable.sum())
+    elif not (len(shape.bends) or len(shape.spread)):
+        # Under the same normal law the two differ only in where they cut, unless most suspects go back.
+        margin *= 1 if 2 * (usable & ~rival.bulk).sum() <= (usable & ~kept.bulk).sum() else np.inf
+    return score(rival) > score(kept) + margin
 
 
 def _same_outliers(kept: Law, rivals: list[Law]) -> list[Law]:
@@ -132,5 +142,7 @@ def remote(law: Law, suspects: Array) -> Array:
     ordered = np.sort(tail)
     passing = ordered[ordered <= _FALSE_SHARE * np.arange(1, len(rows) + 1) / law.sample.usable.sum()]
     found = np.zeros(len(suspects), dtype=np.bool_)
-    found[rows] = tail <= passing.max(initial=-1.0)
+    v = len(law.root)
+    limit = np.sqrt(v * special.fdtri(v, DEGREES[0], 1 - _BEYOND_ANY))
+    found[rows] = (tail <= passing.max(initial=-1.0)) | (law.distance[rows] > limit)
     return found

@@ -1,4 +1,4 @@
-"""Tests, on the bulk alone, of a bend in the fit, of a spread that varies, and of a second population."""
+"""Tests, on the bulk alone, of a bend in the fit and of a spread that varies."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,8 +16,6 @@ _LEVEL = 0.01
 MATTERS = 0.01
 # The most terms of each kind, and the units that each needs.
 _MOST_TERMS, _UNITS_PER_TERM = 6, 12
-# A valley has this share of the lower peak's units or fewer, by this many standard errors.
-_VALLEY, _VALLEY_ERRORS, _SMALLEST_SIDE = 0.6, 3.3, 0.1
 
 
 class Term(NamedTuple):
@@ -43,7 +41,7 @@ class Departures:
 
 
 def departures(law: Law, found: Departures) -> Departures:
-    """`found`, with the further terms that the bulk of `law` asks for. Bends go first: they mimic a spread."""
+    """`found`, with the terms that the bulk of `law` asks for. Bends, which mimic a spread, first."""
     m, most = int(law.bulk.sum()), min(_MOST_TERMS, int(law.bulk.sum()) // _UNITS_PER_TERM)
     if not law.sample.regressors.ranks.any() or law.basis.shape[1] + 2 * len(law.root) + 4 > m:
         return found
@@ -121,26 +119,3 @@ def _scores(candidates: Array, basis: Array, values: Array) -> Array:
 
 def _critical(candidates: int, m: int, v: int) -> float:
     return max(float(special.chdtri(v, _LEVEL / candidates)), MATTERS * m)
-
-
-def has_valley(law: Law) -> bool:
-    """Whether the bulk's residuals have two peaks, for a response or in the direction of least kurtosis."""
-    residual, blur = law.residual[law.bulk] / law.size[law.bulk, None], law.sample.blur[law.bulk]
-    # Tied values are spread over their interval, or the gaps between them would be valleys.
-    m, v = residual.shape
-    turn = np.argsort(np.lexsort(np.round(residual / np.diagonal(law.root), 6).T))[:, None]
-    residual = residual + blur * ((turn * np.sqrt(2 + np.arange(v) * np.pi)) % 1 - 0.5)
-    residual -= residual.mean(axis=0)
-    views = list(residual.T)
-    if v > 1 and (white := residual @ orthonormalising(residual)[0]).shape[1]:
-        views.append(white @ np.linalg.eigh((white.T * (white**2).sum(axis=1)) @ white)[1][:, 0])
-    return any(_has_valley(np.sort(view)) for view in views if view.std() > 1e-90)
-
-
-def _has_valley(values: Array) -> bool:
-    m, width = len(values), values.std() / 2
-    centres = np.linspace(values[0], values[-1], min(int(4 * np.ptp(values) / width) + 2, 400))
-    counts = np.searchsorted(values, centres + width / 2) - np.searchsorted(values, centres - width / 2)
-    peak = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-    deep = (counts < _VALLEY * peak) & (np.sqrt(2 * peak) - np.sqrt(2 * counts + 1) > _VALLEY_ERRORS)
-    return bool((deep & (np.abs(np.searchsorted(values, centres) / m - 0.5) < 0.5 - _SMALLEST_SIDE)).any())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.answer.bulk.account import Account
-from fstensor.answer.bulk.departures import has_valley
+from fstensor.answer.bulk.populations import has_valley
 from fstensor.answer.bulk.sample import FIT, orthonormalising
 from fstensor.engine.compiling import Array
 from fstensor.errors import listed
@@ -48,12 +48,17 @@ def in_order(findings: Sequence[Finding]) -> tuple[Finding, ...]:
     return tuple(first[word] for word in WORDS if word in first)
 
 
-def of_account(found: Account, terms: Sequence[str], X: Array | None = None) -> list[Finding]:
-    """`terms` name the regressors. With their values `X`, a bend comes with the power that mends it."""
+def of_account(
+    found: Account, terms: Sequence[str], X: Array | None = None, second: int = 0
+) -> list[Finding]:
+    """`terms` name the regressors. With their values `X`, a bend comes with the power that mends it.
+
+    `second` is the size of a second population.
+    """
     law, findings = found.law, []
     if law.is_exact:
         return []
-    strays, n = int(found.outlier.sum()), len(found.outlier)
+    strays, n = second or int(found.outlier.sum()), len(found.outlier)
     advice = "look for a variable that tells them apart, and add it or analyse each part alone."
     if strays > max(_MANY_SHARE * n, _MANY_UNITS):
         apart = f"{strays:,} of the {n:,} units lie apart from the rest"

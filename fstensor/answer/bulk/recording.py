@@ -1,4 +1,4 @@
-"""How a response was recorded, read from its values alone: to what unit, and against what floor or ceiling."""
+"""How a response was recorded, by its values alone: to what unit, and against what floor or ceiling."""
 
 from dataclasses import dataclass
 

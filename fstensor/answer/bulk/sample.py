@@ -14,7 +14,7 @@ _CONTINUOUS = 4
 
 @dataclass(frozen=True)
 class Regressors:
-    """What the tests need of the terms as the user gave them, without weights. It is the same on any scale."""
+    """What the tests need of the terms as the user gave them, without weights. It serves every scale."""
 
     ranks: Array  # (terms, n)
     bends: Array  # (k, n): for each continuous term, its square and its x·log x

@@ -18,12 +18,15 @@ TAILS_PRICE, SKEW_PRICE = 3.0, 5.0
 _TERM_PRICE = 2.0
 
 
-def score(law: Law) -> float:
-    """The log-likelihood of all usable units, less the prices of what the law allows."""
+def score(law: Law, otherwise: float = -math.inf) -> float:
+    """The log-likelihood of all usable units, less the prices of what the law allows.
+
+    `otherwise` is the strays' log-likelihood under a further law, which counts if it is higher.
+    """
     strays, shape = np.flatnonzero(law.sample.usable & ~law.bulk), law.shape
     total = law.log_likelihood + float(membership(len(strays), int(law.sample.usable.sum())))
     if len(strays):
-        total += stray_likelihoods(law.errors[strays])[-1] - law.log_size[strays].sum()
+        total += max(stray_likelihoods(law.errors[strays])[-1] - law.log_size[strays].sum(), otherwise)
     terms = len(shape.bends) * len(law.root) + len(shape.spread)
     return total - TAILS_PRICE * shape.tails - SKEW_PRICE * shape.skew - _TERM_PRICE * terms
 

@@ -20,6 +20,8 @@ from fstensor.engine.compiling import Array
 
 # Units that the outlier rule has not confirmed may be set aside at this price each, down to this share.
 UNCONFIRMED, LEAST_BULK = 1.0, 0.75
+# Where R² is below a half, cutting one tail and changing λ do much the same, so any cut costs this much more.
+_WEAK, _IF_WEAK = 0.5, 4.0
 _MOST_PASSES, _SETTLED = 12, 0.05
 
 
@@ -71,7 +73,15 @@ def estimate(responses: Responses, bulk: Bulk, start: Array) -> Estimate | None:
 
 def support(responses: Responses, lam: Array, law: Law) -> float:
     """The score of a law on the scale of λ, made comparable between scales by the Jacobian."""
-    return score(law) + float(responses.log_slope(lam)[law.sample.usable].sum())
+    usable, slopes = law.sample.usable, responses.log_slope(lam).sum(axis=1)
+    strays, total = usable & ~law.bulk, float(slopes[usable].sum())
+    if not strays.any():
+        return total + score(law)
+    # Gross errors need not know the scale: they may also be uniform in log y.
+    jacobian = slopes[strays].sum() + len(lam) * np.log(responses.root_weight[strays]).sum()
+    uniform = -strays.sum() * np.log(np.ptp(responses.u, axis=0)).sum() - jacobian
+    weak = law.residual[law.bulk].var(axis=0).sum() > _WEAK * law.sample.z[law.bulk].var(axis=0).sum()
+    return total + score(law, uniform) - 0.5 * math.log(usable.sum()) - _IF_WEAK * weak
 
 
 def without_doubtful(responses: Responses, lam: Array, bulk: Array, core: Array) -> Bulk:

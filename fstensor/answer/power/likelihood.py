@@ -26,9 +26,12 @@ class PowerLikelihood:
         self._basis = X @ orthonormalising(X)[0]
         u = self.responses.u
         (m, p), v = self._basis.shape, u.shape[1]
-        self.spare = max(m - p - (v + 2) / 2, 0.0)
+        self.units, self.spare = m, max(m - p - (v + 2) / 2, 0.0)
         self._factor = self.spare * (1.0 if law is None else efficiency(law.dof, v))
+        self.tails = law is not None and math.isfinite(law.dof)
         self._mean_log = np.where(np.isnan(responses.kinks), 0.0, u.mean(axis=0))
+        # Of the middle 90% of log y.
+        self.spans = np.ptp(np.quantile(u, [0.05, 0.95], axis=0), axis=0)
         self.reach = np.abs(u).max(axis=0) + 1e-100
 
     def deviance(self, lam: Array) -> float:
@@ -36,6 +39,8 @@ class PowerLikelihood:
         z = self.responses.transformed(lam) * self._root
         if not self.spare or (np.abs(lam * self.reach) > _LARGEST_EXPONENT)[self.responses.free].any():
             return math.nan
+        if (lam[self.responses.kinks == np.inf] == 0).any():  # without a constant it depends on the unit of y
+            return math.inf
         lengths = np.linalg.norm(z, axis=0) + 1e-300
         left = np.abs(np.diagonal(np.linalg.qr(self._residual(z) / lengths, mode="r")))
         if left.min() < 1e-11:
@@ -46,7 +51,7 @@ class PowerLikelihood:
         """The estimate over the `free` components, the rest held at `lam`, and its deviance; or NaN."""
         lam, least, free = np.array(lam, dtype=np.float64), self.deviance(lam), list(free)
         for _ in range(_MOST_PASSES):
-            if not free or math.isnan(least):
+            if not free or not math.isfinite(least):
                 break
             gradient, hessian = self._derivatives(lam, free)
             curvatures, directions = np.linalg.eigh(hessian / np.outer(self.reach[free], self.reach[free]))

@@ -1,76 +1,99 @@
 """From a profile deviance to the plainest power that it allows, and to a 95% interval."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.engine.compiling import Array
 
-# The 95% point of χ² on one degree of freedom.
-CRITICAL = 3.841458820694124
-# A power that loses less deviance than this per unit fits as well as the estimate, for any practical end.
-NEGLIGIBLE = 0.01
+# The 95% point of χ² on one degree of freedom, and the 99% point, which it takes to transform at all.
+CRITICAL, _TO_TRANSFORM = 3.841458820694124, 6.635
+# Powers whose difference times the span of log y is below this bend the data alike, to 2% of their range.
+_ALIKE = 0.16
+# With heavy tails the estimate depends on how they are weighed, so 1 and 0 may lose this deviance per unit.
+_WEIGHING = 0.02
+# A response is narrow if its middle 90% span less than this factor: every usual power is then nearly linear.
+NARROW = math.log(1.5)
 LOWEST, HIGHEST = -2.0, 3.0
 # Evidence is overwhelming from this deviance, and this much per unit.
 _OVERWHELMING, _OVERWHELMING_PER_UNIT = 30.0, 0.1
 # From plain to less plain: the powers themselves, and then the fractions to which the estimate is rounded.
-_PLAIN, _FRACTIONS = ((1.0,), (0.0,), (-1.0, 2.0), (-0.5, 0.5)), (1, 2, 3, 4, 10, 20, 100, 1000)
+_PLAIN = ((1.0,), (0.0,), (-1.0, 2.0), (-0.5, 0.5))
+_FRACTIONS = ((1,), (2,), (3, 4), (10,), (20,), (100,), (1000,))
+_RUNGS = range(len(_PLAIN) + len(_FRACTIONS))
 
 
-def allowance(units: float, responses: int = 1) -> float:
-    """The deviance that a plain power may lose. The test is at 5% over all the responses."""
-    return max(float(special.chdtri(1, 0.05 / responses)), NEGLIGIBLE * units)
+@dataclass(frozen=True)
+class Tolerance:
+    """What one response may lose for the sake of a plain power."""
+
+    units: float  # fitted
+    span: float  # of the middle 90% of log y
+    tails: bool = False  # the errors are not normal
+    scale: float = 1.0  # of the deviance, over the likelihood ratio
+
+    @classmethod
+    def of(cls, likelihood: PowerLikelihood, j: int) -> "Tolerance":
+        return cls(
+            likelihood.units, likelihood.spans[j], likelihood.tails, likelihood.spare / likelihood.units
+        )
+
+    @property
+    def overwhelming(self) -> float:
+        return max(_OVERWHELMING, _OVERWHELMING_PER_UNIT * self.units)
+
+    def alike(self, value: float, estimate: float) -> bool:
+        return abs(value - estimate) * self.span <= _ALIKE
+
+    def allowance(self, value: float, estimate: float) -> float:
+        """The deviance that `value` may lose."""
+        if self.alike(value, estimate):
+            return math.inf
+        if value == 1 and self.span < NARROW:
+            return self.overwhelming
+        weighing = _WEIGHING * self.units if self.tails and value in (0, 1) else 0.0
+        return max(self.scale * (_TO_TRANSFORM if value == 1 else CRITICAL), weighing)
 
 
-def overwhelming(units: float) -> float:
-    return max(_OVERWHELMING, _OVERWHELMING_PER_UNIT * units)
-
-
-def plainest(loss: Callable[[float], float], estimate: float, units: float, narrow: bool = False) -> float:
-    """The power for one response. `loss` is the deviance less that at the `estimate`.
-
-    A response whose range is `narrow` is left as it is, unless the evidence is overwhelming.
-    """
-    if narrow and loss(1.0) < overwhelming(units):
-        return 1.0
+def plainest(loss: Callable[[float], float], estimate: float, tolerance: Tolerance) -> float:
+    """The power for one response. `loss` is the deviance less that at the `estimate`."""
     bounded, floor = min(max(estimate, LOWEST), HIGHEST), 0.0
-    if bounded != estimate and loss(bounded) < overwhelming(units):
+    if bounded != estimate and loss(bounded) < tolerance.overwhelming:
         estimate, floor = bounded, loss(bounded)
-    for rung in range(len(_PLAIN) + len(_FRACTIONS)):
+    for rung in _RUNGS:
         value = _nearest(rung, estimate)
-        if loss(value) - floor <= allowance(units):
+        # The first test, whether to transform at all, is against the estimate itself.
+        if loss(value) - floor * (rung > 0) < tolerance.allowance(value, estimate):
             break
     return value
 
 
-def plainest_vector(likelihood: PowerLikelihood, estimate: Array, least: float, narrow: Array) -> Array:
+def plainest_vector(likelihood: PowerLikelihood, estimate: Array, least: float) -> Array:
     """`plainest` for several responses: each is fixed in turn, and the rest are estimated again."""
-    lam, free, units = estimate, likelihood.responses.free, likelihood.spare
-    allowed = allowance(units, len(free))
+    lam, free = estimate, likelihood.responses.free
+    tolerances = {j: Tolerance.of(likelihood, j) for j in free}
 
     def fix(j: int, value: float, most: float) -> None:
         nonlocal lam, least, free
         rest = [k for k in free if k != j]
         trial, deviance = likelihood.minimum(np.where(np.arange(len(lam)) == j, value, lam), rest)
-        if deviance - least <= most:
+        if deviance - least < most:
             lam, least, free = trial, deviance, rest
 
-    def cheapest_first(rung: int) -> Iterator[tuple[int, float]]:
-        values = np.array([_nearest(rung, lam[j]) for j in free])
-        gaps = np.abs(values - lam[free]) / likelihood.standard_errors(lam, free)
-        return ((j, gap) for gap, j in sorted(zip(gaps, free, strict=True)))
-
-    for j in [j for j in free if narrow[j]]:
-        fix(j, 1.0, overwhelming(units))
-    for rung in range(len(_PLAIN) + len(_FRACTIONS)):
-        for j, gap in cheapest_first(rung) if free else ():
-            if gap**2 < 9 * allowed:
-                fix(j, _nearest(rung, lam[j]), allowed)
+    for rung in _RUNGS:
+        if not free:
+            break
+        gaps = np.abs([_nearest(rung, lam[j]) - lam[j] for j in free]) / likelihood.standard_errors(lam, free)
+        for gap, j in sorted(zip(gaps, free, strict=True)):
+            value = _nearest(rung, lam[j])
+            if gap**2 < 9 * (most := tolerances[j].allowance(value, lam[j])):
+                fix(j, value, most)
         for j in [j for j in free if rung == 0 and not LOWEST <= lam[j] <= HIGHEST]:
-            fix(j, 1.0 if narrow[j] else min(max(lam[j], LOWEST), HIGHEST), overwhelming(units))
+            plain = 1.0 if tolerances[j].span < NARROW else min(max(lam[j], LOWEST), HIGHEST)
+            fix(j, plain, tolerances[j].overwhelming)
     return np.where(np.isin(np.arange(len(lam)), free), lam.round(3), lam) + 0.0
 
 
@@ -102,7 +125,7 @@ def _end(loss: Callable[[float], float], estimate: float, step: float) -> float:
 
 def _nearest(rung: int, estimate: float) -> float:
     if rung < len(_PLAIN):
-        values: Sequence[float] = _PLAIN[rung]
-        return min(values, key=lambda value: abs(value - estimate))
-    parts = _FRACTIONS[rung - len(_PLAIN)]
-    return round(parts * estimate) / parts + 0.0
+        values = list(_PLAIN[rung])
+    else:
+        values = [round(parts * estimate) / parts + 0.0 for parts in _FRACTIONS[rung - len(_PLAIN)]]
+    return min(values, key=lambda value: abs(value - estimate))

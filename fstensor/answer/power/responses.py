@@ -1,5 +1,6 @@
 """The responses of a problem, ready to be put on any scale with NumPy alone."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from fstensor.engine.problem import Problem
 
 # Transformed values are held below this, so that their squares can be summed.
 _LARGEST = 1e120
+# A pile of this share would shape the fit, and is set aside from the start.
+_LARGE_PILE = 0.1
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,13 @@ class Responses:
     X: Array
     regressors: Regressors
     root_weight: Array
-    y: Array
     u: Array
     kinks: Array  # (v,)
+    origins: Array  # (v,): taken from u where the power is plain, which only rescales it
     recordings: tuple[Recording, ...]
     width: Array  # of the interval in u that each value stands for
-    piled: Array
+    at_limit: Array  # in a pile, for one response
+    piled: Array  # and set aside for that
 
     @classmethod
     def of(cls, problem: Problem) -> "Responses":
@@ -40,9 +44,19 @@ class Responses:
             if scale.has_logs:
                 width[:, j] /= np.abs(y[:, j]) + np.isfinite(scale.kink)
         u, kinks = problem.logs(y[None])[0].T, np.array([scale.kink for scale in scales])
-        X, root_weight = np.ascontiguousarray(problem.design.columns.T), np.ones(len(y))
+        origins = np.where(kinks == np.inf, np.median(u, axis=0), 0.0)
+        at_limit, weighted = piled.any(axis=1), problem.root_weights
         return cls(
-            X, Regressors.of(problem.X), root_weight, y, u, kinks, recordings, width, piled.any(axis=1)
+            X=np.ascontiguousarray(problem.design.columns.T),
+            regressors=Regressors.of(problem.X),
+            root_weight=np.ones(len(y)) if weighted is None else weighted,
+            u=np.asfortranarray(u - origins),
+            kinks=kinks,
+            origins=origins,
+            recordings=recordings,
+            width=width,
+            at_limit=at_limit,
+            piled=at_limit & (at_limit.mean() >= _LARGE_PILE),
         )
 
     @property
@@ -52,7 +66,8 @@ class Responses:
 
     def take(self, rows: Array) -> "Responses":
         arrays = {
-            name: getattr(self, name)[rows] for name in ("X", "root_weight", "y", "u", "width", "piled")
+            name: getattr(self, name)[rows]
+            for name in ("X", "root_weight", "u", "width", "at_limit", "piled")
         }
         return replace(self, regressors=self.regressors.take(rows), **arrays)
 
@@ -61,7 +76,7 @@ class Responses:
         z = np.empty(self.u.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             for j, kink in enumerate(self.kinks):
-                z[:, j] = self.u[:, j] if np.isnan(kink) else _power(self.u[:, j], lam[j], kink)
+                z[:, j] = _power(self.u[:, j], lam[j], kink, self.origins[j])
         return np.clip(z, -_LARGEST, _LARGEST) * self.root_weight[:, None]
 
     def log_slope(self, lam: Array) -> Array:
@@ -78,7 +93,11 @@ class Responses:
         return Sample(self.X, self.transformed(lam), self.regressors, blur, ~self.piled, self.root_weight)
 
 
-def _power(u: Array, lam: float, kink: float) -> Array:
+def _power(u: Array, lam: float, kink: float, origin: float) -> Array:
+    if math.isnan(kink):
+        return u
+    if kink == math.inf:
+        return np.exp(lam * u) / lam if lam else u + origin
     near, far = (lam - 2, lam) if kink > 0 else (lam, lam - 2)
     z = _grown(u, near)
     if np.isfinite(kink):

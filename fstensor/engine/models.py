@@ -1,1 +1,0 @@
-from fstensor.plugin.models import model_of as model_of
