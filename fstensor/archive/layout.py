@@ -18,6 +18,7 @@ from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.tensor.dask_internals import finest, selected_from
 from fstensor.tensor.graph import block_bytes, lazy
+from fstensor.tensor.ownership import mark_of
 from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.tensor.stream import computed
 from fstensor.tensor.views import views
@@ -62,7 +63,7 @@ def layout_of(ds: xr.Dataset) -> Layout:
         attrs = attributes.to_json(found.attrs, repr(name))
         if name in left_out:
             storage, coding, checksums = "view", _coding(found), []
-        elif name not in ds.indexes and _is_streamed(found, name in ds.coords):
+        elif name not in ds.indexes and _is_streamed(found, name in ds.coords or name == "record_origin"):
             layout.streamed[name] = blocks = _in_blocks(found)
             chunks = [[int(size) for size in sizes] for sizes in blocks.data.chunks]
             storage, coding = "blocks", _coding(found)
@@ -72,6 +73,9 @@ def layout_of(ds: xr.Dataset) -> Layout:
             storage, checksums = "whole", [checksum(layout.whole[name])]
         dims, shape = list(map(str, found.dims)), list(map(int, found.shape))
         entry = Entry(name, name in ds.coords, dims, shape, coding, attrs, storage, chunks, checksums)
+        if mark := mark_of(found):
+            entry.made_by = {"output": mark.output, "code": mark.code, "inputs": mark.inputs}
+            entry.made_by["unchanged"] = bool(mark.layer)
         layout.manifest.variables.append(entry)
     return layout
 
@@ -112,8 +116,8 @@ def _check_name(kind: str, name: Any) -> str:
     return str(name)
 
 
-def _is_streamed(found: xr.Variable, is_coordinate: bool) -> bool:
-    large = found.chunks is not None or (not is_coordinate and "replicate" in found.dims)
+def _is_streamed(found: xr.Variable, is_label: bool) -> bool:
+    large = found.chunks is not None or (not is_label and "replicate" in found.dims)
     return large and is_number(found.dtype) and found.size > 0
 
 

@@ -28,6 +28,7 @@ class Entry:
     storage: str  # "whole", "blocks" or "view"
     chunks: list[list[int]]  # the sizes of the blocks along each dimension
     checksums: list[str]  # one per block, in C order
+    made_by: dict[str, Any] | None = None  # of a monitor's output, what is known of its making
 
     def blocks(self) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...], str]]:
         """The index, region and checksum of each block."""

@@ -15,11 +15,13 @@ from fstensor.archive import attributes, seal
 from fstensor.archive.manifest import GROUP, Entry, Manifest
 from fstensor.archive.paths import as_path, folder_beside, open_netcdf
 from fstensor.archive.reader import Reader
+from fstensor.archive.versions import migrated
 from fstensor.archive.writer import shown_attrs
 from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
 from fstensor.tensor.dask_internals import guarded, require_task_graphs
 from fstensor.tensor.graph import block_bytes, fingerprint
+from fstensor.tensor.outputs import MARK, Mark
 from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.tensor.stream import STORED
 from fstensor.tensor.views import views
@@ -70,6 +72,7 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     except BaseException:
         reader.close()
         raise
+    ds.encoding["source"] = str(path)
     if complete or lazily:
         reader.close()
     if not complete:
@@ -94,7 +97,7 @@ def _check_bytes(path: Path) -> bool:
 
 def _check_version(path: Path, file: Any) -> None:
     version = file.getncattr(FORMAT_ATTR) if FORMAT_ATTR in file.ncattrs() else None
-    if not str(version).isdecimal():
+    if not str(version).isdecimal() or not int(str(version)):
         raise ArchiveError(
             f"{path} is a netCDF or HDF5 file, but not an fstensor archive: it has no format version."
         )
@@ -133,8 +136,15 @@ def _without_manifest(path: Path) -> xr.Dataset:
     holders: list[Any] = [ds, *ds.variables.values()]
     for holder in holders:
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
+    for found in ds.variables.values():
+        _mark_as_unknown(found)
     ds.set_close(None)
-    return ds
+    return migrated(ds)
+
+
+def _mark_as_unknown(found: xr.Variable) -> None:
+    if "monitor" in found.attrs:
+        found.encoding[MARK] = Mark()
 
 
 def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Dataset, bool]:
@@ -153,8 +163,13 @@ def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Data
         else:
             continue
         found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
+        if made := entry.made_by:
+            layer = _key(entry, reader) if made["unchanged"] else ""
+            found.encoding[MARK] = Mark(made["output"], made["code"], made["inputs"], layer)
+        elif manifest.attrs[FORMAT_ATTR] == 1:
+            _mark_as_unknown(found)
         (coords if entry.is_coordinate else data)[entry.name] = found
-    ds = xr.Dataset(data, coords, attributes.from_json(manifest.attrs))
+    ds = migrated(xr.Dataset(data, coords, attributes.from_json(manifest.attrs)))
     if left_out := [entry for entry in manifest.variables if entry.storage == "view"]:
         rebuilt = views(State(ds))
         for entry in left_out:
@@ -165,7 +180,7 @@ def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Data
 
 
 def _lazy(entry: Entry, reader: Reader, at_once: bool, observed: bool) -> da.Array:
-    key, graph = f"{STORED}{fingerprint(entry.name, reader.archive_id)}", {}
+    key, graph = _key(entry, reader), {}
     # With the observed records and curves in memory, summaries work on a cluster that cannot see the file.
     observed = observed and "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
     for index, region, expected in entry.blocks():
@@ -174,6 +189,10 @@ def _lazy(entry: Entry, reader: Reader, at_once: bool, observed: bool) -> da.Arr
         graph[key, *index] = read() if now else (read,)
     meta = np.empty((0,) * len(entry.dims), dtype=entry.coding.dtype)
     return guarded(da.Array(graph, key, tuple(map(tuple, entry.chunks)), meta=meta))
+
+
+def _key(entry: Entry, reader: Reader) -> str:
+    return f"{STORED}{fingerprint(entry.name, reader.archive_id)}"
 
 
 def _nbytes(entry: Entry) -> int:

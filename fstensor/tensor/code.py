@@ -130,7 +130,9 @@ class Code:
         return self._each([code, vars(function), *held])
 
     def _class(self, kind: type) -> list[Any]:
-        if not self._is_users(kind.__module__):
+        # A library may have built it around a class of the user's.
+        built = getattr(sys.modules.get(kind.__module__), kind.__name__, None) is not kind
+        if not self._is_users(kind.__module__) and not (built and kind.__module__.startswith(_OURS)):
             return [kind.__module__, kind.__qualname__]
         members = {name: one for name, one in sorted(vars(kind).items()) if name not in _BOOKKEEPING}
         return [kind.__name__, *self._each([kind.__bases__, members])]

@@ -138,6 +138,11 @@ def layers_of(array: da.Array, culled: bool = False) -> Mapping[str, Mapping[Any
     return (array.dask.cull(set(flatten(array.__dask_keys__()))) if culled else array.dask).layers
 
 
+def layers_below(array: da.Array, layer: str | None = None) -> set[str]:
+    """The layers from which one is made; with no `layer`, all of them."""
+    return set(array.dask.layers if layer is None else array.dask.dependencies.get(layer, ()))
+
+
 def selected_from(array: da.Array, joins: bool = False) -> set[str]:
     """The layers whose values this array holds unchanged. With `joins`, it may be made of several."""
     passed = _SELECTIONS | _JOINS if joins else _SELECTIONS

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,12 +18,14 @@ from dask.utils import parse_bytes
 from fstensor._version import __version__
 from fstensor.engine.compiling import Array, compiled
 from fstensor.plugin.block import Block
+from fstensor.tensor.code import Code
 from fstensor.tensor.dask_internals import finest, guarded, require_task_graphs
 from fstensor.tensor.records import Reader
 from fstensor.tensor.schema import State
 
 # Tasks whose names start so are worth sending to a cluster.
 COMPUTED = "fstensor-"
+MONITORED = f"{COMPUTED}monitor-"
 _BLOCK_BYTES = 16 * 2**20
 
 
@@ -46,11 +49,10 @@ def fingerprint(*parts: Any) -> str:
 
 
 def state_fingerprint(state: State) -> str:
-    problem = state.problem
-    groups = problem.groups
-    rule = () if groups is None else (groups.codes, groups.pooled, groups.balanced, groups.priors)
-    data = problem.y, problem.X, problem.family, state.responses, state.varied
-    return fingerprint(*data, state.steps, state.power, state.search_power, *rule)
+    """All that a task may read, but for the records and the replicates' responses."""
+    problem, labels = state.problem, (state.responses, state.varied)
+    arrays = problem.y, problem.X, problem.weights, *problem.columns.values(), state.power, state.search_power
+    return fingerprint(state.inputs, Code(state.model).digest, labels, *arrays)
 
 
 def block_bytes() -> int:
@@ -90,15 +92,17 @@ def over_blocks(
     # Each run of steps replays the search from its start, so only results of size n per step are cut up.
     dense = any("unit" in result.dims for result in results.values())
     steps_at_once = max(1, min(len(m), 2 * block_bytes() // step_bytes) if dense else len(m))
-    events, y = _inputs(state, max(1, 2 * block_bytes() // (step_bytes * steps_at_once)))
+    inputs = _inputs(state, max(1, 2 * block_bytes() // (step_bytes * steps_at_once)))
     hypotheses = lazy(np.arange(len(state.power)), 1)
     sizes = lazy(m, steps_at_once)
-    name = fingerprint(identity, state_fingerprint(state), events.name, y and y[0].name, sizes.name)
+    name = fingerprint(
+        identity, state_fingerprint(state), sizes.name, [one is None or one.name for one, _ in inputs]
+    )
     computed = da.blockwise(
         partial(_run, function, Reader.of(state)),
         "lmr",
-        *(hypotheses, "l", sizes, "m", events, "lre", *(y or ())),
-        name=f"{COMPUTED}monitor-{name}",
+        *(hypotheses, "l", sizes, "m", *itertools.chain(*inputs)),
+        name=MONITORED + name,
         align_arrays=False,
         concatenate=True,
         meta=np.empty((0, 0, 0), dtype=object),
@@ -120,15 +124,20 @@ def over_blocks(
     return variables
 
 
-def _inputs(state: State, most: int) -> tuple[da.Array, tuple[da.Array, str] | None]:
+def _inputs(state: State, most: int) -> list[tuple[Any, str | None]]:
+    """The records, responses and checksums in runs of replicates, with their indices."""
     events, simulated = finest(state.data("events")), state.values("simulated")
     if isinstance(events, da.Array):
         runs = split(events.chunks[1], min(most, 4 * replicates_per_block(state)))
     else:
         observed = int(np.argmax(simulated)) if simulated.any() else len(simulated)
         runs = split((observed, len(simulated) - observed), min(most, replicates_per_block(state)))
-    y = (lazy(state.data("y_replicate"), (1, runs, -1, -1)), "lruv") if simulated.any() else None
-    return lazy(events, (1, runs, -1)), y
+    inputs: list[tuple[Any, str | None]] = [(lazy(events, (1, runs, -1)), "lre"), (None, None), (None, None)]
+    if simulated.any():
+        inputs[1] = lazy(state.data("y_replicate"), (1, runs, -1, -1)), "lruv"
+    if "record_checksum" in state.ds.variables:
+        inputs[2] = lazy(state.data("record_checksum"), (1, runs)), "lr"
+    return inputs
 
 
 def _run(
@@ -137,13 +146,16 @@ def _run(
     hypothesis: Array,
     m: Array,
     events: Array,
-    y: Array | None = None,
+    y: Array | None,
+    checksums: Array | None,
 ) -> Mapping[str, Array]:
     observed = reader.problem.y
     responses = np.broadcast_to(observed, (events.shape[1], *observed.shape)) if y is None else y[0]
     increasing, order = np.unique(m, return_inverse=True)
     # Whether a kernel is interpreted depends on the work so far, and a study's numbers must not.
     with contextlib.nullcontext() if y is None else compiled():
+        if checksums is not None:
+            reader.check(events[0], responses, int(hypothesis[0]), checksums[0])
         results = function(reader.block(events[0], responses, int(hypothesis[0]), increasing))
     if np.array_equal(increasing, m):
         return results

@@ -1,27 +1,23 @@
 """Adding monitors to a Dataset, as lazy variables."""
 
 import json
-import math
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
-from fstensor import limits
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin import registry
 from fstensor.plugin.contract import Monitor, Output
-from fstensor.plugin.evaluate import evaluate, own_shape
 from fstensor.tensor.code import Code
-from fstensor.tensor.graph import Result, over_blocks
+from fstensor.tensor.outputs import LIVE, MARK, Mark, maker_of, output_variables
+from fstensor.tensor.ownership import UNKNOWN, outputs_among, without_inheritance
 from fstensor.tensor.schema import SCHEMA, State
+from fstensor.tensor.stamps import require_one_null
 
-# A variable's encoding holds the live monitor and options. It follows slices, and is never saved.
-LIVE = "fstensor_monitor"
-_RESERVED = {*SCHEMA, "event", "step", "quantile", "fs"}
+__all__ = ["LIVE", "add_monitors", "add_usual_monitors", "monitors_in", "with_variable"]
+
+_RESERVED = {*SCHEMA, "event", "step", "quantile", "fs"} - {"weights"}
 
 
 def add_monitors(ds: xr.Dataset, wanted: Iterable[Any], options: Mapping[str, Any]) -> xr.Dataset:
@@ -56,27 +52,53 @@ def add_usual_monitors(ds: xr.Dataset, tests_only: bool = False) -> xr.Dataset:
 
 
 def monitors_in(ds: xr.Dataset) -> list[tuple[Monitor, dict[str, Any], list[str]]]:
-    """Each monitor that made variables of the Dataset, with its options and the variables that remain."""
+    """Each monitor that made variables of the Dataset, with its options and those that remain unchanged."""
     made: dict[str, list[str]] = {}
-    for name, found in ds.data_vars.items():
-        if "monitor" in found.attrs:
-            made.setdefault(found.attrs["monitor"], []).append(str(name))
-    return [(*_recover(ds[names[0]], names), names) for names in made.values()]
+    for name, output in outputs_among(State(ds), ds.data_vars).items():
+        if output in (name, UNKNOWN):
+            made.setdefault(ds[name].attrs["monitor"], []).append(name)
+    return [(*_recover(ds.variables[names[0]], names), names) for names in made.values()]
 
 
 def with_variable(ds: xr.Dataset, wanted: Any) -> tuple[xr.Dataset, str]:
-    """The Dataset with the named output of a monitor in it, and that name. Adds the monitor if need be."""
+    """The Dataset with the named variable in it, and its name. Adds the monitor if need be."""
+    state = State(ds)
+    require_one_null(state)
     if isinstance(wanted, str):
         if wanted in ds.data_vars:
-            return ds, wanted
-        state = State(ds)
+            return _as_it_is(state, wanted), wanted
         if makers := [one for one in registry.installed() if wanted in _outputs(one, state)]:
-            return add_monitors(ds, [wanted if makers[0].name == wanted else makers[0]], {}), wanted
-    one = registry.resolve(wanted)
-    made = [str(name) for name, found in ds.data_vars.items() if found.attrs.get("monitor") == one.name]
-    if made:
-        return ds, made[0]
-    return add_monitors(ds, [one], {}), next(iter(one.declare(State(ds).setup, {})))
+            return _afresh(state, makers[0], {}), wanted
+    one, options = registry.resolve(wanted), {}
+    made = outputs_among(state, _named_for(ds, one), quickly=True)
+    for name in sorted(made, key=lambda name: made[name] != name)[:1]:
+        found = ds.variables[name]
+        if one in registry.installed() or found.encoding.get(MARK, Mark()).code == Code(one).digest:
+            return ds, name
+        given = found.encoding[LIVE][1] if LIVE in found.encoding else None
+        given = json.loads(found.attrs.get("monitor_options", "{}")) if given is None else given
+        options = {option: value for option, value in given.items() if one.accepts(option)}
+    return _afresh(state, one, options), next(iter(one.declare(state.setup, options)))
+
+
+def _as_it_is(state: State, name: str) -> xr.Dataset:
+    found = state.ds.variables[name]
+    claims = "monitor" in found.attrs and ("reference" in found.attrs or found.attrs.get("tail") != "both")
+    if claims and not outputs_among(state, [name], quickly=True):
+        return state.ds.assign({name: without_inheritance(state, found)})
+    return state.ds
+
+
+def _afresh(state: State, monitor: Monitor, options: dict[str, Any]) -> xr.Dataset:
+    """For reading only: whatever had the names of its outputs gives way."""
+    outputs = monitor.declare(state.setup, options)
+    ds = state.ds.drop_vars([name for name in _named_for(state.ds, monitor) if name in outputs])
+    _check_names(ds, monitor, outputs)
+    return ds.assign(output_variables(state, monitor, options))
+
+
+def _named_for(ds: xr.Dataset, monitor: Monitor) -> list[str]:
+    return [str(name) for name, found in ds.data_vars.items() if found.attrs.get("monitor") == monitor.name]
 
 
 def _outputs(monitor: Monitor, state: State) -> Mapping[str, Output]:
@@ -86,13 +108,9 @@ def _outputs(monitor: Monitor, state: State) -> Mapping[str, Output]:
         return {}
 
 
-def _recover(found: xr.DataArray, names: list[str]) -> tuple[Monitor, dict[str, Any]]:
-    if LIVE in found.encoding:
-        return found.encoding[LIVE]
+def _recover(found: xr.Variable, names: list[str]) -> tuple[Monitor, dict[str, Any]]:
     try:
-        if "monitor_options" not in found.attrs:
-            raise InputError("Its options could not be saved.")
-        return registry.resolve(found.attrs["monitor"]), json.loads(found.attrs["monitor_options"])
+        return maker_of(found)
     except InputError as error:
         raise InputError(
             f"The monitor {found.attrs['monitor']!r} cannot be run again. {error} "
@@ -101,47 +119,24 @@ def _recover(found: xr.DataArray, names: list[str]) -> tuple[Monitor, dict[str, 
 
 
 def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]) -> xr.Dataset:
-    outputs = monitor.declare(state.setup, options)
-    earlier = [name for name, found in ds.data_vars.items() if found.attrs.get("monitor") == monitor.name]
-    for name in outputs:
-        if name in _RESERVED or (name in ds.variables and name not in earlier):
-            owner = ds[name].attrs.get("monitor") if name in ds.variables else None
+    outputs, named = monitor.declare(state.setup, options), _named_for(ds, monitor)
+    made = outputs_among(State(ds), named) if named else {}
+    earlier = [name for name, one in made.items() if one == name or (one == UNKNOWN and name in outputs)]
+    ds = ds.drop_vars(earlier)
+    _check_names(ds, monitor, outputs)
+    return ds.assign(output_variables(state, monitor, options))
+
+
+def _check_names(ds: xr.Dataset, monitor: Monitor, outputs: Iterable[str]) -> None:
+    for name in (name for name in outputs if name in _RESERVED or name in ds.variables):
+        owner = ds[name].attrs.get("monitor") if name in ds.variables else None
+        if owner == monitor.name:
             raise InputError(
-                f"The output {name!r} of monitor {monitor.name!r} clashes with "
-                + (f"that of monitor {owner!r}" if owner else "a name that the Dataset uses")
-                + ". Give it another name."
+                f"{name!r} no longer holds what monitor {owner!r} gave, so it is yours and is not replaced. "
+                f"Rename it, or drop it with ds.drop_vars({name!r})."
             )
-    n, p, v = state.problem.shape
-    sizes = {"unit": n, "term": p, "response": v, "group": len(state.group_labels)}
-    results = {name: Result(own_shape(output, sizes), output.dtype) for name, output in outputs.items()}
-    _check_size(monitor, results, len(state.m))
-    function = partial(evaluate, monitor, options, outputs, sizes)
-    variables = over_blocks(state, function, Code(monitor, sorted(options.items())).digest, results)
-    for name, found in variables.items():
-        found.attrs = _attrs(monitor, options, outputs[name])
-        found.encoding[LIVE] = monitor, options
-    return ds.drop_vars(earlier).assign(variables)
-
-
-def _check_size(monitor: Monitor, results: Mapping[str, Result], steps: int) -> None:
-    for name, result in results.items():
-        per_step = math.prod(result.dims.values()) * np.dtype(result.dtype).itemsize
-        if per_step * steps > limits.DENSE_BYTES:
-            raise InputError(
-                f"{name!r} of monitor {monitor.name!r} would take {format_bytes(per_step * steps)} "
-                f"for one search, past the limit of {format_bytes(limits.DENSE_BYTES)}. First select at most "
-                f"{limits.DENSE_BYTES // per_step:,} steps, as in ds.isel(m=slice(-100, None)), "
-                'or use step="auto".'
-            )
-
-
-def _attrs(monitor: Monitor, options: Mapping[str, Any], output: Output) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"long_name": output.long_name, "monitor": monitor.name, "tail": output.tail}
-    attrs |= {"reference": output.reference, "df": output.df}
-    try:
-        attrs["monitor_options"] = json.dumps(
-            options, ensure_ascii=False, default=lambda value: value.tolist()
+        raise InputError(
+            f"The output {name!r} of monitor {monitor.name!r} clashes with "
+            + (f"that of monitor {owner!r}" if owner else "a name that the Dataset uses")
+            + ". Give it another name."
         )
-    except (AttributeError, TypeError, ValueError):
-        attrs["monitor_options_text"] = repr(options)
-    return {key: value for key, value in attrs.items() if value is not None}

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 
+import dask
 import numpy as np
 
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.problem import Problem
 from fstensor.engine.stepping.record import is_complete, is_sound, widened
-from fstensor.errors import InputError
+from fstensor.errors import InputError, listed
 from fstensor.plugin.block import Block
 from fstensor.plugin.model import Model
+from fstensor.tensor import checksums
 from fstensor.tensor.schema import State
 
 
@@ -24,23 +26,42 @@ class Reader:
     search_power: Array
     responses: tuple[str, ...]
     varied: tuple[str, ...]
+    origin: int
 
     @classmethod
     def of(cls, state: State) -> "Reader":
-        return cls(state.bound, state.steps, state.power, state.search_power, state.responses, state.varied)
+        hypotheses = state.power, state.search_power, state.responses, state.varied
+        return cls(state.bound, state.steps, *hypotheses, checksums.of_search(state.inputs))
 
     @property
     def problem(self) -> Problem:
         return self.model.problem
 
-    def complete(self, events: Array, y: Array, hypothesis: int) -> Array:
-        """The records (search, event) in full: one that outgrew its room is run again from its start."""
-        records = np.array(events, dtype=np.int32, order="C")
-        # The kernels index by these numbers without checking them.
-        if events.dtype.kind != "i" or not is_sound(records, self.steps):
+    def check(self, events: Array, y: Array, hypothesis: int, expected: Array) -> None:
+        """Raise unless these records and responses are the ones that got these checksums."""
+        powers = np.array([self.power[hypothesis], self.search_power[hypothesis]])
+        if (
+            events.dtype.kind == "i"
+            and (checksums.of_records(self.origin, powers, events, y) == expected).all()
+        ):
+            return
+        self._require_sound(events)
+        raise checksums.Edited(
+            f"A record at λ = {listed(powers[0])} no longer belongs to this Dataset: 'events', "
+            "'y_replicate', 'power' or 'search_power' has been changed, or taken from another search."
+        )
+
+    def _require_sound(self, events: Array) -> None:
+        """The kernels index by these numbers without checking them."""
+        if events.dtype.kind != "i" or not is_sound(np.ascontiguousarray(events, np.int32), self.steps):
             raise InputError(
                 "The record 'events' has been altered or sliced, and no longer describes a search."
             )
+
+    def complete(self, events: Array, y: Array, hypothesis: int) -> Array:
+        """The records (search, event) in full: one that outgrew its room is run again from its start."""
+        self._require_sound(events)
+        records = np.array(events, dtype=np.int32, order="C")
         cut_short = np.flatnonzero(~is_complete(records, self.problem.shape[0]))
         if cut_short.size:
             power, starts = self.search_power[hypothesis], records[cut_short, : self.steps[0]] - 1
@@ -74,9 +95,16 @@ def one_search(state: State, hypothesis: int, replicate: int = 0) -> tuple[Array
     """The complete record (1, event) and the responses (1, n, v) of one search."""
     position = state.find_replicate(replicate)
     at = (hypothesis, slice(position, position + 1))
-    simulated = state.values("simulated")[position]
-    y = np.asarray(state.data("y_replicate")[at]) if simulated else state.problem.y[None]
-    return Reader.of(state).complete(np.asarray(state.data("events")[at]), y, hypothesis), y
+    reader, simulated = Reader.of(state), state.values("simulated")[position]
+    events, y, expected = (
+        state.data("events")[at],
+        state.data("y_replicate")[at] if simulated else state.problem.y[None],
+        state.data("record_checksum")[at] if "record_checksum" in state.ds.variables else None,
+    )
+    events, y, expected = dask.compute(events, y, expected)  # together, so that a block is simulated once
+    if expected is not None:
+        reader.check(events, y, hypothesis, expected)
+    return reader.complete(events, y, hypothesis), y
 
 
 def one_block(state: State, hypothesis: int, m: Array | list[int], replicate: int = 0) -> Block:

@@ -16,9 +16,11 @@ from fstensor.errors import InputError, listed
 from fstensor.plugin import models
 from fstensor.plugin.contract import Setup
 from fstensor.plugin.model import Model
+from fstensor.tensor import checksums
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ATTR = "fstensor_format_version"
+SWEEP_ATTR = "fstensor_sweep"
 
 # The dimensions along which a Dataset may be sliced without losing anything that methods need.
 SLICEABLE = ("lam", "m", "replicate")
@@ -33,6 +35,8 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "term": (("term",), "Term"),
     "group": (("group",), "Group"),
     "simulated": (("replicate",), "Simulated under the null"),
+    "own_seed": (("replicate",), "Seed with which the replicate was made"),
+    "own_number": (("replicate",), "Its number under that seed"),
     "row": (("unit",), "Position among the units searched, from 0"),
     "in_subset": (("lam", "m", "unit", "replicate"), "In the subset"),
     "entry_step": (("lam", "unit", "replicate"), "Step at which the unit last joined"),
@@ -48,7 +52,12 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "prior": (("group",), "Prior probability"),
     "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate"),
     "redraws": (("lam", "replicate"), "Simulated values that had no inverse and were drawn again"),
+    "record_origin": (("lam", "replicate"), "Checksum of the data and settings of the search"),
+    "record_checksum": (("lam", "replicate"), "Checksum of the record, its responses and its λ"),
 }
+
+
+_GAPS = "The Dataset has labels of {!r} that were never searched, as after reindex. Select the others."
 
 
 def variable(name: str, data: Any) -> xr.Variable:
@@ -65,10 +74,27 @@ def event_dtype(n: int) -> type[np.signedinteger]:
     return np.int16 if n < 32_000 else np.int32
 
 
+def event_room(n: int, longest: int) -> int:
+    """Searches of the same data mostly get the same room, which lets xarray join them."""
+    room = 2 * n + 16
+    while room < longest:
+        room *= 2
+    return room
+
+
+def search_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A sweep's cell has its values as attributes, and these may have taken the place of the search's."""
+    cell = json.loads(attrs[SWEEP_ATTR])
+    return {key: attrs[key] for key in attrs if key not in (*cell["keys"], SWEEP_ATTR)} | cell["displaced"]
+
+
 class State:
     """A Dataset as the engine sees it. Asking for what was sliced away raises an error that names it."""
 
     def __init__(self, ds: xr.Dataset) -> None:
+        if SWEEP_ATTR in ds.attrs:
+            ds = ds.copy()
+            ds.attrs = search_attrs(ds.attrs)
         if "model" not in ds.attrs or "n_units" not in ds.attrs:
             raise InputError(
                 "This Dataset does not come from fs.search, or an operation has dropped its attributes "
@@ -85,11 +111,26 @@ class State:
             raise InputError(f"This needs {name!r}, which has been dropped from the Dataset.")
         found = self.ds.variables[name]
         if extra := set(found.dims) - set(dims):
-            raise InputError(f"This needs {name!r} as the search made it, but it has gained {listed(extra)}.")
+            raise InputError(
+                f"This needs {name!r} as the search made it, but it has gained {listed(extra)}. To join "
+                'searches, use fs.concat, or give xr.concat data_vars="minimal".'
+            )
+        if lost := [dim for dim in dims if dim not in found.dims and self.ds.sizes.get(dim, 1) != 1]:
+            raise InputError(f"This needs {name!r} as the search made it, but it has lost {listed(lost)}.")
         return (found if found.dims == dims else found.set_dims(dims)).data
 
-    def values(self, name: str) -> Array:
-        return np.asarray(self.data(name))
+    def values(self, name: str, dims: tuple[str, ...] | None = None) -> Array:
+        values = np.asarray(self.data(name, dims))
+        if name == "simulated" and values.dtype != np.bool_:
+            if not np.isin(values, (0, 1)).all():
+                raise InputError(_GAPS.format("replicate"))
+            return values.astype(np.bool_)
+        return values
+
+    def _numbers(self, name: str, dims: tuple[str, ...] | None = None) -> Array:
+        if (values := self.values(name, dims)).dtype.kind not in "fiub":
+            raise checksums.Edited(f"{name!r} has been changed since the search, and holds no numbers.")
+        return values.astype(np.float64, copy=False)
 
     def as_sliced(self, found: xr.Variable) -> xr.Variable:
         """Without the dimensions of which the Dataset has selected a single label."""
@@ -108,28 +149,58 @@ class State:
 
     @cached_property
     def problem(self) -> Problem:
-        self.require_whole("unit", "response", "term")
-        groups, attrs = None, self.ds.attrs
+        """The data and the settings, which are checked to be those that the records were searched on."""
+        arrays, attrs, groups = self._arrays, self.ds.attrs, None
+        checksums.require_inputs(self.inputs, attrs)
+        self._require_origin()
         if self.group_labels:
-            self.require_whole("group")
-            codes = pd.Index(self.group_labels).get_indexer(self.values("unit_group"))
-            groups = Groups(
-                codes, attrs["covariance"] == "pooled", bool(attrs["balance"]), self.values("prior")
-            )
+            pooled, balanced = attrs["covariance"] == "pooled", bool(attrs["balance"])
+            groups = Groups(arrays["unit_group"], pooled, balanced, arrays["prior"])
         return Problem(
-            self.values("y"),
-            self.values("X"),
+            arrays["y"],
+            arrays["X"],
             attrs["family"],
             groups,
-            weights=self.values("weights") if attrs.get("weighted") else None,
-            columns={
-                role: np.asarray(self.data(*column_variable(role)))
-                for role in json.loads(attrs.get("model_columns", "[]"))
-            },
+            weights=arrays.get("weights"),
+            columns={role: arrays[column_variable(role)[0]] for role in self._roles},
             options=json.loads(attrs.get("model_options", "{}")),
             plain=bool(attrs.get("plain_power")),
             model=self.model,
         )
+
+    @cached_property
+    def inputs(self) -> dict[str, str]:
+        """A checksum of each variable and attribute that the model reads."""
+        return checksums.of_inputs(self._arrays | {"schedule": self.steps}, self.ds.attrs)
+
+    @cached_property
+    def _roles(self) -> list[str]:
+        return list(json.loads(self.ds.attrs.get("model_columns", "[]")))
+
+    @cached_property
+    def _arrays(self) -> dict[str, Array]:
+        self.require_whole("unit", "response", "term")
+        arrays = {"y": self._numbers("y"), "X": self._numbers("X")}
+        if self.group_labels:
+            self.require_whole("group")
+            arrays["unit_group"] = pd.Index(self.group_labels).get_indexer(self.values("unit_group"))
+            arrays["prior"] = self._numbers("prior")
+        if self.ds.attrs.get("weighted"):
+            arrays["weights"] = self._numbers("weights")
+        return arrays | {name: self._numbers(name, dims) for name, dims in map(column_variable, self._roles)}
+
+    def _require_origin(self) -> None:
+        """`xr.concat` keeps the data and the attributes of its first Dataset, and the records of all."""
+        if "record_origin" not in self.ds.variables:
+            return
+        search, simulated = checksums.of_search(self.inputs), self.values("simulated")
+        least, most = search + simulated, search + checksums.NULLS * simulated
+        for label, origin in zip(self.values("lam").tolist(), self.values("record_origin"), strict=True):
+            if not ((least <= origin) & (origin <= most)).all():
+                raise InputError(
+                    f"A record at λ = {label!r} is missing, as after reindex, or was not searched on this "
+                    "Dataset's data, family, model and options. Only searches that share them can be joined."
+                )
 
     @cached_property
     def bound(self) -> Model:
@@ -157,18 +228,38 @@ class State:
 
     @cached_property
     def m(self) -> Array:
-        m = self.values("m").astype(np.int64)
-        if not np.isin(m, self.steps).all():
+        if not np.isin(m := self.values("m"), self.steps).all():
             raise InputError("The labels of 'm' are no longer the steps of the search.")
-        return m
+        return m.astype(np.int64)
 
     @cached_property
     def power(self) -> Array:
-        return np.array(self.values("power"), dtype=np.float64, order="C")
+        power = np.array(self._numbers("power"), order="C")
+        if np.isnan(power).any():
+            raise InputError(_GAPS.format("lam"))
+        for label, row in zip(self.values("lam").tolist(), power, strict=True):
+            if not self._is_label_of(label, row):
+                raise checksums.Edited(
+                    f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(row)} there."
+                )
+        return power
+
+    def _is_label_of(self, label: Any, power: Array) -> bool:
+        """A label that the user has made up says nothing, and so is true."""
+        name, _, text = str(self.model.named_lam.get(label, label)).rpartition("=")
+        try:
+            said = np.array(text.split(","), dtype=np.float64)
+        except ValueError:
+            return True
+        if name:
+            power = power[[one == name for one in self.responses]]
+        elif len(power) != self.ds.attrs["n_responses"]:  # it has been sliced
+            return True
+        return said.shape != power.shape or np.allclose(said, power, rtol=1e-5, atol=1e-9)
 
     @cached_property
     def search_power(self) -> Array:
-        return np.array(self.values("search_power"), dtype=np.float64, order="C")
+        return np.array(self._numbers("search_power"), order="C")
 
     @cached_property
     def units(self) -> pd.Index:

@@ -13,7 +13,7 @@ from fstensor.data import Prepared
 from fstensor.engine.compiling import Array
 from fstensor.engine.problem import Problem
 from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping.record import schedule
+from fstensor.engine.stepping.record import schedule, widened
 from fstensor.engine.transform import FAMILIES
 from fstensor.errors import InputError, choice, whole_number
 from fstensor.plugin.model import Model, Request
@@ -22,7 +22,16 @@ from fstensor.tensor import arguments
 from fstensor.tensor.hypotheses import Hypotheses, hypotheses, vector
 from fstensor.tensor.observed import run_searches as run_searches
 from fstensor.tensor.posing import pose
-from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State, column_variable, event_dtype, variable
+from fstensor.tensor.schema import (
+    FORMAT_ATTR,
+    FORMAT_VERSION,
+    State,
+    column_variable,
+    event_dtype,
+    event_room,
+    variable,
+)
+from fstensor.tensor.stamps import stamped
 from fstensor.tensor.views import views
 
 
@@ -133,13 +142,15 @@ def search(
         "model_columns": json.dumps(list(problem.columns)),
         "model_options": json.dumps(dict(problem.options), ensure_ascii=False),
     }
+    if search_lam is not None:
+        attrs["search_lam"] = json.dumps(search_power[0].tolist())
     if (grouping := problem.groups) is not None:
         attrs |= {
             "groups": table.group_column,
             "covariance": "pooled" if grouping.pooled else "separate",
             "balance": int(grouping.balanced),
         }
-    ds = _dataset(table, problem, tested, search_power, steps, events, attrs)
+    ds = stamped(_dataset(table, problem, tested, search_power, steps, events, attrs))
     return ds.assign(views(State(ds)))
 
 
@@ -192,7 +203,7 @@ def _dataset(
         "X": problem.X,
         "power": tested.power,
         "search_power": search_power,
-        "events": events.astype(event_dtype(n)),
+        "events": widened(events.astype(event_dtype(n)), event_room(n, events.shape[-1])),
         "schedule": steps.astype(np.int32),
     }
     if tested.varied:

@@ -1,0 +1,30 @@
+"""Bringing a Dataset of an earlier format up to date, in memory and one version at a time."""
+
+import contextlib
+from collections.abc import Callable
+
+import xarray as xr
+
+from fstensor.errors import InputError
+from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.tensor.stamps import stamped
+
+
+def migrated(ds: xr.Dataset) -> xr.Dataset:
+    for version in range(int(ds.attrs[FORMAT_ATTR]), FORMAT_VERSION):
+        ds = _FROM[version](ds).assign_attrs({FORMAT_ATTR: version + 1})
+    return ds
+
+
+def _from_1(ds: xr.Dataset) -> xr.Dataset:
+    """It was searched on the printed formula, y**λ − 1, which matters only where there is no constant."""
+    implied = {"weighted": 0, "model_columns": "[]", "model_options": "{}", "aliased_terms": "[]"}
+    ds = ds.assign_attrs(implied | {"model_package": "fstensor", "plain_power": 0} | ds.attrs)
+    with contextlib.suppress(InputError):  # a slice that lacks what would be checked goes unchecked
+        if State(ds).problem.design.has_constant:
+            ds = ds.assign_attrs(plain_power=1)
+        ds = stamped(ds)
+    return ds
+
+
+_FROM: dict[int, Callable[[xr.Dataset], xr.Dataset]] = {1: _from_1}

@@ -1,0 +1,91 @@
+"""Tying a Dataset's records to its data, and the checks that need no record to be read."""
+
+import json
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError
+from fstensor.tensor import checksums
+from fstensor.tensor.dask_internals import finest, guarded
+from fstensor.tensor.graph import fingerprint, lazy
+from fstensor.tensor.schema import State, variable
+
+_STAMPS = ["record_origin", "record_checksum"]
+
+
+def stamped(ds: xr.Dataset) -> xr.Dataset:
+    """The Dataset, with word that its records were searched on the data and settings that it has."""
+    state = State(ds.drop_vars(_STAMPS, errors="ignore"))
+    search, simulated = checksums.of_search(state.inputs), state.values("simulated")
+    origin = np.where(simulated, np.int32(search + checksums.of_null(state.ds.attrs)), np.int32(search))
+    values = np.broadcast_to(origin, (len(state.power), len(origin))), _checksums(state, search)
+    stamps = {name: state.as_sliced(variable(name, one)) for name, one in zip(_STAMPS, values, strict=True)}
+    return ds.assign(stamps).assign_attrs({checksums.INPUTS_ATTR: json.dumps(state.inputs)})
+
+
+def _checksums(state: State, search: int) -> Array | da.Array:
+    powers, events = np.stack([state.power, state.search_power], axis=1), finest(state.data("events"))
+    y = finest(state.data("y_replicate")) if state.values("simulated").any() else state.problem.y
+    if not isinstance(events, da.Array) and not isinstance(y, da.Array):
+        return _of_blocks(search, powers, events, y)
+    runs = (events if isinstance(events, da.Array) else y).chunks[1]
+    powers, events = lazy(powers, (1, -1, -1)), lazy(events, (1, runs, -1))
+    y = lazy(y, (1, runs, -1, -1)[-y.ndim :])
+    blocks = da.blockwise(
+        partial(_of_blocks, search),
+        "lr",
+        *(powers, "lkv", events, "lre", y, "lruv"[-y.ndim :]),
+        name=f"checksum-{fingerprint(search, powers.name, events.name, y.name)}",
+        align_arrays=False,
+        concatenate=True,
+        meta=np.empty((0, 0), dtype=np.int32),
+    )
+    return guarded(blocks)
+
+
+def _of_blocks(search: int, powers: Array, events: Array, y: Array) -> Array:
+    y = np.broadcast_to(y, (*events.shape[:2], *y.shape[-2:]))
+    found = [checksums.of_records(search, *one) for one in zip(powers, events, y, strict=True)]
+    return np.array(found, dtype=np.int32).reshape(events.shape[:2])
+
+
+def require_one_null(state: State) -> None:
+    """Raise unless each λ's replicates are draws from one model of its data, which have not been edited.
+
+    Results that are already there need no more than this, so the units may have been sliced.
+    """
+    try:
+        state.power, state.problem  # noqa: B018
+    except checksums.Edited:
+        raise
+    except InputError:
+        pass
+    found = state.ds.variables.get("record_origin")
+    if found is None or "replicate" not in found.dims or not found.size:
+        return
+    origins, simulated = found.transpose(..., "replicate").values, state.values("simulated")
+    for origin in origins.reshape(-1, len(simulated)):
+        observed, null = origin[~simulated], origin[simulated]
+        if np.isnan(origin).any():  # gaps left by `reindex` or `where` are gaps in the results too
+            observed, null = observed[~np.isnan(observed)], null[~np.isnan(null)]
+        gap = null[:1] - observed[:1] if null.size and observed.size else 1
+        if (observed != observed[:1]).any() or (null != null[:1]).any() or not 0 < gap <= checksums.NULLS:
+            raise checksums.Edited(
+                "These replicates do not belong together: they come from different data, or were simulated "
+                "with different settings, such as fit_at. Only the seeds of joined studies may differ."
+            )
+
+
+def require_recorded_settings(state: State) -> None:
+    """Raise unless the `simulation_` attributes say how every simulated replicate was made."""
+    if "record_origin" in state.ds.variables:
+        origin = checksums.of_search(state.inputs) + checksums.of_null(state.ds.attrs)
+        if (state.values("record_origin")[:, state.values("simulated")] != origin).any():
+            raise checksums.Edited(
+                "Some replicates were not simulated with the settings in the Dataset's attributes: those "
+                "have been changed, or studies with different settings have been joined."
+            )
