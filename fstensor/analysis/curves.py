@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.tensor.monitor import with_variable
 from fstensor.tensor.schema import SLICEABLE, State
+
+_OF_REPLICATES = ("replicate", "simulated", "own_seed", "own_number")
 
 
 def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
@@ -22,13 +26,19 @@ def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
     return State(ds), name, whole
 
 
+def only(found: xr.Variable, kept: Array) -> xr.Variable:
+    """The replicates that are `kept`, as a slice where they lie together, which keeps their blocks."""
+    first = int(np.argmax(kept))
+    return found[..., first:] if kept[first:].all() else found[..., np.flatnonzero(kept)]
+
+
 def labelled(state: State, found: xr.Variable, name: str, **coords: Any) -> xr.DataArray:
     """With the Dataset's labels, and without the dimensions of which it has selected one label."""
     found = found.isel({dim: 0 for dim in found.dims if dim in SLICEABLE and dim not in state.ds.dims})
     kept = {
         key: coordinate.variable
         for key, coordinate in state.ds.coords.items()
-        if set(coordinate.dims) <= set(found.dims) - set(coords) and key not in ("replicate", "simulated")
+        if set(coordinate.dims) <= set(found.dims) - set(coords) and key not in _OF_REPLICATES
     }
     return xr.DataArray(found, coords=kept | coords, name=name, attrs=found.attrs)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from fstensor.analysis.curves import curves, labelled, settled_step
+from fstensor.analysis.curves import curves, labelled, only, settled_step
 from fstensor.analysis.samples import samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
@@ -20,21 +20,28 @@ from fstensor.tensor.simulate import null_model
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
 
 
-def envelope(ds: xr.Dataset, wanted: Any, q: float | Sequence[float] = QUANTILES) -> xr.DataArray:
+def envelope(
+    ds: xr.Dataset, wanted: Any, q: float | Sequence[float] = QUANTILES, se: bool = False
+) -> xr.DataArray:
     state, name, found = curves(ds, wanted)
     levels = _levels(q)
     simulated = state.values("simulated")
     attrs = {"long_name": found.attrs.get("long_name", name), "replicates": int(simulated.sum())}
     if simulated.any():
-        values = _simulated(state, name, found, simulated, levels)
+        values, errors = _simulated(state, name, found, simulated, levels)
     else:
         by_step = closed_form(state, name, found.attrs, levels)
         values = np.broadcast_to(
             by_step[:, *[None] * (found.ndim - 3)], (*found.shape[:-1], len(levels))
         ).copy()
+        errors = np.where(np.isnan(values), np.nan, 0.0)
         if found.attrs["reference"] == "normal" and _can_fit_null(state):
             warn_of_normal_bands(state, {h: null_model(state, h, state.n) for h in state.find_lam()})
-    return labelled(state, xr.Variable((*found.dims[:-1], "quantile"), values, attrs), name, quantile=levels)
+    dims = (*found.dims[:-1], "quantile")
+    band = labelled(state, xr.Variable(dims, values, attrs), name, quantile=levels)
+    if se:
+        band.coords["se"] = band.dims, errors.reshape(band.shape), {"long_name": "Monte Carlo standard error"}
+    return band
 
 
 def _can_fit_null(state: State) -> bool:
@@ -69,22 +76,21 @@ def _levels(q: Any) -> Array:
     return levels
 
 
-def _simulated(state: State, name: str, found: xr.Variable, simulated: Array, levels: Array) -> Array:
-    first = int(np.argmax(simulated))
-    found = found[..., first:] if simulated[first:].all() else found[..., np.flatnonzero(simulated)]
+def _simulated(
+    state: State, name: str, found: xr.Variable, simulated: Array, levels: Array
+) -> tuple[Array, Array]:
+    """The quantiles and their standard errors."""
+    found = only(found, simulated)
     cells = math.prod(found.shape[1:-1])
-    quantiles, defined = np.empty((found.shape[0], cells, len(levels))), np.empty((found.shape[0], cells))
+    quantiles, errors = np.empty((2, found.shape[0], cells, len(levels)))
+    defined = np.empty((found.shape[0], cells))
     for hypothesis, samples in enumerate(samples_by_lam(found, f"Envelope of {name}")):
         for run, values in samples:
             values.sort(axis=1)  # NaN goes last
-            count = defined[hypothesis, run] = samples.replicates - np.isnan(values).sum(axis=1)
-            position = np.maximum(count - 1, 0)[:, None] * levels
-            below, above = (
-                np.take_along_axis(values, end(position).astype(int), 1) for end in (np.floor, np.ceil)
-            )
-            with np.errstate(invalid="ignore"):
-                between = below + (above - below) * (position % 1)
-            quantiles[hypothesis, run] = np.where(below == above, below, between)
+            defined[hypothesis, run] = samples.replicates - np.isnan(values).sum(axis=1)
+            count = defined[hypothesis, run, None]
+            quantiles[hypothesis, run] = _quantiles(values, count, levels)
+            errors[hypothesis, run] = _standard_errors(values, count, levels)
     share = defined.reshape(*found.shape[:2], math.prod(found.shape[2:-1])) / found.shape[-1]
     patchy = ((share > 0) & (share < 0.95)).any(axis=(0, 2)) & (state.values("m") >= settled_step(state))
     if patchy.any() and "group" not in found.dims:  # groups are complete at different steps
@@ -92,4 +98,23 @@ def _simulated(state: State, name: str, found: xr.Variable, simulated: Array, le
             f"At {patchy.sum()} steps, up to m = {state.values('m')[patchy].max()}, {name!r} is undefined "
             "or did not converge in more than 5% of the replicates. The envelope there describes the rest."
         )
-    return quantiles.reshape(*found.shape[:-1], len(levels))
+    shape = (*found.shape[:-1], len(levels))
+    return quantiles.reshape(shape), errors.reshape(shape)
+
+
+def _quantiles(ordered: Array, count: Array, levels: Array) -> Array:
+    position = np.maximum(count - 1, 0) * levels
+    below, above = (np.take_along_axis(ordered, end(position).astype(int), 1) for end in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        return np.where(below == above, below, below + (above - below) * (position % 1))
+
+
+def _standard_errors(ordered: Array, count: Array, levels: Array) -> Array:
+    """The binomial error of the level, times the slope of the quantiles within two such errors of it."""
+    with np.errstate(all="ignore"):
+        error = np.sqrt(levels * (1 - levels) / np.maximum(count, 1))
+        low, high = np.maximum(levels - 2 * error, 0), np.minimum(levels + 2 * error, 1)
+        slope = (_quantiles(ordered, count, high) - _quantiles(ordered, count, low)) / (high - low)
+    # With no replicate beyond it, nothing says how far off a quantile is.
+    errors = np.where(count * np.minimum(levels, 1 - levels) < 1 - 1e-9, np.inf, error * slope)
+    return np.where(count > 0, errors, np.nan)

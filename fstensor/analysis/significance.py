@@ -1,8 +1,7 @@
 """Monte Carlo p-values, step by step and for the whole curve.
 
-The whole curve is judged by a global rank envelope test. A curve is as extreme as its most extreme
-pointwise rank, and ties are broken by the area by which it reaches past that rank. The observed curve
-is ranked exactly like the simulated ones, so the test holds its size.
+The whole curve is judged by a global rank envelope test. The observed curve is ranked exactly like the
+simulated ones, so the test holds its size.
 """
 
 from typing import Any
@@ -11,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from fstensor.analysis.curves import curves, labelled
+from fstensor.analysis.ranks import SIDES, Depths, continuous_ranks
 from fstensor.analysis.samples import Samples, samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
+from fstensor.tensor.ownership import tail_of
 
 _LONG_NAMES = {
     "pointwise": "p-value at each step",
@@ -33,7 +34,7 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     order = np.append(state.find_replicate(), simulated)
     if not np.array_equal(order, np.arange(found.shape[-1])):
         found = found[..., order]
-    sides = {"upper": (-1,), "lower": (1,), "both": (-1, 1)}[found.attrs.get("tail", "both")]
+    sides = SIDES[tail_of(found, name)]
     tests = [_test(samples, sides, level) for samples in samples_by_lam(found, f"Ranks of {name}")]
     results = {}
     for key, values in zip(_LONG_NAMES, zip(*tests, strict=True), strict=True):
@@ -44,22 +45,19 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
 
 
 def _test(samples: Samples, sides: tuple[int, ...], level: float) -> tuple[Array, float, Array, Array]:
-    """Replicate 0 is the observed curve. A side of 1 counts small values as extreme, and −1 large ones."""
+    """Replicate 0 is the observed curve."""
     pointwise, lower, upper = np.full((3, samples.cells), np.nan)
-    least, area = np.full(samples.replicates, np.inf), np.zeros(samples.replicates)
+    depths = Depths(samples.replicates)
     for run, rows in samples:
         for cell, values in enumerate(rows, start=run.start):
             if np.isnan(values[0]) or np.isnan(values[1:]).all():
                 continue
-            rank, count = _continuous_ranks(values, sides)
+            rank, count = continuous_ranks(values, sides)
             pointwise[cell] = min(1.0, len(sides) * np.ceil(rank[0]) / count)
-            whole = np.ceil(rank)
-            area[whole < least] = 0.0
-            np.minimum(least, whole, out=least)
-            area += np.maximum(least - rank, 0.0)
+            depths.add(rank)
     if np.isnan(pointwise).all():
         return pointwise, np.nan, lower, upper
-    depth = least - area / samples.cells
+    depth = depths.over(samples.cells)
     as_extreme = np.searchsorted(np.sort(depth), depth, side="right")
     ordinary = as_extreme > (1 - level) * samples.replicates + 1e-9
     for run, rows in samples:
@@ -67,25 +65,3 @@ def _test(samples: Samples, sides: tuple[int, ...], level: float) -> tuple[Array
         upper[run] = np.fmax.reduce(rows, axis=1, where=ordinary, initial=np.nan) if -1 in sides else np.inf
     lower[np.isnan(pointwise)] = upper[np.isnan(pointwise)] = np.nan
     return pointwise, as_extreme[0] / samples.replicates, lower, upper
-
-
-def _continuous_ranks(values: Array, sides: tuple[int, ...]) -> tuple[Array, int]:
-    """Ranks from the extreme end, and how many values are defined. An undefined value is least extreme.
-
-    The j-th value gets a rank in (j − 1, j], lower the farther it stands from the next.
-    """
-    count = len(values) - int(np.isnan(values).sum())
-    order = np.argsort(values)[:count]
-    ordered, best = values[order], np.full(count, np.inf)
-    for side in sides:
-        x = side * ordered[::side]
-        with np.errstate(all="ignore"):
-            rank = np.arange(1.0, count + 1)
-            rank[1:-1] -= np.nan_to_num(np.minimum((x[2:] - x[1:-1]) / (x[2:] - x[:-2]), 0.999999))
-            rank[0] = max(np.nan_to_num(np.exp((x[0] - x[1]) / (x[-1] - x[1]))), 1e-300)
-        tied = np.flatnonzero(x[1:] == x[:-1])
-        rank[tied] = rank[tied + 1] = np.searchsorted(x, x[tied], side="right")
-        np.minimum(best, rank[::side], out=best)
-    ranks = np.full(len(values), float(len(values)))
-    ranks[order] = best
-    return ranks, count

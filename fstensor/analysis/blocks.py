@@ -1,0 +1,92 @@
+"""Questions about many replicates: which are meant, and a pass over their searches a block at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, listed
+from fstensor.plugin.block import Block
+from fstensor.tensor.code import Code
+from fstensor.tensor.graph import Result, over_blocks
+from fstensor.tensor.schema import SCHEMA, State
+from fstensor.tensor.stream import Stream, parts_of, progress_bar
+
+
+def are_many(replicate: Any) -> bool:
+    """Whether the argument asks for an answer with a `replicate` column or dimension."""
+    return isinstance(replicate, str | slice) or pd.api.types.is_list_like(replicate)
+
+
+def chosen(state: State, replicate: Any) -> Array:
+    """The positions of "all", of a list of labels, or of a slice of them, which as in `sel` has both ends."""
+    labels = pd.Index(state.values("replicate"))
+    if not labels.is_unique:
+        raise InputError("Some labels of 'replicate' are repeated. Join studies with fs.concat.")
+    wrong = f'replicate takes a number, a list or slice of numbers, or "all", not {replicate!r:.60}.'
+    if isinstance(replicate, str):
+        if replicate != "all":
+            raise InputError(wrong)
+        positions = np.arange(len(labels))
+    elif isinstance(replicate, slice):
+        try:
+            positions = np.arange(len(labels))[
+                labels.slice_indexer(replicate.start, replicate.stop, replicate.step)
+            ]
+        except (KeyError, TypeError, ValueError):
+            raise InputError(wrong) from None
+    else:
+        wanted = np.asarray(replicate if hasattr(replicate, "shape") else list(replicate))
+        if wanted.ndim != 1 or wanted.dtype.kind not in "iuf":
+            raise InputError(wrong)
+        positions = labels.get_indexer(wanted)
+        if (positions < 0).any():
+            raise InputError(f"The Dataset has no replicate {listed(wanted[positions < 0].tolist())}.")
+        positions = pd.unique(positions)
+    if not positions.size:
+        raise InputError(f"replicate={replicate!r:.60} selects none of the Dataset's {len(labels):,}.")
+    return positions
+
+
+def searches_of(state: State, hypotheses: list[int], positions: Array) -> xr.Dataset:
+    """The records and the data of these searches, at increasing `positions`, with no view or result."""
+    kept = set(SCHEMA) - {"in_subset", "entry_step"}
+    ds = state.ds.drop_vars(
+        [
+            name
+            for name, found in state.ds.variables.items()
+            if name not in kept and {"lam", "m", "replicate"} & set(found.dims)
+        ]
+    )
+    together = positions[-1] - positions[0] == len(positions) - 1
+    where = {
+        "lam": hypotheses,
+        "replicate": slice(positions[0], positions[-1] + 1) if together else positions,
+    }
+    return ds.isel({dim: at for dim, at in where.items() if dim in ds.dims})
+
+
+def each_block(
+    state: State, function: Callable[[Block], Any], description: str
+) -> Iterator[tuple[int, int, Any]]:
+    """The hypothesis, the first replicate's position and the function's result, for each block in turn."""
+    results = {"held": Result({}, "object", per_step=False)}
+    found = over_blocks(state, partial(_held, function), Code(function).digest, results)["held"]
+    variables = {"held": found if found.ndim == 2 else found.set_dims(("lam", "replicate"))}
+    parts = parts_of(variables)
+    with progress_bar(description, len(parts)) as bar, closing(Stream(variables).compute(parts)) as computed:
+        for (piece,), (held,) in zip(parts, computed, strict=True):
+            yield piece.region[0].start, piece.region[1].start, held[0, 0]
+            bar.update()
+
+
+def _held(function: Callable[[Block], Any], block: Block) -> dict[str, Array]:
+    """A result of any shape travels as the first element of an array with one for each replicate."""
+    held = np.empty((len(block.y), 1), dtype=object)
+    held[0, 0] = function(block)
+    return {"held": held}

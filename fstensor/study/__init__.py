@@ -1,0 +1,1 @@
+"""Many replicates and many analyses: joining, growing, sweeping and querying them."""

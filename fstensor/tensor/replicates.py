@@ -1,0 +1,108 @@
+"""Simulated responses and their records, as lazy blocks."""
+
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from fstensor.engine.compiling import Array, compiled
+from fstensor.engine.null import Errors, Null
+from fstensor.engine.starting.starts import Start
+from fstensor.engine.stepping.record import widened
+from fstensor.plugin.model import Model
+from fstensor.tensor.code import Code
+from fstensor.tensor.dask_internals import finest, selected_from
+from fstensor.tensor.graph import COMPUTED, fingerprint, lazy, replicates_per_block, split, state_fingerprint
+from fstensor.tensor.schema import State, event_dtype, event_room
+from fstensor.tensor.simulation import Simulation
+
+_OBSERVED = "observed-"
+
+
+def replicates(
+    state: State, simulation: Simulation, nulls: list[Null], seeds: Array, numbers: Array
+) -> dict[str, da.Array]:
+    """The observed replicates, followed by a simulated one for each seed and number."""
+    (n, _, v), size = state.problem.shape, replicates_per_block(state)
+    size *= 2 if len(numbers) > 32 * size else 1
+    size -= size % nulls[0].page if size > nulls[0].page else 0
+    kept = np.asarray(state.data("events")[:, np.flatnonzero(~state.values("simulated"))])
+    longest = int(np.count_nonzero(kept, axis=-1).max())
+    room = event_room(n, longest)
+    shape, runs = kept.shape[:2], (1, split((kept.shape[1],), size))
+    kept = widened(kept[..., :longest], room)
+    parts = [
+        {
+            "y_replicate": da.broadcast_to(lazy(state.problem.y, -1), (*shape, n, v), (*runs, n, v)),
+            "redraws": lazy(np.zeros(shape, dtype=np.int32), runs),
+            "events": da.from_array(kept, (*runs, room), name=f"{_OBSERVED}{fingerprint(kept, runs)}"),
+        }
+    ]
+    for run in np.split(np.arange(len(seeds)), np.flatnonzero(np.diff(seeds)) + 1):
+        head = min(len(run), size - int(numbers[run[0]]) % size)  # so that blocks and pages begin together
+        blocks = lazy(numbers[run], (split((head, len(run) - head), size),))
+        parts.append(_simulated(state, simulation, nulls, int(seeds[run[0]]), blocks, room))
+    return {name: da.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def are_stored(state: State) -> bool:
+    """Whether simulated replicates have been searched, and are held in memory or in a file."""
+    if "events" not in state.ds.variables or not state.values("simulated").any():
+        return False
+    events = finest(state.data("events"))
+    sources = selected_from(events, joins=True) if isinstance(events, da.Array) else {""}
+    return not all(name.startswith((COMPUTED, _OBSERVED)) for name in sources)
+
+
+def _simulated(
+    state: State, simulation: Simulation, nulls: list[Null], seed: int, numbers: da.Array, room: int
+) -> dict[str, da.Array]:
+    problem, (n, _, v) = state.problem, state.problem.shape
+    kind = "random" if state.ds.attrs["start"] == "random" else state.robust_start().kind
+    start = Start(problem, kind, int(state.steps[0]), simulation.n_subsets, seed, refine=False)
+    hypotheses = lazy(np.arange(len(nulls)), 1)
+    fits = [array for null in nulls for array in vars(null).values() if isinstance(array, np.ndarray | float)]
+    name = fingerprint(
+        state_fingerprint(state), Code(simulation).digest, seed, kind, room, numbers.name, *fits
+    )
+
+    def blocks(task: str, function: Any, index: str, *inputs: Any, dtype: Any, **axes: int) -> da.Array:
+        meta = np.empty((0,) * len(index), dtype=dtype)
+        keywords = {"align_arrays": False, "concatenate": True, "new_axes": axes, "meta": meta}
+        return da.blockwise(function, index, *inputs, name=f"{COMPUTED}{task}-{name}", **keywords)
+
+    draw = partial(_draw, nulls, seed, simulation.fold, simulation.errors)
+    drawn = blocks("draw", draw, "lr", hypotheses, "l", numbers, "r", dtype=object)
+    y = blocks("y", getitem, "lruv", drawn, "lr", 0, None, dtype=np.float64, u=n, v=v)
+    redraws = blocks("redraws", getitem, "lr", drawn, "lr", 1, None, dtype=np.int32)
+    run = partial(_search, state.bound, start, state.search_power, state.steps, room)
+    events = blocks(
+        "search", run, "lre", hypotheses, "l", numbers, "r", y, "lruv", dtype=event_dtype(n), e=room
+    )
+    return {"y_replicate": y, "redraws": redraws, "events": events}
+
+
+def _draw(
+    nulls: list[Null], seed: int, fold: bool, errors: Errors | None, hypothesis: Array, numbers: Array
+) -> list[Array]:
+    with compiled():
+        return [values[None] for values in nulls[hypothesis[0]].draw(seed, numbers, fold, errors)]
+
+
+def _search(
+    model: Model,
+    start: Start,
+    search_power: Array,
+    steps: Array,
+    room: int,
+    hypothesis: Array,
+    numbers: Array,
+    y: Array,
+) -> Array:
+    power = search_power[hypothesis[0]]
+    with compiled():
+        z = model.working(y[0], power)
+        events = model.search(z, power, model.first_subsets(start, z, power, numbers), steps, room)
+    return events[None].astype(event_dtype(z.shape[2]))
