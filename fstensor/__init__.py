@@ -9,8 +9,10 @@ try:
     from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
     from fstensor._version import __version__
     from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
+    from fstensor.answer.fit.fit import Fit
     from fstensor.answer.recommendation import Recommendation
     from fstensor.archive.open import open_archive
+    from fstensor.checks import check_model
     from fstensor.data import load_example, read_table
     from fstensor.engine.compiling import kernel
     from fstensor.errors import ArchiveError, FstensorWarning, InputError
@@ -30,6 +32,7 @@ __all__ = [
     "ArchiveError",
     "BivariateBoxplot",
     "Block",
+    "Fit",
     "FstensorWarning",
     "InputError",
     "Model",
@@ -40,6 +43,7 @@ __all__ = [
     "__version__",
     "around",
     "bivariate_boxplot",
+    "check_model",
     "kernel",
     "list_models",
     "list_monitors",

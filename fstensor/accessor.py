@@ -9,9 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.analysis import classify, envelopes, history, significance
-from fstensor.answer import outliers, recommendation
+from fstensor.answer import conclusion
+from fstensor.answer.fit.basis import basis_of
+from fstensor.answer.fit.fit import Fit
+from fstensor.answer.recommendation import Recommendation
 from fstensor.archive import save
 from fstensor.tensor import monitor, simulate
+from fstensor.tensor.schema import State
 
 if TYPE_CHECKING:
     from fstensor.plot import Plots
@@ -72,13 +76,27 @@ class Accessor:
         """
         return history.jumps(self._ds, name, top, lam, replicate, since)
 
-    def outliers(self, *, replicate: int = 0) -> xr.Dataset:
+    def outliers(self, *, replicate: int = 0, rule: str = "auto") -> xr.Dataset:
         """The outlier test at 1%: `outlier` (lam, unit), and the step of the `signal` (lam)."""
-        return outliers.outliers(self._ds, replicate)
+        return conclusion.outliers(self._ds, replicate, rule)
 
-    def recommend(self) -> recommendation.Recommendation:
+    def recommend(self) -> Recommendation:
         """The λ that the bulk of the data supports, the outliers on that scale, and the evidence."""
-        return recommendation.recommend(self._ds)
+        return conclusion.recommend(self._ds)
+
+    def fit(self, lam: Any = None, m: int | None = None) -> Fit:
+        """The fitted model: by default at the recommended power, without the outliers.
+
+        Args:
+            lam: Fit at this λ, without its outliers. It need not have been searched.
+            m: Fit the subset of this step in place of the bulk.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment")
+            >>> len(ds.fs.fit().subset), len(ds.fs.fit(lam=0, m=40).subset)
+            (44, 40)
+        """
+        return Fit(basis_of(conclusion.Conclusion(State(self._ds)), lam, m))
 
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step."""

@@ -11,7 +11,7 @@ from fstensor.engine.problem import Groups, Problem
 from fstensor.engine.starting import boxplot, elemental
 from fstensor.engine.starting.starts import CANDIDATES, RANDOM_START, Start
 from fstensor.engine.stepping import bands, boundary, forward, plain, record, selection
-from fstensor.engine.transform import Scale, typical_size
+from fstensor.engine.transform import Scale, power_terms, typical_size
 from fstensor.errors import choice, listed, warn, whole_number
 from fstensor.plugin.block import GroupScatter, Scatter, StepFit
 from fstensor.plugin.fitted import Fitted, Prediction, Review, Rows, Standing
@@ -54,6 +54,7 @@ __all__ = [
     "likelihood",
     "listed",
     "plain",
+    "power_terms",
     "record",
     "reduction",
     "replay",

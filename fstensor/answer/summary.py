@@ -12,7 +12,9 @@ from fstensor.analysis.curves import settled_step
 from fstensor.analysis.history import history
 from fstensor.analysis.significance import pvalue
 from fstensor.answer.allocation import Allocation, allocation
-from fstensor.answer.recommendation import Recommendation, recommend, units_named
+from fstensor.answer.conclusion import recommend
+from fstensor.answer.recommendation import Recommendation
+from fstensor.answer.sentences import units_named
 from fstensor.errors import listed
 from fstensor.tensor.cautions import normal_band_cautions
 from fstensor.tensor.schema import State
@@ -37,6 +39,9 @@ class Summary:
         found = self.recommendation
         content = {
             "lam": found.lam,
+            "power": found.power,
+            "interval": found.interval,
+            "findings": found.findings,
             "outliers": found.outliers,
             "acceptable": found.acceptable,
             "estimate": found.estimate,
@@ -60,13 +65,17 @@ class Summary:
 
 def summarise(ds: xr.Dataset) -> Summary:
     state, found = State(ds), recommend(ds)
-    hypothesis = int(np.abs(state.power - np.asarray(found.lam)).sum(axis=1).argmin())
+    hypothesis = state.nearest_lam(found.lam)
     labels = state.values("lam").tolist()
     answer, cautions, allocated = str(found).splitlines(), [], None
     if state.group_labels:
         allocated = allocation(state, hypothesis)
         answer = _on_allocation(state, allocated, labels[hypothesis]) + answer
-    elif len(state.responses) == 1 and state.setup.transformable and not state.values("simulated").any():
+    elif (
+        state.model.figures.test == "score"
+        and state.setup.transformable
+        and not state.values("simulated").any()
+    ):
         cautions = normal_band_cautions(
             state, {hypothesis: null_model(state, hypothesis, _bulk_step(state, found))}
         )

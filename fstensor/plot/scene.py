@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.answer.recommendation import recommend
+from fstensor.answer.conclusion import recommend
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 from fstensor.errors import InputError, listed

@@ -1,7 +1,7 @@
 """What a model gives once its units are fixed: estimates, each unit's standing, and predictions."""
 
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,3 +87,5 @@ class Review(NamedTuple):
     outlier: Array  # (unit,): the ones that stand
     findings: tuple[str, ...] = ()  # a word or two for each, such as "overdispersion"
     sentences: tuple[str, ...] = ()  # what each is, and what to try
+    model: Any = None  # an amended model that allows for them, with which the answer goes on
+    usual: bool = False  # seek the usual findings too, such as heavy tails

@@ -78,6 +78,8 @@ class Model:
     lam_meaning: ClassVar[str] = "transformation"  # or "link"
     monitors: ClassVar[tuple[str, ...]] = ("distance_limits",)  # those that a first look needs
     figures: ClassVar[Figures] = Figures(None, "distance", "min_distance", "boundary")
+    # Arguments of small searches that between them use all its kernels, for `fstensor compile`.
+    trials: ClassVar[tuple[Mapping[str, Any], ...]] = ({"formula": "y ~ x"},)
     missing: ClassVar[str] = ""  # of a stand-in: why the real model is not here
 
     def __init__(self, problem: Problem) -> None:
@@ -156,6 +158,10 @@ class Model:
         largest, smallest = np.concatenate(parts, axis=-1)
         return largest, smallest
 
+    def standardised(self, block: "Block") -> Array | None:
+        """Without the trait "deletion": the least distance outside as such a residual, if possible."""
+        return None
+
     def params(self, block: "Block") -> Array:
         """The estimates (replicate, m, k): by default the coefficients of `fit`."""
         coef = self.fit(block).coef
@@ -184,6 +190,22 @@ class Model:
 
     def group_scatter(self, block: "Block") -> "GroupScatter":
         self._refuse("covariances by group")
+
+    def unconverged(self, block: "Block") -> Array:
+        """(replicate, m): the steps whose fit has no optimum or missed it. Their statistics are NaN."""
+        self._refuse("an iterated fit")
+
+    def series(self) -> tuple[str, Array]:
+        """The name of the time, and each unit's (n,): numbers or dates."""
+        self._refuse("the times of the units")
+
+    def places(self) -> tuple[tuple[str, ...], Array]:
+        """The names of the coordinates, and each unit's (n, k)."""
+        self._refuse("the places of the units")
+
+    def outliers(self, block: "Block") -> Array:
+        """Its own rule in place of the normal one: a mask (n,), from all the steps of one search."""
+        self._refuse("a rule of its own")
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
         """The fit to the `member` units. Trimming has shrunk their error variance by `inflation`."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from fstensor.data import Prepared
 from fstensor.engine.compiling import Array
+from fstensor.engine.linear.replay import replay
 from fstensor.engine.null import Errors, Null
 from fstensor.engine.problem import Problem
 from fstensor.engine.starting.elemental import random_subsets
@@ -101,16 +102,23 @@ class SimpleModel(Model):
             ]
         )
 
-    def absolute_errors(self, block: Block) -> Array | None:
-        """`distance` in the unit of y, if it grows as a power of the error, such as its square."""
-        z, params = block.working[0], list(self._along(block.at(block.steps[-1:]), 0))[-1]
+    def standardised(self, block: Block) -> Array | None:
+        """The distance is taken for a normal error if it grows as the error does, or as its square."""
+        z, params = block.working[0], self.params(block.at(block.m[:1]))[0, 0]
         far = 1e6 * (1 + np.abs(z).max())
         with np.errstate(all="ignore"):
-            ratio = self._distance(z + 2 * far, params) / self._distance(z + far, params)
-            degree = float(np.median(np.log2(ratio)))
-        if len(z) > 1 or round(degree, 3) not in (1, 2):
+            degree = np.median(np.log2(self._distance(z + 2 * far, params) / self._distance(z + far, params)))
+        if len(z) > 1 or degree.round(3) not in (1, 2):
             return None
-        return block.distance() ** (1 / round(degree))
+        parts, design = [], self.problem.design
+        for part in block.in_runs():
+            error, member = np.abs(part.distance()) ** (1 / round(degree)), part.in_subset()
+            fits = replay(design, part.working, part.logs, part.searches, "leverage")
+            with np.errstate(all="ignore"):
+                s = np.sqrt((error**2).sum(axis=-1, where=member) / (part.m - fits.rank))
+                deleted = error / np.sqrt(1 + fits.leverage)
+                parts.append(np.fmin.reduce(deleted, axis=-1, where=~member, initial=np.inf) / s)
+        return np.concatenate(parts, axis=-1)
 
     @cached_property
     def instance(self) -> Any:

@@ -1,4 +1,7 @@
-"""One monitor in each form. Install fstensor first, and then this folder: pip install plugins/example."""
+"""A monitor in each form, and a model.
+
+Install fstensor first, and then this folder: pip install plugins/example.
+"""
 
 import numpy as np
 
@@ -18,3 +21,22 @@ def skewness(block: fs.Block) -> np.ndarray:
     second, third = ((residual**power).sum(axis=-1) / block.m for power in (2, 3))
     with np.errstate(invalid="ignore"):
         return np.where(block.m > block.X.shape[1], third / second**1.5, np.nan)
+
+
+@fs.model(name="least-absolute")
+class LeastAbsolute:
+    """Least absolute deviations, with Laplace errors."""
+
+    def fit(self, y: np.ndarray, X: np.ndarray, previous: np.ndarray | None) -> np.ndarray:
+        """The coefficients, by reweighted least squares, and then the mean absolute residual."""
+        coef = np.linalg.lstsq(X, y)[0] if previous is None else previous[:-1]
+        for _ in range(10):
+            root = (np.abs(y - X @ coef) + 1e-6) ** -0.5
+            coef = np.linalg.lstsq(X * root[:, None], y * root)[0]
+        return np.append(coef, np.abs(y - X @ coef).mean())
+
+    def distance(self, params: np.ndarray, y: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return np.abs(y - X @ params[:-1])
+
+    def draw(self, params: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return X @ params[:-1] + rng.laplace(0, params[-1], len(X))

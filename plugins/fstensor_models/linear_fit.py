@@ -35,7 +35,8 @@ class LinearFit(Fitted):
         self.dof = float(member.sum() - kept.sum())
         if self.dof < v or member.sum() < p:
             raise fs.InputError(
-                f"{member.sum():,} units are too few to estimate {p} coefficients and their errors. Choose a later step."
+                f"{member.sum():,} units are too few to estimate {p} coefficients and their errors. "
+                "Choose a later step."
             )
         self._errors = ((self._z - self._columns @ self._coef) * self._root_weights[:, None])[member]
         self._estimate_covariances()
@@ -69,7 +70,8 @@ class LinearFit(Fitted):
         if "heavy tails" in found:
             fit._tails = Tails.of(fit.standing().distance[member], self._z.shape[1])
         fit.notes = (
-            f"The standard errors (sandwich, HC3), prediction limits and p-values of units allow for {listed(found)}.",
+            f"The standard errors (sandwich, HC3), prediction limits and p-values of units "
+            f"allow for {listed(found)}.",
         )
         return fit
 

@@ -13,6 +13,7 @@ class Multivariate(LinearModel):
     starts = ("ellipse", "hull", "random")
     monitors = ("glr", "distance_limits")
     figures = Figures("glr", "distance", "min_distance")
+    trials = ({"formula": "y + y2 ~ x"}, {"formula": "y + y2 ~ 1", "start": "hull"})
 
     @classmethod
     def suits(cls, responses: int, grouped: bool) -> bool:

@@ -21,6 +21,7 @@ class Discriminant(LinearModel):
     starts = ("ellipse", "hull", "random")
     monitors = ("posterior", "covariance_test", "distance_limits")
     figures = Figures("glr", "distance", "min_distance", "posterior")
+    trials = ({"formula": "y + y2 ~ 1", "groups": "group"},)
 
     @classmethod
     def suits(cls, responses: int, grouped: bool) -> bool:

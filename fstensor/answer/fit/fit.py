@@ -1,0 +1,204 @@
+"""`fs.Fit`."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fstensor.answer.fit.basis import Basis
+from fstensor.answer.fit.new_rows import filled
+from fstensor.answer.fit.summary import FitSummary
+from fstensor.answer.fit.transforming import moved
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, listed, warn
+from fstensor.plugin.fitted import Standing
+
+# The chance that a clean sample as large as the search's has any unit flagged.
+_FALSE_ALARM = 0.01
+
+
+class Fit:
+    """A model fitted at one λ to the bulk of the data, as `ds.fs.fit()` gives it.
+
+    Coefficients, fitted values and residuals are on the plain scale: y at λ = 1, log y at 0, and else
+    (y^λ − 1)/λ. With several responses each of those has a column for each response.
+
+    Attributes:
+        lam: The λ of the fit.
+        subset: The labels of the units fitted.
+        params: The coefficients, labelled by term.
+        bse: Their standard errors.
+
+    Example:
+        >>> wool = fs.load_example("wool")
+        >>> fit = fs.search(wool, "cycles ~ length + amplitude + load").fs.fit()
+        >>> fit.lam, len(fit.subset)
+        (0.0, 27)
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._fitted = basis, basis.fitted
+        self.lam, self.subset = basis.lam, basis.units[basis.member]
+        self.params, self.bse = (
+            self._by_term(self._fitted.params),
+            self._by_term(self._fitted.standard_errors),
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, in the columns 0 and 1.
+
+        Args:
+            alpha: The chance that an interval misses.
+
+        Example:
+            >>> low, high = fit.conf_int(0.01).loc["load"]
+        """
+        params, bse = self._stacked(self.params), self._stacked(self.bse)
+        reach = special.stdtrit(self._fitted.dof, 1 - _probability("alpha", alpha) / 2) * bse
+        return pd.DataFrame({0: params - reach, 1: params + reach})
+
+    def summary(self) -> FitSummary:
+        """The table of coefficients with its notes. It prints as text, and its `table` is a DataFrame.
+
+        Example:
+            >>> fit.summary().table.columns.tolist()
+            ['coef', 'std err', 't', 'P>|t|', '[0.025', '0.975]']
+        """
+        params, bse, limits = self._stacked(self.params), self._stacked(self.bse), self.conf_int()
+        letter, statistic = "t" if math.isfinite(self._fitted.dof) else "z", params / bse.where(bse > 0)
+        columns = {"coef": params, "std err": bse, letter: statistic}
+        columns[f"P>|{letter}|"] = 2 * special.stdtr(self._fitted.dof, -statistic.abs())
+        table = pd.DataFrame(columns | {"[0.025": limits[0], "0.975]": limits[1]})
+        return FitSummary(self._basis.heading(), table, self._basis.notes())
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """By unit: `fitted`, `residual`, `distance`, `p_value`, `entry_step` and `outlier`."""
+        basis = self._basis
+        columns = self._columns(self._fitted.standing(), np.ones(len(basis.units), dtype=np.bool_))
+        columns |= {"entry_step": basis.entry_step, "outlier": basis.outlier}
+        return self._frame(columns, basis.units.rename("unit"))
+
+    def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
+        """Predictions on the original scale: `median`, `mean`, and the limits `lower` and `upper`.
+
+        A row with a missing value or an unseen level gets NaN, and a limit that has no inverse becomes the
+        end of the range, 0 or ±inf. Each comes with a warning.
+
+        Args:
+            new: A table, or the path of one, with the columns that the model uses. After a search of
+                arrays, an array like X.
+            level: The chance that the limits hold a new response.
+
+        Example:
+            >>> fit.predict({"length": [1], "amplitude": [0], "load": [0]}).columns.tolist()
+            ['median', 'mean', 'lower', 'upper']
+        """
+        level = _probability("level", level)
+        rows, usable, labels = self._basis.recipe.rows(new, "X")
+        if usable.any():
+            found = [filled(values, usable) for values in self._fitted.predict(rows, level)]
+        else:
+            found = [np.full((len(usable), len(self._basis.responses)), np.nan)] * 4
+        ends = np.stack(found[2:])
+        if self._basis.scale is not None:
+            at_end = (np.isinf(ends) | (ends == 0)) & (self._basis.scale.lam != 1)
+            if (beyond := at_end.any(axis=(0, 2))).any():
+                warn(
+                    f"In rows {listed(labels[beyond])} a limit lies beyond what the transformation can "
+                    "reach, so it is given as the end of the range, and the mean is unreliable."
+                )
+        if (undefined := usable & np.isnan(found[0]).any(axis=1)).any():
+            warn(f"The fit does not determine a prediction for rows {listed(labels[undefined])}.")
+        return self._frame(dict(zip(("median", "mean", "lower", "upper"), found, strict=True)), labels)
+
+    def flag(self, new: Any, y: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
+        """Screen new rows: their `fitted`, `residual`, `distance`, `p_value` and `outlier`.
+
+        Args:
+            new: A table, or the path of one, with the responses and the columns that the model uses.
+            y: After a search of arrays, the responses that go with the array `new`.
+            alpha: A row is flagged if its p-value is below this. The default is 0.01/n for a search of n
+                units: about as remote as the search's own outliers had to be.
+
+        Example:
+            >>> bool(fit.flag(wool.assign(cycles=wool.cycles * 10)).outlier.all())
+            True
+        """
+        basis = self._basis
+        alpha = _FALSE_ALARM / len(basis.units) if alpha is None else _probability("alpha", alpha)
+        rows, usable, labels = basis.recipe.rows(new, "X", "y", y=y)
+        if usable.any():
+            standing = self._fitted.screen(rows)
+        else:
+            standing = Standing(*np.empty((2, 0, len(basis.responses))), np.empty(0))
+        columns = self._columns(standing, usable)
+        if basis.scale is not None and rows.y is not None:
+            # A response that the power cannot take is one that the model cannot have produced.
+            impossible = np.flatnonzero(usable)[np.isnan(basis.scale.forward(rows.y)).any(axis=1)]
+            columns["distance"][impossible], columns["p_value"][impossible] = np.inf, 0.0
+        return self._frame(columns | {"outlier": columns["p_value"] < alpha}, labels)
+
+    def transform(self, table: Any) -> Any:
+        """The table with its responses moved to the scale of the fit.
+
+        Args:
+            table: A table with the responses, or an array of them.
+
+        Example:
+            >>> logs = fit.transform(wool)
+        """
+        return moved(self._basis, table, forward=True)
+
+    def inverse_transform(self, table: Any) -> Any:
+        """The table with its responses moved back from the scale of the fit.
+
+        Args:
+            table: A table with the responses on that scale, or an array of them.
+
+        Example:
+            >>> again = fit.inverse_transform(fit.transform(wool))
+        """
+        return moved(self._basis, table, forward=False)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _by_term(self, values: Array) -> Any:
+        terms = pd.Index(self._fitted.names or self._basis.terms, name="term")
+        if values.ndim == 1 or values.shape[1] == 1:
+            return pd.Series(values.ravel(), terms)
+        return pd.DataFrame(values, terms, pd.Index(self._basis.responses, name="response"))
+
+    @staticmethod
+    def _stacked(values: Any) -> pd.Series:
+        return values.unstack() if isinstance(values, pd.DataFrame) else values
+
+    def _columns(self, standing: Standing, usable: Array) -> dict[str, Array]:
+        distance = np.abs(standing.distance)
+        p_value = special.chdtrc(len(self._basis.responses), distance**2)
+        found = {"fitted": standing.fitted, "residual": standing.residual, "distance": distance}
+        found["p_value"] = p_value if standing.p_value is None else standing.p_value
+        return {name: filled(values, usable) for name, values in found.items()}
+
+    def _frame(self, columns: dict[str, Array], labels: pd.Index) -> pd.DataFrame:
+        responses = self._basis.responses
+        if len(responses) == 1:
+            return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, labels)
+        parts: dict[tuple[str, str], Array] = {}
+        for name, values in columns.items():
+            named = zip(responses, values.T, strict=True) if values.ndim == 2 else [("", values)]
+            parts |= {(name, response): own for response, own in named}
+        return pd.DataFrame(parts, labels)
+
+
+def _probability(argument: str, value: Any) -> float:
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise InputError(f"{argument} must lie between 0 and 1, not {value!r}.")
+    return float(value)

@@ -1,0 +1,71 @@
+"""New rows, prepared by the design that the search stored as data."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fstensor.data import NewRows, apply_recipe, recipe_from_released
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError, warn
+from fstensor.plugin.fitted import Rows
+from fstensor.tensor.schema import State
+
+
+@dataclass(frozen=True)
+class Recipe:
+    stored: Any  # the design as data; None if there is none
+    why_not: str = ""
+    typed_here: bool = False  # the formula was typed in this process, and not read from a file
+
+    @classmethod
+    def of(cls, state: State) -> "Recipe":
+        ds, problem = state.ds, state.problem
+        if "recipe" in ds.attrs:
+            return cls(json.loads(ds.attrs["recipe"]), typed_here="source" not in ds.encoding)
+        inputs = {
+            found.attrs["long_name"]: found.values
+            for name, found in ds.items()
+            if str(name).startswith("input_")
+        }
+        given = ds.attrs["formula"], state.setup.terms, state.responses, inputs, problem.X, problem.y
+        try:
+            return cls(recipe_from_released(*given, group_column=ds.attrs.get("groups")))
+        except InputError as error:
+            return cls(None, str(error))
+
+    def apply(self, table: Any, *need: str, y: Any = None) -> NewRows:
+        if self.stored is None:
+            raise InputError(self.why_not)
+        return apply_recipe(self.stored, table, y=y, need=need, typed_here=self.typed_here)
+
+    def rows(self, table: Any, *need: str, y: Any = None) -> tuple[Rows, Array, pd.Index]:
+        """The rows that can be used, which those are, and the labels of all. It warns of the others."""
+        new = self.apply(table, *need, y=y)
+        columns = new.columns | new.designs
+        keys = [*need, *columns]
+        usable = ~new.unusable(*keys)
+        if not usable.all():
+            warn(
+                f"There is no result for {(~usable).sum():,} of the {len(usable):,} rows: "
+                f"{new.explanation(*keys)}."
+            )
+        columns = {role: values[usable] for role, values in columns.items()}
+        weights = columns.pop("weights", None)
+        if weights is not None and (barred := weights[:, 0] <= 0).any():
+            raise InputError(
+                f"Weights must be positive, but that of row {new.units[usable][barred][0]!r} is not."
+            )
+        assert new.X is not None
+        responses = new.y[usable] if "y" in need and new.y is not None else None
+        rows = Rows(new.X[usable], responses, None if weights is None else weights[:, 0], columns)
+        return rows, usable, new.units
+
+
+def filled(values: Array, usable: Array) -> Array:
+    """The values of the usable rows in their places among all, with NaN for the rest."""
+    whole = np.full((len(usable), *values.shape[1:]), np.nan)
+    whole[usable] = values
+    return whole

@@ -1,0 +1,75 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PowerTransformer
+from sklearn.utils.estimator_checks import check_estimator
+
+from fstensor.estimators import ForwardSearchOutlierDetector, ForwardSearchRegressor, RobustPowerTransformer
+
+KINDS = [RobustPowerTransformer, ForwardSearchRegressor, ForwardSearchOutlierDetector]
+
+
+@pytest.fixture
+def contaminated():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(120, 3)), columns=["a", "b", "c"])
+    y = 2 + X.a - 0.5 * X.b + rng.normal(0, 0.2, 120)
+    X.iloc[:10] += 6
+    return X, y
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_checks_of_scikit_learn(kind):
+    excused = getattr(kind, "expected_failed_checks", {})
+    results = check_estimator(kind(), expected_failed_checks=excused)
+    assert len(excused) <= 3 and {one["check_name"] for one in results if one["status"] == "xfail"} == set(
+        excused
+    )
+
+
+def test_the_regressor_ignores_a_cluster_of_high_leverage(contaminated):
+    X, y = contaminated
+    model = ForwardSearchRegressor().fit(X.assign(twice=2 * X.c), y)
+    assert np.flatnonzero(~model.inlier_mask_).tolist() == list(range(10))
+    np.testing.assert_allclose([model.intercept_, *model.coef_], [2, 1, -0.5, 0, 0], atol=0.06)
+
+
+def test_the_regressor_predicts_on_the_original_scale(contaminated):
+    X, y = contaminated
+    model = pickle.loads(pickle.dumps(ForwardSearchRegressor(lam="auto").fit(X, np.exp(y))))
+    assert model.lambda_ == 0
+    np.testing.assert_allclose(model.predict(X[10:]), np.exp(2.02 + X.a - 0.5 * X.b)[10:], rtol=0.15)
+
+
+def test_the_detector_finds_the_cluster(contaminated):
+    X, _ = contaminated
+    detector = ForwardSearchOutlierDetector()
+    assert np.flatnonzero(detector.fit_predict(X) < 0).tolist() == list(range(10))
+    assert detector.predict(pd.DataFrame([[0, 0, 1], [0, 9, 0]], columns=X.columns)).tolist() == [1, -1]
+
+
+def test_the_transformer_is_not_misled():
+    X = np.exp(np.random.default_rng(1).normal(size=(200, 1)))
+    X[:10] *= 1e-4
+    X[-1] = np.nan
+    ours, theirs = (kind(method="box-cox").fit(X) for kind in (RobustPowerTransformer, PowerTransformer))
+    assert ours.lambdas_ == [0] and theirs.lambdas_ > 0.2
+    bulk = ours.transform(X)[ours.inlier_mask_]
+    np.testing.assert_allclose([bulk.mean(), bulk.std()], [0, 1], atol=1e-12)
+    np.testing.assert_allclose(ours.inverse_transform(ours.transform(X)), X)
+    np.testing.assert_allclose(ours.set_params(standardize=False).fit_transform(X), np.log(X))
+
+
+def test_a_pipeline_in_a_grid_search_keeps_the_names(contaminated):
+    X, y = contaminated
+    pipeline = make_pipeline(RobustPowerTransformer(), ForwardSearchRegressor()).set_output(
+        transform="pandas"
+    )
+    grid = GridSearchCV(pipeline, {"forwardsearchregressor__lam": [1, 0]}, cv=2).fit(X[10:], np.exp(y[10:]))
+    assert grid.best_params_ == {"forwardsearchregressor__lam": 0}
+    assert grid.best_estimator_[-1].feature_names_in_.tolist() == ["a", "b", "c"]
