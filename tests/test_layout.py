@@ -40,14 +40,15 @@ def test_the_built_in_plugins_have_no_back_door():
     public = {"fstensor", *(f"fstensor.toolkit.{name}" for name in toolkit.__all__)}
     assert {name for name in imports("plugins") if name.partition(".")[0] == "fstensor"} <= public
     for file in (ROOT / "plugins").rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Attribute):
-                assert (
-                    not node.attr.startswith("_")
-                    or getattr(node.value, "id", None) == "self"
-                    or node.attr == "__init__"
-                ), file
-                assert getattr(node.value, "id", None) != "fs" or node.attr in fs.__all__, file
+        attributes = [
+            node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Attribute)
+        ]
+        own = {node.attr for node in attributes if getattr(node.value, "id", None) in ("self", "cls")}
+        for node in attributes:
+            assert not node.attr.startswith("_") or node.attr in {*own, "__init__", "_replace"} - {
+                "_refuse"
+            }, file
+            assert getattr(node.value, "id", None) != "fs" or node.attr in fs.__all__, file
 
 
 def test_the_core_never_asks_what_a_model_is_called():

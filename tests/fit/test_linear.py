@@ -81,7 +81,7 @@ def test_the_default_leaves_out_the_outliers():
     assert sorted(fit.units.entry_step[[6, 9, 10, 11]]) == [45, 46, 47, 48]
     close(fit.params, peer.params[fit.params.index])
     close(fit.params, ds.fs.fit(lam=-1, m=44).params)
-    assert ((fit.bse >= peer.bse) & (fit.bse < 1.02 * peer.bse)).all()
+    np.testing.assert_allclose(fit.bse, peer.bse, rtol=1e-5)  # such gross outliers take no tail with them
     assert "conditional on λ" in str(fit) and "units 6, 9, 10 and 11" in str(fit)
     assert fit.flag(poison).outlier.equals(fit.units.outlier.rename_axis(None))
 
