@@ -19,10 +19,6 @@ from fstensor.errors import InputError, listed
 Role = Literal["response", "outcome", "regressor", "factor", "measure"]
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-_COUNTER_NAME = re.compile(
-    r"(?i)(.*[ _.])?id|(row|obs|case|unit|record|sample)[ _.]?(no\.?|nr|num|number|id|names?)?"
-    r"|observation|index|idx|no\.?|nr\.?|#|unnamed.*"
-)
 _MOST_CODES = 20
 
 
@@ -87,17 +83,6 @@ def holds_numbers(series: pd.Series) -> bool:
         return False
     text = _text(series)
     return _mostly(text, spelling.NUMBER_LIKE) and not _mostly(text, spelling.DATE_LIKE)
-
-
-def counts_rows(series: pd.Series) -> bool:
-    """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..., or distinct whole numbers named like an id."""
-    if series.dtype.kind not in "iuf" or len(series) < 3:
-        return False
-    values = series.to_numpy(np.float64, na_value=np.nan)
-    if values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values))):
-        return True
-    named = _COUNTER_NAME.fullmatch(str(series.name).strip())
-    return bool(named and (values == np.floor(values)).all() and series.is_unique)
 
 
 def as_factor(series: pd.Series) -> pd.Categorical:

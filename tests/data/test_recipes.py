@@ -50,6 +50,8 @@ SHARED = [
     "0 + cc(a, knots=[3, 5, 7], lower_bound=2, upper_bound=8)",
 ]
 OURS = [
+    ". - day - (g + k)",
+    "C(np.digitize(a, [3, 6])) + np.isin(k, [1, 2]) + I(b / sum(b))",
     "I(a - a.mean()) + I(b / np.std(b)) + I(a * b > median(a))",
     "factor(k) + as.factor(h) + log(a, 2) + I(b^2) + ns(a, 3)",
     "relevel(g, 'w') + poly(a, 2, raw=TRUE) + sin(2 * pi * b) + ifelse(a > 5, 'high', 'low')",

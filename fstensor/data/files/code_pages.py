@@ -25,9 +25,29 @@ _EAST_ASIAN = {
     "cp950": rb"[\xa1\xa4-\xc6].",
     "euc_jp": rb"[\xa1\xa3-\xa5\xb0-\xcf][\xa1-\xfe]",
 }
-_SIGNS = "°µ€£¥¢²³¹±§–—‘’“”„«»×÷½¼¾·•…‰®©™ªº´¿¡\xa0\xad"
+# The signs that can open a word, lie within it, close it, or stand for one.
+_OPENING = "°µ€£‘“„«¿¡–±º"
+_INNER = "’´–—·×°µ²\xad"
+_CLOSING = "°²³¹€£’”“»®™ªº…–·"
+_WORDS = {*"°µ€£¥¢²³±§–—’‘“”„«»×÷½¼¾·•…‰®©™ºª´¿àèéåøöÀÈÉÅØÖÄÜ"}
+# The accented letters of French, Iberian, Italian, Nordic, Finnic, Icelandic, Czech and Slovak, Polish,
+# Hungarian, Romanian and Croatian words. No word mixes them.
+_LANGUAGES = [
+    "àâæçéèêëîïôœùûüÿ",
+    "áàâãçéèêíïñóòôõúü",
+    "àèéìíòóù",
+    "åæøäöéü",
+    "äöõüšžå",
+    "áðéíóúýþæöø",
+    "áäčďéěíĺľňóôŕřšťúůýž",
+    "ąćęłńóśźż",
+    "áéíóöőúüű",
+    "ăâîşţ",
+    "čćđšž",
+]
 _MOST_FIELDS = 500
 _SENSIBLE = 0.9
+_MOSTLY = 0.75
 
 
 def guess_encoding(fields: Iterable[bytes]) -> str:
@@ -42,7 +62,7 @@ def guess_encoding(fields: Iterable[bytes]) -> str:
             readings[page] = text
     latin = {page: _latin_sense(readings[page]) for page in _LATIN if page in readings}
     asian = [page for page in _EAST_ASIAN if page in readings and _is_everyday(readings[page], page)]
-    if max(latin.values(), default=0) >= (1 if asian else _SENSIBLE):
+    if max(latin.values(), default=0) >= (1 if asian else _MOSTLY):
         likely = [max(latin, key=latin.__getitem__)]
     else:
         shares = {page: _common_share(readings[page], page) for page in _ALPHABETS if page in readings}
@@ -63,28 +83,35 @@ def guess_encoding(fields: Iterable[bytes]) -> str:
 
 def _latin_sense(fields: list[str]) -> float:
     """The share of the words with special characters that a language with Latin letters could have."""
-    words = [word for field in fields for word in re.findall(r"[A-Za-z\x80-\U0010ffff]+", field)]
+    words = [word for field in fields for word in re.findall(r"[A-Za-z\x80-\x9f\xa1-\U0010ffff]+", field)]
     sensible = [_is_latin(word) for word in words if not word.isascii()]
-    return sum(sensible) / max(len(sensible), 1)
+    return sum(sensible) / len(sensible) if sensible else 1
 
 
 def _is_latin(word: str) -> bool:
-    shape = "".join(map(_shape, word))
-    accented = len(re.findall("[lU]", shape))
-    if accented > 1 and accented > 3 * len(re.findall("[aA]", shape)):
+    if not re.search("[A-Za-z]", word):
+        return word in _WORDS
+    letters = word.lstrip(_OPENING).rstrip(_CLOSING)
+    shape = "".join(map(_shape, letters))
+    accents = {letter.lower() for letter, kind in zip(letters, shape, strict=True) if kind in "lU"}
+    if not any(accents <= set(language) for language in _LANGUAGES):
         return False
-    # Unknown signs; a capital inside a word; a digit-like sign before a letter; a heap of signs.
-    return not re.search(r"\?|[al]U|[AU]U[al]|[aAlU]n[al]|n[lU]|^n[a]|[sn]{3}|^[lU][sn]$|^[sn][lU]$", shape)
+    accented = len(re.findall("[lU]", shape))
+    # Not all accents, no stray sign, and no capital inside the word.
+    return accented <= 3 * len(re.findall("[aA]", shape)) and not re.search(
+        r"\?|[al]U|[AU]U[al]|s[lU]$", shape
+    )
 
 
 def _shape(character: str) -> str:
-    if character.isascii():
+    """a and A for plain letters, l and U for accented ones, s for a sign that words can hold."""
+    if character.isascii() or character == "ß":
         return "A" if character.isupper() else "a"
-    if character in _SIGNS:
-        return "n" if character in "²³¹¼½¾±¥£" else "s"
-    if character == "ß":
-        return "a"
-    return "?" if not character.isalpha() or character in "ƒˆˇ" else "U" if character.isupper() else "l"
+    if character in _INNER:
+        return "s"
+    if not character.isalpha() or character in "ƒˆˇﬁﬂ":
+        return "?"
+    return "U" if character.isupper() else "l"
 
 
 def _common_share(fields: list[str], page: str) -> float:
@@ -98,10 +125,14 @@ def _common_share(fields: list[str], page: str) -> float:
         or (len(letters) < 30 and 2 * sum(map(str.isupper, letters)) > len(letters))
     ):
         return 0
+    if len(letters) < 3:
+        return 0
     return sum(letter in _ALPHABETS[page] for letter in letters.lower()) / len(letters)
 
 
 def _is_everyday(fields: list[str], page: str) -> bool:
     characters = [character for field in fields for character in field if not character.isascii()]
     common = sum(bool(re.fullmatch(_EAST_ASIAN[page], each.encode(page), re.DOTALL)) for each in characters)
+    # An accent in a Latin word can take the next letter with it, and look like one character.
+    common -= sum(len(re.findall(r"[A-Za-z][a-z][^\x00-\x7f](?![^\x00-\x7f])", field)) for field in fields)
     return common >= _SENSIBLE * len(characters)

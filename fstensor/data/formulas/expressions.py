@@ -103,7 +103,9 @@ class _Interpreter:
         function, argument = self.function(node)
         if any(keyword.arg in (None, "inplace") for keyword in node.keywords):
             raise Unlisted(ast.unparse(node))
-        if isinstance(function, np.ufunc) and (node.keywords or len(node.args) != function.nin):
+        if isinstance(function, np.ufunc) and node.keywords:
+            raise Unlisted(ast.unparse(node))
+        if isinstance(function, np.ufunc) and len(node.args) != function.nin:
             raise ValueError(
                 f"{ast.unparse(node.func)} takes {function.nin} argument{'s' * (function.nin > 1)}"
             )
@@ -125,8 +127,10 @@ class _Interpreter:
                 return self.learners[name], self.flat
             case ast.Name(id=name) if name in self.learners:
                 return self.learners[name], self.setting
-            case ast.Name(id="min" | "max" as name) if len(node.args) == 1:
-                return self.summary(getattr(np, name)), self.number
+            case ast.Name(id="min" | "max" | "sum" | "len" as name) if len(node.args) == 1:
+                return self.summary(len if name == "len" else getattr(np, name)), self.number
+            case ast.Attribute(ast.Name(id="np"), "digitize" | "isin" as name) if len(node.args) == 2:
+                return partial(_with_list, getattr(np, name)), self.setting
             case ast.Attribute(ast.Name(id="contr")):
                 return self.value(node.func), self.constant
             case ast.Attribute(ast.Name(id="np"), name):
@@ -137,10 +141,10 @@ class _Interpreter:
                     return functions.NUMPY_ROW_BY_ROW[name], self.flat
                 if name in functions.SUMMARIES:
                     return self.summary(vars(np)[name]), self.flat
-            case ast.Attribute(owner, "astype") if [ast.unparse(kind) in _TYPES for kind in node.args] == [
+            case ast.Attribute(owner, "astype") if [_type_named(kind) is not None for kind in node.args] == [
                 True
             ]:
-                return self.column(owner).astype, lambda kind: _TYPES.get(ast.unparse(kind))
+                return self.column(owner).astype, _type_named
             case ast.Attribute(owner, "round"):
                 return partial(functions.NUMPY_ROW_BY_ROW["round"], self.column(owner)), self.constant
             case ast.Attribute(owner, name) if name in _METHODS:
@@ -179,6 +183,16 @@ class _Interpreter:
         if not is_allowed(value):
             raise Unlisted(f"{ast.unparse(node)} as an argument")
         return value
+
+
+def _with_list(function: Callable[..., Any], values: Any, listed: Any, **options: Any) -> Any:
+    if not isinstance(listed, list) or not options.keys() <= {"right", "invert"}:
+        raise Unlisted(f"np.{function.__name__}() without a list of values")
+    return function(values, listed, **options)
+
+
+def _type_named(node: ast.expr) -> type | None:
+    return _TYPES.get(ast.unparse(node).strip("'"))
 
 
 def _is_column(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """The evaluated expressions of a model. Each column of a design is a product of their columns."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -110,7 +111,8 @@ class Parts:
         for rows in np.arange(n)[::-3], np.array([n // 2]), np.array([0]), np.array([n - 1]):
             few = {at: Column(column.name, column.values[rows]) for at, column in self.columns.items()}
             try:
-                result = expressions.run(part.code, series_of(part.code, few), Memory(part.learned))
+                with warnings.catch_warnings(action="ignore"):
+                    result = expressions.run(part.code, series_of(part.code, few), Memory(part.learned))
                 again = as_part(part.code, "", result, len(rows))
                 if part.levels is None:
                     same = np.allclose(again.values, part.values[rows], rtol=1e-12, atol=0)

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from fstensor.data.cautions import warn
-from fstensor.data.columns import Role, counts_rows, holds_numbers
+from fstensor.data.columns import Role, holds_numbers
 from fstensor.data.formulas import text
 from fstensor.data.formulas.algebra import Terms, parse_terms
+from fstensor.data.identifiers import counts_rows, looks_like_label
 from fstensor.data.names import match_name, quoted
-from fstensor.errors import InputError
+from fstensor.errors import InputError, listed
 
 _AS_FACTOR = re.compile(r"\b(?:C|factor|as_factor|relevel)\(\s*(\w+)\s*(?=[,)])")
 
@@ -88,7 +89,23 @@ def _fill_responses(left: str, frame: pd.DataFrame, taken: Collection[int]) -> s
         raise InputError(
             f"There is no numeric column to analyse among {quoted(frame.columns) or 'no columns'}."
         )
+    _question_responses(frame, rest)
     return text.fill_dot(left, rest)
+
+
+def _question_responses(frame: pd.DataFrame, positions: list[int]) -> None:
+    """Responses that nobody named may include a column that was never measured."""
+    names = frame.columns.tolist()
+    doubts = {at: kind for at in positions if (kind := looks_like_label(frame.iloc[:, at]))}
+    if not doubts:
+        return
+    others = [text.retyped(text.symbol(at), names) for at in positions if at not in doubts]
+    example = " + ".join(others if len(others) < 7 else [*others[:5], "..."]) or "y"
+    warn(
+        f"Every numeric column was taken as a response: {quoted(names[at] for at in positions)}. But "
+        f"{listed(f'{names[at]!r} looks like {kind}' for at, kind in doubts.items())}. "
+        f'Name the responses, as in formula="{example} ~ 1".'
+    )
 
 
 def _equation(left: str, right: str, frame: pd.DataFrame, taken: Collection[int]) -> Equation:

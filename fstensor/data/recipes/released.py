@@ -42,7 +42,8 @@ def recipe_from_released(
     kept = dict(zip(responses, y.T, strict=True))
     kept |= {} if group_column is not None else dict(zip(terms, X.T, strict=True))
     kept = {name: values for name, values in kept.items() if _is_column(name, formula, inputs)} | dict(inputs)
-    names = tuple(kept)
+    # A column that the formula only subtracts, as in ". - a", was not stored.
+    names = tuple(dict.fromkeys([*kept, *_named_in(formula)]))
     if formula:
         left, right = text.split_formula(formula, names)
         codes, parsed = text.parse_responses(left, names), parse_terms(right, names)
@@ -54,7 +55,7 @@ def recipe_from_released(
     for guess in True, False:
         columns = {
             at: _column(name, np.asarray(kept[name]), terms if guess else [], X)
-            for at, name in enumerate(names)
+            for at, name in enumerate(kept)
         }
         parts = Parts(columns, names, pd.RangeIndex(len(y)), typed=False)
         with each_once(silent=True):
@@ -68,6 +69,19 @@ def recipe_from_released(
         "This archive does not hold its design as data, and its formula and columns do not give the stored "
         "X and y again. Search again from the table."
     )
+
+
+def _named_in(formula: str) -> list[str]:
+    """The names outside any call. A stored formula has backticks around those that are not plain."""
+    names, calls = [], [False]
+    for quoted, word, bracket in re.findall(r"`([^`]+)`|([^\W\d][\w.]*)?([()]?)", formula):
+        if bracket == "(":
+            calls.append(bool(word) or calls[-1])
+        elif (quoted or (word not in ("", "in") and "." not in word)) and not calls[-1]:
+            names.append(quoted or word)
+        if bracket == ")" and calls[1:]:
+            calls.pop()
+    return names
 
 
 def _is_column(name: str, formula: str, inputs: Mapping[str, np.ndarray]) -> bool:

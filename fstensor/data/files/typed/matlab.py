@@ -58,7 +58,9 @@ def _check_unpacked_size(stream: IO[bytes], order: str) -> None:
 
 def _with_objects(stream: IO[bytes], is_hdf5: bool) -> dict[str, Any]:
     try:
-        from matio import load_from_mat
+        # Importing it sets this option of pandas for the whole process.
+        with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", True):
+            from matio import load_from_mat
     except ImportError as error:
         raise InputError(
             f"It {'is of version 7.3' if is_hdf5 else 'holds MATLAB objects, such as a table'}. To read it, "
