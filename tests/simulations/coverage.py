@@ -25,17 +25,19 @@ def sample(rng, n, errors, share):
     return pd.DataFrame(x, columns=["a", "b", "c"]).assign(y=np.exp(log_y))
 
 
-def table():
-    print("| Errors | Outliers | n | Coefficients | Prediction limits | Clean rows flagged | Nominal |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
-    for number, (n, errors, share) in enumerate(CASES):
-        rng, found = np.random.default_rng([7, number]), []
-        for _ in range(SAMPLES):
-            fit = fs.search(sample(rng, n, errors, share), "y ~ a + b + c", lam=0).fs.fit()
-            new, (low, high) = sample(rng, NEW, errors, 0), fit.conf_int().to_numpy().T
-            limits = fit.predict(new[:200])
-            held = new.y[:200].between(limits.lower, limits.upper).mean()
-            found.append([((low < COEF) & (high > COEF)).mean(), held, fit.flag(new).outlier.mean()])
-        coefficients, predictions, flagged = np.mean(found, axis=0)
-        cells = f"{coefficients:.1%} | {predictions:.1%} | {flagged:.3%} | {0.01 / n:.3%}"
-        print(f"| {errors} | {share:.0%} | {n:,} | {cells} |", flush=True)
+def row(number):
+    (n, errors, share), rng, found = CASES[number], np.random.default_rng([7, number]), []
+    for _ in range(SAMPLES):
+        fit = fs.search(sample(rng, n, errors, share), "y ~ a + b + c", lam=0).fs.fit()
+        new, (low, high) = sample(rng, NEW, errors, 0), fit.conf_int().to_numpy().T
+        limits = fit.predict(new[:200])
+        held = new.y[:200].between(limits.lower, limits.upper).mean()
+        found.append([((low < COEF) & (high > COEF)).mean(), held, fit.flag(new).outlier.mean()])
+    coefficients, predictions, flagged = np.mean(found, axis=0)
+    shares = f"{coefficients:.1%}", f"{predictions:.1%}", f"{flagged:.3%}", f"{0.01 / n:.3%}"
+    return errors, f"{share:.0%}", f"{n:,}", *shares
+
+
+def table(pool):
+    yield "Errors", "Outliers", "n", "Coefficients", "Prediction limits", "Clean rows flagged", "0.01/n"
+    yield from pool.imap(row, range(len(CASES)))

@@ -1,7 +1,9 @@
 """A fitted model's table of coefficients, with what a reader must know about it."""
 
 import html
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -21,8 +23,18 @@ class FitSummary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
     def _shown(self) -> pd.DataFrame:
-        """In text, with statsmodels' decimals for the tests and five digits for the rest."""
-        forms = {name: ".3f" if name in self.table.columns[2:4] else ".5g" for name in self.table}
-        columns = {name: [format(value, form) for value in self.table[name]] for name, form in forms.items()}
-        shown = pd.DataFrame(columns, self.table.index).replace("nan", "-")
-        return shown.rename_axis([None] * shown.index.nlevels)
+        return as_text(self.table, tests=self.table.columns[2:4])
+
+
+def as_text(table: pd.DataFrame, tests: Any = ()) -> pd.DataFrame:
+    """Three decimals in the columns of `tests`. Elsewhere four, and never under three digits."""
+
+    def shown(value: float, is_test: bool) -> str:
+        if math.isnan(value):
+            return "-"
+        if is_test:
+            return f"{value:.3f}" if abs(value) < 1e6 else f"{value:.2e}"
+        return f"{value:.4f}" if 0.01 <= abs(value) < 1e6 or value == 0 else f"{value:#.3g}"
+
+    columns = {name: [shown(value, name in tests) for value in table[name]] for name in table}
+    return pd.DataFrame(columns, table.index).rename_axis([None] * table.index.nlevels)
