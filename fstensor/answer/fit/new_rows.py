@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fstensor.analysis.table import input_columns
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, warn
@@ -25,11 +26,7 @@ class Recipe:
         ds, problem = state.ds, state.problem
         if "recipe" in ds.attrs:
             return cls(json.loads(ds.attrs["recipe"]), typed_here="source" not in ds.encoding)
-        inputs = {
-            found.attrs["long_name"]: found.values
-            for name, found in ds.items()
-            if str(name).startswith("input_")
-        }
+        inputs = input_columns(state)
         given = ds.attrs["formula"], state.setup.terms, state.responses, inputs, problem.X, problem.y
         try:
             return cls(recipe_from_released(*given, group_column=ds.attrs.get("groups")))
