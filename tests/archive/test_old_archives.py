@@ -8,7 +8,9 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
-from tests.archive.studies import round_trip, simulated
+from fstensor.tensor.schema import State
+from fstensor.tensor.stamps import require_recorded_settings
+from tests.archive.studies import round_trip, simulated, small_blocks
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 COMMON = "X entry_step events in_subset lam m power replicate response row schedule search_power simulated"
@@ -21,6 +23,7 @@ FILES = {
         "own_dates own_text",
     ),
     "iris": ("83bec5476660c087", "covariance_lr group misclassified posterior prior unit_group"),
+    "no_constant": ("9be4b5bfb55f7705", "coef mdr r2 redraws s2 score t_stat y_replicate"),
 }
 
 
@@ -44,9 +47,60 @@ def test_opens_whole(name, tmp_path):
             xr.testing.assert_identical(ds.variables[key], stored)
         assert set(ds.attrs) >= set(plain.attrs)
     assert (ds.in_subset.sum("unit") == ds.m).all()
-    np.testing.assert_array_equal(ds.y, fs.load_example(name)[ds.response.values])
+    np.testing.assert_array_equal(ds.y, fs.load_example(name.replace("no_constant", "stackloss"))[ds.response.values])
     ds.attrs.pop("own", None)  # xarray cannot compare an array inside a dict
     round_trip(ds, tmp_path)
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("size", ["16MiB", "2KiB"], ids=["small", "large"])
+def test_every_stored_result_is_computed_again(name, size):
+    with small_blocks(size):
+        ds = _opened(name)
+    results = [key for key, found in ds.data_vars.items() if "monitor" in found.attrs]
+    again = ds.fs.monitor(*{ds[key].attrs["monitor"] for key in results})
+    if ds.simulated.any():
+        again = simulated(again, 3, fit_at=ds.simulation_fit_at)
+        xr.testing.assert_allclose(again.y_replicate, ds.y_replicate, rtol=1e-9)
+        results.append("entry_step")
+    late = {"m": slice(ds.n_units // 2, None)}
+    xr.testing.assert_allclose(again[results].sel(late), ds[results].sel(late), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_migration_ties_the_record_to_its_data(name):
+    ds = _opened(name)
+    assert ds.fstensor_format_version == 2
+    with pytest.raises(fs.InputError, match="'y' has been changed"):
+        ds.assign(y=ds.y + 1).fs.history()
+    with xr.open_dataset(V1 / f"{name}.nc") as plain:
+        assert plain.fstensor_format_version == 1
+        assert plain.fs.history().equals(ds.fs.history())
+
+
+def test_a_search_without_a_constant_keeps_the_printed_formula(tmp_path):
+    old, table = _opened("no_constant"), fs.load_example("stackloss")
+    x, y = table.air_flow, table.stack_loss
+    new = fs.search(table, old.formula, lam=1)
+    for ds, fitted in [(old, y - 1), (fs.open_archive(old.fs.save(tmp_path / "a.nc")), y - 1), (new, y)]:
+        coef = ds.fs.monitor("fit").coef.sel(lam=1, m=21, replicate=0)
+        np.testing.assert_allclose(coef, x @ fitted / (x @ x))
+
+
+def test_an_old_search_with_a_constant_has_the_inputs_of_a_new_one():
+    old = _opened("poison_modified")
+    new = fs.search(fs.load_example("poison_modified"), old.formula, lam=2)
+    assert new.input_checksums == old.input_checksums
+
+
+def test_format_2():
+    path = V1.with_name("v2") / "weighted.nc"
+    assert hashlib.sha256(path.read_bytes()).hexdigest().startswith("V2HASH"), "see its README"
+    ds, table = fs.open_archive(path), fs.load_example("stackloss")
+    xr.testing.assert_allclose(ds.fs.monitor("fit").coef, ds.coef)
+    x, y, w = table.air_flow, table.stack_loss, table.water_temp
+    np.testing.assert_allclose(ds.coef.sel(lam=1, m=21, replicate=0), (w * x) @ y / ((w * x) @ x))
+    require_recorded_settings(State(ds))
 
 
 def test_poison():

@@ -91,3 +91,45 @@ def test_an_archive_outlives_its_plugin(tmp_path):
     assert ds.fs.monitor("score").fs.envelope("top", q=1).sel(m=27).item() == ds.top[0, -1, 1:].max()
     with pytest.raises(fs.InputError, match="'top' cannot be run again"):
         simulated(ds, 2)
+
+
+MEDIAN = """
+import numpy as np
+import fstensor as fs
+
+@fs.model(name="middle")
+class Middle:
+    def fit(self, y, X, previous): return np.array([np.median(y), np.std(y)])
+    def distance(self, params, y, X): return np.abs(y - params[0])
+    def draw(self, params, X, rng): return params[0] + params[1] * rng.uniform(-1, 1, len(X))
+"""
+WITH_MEDIAN = """
+from tests.archive.studies import *
+ds = fs.search(fs.load_example("wool"), "cycles ~ 1", model="middle", lam=[0, -0.1])
+ds = simulated(ds.fs.monitor("distance_limits"), 3)
+ds.fs.save("a.nc")
+ds.fs.history(replicate=2).to_csv("history.csv", index=False)
+"""
+
+
+def test_an_archive_outlives_its_model(tmp_path, monkeypatch):
+    (tmp_path / "lost-1.dist-info").mkdir()
+    (tmp_path / "lost-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: lost\nVersion: 1\n")
+    (tmp_path / "lost-1.dist-info/entry_points.txt").write_text("[fstensor.models]\nmiddle = lost:Middle\n")
+    (tmp_path / "lost.py").write_text(MEDIAN)
+    finished(python("-c", WITH_MEDIAN, folder=tmp_path))
+
+    ds = fs.open_archive(tmp_path / "a.nc")
+    assert "middle" not in fs.list_models()
+    assert ds.fs.history(replicate=2).to_csv(index=False) == (tmp_path / "history.csv").read_text()
+    monkeypatch.setattr("fstensor.archive.layout._LARGEST_VIEW", {"in_subset": 0, "entry_step": 0})
+    part = fs.open_archive(ds.sel(lam=0, m=slice(20, None)).fs.save(tmp_path / "b.nc"))
+    assert_same(part, ds.sel(lam=0, m=slice(20, None)))
+    assert set(part.fs.subset(22)) == set(part.unit[part.in_subset.sel(m=22, replicate=0).values].values)
+    assert part.fs.envelope("max_distance", q=1).sel(m=27) == part.max_distance[-1, 1:].max()
+    assert len(part.fs.jumps("max_distance", top=2)) == 2
+    for needs_it in (part.fs.outliers, part.fs.recommend, lambda: part.fs.simulate(2)):
+        with pytest.raises(fs.InputError, match="Install the package 'lost'"):
+            needs_it()
+    with pytest.raises(fs.InputError, match="Install the package 'lost'"):
+        part.fs.monitor("distance").distance.compute()
