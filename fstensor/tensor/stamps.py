@@ -73,7 +73,7 @@ def require_one_null(state: State) -> None:
         if np.isnan(origin).any():  # gaps left by `reindex` or `where` are gaps in the results too
             observed, null = observed[~np.isnan(observed)], null[~np.isnan(null)]
         gap = null[:1] - observed[:1] if null.size and observed.size else 1
-        if (observed != observed[:1]).any() or (null != null[:1]).any() or not 0 < gap <= checksums.NULLS:
+        if (observed != observed[:1]).any() or (null != null[:1]).any() or not 0 <= gap <= checksums.NULLS:
             raise checksums.Edited(
                 "These replicates do not belong together: they come from different data, or were simulated "
                 "with different settings, such as fit_at. Only the seeds of joined studies may differ."

@@ -95,7 +95,7 @@ def test_an_old_search_with_a_constant_has_the_inputs_of_a_new_one():
 
 def test_format_2():
     path = V1.with_name("v2") / "weighted.nc"
-    assert hashlib.sha256(path.read_bytes()).hexdigest().startswith("V2HASH"), "see its README"
+    assert hashlib.sha256(path.read_bytes()).hexdigest().startswith("3d0591cd9db81669"), "see its README"
     ds, table = fs.open_archive(path), fs.load_example("stackloss")
     xr.testing.assert_allclose(ds.fs.monitor("fit").coef, ds.coef)
     x, y, w = table.air_flow, table.stack_loss, table.water_temp
