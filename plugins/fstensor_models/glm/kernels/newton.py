@@ -1,0 +1,192 @@
+"""The one fitting loop: Newton's method with step halving, for the maximum or for Firth's penalised fit.
+
+The likelihood has no maximum if some change in the coefficients moves only units on the edge of their range,
+each towards its edge. Newton's steps turn into such a change, which is then a proof. Firth's fit (1993) gives
+each unit half its leverage as further events, and for the binomial as many failures, and is always finite.
+"""
+
+import math
+
+from fstensor.toolkit import Array, leaf, reduction
+from fstensor_models.glm.kernels.algebra import factorise, solve, variances
+from fstensor_models.glm.kernels.likelihood import complete, evaluate
+from fstensor_models.glm.kernels.work import (
+    BASE,
+    BEFORE,
+    BINOMIAL,
+    COEF,
+    CONSTANT,
+    CURVATURE,
+    DEVIANCE,
+    EDGE,
+    ESCAPE,
+    ETA,
+    FISHER,
+    INSIDE,
+    LEVERAGE,
+    LOG_VARIANCE,
+    MOVE,
+    OFFSET,
+    POISSON,
+    PULL,
+    RELATIVE,
+    SCORE,
+    STEP,
+    TARGET,
+    WEIGHT,
+    U,
+    W,
+    Work,
+    copy,
+)
+
+# How a fit ended: at the maximum; with a proof that there is none; or without finding one, as on the edge
+# of a link's range. FRESH stands for no fit yet.
+MAXIMUM, SEPARATED, FAILED, FRESH = range(4)
+
+# Relative changes in a mean: one that is rounding; one after which the error is about its square; and one
+# beyond which the quadratic approximation is not taken on trust.
+_STILL, _SETTLED, _LARGE = 1e-8, 3e-5, 1e-2
+_MOST_STEPS, _MOST_SHORTENED, _MOST_HALVINGS = 100, 15, 80
+
+
+@leaf
+def fit(work: Work, last: int) -> int:
+    """Fit the units INSIDE from the fit that ended as `last`, and leave the table at the result."""
+    table, vectors = work.table, work.vectors
+    outcome = SEPARATED if last == SEPARATED and _escapes(table, table[ESCAPE]) else FAILED
+    if last == FRESH:
+        copy(vectors[BASE], vectors[COEF])
+    copy(vectors[COEF], vectors[BEFORE])
+    # Turns 0 and 1 seek the maximum, first from the last fit and then afresh; 2 and 3 likewise Firth's fit.
+    for turn in range(2 if outcome == SEPARATED else 0, 4 if work.family <= POISSON else 2):
+        afresh, penalised = turn % 2 == 1, turn >= 2
+        if (last == FRESH and not afresh) or (turn == 1 and outcome == SEPARATED):
+            continue
+        copy(vectors[BEFORE], vectors[COEF])
+        if afresh:
+            _begin(work)
+        elif penalised:
+            evaluate(work)
+        ended = _climb(work, penalised)
+        outcome = outcome if penalised else ended
+        if ended == MAXIMUM:
+            break
+    return outcome
+
+
+@leaf
+def _begin(work: Work) -> None:
+    """Regress each unit's own η on X. If that leaves a unit without a mean, take a constant fit."""
+    table, coef = work.table, work.vectors[COEF]
+    evaluate(work)
+    highest = -math.inf
+    for i in range(work.n):
+        table[MOVE, i], table[ETA, i] = table[TARGET, i] - table[ETA, i], table[TARGET, i]
+        if table[INSIDE, i] > 0.0:
+            highest = max(highest, table[TARGET, i] - table[OFFSET, i])
+    complete(table, work.family, work.link)
+    gather(table, table[FISHER])
+    for i in range(work.n):
+        table[U, i] = table[W, i] * table[MOVE, i]
+    if factorise(work) >= 0.0:
+        solve(work)
+        for j in range(work.p):
+            coef[j] += work.vectors[STEP, j]
+    evaluate(work)
+    if not gather(table, table[FISHER]) < math.inf:
+        for j in range(work.p):
+            coef[j] = highest * work.vectors[CONSTANT, j]
+        evaluate(work)
+
+
+@leaf
+def _climb(work: Work, penalised: bool) -> int:
+    table, coef, step = work.table, work.vectors[COEF], work.vectors[STEP]
+    objective, shortened = gather(table, table[CURVATURE]), 0
+    for _ in range(_MOST_STEPS):
+        if not objective < math.inf or shortened > _MOST_SHORTENED:
+            break
+        if penalised:
+            gather(table, table[FISHER])
+            factorise(work)
+            variances(work)
+            for i in range(table.shape[1]):
+                table[LEVERAGE, i] *= table[W, i]
+            objective = gather(table, table[CURVATURE]) + _penalise(work)
+        elif work.family == BINOMIAL:
+            for i in range(table.shape[1]):
+                table[ESCAPE, i] = table[ETA, i] - table[OFFSET, i]
+            if _escapes(table, table[ESCAPE]):
+                return SEPARATED
+        if factorise(work) < 0.0:
+            gather(table, table[FISHER])
+            if penalised:
+                _penalise(work)
+            if factorise(work) < 0.0:
+                break
+        solve(work)
+        unsettled, large, resisted = _survey(table, table[MOVE])
+        if large > 0 and resisted == 0 and not penalised:
+            copy(table[MOVE], table[ESCAPE])
+            return SEPARATED
+        length, change, before = 1.0, 1.0, objective
+        for _ in range(_MOST_HALVINGS):
+            for j in range(work.p):
+                coef[j] += change * step[j]
+            evaluate(work)
+            objective = gather(table, table[CURVATURE]) + (_penalise(work) if penalised else 0.0)
+            if objective <= before or (large == 0 and objective < math.inf):
+                break
+            length *= 0.5
+            change = -length
+        if unsettled == 0 and objective < math.inf:
+            return MAXIMUM
+        shortened += length < 1.0
+    return FAILED
+
+
+@reduction
+def gather(table: Array, curvature: Array) -> float:
+    """Set W and U to the subset's curvatures and scores. Returns its deviance."""
+    total = 0.0
+    for i in range(curvature.size):
+        inside, weight, score, deviance = table[INSIDE, i] > 0.0, curvature[i], table[SCORE, i], table[DEVIANCE, i]
+        table[W, i], table[U, i] = weight if inside else 0.0, score if inside else 0.0
+        total += deviance if inside else 0.0
+    return total
+
+
+@reduction
+def _penalise(work: Work) -> float:
+    """Add Firth's further events to W and U. Returns their part of the deviance, less a constant."""
+    table, total, binomial = work.table, 0.0, work.family == BINOMIAL
+    log_variance = table[LOG_VARIANCE if binomial or work.link != 0.0 else ETA]
+    pull, stiffness = table[PULL if binomial else RELATIVE], 0.5 * max(work.link, 0.0)
+    for i in range(pull.size):
+        inside, leverage, slope, level = table[INSIDE, i] > 0.0, table[LEVERAGE, i], pull[i], log_variance[i]
+        per_trial = table[FISHER, i] / table[WEIGHT, i]
+        table[W, i] += leverage * (per_trial if binomial else stiffness * slope * slope) if inside else 0.0
+        table[U, i] += 0.5 * leverage * slope if inside else 0.0
+        total -= leverage * level if inside else 0.0
+    return total
+
+
+@leaf
+def _survey(table: Array, move: Array) -> tuple[int, int, int]:
+    """How many of the subset's means still move, move far, and move other than towards their edges."""
+    unsettled = large = resisted = 0
+    for i in range(move.size):
+        change = move[i] * table[RELATIVE, i]
+        size = abs(change) if table[INSIDE, i] > 0.0 else 0.0
+        towards = change * table[EDGE, i] > 0.0
+        unsettled += 0 if size <= _SETTLED else 1
+        large += 0 if size <= _LARGE else 1
+        resisted += 0 if (size <= _STILL) | towards else 1
+    return unsettled, large, resisted
+
+
+@leaf
+def _escapes(table: Array, move: Array) -> bool:
+    _, large, resisted = _survey(table, move)
+    return large > 0 and resisted == 0

@@ -1,0 +1,181 @@
+"""The forward search of a generalised linear model (Atkinson and Riani, 2000, chapter 6)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+import fstensor as fs
+from fstensor.toolkit import Array, Figures, Prepared, Problem, Request, Start, StepFit, listed, warn, with_options
+from fstensor_models.glm import responses
+from fstensor_models.glm.draws import FamilyNull
+from fstensor_models.glm.families import Family
+from fstensor_models.glm.fitting import Basis, Fits, Fitter
+from fstensor_models.glm.kernels import replay
+from fstensor_models.glm.start import first_subsets
+
+# Beyond this a power of a mean overflows, or has no digits left.
+_LARGEST_LOG_ETA, _LEAST_POWER = 150.0, 1e-3
+
+
+class GeneralisedLinear(fs.Model):
+    family: ClassVar[Family]
+    traits = frozenset({"weights"})
+    roles = ("offset",)
+    default_lam: ClassVar[tuple[Any, ...]] = (0,)
+    lam_meaning = "link"
+    monitors = ("link_test", "deviance", "mdr", "fit", "unconverged")
+    figures = Figures("link_test", "residual", "mdr")
+
+    @classmethod
+    def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
+        return request.table({"offset": options.get("offset")}, exact_fit=True)
+
+    @classmethod
+    def configure(cls, problem: Problem, table: Prepared, offset: Any = None, dispersion: Any = None) -> Problem:
+        if problem.family != "box-cox":
+            raise fs.InputError(
+                f"family= names a transformation of the response, and the model {cls.name!r} has none. "
+                "Its lam= chooses the link."
+            )
+        if "offset" in problem.columns and problem.columns["offset"].shape[1] != 1:
+            raise fs.InputError("offset must hold one number for each row. To add several, write 'a + b'.")
+        dispersion = responses.checked_dispersion(dispersion)
+        cls.check_response(table, _weights(problem), dispersion is not None)
+        return with_options(problem, dispersion=dispersion)
+
+    @classmethod
+    def check_response(cls, table: Prepared, weights: Array, quasi: bool) -> None:
+        responses.check_positive(table, cls.name)
+
+    def check_lam(self, powers: Array, units: pd.Index) -> None:
+        if self.named_lam:
+            return
+        largest = np.abs(np.log(self.family.interior(self.problem.y[:, 0], _weights(self.problem)))).max()
+        for lam in np.unique(powers):
+            if 0 < abs(lam) < _LEAST_POWER:
+                raise fs.InputError(f"The link μ^{lam:g} is all but constant. Use lam=0, which is the log link.")
+            if abs(lam) * largest > _LARGEST_LOG_ETA:
+                raise fs.InputError(f"The link μ^{lam:g} overflows on these responses. Use a power nearer to 0.")
+
+    def describe(self) -> str:
+        dispersion = self.problem.options["dispersion"]
+        words = ["an offset"] * ("offset" in self.problem.columns)
+        if dispersion is not None:
+            words += ["Pearson's dispersion" if isinstance(dispersion, str) else f"dispersion {dispersion:g}"]
+        return f"with {listed(words)}" if words else ""
+
+    @property
+    def known_dispersion(self) -> float | None:
+        """None where it is estimated."""
+        given = self.problem.options["dispersion"]
+        if given is None:
+            return 1.0 if self.family.discrete else None
+        return None if given == responses.PEARSON else given
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.problem)
+
+    def fitter(self, lam: Array) -> Fitter:
+        problem, weights = self.problem, _weights(self.problem)
+        offset = problem.columns["offset"][:, 0] if "offset" in problem.columns else np.zeros(len(weights))
+        binary = is_binary(self.family, problem)
+        return Fitter(self.family, self.family.link(float(lam[0])), self.basis, weights, offset, binary)
+
+    def working(self, y: Array, lam: Array) -> Array:
+        return np.array(y.swapaxes(1, 2), order="C")
+
+    def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
+        return first_subsets(self.fitter(lam), start, z[:, 0], replicates)
+
+    def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
+        return self.fitter(lam).search(z[:, 0], starts, steps, room, self.problem.y[:, 0])
+
+    def null(self, block: fs.Block, slope_scale: float) -> FamilyNull:
+        fitter, m = self.fitter(block.power), block.m[0]
+        fits = fitter.fit_subsets(block.y[..., 0], np.flatnonzero(block.in_subset())[None], replay.ESTIMATES)
+        linear = self.problem.X @ fits.values[0, 0, : len(self.basis.to_terms)]
+        mean = fitter.link.mean(fitter.offset + linear.mean() + slope_scale * (linear - linear.mean()))
+        dispersion = self._dispersion(fits)[0, 0]
+        where = f"Cannot simulate under the {fitter.link.name} link from the fit at m = {m}"
+        if (beyond := np.flatnonzero(~(mean * fitter.weights < (1e15 if self.family.discrete else 1e100)))).size:
+            raise fs.InputError(f"{where}: it gives no usable mean in rows {listed(beyond + 1)}. Raise fit_at.")
+        if not dispersion > 1e-20:
+            raise fs.InputError(f"{where}: the fit is exact, so it has no dispersion. Raise fit_at.")
+        if self.family.top == 1 and not responses.is_whole(fitter.weights).all():
+            raise fs.InputError(f"{where}: the weights are not whole numbers of trials.")
+        if not fits.found.all():
+            warn(f"The likelihood has no maximum at m = {m}, so replicates are drawn from the fit that orders the units.")
+        return FamilyNull(self.problem, block.power, self.family, mean, fitter.weights, np.full_like(mean, dispersion))
+
+    def distance(self, block: fs.Block) -> Array:
+        """The size of the deviance residual; infinite for a unit to which the link gives no mean."""
+        return np.nan_to_num(np.abs(self.residual(block)[..., 0]), nan=np.inf, posinf=np.inf)
+
+    def limits(self, block: fs.Block) -> tuple[Array, Array]:
+        """Deviance residuals over √φ inside the subset, and over √(φ(1 + h)) outside it."""
+        fits = self._replayed(block, replay.LIMITS)
+        scaled = fits.values / np.sqrt(self._positive_dispersion(fits))[..., None]
+        return scaled[..., 0], scaled[..., 1]
+
+    def residual(self, block: fs.Block) -> Array:
+        fits = self._replayed(block, replay.RESIDUALS)
+        return (fits.values * self.fitter(block.power).link.sign)[..., None]
+
+    def leverage(self, block: fs.Block) -> Array:
+        return self._replayed(block, replay.LEVERAGES).values
+
+    def fit(self, block: fs.Block) -> StepFit:
+        fits, p = self._replayed(block, replay.ESTIMATES), len(self.basis.to_terms)
+        values = np.where(fits.found[..., None], fits.values, np.nan)
+        dispersion, variance = self._positive_dispersion(fits)[..., None], values[..., p:-1]
+        coef = np.where(np.isnan(variance), np.nan, values[..., :p])
+        constant = self.fitter(block.power).of_constant().replay(block.y[..., 0], block.searches)
+        unexplained = fits.deviance / np.where(constant.deviance > 1e-12, constant.deviance, np.nan)
+        return StepFit(
+            rank=fits.rank,
+            coef=coef[..., None],
+            t_stat=(coef / np.sqrt(variance * dispersion))[..., None],
+            s=np.sqrt(self._dispersion(fits))[..., None],
+            r2=np.where(fits.found & constant.found, 1 - unexplained, np.nan)[..., None],
+            shift=values[..., -1:] / dispersion,
+        )
+
+    def deviance(self, block: fs.Block) -> tuple[Array, Array]:
+        """The subset's deviance, and Pearson's estimate of the dispersion: each (replicate, m)."""
+        fits = self._replayed(block, replay.NOTHING)
+        return np.where(fits.found, fits.deviance, np.nan), np.where(fits.found, fits.estimated_dispersion, np.nan)
+
+    def link_test(self, block: fs.Block) -> Array:
+        """The t statistic (replicate, m) of η² in the last weighted regression."""
+        fits = self._replayed(block, replay.LINK_TEST)
+        statistic = fits.values[..., 0] / np.sqrt(self._positive_dispersion(fits))
+        return np.where(fits.found & (fits.dof > 0), statistic, np.nan)
+
+    def unconverged(self, block: fs.Block) -> Array:
+        """Whether the subset (replicate, m) is separated, or has no maximum for another reason."""
+        return ~self._replayed(block, replay.NOTHING).found
+
+    def _replayed(self, block: fs.Block, wanted: int) -> Fits:
+        return self.fitter(block.power).replay(block.y[..., 0], block.searches, wanted)
+
+    def _dispersion(self, fits: Fits) -> Array:
+        known = self.known_dispersion
+        return fits.estimated_dispersion if known is None else np.full(fits.dof.shape, known)
+
+    def _positive_dispersion(self, fits: Fits) -> Array:
+        """NaN where the fit is exact but for rounding."""
+        dispersion = self._dispersion(fits)
+        size = np.median(_weights(self.problem) * self.problem.y[:, 0] ** (2 - self.family.code))
+        return np.where(dispersion > 1e-16 * (1 if self.family.discrete else size), dispersion, np.nan)
+
+
+def is_binary(family: Family, problem: Problem) -> bool:
+    return bool(family.top == 1 and (_weights(problem) == 1).all() and np.isin(problem.y, (0, 1)).all())
+
+
+def _weights(problem: Problem) -> Array:
+    return np.ones(len(problem.y)) if problem.weights is None else problem.weights
