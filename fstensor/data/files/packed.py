@@ -19,8 +19,8 @@ PACKED = ("gzip", "bzip2", "xz", "zstd", "zip", "tar")
 
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _WORKBOOK_PARTS = ("xl/", "[Content_Types].xml", "mimetype")
-_NO_TABLES = (".pdf", ".doc", ".docx", ".rtf", ".md", ".htm", ".html", ".xml", ".json", ".png", ".jpg")
-_NO_TABLES += (".r", ".py", ".m", ".do", ".sps", ".sas", ".sas7bcat", ".names")
+_NO_TABLES = {".pdf", ".doc", ".docx", ".rtf", ".md", ".htm", ".html", ".xml", ".json", ".png", ".jpg"}
+_NO_TABLES |= {".r", ".py", ".m", ".do", ".sps", ".sas", ".sas7bcat", ".names"}
 _NOTES = ("readme", "license", "licence", "citation", "thumbs.db", ".")
 
 

@@ -77,7 +77,7 @@ def _with_objects(stream: IO[bytes], is_hdf5: bool) -> dict[str, Any]:
 def _check_hdf5(path: Path) -> None:
     import h5py
 
-    sizes = []
+    sizes: list[int] = []
 
     def check(name: str, link: Any) -> None:
         item = file[name] if isinstance(link, h5py.HardLink) else None
@@ -118,7 +118,7 @@ def _gather_struct(workspace: Workspace, name: str, value: np.ndarray, depth: in
         return
     fields = {key: value[key].item() for key in keys}
     names = next((fields[key] for key in ("colnames", "colheaders") if key in fields), None)
-    if names is not None and np.ndim(fields.get("data")) == 2:
+    if names is not None and np.ndim(fields.get("data", 0)) == 2:
         # The form of FSDA's older data sets, and of importdata.
         workspace.tables[name] = partial(_from_matrix, name, fields["data"], names, fields.get("rownames"))
     elif depth < _DEEPEST:
