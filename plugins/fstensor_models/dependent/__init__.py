@@ -1,0 +1,1 @@
+"""What time series and spatial data share: a regression whose errors have the covariance V(θ)."""

@@ -1,0 +1,91 @@
+"""Which suspects are outliers, once it is allowed that θ was estimated without them.
+
+Leaving out the most extreme units makes the rest look smoother than they are. So each verdict here rests
+on a likelihood ratio, with θ estimated both with the suspect taken as good and with it given its own mean.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from fstensor.toolkit import Array
+from fstensor_models.dependent.likelihood import EXACT, Mean, completed, estimate, p_value
+from fstensor_models.dependent.pilot import Pilot
+from fstensor_models.dependent.sweep import Sweep
+
+if TYPE_CHECKING:
+    from fstensor_models.dependent.model import DependentModel
+
+# The chances that clean data lose a single unit, and a run or pocket.
+_SINGLE_LEVEL, _SET_LEVEL = 0.007, 0.005
+# A unit of a set is let off if it is nearer than this to the rest, and nearer to them than to the set.
+_NEAR = 2.5
+
+
+def confirmed(model: "DependentModel", z: Array, suspect: Array, pilot: Pilot) -> Array:
+    """The outliers, among the `suspect` units and those that the pilot set aside."""
+    mean, apart = model.mean(pilot.shifts), np.zeros(len(z), dtype=np.bool_)
+    member = completed(mean.columns, pilot.kept & ~suspect)
+    if member.all():
+        return apart
+    trial = _Trial(model, z, mean, member, pilot)
+    for units in pilot.sets:
+        apart[units] = True
+    trial.readmit(~apart, refit=False)
+    apart[:] = False
+    for units in pilot.sets:
+        apart[trial.shifted(units)] = True
+    trial.readmit(~apart, refit=True)
+    return ~trial.member
+
+
+class _Trial:
+    def __init__(self, model: "DependentModel", z: Array, mean: Mean, member: Array, pilot: Pilot) -> None:
+        self.covariance, self.z, self.mean, self.x = model.covariance, z, mean, pilot.estimate.x
+        self.sweep = Sweep(self.covariance, pilot.estimate.theta, member, np.vstack([mean.columns, z]))
+
+    @property
+    def member(self) -> Array:
+        return self.sweep.state.member
+
+    def readmit(self, free: Array, refit: bool) -> None:
+        """The `free` suspects return, nearest first, until one cannot.
+
+        The level grows with the number still out, as in Benjamini and Hochberg (1995).
+        """
+        while (out := np.flatnonzero(free & ~self.member)).size:
+            errors = np.abs(self.sweep.errors[out])
+            unit, level = out[[np.argmin(errors)]], _SINGLE_LEVEL * np.sum(~self.member) / len(self.z)
+            chance = 2 * special.stdtr(self._dof, -errors.min() / self._scale)
+            if chance < level and not (refit and self._p_value(unit) >= level):
+                return
+            self.sweep.move(unit)
+
+    def shifted(self, units: Array) -> Array:
+        """Those of a set of neighbours that are off together, if they are."""
+        errors, sizes = self.sweep.state.residual[units], np.abs(self.sweep.errors[units]) / self._scale
+        typical = np.median(errors)
+        units = units[~self.member[units] & ((sizes > _NEAR) | (np.abs(errors - typical) < np.abs(errors)))]
+        level = _SET_LEVEL / self.covariance.neighbours.size
+        return units if len(units) > 1 and self._p_value(units) < level else units[:0]
+
+    @property
+    def _dof(self) -> int:
+        return max(int(self.member.sum()) - self.sweep.k, 1)
+
+    @property
+    def _scale(self) -> float:
+        return math.sqrt(max(self.sweep.squares / self._dof, 1e4 * EXACT))
+
+    def _p_value(self, units: Array) -> float:
+        """Of a shift common to these units, beside the members."""
+        own = np.isin(np.arange(len(self.z)), units)
+        member = self.member | own
+        # No θ accounts for so much, and the digits would be lost.
+        if np.abs(self.sweep.errors[units]).min() > 1e3 * self._scale:
+            return 0.0
+        within = estimate(self.covariance, self.mean.plus(own), self.z, member, near=self.x)
+        without = estimate(self.covariance, self.mean, self.z, member, near=within.x)
+        return p_value(without, within, self.mean, member)

@@ -1,0 +1,219 @@
+"""Every unit's error of prediction from the subset without itself, kept up as units join and leave.
+
+Extend V by a row for each coefficient, with infinite variance, and one for each response. Sweep that
+matrix on the subset (Goodnight, 1979). Its diagonal and its column for z then hold, for a unit outside,
+the variance and the error of its prediction, and for one inside, −Pᵢᵢ and (Pz)ᵢ, where
+P = V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹. On either side the distance is |residual| / √|diagonal|.
+
+A unit that changes sides adds a matrix of rank one. These are held back, and only the column of the next
+unit to move is brought up to date, so a move costs O(n) until a batch is folded in.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import ZERO, Array, leaf, twin
+from fstensor_models.dependent.errors import Covariance
+from fstensor_models.dependent.likelihood import triangle
+
+BATCH = 48
+# V is scaled to about 1. A member with less precision than this alone determines a coefficient.
+ESSENTIAL = 1e-8
+# A member leaves only if its squared distance is this many times that of the nearest unit outside.
+EXCHANGE = 2.0
+
+
+class State(NamedTuple):
+    member: Array
+    diagonal: Array
+    residual: Array
+    corner: Array  # of the further rows: cov(β̂)/σ², −β̂, and minus the residual cross-products
+    border: Array  # (unit, further row), before the pending changes
+    pending: Array  # (change, unit + further row)
+    weight: Array
+    count: Array  # of the pending changes
+    k: int  # coefficients; the row of z comes next
+
+
+@leaf
+def _catch_up(state: State, unit: int, column: Array) -> None:
+    """Add the pending changes to the unit's column."""
+    pending, weight, count = state.pending, state.weight, state.count[0]
+    for q in range(0, count - 3, 4):
+        a, b, c, d = pending[q], pending[q + 1], pending[q + 2], pending[q + 3]
+        fa, fb = weight[q] * a[unit], weight[q + 1] * b[unit]
+        fc, fd = weight[q + 2] * c[unit], weight[q + 3] * d[unit]
+        for i in range(column.size):
+            column[i] = column[i] + fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+    for q in range(count - count % 4, count):
+        a, fa = pending[q], weight[q] * pending[q, unit]
+        for i in range(column.size):
+            column[i] += fa * a[i]
+
+
+@twin(_catch_up)
+def _catch_up_in_numpy(state: State, unit: int, column: Array) -> None:
+    held = slice(state.count[0])
+    terms = (state.weight[held] * state.pending[held, unit])[:, None] * state.pending[held]
+    column[:] = np.vstack([column, terms]).cumsum(axis=0)[-1]
+
+
+@leaf
+def _pivot(state: State, unit: int, column: Array) -> None:
+    """Move the unit across, given its column of the base."""
+    diagonal, residual, corner, n = state.diagonal, state.residual, state.corner, state.member.size
+    for j in range(corner.shape[0]):
+        column[n + j] = state.border[unit, j]
+    _catch_up(state, unit, column)
+    side = -1.0 if state.member[unit] else 1.0
+    pivot, own = side * max(side * diagonal[unit], 1e-12), residual[unit]
+    column[unit], column[n + state.k], weight = pivot - side, own, -1.0 / pivot
+    for i in range(n):
+        diagonal[i] += weight * column[i] * column[i]
+        residual[i] += weight * column[i] * own
+    diagonal[unit], residual[unit] = weight, side * own / pivot
+    for i in range(corner.shape[0]):
+        for j in range(corner.shape[0]):
+            corner[i, j] += weight * column[n + i] * column[n + j]
+    state.member[unit], state.weight[state.count[0]] = side > 0, weight
+    state.count[0] += 1
+
+
+@leaf
+def _boundary(state: State) -> tuple[float, int, float, int]:
+    """The greatest squared distance inside and the least outside, each with its unit or −1."""
+    residual, diagonal, member = state.residual, state.diagonal, state.member
+    greatest, farthest, least, nearest = 0.0, ZERO - 1, math.inf, ZERO - 1
+    for i in range(member.size):
+        # The diagonal is negative inside, so both tests nearly always fail, whichever side a unit is on.
+        square, size = residual[i] * residual[i], diagonal[i]
+        if (square > -greatest * size) & (size < -ESSENTIAL) and member[i]:
+            greatest, farthest = -square / size, i
+        if square <= least * size and not member[i] and square / size < least:
+            least, nearest = square / size, i
+    for i in range(member.size if nearest < 0 else 0):  # none has a finite distance
+        if nearest < 0 and not member[i]:
+            nearest = i
+    return greatest, farthest, least, nearest
+
+
+class Kernels(NamedTuple):
+    grow: Callable[..., int]
+    follow: Callable[..., None]
+
+
+def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
+    """For a leaf that writes one unit's column of a `Conditioned.base`."""
+
+    @fs.kernel(allocates=False)
+    def grow(state: State, base: Any, moves: Array) -> int:
+        """Take steps of one unit while changes can be held. Each writes its events; returns how many."""
+        for step in range(moves.shape[0]):
+            if state.count[0] + 3 > state.weight.size:
+                return step
+            size = 0
+            for move in range(3):
+                greatest, farthest, least, unit = _boundary(state)
+                if move == 0 and farthest >= 0 and greatest > EXCHANGE * least:
+                    unit = farthest
+                side = -1 if state.member[unit] else 1
+                column_of(base, unit, state.pending[state.count[0]])
+                _pivot(state, unit, state.pending[state.count[0]])
+                moves[step, move], size = side * (unit + 1), size + side
+                if size > 0:
+                    break
+        return moves.shape[0]
+
+    @fs.kernel(allocates=False)
+    def follow(
+        state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, errors: Array
+    ) -> None:
+        """Move the units across. After each count in `ends`, note the state; `errors` may have no units."""
+        step = 0
+        for done in range(units.size + 1):
+            if step < ends.size and ends[step] == done:
+                limits[step, 0], _, limits[step, 1], _ = _boundary(state)
+                for i in range(state.corner.shape[0]):
+                    for j in range(state.corner.shape[0]):
+                        corners[step, i, j] = state.corner[i, j]
+                for i in range(errors.shape[1]):
+                    size = abs(state.diagonal[i])
+                    errors[step, i] = state.residual[i] / math.sqrt(size) if size > ESSENTIAL else 0.0
+                step += 1
+            if done < units.size:
+                column_of(base, units[done], state.pending[state.count[0]])
+                _pivot(state, units[done], state.pending[state.count[0]])
+
+    return Kernels(grow, follow)
+
+
+class Sweep:
+    """`columns` (column, unit) are the design, of full rank in the subset, then z, then `more` responses."""
+
+    def __init__(
+        self, covariance: Covariance, theta: Array, member: Array, columns: Array, more: int = 0
+    ) -> None:
+        self.covariance, self.theta, self.columns = covariance, theta, columns
+        self.k = len(columns) - 1 - more
+        self.restart(member)
+
+    def restart(self, member: Array) -> None:
+        (count, n), k = self.columns.shape, self.k
+        self.conditioned = found = self.covariance.condition(self.theta, member, self.columns)
+        root = triangle(found.whitened)
+        inverse = np.linalg.inv(root[:k, :k]).T
+        # Allowing for the estimated coefficients is itself a change of rank k.
+        pending = np.empty((k + BATCH, n + count))
+        pending[:k] = np.hstack([inverse @ found.swept[:k], inverse, -root[:k, k:]])
+        units, corner = pending[:k, :n], np.zeros((count, count))
+        corner[:k] = inverse.T @ pending[:k, n:]
+        corner[k:] = np.hstack([corner[:k, k:].T, -root[k:, k:].T @ root[k:, k:]])
+        border = np.zeros((n, count))
+        border[:, k:] = found.swept[k:].T
+        diagonal = found.diagonal + np.einsum("ji,ji->i", units, units)
+        residual = found.swept[k] - root[:k, k] @ units
+        held = np.ones(k + BATCH), np.array([k])
+        self.state = State(member.copy(), diagonal, residual, corner, border, pending, *held, k)
+
+    @property
+    def room(self) -> int:
+        return len(self.state.weight) - int(self.state.count[0])
+
+    @property
+    def errors(self) -> Array:
+        """The signed distances, in the unit of z. A member that cannot be left out has 0."""
+        size = np.abs(self.state.diagonal)
+        return np.where(size > ESSENTIAL, self.state.residual / np.sqrt(np.maximum(size, ESSENTIAL)), 0.0)
+
+    @property
+    def squares(self) -> float:
+        """The residual sum of squares z′Pz."""
+        return max(-float(self.state.corner[self.k, self.k]), 0.0)
+
+    def fold(self) -> None:
+        """Make room for a batch of changes."""
+        state, n, absorb = self.state, len(self.state.member), type(self.covariance).absorb
+        if absorb is None:
+            return self.restart(state.member)
+        rows, weight = state.pending[: state.count[0]], state.weight[: state.count[0]]
+        absorb(self.conditioned.base, rows[:, :n], weight)
+        state.border[:] += (rows[:, :n].T * weight) @ rows[:, n:]
+        state.count[0] = 0
+        return None
+
+    def move(self, units: Array) -> None:
+        """Each of these units changes sides."""
+        if len(units) > BATCH // 4 and type(self.covariance).absorb is None:
+            member = self.state.member.copy()
+            member[units] ^= True
+            return self.restart(member)
+        nothing = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0))
+        for first in range(0, len(units), BATCH):
+            if self.room < len(part := units[first : first + BATCH]):
+                self.fold()
+            self.covariance.kernels.follow(self.state, self.conditioned.base, part, *nothing)
+        return None

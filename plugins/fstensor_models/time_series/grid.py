@@ -1,0 +1,133 @@
+"""From numbers or dates to whole-numbered times, on the regular grid that they lie on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import fstensor as fs
+from fstensor.toolkit import Array, listed, warn
+
+# A time may lie this share of a step off the grid, as 1960.08 does for February.
+_SLACK = 0.1
+# The grid may have at most this many times for each unit.
+_SPARSEST = 50
+_MONTHS = {1: "month", 3: "quarter", 12: "year"}
+_DAYS = {7.0: "week", 1.0: "day", 1 / 24: "hour", 1 / 1440: "minute", 1 / 86400: "second"}
+
+
+class Grid(NamedTuple):
+    """Time k is `origin` + k·`step`. Dates come as days since 1970, and are counted in the `unit`."""
+
+    unit: str  # "number", "day", "weekday" or "month"
+    origin: float
+    step: float
+
+    def ticks(self, times: Array, name: str) -> Array:
+        position = (_counted(times, self.unit) - self.origin) / self.step
+        if (off := ~(np.abs(position - np.round(position)) <= _SLACK) | (np.abs(position) > 1e9)).any():
+            raise fs.InputError(
+                f"The series has a value {self.spacing()}, so {name!r} cannot be "
+                f"{listed(shown(times[off], self.unit != 'number'), 3)}."
+            )
+        return np.round(position).astype(np.int64)
+
+    def spacing(self) -> str:
+        if self.unit == "number":
+            return f"every {self.step:.4g}"
+        names = {"month": _MONTHS, "day": _DAYS, "weekday": {1: "weekday"}}[self.unit]
+        size = next((one for one in sorted(names, reverse=True) if _is_multiple(self.step, one)), min(names))
+        count = round(self.step / size, 2)
+        return f"every {names[size]}" if count == 1 else f"every {count:g} {names[size]}s"
+
+
+def dates(days: Array) -> Array:
+    return np.round(days * 86_400_000).astype("datetime64[ms]")
+
+
+def shown(times: Array, dated: bool) -> list[str]:
+    if not dated:
+        return [f"{time:.10g}" if time == round(time) else f"{round(time, 4):.10g}" for time in times.tolist()]
+    return [text.replace("T", " ") for text in np.datetime_as_string(dates(times), "auto").tolist()]
+
+
+def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) -> Grid:
+    distinct, counts = np.unique(times, return_counts=True)
+    if (counts > 1).any():
+        first = distinct[counts > 1][:1]
+        raise fs.InputError(
+            f"A series has one row for each time, but {name!r} is {shown(first, dated)[0]} in rows "
+            f"{listed(units[times == first[0]])}. Analyse one series at a time, or average the repeats."
+        )
+    if not dated:
+        _refuse_packed_dates(distinct, name)
+    unit = _calendar_unit(distinct, period) if dated else "number"
+    counted = _counted(distinct, unit)
+    for step in _steps(np.diff(counted), dated):
+        ticks = np.append(0, np.cumsum(np.round(np.diff(counted) / step)))
+        if ticks[-1] > _SPARSEST * len(times) or not np.diff(ticks).all():
+            continue
+        step, origin = (step, counted[0]) if unit in ("month", "weekday") else np.polyfit(ticks, counted - counted[0], 1) + [0, counted[0]]
+        if np.abs(origin + step * ticks - counted).max() <= _SLACK * step:
+            grid = Grid(unit, float(origin), float(step))
+            if len(times) < ticks[-1] / 2:
+                warn(
+                    f"{name!r} is read as a series with a value {grid.spacing()}, of which "
+                    f"{1 - len(times) / (ticks[-1] + 1):.0%} are missing. `seasonal` counts those steps."
+                )
+            return grid
+    gaps = np.diff(distinct)
+    raise fs.InputError(
+        f"The times in {name!r} do not lie on a regular grid: they are from {gaps.min():.4g} to {gaps.max():.4g}"
+        f"{' days' * dated} apart. Round them to a grid, in which gaps are allowed, or take them as they are "
+        f'with model="spatial" and coords=[{name!r}].'
+    )
+
+
+def _steps(gaps: Array, dated: bool) -> list[float]:
+    """The shortest gap, averaged over its like; then the greatest common divisor, in days or seconds."""
+    shortest = gaps[gaps < 1.5 * gaps.min()]
+    scales = (1, 86_400) if dated else (1,)
+    whole = [(gaps * scale, scale) for scale in scales if np.abs(gaps * scale - np.round(gaps * scale)).max() < 1e-3]
+    divisors = [math.gcd(*map(int, np.unique(np.round(values)))) / scale for values, scale in whole]
+    return [step for step in (float(shortest.mean()), *divisors) if step > 0]
+
+
+def _calendar_unit(days: Array, period: int) -> str:
+    stamps = dates(days)
+    months = stamps.astype("datetime64[M]")
+    since, until = ((stamps - edge) / np.timedelta64(1, "D") for edge in (months, months + 1))
+    # Four days allow for the first or last working day of a month.
+    if np.diff(days).min() > 24 and min(np.ptp(since), np.ptp(until)) <= 4:
+        return "month"
+    daily = np.median(np.diff(days)) < 1.5 and np.diff(days).min() > 0.9
+    working = np.is_busday(stamps.astype("datetime64[D]")).all() and np.ptp(days) > 14
+    return "weekday" if daily and working and (period % 7 or not period) else "day"
+
+
+def _counted(times: Array, unit: str) -> Array:
+    if unit == "month":
+        return dates(times).astype("datetime64[M]").astype(np.float64)
+    if unit == "weekday":
+        days = dates(times).astype("datetime64[D]")
+        return np.where(np.is_busday(days), np.busday_count(np.datetime64(0, "D"), days), np.nan)
+    return times
+
+
+def _is_multiple(step: float, size: float) -> bool:
+    return round(step / size) > 0 and abs(step / size - round(step / size)) < 0.01
+
+
+def _refuse_packed_dates(times: Array, name: str) -> None:
+    """From 199912 to 200001 is one month, not 89."""
+    if (times != np.round(times)).any() or np.diff(times).max() < 60:
+        return
+    for size, form in ((1, "%Y%m"), (100, "%Y%m%d")):
+        year, month = np.divmod(times // size, 100)
+        if (year >= 1000).all() and (year < 3000).all() and (month >= 1).all() and (month <= 12).all():
+            if len(np.unique(month)) > 1 and (size == 1 or (times % 100 <= 31).all()):
+                raise fs.InputError(
+                    f"{name!r} holds dates written as numbers, such as {times[0]:.0f}. "
+                    f"Make them dates first, with pd.to_datetime(..., format={form!r})."
+                )
