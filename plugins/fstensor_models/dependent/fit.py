@@ -95,7 +95,9 @@ class DependentFit(Fitted):
         if not self._variance:
             distance = np.where(np.abs(errors) > 1e-9, np.inf, 0.0 * errors)
         reported = self._gain * fitted + self._scale.offset[0], self._gain * (z - fitted)
-        return Standing(reported[0][:, None], reported[1][:, None], distance, 2 * special.stdtr(dof, -distance))
+        return Standing(
+            reported[0][:, None], reported[1][:, None], distance, 2 * special.stdtr(dof, -distance)
+        )
 
     def _predicted(self, rows: Rows) -> tuple[Array, Array]:
         """The prediction of z, and the root of its variance in V: new rows are units outside the subset."""
@@ -128,7 +130,9 @@ class DependentFit(Fitted):
         information = np.diag([curvature(axis) for axis in axes])
         free = np.flatnonzero(information.diagonal() > _FLAT)
         for i, j in itertools.combinations(free.tolist(), 2):
-            information[i, j] = information[j, i] = (curvature(axes[i] + axes[j]) - curvature(axes[i] - axes[j])) / 4
+            information[i, j] = information[j, i] = (
+                curvature(axes[i] + axes[j]) - curvature(axes[i] - axes[j])
+            ) / 4
         if np.linalg.eigvalsh(information := information[np.ix_(free, free)]).min(initial=1.0) > 0:
             covariance[np.ix_(free, free)] = np.linalg.inv(information)
         return covariance

@@ -75,7 +75,9 @@ def estimate(
 
     def climb(x: Array, tolerance: float) -> tuple[float, Array]:
         options = {"ftol": 0.0, "gtol": tolerance / math.sqrt(count), "maxfun": 60, "maxls": 8}
-        found = minimize(with_gradient, x, jac=True, method="L-BFGS-B", bounds=covariance.bounds, options=options)
+        found = minimize(
+            with_gradient, x, jac=True, method="L-BFGS-B", bounds=covariance.bounds, options=options
+        )
         return found.fun, found.x
 
     starts = covariance.grid(fine=not rough) if near is None else near[None]

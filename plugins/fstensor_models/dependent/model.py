@@ -202,7 +202,9 @@ class DependentModel(fs.Model):
             theta, columns = self._setting(z, np.abs(block.events[0, : block.steps[0]]) - 1)
         sweep, k = Sweep(self.covariance, theta, member, np.vstack([columns, z])), len(columns)
         if (variance := sweep.squares / max(member.sum() - k, 1)) <= EXACT:
-            raise fs.InputError("Cannot simulate: the fit is exact at that step, so there is no error to draw.")
+            raise fs.InputError(
+                "Cannot simulate: the fit is exact at that step, so there is no error to draw."
+            )
         fitted = -sweep.state.corner[:k, k] @ columns
         mean = fitted.mean() + slope_scale * (fitted - fitted.mean())
         return DependentNull(self.problem, block.power, self, mean, self.covariance.scaled(theta, variance))
@@ -246,8 +248,15 @@ class DependentModel(fs.Model):
     ) -> None:
         columns, k, m, terms = np.vstack([design, values]), len(design), steps[-1], self.terms
         found = walk.empty_replay(len(m), len(columns), path.errors.shape[-1])
-        walk.replay(lambda member: Sweep(self.covariance, theta, member, columns, len(values) - 1), *steps, found)
-        path.limits[at], path.errors[at], path.theta[at], path.dof[at] = found.limits, found.errors, theta, m - k
+        walk.replay(
+            lambda member: Sweep(self.covariance, theta, member, columns, len(values) - 1), *steps, found
+        )
+        path.limits[at], path.errors[at], path.theta[at], path.dof[at] = (
+            found.limits,
+            found.errors,
+            theta,
+            m - k,
+        )
         path.coef[at], path.products[at] = -found.corners[:, terms, k], -found.corners[:, k:, k:]
         path.spread[at] = found.corners[:, terms[:, None], terms]
 

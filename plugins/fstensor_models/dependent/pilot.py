@@ -74,7 +74,12 @@ def _settle(model: "DependentModel", z: Array, usable: Array, shifts: tuple[int,
 
 
 def _is_real(
-    model: "DependentModel", z: Array, member: Array, others: tuple[int, ...], shift: int, fit: Estimate | None
+    model: "DependentModel",
+    z: Array,
+    member: Array,
+    others: tuple[int, ...],
+    shift: int,
+    fit: Estimate | None,
 ) -> bool:
     mean = model.mean(others)
     without = estimate(model.covariance, mean, z, member, near=None if fit is None else fit.x)

@@ -69,4 +69,6 @@ def replay(sweep_on: Callable[[Array], Sweep], events: Array, first: int, m: Arr
             sweep.restart(member(begin)) if afresh else sweep.fold()
         moving = units[begin : ends[steps][-1] if afresh else min(begin + BATCH, ends[-1])]
         parts = (part[steps] for part in found)
-        sweep.covariance.kernels.follow(sweep.state, sweep.conditioned.base, moving, ends[steps] - begin, *parts)
+        sweep.covariance.kernels.follow(
+            sweep.state, sweep.conditioned.base, moving, ends[steps] - begin, *parts
+        )

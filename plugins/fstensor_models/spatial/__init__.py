@@ -45,7 +45,9 @@ class Spatial(DependentModel):
                 "Search one region at a time, or a sample."
             )
         if n < p + 7:
-            raise fs.InputError(f"Too few rows: n = {n:,}, but kriging with these terms needs at least {p + 7:,}.")
+            raise fs.InputError(
+                f"Too few rows: n = {n:,}, but kriging with these terms needs at least {p + 7:,}."
+            )
         if len(names) > 3:
             raise fs.InputError(f"coords must be one, two or three columns, not {len(names)}.")
         if (count := len(np.unique(places, axis=0))) < _FEWEST_PLACES:
@@ -56,7 +58,9 @@ class Spatial(DependentModel):
 
     def describe(self) -> str:
         options = self.problem.options
-        return f"{options['correlation'].replace('matern', 'Matérn')} correlation in {listed(options['coords'])}"
+        return (
+            f"{options['correlation'].replace('matern', 'Matérn')} correlation in {listed(options['coords'])}"
+        )
 
     def places(self) -> tuple[tuple[str, ...], Array]:
         return tuple(self.problem.options["coords"]), self.problem.columns["coords"]
@@ -73,4 +77,7 @@ class Spatial(DependentModel):
         design, length = (rows.X @ self.problem.design.to_terms).T, max(own.size // 2, 200)
         for first in range(0, len(rows.X), length):
             part = slice(first, first + length)
-            yield Field(np.vstack([own.places, rows.columns["coords"][part]]), own.correlation), design[:, part]
+            yield (
+                Field(np.vstack([own.places, rows.columns["coords"][part]]), own.correlation),
+                design[:, part],
+            )

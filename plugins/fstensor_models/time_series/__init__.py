@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
-from fstensor.toolkit import Array, Figures, Prepared, Problem, Request, Review, Rows, listed, whole_number, with_options
+from fstensor.toolkit import (
+    Array,
+    Figures,
+    Prepared,
+    Problem,
+    Request,
+    Review,
+    Rows,
+    listed,
+    whole_number,
+    with_options,
+)
 from fstensor_models.dependent.likelihood import Mean, spanning
 from fstensor_models.dependent.model import DependentModel
 from fstensor_models.dependent.sweep import Sweep
@@ -33,7 +44,7 @@ class TimeSeries(DependentModel):
     def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
         if options.get("time") is None:
             raise fs.InputError(
-                'The model \'time-series\' needs the time of each row: name its column, as in time="year". '
+                "The model 'time-series' needs the time of each row: name its column, as in time=\"year\". "
                 "If the rows are labelled by their times, use data.reset_index() first."
             )
         return request.table(columns={"time": options["time"]})
@@ -49,9 +60,13 @@ class TimeSeries(DependentModel):
             raise fs.InputError(f"slope must be True or False, not {slope!r}.")
         period = 0 if seasonal is None else _period(seasonal)
         if n > _MOST_UNITS:
-            raise fs.InputError(f"A time series may have {_MOST_UNITS:,} rows, not {n:,}. Take a part, or totals.")
+            raise fs.InputError(
+                f"A time series may have {_MOST_UNITS:,} rows, not {n:,}. Take a part, or totals."
+            )
         if not problem.design.has_constant:
-            raise fs.InputError("The level of a time series is its constant, so the formula must keep the intercept.")
+            raise fs.InputError(
+                "The level of a time series is its constant, so the formula must keep the intercept."
+            )
         grid = grid_of(times[:, 0], "time" in table.dated, period, name, table.units)
         options = {"time": name, "slope": bool(slope), "seasonal": period or None, "grid": list(grid)}
         model = cls(with_options(problem, **options, terms=list(table.terms)))
@@ -73,7 +88,11 @@ class TimeSeries(DependentModel):
 
     def describe(self) -> str:
         options = self.problem.options
-        parts = ["level", *["slope"] * options["slope"], *[f"seasonal of period {self.period}"] * bool(self.period)]
+        parts = [
+            "level",
+            *["slope"] * options["slope"],
+            *[f"seasonal of period {self.period}"] * bool(self.period),
+        ]
         return f"{listed(parts)}, {self.grid.spacing()} in {options['time']}"
 
     def series(self) -> tuple[str, Array]:
@@ -147,11 +166,17 @@ class TimeSeries(DependentModel):
             return review._replace(sentences=tuple(sentences))
         amended = copy.copy(self)
         amended.shifts = shifts = tuple(sorted(pilot.shifts, key=lambda unit: self.ticks[unit]))
-        sweep = Sweep(self.covariance, pilot.estimate.theta, pilot.kept, np.vstack([self.mean(shifts).columns, z]))
+        sweep = Sweep(
+            self.covariance, pilot.estimate.theta, pilot.kept, np.vstack([self.mean(shifts).columns, z])
+        )
         sizes = -sweep.state.corner[sweep.k - len(shifts) : sweep.k, sweep.k] * self.problem.reported(lam)[0]
-        each = [f"{_change(size, lam[0], self.problem.family)} at {time}" for size, time in zip(sizes, self._times(shifts), strict=True)]
+        each = [
+            f"{_change(size, lam[0], self.problem.family)} at {time}"
+            for size, time in zip(sizes, self._times(shifts), strict=True)
+        ]
         sentences.insert(
-            0, f"The level shifts for good: {listed(each, 12)}. The search, the fit and its forecasts allow for this."
+            0,
+            f"The level shifts for good: {listed(each, 12)}. The search, the fit and its forecasts allow for this.",
         )
         return review._replace(findings=("level shift",), sentences=tuple(sentences), model=amended)
 

@@ -48,7 +48,9 @@ def dates(days: Array) -> Array:
 
 def shown(times: Array, dated: bool) -> list[str]:
     if not dated:
-        return [f"{time:.10g}" if time == round(time) else f"{round(time, 4):.10g}" for time in times.tolist()]
+        return [
+            f"{time:.10g}" if time == round(time) else f"{round(time, 4):.10g}" for time in times.tolist()
+        ]
     return [text.replace("T", " ") for text in np.datetime_as_string(dates(times), "auto").tolist()]
 
 
@@ -68,7 +70,11 @@ def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) 
         ticks = np.append(0, np.cumsum(np.round(np.diff(counted) / step)))
         if ticks[-1] > _SPARSEST * len(times) or not np.diff(ticks).all():
             continue
-        step, origin = (step, counted[0]) if unit in ("month", "weekday") else np.polyfit(ticks, counted - counted[0], 1) + [0, counted[0]]
+        step, origin = (
+            (step, counted[0])
+            if unit in ("month", "weekday")
+            else np.polyfit(ticks, counted - counted[0], 1) + [0, counted[0]]
+        )
         if np.abs(origin + step * ticks - counted).max() <= _SLACK * step:
             grid = Grid(unit, float(origin), float(step))
             if len(times) < ticks[-1] / 2:
@@ -89,7 +95,11 @@ def _steps(gaps: Array, dated: bool) -> list[float]:
     """The shortest gap, averaged over its like; then the greatest common divisor, in days or seconds."""
     shortest = gaps[gaps < 1.5 * gaps.min()]
     scales = (1, 86_400) if dated else (1,)
-    whole = [(gaps * scale, scale) for scale in scales if np.abs(gaps * scale - np.round(gaps * scale)).max() < 1e-3]
+    whole = [
+        (gaps * scale, scale)
+        for scale in scales
+        if np.abs(gaps * scale - np.round(gaps * scale)).max() < 1e-3
+    ]
     divisors = [math.gcd(*map(int, np.unique(np.round(values)))) / scale for values, scale in whole]
     return [step for step in (float(shortest.mean()), *divisors) if step > 0]
 

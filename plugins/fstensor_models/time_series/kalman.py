@@ -154,7 +154,11 @@ def smoothed(f: Filter, N: Array, later: Array, band: Array, tails: Array) -> No
                 N[i, seen] += NM[i]
         N[0, 0] += inverse
         if own >= 0:
-            N[0, own], N[own, 0], N[own, own] = N[0, own] + inverse, N[own, 0] + inverse, N[own, own] + inverse
+            N[0, own], N[own, 0], N[own, own] = (
+                N[0, own] + inverse,
+                N[own, 0] + inverse,
+                N[own, own] + inverse,
+            )
         tails[t] = N[0, 0]
         for lag in range(lags):
             row = later[(t + lag) % lags]

@@ -59,7 +59,9 @@ class Structure(Covariance):
         ratios = [(0.003, 0.1, 1, 30), (1e-7, 1e-3, 0.3), (1e-4, 0.3)]
         if fine:
             ratios = [(0, 0.01, 0.1, 1, 10, 1000), (0, 1e-5, 1e-3, 0.1, 10), (0, 0.05, 3)]
-        return np.log1p(list(itertools.product(*(ratios[part - 1] for part in self._present[1:]))) / self._faint)
+        return np.log1p(
+            list(itertools.product(*(ratios[part - 1] for part in self._present[1:]))) / self._faint
+        )
 
     def theta(self, x: Array) -> Array:
         theta = np.ones(len(x) + 1)
