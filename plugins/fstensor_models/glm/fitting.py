@@ -72,7 +72,9 @@ class Fitter:
 
     def search(self, y: Array, starts: Array, steps: Array, room: int, observed: Array) -> Array:
         events, stepper = plain.new_records(starts, room), plain.new_stepper(len(self.weights))
-        size = 1.0 if self.family.discrete else typical_size(self.weights * observed ** (2 - self.family.code))
+        size = (
+            1.0 if self.family.discrete else typical_size(self.weights * observed ** (2 - self.family.code))
+        )
         search.search(self._work(), stepper, self._rows(y), _sizes(steps), 1 / size, self.binary, events)
         return events
 

@@ -8,7 +8,18 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
-from fstensor.toolkit import Array, Figures, Prepared, Problem, Request, Start, StepFit, listed, warn, with_options
+from fstensor.toolkit import (
+    Array,
+    Figures,
+    Prepared,
+    Problem,
+    Request,
+    Start,
+    StepFit,
+    listed,
+    warn,
+    with_options,
+)
 from fstensor_models.glm import responses
 from fstensor_models.glm.draws import FamilyNull
 from fstensor_models.glm.families import Family
@@ -34,7 +45,9 @@ class GeneralisedLinear(fs.Model):
         return request.table({"offset": options.get("offset")}, exact_fit=True)
 
     @classmethod
-    def configure(cls, problem: Problem, table: Prepared, offset: Any = None, dispersion: Any = None) -> Problem:
+    def configure(
+        cls, problem: Problem, table: Prepared, offset: Any = None, dispersion: Any = None
+    ) -> Problem:
         if problem.family != "box-cox":
             raise fs.InputError(
                 f"family= names a transformation of the response, and the model {cls.name!r} has none. "
@@ -56,9 +69,13 @@ class GeneralisedLinear(fs.Model):
         largest = np.abs(np.log(self.family.interior(self.problem.y[:, 0], _weights(self.problem)))).max()
         for lam in np.unique(powers):
             if 0 < abs(lam) < _LEAST_POWER:
-                raise fs.InputError(f"The link μ^{lam:g} is all but constant. Use lam=0, which is the log link.")
+                raise fs.InputError(
+                    f"The link μ^{lam:g} is all but constant. Use lam=0, which is the log link."
+                )
             if abs(lam) * largest > _LARGEST_LOG_ETA:
-                raise fs.InputError(f"The link μ^{lam:g} overflows on these responses. Use a power nearer to 0.")
+                raise fs.InputError(
+                    f"The link μ^{lam:g} overflows on these responses. Use a power nearer to 0."
+                )
 
     def describe(self) -> str:
         dispersion = self.problem.options["dispersion"]
@@ -101,15 +118,23 @@ class GeneralisedLinear(fs.Model):
         mean = fitter.link.mean(fitter.offset + linear.mean() + slope_scale * (linear - linear.mean()))
         dispersion = self._dispersion(fits)[0, 0]
         where = f"Cannot simulate under the {fitter.link.name} link from the fit at m = {m}"
-        if (beyond := np.flatnonzero(~(mean * fitter.weights < (1e15 if self.family.discrete else 1e100)))).size:
-            raise fs.InputError(f"{where}: it gives no usable mean in rows {listed(beyond + 1)}. Raise fit_at.")
+        if (
+            beyond := np.flatnonzero(~(mean * fitter.weights < (1e15 if self.family.discrete else 1e100)))
+        ).size:
+            raise fs.InputError(
+                f"{where}: it gives no usable mean in rows {listed(beyond + 1)}. Raise fit_at."
+            )
         if not dispersion > 1e-20:
             raise fs.InputError(f"{where}: the fit is exact, so it has no dispersion. Raise fit_at.")
         if self.family.top == 1 and not responses.is_whole(fitter.weights).all():
             raise fs.InputError(f"{where}: the weights are not whole numbers of trials.")
         if not fits.found.all():
-            warn(f"The likelihood has no maximum at m = {m}, so replicates are drawn from the fit that orders the units.")
-        return FamilyNull(self.problem, block.power, self.family, mean, fitter.weights, np.full_like(mean, dispersion))
+            warn(
+                f"The likelihood has no maximum at m = {m}, so replicates are drawn from the fit that orders the units."
+            )
+        return FamilyNull(
+            self.problem, block.power, self.family, mean, fitter.weights, np.full_like(mean, dispersion)
+        )
 
     def distance(self, block: fs.Block) -> Array:
         """The size of the deviance residual; infinite for a unit to which the link gives no mean."""
@@ -147,7 +172,9 @@ class GeneralisedLinear(fs.Model):
     def deviance(self, block: fs.Block) -> tuple[Array, Array]:
         """The subset's deviance, and Pearson's estimate of the dispersion: each (replicate, m)."""
         fits = self._replayed(block, replay.NOTHING)
-        return np.where(fits.found, fits.deviance, np.nan), np.where(fits.found, fits.estimated_dispersion, np.nan)
+        return np.where(fits.found, fits.deviance, np.nan), np.where(
+            fits.found, fits.estimated_dispersion, np.nan
+        )
 
     def link_test(self, block: fs.Block) -> Array:
         """The t statistic (replicate, m) of η² in the last weighted regression."""

@@ -28,7 +28,9 @@ def as_proportions(table: Prepared) -> Prepared:
     """R's cbind(successes, failures) ~ x, as a proportion with its trials as the weights."""
     for name, counts in zip(table.responses, table.y.T, strict=True):
         wrong = (counts < 0) | ~is_whole(counts)
-        _refuse(table, wrong, f"Two responses are the successes and the failures, but {name!r} is not a count")
+        _refuse(
+            table, wrong, f"Two responses are the successes and the failures, but {name!r} is not a count"
+        )
     if "weights" in table.columns:
         raise fs.InputError("Successes and failures give the trials themselves, so leave weights= out.")
     trials = table.y.sum(axis=1, keepdims=True)

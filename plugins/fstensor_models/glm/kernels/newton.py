@@ -151,7 +151,12 @@ def gather(table: Array, curvature: Array) -> float:
     """Set W and U to the subset's curvatures and scores. Returns its deviance."""
     total = 0.0
     for i in range(curvature.size):
-        inside, weight, score, deviance = table[INSIDE, i] > 0.0, curvature[i], table[SCORE, i], table[DEVIANCE, i]
+        inside, weight, score, deviance = (
+            table[INSIDE, i] > 0.0,
+            curvature[i],
+            table[SCORE, i],
+            table[DEVIANCE, i],
+        )
         table[W, i], table[U, i] = weight if inside else 0.0, score if inside else 0.0
         total += deviance if inside else 0.0
     return total

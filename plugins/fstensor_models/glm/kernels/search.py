@@ -82,7 +82,9 @@ def search(
 
 
 @leaf
-def _choose_in_balance(work: Work, member: Array, size: int, wanted: int, distance: Array, spare: Array) -> None:
+def _choose_in_balance(
+    work: Work, member: Array, size: int, wanted: int, distance: Array, spare: Array
+) -> None:
     """Distance 0 for the closest zeros and the closest ones, in the data's shares, and 1 for the rest.
 
     Within an outcome η gives the order, and keeps its digits where the deviance has none left.
