@@ -64,6 +64,9 @@ def with_variable(ds: xr.Dataset, wanted: Any) -> tuple[xr.Dataset, str]:
     """The Dataset with the named variable in it, and its name. Adds the monitor if need be."""
     state = State(ds)
     require_one_null(state)
+    steps = [dim for dim in ds.indexes if ds[dim].attrs.get("long_name") == SCHEMA["m"][1]]
+    if steps and "m" not in steps:
+        raise InputError(f"This needs the steps along 'm', which has been renamed {steps[0]!r}.")
     if isinstance(wanted, str):
         if wanted in ds.data_vars:
             return _as_it_is(state, wanted), wanted

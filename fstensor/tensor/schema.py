@@ -195,7 +195,7 @@ class State:
             return
         search, simulated = checksums.of_search(self.inputs), self.values("simulated")
         least, most = search + simulated, search + checksums.NULLS * simulated
-        for label, origin in zip(self.values("lam").tolist(), self.values("record_origin"), strict=True):
+        for label, origin in zip(self._labels, self.values("record_origin"), strict=True):
             if not ((least <= origin) & (origin <= most)).all():
                 raise InputError(
                     f"A record at λ = {label!r} is missing, as after reindex, or was not searched on this "
@@ -237,12 +237,21 @@ class State:
         power = np.array(self._numbers("power"), order="C")
         if np.isnan(power).any():
             raise InputError(_GAPS.format("lam"))
-        for label, row in zip(self.values("lam").tolist(), power, strict=True):
+        for label, row in zip(self._labels, power, strict=True):
             if not self._is_label_of(label, row):
                 raise checksums.Edited(
                     f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(row)} there."
                 )
         return power
+
+    @property
+    def _labels(self) -> list[Any]:
+        """Those of `lam`, which a selection with drop=True has removed."""
+        return (
+            list(self.values("lam").tolist())
+            if "lam" in self.ds.variables
+            else ["?"] * len(self.data("power"))
+        )
 
     def _is_label_of(self, label: Any, power: Array) -> bool:
         """A label that the user has made up says nothing, and so is true."""

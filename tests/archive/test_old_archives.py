@@ -47,7 +47,9 @@ def test_opens_whole(name, tmp_path):
             xr.testing.assert_identical(ds.variables[key], stored)
         assert set(ds.attrs) >= set(plain.attrs)
     assert (ds.in_subset.sum("unit") == ds.m).all()
-    np.testing.assert_array_equal(ds.y, fs.load_example(name.replace("no_constant", "stackloss"))[ds.response.values])
+    np.testing.assert_array_equal(
+        ds.y, fs.load_example(name.replace("no_constant", "stackloss"))[ds.response.values]
+    )
     ds.attrs.pop("own", None)  # xarray cannot compare an array inside a dict
     round_trip(ds, tmp_path)
 

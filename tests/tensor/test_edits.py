@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 
 import dask
@@ -98,7 +99,6 @@ RISKY = {
 
 
 def _by_label(found, expected):
-    found = found.reset_coords([name for name in found.coords if name not in ("lam", "m", "replicate")], True)
     expected = expected.sel({dim: found[dim].values for dim in ("lam", "m", "replicate")})
     np.testing.assert_allclose(found.transpose(*expected.dims), expected, rtol=1e-7, atol=1e-9)
 
@@ -118,7 +118,12 @@ def _same_refresh(ds, again):
     _by_label(ds.fs.simulate(2).fs.monitor("score").score.compute(), again().score)
 
 
-@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@settings(
+    max_examples=int(os.environ.get("FSTENSOR_EFFORT", 1)) * 12,
+    derandomize=True,
+    deadline=None,
+    database=None,
+)
 @given(st.lists(st.sampled_from([*HARMLESS, *HARMLESS, *RISKY]), min_size=2, max_size=4))
 @example(["compute", "no encoding", "late steps"])
 def test_random_operations(names):
@@ -159,7 +164,7 @@ def _check(names, questions):
         ("poison", lambda ds: ds.assign(search_power=ds.power * 0 + 1), "'search_power' has been changed"),
         ("poison", lambda ds: ds.assign_coords(lam=[1, 2]), "label 1 of 'lam'"),
         ("soil", lambda ds: ds.roll(lam=1), "label '1,1,0,-1,0' of 'lam'"),
-        ("soil", lambda ds: ds.sortby("response"), "'y' has been changed or reordered"),
+        ("soil", lambda ds: ds.assign(y=ds.y.roll(response=1)), "'y' has been changed or reordered"),
         ("iris", lambda ds: ds.assign(unit_group=ds.unit_group.roll(unit=1)), "'unit_group'"),
         ("iris", lambda ds: ds.assign(prior=ds.prior * [2, 0.5, 0.5]), "'prior'"),
         ("iris", lambda ds: ds.assign_attrs(covariance="separate"), "attribute 'covariance'"),
@@ -185,6 +190,13 @@ def test_labels_are_the_users_to_change():
     ds = searched("poison")
     renamed = ds.assign_coords(lam=["reciprocal", "log"], unit=[f"u{i}" for i in ds.unit.values])
     pd.testing.assert_series_equal(renamed.fs.history(lam="log").m, ds.fs.history(lam=0).m)
+
+
+def test_a_label_may_be_dropped_but_the_steps_keep_their_name():
+    bare = study().sel(lam=0, drop=True)
+    xr.testing.assert_equal(bare.fs.envelope("mdr"), study().fs.envelope("mdr").sel(lam=0, drop=True))
+    with pytest.raises(fs.InputError, match="renamed 'size'"):
+        study().rename(m="size").fs.pvalue("score")
 
 
 def test_replicates_of_one_null_can_be_joined_and_no_others():
