@@ -55,6 +55,7 @@ class Fitter:
     weights: Array
     offset: Array
     binary: bool
+    offset_name: str  # empty if there is none
 
     def of_units(self, units: Array) -> "Fitter":
         basis = Basis(self.basis.rows[units], self.basis.to_terms)

@@ -1,7 +1,7 @@
 """The forward search of a generalised linear model (Atkinson and Riani, 2000, chapter 6)."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,17 +14,20 @@ from fstensor.toolkit import (
     Prepared,
     Problem,
     Request,
+    Review,
     Start,
     StepFit,
     listed,
     warn,
     with_options,
 )
-from fstensor_models.glm import responses
+from fstensor_models.glm import findings, responses
 from fstensor_models.glm.draws import FamilyNull
 from fstensor_models.glm.families import Family
+from fstensor_models.glm.fitted import GeneralisedFit
 from fstensor_models.glm.fitting import Basis, Fits, Fitter
 from fstensor_models.glm.kernels import replay
+from fstensor_models.glm.outliers import Rule
 from fstensor_models.glm.start import first_subsets
 
 # Beyond this a power of a mean overflows, or has no digits left.
@@ -57,7 +60,8 @@ class GeneralisedLinear(fs.Model):
             raise fs.InputError("offset must hold one number for each row. To add several, write 'a + b'.")
         dispersion = responses.checked_dispersion(dispersion)
         cls.check_response(table, _weights(problem), dispersion is not None)
-        return with_options(problem, dispersion=dispersion)
+        name = "".join(table.column_names.get("offset", ()))
+        return with_options(problem, dispersion=dispersion, offset=name)
 
     @classmethod
     def check_response(cls, table: Prepared, weights: Array, quasi: bool) -> None:
@@ -99,8 +103,8 @@ class GeneralisedLinear(fs.Model):
     def fitter(self, lam: Array) -> Fitter:
         problem, weights = self.problem, _weights(self.problem)
         offset = problem.columns["offset"][:, 0] if "offset" in problem.columns else np.zeros(len(weights))
-        binary = is_binary(self.family, problem)
-        return Fitter(self.family, self.family.link(float(lam[0])), self.basis, weights, offset, binary)
+        link, binary = self.family.link(float(lam[0])), is_binary(self.family, problem)
+        return Fitter(self.family, link, self.basis, weights, offset, binary, problem.options["offset"])
 
     def working(self, y: Array, lam: Array) -> Array:
         return np.array(y.swapaxes(1, 2), order="C")
@@ -185,6 +189,24 @@ class GeneralisedLinear(fs.Model):
     def unconverged(self, block: fs.Block) -> Array:
         """Whether the subset (replicate, m) is separated, or has no maximum for another reason."""
         return ~self._replayed(block, replay.NOTHING).found
+
+    def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> GeneralisedFit:
+        y, dispersion = self.problem.y[:, 0], self.known_dispersion
+        return GeneralisedFit(self.fitter(lam), y, member, dispersion, self._has_open_spread, inflation)
+
+    def outliers(self, block: fs.Block) -> Array:
+        known = None if self._has_open_spread else self.known_dispersion
+        rule = Rule(partial(self.fitted, block.power), known, float(self._has_open_spread))
+        return rule.outliers(block, self._replayed(block, replay.NOTHING), self.basis.rows)
+
+    def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
+        return findings.review(self.fitted(lam, ~outlier), self._has_open_spread)
+
+    @property
+    def _has_open_spread(self) -> bool:
+        """Whether counts are taken at a dispersion of 1 only because nothing was said."""
+        unsaid = self.family.discrete and self.problem.options["dispersion"] is None
+        return unsaid and not is_binary(self.family, self.problem)
 
     def _replayed(self, block: fs.Block, wanted: int) -> Fits:
         return self.fitter(block.power).replay(block.y[..., 0], block.searches, wanted)

@@ -1,0 +1,98 @@
+"""How widely responses scatter about their means: the family's law, with the variance that the data show."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fstensor.toolkit import Array
+from fstensor_models.glm.families import Family
+
+# The extra variance of counts is sought as the family's own times the unit's size to one of these powers.
+_EXPONENTS = (0.0, 0.5, 1.0)
+# A continuous quantile is sought within this factor of the mean, in logarithms.
+_LOG_REACH = 60.0
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The variance is V(μ)/weight times `base` + `extra`·size^`exponent`, estimated on `dof` degrees of freedom.
+
+    A Poisson unit's size is its expected count, and a binomial unit's is its trials less one. The exponent 1
+    is thus the usual negative binomial or beta-binomial, and 0 a constant dispersion.
+    """
+
+    family: Family
+    base: float = 1.0
+    extra: float = 0.0
+    exponent: float = 0.0
+    dof: float = math.inf
+
+    @classmethod
+    def of_counts(cls, family: Family, y: Array, mu: Array, weight: Array, dof: float) -> "Spread":
+        """The spread under which Pearson's statistic equals `dof`, in the likeliest of the forms."""
+        squares = weight * (y - mu) ** 2 / family.variance(mu)
+        if squares.sum() <= dof:
+            return cls(family, max(squares.sum() / dof, 1e-12), dof=dof)
+        forms = []
+        for exponent in _EXPONENTS:
+            sizes, extra = cls(family, 0.0, 1.0, exponent).factor(mu, weight), 0.0
+            for _ in range(
+                60
+            ):  # Newton's method on the reciprocal, which is concave, so it rises to the root
+                share = squares / (1 + extra * sizes)
+                slope = share @ (sizes / (1 + extra * sizes))
+                if share.sum() < dof * (1 + 1e-9) or slope < 1e-100 or extra > 1e100:
+                    break
+                extra += (share.sum() / dof - 1) * share.sum() / slope
+            forms.append(cls(family, 1.0, extra, exponent, dof))
+        return max(forms, key=lambda form: np.nan_to_num(form.log_likelihood(y, mu, weight), nan=-np.inf))
+
+    def factor(self, mu: Array, weight: Array) -> Array:
+        size = np.maximum(weight - 1, 0.0) if self.family.top == 1 else weight * mu
+        return self.base + self.extra * size**self.exponent
+
+    def log_likelihood(self, y: Array, mu: Array, weight: Array) -> float:
+        return float(self.family.log_density(y, mu, *self._law(mu, weight)).sum())
+
+    def score(self, y: Array, mu: Array, weight: Array) -> Array:
+        """The size of the normal score of each response; for counts, of the middle of its step."""
+        below, above = self.family.tails(y, mu, *self._law(mu, weight))
+        tail = np.minimum(below, above)
+        if self.family.discrete:
+            step = np.exp(self.family.log_density(y, mu, *self._law(mu, weight)))
+            tail = np.minimum(tail + step / 2, 0.5)
+        return -special.ndtri(np.maximum(tail, 1e-300))
+
+    def quantile(self, score: Array, mu: Array, weight: Array, lattice: Array) -> Array:
+        """At normal scores of one sign. Counts are multiples of 1/`lattice`."""
+        family, law, tail = self.family, self._law(mu, weight), special.ndtr(-np.abs(score))
+
+        def reached(y: Array) -> Array:
+            above = family.tails(y, mu, *law)[1]
+            return ~(above > np.where(score > 0, tail, 1 - tail))
+
+        if not family.discrete:
+            low, high = np.log(mu) - _LOG_REACH, np.log(mu) + _LOG_REACH
+            for _ in range(40):
+                middle = (low + high) / 2
+                found = reached(np.exp(middle))
+                low, high = np.where(found, low, middle), np.where(found, middle, high)
+            return np.exp(high)
+        # By Cantelli's inequality the quantile lies between these.
+        spread = np.sqrt(family.variance(mu) * law[1] / law[0] / tail)
+        low = np.maximum(np.floor((mu - spread) * lattice) - 2, -1)
+        high = np.ceil(np.minimum(mu + spread, family.top) * lattice)
+        for _ in range(60):
+            if not (high - low > 1).any():
+                break
+            middle = np.ceil((low + high) / 2)
+            found = reached(np.minimum(middle / lattice, family.top))
+            low, high = np.where(found, low, middle), np.where(found, middle, high)
+        return np.minimum(high / lattice, family.top)
+
+    def _law(self, mu: Array, weight: Array) -> tuple[Array, Array]:
+        """The weight and the factor. Counts that vary too little are as those of a larger weight."""
+        factor = self.factor(mu, weight)
+        return (weight / self.base, factor / self.base) if self.base < 1 else (weight, factor)
