@@ -41,7 +41,7 @@ class DependentFit(Fitted):
         whitened, log_det = model.covariance.whitener(member, self._columns, None)(self._theta)
         self._root, free = triangle(whitened), count - mean.diffuse
         squares = float(self._root[k, k] ** 2) * (self._root[k, k] ** 2 > EXACT * count)
-        self._variance, self._gain = squares / free * inflation, float(self._scale.gain[0])
+        self._variance, self._gain = squares / free * inflation, self._scale.gain[0]
         # Given the first units that determine the diffuse coefficients, whatever basis those are in.
         first = spanning(mean.columns[: mean.diffuse], model.in_order(member)) if mean.diffuse else []
         log_det -= 2 * np.linalg.slogdet(mean.columns[: mean.diffuse, first])[1]
@@ -50,7 +50,7 @@ class DependentFit(Fitted):
             of_z = -(free * (np.log(2 * math.pi * squares / free) + 1) + log_det) / 2
         # The diffuse coefficients take their share of the Jacobian with them, or the unit of y would matter.
         self.log_likelihood = float(of_z + free * model.problem.log_jacobian(lam)[member].mean())
-        self.details = {"log-likelihood on this scale": float(of_z - free * math.log(abs(self._gain)))}
+        self.details = {"log-likelihood on this scale": float(of_z - free * np.log(abs(self._gain)))}
         further, self._to_names = model.coefficients()
         self.names = (*model.problem.options["terms"], *further, *model.covariance.names)
         coef = np.linalg.solve(self._root[:k, :k], self._root[:k, k]) * self._gain

@@ -63,6 +63,7 @@ def estimate(
 
     count, columns = int(member.sum()), np.vstack([mean.columns, z])
     whiten = covariance.whitener(member, columns, covariance.blocks[0])
+    large = count > (covariance.blocks[1] or count)  # so that even the final likelihood is approximate
 
     def objective(x: Array) -> float:
         return deviance(*whiten(covariance.theta(x)), count, mean.diffuse)
@@ -80,13 +81,13 @@ def estimate(
         )
         return found.fun, found.x
 
-    starts = covariance.grid(fine=not rough) if near is None else near[None]
+    starts = covariance.grid(fine=not (rough or large)) if near is None else near[None]
     if len(starts) > 1:
-        starts = starts[np.argsort([objective(x) for x in starts], kind="stable")[: 1 if rough else 2]]
+        starts = starts[np.argsort([objective(x) for x in starts], kind="stable")[: 1 if rough or large else 2]]
     x = min((climb(x, 0.05) for x in starts), key=lambda found: found[0])[1]
     if not rough:
         whiten = covariance.whitener(member, columns, covariance.blocks[1])
-        x = climb(x, 1e-3)[1]
+        x = climb(x, 0.2 if large else 1e-3)[1]
     whitened, log_det = whiten(theta := covariance.theta(x))
     fit = deviance(whitened, log_det, count, mean.diffuse)
     return Estimate(x, covariance.scaled(theta, math.exp(-log_det / count)), fit)

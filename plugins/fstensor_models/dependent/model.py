@@ -1,5 +1,6 @@
 """The forward search with dependent errors, for any family of covariances."""
 
+import copy
 import hashlib
 import json
 import threading
@@ -214,7 +215,12 @@ class DependentModel(fs.Model):
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         z = self.working(self.problem.y[None], lam)[0, 0]
-        return Review(confirmed(self, z, outlier, self.pilot(z)))
+        outlier, shifts = confirmed(self, z, outlier)
+        if not shifts:
+            return Review(outlier, usual=True)
+        amended = copy.copy(self)
+        amended.shifts = shifts
+        return Review(outlier, ("level shift",), model=amended, usual=True)
 
     def _setting(self, z: Array, start: Array) -> tuple[Array, Array]:
         """θ and the design of a search. A shift that its first subset cannot estimate is not allowed for."""

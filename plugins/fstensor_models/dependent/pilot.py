@@ -6,13 +6,14 @@ estimated from the rest, and all is done again until the suspects stay the same.
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
-from fstensor_models.dependent.likelihood import EXACT, Estimate, completed, estimate, p_value
+from fstensor_models.dependent.likelihood import EXACT, Estimate, completed, estimate, p_value, spanning
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
 
 if TYPE_CHECKING:
@@ -22,9 +23,13 @@ _ROUNDS, _MOST_SHIFTS, _MOST_SUSPECTS = 4, 12, 0.35
 # How many single units, and how many sets, clean data are expected to lose. They are only suspects.
 _SINGLES, _SETS = 0.25, 0.2
 # The chance that clean data are given a lasting shift, shared among the times at which it could begin.
-_SHIFT_LEVEL = 0.003
+_SHIFT_LEVEL = 0.01
 # A shift inflates θ and so hides itself. One whose t falls short by less than this gets a θ of its own.
 _HIDDEN = 1.5
+# A spike, and more so a run, could pair a shift with any chance jump back: its t² must be greater by this.
+_END_PRICE = (3.0, 6.0)
+# A unit with this share of its set's t² is set aside alone, and the others get a test of their own.
+_ALONE = 0.55
 # In robust standard deviations: regressors that could mask each other, and responses that ruin the digits.
 _REMOTE_X, _REMOTE_Z = 6.0, 1e5
 
@@ -63,27 +68,22 @@ def _settle(model: "DependentModel", z: Array, usable: Array, shifts: tuple[int,
         member, rounds = scan.sweep.state.member, rounds + 1
         settled = rounds == _ROUNDS or np.array_equal(member, kept)
         if size >= scan.shift_cut or (
-            settled and size > scan.shift_cut - _HIDDEN and _is_real(model, z, member, shifts, shift, fit)
+            settled and size > scan.shift_cut - _HIDDEN and is_needed(model, z, member, shifts, shift)
         ):
             shifts, rounds, near = (*shifts, shift), 0, None
         elif settled:
-            return Pilot(fit, member, tuple(scan.sets), tuple(sorted(shifts)), np.abs(scan.sweep.errors))
+            return Pilot(fit, member, tuple(scan.sets), _in_order(model, shifts), np.abs(scan.sweep.errors))
         else:  # a few suspects move θ little, but a gross one can leave it in a corner
             near = fit.x if rounds > 1 or scan.clearest < 5 else None
         kept = member
 
 
-def _is_real(
-    model: "DependentModel",
-    z: Array,
-    member: Array,
-    others: tuple[int, ...],
-    shift: int,
-    fit: Estimate | None,
-) -> bool:
-    mean = model.mean(others)
-    without = estimate(model.covariance, mean, z, member, near=None if fit is None else fit.x)
-    within = estimate(model.covariance, model.mean((*others, shift)), z, member)
+def is_needed(model: "DependentModel", z: Array, member: Array, others: tuple[int, ...], shift: int) -> bool:
+    """Whether the members show this shift beside the others."""
+    mean, shifted = model.mean(others), model.mean((*others, shift))
+    if len(spanning(shifted.columns, np.flatnonzero(member))) < len(shifted.columns):
+        return False
+    without, within = (estimate(model.covariance, one, z, member) for one in (mean, shifted))
     return p_value(without, within, mean, member) < _SHIFT_LEVEL / len(z)
 
 
@@ -94,9 +94,13 @@ def _confirmed(model: "DependentModel", z: Array, found: Pilot) -> tuple[int, ..
         shifts.remove(shift)
         scan = _Scan(model, z, found.kept, tuple(shifts), found.estimate.theta)
         best, size = scan.best_shift(scan.squared_tests(), near=shift)
-        if size > 0 and _is_real(model, z, found.kept, tuple(shifts), best, None):
+        if size > 0 and is_needed(model, z, found.kept, tuple(shifts), best):
             shifts.append(best)
-    return tuple(sorted(shifts))
+    return _in_order(model, shifts)
+
+
+def _in_order(model: "DependentModel", units: Sequence[int]) -> tuple[int, ...]:
+    return tuple(model.in_order(np.isin(np.arange(model.covariance.size), units)).tolist())
 
 
 def robust_scale(errors: Array) -> float:
@@ -149,8 +153,11 @@ class _Scan:
             suspects = suspects[np.append(member, False)[suspects]]
             if excess[unit, last] <= 0 or member.sum() - len(suspects) < fewest:
                 return shift, size
-            if size >= self.shift_cut and size**2 > tests[unit, last]:
+            if size >= self.shift_cut and size**2 > tests[unit, last] - _END_PRICE[last > 0]:
                 return shift, size
+            worst = int(suspects[np.argmax(excess[suspects, 0])])
+            if excess[worst, 0] > 0 and tests[worst, 0] > _ALONE * tests[unit, last]:
+                unit, last, suspects = worst, 0, np.array([worst])
             self.clearest = max(self.clearest, math.sqrt(tests[unit, last]))
             self.precision[unit, last] = 0.0
             gone = [one for one in suspects.tolist() if self._set_aside(one)]

@@ -12,7 +12,7 @@ from scipy import special
 
 from fstensor.toolkit import Array
 from fstensor_models.dependent.likelihood import EXACT, Mean, completed, estimate, p_value
-from fstensor_models.dependent.pilot import Pilot
+from fstensor_models.dependent.pilot import Pilot, is_needed
 from fstensor_models.dependent.sweep import Sweep
 
 if TYPE_CHECKING:
@@ -24,9 +24,22 @@ _SINGLE_LEVEL, _SET_LEVEL = 0.007, 0.005
 _NEAR = 2.5
 
 
-def confirmed(model: "DependentModel", z: Array, suspect: Array, pilot: Pilot) -> Array:
-    """The outliers, among the `suspect` units and those that the pilot set aside."""
-    mean, apart = model.mean(pilot.shifts), np.zeros(len(z), dtype=np.bool_)
+def confirmed(model: "DependentModel", z: Array, suspect: Array) -> tuple[Array, tuple[int, ...]]:
+    """The outliers, among the `suspect` units and those that the pilot set aside; and the shifts that stand."""
+    pilot = model.pilot(z)
+    shifts = pilot.shifts
+    while True:
+        outlier = _outliers(model, z, model.mean(shifts), suspect, pilot)
+        rests = (tuple(other for other in shifts if other != shift) for shift in shifts)
+        pairs = zip(rests, shifts, strict=True)
+        fewer = next((rest for rest, shift in pairs if not is_needed(model, z, ~outlier, rest, shift)), None)
+        if fewer is None:
+            return outlier, shifts
+        shifts = fewer
+
+
+def _outliers(model: "DependentModel", z: Array, mean: Mean, suspect: Array, pilot: Pilot) -> Array:
+    apart = np.zeros(len(z), dtype=np.bool_)
     member = completed(mean.columns, pilot.kept & ~suspect)
     if member.all():
         return apart

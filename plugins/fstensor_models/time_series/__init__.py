@@ -1,6 +1,5 @@
 """A structural time series with regressors (Harvey, 1989; Riani, 2004)."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -23,7 +22,6 @@ from fstensor.toolkit import (
 )
 from fstensor_models.dependent.likelihood import Mean, spanning
 from fstensor_models.dependent.model import DependentModel
-from fstensor_models.dependent.sweep import Sweep
 from fstensor_models.time_series.grid import Grid, dates, grid_of, shown
 from fstensor_models.time_series.structure import Structure
 
@@ -154,31 +152,22 @@ class TimeSeries(DependentModel):
         yield covariance, self._columns(ticks, (rows.X @ self.problem.design.to_terms).T, self.shifts)
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
-        review, z = super().review(lam, outlier, units), self.working(self.problem.y[None], lam)[0, 0]
-        pilot, order, sentences = self.pilot(z), self.covariance.order, []
+        review, order, sentences = super().review(lam, outlier, units), self.covariance.order, []
+        if review.model is not None:
+            fit, shifts = review.model.fitted(lam, ~review.outlier), review.model.shifts
+            sizes = fit.params[: -len(self.covariance.names)][-len(shifts) :]
+            changes = (_change(size, lam[0], self.problem.family) for size in sizes)
+            each = [f"{change} at {time}" for change, time in zip(changes, self._times(shifts), strict=True)]
+            sentences.append(
+                f"There is a lasting level shift: {listed(each, len(each))}. The fit and its forecasts allow for it."
+            )
         if review.outlier[order[-2:]].all():
             first = order[np.flatnonzero(~review.outlier[order])[-1] + 1]
             sentences.append(
                 f"Every value from {self._times((first,))[0]} on is an outlier. It is too early to tell "
-                "whether the level has shifted, and forecasts take it that it has not."
+                "whether the level has moved for good, and forecasts take it that it has not."
             )
-        if not pilot.shifts:
-            return review._replace(sentences=tuple(sentences))
-        amended = copy.copy(self)
-        amended.shifts = shifts = tuple(sorted(pilot.shifts, key=lambda unit: self.ticks[unit]))
-        sweep = Sweep(
-            self.covariance, pilot.estimate.theta, pilot.kept, np.vstack([self.mean(shifts).columns, z])
-        )
-        sizes = -sweep.state.corner[sweep.k - len(shifts) : sweep.k, sweep.k] * self.problem.reported(lam)[0]
-        each = [
-            f"{_change(size, lam[0], self.problem.family)} at {time}"
-            for size, time in zip(sizes, self._times(shifts), strict=True)
-        ]
-        sentences.insert(
-            0,
-            f"The level shifts for good: {listed(each, 12)}. The search, the fit and its forecasts allow for this.",
-        )
-        return review._replace(findings=("level shift",), sentences=tuple(sentences), model=amended)
+        return review._replace(sentences=tuple(sentences))
 
     def _times(self, units: tuple[int, ...]) -> list[str]:
         return shown(self.problem.columns["time"][list(units), 0], self.grid.unit != "number")
