@@ -22,6 +22,9 @@ try:
     from fstensor.plugin.models import list_models, model
     from fstensor.plugin.registry import list_monitors
     from fstensor.plugin.step import Step
+    from fstensor.study.archives import open_archives
+    from fstensor.study.concat import concat
+    from fstensor.study.sweep import sweep
     from fstensor.tensor.hypotheses import around
     from fstensor.tensor.search import search
 finally:
@@ -44,6 +47,7 @@ __all__ = [
     "around",
     "bivariate_boxplot",
     "check_model",
+    "concat",
     "kernel",
     "list_models",
     "list_monitors",
@@ -51,6 +55,8 @@ __all__ = [
     "model",
     "monitor",
     "open_archive",
+    "open_archives",
     "read_table",
     "search",
+    "sweep",
 ]

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis import classify, envelopes, history, significance
+from fstensor.analysis import classify, envelopes, history, power, significance, table
 from fstensor.answer import conclusion
 from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation
 from fstensor.archive import save
+from fstensor.engine.null import Errors
+from fstensor.errors import InputError
+from fstensor.study import extend, outliers
 from fstensor.tensor import monitor, simulate
 from fstensor.tensor.schema import State
 
@@ -39,18 +42,60 @@ class Accessor:
         slope_scale: float = 1,
         n_subsets: int = 100,
         invalid: str = "redraw",
+        true_lam: Any = None,
+        errors: Errors | None = None,
     ) -> xr.Dataset:
-        """Add `n` lazy null replicates per λ, in place of any earlier ones.
+        """Add `n` lazy replicates per λ, in place of any earlier ones. Each λ is drawn from its own fit.
 
-        Each λ is simulated from its own fit at step `fit_at`, with the fitted values shrunk towards their
-        mean by `slope_scale`. A value with no inverse is drawn again, or with `invalid="fold"` kept where
-        1/λ is an even integer.
+        Args:
+            n: The number of replicates. `extend` adds more later.
+            seed: A replicate depends on the seed, its number and the λ under which it is drawn.
+            fit_at: The step whose fit is simulated; by default the last.
+            slope_scale: Shrinks the fitted values towards their mean.
+            n_subsets: Elemental subsets tried in each replicate.
+            invalid: "redraw" a value that has no inverse, or "fold" to keep it where 1/λ is an even integer.
+            true_lam: Test every λ on the same samples, drawn under this one. It need not have been searched.
+            errors: `errors(rng, shape)` gives one replicate's standardised errors, in place of normal ones.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load")
+            >>> ds.fs.simulate(1000, true_lam=0).sizes["replicate"]
+            1001
         """
-        return simulate.simulate(self._ds, n, seed, fit_at, slope_scale, n_subsets, invalid)
+        return simulate.simulate(self._ds, n, seed, fit_at, slope_scale, n_subsets, invalid, true_lam, errors)
 
-    def envelope(self, name: Any, q: float | Sequence[float] = envelopes.QUANTILES) -> xr.DataArray:
-        """Exact quantiles (lam, m, quantile) over the simulated replicates; without any, the closed form."""
-        return envelopes.envelope(self._ds, name, q)
+    def extend(self, replicates: int = 0, lam: Any = None, *, errors: Errors | None = None) -> xr.Dataset:
+        """Add replicates or hypotheses with the same settings. What exists is kept, and not searched again.
+
+        Args:
+            replicates: How many more to simulate, lazily. They are those of one larger `simulate`.
+            lam: Further hypotheses, as in `fs.search`. Each gets the replicates and monitors of the others.
+            errors: For a reopened study that was drawn with `errors=`, that function again.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=0)
+            >>> grown = ds.fs.simulate(70).fs.extend(130, lam=0.5)
+            >>> grown.sizes["lam"], grown.sizes["replicate"]
+            (2, 201)
+        """
+        return extend.extend(self._ds, replicates, lam, errors)
+
+    def envelope(
+        self, name: Any, q: float | Sequence[float] = envelopes.QUANTILES, *, se: bool = False
+    ) -> xr.DataArray:
+        """Exact quantiles (lam, m, quantile) over the simulated replicates; without any, the closed form.
+
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            q: The probabilities.
+            se: Add the coordinate `se`: each quantile's Monte Carlo standard error.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=0)
+            >>> bool(ds.fs.simulate(1000).fs.envelope("score", 0.975, se=True).se.sel(m=27) < 0.2)
+            True
+        """
+        return envelopes.envelope(self._ds, name, q, se)
 
     def pvalue(self, name: Any, *, level: float = 0.95) -> xr.Dataset:
         """Monte Carlo p-values: `pointwise`, and `overall` for the whole curve.
@@ -59,9 +104,54 @@ class Accessor:
         """
         return significance.pvalue(self._ds, name, level)
 
-    def history(self, lam: Any = None, replicate: int = 0, last: int | None = None) -> pd.DataFrame:
-        """Who joined and left at each step, or in the `last` steps: columns lam, m, unit, event."""
-        return history.history(self._ds, lam, replicate, last)
+    def rejection_rate(self, name: Any, null: xr.Dataset, level: float = 0.05) -> xr.Dataset:
+        """The share of this study's replicates that the study `null` rejects: a test's power, or its size.
+
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            null: A study with the same λ and steps, against which each replicate is tested as by `pvalue`.
+            level: The size of the test.
+
+        Returns:
+            `pointwise` (lam, m) and `overall` (lam), and their errors `pointwise_se` and `overall_se`.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=1)
+            >>> rate = ds.fs.simulate(200, true_lam=0).fs.rejection_rate("score", ds.fs.simulate(999))
+            >>> rate.overall.item() > 0.9
+            True
+        """
+        return power.rejection_rate(self._ds, name, null, level)
+
+    def history(
+        self, lam: Any = None, replicate: Any = 0, last: int | None = None, unit: Any = None
+    ) -> pd.DataFrame:
+        """Who joined and left at each step: columns lam, m, unit and event.
+
+        Args:
+            lam: The hypotheses; by default all.
+            replicate: A number. A list, a slice (with both ends) or "all" adds a column `replicate`.
+            last: Only this many steps, at the end.
+            unit: Only this unit, or these.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment", lam=-1)
+            >>> len(ds.fs.simulate(99).fs.history(replicate="all", last=1))
+            100
+        """
+        return history.history(self._ds, lam, replicate, last, unit)
+
+    def table(self) -> pd.DataFrame:
+        """The columns of the table that the search used, by their own names, with one row per unit.
+
+        Factors come back as categoricals. Rows that were dropped or sliced away are left out.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison"), "time ~ poison + treatment")
+            >>> ds.fs.table().columns.tolist()
+            ['time', 'poison', 'treatment']
+        """
+        return table.table(self._ds)
 
     def subset(self, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
         """The units fitted at step `m`. Pass them as `start=` to restart from there."""
@@ -76,9 +166,19 @@ class Accessor:
         """
         return history.jumps(self._ds, name, top, lam, replicate, since)
 
-    def outliers(self, *, replicate: int = 0, rule: str = "auto") -> xr.Dataset:
-        """The outlier test at 1%: `outlier` (lam, unit), and the step of the `signal` (lam)."""
-        return conclusion.outliers(self._ds, replicate, rule)
+    def outliers(self, *, replicate: Any = 0, rule: str = "auto") -> xr.Dataset:
+        """The outlier test at 1%: `outlier` (lam, unit), and the step of the `signal` (lam).
+
+        Args:
+            replicate: A number. A list, a slice (with both ends) or "all" adds the dimension `replicate`.
+            rule: "normal" takes the bulk to be normal. "auto" allows it another law where that fits better.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment", lam=-1)
+            >>> ds.fs.outliers().outlier.sum().item()
+            4
+        """
+        return outliers.outliers(self._ds, replicate, rule)
 
     def recommend(self) -> Recommendation:
         """The λ that the bulk of the data supports, the outliers on that scale, and the evidence."""
@@ -118,3 +218,17 @@ class Accessor:
         from fstensor.plot import Plots
 
         return Plots(self._ds)
+
+
+@xr.register_datatree_accessor("fs")
+class NodeAccessor(Accessor):
+    """`child.fs`, for a child of `fs.open_archives` or `fs.sweep`."""
+
+    def __init__(self, node: xr.DataTree) -> None:
+        self._node = node
+
+    @property
+    def _ds(self) -> xr.Dataset:  # type: ignore[override]
+        if self._node.children and not self._node.has_data:
+            raise InputError("This tree holds many analyses. Ask each child, as in tree.children[name].fs.")
+        return self._node.to_dataset()

@@ -11,7 +11,7 @@ import fstensor as fs
 from fstensor import toolkit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["plot", "answer", "analysis", "archive", "tensor", "plugin", "data", "engine"]
+LAYERS = ["plot", "study", "answer", "analysis", "archive", "tensor", "plugin", "data", "engine"]
 
 
 def imports(folder):

@@ -13,6 +13,7 @@ from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed
 from fstensor.plugin.block import Block
 from fstensor.tensor.code import Code
+from fstensor.tensor.dimensions import with_dimension
 from fstensor.tensor.graph import Result, over_blocks
 from fstensor.tensor.schema import SCHEMA, State
 from fstensor.tensor.stream import Stream, parts_of, progress_bar
@@ -63,21 +64,23 @@ def searches_of(state: State, hypotheses: list[int], positions: Array) -> xr.Dat
             if name not in kept and {"lam", "m", "replicate"} & set(found.dims)
         ]
     )
+    ds = with_dimension(with_dimension(ds, "lam"), "replicate")
+    return ds.isel(lam=hypotheses, replicate=as_slice(positions))
+
+
+def as_slice(positions: Array) -> slice | Array:
+    """Increasing positions, as a slice where they lie together, which keeps their blocks."""
     together = positions[-1] - positions[0] == len(positions) - 1
-    where = {
-        "lam": hypotheses,
-        "replicate": slice(positions[0], positions[-1] + 1) if together else positions,
-    }
-    return ds.isel({dim: at for dim, at in where.items() if dim in ds.dims})
+    return slice(positions[0], positions[-1] + 1) if together else positions
 
 
 def each_block(
     state: State, function: Callable[[Block], Any], description: str
 ) -> Iterator[tuple[int, int, Any]]:
-    """The hypothesis, the first replicate's position and the function's result, for each block in turn."""
+    """The hypothesis, the first position and the function's result, for each block of `searches_of`."""
     results = {"held": Result({}, "object", per_step=False)}
     found = over_blocks(state, partial(_held, function), Code(function).digest, results)["held"]
-    variables = {"held": found if found.ndim == 2 else found.set_dims(("lam", "replicate"))}
+    variables = {"held": found}
     parts = parts_of(variables)
     with progress_bar(description, len(parts)) as bar, closing(Stream(variables).compute(parts)) as computed:
         for (piece,), (held,) in zip(parts, computed, strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fstensor.analysis.blocks import as_slice
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.tensor.monitor import with_variable
@@ -27,9 +28,8 @@ def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
 
 
 def only(found: xr.Variable, kept: Array) -> xr.Variable:
-    """The replicates that are `kept`, as a slice where they lie together, which keeps their blocks."""
-    first = int(np.argmax(kept))
-    return found[..., first:] if kept[first:].all() else found[..., np.flatnonzero(kept)]
+    """The replicates that are `kept`."""
+    return found[..., as_slice(np.flatnonzero(kept))]
 
 
 def labelled(state: State, found: xr.Variable, name: str, **coords: Any) -> xr.DataArray:

@@ -10,13 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.analysis.curves import curves, labelled, only
-from fstensor.analysis.ranks import SIDES, Depths, continuous_ranks, ranks_among
+from fstensor.analysis.ranks import Depths, continuous_ranks, ranks_among, sides_of
 from fstensor.analysis.samples import Samples, samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed, warn
 from fstensor.tensor.monitor import add_monitors
 from fstensor.tensor.outputs import maker_of
-from fstensor.tensor.ownership import tail_of
 from fstensor.tensor.schema import State
 from fstensor.tensor.simulation import origins, true_lam_of
 
@@ -37,7 +36,7 @@ def rejection_rate(ds: xr.Dataset, wanted: Any, null: xr.Dataset, level: float =
     if not state.values("simulated").any():
         raise InputError("A rejection rate needs simulated replicates. Call ds.fs.simulate(1000, ...) first.")
     null_state, reference = _matching(state, wanted, name, found, null)
-    sides = SIDES[tail_of(found, name)]
+    sides = sides_of(found, name)
     found, reference = only(found, state.values("simulated")), only(reference, null_state.values("simulated"))
     _caution(state, null_state, reference.shape[-1], len(sides), level)
     with (

@@ -1,11 +1,18 @@
 """How extreme a curve is among others, at one step and over all of them."""
 
 import numpy as np
+import xarray as xr
 
 from fstensor.engine.compiling import Array
+from fstensor.errors import choice
+from fstensor.tensor.ownership import tail_of
 
-# A side of 1 counts small values as extreme, and −1 large ones.
-SIDES = {"upper": (-1,), "lower": (1,), "both": (-1, 1)}
+_SIDES = {"upper": (-1,), "lower": (1,), "both": (-1, 1)}
+
+
+def sides_of(found: xr.Variable, name: str) -> tuple[int, ...]:
+    """A side of 1 counts small values as extreme, and −1 large ones."""
+    return _SIDES[choice(f"The attribute 'tail' of {name!r}", tail_of(found, name), list(_SIDES))]
 
 
 class Depths:

@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from fstensor.analysis.curves import curves, labelled
-from fstensor.analysis.ranks import SIDES, Depths, continuous_ranks
+from fstensor.analysis.ranks import Depths, continuous_ranks, sides_of
 from fstensor.analysis.samples import Samples, samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
-from fstensor.tensor.ownership import tail_of
 
 _LONG_NAMES = {
     "pointwise": "p-value at each step",
@@ -34,7 +33,7 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     order = np.append(state.find_replicate(), simulated)
     if not np.array_equal(order, np.arange(found.shape[-1])):
         found = found[..., order]
-    sides = SIDES[tail_of(found, name)]
+    sides = sides_of(found, name)
     tests = [_test(samples, sides, level) for samples in samples_by_lam(found, f"Ranks of {name}")]
     results = {}
     for key, values in zip(_LONG_NAMES, zip(*tests, strict=True), strict=True):

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor.analysis.blocks import as_slice
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 from fstensor.errors import InputError, choice, listed
-from fstensor.study.joining import joined, with_dimension
+from fstensor.study.joining import joined
+from fstensor.tensor.dimensions import with_dimension
 from fstensor.tensor.outputs import LIVE, MARK
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State
@@ -108,19 +110,19 @@ def _along_replicates(states: list[State]) -> xr.Dataset:
     # Random starts from another seed are further starts. Any other search of the data is one search.
     more_starts = states[0].ds.attrs["start"] == "random" and not studies
     pieces, seen = [], set[tuple[int, int]]()
-    for state in states:
+    for state in sorted(states, key=lambda state: state not in studies):
         simulated, (seeds, numbers) = state.values("simulated"), origins(state)
         keys = list(zip(seeds[~simulated] * more_starts, numbers[~simulated], strict=True))
         new = np.flatnonzero(~simulated)[[key not in seen for key in keys]]
-        if not new.size and not simulated.any():
+        if not new.size and not studies:
             raise InputError("These Datasets hold the same replicates. Give each run a seed of its own.")
         seen |= set(keys)
         pieces += [(False, state, new), (True, state, np.flatnonzero(simulated))]
     pieces = sorted((piece for piece in pieces if piece[2].size), key=lambda piece: piece[0])
-    attrs = {key: value for key, value in states[0].ds.attrs.items() if not is_setting(key)}
+    attrs = {key: value for key, value in pieces[0][1].ds.attrs.items() if not is_setting(key)}
     attrs |= {key: value for state in studies[:1] for key, value in state.ds.attrs.items() if is_setting(key)}
     coords = _labels(attrs, [(state, rows) for _, state, rows in pieces])
-    parts = [state.ds.isel(replicate=_as_slice(rows)) for _, state, rows in pieces]
+    parts = [state.ds.isel(replicate=as_slice(rows)) for _, state, rows in pieces]
     parts[0].attrs = attrs | ({"n_starts": _starts(attrs, coords)})
     ds = joined(parts, "replicate", coords)
     if studies:
@@ -148,10 +150,6 @@ def _labels(attrs: dict[Any, Any], pieces: list[tuple[State, Array]]) -> dict[st
         observed = int((~simulated).sum())
         labels = np.arange(len(labels)) + simulated * max(0, int(attrs["n_starts"]) - observed)
     return replicate_coords(attrs, labels, simulated, seeds, numbers)
-
-
-def _as_slice(rows: Array) -> slice | Array:
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
 def _require_same_fit(states: list[State], fit_at: int) -> None:

@@ -9,9 +9,12 @@ from fstensor import limits
 from fstensor.engine.compiling import compiled
 from fstensor.engine.null import Null
 from fstensor.errors import InputError, warn, whole_number
-from fstensor.study.joining import joined, with_dimension
+from fstensor.study.joining import joined
 from fstensor.tensor.cautions import warn_of_normal_bands
+from fstensor.tensor.dask_internals import layers_below
+from fstensor.tensor.dimensions import with_dimension
 from fstensor.tensor.further import searched_at
+from fstensor.tensor.graph import MONITORED
 from fstensor.tensor.hypotheses import Hypotheses, hypotheses
 from fstensor.tensor.replicates import are_stored
 from fstensor.tensor.schema import State
@@ -118,11 +121,19 @@ def _with_more_replicates(
     new = with_replicates(ds, monitors, simulation, nulls, more)
     if not simulated.any():
         warn_of_normal_bands(state, dict(enumerate(nulls if simulation.true_lam is None else nulls[:1])))
-        return new
+        if not any(_is_stored(ds.variables[name]) for *_, names in monitors for name in names):
+            return new
+        lacking = [name for name in ("y_replicate", "redraws") if name not in ds]
+        ds = ds.assign({name: new.variables[name].isel(replicate=slice(len(labels))) for name in lacking})
+        ds.attrs = new.attrs
     added = (more, np.ones(count, np.bool_), np.full(count, simulation.seed), more)
     columns = (np.append(*pair) for pair in zip((labels, simulated, seeds, numbers), added, strict=True))
     new = _like(ds, new.isel(replicate=slice(-count, None)))
-    return joined([ds, new], "replicate", replicate_coords(state.ds.attrs, *columns))
+    return joined([ds, new], "replicate", replicate_coords(State(new).ds.attrs, *columns))
+
+
+def _is_stored(found: xr.Variable) -> bool:
+    return found.chunks is None or not any(name.startswith(MONITORED) for name in layers_below(found.data))
 
 
 def _like(ds: xr.Dataset, new: xr.Dataset) -> xr.Dataset:

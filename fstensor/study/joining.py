@@ -1,6 +1,7 @@
 """Datasets laid end to end along `lam` or `replicate`. Nothing is computed, and blocks stay as they are."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -9,31 +10,17 @@ import xarray as xr
 
 from fstensor.engine.stepping.record import widened
 from fstensor.errors import InputError, listed
-from fstensor.tensor.dask_internals import finest, guarded
+from fstensor.tensor.dask_internals import finest, guarded, selected_from
+from fstensor.tensor.dimensions import own_encoding
 from fstensor.tensor.graph import block_bytes, fingerprint, lazy
-from fstensor.tensor.schema import SCHEMA, State
+from fstensor.tensor.outputs import MARK, Mark
+from fstensor.tensor.ownership import UNKNOWN, outputs_among
+from fstensor.tensor.schema import State
 from fstensor.tensor.views import views
 
 _VIEWS = ("in_subset", "entry_step")
 # The attributes that say which statistic a variable holds.
 _DECLARED = ("monitor", "monitor_options", "monitor_options_text", "reference", "df")
-
-
-def with_dimension(ds: xr.Dataset, dim: str) -> xr.Dataset:
-    """As `ds.sel(dim=[label])` would have left it, if it was `ds.sel(dim=label)`."""
-    if dim in ds.dims:
-        return ds
-    State(ds).values(dim)
-    variables = {}
-    for name, found in ds.variables.items():
-        if dim in SCHEMA.get(str(name), [()])[0] or "monitor" in found.attrs:
-            order = SCHEMA[str(name)][0] if name in SCHEMA else ("lam", *found.dims, "replicate")
-            dims = [one for one in dict.fromkeys(order) if one in (dim, *found.dims)]
-            data = found.transpose(*(one for one in dims if one != dim)).data
-            data = guarded(finest(data)[(slice(None),) * dims.index(dim) + (None,)])
-            variables[name] = xr.Variable(dims, data, found.attrs, _own_encoding(found))
-    coords = {name: variables.pop(name) for name in list(variables) if name in ds.coords}
-    return ds.drop_vars([*coords, *variables]).assign_coords(coords).assign(variables)
 
 
 def joined(
@@ -47,6 +34,7 @@ def joined(
     for name in dict.fromkeys(name for ds in datasets for name in ds.variables):
         if name not in given and not (has_record and name in _VIEWS):
             variables[name] = _one(name, [ds.variables.get(name) for ds in datasets], dim)
+    _mark_outputs(variables, datasets, dim)
     labels = {
         name: variables.pop(name) for name in list(variables) if any(name in d.coords for d in datasets)
     }
@@ -86,19 +74,26 @@ def _one(name: Any, held: list[xr.Variable | None], dim: str) -> xr.Variable:
         data = guarded(da.concatenate([_in_blocks(array, first.dims) for array in arrays], axis))
     else:
         data = np.concatenate(arrays, axis)
-    # Arithmetic drops the encoding, so a variable that any Dataset has edited does not pass as an output.
-    encodings = [_own_encoding(found) for found in parts]
-    kept = {key: value for one in reversed(encodings) for key, value in one.items()}
-    return xr.Variable(first.dims, data, first.attrs, kept if name in SCHEMA else _if_all(parts, kept))
+    encoding = {key: value for found in reversed(parts) for key, value in own_encoding(found).items()}
+    return xr.Variable(first.dims, data, first.attrs, encoding)
 
 
-def _if_all(parts: list[xr.Variable], encoding: dict[str, Any]) -> dict[str, Any]:
-    return encoding if all(found.encoding for found in parts) else {}
-
-
-def _own_encoding(found: xr.Variable) -> dict[str, Any]:
-    """Without what xarray has noted of a file, such as its chunks."""
-    return {key: value for key, value in found.encoding.items() if key.startswith("fstensor_")}
+def _mark_outputs(variables: dict[Any, xr.Variable], datasets: Sequence[xr.Dataset], dim: str) -> None:
+    """What is a monitor's output in every Dataset is one when they are joined."""
+    names = [name for name, found in variables.items() if "monitor" in found.attrs and dim in found.dims]
+    states = [State(ds) for ds in datasets]
+    outputs = [outputs_among(state, names, quickly=True) for state in states]
+    for name in names:
+        found, kinds = variables[name], {one.get(name) for one in outputs}
+        if len(known := kinds - {UNKNOWN}) > 1:
+            raise InputError(f"{name!r} is a monitor's output in some of the Datasets, and edited in others.")
+        if None in known:
+            found.encoding = {}
+        elif kinds == known:
+            layer = min(selected_from(found.data)) if found.chunks else ""
+            found.encoding[MARK] = replace(found.encoding.get(MARK, Mark()), output=known.pop(), layer=layer)
+        else:
+            found.encoding.setdefault(MARK, Mark())
 
 
 def _padded(events: Any, room: int) -> Any:
