@@ -83,7 +83,9 @@ def estimate(
 
     starts = covariance.grid(fine=not (rough or large)) if near is None else near[None]
     if len(starts) > 1:
-        starts = starts[np.argsort([objective(x) for x in starts], kind="stable")[: 1 if rough or large else 2]]
+        starts = starts[
+            np.argsort([objective(x) for x in starts], kind="stable")[: 1 if rough or large else 2]
+        ]
     x = min((climb(x, 0.05) for x in starts), key=lambda found: found[0])[1]
     if not rough:
         whiten = covariance.whitener(member, columns, covariance.blocks[1])
