@@ -1,0 +1,44 @@
+"""The test for a power of each regressor (Box and Tidwell, 1962)."""
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import replay, typical_size
+
+# Terms tested in one replay, whose factor grows with the square of this.
+_AT_ONCE = 4
+
+
+@fs.monitor(
+    long_name="Box–Tidwell statistic",
+    dims=("term",),
+    reference="normal",
+    needs=("linear", "deletion"),
+    block=True,
+)
+def tidwell(block: fs.Block) -> np.ndarray:
+    """The t statistic of x·log x added to the model, for each positive term with three values or more."""
+    problem, X, z = block.model.problem, block.X, block.working
+    low, high = X.min(axis=0), X.max(axis=0)
+    terms = np.flatnonzero((low > 0) & ((low < X) & (high > X)).any(axis=0))
+    found = np.full((len(z), len(block.m), X.shape[1]), np.nan)
+    for first in range(0, len(terms), _AT_ONCE):
+        some = terms[first : first + _AT_ONCE]
+        added = np.array([_constructed(X[:, j], problem.design.has_constant) for j in some])
+        added *= 1.0 if problem.root_weights is None else problem.root_weights
+        values = np.concatenate([z, np.broadcast_to(added, (len(z), *added.shape))], axis=1)
+        fits = replay.replay(problem.design, values, z, block.searches)
+        dof, root = (block.m - fits.rank - 1)[..., None], fits.root
+        # It equals the t statistic of z in the regression of x·log x on (X, z).
+        along, across = root[..., 0, 1:], np.linalg.norm(root[..., 1:, 1:], axis=-2)
+        defined = (dof > 0) & (root[..., 0, :1] > 0) & (across > 1e-10)
+        with np.errstate(all="ignore"):
+            found[..., some] = np.where(defined, along / across * np.sqrt(dof), np.nan)
+    return found
+
+
+def _constructed(x: np.ndarray, has_constant: bool) -> np.ndarray:
+    """x·log x less a part that the model spans, so that calendar years keep their digits."""
+    centre = np.median(x)
+    added = x * np.log(x / centre) - (x - centre if has_constant else 0.0)
+    return added / typical_size(added)
