@@ -15,13 +15,13 @@ MISSING_NUMBER = frozenset(
 
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
 
-# Meant as a number, though perhaps not one that can be read: 1,5 or $12 or 7%.
-NUMBER_LIKE = rf"{NUMBER}|[-+−(]?[$€£¥]? ?[-−]?[.,]?[0-9][0-9.,' ]*[%$€£¥]?\)?"
+# Meant as a number, though perhaps not one that can be read: 1,5 or $12 or 7% or 3-.
+NUMBER_LIKE = rf"{NUMBER}|[-+−(]?[$€£¥]? ?[-−]?[.,]?[0-9][0-9.,' ]*[%$€£¥]?[-)]?"
 
 _TIME = r"(?:[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:Z|[-+][0-9]{2}:?[0-9]{2})?)?"
 YEAR_FIRST_DATE = rf"[0-9]{{4}}[-/][0-9]{{1,2}}[-/][0-9]{{1,2}}{_TIME}"
 ISO_DATE = rf"[0-9]{{4}}-[0-9]{{2}}(?:-[0-9]{{2}}{_TIME})?"
 YEAR_LAST_DATE = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.](?:[0-9]{{4}}|[0-9]{{2}}){_TIME}"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_WORDED_DATE = rf"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}{_TIME}"
-DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{_WORDED_DATE}"
+WORDED_DATE = rf"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}{_TIME}"
+DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"

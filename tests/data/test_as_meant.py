@@ -212,3 +212,19 @@ def test_merged_cells(tmp_path):
     assert read.columns.tolist() == ["site", "len", "wid"] and "".join(read.site) == "aaabbb"
     with warnings.catch_warnings(action="ignore"), pytest.raises(fs.InputError, match="merged, or blank"):
         prepare(fs.read_table(tmp_path / "blank.xlsx", header=4), "len ~ column1")
+
+
+def test_hidden_rows_are_read_aloud(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        for name in "soil", "wool":
+            fs.load_example(name).to_excel(book, sheet_name=name, index=False)
+        book.sheets["wool"].row_dimensions[4].hidden = book.sheets["wool"].row_dimensions[9].hidden = True
+    fs.read_table(tmp_path / "t.xlsx", sheet="soil")
+    with pytest.warns(UserWarning, match="hidden or filtered sheet rows 4 and 9"):
+        assert len(fs.read_table(tmp_path / "t.xlsx", sheet="wool")) == 27
+
+
+def test_a_lone_unit_is_warned_of_once(table):
+    with pytest.warns(UserWarning, match="only one unit") as caught:
+        prepare(table.assign(g=["d", *table.g[1:]]), "y ~ g", designs={"variance": "~ C(g, Sum)"})
+    assert len(caught) == 1

@@ -55,7 +55,9 @@ def test_values(read, content, options, expected):
     assert read(content, **options).y.tolist() == expected
 
 
-@pytest.mark.parametrize("dates", ["2024-02-01 2024-02-13", "1.2.2024 13.2.2024", "2/1/2024 2/13/2024"])
+@pytest.mark.parametrize(
+    "dates", ["2024-02-01 2024-02-13", "1.2.2024 13.2.2024", "2/1/2024 2/13/2024", "1-Feb-2024 13-feb-2024"]
+)
 def test_dates_with_one_reading(read, dates):
     first, second = dates.split()
     assert read(f"day,y\n{first},1\n{second},2\n").day.dt.strftime("%m-%d").tolist() == ["02-01", "02-13"]

@@ -9,6 +9,12 @@ def read_dates(text: pd.Series) -> pd.Series | None:
     """The dates, or None unless every cell is a date that can be read in only one way."""
     if text.str.fullmatch(spelling.YEAR_FIRST_DATE).all():
         return _from_iso(text.str.replace("/", "-", regex=False))
+    if text.str.fullmatch(spelling.WORDED_DATE).all():
+        # A year of two digits does not give its century.
+        if not text.str.contains("[- ][0-9]{4}(?:$|[T ])").all():
+            return None
+        dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
+        return None if dates.hasnans else dates.dt.tz_localize(None)
     if not text.str.fullmatch(spelling.YEAR_LAST_DATE).all():
         return None
     parts = r"^([0-9]+)[-/.]([0-9]+)[-/.]([0-9]{4})"

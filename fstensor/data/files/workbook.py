@@ -4,6 +4,7 @@ import datetime
 import re
 import zipfile
 from typing import IO, Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from fstensor.data.files.choice import picked
 from fstensor.data.files.decode import tidy
 from fstensor.data.files.grid import Grid, check_bytes, check_extent, collect
 from fstensor.data.names import quoted
-from fstensor.errors import InputError
+from fstensor.errors import InputError, listed
 
 # The loader takes 32 bytes for each cell, filled or not.
 _MOST_CELLS = limits.DENSE_BYTES // 32
@@ -23,8 +24,7 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
     from python_calamine import CalamineWorkbook
 
     try:
-        if zipfile.is_zipfile(stream):
-            _check_unpacked_size(stream)
+        hidden = _survey(stream) if zipfile.is_zipfile(stream) else {}
         stream.seek(0)
         workbook = CalamineWorkbook.from_filelike(stream)
         name = _sheet_name(workbook, sheet)
@@ -36,22 +36,41 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
             f"It is not a readable workbook: it is damaged, protected by a password, or some other "
             f"kind of archive ({error})."
         ) from error
+    if unseen := [
+        line
+        for line in hidden.get(name or "", [])
+        if any(cell != "" for row in rows[line - 1 : line] for cell in row)
+    ]:
+        warn(f"The hidden or filtered sheet rows {listed(unseen, 5)} were read like the others.")
     cells, lengths = collect((line, list(map(_as_text, row))) for line, row in enumerate(rows, start=1))
     native = pd.DataFrame([[type(cell) in (int, float) for cell in row] for row in rows], index=cells.index)
     return Grid(cells, lengths, None, native)
 
 
-def _check_unpacked_size(packed: IO[bytes]) -> None:
+def _survey(packed: IO[bytes]) -> dict[str, list[int]]:
+    """Check the size of a zipped workbook, and find the hidden rows of each sheet."""
     with zipfile.ZipFile(packed) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()), " when unpacked")
-        for member in archive.infolist():
-            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member.filename):
+        hidden = {}
+        for member in archive.namelist():
+            if match := re.fullmatch(r"xl/worksheets/([^/]+\.xml)", member):
                 with archive.open(member) as stream:
-                    _check_farthest_cell(stream)
+                    hidden[match[1]] = _scan_sheet(stream)
+        if not any(hidden.values()):
+            return {}
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        files = {link.get("Id"): link.get("Target", "").rpartition("/")[2] for link in links}
+        return {
+            sheet.get("name", ""): hidden.get(files.get(value, ""), [])
+            for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+            for key, value in sheet.items()
+            if key.endswith("}id")
+        }
 
 
-def _check_farthest_cell(stream: IO[bytes]) -> None:
-    """A sheet is loaded as a full rectangle, so one value in a far corner could exhaust memory."""
+def _scan_sheet(stream: IO[bytes]) -> list[int]:
+    """The hidden rows. A sheet is loaded as a full rectangle, so one far value could exhaust memory."""
+    hidden: set[int] = set()
     last_row, last_column, tail = 0, 26, b""
     while block := stream.read(2**22):
         block, tail = tail + block, block[-200:]
@@ -59,12 +78,14 @@ def _check_farthest_cell(stream: IO[bytes]) -> None:
             number = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
             last_column = max(last_column, number)
         last_row = max([last_row, *map(int, re.findall(rb'row r="(\d+)"[^>/]*>', block))])
+        hidden.update(map(int, re.findall(rb'row r="(\d+)"[^>]* hidden="(?:1|true)"', block)))
         check_extent(last_row, last_column)
         if last_row * last_column > _MOST_CELLS:
             raise InputError(
                 f"A sheet reaches row {last_row:,} and column {last_column:,}, over the limit of "
                 f"{_MOST_CELLS:,} cells. Delete stray cells, or save the table as CSV or Parquet."
             )
+    return sorted(hidden)
 
 
 def _unmerged(sheet: Any) -> list[list[Any]]:

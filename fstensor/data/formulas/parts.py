@@ -98,7 +98,12 @@ class Parts:
         part.learned, part.unlisted = memory.learned, unlisted
         if part.levels is not None:
             check_finite(name, np.where(part.values < 0, np.nan, 0), self.units)
-            _check_factor(name, part.values, part.levels, self.units)
+            # A column is the same factor under any contrast, and is warned of once.
+            sources = [self.columns[at] for at in positions_in(code)]
+            is_plain = (
+                len(sources) == 1 and sources[0].is_factor and {*part.levels} == {*sources[0].level_names()}
+            )
+            _check_factor(sources[0].name if is_plain else name, part.values, part.levels, self.units)
         elif position_of(code) is None:
             check_finite(name, part.values, self.units)
         if unlisted and self._is_row_by_row(part):
