@@ -1,0 +1,99 @@
+"""The fit to a fixed set of units: weighted least squares, allowing for the weights being estimated."""
+
+import copy
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+import fstensor as fs
+from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing
+from fstensor_models.heteroskedastic.variance import Basis
+from fstensor_models.linear_fit import LinearFit
+
+
+class HeteroskedasticFit(Fitted):
+    """`gamma` holds the variance's coefficients in the `basis`, of which the first is not used."""
+
+    def __init__(
+        self, problem: Problem, lam: Array, member: Array, inflation: float, basis: Basis, gamma: Array
+    ) -> None:
+        self._problem, self._member, self._basis = problem, member, basis
+        self._slopes = np.append(0.0, gamma[1:])
+        given = 1.0 if problem.weights is None else problem.weights
+        weighted = replace(problem, weights=given * np.exp(-self._slopes @ basis.columns))
+        self._mean: Fitted = LinearFit(weighted, lam, member, inflation)
+        self.names, self.params, self.dof = (), self._mean.params, self._mean.dof
+        self.log_likelihood = self._mean.log_likelihood
+        inside = basis.columns[:, member]
+        self._spread = np.linalg.pinv(inside @ inside.T, rcond=1e-12, hermitian=True)
+        with np.errstate(divide="ignore"):
+            level = np.log(self._mean.details["s"] ** 2 * self.dof / member.sum())
+        coef = (
+            basis.to_terms[:, 1:] @ gamma[1:]
+            + np.where(basis.to_terms[:, 0], level, 0) * basis.to_terms[:, 0]
+        )
+        errors = np.sqrt(2 * inflation * np.diagonal(basis.to_terms @ self._spread @ basis.to_terms.T))
+        self.details = {"R²": self._mean.details["R²"]}
+        for term, value, error in zip(problem.options["variance_terms"], coef, errors, strict=False):
+            self.details |= {f"log σ²: {term}": float(value), f"log σ²: {term}, std err": float(error)}
+        ratio = math.exp(min(np.ptp(self._slopes @ inside) / 2, 700))
+        self.notes = (
+            f"The largest standard deviation among these units is {ratio:,.3g} times the smallest.",
+        )
+
+    @property
+    def standard_errors(self) -> Array:
+        return self._mean.standard_errors
+
+    def allowing(self, findings: Collection[str]) -> Fitted:
+        fit = copy.copy(self)
+        fit._mean = self._mean.allowing([word for word in findings if word != "unequal variance"])
+        fit.notes = (*self.notes, *fit._mean.notes)
+        return fit
+
+    def standing(self) -> Standing:
+        return self._tempered(self._mean.standing(), self._basis.columns.T, self._member)
+
+    def screen(self, rows: Rows) -> Standing:
+        columns, weighted = self._weighted(rows)
+        return self._tempered(self._mean.screen(weighted), columns, np.zeros(len(columns), dtype=np.bool_))
+
+    def predict(self, rows: Rows, level: float) -> Prediction:
+        columns, weighted = self._weighted(rows)
+        share = (1 + level) / 2
+        widening = special.stdtrit(self._own_dof(columns), share) / special.stdtrit(self.dof, share)
+        wide = self._mean.predict(weighted._replace(weights=weighted.weights / widening**2), level)
+        return wide._replace(mean=self._mean.predict(weighted, level).mean)
+
+    def _weighted(self, rows: Rows) -> tuple[Array, Rows]:
+        """The basis (unit, q) of new rows, and those rows with their estimated weights."""
+        problem = self._problem
+        if problem.options["variance"] is None:
+            terms = variance_terms(rows.X, problem.design.has_constant)
+        elif (terms := rows.columns.get("variance")) is None:  # type: ignore[assignment]
+            raise fs.InputError(f"The new rows need the columns of variance={problem.options['variance']!r}.")
+        columns = terms @ self._basis.to_terms
+        usual = 1.0 if problem.weights is None else np.median(problem.weights)
+        given = usual if rows.weights is None else rows.weights
+        return columns, rows._replace(weights=given * np.exp(np.clip(-columns @ self._slopes, -600, 600)))
+
+    def _own_dof(self, columns: Array) -> Array:
+        """The degrees of freedom of each unit's estimated variance."""
+        leverage = ((columns @ self._spread) * columns).sum(axis=1)
+        return np.clip(self.dof / np.maximum(self._member.sum() * leverage, 1.0), 1.0, None)
+
+    def _tempered(self, found: Standing, columns: Array, inside: Array) -> Standing:
+        """A unit that had no part in the variance's fit is judged on its own degrees of freedom."""
+        own, dof = self._own_dof(columns), self.dof
+        normal = (own - 0.5) * np.log1p(found.distance**2 / own)
+        distance = np.where(inside, found.distance, np.sqrt(dof * np.expm1(normal / (dof - 0.5))))
+        p_value = np.maximum(found.p_value, np.where(inside, 0.0, special.fdtrc(1, own, found.distance**2)))
+        return found._replace(distance=distance, p_value=p_value)
+
+
+def variance_terms(X: Array, has_constant: bool) -> Array:
+    """Those that are used if none are named: the mean's, with a constant."""
+    return X if has_constant else np.column_stack([np.ones(len(X)), X])

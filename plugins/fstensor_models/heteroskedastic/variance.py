@@ -1,0 +1,165 @@
+"""The fit to one subset: weighted least squares for the mean, and a log-linear law for the variance."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import Array, Design, factor, leaf
+
+# Added to each squared residual of z, whose typical size is 1. A variance near it has collapsed.
+_FLOOR = 1e-26
+_SETTLED, _MOST_TURNS = 1e-16, 300
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`columns` (q, n) span the variance terms: ones first, and orthonormal in the mean."""
+
+    columns: Array
+    to_terms: Array
+
+    @classmethod
+    def of(cls, terms: Array) -> "Basis":
+        design = Design.of(terms)
+        root = np.linalg.qr(design.columns.T, mode="r") / math.sqrt(len(terms))
+        whitening = np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
+        columns = np.ascontiguousarray(whitening.T @ design.columns)
+        columns[0] = 1.0
+        return cls(columns, design.to_terms @ whitening)
+
+
+class Work(NamedTuple):
+    """One search's data and its current fit. The log variances are `gamma` @ `basis`."""
+
+    columns: Array  # (p + c, n): the design, z, and perhaps a constructed variable
+    metric: Array
+    basis: Array
+    coef: Array  # (c, p)
+    gamma: Array  # (q,)
+    step: Array  # (1, q)
+    mean_factor: Array  # of `columns`, weighted
+    variance_factor: Array  # of the basis and one more column
+    identity: Array
+    weights: Array  # (n,): 1 where the log variance is at its mean over all units
+    residual: Array  # (n,)
+    spare: Array
+    spare_variance: Array
+
+
+def new_work(design: Design, basis: Basis, fitted_columns: int = 1) -> Work:
+    (p, n), q = design.columns.shape, len(basis.columns)
+    return Work(
+        np.vstack([design.columns, np.zeros((fitted_columns, n))]),
+        design.metric,
+        basis.columns,
+        np.zeros((fitted_columns, p)),
+        np.zeros(q),
+        np.zeros((1, q)),
+        factor.new_factor(p + fitted_columns),
+        factor.new_factor(q + 1),
+        np.eye(q),
+        np.ones(n),
+        np.zeros(n),
+        np.empty((2 * p + 1, p)),
+        np.empty((2 * q + 1, q)),
+    )
+
+
+@leaf
+def set_weights(work: Work, rows: Array) -> None:
+    for i in range(rows.size):
+        log_variance = 0.0
+        for j in range(1, work.gamma.size):
+            log_variance += work.gamma[j] * work.basis[j, rows[i]]
+        work.weights[rows[i]] = math.exp(-min(max(log_variance, -200.0), 200.0))
+
+
+@leaf
+def set_residuals(work: Work, rows: Array) -> None:
+    p = work.coef.shape[1]
+    for i in range(rows.size):
+        value = work.columns[p, rows[i]]
+        for j in range(p):
+            value -= work.coef[0, j] * work.columns[j, rows[i]]
+        work.residual[rows[i]] = value
+
+
+@leaf
+def fit_mean(work: Work, rows: Array) -> int:
+    """Weighted least squares at the current `gamma`. Returns the rank."""
+    held, k = work.mean_factor, work.columns.shape[0]
+    set_weights(work, rows)
+    factor.clear(held)
+    for i in range(rows.size):
+        for j in range(k):
+            held[k + 1, j] = work.columns[j, rows[i]]
+        factor.rotate_in(held, work.weights[rows[i]])
+    return factor.solve(held, work.metric, work.coef, work.spare)
+
+
+@leaf
+def add_to_variance(work: Work, unit: int, response: float, weight: float) -> None:
+    q = work.gamma.size
+    for j in range(q):
+        work.variance_factor[q + 2, j] = work.basis[j, unit]
+    work.variance_factor[q + 2, q] = response
+    factor.rotate_in(work.variance_factor, weight)
+
+
+@fs.kernel(allocates=False)
+def robust_variance(work: Work, everyone: Array, turns: int) -> None:
+    """Move `gamma` towards the scale of a Cauchy law for the residuals of all n units.
+
+    No unit's pull on it is more than 1, however far off it lies. The curvature of this likelihood is at
+    most a half, so each of these steps is uphill.
+    """
+    n, q = everyone.size, work.gamma.size
+    for _ in range(turns):
+        set_weights(work, everyone)
+        factor.clear(work.step)
+        level = math.exp(-work.gamma[0])
+        for i in range(n):
+            # The 1e-8 bounds the weights where tied responses are fitted exactly.
+            square = ((work.residual[i] * work.residual[i] + _FLOOR) * level + 1e-8) * work.weights[i]
+            for j in range(q):
+                work.step[0, j] += work.basis[j, i] * (1.0 - 2.0 / (square + 1.0))
+        moved = 0.0
+        for j in range(q):
+            work.gamma[j] += 2.0 * work.step[0, j] / n
+            moved += abs(work.step[0, j]) / n
+        if moved < 1e-3:
+            break
+
+
+@leaf
+def maximise(work: Work, rows: Array) -> bool:
+    """Maximum likelihood, by turns of least squares and of Newton's method for `gamma`."""
+    m, q, p = rows.size, work.gamma.size, work.coef.shape[1]
+    for _ in range(_MOST_TURNS):
+        fit_mean(work, rows)
+        set_residuals(work, rows)
+        variance = work.mean_factor[p, p] / m
+        factor.clear(work.variance_factor)
+        factor.clear(work.step)
+        for i in range(m):
+            precision = work.weights[rows[i]] / variance
+            if not precision < 1e-2 / _FLOOR:
+                return False
+            square = work.residual[rows[i]] * work.residual[rows[i]] * precision
+            curvature = 0.9 * square + 0.1
+            add_to_variance(work, rows[i], (square - 1.0) / curvature, curvature)
+        factor.solve(work.variance_factor, work.identity, work.step, work.spare_variance)
+        longest = 0.0
+        for i in range(m):
+            change = 0.0
+            for j in range(q):
+                change += work.step[0, j] * work.basis[j, rows[i]]
+            longest = max(longest, abs(change))
+        if longest * longest < _SETTLED:
+            return True
+        for j in range(1, q):
+            work.gamma[j] += work.step[0, j] / max(1.0, 0.5 * longest)
+    return False
