@@ -1,0 +1,125 @@
+"""One kernel that evaluates any formula with its gradient, an operation at a time over strips of units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import Array
+
+# "chain" is a product in which 0 beats infinity and NaN, as the derivatives of 0^b and exp(−∞) need.
+BINARY = ("chain", "multiply", "add", "subtract", "divide", "power", "less")
+_UNARY = (
+    "negate",
+    "exp",
+    "log",
+    "sqrt",
+    "expm1",
+    "log1p",
+    "sin",
+    "cos",
+    "tan",
+    "atan",
+    "tanh",
+    "abs",
+    "pnorm",
+)
+OPERATIONS = ("parameter", *BINARY, *_UNARY)
+_PARAMETER, _CHAIN, _MULTIPLY, _ADD, _SUBTRACT, _DIVIDE, _POWER, _LESS = range(8)
+_NEGATE, _EXP, _LOG, _SQRT, _EXPM1, _LOG1P, _SIN, _COS, _TAN, _ATAN, _TANH, _ABS, _PNORM = range(8, 21)
+_STRIP = 128
+
+
+class Program(NamedTuple):
+    """The first registers hold the rows of `table`, and each line of `code` fills the next."""
+
+    code: Array  # (line, 3): an operation and the registers of its operands
+    table: Array  # (row, n)
+    results: Array  # registers: of a curve, the gradient and then the mean
+
+
+def new_registers(program: Program) -> Array:
+    return np.empty((len(program.table) + len(program.code), min(_STRIP, program.table.shape[1] + 1)))
+
+
+def run_all(program: Program, params: Array) -> Array:
+    """The results (result, n) of every unit."""
+    n = program.table.shape[1]
+    out = np.empty((len(program.results), n))
+    run(program, np.array(params, dtype=np.float64), np.arange(n), new_registers(program), out)
+    return out
+
+
+@fs.kernel(allocates=False)
+def run(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
+    """Put the results of the units `rows` in the first columns of `out`."""
+    code, table = program.code, program.table
+    for first in range(0, rows.size, registers.shape[1]):
+        count = min(registers.shape[1], rows.size - first)
+        for j in range(table.shape[0]):
+            for i in range(count):
+                registers[j, i] = table[j, np.uint32(rows[np.uint32(first + i)])]
+        for line in range(code.shape[0]):
+            operation, f = code[line, 0], registers[table.shape[0] + line]
+            if operation == _PARAMETER:
+                value = params[code[line, 1]]
+                for i in range(count):
+                    f[i] = value
+                continue
+            a, b = registers[code[line, 1]], registers[code[line, 2]]
+            if operation == _CHAIN:
+                for i in range(count):
+                    f[i] = 0.0 if (a[i] == 0.0) | (b[i] == 0.0) else a[i] * b[i]
+            elif operation == _MULTIPLY:
+                for i in range(count):
+                    f[i] = a[i] * b[i]
+            elif operation == _DIVIDE:
+                for i in range(count):
+                    f[i] = a[i] / b[i]
+            elif operation == _NEGATE:
+                for i in range(count):
+                    f[i] = -a[i]
+            elif operation <= _SUBTRACT:
+                sign = 1.0 if operation == _ADD else -1.0
+                for i in range(count):
+                    f[i] = a[i] + sign * b[i]
+            elif operation == _EXP:
+                for i in range(count):
+                    f[i] = np.exp(a[i])
+            else:
+                for i in range(count):
+                    f[i] = _function(operation, a[i], b[i])
+        for j in range(program.results.size):
+            result, target = registers[program.results[j]], out[j, first:]
+            for i in range(count):
+                target[i] = result[i]
+
+
+@fs.kernel(allocates=False)
+def _function(operation: int, a: float, b: float) -> float:
+    if operation == _POWER:
+        return np.power(a, b)
+    if operation == _LOG:
+        return np.log(a)
+    if operation == _LESS:
+        return 1.0 if a < b else 0.0 if a >= b else math.nan
+    if operation == _SQRT:
+        return np.sqrt(a)
+    if operation == _EXPM1:
+        return np.expm1(a)
+    if operation == _LOG1P:
+        return np.log1p(a)
+    if operation == _SIN:
+        return np.sin(a)
+    if operation == _COS:
+        return np.cos(a)
+    if operation == _TAN:
+        return np.tan(a)
+    if operation == _ATAN:
+        return np.arctan(a)
+    if operation == _TANH:
+        return np.tanh(a)
+    if operation == _ABS:
+        return abs(a)
+    return 0.5 * math.erfc(-a / math.sqrt(2.0))

@@ -1,0 +1,160 @@
+"""The robust start, and the walk that both makes a record and replays one."""
+
+import itertools
+import math
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import CANDIDATES, ZERO, Array, Searches, Start, leaf, plain, record, selection
+from fstensor_models.nonlinear.solver import Work, descend, linearise, refit
+
+# Candidates are judged on at most about this many units.
+_SCREEN = 1000
+# Whenever the subset has grown by this factor, the fit is also sought afresh, to leave a local minimum.
+_RETRY = 1.5
+
+
+def first_subsets(work: Work, guesses: Array, start: Start, z: Array) -> Array:
+    """The units closest to the best of the guesses, the exact fits to random subsets, and refits of it."""
+    (count, n), k, rng = z.shape, guesses.shape[1], start.generator(CANDIDATES)
+    pool = np.arange(n) if n <= _SCREEN + 10 * k else np.sort(rng.choice(n, _SCREEN + 10 * k, replace=False))
+    if math.comb(len(pool), k) <= start.n_subsets:
+        subsets = np.array(list(itertools.combinations(pool, k)))
+    else:
+        subsets = pool[np.array([rng.choice(len(pool), k, replace=False) for _ in range(start.n_subsets)])]
+    remoteness, space = np.empty((count, n)), (np.empty((2, k)), np.empty(n), np.arange(n), pool.copy())
+    refits = 5 if start.refine else 0
+    _start(work, z, guesses, subsets, pool, start.kind == "lts", refits, *space, remoteness)
+    return selection.closest(np.nan_to_num(remoteness, nan=1e300, posinf=1e300), start.size)
+
+
+@leaf
+def _measure(work: Work, params: Array, rows: Array, distance: Array) -> None:
+    linearise(work, params, rows)
+    for i in range(rows.size):
+        size = abs(work.columns[params.size, i])
+        distance[i] = size if size < 1e150 else 1e150
+
+
+@fs.kernel(allocates=False)
+def _start(
+    work: Work,
+    z: Array,
+    guesses: Array,
+    subsets: Array,
+    pool: Array,
+    trimmed: bool,
+    refits: int,
+    params: Array,
+    distance: Array,
+    everyone: Array,
+    closest: Array,
+    remoteness: Array,
+) -> None:
+    best, trial, half = params[0], params[1], (pool.size + guesses.shape[1] + 1) // 2
+    for search in range(z.shape[0]):
+        for i in range(z.shape[1]):
+            work.z[i] = z[search, i]
+        least, cut = math.inf, math.inf
+        for turn in range(-guesses.shape[0], subsets.shape[0] + refits):
+            for j in range(trial.size):
+                trial[j] = guesses[max(-turn - 1, 0), j] if turn < subsets.shape[0] else best[j]
+            if turn >= subsets.shape[0]:
+                _measure(work, best, pool, distance)
+                count = 0
+                for i in range(pool.size):
+                    closest[count] = pool[i]
+                    count += 1 if distance[i] <= cut else 0
+                descend(work, trial, closest[:count], 1e-8, ZERO + 12, 0.0)
+            elif turn >= 0:
+                descend(work, trial, subsets[turn], 1e-8, ZERO + 8, 0.0)
+            _measure(work, trial, pool, distance)
+            below = 0
+            for i in range(pool.size):
+                below += 1 if distance[i] < least else 0
+            if below < half and not trimmed:
+                continue
+            criterion = median = selection.kth_smallest(distance[: pool.size], half - 1)
+            if trimmed:
+                criterion = 0.0
+                for i in range(half):
+                    criterion += distance[i] ** 2
+            if criterion < least * (1.0 - 1e-9):
+                least, cut = criterion, median
+                for j in range(trial.size):
+                    best[j] = trial[j]
+        _measure(work, best, everyone, remoteness[search])
+
+
+def search(work: Work, guesses: Array, z: Array, starts: Array, steps: Array, room: int) -> Array:
+    events = plain.new_records(starts, room)
+    _walked(work, guesses, z, Searches(events, steps, steps[:0].copy()))
+    return events
+
+
+def path(work: Work, guesses: Array, z: Array, searches: Searches) -> Array:
+    """The estimates (search, step, 2, k) at each step and at the one before; NaN where there are none."""
+    return _walked(work, guesses, z, searches)
+
+
+def _walked(work: Work, guesses: Array, z: Array, searches: Searches) -> Array:
+    n, k = z.shape[1], guesses.shape[1]
+    found = np.full((len(z), len(searches.m), 2, k), np.nan)
+    space = plain.new_stepper(n), np.empty((4, k)), np.empty(n), np.arange(n), np.arange(n + 1)
+    _walk(work, z, guesses, searches, *space, found)
+    return found
+
+
+@leaf
+def list_members(member: Array, rows: Array) -> None:
+    """`rows` has room for one more than all."""
+    count = 0
+    for unit in range(member.size):
+        rows[count] = unit
+        count += 1 if member[unit] else 0
+
+
+@fs.kernel(allocates=False)
+def _walk(
+    work: Work,
+    z: Array,
+    guesses: Array,
+    searches: Searches,
+    stepper: plain.Stepper,
+    space: Array,
+    distance: Array,
+    everyone: Array,
+    rows: Array,
+    found: Array,
+) -> None:
+    """With no steps to examine it makes the record. Either way every step is fitted, from the last."""
+    steps, wanted, n = searches.steps, searches.m, z.shape[1]
+    params, before = space[2], space[3]
+    for search in range(z.shape[0]):
+        for i in range(n):
+            work.z[i] = z[search, i]
+        for j in range(params.size):
+            params[j], before[j] = guesses[0, j], math.nan
+        events, position, slot, retried = searches.events[search], steps[0], ZERO, steps[0]
+        plain.begin(stepper, events, steps[0])
+        for step in range(steps.size if wanted.size else steps.size - 1):
+            m = steps[step]
+            list_members(stepper.member, rows)
+            retry = m == n or m >= _RETRY * retried
+            retried = m if retry else retried
+            done = refit(work, params, guesses[: guesses.shape[0] if m == n else 1], rows[:m], retry, space)
+            if not wanted.size:
+                _measure(work, params, everyone, distance)
+                position = plain.take_step(stepper, distance, steps[step + 1] - m, events, position, steps[0])
+                if position < 0:
+                    break
+                continue
+            for j in range(params.size):
+                if done and m == wanted[slot]:
+                    found[search, slot, 0, j], found[search, slot, 1, j] = params[j], before[j]
+                before[j] = params[j] if done else math.nan
+            slot += 1 if m == wanted[slot] else 0
+            if slot == wanted.size:
+                break
+            position = record.advance(events, position, m, steps[step + 1], stepper.member)
