@@ -41,6 +41,18 @@ def require_inputs(found: Mapping[str, str], attrs: Mapping[Any, Any]) -> None:
         )
 
 
+def require_origins(inputs: Mapping[str, str], labels: list[Any], origins: Array, simulated: Array) -> None:
+    """`xr.concat` keeps the data and the attributes of its first Dataset, and the records of all."""
+    search = of_search(inputs)
+    least, most = search + simulated, search + NULLS * simulated
+    for label, origin in zip(labels, origins, strict=True):
+        if not ((least <= origin) & (origin <= most)).all():
+            raise InputError(
+                f"A record at λ = {label!r} is missing, as after reindex, or was not searched on this "
+                "Dataset's data, family, model and options. Only searches that share them can be joined."
+            )
+
+
 def of_search(inputs: Mapping[str, str]) -> int:
     """The origin of the observed data's records."""
     return zlib.crc32(json.dumps(inputs).encode()) % 2**30

@@ -85,7 +85,7 @@ def _output(state: State, name: Hashable, fresh: dict[Any, dict[str, Array]], qu
         return mark.output
     if isinstance(found.data, da.Array) and _was_computed_from_one(found.data):
         return None
-    trusted = mark and (mark.output or UNKNOWN)
+    trusted = (mark.output or UNKNOWN) if mark else None
     try:
         monitor, options = maker_of(found)
         if mark and mark.code and mark.code != Code(monitor).digest:

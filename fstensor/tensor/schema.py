@@ -152,7 +152,9 @@ class State:
         """The data and the settings, which are checked to be those that the records were searched on."""
         arrays, attrs, groups = self._arrays, self.ds.attrs, None
         checksums.require_inputs(self.inputs, attrs)
-        self._require_origin()
+        if "record_origin" in self.ds.variables:
+            origins, simulated = self.values("record_origin"), self.values("simulated")
+            checksums.require_origins(self.inputs, self._labels, origins, simulated)
         if self.group_labels:
             pooled, balanced = attrs["covariance"] == "pooled", bool(attrs["balance"])
             groups = Groups(arrays["unit_group"], pooled, balanced, arrays["prior"])
@@ -189,19 +191,6 @@ class State:
             arrays["weights"] = self._numbers("weights")
         return arrays | {name: self._numbers(name, dims) for name, dims in map(column_variable, self._roles)}
 
-    def _require_origin(self) -> None:
-        """`xr.concat` keeps the data and the attributes of its first Dataset, and the records of all."""
-        if "record_origin" not in self.ds.variables:
-            return
-        search, simulated = checksums.of_search(self.inputs), self.values("simulated")
-        least, most = search + simulated, search + checksums.NULLS * simulated
-        for label, origin in zip(self._labels, self.values("record_origin"), strict=True):
-            if not ((least <= origin) & (origin <= most)).all():
-                raise InputError(
-                    f"A record at λ = {label!r} is missing, as after reindex, or was not searched on this "
-                    "Dataset's data, family, model and options. Only searches that share them can be joined."
-                )
-
     @cached_property
     def bound(self) -> Model:
         """The model with its data."""
@@ -237,11 +226,9 @@ class State:
         power = np.array(self._numbers("power"), order="C")
         if np.isnan(power).any():
             raise InputError(_GAPS.format("lam"))
-        for label, row in zip(self._labels, power, strict=True):
-            if not self._is_label_of(label, row):
-                raise checksums.Edited(
-                    f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(row)} there."
-                )
+        if power.shape[1] == self.ds.attrs["n_responses"]:
+            for label, row in zip(self._labels, power, strict=True):
+                _require_true_label(self.model.named_lam.get(label, label), row, self.responses)
         return power
 
     @property
@@ -252,19 +239,6 @@ class State:
             if "lam" in self.ds.variables
             else ["?"] * len(self.data("power"))
         )
-
-    def _is_label_of(self, label: Any, power: Array) -> bool:
-        """A label that the user has made up says nothing, and so is true."""
-        name, _, text = str(self.model.named_lam.get(label, label)).rpartition("=")
-        try:
-            said = np.array(text.split(","), dtype=np.float64)
-        except ValueError:
-            return True
-        if name:
-            power = power[[one == name for one in self.responses]]
-        elif len(power) != self.ds.attrs["n_responses"]:  # it has been sliced
-            return True
-        return said.shape != power.shape or np.allclose(said, power, rtol=1e-5, atol=1e-9)
 
     @cached_property
     def search_power(self) -> Array:
@@ -360,6 +334,20 @@ class State:
                 + (f", and the nearest are {near}." if near else ".")
             )
         return int(m)
+
+
+def _require_true_label(label: Any, power: Array, responses: tuple[str, ...]) -> None:
+    """A label such as 0.5, "1,0" or "K=0" says what the power is. One that the user made up says nothing."""
+    name, _, text = str(label).rpartition("=")
+    try:
+        said = np.array(text.split(","), dtype=np.float64)
+    except ValueError:
+        return
+    meant = power[[one == name for one in responses]] if name else power
+    if said.shape == meant.shape and not np.allclose(said, meant, rtol=1e-5, atol=1e-9):
+        raise checksums.Edited(
+            f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(power)} there."
+        )
 
 
 def _is_number(value: Any) -> bool:

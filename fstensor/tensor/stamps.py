@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -28,8 +29,9 @@ def stamped(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _checksums(state: State, search: int) -> Array | da.Array:
-    powers, events = np.stack([state.power, state.search_power], axis=1), finest(state.data("events"))
-    y = finest(state.data("y_replicate")) if state.values("simulated").any() else state.problem.y
+    powers: Any = np.stack([state.power, state.search_power], axis=1)
+    events = finest(state.data("events"))
+    y: Any = finest(state.data("y_replicate")) if state.values("simulated").any() else state.problem.y
     if not isinstance(events, da.Array) and not isinstance(y, da.Array):
         return _of_blocks(search, powers, events, y)
     runs = (events if isinstance(events, da.Array) else y).chunks[1]

@@ -244,11 +244,18 @@ class Rule:
 class Side(enum.Enum):
     LOW = 1
 
+def model(by):
+    @fs.model(name="mine")
+    class Mine:
+        def fit(self, y, X, previous): return np.array([by * np.median(y)])
+        def distance(self, params, y, X): return np.abs(y - params[0])
+    return fs.plugin.models.resolve(Mine)
+
 THINGS = [
     fs.kernel(lambda: 1.0), numba.njit(lambda: 1.0), functools.cache(lambda: 1.0), {"a", "b", "c", "d"},
     Rule, Rule(2.0), Side.LOW, functools.partial(max, 1), re.compile("a"), threading.Lock(), np.sqrt,
     scipy.stats.t(3), pd.DataFrame({"a": ["x", "y"]}), np.random.default_rng(1), fs.list_monitors()["score"],
-    lambda word: word in {"a", "b", "c", "d"},
+    lambda word: word in {"a", "b", "c", "d"}, model(1), model(2),
 ]
 ds = fs.search(y=np.arange(1.0, 9) ** 2, lam=1)
 for thing in THINGS:
@@ -260,4 +267,4 @@ def test_a_scripts_monitor_has_the_same_name_in_every_process(tmp_path):
     runs = [finished(python("-c", NAMES, folder=tmp_path, env={"PYTHONHASHSEED": seed})) for seed in "12"]
     first, second = (output.split() for output, _ in runs)
     assert first == second
-    assert len(set(first)) == len(first) == 16
+    assert len(set(first)) == len(first) == 18

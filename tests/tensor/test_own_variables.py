@@ -68,7 +68,7 @@ def test_a_variable_of_another_name_is_kept(ds, form):
         ds.assign(square=ds.score**2, copy=ds.score, last=ds.score.isel(m=-1, replicate=0, drop=True))
     )
     xr.testing.assert_identical(mine.fs.monitor("score").compute(), mine.compute())
-    with pytest.raises(fs.InputError, match="'square' and 'copy'|'copy' and 'square'"):
+    with pytest.raises(fs.InputError, match=r"'square' and 'copy'|'copy' and 'square'"):
         simulated(mine, 2)
     xr.testing.assert_identical(simulated(mine.drop_vars(["square", "copy"]), 2)["last"], mine["last"])
     expected = ds.fs.envelope("score")
