@@ -1,16 +1,18 @@
 """The data of one problem under one link, and the calls of the kernels on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.toolkit import Array, Problem, Searches, plain, typical_size
+from fstensor.toolkit import Array, Problem, Searches, plain
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.kernels import replay, search
 from fstensor_models.glm.kernels.newton import MAXIMUM
 from fstensor_models.glm.kernels.work import Work, new_work
 from fstensor_models.glm.links import Link
+from fstensor_models.glm.recent import RECENT, key_of
 
 
 class Fits(NamedTuple):
@@ -71,29 +73,52 @@ class Fitter:
         search.best_candidates(self._work(), self._rows(y), subsets, inverses, trimmed, self.binary, winners)
         return subsets[winners]
 
-    def search(self, y: Array, starts: Array, steps: Array, room: int, observed: Array) -> Array:
-        events, stepper = plain.new_records(starts, room), plain.new_stepper(len(self.weights))
-        size = (
-            1.0 if self.family.discrete else typical_size(self.weights * observed ** (2 - self.family.code))
-        )
-        search.search(self._work(), stepper, self._rows(y), _sizes(steps), 1 / size, self.binary, events)
+    def search(self, y: Array, starts: Array, steps: Array, room: int, scale: float) -> Array:
+        """`scale` makes a typical unit's deviance about 1."""
+        events = plain.new_records(starts, room)
+        paths = self._walk(y, events, steps, scale)
+        RECENT.keep(self._key(y, events, steps), paths)
         return events
 
     def replay(self, y: Array, searches: Searches, wanted: int = replay.NOTHING) -> Fits:
+        """Each fit starts from that of the step before, as in the search, whichever steps are wanted."""
+        events, n = np.require(searches.events, np.int32, "CW"), len(self.weights)
+        if searches.m[0] == n and wanted != replay.ESTIMATES:
+            return self.fit_subsets(y, np.tile(np.arange(n), (len(y), 1)), wanted)
+        if (paths := RECENT.find(key := self._key(y, events, searches.steps))) is None:
+            RECENT.keep(key, paths := self._walk(y, events, searches.steps))
+        return self._examine(y, Searches(events, _sizes(searches.steps), _sizes(searches.m)), paths, wanted)
+
+    def fit_subsets(self, y: Array, rows: Array, wanted: int) -> Fits:
+        """To the `rows` (search, size) alone, as a search of one step."""
+        events, size = plain.new_records(rows, rows.shape[1]), _sizes(rows.shape[1:])
+        return self._examine(y, Searches(events, size, size), self._walk(y, events, size), wanted)
+
+    def _walk(self, y: Array, events: Array, steps: Array, scale: float = 0.0) -> Array:
+        """With a `scale` it searches, and otherwise it follows the records."""
+        n, p = self.basis.rows.shape
+        paths, data = (
+            np.empty((len(y), len(steps), p + 1)),
+            (self._work(), plain.new_stepper(n), self._rows(y)),
+        )
+        search.walk(*data, _sizes(steps), scale > 0, scale, self.binary, events, paths)
+        return paths
+
+    def _examine(self, y: Array, searches: Searches, paths: Array, wanted: int) -> Fits:
         n, p = self.basis.rows.shape
         width = {replay.NOTHING: 0, replay.LINK_TEST: 1, replay.LIMITS: 2, replay.ESTIMATES: 2 * p + 1}
         shape = len(y), len(searches.m)
         summary, values = np.empty((*shape, 4)), np.empty((*shape, width.get(wanted, n)))
-        events = np.require(searches.events, np.int32, "CW")
-        searches = Searches(events, _sizes(searches.steps), _sizes(searches.m))
-        replay.replay(self._work(), self._rows(y), searches, wanted, self.basis.to_terms, summary, values)
+        replay.replay(
+            self._work(), self._rows(y), searches, paths, wanted, self.basis.to_terms, summary, values
+        )
         outcome, rank, deviance, pearson = np.moveaxis(summary, -1, 0)
         return Fits(outcome, rank.astype(np.int64), searches.m - rank, deviance, pearson, values)
 
-    def fit_subsets(self, y: Array, rows: Array, wanted: int) -> Fits:
-        """To the `rows` (search, size) alone, as a search of one step."""
-        size = np.array([rows.shape[1]])
-        return self.replay(y, Searches(rows + 1, size, size), wanted)
+    def _key(self, y: Array, events: Array, steps: Array) -> bytes:
+        codes = np.array([self.family.code, self.link.code])
+        written = events[:, : np.count_nonzero(events.any(axis=0))]
+        return key_of(codes, self.basis.rows, self.weights, self.offset, y, written, steps)
 
     def _work(self) -> Work:
         return new_work(self.basis.rows, self.weights, self.offset, self.family.code, self.link.code)
@@ -101,9 +126,10 @@ class Fitter:
     def _rows(self, y: Array) -> Array:
         family = self.family
         target = self.link.eta(family.interior(y, self.weights))
-        return np.stack([y, family.saturated(y), target, 1.0 * (y == family.top) - (y == 0)], axis=1)
+        rows = [y, family.saturated(y), target, 1.0 * (y == family.top) - (y == 0)]
+        return np.stack(rows, axis=1, out=np.empty((len(y), len(rows), y.shape[1])))
 
 
-def _sizes(sizes: Array) -> Array:
+def _sizes(sizes: Sequence[int] | Array) -> Array:
     """A copy of one type, so that the kernels are compiled once."""
     return np.array(sizes, dtype=np.int64)

@@ -113,7 +113,7 @@ class GeneralisedLinear(fs.Model):
         return first_subsets(self.fitter(lam), start, z[:, 0], replicates)
 
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
-        return self.fitter(lam).search(z[:, 0], starts, steps, room, self.problem.y[:, 0])
+        return self.fitter(lam).search(z[:, 0], starts, steps, room, 1 / self._typical_deviance)
 
     def null(self, block: fs.Block, slope_scale: float) -> FamilyNull:
         fitter, m = self.fitter(block.power), block.m[0]
@@ -202,6 +202,13 @@ class GeneralisedLinear(fs.Model):
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         return findings.review(self.fitted(lam, ~outlier), self._has_open_spread)
 
+    @cached_property
+    def _typical_deviance(self) -> float:
+        """Of a count; or of a positive response that is off by as much as its mean."""
+        if self.family.discrete:
+            return 1.0
+        return float(np.median(_weights(self.problem) * self.problem.y[:, 0] ** (2 - self.family.code)))
+
     @property
     def _has_open_spread(self) -> bool:
         """Whether counts are taken at a dispersion of 1 only because nothing was said."""
@@ -218,8 +225,7 @@ class GeneralisedLinear(fs.Model):
     def _positive_dispersion(self, fits: Fits) -> Array:
         """NaN where the fit is exact but for rounding."""
         dispersion = self._dispersion(fits)
-        size = np.median(_weights(self.problem) * self.problem.y[:, 0] ** (2 - self.family.code))
-        return np.where(dispersion > 1e-16 * (1 if self.family.discrete else size), dispersion, np.nan)
+        return np.where(dispersion > 1e-16 * self._typical_deviance, dispersion, np.nan)
 
 
 def is_binary(family: Family, problem: Problem) -> bool:

@@ -3,10 +3,9 @@
 They square the condition number, but the columns are orthonormal, and the next step mends what this one missed.
 """
 
-from fstensor.toolkit import ZERO, Array, leaf, reduction
+from fstensor.toolkit import Array, leaf, reduction
 from fstensor_models.glm.kernels.work import (
     DIAGONAL,
-    INSIDE,
     LEVERAGE,
     MOVE,
     SPARE,
@@ -38,26 +37,56 @@ def combine(columns: Array, coef: Array, start: Array | None, out: Array) -> Non
 
 
 @reduction
-def _products(columns: Array, since: int, left: Array, right: Array, out: Array) -> None:
-    """out[j] = Σ left·right·columns[j], from about j = `since` on."""
-    for j in range(since - since % TERMS_AT_ONCE, columns.shape[0], TERMS_AT_ONCE):
-        first, second, third, fourth = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
+def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
+    """The triangle of X′WX, and X′U, for the four terms from j on. One pass keeps them all in registers."""
+    first, second, third, fourth = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
+    aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = ua = ub = uc = ud = 0.0
+    for i in range(weight.size):
+        a, b, c, d, w, u = first[i], second[i], third[i], fourth[i], weight[i], score[i]
+        wa, wb, wc = w * a, w * b, w * c
+        aa, ab, ac, ad = aa + wa * a, ab + wa * b, ac + wa * c, ad + wa * d
+        bb, bc, bd, cc, cd, dd = (
+            bb + wb * b,
+            bc + wb * c,
+            bd + wb * d,
+            cc + wc * c,
+            cd + wc * d,
+            dd + w * d * d,
+        )
+        ua, ub, uc, ud = ua + u * a, ub + u * b, uc + u * c, ud + u * d
+    out = factor[j:, j:]
+    out[0, 0], out[0, 1], out[0, 2], out[0, 3], out[1, 1] = aa, ab, ac, ad, bb
+    out[1, 2], out[1, 3], out[2, 2], out[2, 3], out[3, 3] = bc, bd, cc, cd, dd
+    gradient[j], gradient[j + 1], gradient[j + 2], gradient[j + 3] = ua, ub, uc, ud
+
+
+@reduction
+def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
+    """Row j of X′WX, to the right of its square."""
+    own = columns[j]
+    for k in range(j - j % TERMS_AT_ONCE + TERMS_AT_ONCE, columns.shape[0], TERMS_AT_ONCE):
+        first, second, third, fourth = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
         a = b = c = d = 0.0
-        for i in range(left.size):
-            value = left[i] * right[i]
-            a += value * first[i]
-            b += value * second[i]
-            c += value * third[i]
-            d += value * fourth[i]
-        out[j], out[j + 1], out[j + 2], out[j + 3] = a, b, c, d
+        for i in range(weight.size):
+            value = weight[i] * own[i]
+            a, b, c, d = (
+                a + value * first[i],
+                b + value * second[i],
+                c + value * third[i],
+                d + value * fourth[i],
+            )
+        out[k], out[k + 1], out[k + 2], out[k + 3] = a, b, c, d
 
 
 @leaf
 def factorise(work: Work) -> float:
-    """Factor X′WX. Returns the ridge that it needed, or −1 if it is not even semi-definite."""
-    factor, diagonal, largest = work.factor, work.vectors[DIAGONAL], 0.0
+    """Factor X′WX, and leave X′U in STEP. Returns the ridge that it needed, or −1 if it is indefinite."""
+    factor, diagonal, weight, largest = work.factor, work.vectors[DIAGONAL], work.table[W], 0.0
     for j in range(work.p):
-        _products(work.columns, j, work.table[W], work.columns[j], factor[j])
+        if j % TERMS_AT_ONCE == 0:
+            _square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
+        if work.p > TERMS_AT_ONCE:
+            _beyond(work.columns, j, weight, factor[j])
         diagonal[j] = factor[j, j]
         largest = max(largest, diagonal[j])
     for attempt in range(2):
@@ -91,19 +120,20 @@ def _back(factor: Array, p: int, vector: Array) -> None:
 
 
 @leaf
-def solve(work: Work) -> None:
-    """STEP = (X′WX)⁻¹X′U, and MOVE = X·STEP."""
-    factor, step = work.factor, work.vectors[STEP]
-    _products(work.columns, ZERO, work.table[U], work.table[INSIDE], step)
+def solve(work: Work) -> float:
+    """After `factorise`: STEP = (X′WX)⁻¹X′U, and MOVE = X·STEP. Returns the decrement, STEP′X′U."""
+    factor, step, decrement = work.factor, work.vectors[STEP], 0.0
     for i in range(work.p):
         value = step[i]
         for j in range(i):
             value -= factor[i, j] * step[j]
         step[i] = value
     for i in range(work.p):
+        decrement += step[i] * step[i] * factor[i, i]
         step[i] *= factor[i, i]
     _back(factor, work.p, step)
     combine(work.columns, step, None, work.table[MOVE])
+    return decrement
 
 
 @leaf

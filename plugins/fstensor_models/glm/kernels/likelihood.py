@@ -46,13 +46,29 @@ def complete(table: Array, family: int, link: float) -> None:
     if family == BINOMIAL:
         _chances(table, link)
         _binomial(table)
-    elif link == 0.0:
-        _positive(table, table[ETA], family, link)
+    elif family == POISSON and link == 0.0:
+        _log_linear(table)
     else:
         eta, log_mean, relative = table[ETA], table[LOG_VARIANCE], table[RELATIVE]
-        for i in range(eta.size):
+        for i in range(eta.size if link != 0.0 else 0):
             log_mean[i], relative[i] = log(eta[i]) * (1.0 / link), 1.0 / (link * eta[i])
-        _positive(table, log_mean, family, link)
+        _positive(table, log_mean if link != 0.0 else eta, family, link)
+
+
+@leaf
+def _log_linear(table: Array) -> None:
+    """`_positive` for counts under the log link, where it needs no division."""
+    for i in range(table.shape[1]):
+        y, weight, mean = table[Y, i], table[WEIGHT, i], exp(table[ETA, i])
+        log_ratio = table[SATURATED, i] - table[ETA, i]
+        series = y * log_ratio * log_ratio * (1.0 - log_ratio * (1 / 3))
+        close = abs(y - mean) < _CLOSE * mean
+        table[DEVIANCE, i] = weight * (series if close else 2.0 * (y * log_ratio - (y - mean)))
+        table[SCORE, i], table[FISHER, i], table[CURVATURE, i] = (
+            weight * (y - mean),
+            weight * mean,
+            weight * mean,
+        )
 
 
 @leaf

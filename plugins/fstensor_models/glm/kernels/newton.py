@@ -23,6 +23,7 @@ from fstensor_models.glm.kernels.work import (
     ETA,
     FISHER,
     INSIDE,
+    LAST_STEP,
     LEVERAGE,
     LOG_VARIANCE,
     MOVE,
@@ -46,7 +47,11 @@ MAXIMUM, SEPARATED, FAILED, FRESH = range(4)
 
 # Relative changes in a mean: one that is rounding; one after which the error is about its square; and one
 # beyond which the quadratic approximation is not taken on trust.
-_STILL, _SETTLED, _LARGE = 1e-8, 3e-5, 1e-2
+_STILL, _SETTLED, _LARGE = 1e-8, 2e-4, 1e-2
+# Decrements of a penalised fit, in squared standard errors: where it is nearly quadratic; enough to order the
+# units by; and enough to report.
+_QUADRATIC, _PASSING, _FINAL = 1e-2, 1e-9, 1e-17
+_LONGEST = 10.0
 _MOST_STEPS, _MOST_SHORTENED, _MOST_HALVINGS = 100, 15, 80
 
 
@@ -68,7 +73,7 @@ def fit(work: Work, last: int) -> int:
             _begin(work)
         elif penalised:
             evaluate(work)
-        ended = _climb(work, penalised)
+        ended = _climb(work, penalised, _FINAL if last == FRESH else _PASSING)
         outcome = outcome if penalised else ended
         if ended == MAXIMUM:
             break
@@ -101,9 +106,10 @@ def _begin(work: Work) -> None:
 
 
 @leaf
-def _climb(work: Work, penalised: bool) -> int:
-    table, coef, step = work.table, work.vectors[COEF], work.vectors[STEP]
-    objective, shortened = gather(table, table[CURVATURE]), 0
+def _climb(work: Work, penalised: bool, precision: float) -> int:
+    """A penalised step holds the leverages fixed and so falls short: near the end a secant lengthens it."""
+    table, coef, step, last_step = work.table, work.vectors[COEF], work.vectors[STEP], work.vectors[LAST_STEP]
+    objective, shortened, length, last_decrement = gather(table, table[CURVATURE]), 0, 1.0, math.inf
     for _ in range(_MOST_STEPS):
         if not objective < math.inf or shortened > _MOST_SHORTENED:
             break
@@ -125,24 +131,34 @@ def _climb(work: Work, penalised: bool) -> int:
                 _penalise(work)
             if factorise(work) < 0.0:
                 break
-        solve(work)
-        unsettled, large, resisted = _survey(table, table[MOVE])
-        if large > 0 and resisted == 0 and not penalised:
-            copy(table[MOVE], table[ESCAPE])
-            return SEPARATED
-        length, change, before = 1.0, 1.0, objective
-        for _ in range(_MOST_HALVINGS):
+        remaining = 0.0
+        for j in range(work.p if penalised else 0):
+            remaining += last_step[j] * step[j]
+        decrement = solve(work)
+        if penalised:
+            settled, trusted = decrement < precision, decrement < _QUADRATIC
+            secant = trusted and last_decrement < _QUADRATIC and remaining < last_decrement
+            length = min(length / (1.0 - remaining / last_decrement), _LONGEST) if secant else 1.0
+            last_decrement = decrement
+            copy(step, last_step)
+        else:
+            unsettled, large, resisted = _survey(table, table[MOVE])
+            if large > 0 and resisted == 0:
+                copy(table[MOVE], table[ESCAPE])
+                return SEPARATED
+            settled, trusted, length = unsettled == 0, large == 0, 1.0
+        change, before = length, objective
+        for halvings in range(_MOST_HALVINGS):
             for j in range(work.p):
                 coef[j] += change * step[j]
             evaluate(work)
             objective = gather(table, table[CURVATURE]) + (_penalise(work) if penalised else 0.0)
-            if objective <= before or (large == 0 and objective < math.inf):
+            if objective <= before or (trusted and objective < math.inf):
                 break
             length *= 0.5
-            change = -length
-        if unsettled == 0 and objective < math.inf:
+            change, shortened = -length, shortened + (1 if halvings == 0 else 0)
+        if settled and objective < math.inf:
             return MAXIMUM
-        shortened += length < 1.0
     return FAILED
 
 

@@ -1,4 +1,4 @@
-"""Fitting the subsets of a record again, for the statistics of the steps that are wanted."""
+"""The statistics of the steps that are wanted, from their coefficients."""
 
 import math
 
@@ -6,8 +6,9 @@ import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import ZERO, Array, Searches, leaf, record, reduction
-from fstensor_models.glm.kernels.algebra import factorise, inverse_row, rank, solve, variances
-from fstensor_models.glm.kernels.newton import FRESH, MAXIMUM, fit, gather
+from fstensor_models.glm.kernels.algebra import combine, factorise, inverse_row, rank, solve, variances
+from fstensor_models.glm.kernels.likelihood import evaluate
+from fstensor_models.glm.kernels.newton import MAXIMUM, gather
 from fstensor_models.glm.kernels.work import (
     COEF,
     DEVIANCE,
@@ -16,7 +17,9 @@ from fstensor_models.glm.kernels.work import (
     INSIDE,
     LEVERAGE,
     MOVE,
+    OFFSET,
     SCORE,
+    STEP,
     SPARE,
     U,
     W,
@@ -34,38 +37,41 @@ OUTCOME, RANK, TOTAL_DEVIANCE, PEARSON = range(4)
 
 # Under a ridge, a quantity is undetermined if its variance is this share of the most that it could be.
 _OPEN = 1e-6
-_FRESH = np.int64(FRESH)
 
 
 @fs.kernel
 def replay(
-    work: Work, responses: Array, searches: Searches, wanted: int, terms: Array, summary: Array, out: Array
+    work: Work,
+    responses: Array,
+    searches: Searches,
+    paths: Array,
+    wanted: int,
+    terms: Array,
+    summary: Array,
+    out: Array,
 ) -> None:
-    """Every step is fitted, as in the search, so that no value depends on which steps are wanted.
-
-    `terms` (term, p) takes the coefficients of `work.columns` to those that are reported.
-    """
-    table, steps, member = work.table, searches.steps, np.empty(work.n, np.bool_)
-    earlier = np.empty(table.shape[1])
-    only_last = searches.m[0] == work.n and wanted != ESTIMATES
+    """`terms` (term, p) takes the coefficients of `work.columns` to those that are reported."""
+    table, p, member = work.table, work.p, np.empty(work.n, np.bool_)
     for search in range(responses.shape[0]):
         load(work, responses[search])
         for i in range(work.n):
             member[i] = False
-        position, size, done, outcome = ZERO, ZERO, 0, _FRESH
-        for step in range(steps.size - 1 if only_last else 0, steps.size):
-            position = record.advance(searches.events[search], position, size, steps[step], member)
-            size, follows = steps[step], outcome == MAXIMUM
+        position = size = step = ZERO
+        for done in range(searches.m.size):
+            position = record.advance(searches.events[search], position, size, searches.m[done], member)
+            size = searches.m[done]
+            while searches.steps[step] < size:
+                step += 1
             admit(work, member)
-            if wanted == ESTIMATES:
-                copy(table[ETA], earlier)
-            outcome = fit(work, _FRESH if size == work.n else outcome)
-            if size < searches.m[done]:
-                continue
+            copy(paths[search, step, :p], work.vectors[COEF])
+            evaluate(work)
             row, values = summary[search, done], out[search, done]
-            row[OUTCOME], row[TOTAL_DEVIANCE] = outcome, gather(table, table[FISHER])
+            row[OUTCOME], row[TOTAL_DEVIANCE] = paths[search, step, p], gather(table, table[FISHER])
+            row[PEARSON] = _pearson(table)
+            if wanted == LINK_TEST:
+                _square_eta(table)
             ridge = factorise(work)
-            row[RANK], row[PEARSON] = rank(work, ridge), _pearson(table)
+            row[RANK] = rank(work, ridge)
             if wanted == RESIDUALS:
                 for i in range(work.n):
                     values[i] = math.copysign(math.sqrt(table[DEVIANCE, i]), table[SCORE, i])
@@ -76,12 +82,13 @@ def replay(
                 values[0] = _link_test(work)
             elif wanted == ESTIMATES:
                 _estimates(work, terms, ridge, values)
-                values[-1] = _spread(table, table[ETA], earlier)[1] if follows else math.nan
+                values[-1] = math.nan
+                if step and paths[search, step - 1, p] == MAXIMUM:
+                    copy(paths[search, step - 1, :p], work.vectors[STEP])
+                    combine(work.columns, work.vectors[STEP], table[OFFSET], table[MOVE])
+                    values[-1] = _spread(table, table[ETA], table[MOVE])[1]
             elif wanted != NOTHING:
                 _leverages(work, ridge, wanted, values)
-            done += 1
-            if done == searches.m.size:
-                break
 
 
 @reduction
@@ -107,15 +114,19 @@ def _spread(table: Array, values: Array, about: Array) -> tuple[float, float, fl
 
 
 @leaf
-def _link_test(work: Work) -> float:
-    """The t statistic of η² in the last weighted regression, at a dispersion of 1."""
-    table = work.table
+def _square_eta(table: Array) -> None:
+    """Make η², kept in LEVERAGE, the response of the next weighted regression."""
     eta, square, weight, weighted = table[ETA], table[LEVERAGE], table[W], table[U]
     for i in range(eta.size):
         square[i] = eta[i] * eta[i]
         weighted[i] = weight[i] * square[i]
+
+
+@leaf
+def _link_test(work: Work) -> float:
+    """The t statistic of η² in the last weighted regression, at a dispersion of 1."""
     solve(work)
-    score, squares, whole = _spread(table, square, table[MOVE])
+    score, squares, whole = _spread(work.table, work.table[LEVERAGE], work.table[MOVE])
     return score / math.sqrt(squares) if squares > 1e-18 * whole else math.nan
 
 

@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array, leaf, plain, selection
+from fstensor.toolkit import ZERO, Array, leaf, plain, record, selection
 from fstensor_models.glm.kernels.likelihood import evaluate
 from fstensor_models.glm.kernels.newton import FRESH, fit
-from fstensor_models.glm.kernels.work import COEF, DEVIANCE, ETA, OFFSET, TARGET, Work, Y, admit, load
-
-_FRESH = np.int64(FRESH)
+from fstensor_models.glm.kernels.work import COEF, DEVIANCE, ETA, OFFSET, TARGET, Work, Y, admit, copy, load
 
 
 @fs.kernel
@@ -52,31 +50,46 @@ def best_candidates(
 
 
 @fs.kernel
-def search(
+def walk(
     work: Work,
     stepper: plain.Stepper,
     responses: Array,
     steps: Array,
+    searching: bool,
     scale: float,
     binary: bool,
     events: Array,
+    paths: Array,
 ) -> None:
-    """Fill in records that hold their first subsets. `scale` makes a typical unit's deviance about 1."""
-    distance, spare, deviance = np.empty(work.n), np.empty(work.n), work.table[DEVIANCE]
-    for number in range(responses.shape[0]):
-        load(work, responses[number])
-        plain.begin(stepper, events[number], steps[0])
-        position, outcome = steps[0], _FRESH
-        for step in range(1, steps.size):
-            admit(work, stepper.member)
-            outcome = fit(work, outcome)
+    """Fit the subset of every step, and put its coefficients and outcome in `paths` (search, step, p + 1).
+
+    If `searching`, the records hold only their first subsets and are filled in; else they are followed.
+    `scale` makes a typical unit's deviance about 1.
+    """
+    n, p, member, deviance = work.n, work.p, stepper.member, work.table[DEVIANCE]
+    distance, spare = np.empty(n), np.empty(n)
+    for search in range(responses.shape[0]):
+        load(work, responses[search])
+        plain.begin(stepper, events[search], steps[0])
+        position, outcome = steps[0], ZERO + FRESH
+        for step in range(steps.size):
+            admit(work, member)
+            # The fit to all units owes nothing to the way there.
+            outcome = fit(work, FRESH if steps[step] == n else outcome)
+            copy(work.vectors[COEF, :p], paths[search, step])
+            paths[search, step, p] = outcome
+            if step + 1 == steps.size:
+                break
+            size, wanted = steps[step], steps[step + 1]
+            if not searching:
+                position = record.advance(events[search], position, size, wanted, member)
+                continue
             if binary:
-                _choose_in_balance(work, stepper.member, steps[step - 1], steps[step], distance, spare)
+                _choose_in_balance(work, member, size, wanted, distance, spare)
             else:
-                for i in range(work.n):
+                for i in range(n):
                     distance[i] = math.sqrt(scale * deviance[i])
-            grow = steps[step] - steps[step - 1]
-            position = plain.take_step(stepper, distance, grow, events[number], position, steps[0])
+            position = plain.take_step(stepper, distance, wanted - size, events[search], position, steps[0])
             if position < 0:
                 break
 

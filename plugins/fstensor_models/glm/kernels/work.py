@@ -24,7 +24,7 @@ W, U, MOVE, LEVERAGE = range(15, 19)
 ESCAPE = 19
 
 # Rows of `Work.vectors`.
-COEF, STEP, BEFORE, BASE, CONSTANT, DIAGONAL, SPARE = range(7)
+COEF, STEP, LAST_STEP, BEFORE, BASE, CONSTANT, DIAGONAL, SPARE = range(8)
 
 # Terms and units are padded to multiples of these, so that loops have no remainders.
 TERMS_AT_ONCE, _UNITS_AT_ONCE = 4, 8
@@ -44,12 +44,19 @@ class Work(NamedTuple):
 def new_work(rows: Array, weights: Array, offset: Array, family: int, link: float) -> Work:
     n, p = rows.shape
     width, height = n + -n % _UNITS_AT_ONCE, p + -p % TERMS_AT_ONCE
-    columns, table = np.zeros((height, width)), np.zeros((ESCAPE + 1, width))
+    columns, table = _aligned(height, width), _aligned(ESCAPE + 1, width)
     vectors = np.zeros((SPARE + 1, height))
     columns[:p, :n], vectors[CONSTANT, :p] = rows.T, rows.mean(axis=0)
     table[[Y, WEIGHT, OFFSET, RELATIVE]] = 1.0
     table[WEIGHT, :n], table[OFFSET, :n] = weights, offset
     return Work(columns, table, np.zeros((height, height)), vectors, n, p, family, float(link))
+
+
+def _aligned(height: int, width: int) -> Array:
+    """Zeros whose rows begin on cache lines."""
+    space = np.zeros(height * width + _UNITS_AT_ONCE)
+    first = -space.ctypes.data // 8 % _UNITS_AT_ONCE
+    return space[first : first + height * width].reshape(height, width)
 
 
 @leaf
