@@ -43,8 +43,11 @@ def _locked(folder: Path, target: Path) -> Any:
     import filelock
 
     lock = filelock.FileLock(folder / "lock")
+    if folder.is_file():
+        raise ArchiveError(f"Cannot save to {target}: the file {folder.name} is in the way.")
     for _ in range(3):
-        with contextlib.suppress(FileNotFoundError, filelock.Timeout):  # the last save may be clearing up
+        # The last save may remove the folder at any moment, even between the two steps of `mkdir`.
+        with contextlib.suppress(FileNotFoundError, FileExistsError, filelock.Timeout):
             folder.mkdir(exist_ok=True)
             lock.acquire(blocking=False)
             return lock

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import fstensor as fs
-from fstensor.analysis.table import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 V1 = Path(__file__).parents[1] / "archive/fixtures/v1"
@@ -40,15 +39,15 @@ def test_every_kind_of_column(tmp_path):
     ds = fs.search(data, formula, lam=1, weights="w", missing="drop")
     expected = data.drop(columns="unused", index="r3")
     for one in (ds, fs.open_archive(ds.fs.save(tmp_path / "a.nc"))):
-        _assert_holds(table(one), expected)
-        assert table(one)["size"].dtype == data["size"].dtype
-    _assert_holds(table(ds.sel(lam=1, unit=["r7", "r2"])), expected.loc[["r7", "r2"]])
-    _assert_holds(table(ds.sel(unit="r7")), expected.loc[["r7"]])
+        _assert_holds(one.fs.table(), expected)
+        assert one.fs.table()["size"].dtype == data["size"].dtype
+    _assert_holds(ds.sel(lam=1, unit=["r7", "r2"]).fs.table(), expected.loc[["r7", "r2"]])
+    _assert_holds(ds.sel(unit="r7").fs.table(), expected.loc[["r7"]])
 
 
 def test_arrays():
     y, x = np.random.default_rng(0).uniform(1, 2, (2, 20))
-    np.testing.assert_array_equal(table(fs.search(y=y, X=x)), np.column_stack([y, x]))
+    np.testing.assert_array_equal(fs.search(y=y, X=x).fs.table(), np.column_stack([y, x]))
 
 
 @pytest.mark.parametrize(
@@ -62,4 +61,4 @@ def test_arrays():
 def test_the_examples_also_from_format_1(name, options):
     data = fs.load_example(name)
     for ds in (fs.search(data, **options), fs.open_archive(V1 / f"{name}.nc")):
-        _assert_holds(table(ds).sort_index(axis=1), data.sort_index(axis=1))
+        _assert_holds(ds.fs.table().sort_index(axis=1), data.sort_index(axis=1))

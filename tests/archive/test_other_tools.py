@@ -128,7 +128,7 @@ def test_an_archive_outlives_its_model(tmp_path, monkeypatch):
     assert set(part.fs.subset(22)) == set(part.unit[part.in_subset.sel(m=22, replicate=0).values].values)
     assert part.fs.envelope("max_distance", q=1).sel(m=27) == part.max_distance[-1, 1:].max()
     assert len(part.fs.jumps("max_distance", top=2)) == 2
-    for needs_it in (part.fs.recommend, lambda: part.fs.simulate(2)):
+    for needs_it in (part.fs.outliers, part.fs.recommend, part.fs.fit, lambda: part.fs.simulate(2)):
         with pytest.raises(fs.InputError, match="Install the package 'lost'"):
             needs_it()
     with pytest.raises(fs.InputError, match="Install the package 'lost'"):

@@ -47,10 +47,12 @@ def test_a_link_and_the_permissions_are_kept(tmp_path):
 
 def test_bad_targets(tmp_path):
     os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "b.nc.partial").touch()
     for name, says in [
         ("", "is a folder"),
         ("no/a.nc", "no folder"),
         ("pipe", "pipe"),
+        ("b.nc", "in the way"),
         ("x" * 300, "too long"),
     ]:
         with pytest.raises(fs.ArchiveError, match=says):
