@@ -39,7 +39,7 @@ def _searched(name):
 
 def simulated(ds, count, **options):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*normal bands")
+        warnings.filterwarnings("ignore", ".*(normal bands|has discarded)")
         return ds.fs.simulate(count, **options)
 
 
