@@ -196,8 +196,8 @@ class GeneralisedLinear(fs.Model):
 
     def outliers(self, block: fs.Block) -> Array:
         known = None if self._has_open_spread else self.known_dispersion
-        rule = Rule(partial(self.fitted, block.power), known, float(self._has_open_spread))
-        return rule.outliers(block, self._replayed(block, replay.NOTHING), self.basis.rows)
+        rule = Rule(partial(self.fitted, block.power), self.basis.rows, known, float(self._has_open_spread))
+        return rule.outliers(block, self._replayed(block, replay.NOTHING))
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         return findings.review(self.fitted(lam, ~outlier), self._has_open_spread)

@@ -4,6 +4,7 @@ The normal rule does not serve: with small means the closest half of the counts 
 unit is far off in any sample. So each unit is judged by its exact tail probability under a fit to the bulk.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -16,44 +17,55 @@ from fstensor_models.glm.fitting import Fits
 
 # False discovery rates: of the outliers, and of the suspects that are kept out of the fit meanwhile.
 _FLAGGED, _SUSPECT = 0.008, 0.04
-# Each unit left out costs this much deviance, beside twice the log of the ways to choose them.
+# In deviance, the further price of each unit outside a subset, since trimming alone lowers the dispersion.
 _PRICE = 3.0
+_REMOTE_SHARES = (0.1, 0.25)
 _MOST_ROUNDS = 30
 _TRIMMED = 0.8
 
 
 class Rule:
-    """`fit` takes a mask of units. Where the dispersion is estimated, it is at least `least_dispersion`."""
+    """`fit` takes a mask of units, and `rows` are the whitened design.
+
+    The dispersion is `known`, or else is estimated and is at least `least`.
+    """
 
     def __init__(
-        self, fit: Callable[[Array], GeneralisedFit], known: float | None, least_dispersion: float
-    ) -> None:
-        self._fit, self._known, self._least = fit, known, least_dispersion
+        self, fit: Callable[[Array], GeneralisedFit], rows: Array, known: float | None, least: float
+    ):
+        self._fit, self._known, self._least = fit, known, least
+        self._n, self._p = rows.shape
+        reach = (rows**2).sum(axis=1).round(9)
+        # For each unit, how many lie at least as far from the centre of the design.
+        self._as_remote = self._n - np.searchsorted(np.sort(reach), reach)
         self._seen: dict[bytes, tuple[Array, float, int]] = {}
 
-    def outliers(self, block: fs.Block, fits: Fits, rows: Array) -> Array:
-        """From one search, its `fits` at every step, and the whitened design."""
-        found = [self._settled(member) for member in self._beginnings(block, fits, rows)]
-        return min([np.zeros(len(rows), np.bool_), *filter(np.any, found)], key=self._cost_of)
+    def outliers(self, block: fs.Block, fits: Fits) -> Array:
+        """From one search and its `fits` at every step."""
+        everyone = np.ones(self._n, np.bool_)
+        found = [self._settled(member, everyone) for member in self._beginnings(block, fits)]
+        # A tight group at high leverage can hold a search from its start, or follow its mildest member in.
+        for share in _REMOTE_SHARES:
+            central = self._as_remote > share * self._n
+            found.append(self._settled(central, central))
+        found = [outlier for outlier in found if outlier.any()]
+        return min([~everyone, *found], key=self._cost) if found else ~everyone
 
-    def _beginnings(self, block: fs.Block, fits: Fits, rows: Array) -> Iterator[Array]:
-        n, p = rows.shape
-        late = block.m >= min((n + p + 1) // 2 + 1, n)
-        costs = self._cost(fits.deviance[0, late], fits.dof[0, late], n - block.m[late], n)
+    def _beginnings(self, block: fs.Block, fits: Fits) -> Iterator[Array]:
+        n, late = self._n, block.m > min((self._n + self._p + 1) // 2, self._n - 1)
         steps = block.m[late]
-        for m in {steps[np.argmin(costs)], steps[np.argmax(steps >= _TRIMMED * n)], steps[-2:][0]}:
+        costs = self._misfit(fits.deviance[0, late], fits.dof[0, late], n - steps)
+        costs += 2 * _log_ways(n, n - steps) + _PRICE * (n - steps)
+        for m in sorted({steps[np.argmin(costs)], steps[np.argmax(steps >= _TRIMMED * n)], steps[-2:][0]}):
             yield block.at([m]).in_subset()[0, 0]
-        # A tight group at high leverage can hold the search from its start.
-        reach = (rows**2).sum(axis=1).round(9)
-        yield reach <= np.quantile(reach, _TRIMMED, method="higher")
 
-    def _settled(self, member: Array) -> Array:
-        """Fit, keep out the suspects, and repeat."""
-        tried = set()
+    def _settled(self, member: Array, eligible: Array) -> Array:
+        """Fit, keep out the suspects and all who are not eligible, and repeat."""
+        tried: set[bytes] = set()
         while member.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
             tried.add(member.tobytes())
             p_value = self._examined(member)[0]
-            member = ~_discoveries(p_value, _SUSPECT)
+            member = eligible & ~_discoveries(p_value, _SUSPECT)
         return _discoveries(p_value, _FLAGGED)
 
     def _examined(self, member: Array) -> tuple[Array, float, int]:
@@ -64,21 +76,29 @@ class Rule:
                 p_value = 2 * special.ndtr(-np.nan_to_num(fit.standing().distance))
                 self._seen[key] = p_value, fit.deviance, fit.residual_dof
             except fs.InputError:  # these units have no fit, and so say nothing against the others
-                self._seen[key] = np.ones(len(member)), np.inf, 1
+                self._seen[key] = np.ones(self._n), np.inf, 1
         return self._seen[key]
 
-    def _cost_of(self, outlier: Array) -> float:
-        return float(self._cost(*self._examined(~outlier)[1:], outlier.sum(), len(outlier)))
+    def _cost(self, outlier: Array) -> float:
+        """The extended BIC (Chen and Chen, 2008) of the model that gives each outlier a mean of its own.
 
-    def _cost(self, deviance: Array | float, dof: Array | int, left_out: Array, n: int) -> Array:
-        """The extended BIC (Chen and Chen, 2008) of the model that gives each unit left out its own mean."""
-        ways = -special.betaln(left_out + 1, n - left_out + 1)
+        Outliers that gather among the most remote units could have been chosen in fewer ways.
+        """
+        n, among = self._n, np.sort(self._as_remote[outlier])
+        count, within = len(among), np.searchsorted(among, among, side="right")
+        gathered = math.log(n) + _log_ways(among, within) + _log_ways(n - among, count - within)
+        ways = gathered.min(initial=_log_ways(n, count))
+        return float(self._misfit(*self._examined(~outlier)[1:], count) + 2 * ways)
+
+    def _misfit(self, deviance: Array | float, dof: Array | int, left_out: Array | int) -> Array:
         with np.errstate(all="ignore"):
             dispersion = self._known or np.maximum(np.divide(deviance, dof), self._least)
-            cost = (
-                (dof + left_out) * np.log(dispersion) + deviance / dispersion + 2 * ways + _PRICE * left_out
-            )
-        return np.where(np.isfinite(cost), cost, np.inf)
+            misfit = (dof + left_out) * np.log(dispersion) + deviance / dispersion
+        return np.where(np.isfinite(misfit), misfit, np.inf)
+
+
+def _log_ways(total: Array | int, chosen: Array | int) -> Array:
+    return special.gammaln(total + 1) - special.gammaln(chosen + 1) - special.gammaln(total - chosen + 1)
 
 
 def _discoveries(p_value: Array, rate: float) -> Array:

@@ -8,7 +8,7 @@ each unit half its leverage as further events, and for the binomial as many fail
 import math
 
 from fstensor.toolkit import Array, leaf, reduction
-from fstensor_models.glm.kernels.algebra import factorise, solve, variances
+from fstensor_models.glm.kernels.algebra import factorise, rank, solve, variances
 from fstensor_models.glm.kernels.likelihood import complete, evaluate
 from fstensor_models.glm.kernels.work import (
     BASE,
@@ -125,11 +125,13 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
                 table[ESCAPE, i] = table[ETA, i] - table[OFFSET, i]
             if _escapes(table, table[ESCAPE]):
                 return SEPARATED
-        if factorise(work) < 0.0:
+        ridge = factorise(work)
+        if ridge < 0.0:
             gather(table, table[FISHER])
             if penalised:
                 _penalise(work)
-            if factorise(work) < 0.0:
+            ridge = factorise(work)
+            if ridge < 0.0:
                 break
         remaining = 0.0
         for j in range(work.p if penalised else 0):
@@ -158,8 +160,16 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
             length *= 0.5
             change, shortened = -length, shortened + (1 if halvings == 0 else 0)
         if settled and objective < math.inf:
-            return MAXIMUM
+            return FAILED if ridge > 0.0 and _has_stalled(work, ridge) else MAXIMUM
     return FAILED
+
+
+@leaf
+def _has_stalled(work: Work, ridge: float) -> bool:
+    """Whether the ridge holds a direction that the subset does determine, but by weights that have vanished."""
+    weighted = rank(work, ridge)
+    copy(work.table[INSIDE], work.table[W])
+    return rank(work, factorise(work)) > weighted
 
 
 @reduction
