@@ -15,6 +15,7 @@ class Poisson(GeneralisedLinear):
     name = "poisson"
     long_name = "Poisson regression for counts"
     family = families.Poisson()
+    trials = ({"formula": "count ~ x"},)
 
     @classmethod
     def check_response(cls, table: Prepared, weights: Array, quasi: bool) -> None:
@@ -27,6 +28,7 @@ class Binomial(GeneralisedLinear):
     family = families.Binomial()
     default_lam = ("logit",)
     named_lam = _LINK_CODES
+    trials = ({"formula": "binary ~ x"},)
 
     @classmethod
     def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:

@@ -31,6 +31,10 @@ class Family:
         """The response, moved off the edge of its range as Firth's fit to it alone would be."""
         return y
 
+    def held(self, mu: Array) -> Array:
+        """Means strictly within their range, which rounding can take them out of."""
+        return np.clip(mu, 1e-100, min(self.top * (1 - 2e-16), 1e100))
+
     def saturated(self, y: Array) -> Array:
         """What the kernels' deviance needs of the response alone."""
         return np.log(np.where(y > 0, y, 1.0))

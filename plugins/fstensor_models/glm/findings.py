@@ -1,11 +1,12 @@
 """What else the bulk shows, with what to try."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array, Review
+from fstensor.toolkit import Array, Review, listed
+from fstensor_models.glm import crowds
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import OVERDISPERSION, SEPARATION, GeneralisedFit
 from fstensor_models.glm.kernels import newton, replay
@@ -18,15 +19,26 @@ _DISPERSION_THAT_MATTERS = 1.2
 Found = Iterator[tuple[str, str]]
 
 
-def review(fit: GeneralisedFit, open_spread: bool) -> Review:
+def review(fitted: Callable[[Array], GeneralisedFit], outlier: Array) -> Review:
+    """`fitted` takes a mask of units."""
+    first = fitted(~outlier)
+    counts = first.fitter.has_counts(first.y) and not first.fitter.binary
+    piled = crowds.piled_zeros(first) & counts
+    fit = fitted(~outlier | piled) if piled.any() else first
+    tails = {} if fit.member.all() or fit.fitter.binary else crowds.long_tails(fit)
+    if tails:
+        fit = fitted(np.any([fit.member, *tails.values()], axis=0))
     found = [*_separation(fit)]
-    if open_spread and fit.residual_dof > 0:
+    if fit.open_spread and fit.residual_dof > 0:
         found += _overdispersion(fit)
-    if fit.fitter.family.discrete and not fit.fitter.binary:
-        found += _extra_zeros(fit)
+    if counts:
+        found += _extra_zeros(fit, first if piled.any() else None)
+    found += _curvature(fit)
     if not fit.fitter.family.discrete:
         found += _variance_function(fit)
-    found += _curvature(fit)
+    if tails:
+        sentence = f"The responses have a longer {listed(tails)} tail than the family's, and outliers are judged by that."
+        found.append(("heavy tails", sentence))
     return Review(~fit.member, tuple(word for word, _ in found), tuple(sentence for _, sentence in found))
 
 
@@ -78,17 +90,13 @@ def _overdispersion(fit: GeneralisedFit) -> Found:
         )
 
 
-def _extra_zeros(fit: GeneralisedFit) -> Found:
-    family, y, mu, weights = _bulk(fit)
-    spread = fit.spread if fit.spread.extra else Spread(family)
-    chance = np.exp(family.log_density(0 * y, mu, weights, spread.factor(mu, weights)))
-    zeros, expected = int((y == 0).sum()), chance.sum()
-    if zeros > max(
-        1.2 * expected, expected + 0.02 * len(y), expected + 2 + 3.3 * np.sqrt(chance @ (1 - chance))
-    ):
+def _extra_zeros(fit: GeneralisedFit, without_pile: GeneralisedFit | None) -> Found:
+    expected, too_many = crowds.expected_zeros(without_pile or fit)
+    if too_many or without_pile:
         yield (
             "pile-up",
-            f"There are {zeros:,} zeros where the fit expects {expected:,.0f}: try a zero-inflated or a two-part model.",
+            f"There are {(fit.y[fit.member] == 0).sum():,} zeros where the fit expects {expected:,.0f}: "
+            "try a zero-inflated or a two-part model.",
         )
 
 

@@ -44,7 +44,7 @@ class GeneralisedFit(Fitted):
         inflation: float = 1.0,
     ) -> None:
         self.fitter, self.y, self.member = fitter, y, member
-        self._known, self._open_spread, self._inflation, self._wide = (
+        self._known, self.open_spread, self._inflation, self._wide = (
             dispersion,
             open_spread,
             inflation,
@@ -80,7 +80,7 @@ class GeneralisedFit(Fitted):
 
     def allowing(self, findings: Collection[str]) -> Fitted:
         """The standard errors stay those of the model as it was asked for."""
-        if OVERDISPERSION not in findings or not self._open_spread:
+        if OVERDISPERSION not in findings or not self.open_spread:
             return self
         fit = copy.copy(self)
         fit._wide = True
@@ -95,7 +95,7 @@ class GeneralisedFit(Fitted):
     def spread(self) -> Spread:
         """The one that the fitted units show, unless the dispersion is settled."""
         family, member = self.fitter.family, self.member
-        if self._known is not None and not (self._open_spread and self.residual_dof > 0):
+        if self._known is not None and not (self.open_spread and self.residual_dof > 0):
             return Spread(family, self._known)
         if not family.discrete:
             return Spread(family, max(self.dispersion, 1e-300), dof=self.dof)
@@ -129,11 +129,11 @@ class GeneralisedFit(Fitted):
     def predict(self, rows: Rows, level: float) -> Prediction:
         """Quantiles of the predictive distribution, so those of a count are whole numbers."""
         units, link = self._new_units(rows), self.fitter.link
-        spread = self.spread if self._wide or not self._open_spread else Spread(self.fitter.family)
+        spread = self.spread if self._wide or not self.open_spread else Spread(self.fitter.family)
         score = special.stdtrit(spread.dof, (1 + level) / 2)
-        counts = self.y * self.fitter.weights
-        whole = np.allclose(counts, np.rint(counts), rtol=0, atol=0.05) and counts.max() > 0.5
-        lattice = units.weights if whole else 1e3 * units.weights / min(spread.base, 1.0)
+        lattice = (
+            units.weights if self.fitter.has_counts(self.y) else 1e3 * units.weights / min(spread.base, 1.0)
+        )
         with np.errstate(all="ignore"):
             error = np.sqrt(self._variance(units.rows, spread))
             mean = np.where(np.isnan(error), np.nan, link.mean(units.eta))
@@ -157,7 +157,7 @@ class GeneralisedFit(Fitted):
         if math.isfinite(spread.dof):  # a fitted unit's own error is in the spread, which bounds its score
             tail = np.maximum(special.stdtr(spread.dof, -distance), 1e-300)
             distance = np.where(inside, distance, -special.ndtri(tail))
-        if self._open_spread and spread.base < 1:
+        if self.open_spread and spread.base < 1:
             distance = np.minimum(distance, self._score(y, units, widening, Spread(spread.family)))
         return distance
 
@@ -193,7 +193,7 @@ class GeneralisedFit(Fitted):
         return Units(basis, offset + basis @ self._coef, typical if rows.weights is None else rows.weights)
 
     def _mean(self, eta: Array) -> Array:
-        return np.clip(self.fitter.link.mean(eta), 1e-100, min(self.fitter.family.top * (1 - 2e-16), 1e100))
+        return self.fitter.family.held(self.fitter.link.mean(eta))
 
     def _held_mean(self, eta: Array) -> Array:
         """Beyond a power link's range, the mean at its edge."""
@@ -218,8 +218,8 @@ class GeneralisedFit(Fitted):
             return math.nan
         family, member, dispersion = self.fitter.family, self.member, self._known
         y, weights, m = self.y[member], self.fitter.weights[member], member.sum()
-        if dispersion is None or self._open_spread:
-            dispersion = max(self.deviance / m, 1.0 if self._open_spread else 1e-300)
+        if dispersion is None or self.open_spread:
+            dispersion = max(self.deviance / m, 1.0 if self.open_spread else 1e-300)
         if not family.discrete:
             return Spread(family, dispersion).log_likelihood(y, self.mean[member], weights)
         saturated = Spread(family).log_likelihood(y, y, weights)

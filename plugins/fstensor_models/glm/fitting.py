@@ -66,6 +66,11 @@ class Fitter:
     def of_constant(self) -> "Fitter":
         return replace(self, basis=Basis(np.ones((len(self.weights), 1)), np.ones((1, 1))))
 
+    def has_counts(self, y: Array) -> bool:
+        """Whether weight·y counts something, which under a quasi-likelihood it need not."""
+        counts = y * self.weights
+        return self.family.discrete and np.abs(counts - np.rint(counts)).max() <= 0.05 and counts.max() > 0.5
+
     def best_candidates(self, y: Array, subsets: Array, trimmed: bool) -> Array:
         """Of the non-singular `subsets` (candidate, p), the best (search, p) for each response."""
         subsets, winners = np.ascontiguousarray(subsets, dtype=np.int64), np.empty(len(y), dtype=np.int64)

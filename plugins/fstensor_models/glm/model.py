@@ -96,6 +96,11 @@ class GeneralisedLinear(fs.Model):
             return 1.0 if self.family.discrete else None
         return None if given == responses.PEARSON else given
 
+    @property
+    def compares_only_searched(self) -> bool:
+        """An offset is on the scale of its link, and means something else under another power."""
+        return "offset" in self.problem.columns and not self.named_lam
+
     @cached_property
     def basis(self) -> Basis:
         return Basis.of(self.problem)
@@ -196,11 +201,12 @@ class GeneralisedLinear(fs.Model):
 
     def outliers(self, block: fs.Block) -> Array:
         known = None if self._has_open_spread else self.known_dispersion
-        rule = Rule(partial(self.fitted, block.power), self.basis.rows, known, float(self._has_open_spread))
+        counts = self.fitter(block.power).has_counts(self.problem.y[:, 0])
+        rule = Rule(partial(self.fitted, block.power), self.basis.rows, known, counts)
         return rule.outliers(block, self._replayed(block, replay.NOTHING))
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
-        return findings.review(self.fitted(lam, ~outlier), self._has_open_spread)
+        return findings.review(partial(self.fitted, lam), outlier)
 
     @cached_property
     def _typical_deviance(self) -> float:

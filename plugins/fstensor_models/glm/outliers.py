@@ -6,6 +6,7 @@ unit is far off in any sample. So each unit is judged by its exact tail probabil
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -16,8 +17,10 @@ from fstensor_models.glm.fitted import GeneralisedFit
 from fstensor_models.glm.fitting import Fits
 
 # False discovery rates: of the outliers, and of the suspects that are kept out of the fit meanwhile.
-_FLAGGED, _SUSPECT = 0.008, 0.04
-# In deviance, the further price of each unit outside a subset, since trimming alone lowers the dispersion.
+FLAGGED, _SUSPECT = 0.008, 0.04
+# An outlier must still have so small a p-value under the fit to all the other units.
+_ODD = 0.01
+# In deviance, the further price of each unit left out, since trimming alone lowers the dispersion.
 _PRICE = 3.0
 _REMOTE_SHARES = (0.1, 0.25)
 _MOST_ROUNDS = 30
@@ -27,18 +30,18 @@ _TRIMMED = 0.8
 class Rule:
     """`fit` takes a mask of units, and `rows` are the whitened design.
 
-    The dispersion is `known`, or else is estimated and is at least `least`.
+    The dispersion is `known` or else estimated, and that of `counts` is at least 1.
     """
 
     def __init__(
-        self, fit: Callable[[Array], GeneralisedFit], rows: Array, known: float | None, least: float
+        self, fit: Callable[[Array], GeneralisedFit], rows: Array, known: float | None, counts: bool
     ):
-        self._fit, self._known, self._least = fit, known, least
+        self._fit, self._known, self._counts = fit, known, counts
         self._n, self._p = rows.shape
         reach = (rows**2).sum(axis=1).round(9)
         # For each unit, how many lie at least as far from the centre of the design.
         self._as_remote = self._n - np.searchsorted(np.sort(reach), reach)
-        self._seen: dict[bytes, tuple[Array, float, int]] = {}
+        self._seen: dict[bytes, Array] = {}
 
     def outliers(self, block: fs.Block, fits: Fits) -> Array:
         """From one search and its `fits` at every step."""
@@ -48,13 +51,14 @@ class Rule:
         for share in _REMOTE_SHARES:
             central = self._as_remote > share * self._n
             found.append(self._settled(central, central))
-        found = [outlier for outlier in found if outlier.any()]
-        return min([~everyone, *found], key=self._cost) if found else ~everyone
+        distinct = {outlier.tobytes(): outlier for outlier in [~everyone, *found]}
+        outlier = min(distinct.values(), key=self._cost) if len(distinct) > 1 else ~everyone
+        return outlier & (self._p_values(~outlier) < _ODD) if outlier.any() else outlier
 
     def _beginnings(self, block: fs.Block, fits: Fits) -> Iterator[Array]:
         n, late = self._n, block.m > min((self._n + self._p + 1) // 2, self._n - 1)
         steps = block.m[late]
-        costs = self._misfit(fits.deviance[0, late], fits.dof[0, late], n - steps)
+        costs = self._by_deviance(fits.deviance[0, late], fits.dof[0, late], n - steps)
         costs += 2 * _log_ways(n, n - steps) + _PRICE * (n - steps)
         for m in sorted({steps[np.argmin(costs)], steps[np.argmax(steps >= _TRIMMED * n)], steps[-2:][0]}):
             yield block.at([m]).in_subset()[0, 0]
@@ -64,19 +68,17 @@ class Rule:
         tried: set[bytes] = set()
         while member.tobytes() not in tried and len(tried) < _MOST_ROUNDS:
             tried.add(member.tobytes())
-            p_value = self._examined(member)[0]
-            member = eligible & ~_discoveries(p_value, _SUSPECT)
-        return _discoveries(p_value, _FLAGGED)
+            p_value = self._p_values(member)
+            member = eligible & ~discoveries(p_value, _SUSPECT)
+        return discoveries(p_value, FLAGGED)
 
-    def _examined(self, member: Array) -> tuple[Array, float, int]:
-        """Each unit's p-value, and the deviance with its degrees of freedom."""
+    def _p_values(self, member: Array) -> Array:
         if (key := member.tobytes()) not in self._seen:
             try:
-                fit = self._fit(member)
-                p_value = 2 * special.ndtr(-np.nan_to_num(fit.standing().distance))
-                self._seen[key] = p_value, fit.deviance, fit.residual_dof
+                distance = self._fit(member).standing().distance
             except fs.InputError:  # these units have no fit, and so say nothing against the others
-                self._seen[key] = np.ones(self._n), np.inf, 1
+                distance = np.zeros(self._n)
+            self._seen[key] = 2 * special.ndtr(-np.nan_to_num(distance))
         return self._seen[key]
 
     def _cost(self, outlier: Array) -> float:
@@ -86,13 +88,26 @@ class Rule:
         """
         n, among = self._n, np.sort(self._as_remote[outlier])
         count, within = len(among), np.searchsorted(among, among, side="right")
-        gathered = math.log(n) + _log_ways(among, within) + _log_ways(n - among, count - within)
-        ways = gathered.min(initial=_log_ways(n, count))
-        return float(self._misfit(*self._examined(~outlier)[1:], count) + 2 * ways)
+        ways = math.log(n) + _log_ways(among, within) + _log_ways(n - among, count - within)
+        gathered = 2 * ways - _PRICE * within**2 / among
+        try:
+            misfit = self._misfit(self._fit(~outlier))
+        except fs.InputError:
+            return math.inf
+        return misfit + gathered.min(initial=2 * _log_ways(n, count)) + _PRICE * count
 
-    def _misfit(self, deviance: Array | float, dof: Array | int, left_out: Array | int) -> Array:
+    def _misfit(self, fit: GeneralisedFit) -> float:
+        """Twice the negative log-likelihood, but for a constant."""
+        if self._known or not self._counts:
+            return float(self._by_deviance(fit.deviance, fit.residual_dof, (~fit.member).sum()))
+        # A deviance does not show how overdispersed small counts are.
+        spread, mean = fit.spread, np.where(fit.member, fit.mean, fit.fitter.family.held(fit.y))
+        laws = [replace(spread, base=1.0, extra=spread.extra * share) for share in (1, 0.7, 0.4, 0.2, 0)]
+        return -2 * max(law.log_likelihood(fit.y, mean, fit.fitter.weights) for law in laws)
+
+    def _by_deviance(self, deviance: Array | float, dof: Array | int, left_out: Array | int) -> Array:
         with np.errstate(all="ignore"):
-            dispersion = self._known or np.maximum(np.divide(deviance, dof), self._least)
+            dispersion = self._known or np.maximum(np.divide(deviance, dof), float(self._counts))
             misfit = (dof + left_out) * np.log(dispersion) + deviance / dispersion
         return np.where(np.isfinite(misfit), misfit, np.inf)
 
@@ -101,7 +116,7 @@ def _log_ways(total: Array | int, chosen: Array | int) -> Array:
     return special.gammaln(total + 1) - special.gammaln(chosen + 1) - special.gammaln(total - chosen + 1)
 
 
-def _discoveries(p_value: Array, rate: float) -> Array:
+def discoveries(p_value: Array, rate: float) -> Array:
     """By the rule of Benjamini and Hochberg (1995), and fewer than half."""
     n = len(p_value)
     ordered = np.sort(p_value)[: (n - 1) // 2 + 1]
