@@ -21,6 +21,7 @@ _ERRORS = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]
 _ERRORS /= _ERRORS.std()
 # In log θ: the step of the second differences, and the curvature under which an estimate is at a bound.
 _STEP, _FLAT = 0.02, 0.01
+_SPAN = np.array([-40.0, 10.0])  # within which the limit of such an estimate is sought
 
 
 class DependentFit(Fitted):
@@ -60,12 +61,12 @@ class DependentFit(Fitted):
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
-        """Of θ from the observed information, and NaN for an estimate at its bound."""
+        """Of θ from the observed information, or, where that is flat, from the likelihood's reach."""
         k, count = len(self._mean.columns), len(self._to_names)
         rows = self._to_names @ np.linalg.inv(self._root[:k, :k]) * self._gain
         covariance = np.zeros((len(self.params), len(self.params)))
         covariance[:count, :count] = rows @ rows.T * self._variance
-        covariance[count:, count:] = self._log_theta_covariance() * np.outer(self._reported, self._reported)
+        covariance[count:, count:] = self._theta_covariance()
         return covariance
 
     def standing(self) -> Standing:
@@ -110,29 +111,43 @@ class DependentFit(Fitted):
             variances.append(np.maximum(state.diagonal[n:], self._theta[0]))
         return np.concatenate(centres), np.sqrt(np.concatenate(variances))
 
-    def _log_theta_covariance(self) -> Array:
+    def _theta_covariance(self) -> Array:
         family, size = self._model.covariance, len(self._theta)
-        covariance = np.full((size, size), np.nan)
+        covariance = np.zeros((size, size))
         if not self._variance:
             return covariance
         whiten = family.whitener(self._member, self._columns, family.blocks[1])
-        best = family.scaled(self._theta, self._variance / self._inflation)
+        best, axes = family.scaled(self._theta, self._variance / self._inflation), np.eye(size)
 
-        def deviance(change: Array) -> float:
-            whitened, log_det = whiten(best * np.exp(_STEP * change))
+        def deviance(theta: Array) -> float:
+            whitened, log_det = whiten(theta)
             lengths = np.abs(triangle(whitened).diagonal())
             return log_det + lengths[-1] ** 2 + 2 * np.log(lengths[: self._mean.diffuse]).sum()
 
         def curvature(along: Array) -> float:
-            return (deviance(along) + deviance(-along) - 2 * middle) / (2 * _STEP**2)
+            ends = deviance(best * np.exp(_STEP * along)) + deviance(best * np.exp(-_STEP * along))
+            return (ends - 2 * least) / (2 * _STEP**2)
 
-        middle, axes = deviance(np.zeros(size)), np.eye(size)
+        def reach(i: int) -> float:
+            """How far one parameter can rise within its 95% limit, in standard errors' terms."""
+            low, high = np.log(best[: family.variances].sum() if i < family.variances else best[i]) + _SPAN
+            for _ in range(16):
+                middle = (low + high) / 2
+                within = deviance(best + axes[i] * math.exp(middle)) - least < 1.96**2
+                low, high = (middle, high) if within else (low, middle)
+            return math.exp(low) / 1.96
+
+        least = deviance(best)
         information = np.diag([curvature(axis) for axis in axes])
         free = np.flatnonzero(information.diagonal() > _FLAT)
         for i, j in itertools.combinations(free.tolist(), 2):
-            information[i, j] = information[j, i] = (
-                curvature(axes[i] + axes[j]) - curvature(axes[i] - axes[j])
-            ) / 4
-        if np.linalg.eigvalsh(information := information[np.ix_(free, free)]).min(initial=1.0) > 0:
-            covariance[np.ix_(free, free)] = np.linalg.inv(information)
-        return covariance
+            mixed = (curvature(axes[i] + axes[j]) - curvature(axes[i] - axes[j])) / 4
+            information[i, j] = information[j, i] = mixed
+        if np.linalg.eigvalsh(information[np.ix_(free, free)]).min(initial=1.0) <= 0:
+            free = free[:0]
+        at = np.ix_(free, free)
+        covariance[at] = np.linalg.inv(information[at]) * np.outer(best, best)[at]
+        for i in np.setdiff1d(np.arange(size), free):
+            covariance[i, i] = reach(i) ** 2
+        gains = family.scaled(np.ones(size), self._inflation * self._gain**2)
+        return covariance * np.outer(gains, gains)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
-from fstensor_models.dependent.likelihood import EXACT, Estimate, completed, estimate, p_value, spanning
+from fstensor_models.dependent.likelihood import Estimate, completed, estimate, p_value, spanning
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
 
 if TYPE_CHECKING:
@@ -32,6 +32,10 @@ _END_PRICE = (3.0, 6.0)
 _ALONE = 0.55
 # In robust standard deviations: regressors that could mask each other, and responses that ruin the digits.
 _REMOTE_X, _REMOTE_Z = 6.0, 1e5
+# A value with more than the first share of the units is a pile; with more than the second, the rest stray.
+_PILE, _WHOLE = 0.4, 0.9
+# z is about 1, so errors under this are rounding.
+ROUNDING = 1e-10
 
 
 class Pilot(NamedTuple):
@@ -103,12 +107,20 @@ def _in_order(model: "DependentModel", units: Sequence[int]) -> tuple[int, ...]:
     return tuple(model.in_order(np.isin(np.arange(model.covariance.size), units)).tolist())
 
 
+def least_scale(z: Array) -> float:
+    """Where many values are tied and many are not, the tied ones must not pass for an exact fit."""
+    values, counts = np.unique(z, return_counts=True)
+    if not _PILE < counts.max() / len(z) < _WHOLE:
+        return 0.0
+    gaps = np.abs(z - values[np.argmax(counts)])
+    return float(np.median(gaps[gaps > 0])) / 2
+
+
 def robust_scale(errors: Array) -> float:
     """The standard deviation of normal errors, from those within three times a first estimate of it."""
     sizes = np.abs(errors)
     inner = sizes[sizes <= 3 * 1.4826 * np.median(sizes)]
-    spread = inner @ inner / len(inner) / 0.9733
-    return math.sqrt(max(spread, 1e4 * EXACT))
+    return math.sqrt(inner @ inner / len(inner) / 0.9733)
 
 
 class _Scan:
@@ -127,11 +139,11 @@ class _Scan:
         chances = np.append(_SINGLES / n, np.full(width - 1, _SETS / (n * width)))
         self.cuts, self.shift_cut = special.ndtri(chances / 2) ** 2, -special.ndtri(_SHIFT_LEVEL / n / 2)
         self.sets: list[Array] = []
-        self.clearest = 0.0
+        self.clearest, self.floor = 0.0, max(least_scale(z), ROUNDING)
 
     def squared_tests(self) -> Array:
         state = self.sweep.state
-        scale = robust_scale(self.sweep.errors[state.member & (state.diagonal < -ESSENTIAL)])
+        scale = max(robust_scale(self.sweep.errors[state.member & (state.diagonal < -ESSENTIAL)]), self.floor)
         sums = self.covariance.sums(np.where(state.member, state.residual, 0.0)) / scale
         return sums**2 / np.where(self.precision > self.least, self.precision, np.inf)
 

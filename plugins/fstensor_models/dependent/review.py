@@ -4,27 +4,45 @@ Leaving out the most extreme units makes the rest look smoother than they are. S
 on a likelihood ratio, with θ estimated both with the suspect taken as good and with it given its own mean.
 """
 
+import copy
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array
-from fstensor_models.dependent.likelihood import EXACT, Mean, completed, estimate, p_value
-from fstensor_models.dependent.pilot import Pilot, is_needed
+from fstensor.toolkit import Array, Review
+from fstensor_models.dependent.likelihood import Mean, completed, estimate, p_value
+from fstensor_models.dependent.pilot import ROUNDING, Pilot, is_needed, least_scale
 from fstensor_models.dependent.sweep import Sweep
 
 if TYPE_CHECKING:
     from fstensor_models.dependent.model import DependentModel
 
 # The chances that clean data lose a single unit, and a run or pocket.
-_SINGLE_LEVEL, _SET_LEVEL = 0.007, 0.005
+_SINGLE_LEVEL, _SET_LEVEL = 0.006, 0.002
 # A unit of a set is let off if it is nearer than this to the rest, and nearer to them than to the set.
 _NEAR = 2.5
 
 
-def confirmed(model: "DependentModel", z: Array, suspect: Array) -> tuple[Array, tuple[int, ...]]:
+def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
+    outlier, shifts = _confirmed(model, z, suspect)
+    review = Review(outlier, usual=True)
+    if least_scale(z):
+        values, counts = np.unique(model.problem.y, return_counts=True)
+        sentence = (
+            f"{counts.max() / len(z):.0%} of the responses are {values[np.argmax(counts)]:.6g}, which normal "
+            "errors cannot give. Such a pile is not taken for an exact fit, but read the limits with care."
+        )
+        review = review._replace(findings=("pile-up",), sentences=(sentence,))
+    if not shifts:
+        return review
+    amended = copy.copy(model)
+    amended.shifts = shifts
+    return review._replace(findings=("level shift", *review.findings), model=amended)
+
+
+def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> tuple[Array, tuple[int, ...]]:
     """The outliers, among the `suspect` units and those that the pilot set aside; and the shifts that stand."""
     pilot = model.pilot(z)
     shifts = pilot.shifts
@@ -57,6 +75,7 @@ def _outliers(model: "DependentModel", z: Array, mean: Mean, suspect: Array, pil
 class _Trial:
     def __init__(self, model: "DependentModel", z: Array, mean: Mean, member: Array, pilot: Pilot) -> None:
         self.covariance, self.z, self.mean, self.x = model.covariance, z, mean, pilot.estimate.x
+        self._least = max(least_scale(z), ROUNDING)
         self.sweep = Sweep(self.covariance, pilot.estimate.theta, member, np.vstack([mean.columns, z]))
 
     @property
@@ -90,7 +109,7 @@ class _Trial:
 
     @property
     def _scale(self) -> float:
-        return math.sqrt(max(self.sweep.squares / self._dof, 1e4 * EXACT))
+        return max(math.sqrt(self.sweep.squares / self._dof), self._least)
 
     def _p_value(self, units: Array) -> float:
         """Of a shift common to these units, beside the members."""

@@ -130,9 +130,9 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
 
     @fs.kernel(allocates=False)
     def follow(
-        state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, errors: Array
+        state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, each: Array
     ) -> None:
-        """Move the units across. After each count in `ends`, note the state; `errors` may have no units."""
+        """Move the units across. After each count in `ends`, note the boundary, the corner and any `each`."""
         step = 0
         for done in range(units.size + 1):
             if step < ends.size and ends[step] == done:
@@ -140,15 +140,20 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
                 for i in range(state.corner.shape[0]):
                     for j in range(state.corner.shape[0]):
                         corners[step, i, j] = state.corner[i, j]
-                for i in range(errors.shape[1]):
-                    size = abs(state.diagonal[i])
-                    errors[step, i] = state.residual[i] / math.sqrt(size) if size > ESSENTIAL else 0.0
+                for i in range(each.shape[2]):
+                    each[step, 0, i], each[step, 1, i] = state.residual[i], state.diagonal[i]
                 step += 1
             if done < units.size:
                 column_of(base, units[done], state.pending[state.count[0]])
                 _pivot(state, units[done], state.pending[state.count[0]])
 
     return Kernels(grow, follow)
+
+
+def standardised(residual: Array, diagonal: Array) -> Array:
+    """The signed distances, in the unit of z. A member that cannot be left out has 0."""
+    size = np.abs(diagonal)
+    return np.where(size > ESSENTIAL, residual / np.sqrt(np.maximum(size, ESSENTIAL)), 0.0)
 
 
 class Sweep:
@@ -185,9 +190,12 @@ class Sweep:
 
     @property
     def errors(self) -> Array:
-        """The signed distances, in the unit of z. A member that cannot be left out has 0."""
-        size = np.abs(self.state.diagonal)
-        return np.where(size > ESSENTIAL, self.state.residual / np.sqrt(np.maximum(size, ESSENTIAL)), 0.0)
+        return standardised(self.state.residual, self.state.diagonal)
+
+    @property
+    def restarts(self) -> bool:
+        """Whether starting afresh is how it folds changes in."""
+        return type(self.covariance).absorb is None
 
     @property
     def squares(self) -> float:
@@ -207,11 +215,11 @@ class Sweep:
 
     def move(self, units: Array) -> None:
         """Each of these units changes sides."""
-        if len(units) > BATCH // 4 and type(self.covariance).absorb is None:
+        if len(units) > BATCH // 4 and self.restarts:
             member = self.state.member.copy()
             member[units] ^= True
             return self.restart(member)
-        nothing = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0))
+        nothing = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0, 0))
         for first in range(0, len(units), BATCH):
             if self.room < len(part := units[first : first + BATCH]):
                 self.fold()

@@ -1,8 +1,5 @@
 """A search at a fixed θ, and the replay of its record."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
 from fstensor.toolkit import Array
@@ -40,35 +37,29 @@ def _net(events: Array, numbers: Array, n: int) -> Array:
     return events[kept][np.argsort(numbers[kept], kind="stable")]
 
 
-class Replay(NamedTuple):
-    """The first axis is the step."""
-
-    limits: Array  # the greatest squared distance inside the subset, and the least outside
-    corners: Array  # as `State.corner`
-    errors: Array  # as `Sweep.errors`, or with no units
+def subset(events: Array, position: int, n: int) -> Array:
+    """The members after so many events."""
+    return np.bincount(np.abs(events[:position]) - 1, minlength=n) % 2 == 1
 
 
-def empty_replay(steps: int, columns: int, units: int) -> Replay:
-    return Replay(np.empty((steps, 2)), np.empty((steps, columns, columns)), np.empty((steps, units)))
+def replay(sweep: Sweep, events: Array, m: Array, per_unit: bool) -> tuple[Array, Array, Array]:
+    """From a sweep on the first subset, what `follow` notes at the steps m.
 
-
-def replay(sweep_on: Callable[[Array], Sweep], events: Array, first: int, m: Array, found: Replay) -> None:
-    """Fill in `found` at the steps m. Batches fall alike whatever m is, and so does rounding."""
-    sizes = np.maximum.accumulate(np.cumsum(np.sign(events)))
-    ends, units = np.searchsorted(sizes, m) + 1, np.abs(events[events != 0]).astype(np.int64) - 1
-    batches = np.maximum(ends - first - 1, 0) // BATCH
-
-    def member(position: int) -> Array:
-        return np.bincount(units[:position], minlength=sizes[-1]) % 2 == 1
-
-    sweep = sweep_on(member(first))
-    afresh = type(sweep.covariance).absorb is None
+    Batches fall alike whatever m is, and so does rounding.
+    """
+    (count, n), first = sweep.columns.shape, int(sweep.state.member.sum())
+    found = np.empty((len(m), 2)), np.empty((len(m), count, count)), np.empty((len(m), 2, n * per_unit))
+    ends = np.searchsorted(np.maximum.accumulate(np.cumsum(np.sign(events))), m) + 1
+    units, batches = np.abs(events).astype(np.int64) - 1, np.maximum(ends - first - 1, 0) // BATCH
+    afresh, follow = sweep.restarts, sweep.covariance.kernels.follow
     for batch in np.unique(batches).tolist() if afresh else range(batches[-1] + 1):
         begin, steps = first + batch * BATCH, slice(*np.searchsorted(batches, [batch, batch + 1]))
-        if batch:
-            sweep.restart(member(begin)) if afresh else sweep.fold()
+        if batch and afresh:
+            sweep.restart(subset(events, begin, n))
+        elif batch:
+            sweep.fold()
         moving = units[begin : ends[steps][-1] if afresh else min(begin + BATCH, ends[-1])]
-        parts = (part[steps] for part in found)
-        sweep.covariance.kernels.follow(
-            sweep.state, sweep.conditioned.base, moving, ends[steps] - begin, *parts
+        follow(
+            sweep.state, sweep.conditioned.base, moving, ends[steps] - begin, *(part[steps] for part in found)
         )
+    return found

@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array, Figures, Prepared, Problem, Request, Rows, choice, listed, with_options
+from fstensor.toolkit import (
+    Array,
+    Figures,
+    Prepared,
+    Problem,
+    Request,
+    Rows,
+    choice,
+    listed,
+    warn,
+    with_options,
+)
 from fstensor_models.dependent.model import DependentModel
 from fstensor_models.spatial.field import CORRELATIONS, Field
 
@@ -53,6 +64,11 @@ class Spatial(DependentModel):
         if (count := len(np.unique(places, axis=0))) < _FEWEST_PLACES:
             raise fs.InputError(
                 f"Kriging needs at least {_FEWEST_PLACES} distinct places, but {listed(map(repr, names))} give {count}."
+            )
+        if count < n and len(np.unique(np.hstack([places, problem.y]), axis=0)) == count:
+            warn(
+                f"{n - count:,} of the rows repeat both the place and the response of another, and no place has "
+                "two different responses. That says that there is no nugget. If they are copies, drop them."
             )
         return with_options(problem, coords=list(names), correlation=correlation, terms=list(table.terms))
 

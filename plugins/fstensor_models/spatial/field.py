@@ -122,12 +122,13 @@ class Field(Covariance):
 
     @cached_property
     def _reach(self) -> tuple[float, float]:
-        """The typical distance to the nearest other place, and the diagonal of the region."""
+        """The typical distance to the nearest other place, and the diagonal of the region, less strays."""
         from scipy.spatial import KDTree
 
         distinct = np.unique(self.places, axis=0)
         nearest = KDTree(distinct).query(distinct, [2])[0]
-        return float(np.median(nearest)), float(np.linalg.norm(np.ptp(distinct, axis=0)))
+        sides = np.subtract(*np.quantile(distinct, [0.95, 0.05], axis=0, method="nearest"))
+        return float(np.median(nearest)), float(max(np.linalg.norm(sides), 4 * np.median(nearest)))
 
     def _blocks(self, rows: Array, most: int) -> list[Array]:
         if len(rows) <= most:

@@ -1,6 +1,7 @@
 """A structural time series with regressors (Harvey, 1989; Riani, 2004)."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -40,12 +41,16 @@ class TimeSeries(DependentModel):
 
     @classmethod
     def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
-        if options.get("time") is None:
+        time, data = options.get("time"), request.data
+        if isinstance(data, pd.DataFrame) and (label := data.index.name or "time") not in data.columns:
+            labelled = time is None and isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex)
+            if labelled or (isinstance(time, str) and time == label == data.index.name):
+                request, time = replace(request, data=data.assign(**{str(label): data.index})), str(label)
+        if time is None:
             raise fs.InputError(
-                "The model 'time-series' needs the time of each row: name its column, as in time=\"year\". "
-                "If the rows are labelled by their times, use data.reset_index() first."
+                "The model 'time-series' needs the time of each row: name its column, as in time=\"year\"."
             )
-        return request.table(columns={"time": options["time"]})
+        return request.table(columns={"time": time})
 
     @classmethod
     def configure(
@@ -167,7 +172,7 @@ class TimeSeries(DependentModel):
                 f"Every value from {self._times((first,))[0]} on is an outlier. It is too early to tell "
                 "whether the level has moved for good, and forecasts take it that it has not."
             )
-        return review._replace(sentences=tuple(sentences))
+        return review._replace(sentences=(*sentences, *review.sentences))
 
     def _times(self, units: tuple[int, ...]) -> list[str]:
         return shown(self.problem.columns["time"][list(units), 0], self.grid.unit != "number")

@@ -23,9 +23,11 @@ class Grid(NamedTuple):
     unit: str  # "number", "day", "weekday" or "month"
     origin: float
     step: float
+    week: str = ""  # for weekdays: a 1 for each day that counts, from Monday
+    hour: float = 0.0  # and the usual time of day, in days
 
     def ticks(self, times: Array, name: str) -> Array:
-        position = (_counted(times, self.unit) - self.origin) / self.step
+        position = (self.counted(times) - self.origin) / self.step
         if (off := ~(np.abs(position - np.round(position)) <= _SLACK) | (np.abs(position) > 1e9)).any():
             raise fs.InputError(
                 f"The series has a value {self.spacing()}, so {name!r} cannot be "
@@ -33,10 +35,19 @@ class Grid(NamedTuple):
             )
         return np.round(position).astype(np.int64)
 
+    def counted(self, times: Array) -> Array:
+        if self.unit == "month":
+            return dates(times).astype("datetime64[M]").astype(np.float64)
+        if self.unit == "weekday":
+            days = np.round(times - self.hour).astype("datetime64[D]")
+            counts = np.busday_count(np.datetime64(0, "D"), days, self.week)
+            return np.where(np.is_busday(days, self.week), counts, np.nan)
+        return times
+
     def spacing(self) -> str:
         if self.unit == "number":
-            return f"every {self.step:.4g}"
-        names = {"month": _MONTHS, "day": _DAYS, "weekday": {1: "weekday"}}[self.unit]
+            return f"at steps of {self.step:.4g}"
+        names = {"month": _MONTHS, "day": _DAYS, "weekday": {1: "working day"}}[self.unit]
         size = next((one for one in sorted(names, reverse=True) if _is_multiple(self.step, one)), min(names))
         count = round(self.step / size, 2)
         return f"every {names[size]}" if count == 1 else f"every {count:g} {names[size]}s"
@@ -64,19 +75,17 @@ def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) 
         )
     if not dated:
         _refuse_packed_dates(distinct, name)
-    unit = _calendar_unit(distinct, period) if dated else "number"
-    counted = _counted(distinct, unit)
+    grid = _calendar(distinct, period) if dated else Grid("number", 0.0, 1.0)
+    counted = grid.counted(distinct)
     for step in _steps(np.diff(counted), dated):
         ticks = np.append(0, np.cumsum(np.round(np.diff(counted) / step)))
         if ticks[-1] > _SPARSEST * len(times) or not np.diff(ticks).all():
             continue
-        step, origin = (
-            (step, counted[0])
-            if unit in ("month", "weekday")
-            else np.polyfit(ticks, counted - counted[0], 1) + [0, counted[0]]
-        )
-        if np.abs(origin + step * ticks - counted).max() <= _SLACK * step:
-            grid = Grid(unit, float(origin), float(step))
+        offset = 0.0
+        if not np.array_equal(counted - counted[0], step * ticks):
+            step, offset = np.polyfit(ticks, counted - counted[0], 1)
+        if np.abs(counted[0] + offset + step * ticks - counted).max() <= _SLACK * step:
+            grid = grid._replace(origin=float(counted[0] + offset), step=float(step))
             if len(times) < ticks[-1] / 2:
                 warn(
                     f"{name!r} is read as a series with a value {grid.spacing()}, of which "
@@ -104,25 +113,20 @@ def _steps(gaps: Array, dated: bool) -> list[float]:
     return [step for step in (float(shortest.mean()), *divisors) if step > 0]
 
 
-def _calendar_unit(days: Array, period: int) -> str:
+def _calendar(days: Array, period: int) -> Grid:
+    """What the dates are counted in. Days of the week that never occur are no gaps, unless the period says so."""
     stamps = dates(days)
     months = stamps.astype("datetime64[M]")
     since, until = ((stamps - edge) / np.timedelta64(1, "D") for edge in (months, months + 1))
     # Four days allow for the first or last working day of a month.
     if np.diff(days).min() > 24 and min(np.ptp(since), np.ptp(until)) <= 4:
-        return "month"
-    daily = np.median(np.diff(days)) < 1.5 and np.diff(days).min() > 0.9
-    working = np.is_busday(stamps.astype("datetime64[D]")).all() and np.ptp(days) > 14
-    return "weekday" if daily and working and (period % 7 or not period) else "day"
-
-
-def _counted(times: Array, unit: str) -> Array:
-    if unit == "month":
-        return dates(times).astype("datetime64[M]").astype(np.float64)
-    if unit == "weekday":
-        days = dates(times).astype("datetime64[D]")
-        return np.where(np.is_busday(days), np.busday_count(np.datetime64(0, "D"), days), np.nan)
-    return times
+        return Grid("month", 0.0, 1.0)
+    hour, gaps = float(days[0] % 1), np.diff(days)
+    seen = np.bincount((np.round(days - hour).astype(np.int64) + 3) % 7, minlength=7)
+    daily = np.median(gaps) < 1.5 and gaps.min() > 0.9 and np.median(seen[seen > 0]) > 3
+    if daily and not seen.all() and (period % 7 or not period):
+        return Grid("weekday", 0.0, 1.0, "".join(str(int(count > 0)) for count in seen), hour)
+    return Grid("day", 0.0, 1.0)
 
 
 def _is_multiple(step: float, size: float) -> bool:
@@ -135,9 +139,9 @@ def _refuse_packed_dates(times: Array, name: str) -> None:
         return
     for size, form in ((1, "%Y%m"), (100, "%Y%m%d")):
         year, month = np.divmod(times // size, 100)
-        if (year >= 1000).all() and (year < 3000).all() and (month >= 1).all() and (month <= 12).all():
-            if len(np.unique(month)) > 1 and (size == 1 or (times % 100 <= 31).all()):
-                raise fs.InputError(
-                    f"{name!r} holds dates written as numbers, such as {times[0]:.0f}. "
-                    f"Make them dates first, with pd.to_datetime(..., format={form!r})."
-                )
+        plausible = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (times % size <= 31)
+        if plausible.all() and np.ptp(month):
+            raise fs.InputError(
+                f"{name!r} holds dates written as numbers, such as {times[0]:.0f}. "
+                f"Make them dates first, with pd.to_datetime(..., format={form!r})."
+            )

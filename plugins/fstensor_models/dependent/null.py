@@ -1,0 +1,46 @@
+"""Responses drawn with dependent errors."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import Array, Errors, Null
+
+if TYPE_CHECKING:
+    from fstensor_models.dependent.model import DependentModel
+
+_MOST_REDRAWS = 500
+
+
+@dataclass(frozen=True)
+class DependentNull(Null):
+    """The user's `errors` take the place of the independent noise.
+
+    No unit can be drawn again alone, so a replicate with any value that has no inverse is drawn again whole.
+    """
+
+    model: "DependentModel"
+    mean: Array
+    theta: Array
+
+    def sample(
+        self, rng: np.random.Generator, count: int, fold: bool, errors: Errors | None
+    ) -> tuple[Array, Array]:
+        def responses(count: int) -> Array:
+            signal = self.mean + self.model.covariance.draw(self.theta, rng, count)
+            z = signal[..., None] + np.sqrt(self.theta[0]) * self.noise(rng, count, errors)
+            return self.problem.invert(z, self.lam, fold)
+
+        y, redraws = responses(count), np.zeros(count, dtype=np.int64)
+        for _ in range(_MOST_REDRAWS):
+            invalid = np.isnan(y).sum(axis=(1, 2))
+            if not invalid.any():
+                return y, redraws
+            redraws += invalid
+            y[invalid > 0] = responses(np.count_nonzero(invalid))
+        raise fs.InputError(
+            f"Cannot simulate at λ = {self.lam[0]:g}: nearly every draw wanders beyond what that "
+            "transformation can reach. Leave this λ out."
+        )

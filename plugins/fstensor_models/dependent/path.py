@@ -1,0 +1,105 @@
+"""The fit at each wanted step of a block of searches, and the statistics that follow from it."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import Array, Scatter, StepFit, record
+from fstensor_models.dependent import walk
+from fstensor_models.dependent.likelihood import EXACT
+from fstensor_models.dependent.sweep import Sweep, standardised
+
+if TYPE_CHECKING:
+    from fstensor_models.dependent.model import DependentModel
+
+
+class Path(NamedTuple):
+    """Leading axes are (replicate, m), and values are in the units of z and of `problem.design`."""
+
+    limits: Array  # the greatest squared error inside the subset, and the least outside
+    units: Array  # (2, unit): `State.residual` and `State.diagonal`; no units unless asked for
+    coef: Array
+    spread: Array  # the covariance of `coef`, over s²
+    products: Array  # of the residuals of z and of any further responses
+    theta: Array
+    dof: Array
+
+    @classmethod
+    def of(
+        cls, model: "DependentModel", block: fs.Block, units: bool = False, more: Array | None = None
+    ) -> "Path":
+        values = block.working if more is None else np.concatenate([block.working, more], axis=1)
+        (count, v, n), terms, p = values.shape, model.terms, len(model.terms)
+        sizes = [(2,), (2, n * units), (p,), (p, p), (v, v), (len(model.covariance.names),), ()]
+        path = cls(*(np.empty((count, len(block.m), *size)) for size in sizes))
+        for search, own in enumerate(values):
+            for steps, theta, design in model.settings(block, search):
+                m, k, columns = block.m[steps], len(design), np.vstack([design, own])
+                first = n if m[0] == n else int(block.steps[0])
+                events = np.arange(1, n + 1) if m[0] == n else block.events[search]
+                start = Sweep(model.covariance, theta, walk.subset(events, first, n), columns, v - 1)
+                limits, corners, each = walk.replay(start, events, m, units)
+                coef, spread = -corners[:, terms, k], corners[:, terms[:, None], terms]
+                found = limits, each, coef, spread, -corners[:, k:, k:], theta, m - k
+                for whole, part in zip(path, found, strict=True):
+                    whole[search, steps] = part
+        return path
+
+    @property
+    def s(self) -> Array:
+        variance = self.products[..., 0, 0] / np.where(self.dof > 0, self.dof, np.nan)
+        return np.sqrt(np.where(variance <= EXACT, 0.0, variance))
+
+    @property
+    def errors(self) -> Array:
+        return standardised(self.units[..., 0, :], self.units[..., 1, :])
+
+    def over_s(self, sizes: Array) -> Array:
+        """Off an exact fit a unit is infinitely far, and on it not far at all."""
+        s = self.s[..., None]
+        with np.errstate(all="ignore"):
+            return np.where(s == 0, np.where(sizes > 1e-9, math.inf, 0.0), sizes / s)
+
+
+def step_fit(model: "DependentModel", block: fs.Block) -> StepFit:
+    """R² is the share of the subset's variance that predicting each unit from others in turn removes."""
+    before = block.steps[np.maximum(np.searchsorted(block.steps, block.m) - 1, 0)]
+    both, design, z = np.union1d(before, block.m), model.problem.design, block.working
+    path, at = Path.of(model, block.at(both)), np.searchsorted(both, block.m)
+    coef, spread, s = path.coef[:, at], path.spread[:, at], path.s[:, at]
+    change = coef - path.coef[:, np.searchsorted(both, before)]
+    shift = (change * np.linalg.solve(spread, change[..., None])[..., 0]).sum(axis=-1)
+    gain, offset = model.problem.normalisation(block.power, subset_mean(block, block.logs)[..., None])
+    coef[..., 0] += offset * design.has_constant
+    coef = np.einsum("ta,...a->...t", design.to_terms, coef)
+    variance = np.einsum("ta,...ab,tb->...t", design.to_terms, spread, design.to_terms)
+    total = subset_mean(block, z * z) - design.has_constant * subset_mean(block, z) ** 2
+    with np.errstate(all="ignore"):
+        positive = np.where(s > 0, s, np.nan)
+        t_stat = coef / np.sqrt(variance) / positive[..., None]
+        r2 = np.maximum(1 - s**2 * path.dof[:, at] / block.m / total, 0.0)
+        shift = np.where(before < block.m, shift / positive**2, np.nan)
+    rank, per_term = np.full(s.shape, len(model.terms)), ((coef * gain)[..., None], t_stat[..., None])
+    return StepFit(rank, *per_term, s[..., None] * gain, r2[..., None], shift[..., None])
+
+
+def scatter(model: "DependentModel", block: fs.Block) -> Scatter:
+    w = model.problem.transformed(block.logs, block.power, constructed=True)[:, 1:]
+    path, (z_size, w_size) = Path.of(model, block, more=w), model.problem.sizes(block.power)[:, 0]
+    root, products = np.zeros(path.products.shape), path.products
+    with np.errstate(all="ignore"):
+        root[..., 0, 0] = np.where(path.s > 0, np.sqrt(products[..., 0, 0]), 0.0)
+        root[..., 0, 1] = products[..., 0, 1] / root[..., 0, 0]
+        root[..., 1, 1] = np.sqrt(np.maximum(products[..., 1, 1] - root[..., 0, 1] ** 2, 0.0))
+    root[..., 1] *= w_size / z_size
+    # w depends on the subset through its geometric mean.
+    root[..., 0, 1] -= root[..., 0, 0] * subset_mean(block, block.logs)
+    return Scatter(path.dof, root)
+
+
+def subset_mean(block: fs.Block, values: Array) -> Array:
+    """(replicate, m), of values (replicate, 1, unit)."""
+    pairs = zip(block.events, values[:, 0], strict=True)
+    return np.array([record.running_sum(events, own, block.m) for events, own in pairs]) / block.m
