@@ -6,8 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from fstensor.answer.looks import Look, Looks
-from fstensor.answer.power.estimates import LEAST_BULK, Bulk, Estimate, estimate, without_doubtful
-from fstensor.answer.power.plainest import HIGHEST, LOWEST, NARROW, Tolerance, plainest, plainest_vector
+from fstensor.answer.power.estimates import (
+    LEAST_BULK,
+    Bulk,
+    Estimate,
+    allowing_for_cut,
+    estimate,
+    without_doubtful,
+)
+from fstensor.answer.power.plainest import (
+    CRITICAL,
+    HIGHEST,
+    LOWEST,
+    NARROW,
+    Tolerance,
+    plainest,
+    plainest_vector,
+)
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 
@@ -35,7 +50,7 @@ def choose(looks: Looks) -> Choice:
     ones, everyone = np.ones(v), np.ones(len(responses.u), dtype=np.bool_)
     ordinary = estimate(responses, Bulk(everyone, False), ones) if responses.free else None
     seen = [looks.at(power) for power in _first_powers(looks, ordinary)]
-    part = responses.take(rows) if looks.is_large else responses
+    part = looks.thinned_responses
     found: dict[bytes, tuple[Bulk, Estimate | None]] = {}
     for _ in range(_MOST_ROUNDS):
         if (exact := [look for look in seen if look.exact]) or not responses.free:
@@ -56,14 +71,26 @@ def choose(looks: Looks) -> Choice:
         if best is None:
             whole = np.where(np.isin(np.arange(v), responses.free)[:, None], [-np.inf, np.inf], np.nan)
             return Choice(ones, None, [], math.nan, ordinary, whole, responses.free, seen)
+        best = allowing_for_cut(responses, best)
         power = plain(best)
         if any(np.array_equal(power, look.power) for look in seen):
             break
         seen.append(looks.at(power))
     others = [] if looks.is_large else [one for one, _ in ranked[1:]]
-    return Choice(
-        power, best, others, ranked[0][0].score, ordinary, best.intervals, _vague(best, power), seen
-    )
+    leading = ranked[0][0].score
+    ends = _interval(best, leading, others)
+    return Choice(power, best, others, leading, ordinary, ends, _vague(best, power), seen)
+
+
+def _interval(best: Estimate, leading: float, others: list[Estimate]) -> Array:
+    """Outliers may be masked, so it also covers what a smaller bulk, almost as well supported, allows."""
+    ends = best.intervals.copy()
+    for other in others if len(best.lam) == 1 else ():
+        left = CRITICAL - 2 * (leading - other.score)
+        if left > 0 and other.strong and other.bulk.member.sum() < best.bulk.member.sum():
+            low, high = other.reaching(left)
+            ends[0] = min(ends[0, 0], low), max(ends[0, 1], high)
+    return ends
 
 
 def plain(found: Estimate) -> Array:

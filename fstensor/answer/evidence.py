@@ -6,7 +6,7 @@ from scipy import special
 
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.choice import Choice
-from fstensor.answer.looks import Look
+from fstensor.answer.looks import Look, Looks
 from fstensor.answer.power.estimates import Estimate, support
 from fstensor.answer.power.plainest import Tolerance
 from fstensor.answer.reading import Reading
@@ -30,7 +30,7 @@ def evidence(reading: Reading) -> pd.DataFrame:
     on_bulk, free = _losses(choice.best, rows), len(responses.free)
     p_value = special.chdtrc(free, on_bulk)
     as_good = np.array([_as_good(choice, look.power) for look in rows])
-    supports = np.array([_support(reading, look) for look in rows])
+    supports = _support(reading.looks, rows)
     columns = {
         "acceptable": (p_value > LEVEL) | as_good,
         "p_value": p_value,
@@ -58,7 +58,12 @@ def _losses(found: Estimate | None, rows: list[Look]) -> Array:
     return np.maximum([found.likelihood.deviance(look.power) - found.least for look in rows], 0)
 
 
-def _support(reading: Reading, look: Look) -> float:
-    responses, tails = reading.looks.responses, any(one.law.shape.tails for one in look.accounts)
-    shape = Shape.plain(len(look.bulk)).with_tails(tails)
-    return support(responses, look.power, fit_law(responses.sample(look.power), shape, look.bulk))
+def _support(looks: Looks, rows: list[Look]) -> Array:
+    """Of each λ with its own outliers. In a large table it is scaled up from the thinned rows."""
+    responses, n = looks.thinned_responses, len(looks.thinned)
+    found = []
+    for look in rows:
+        shape = Shape.plain(n).with_tails(any(one.law.is_wide for one in look.accounts))
+        law = fit_law(responses.sample(look.power), shape, look.bulk[looks.thinned])
+        found.append(support(responses, look.power, law))
+    return np.array(found) * len(looks.problem.y) / n

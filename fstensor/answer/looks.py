@@ -51,6 +51,10 @@ class Looks:
         size = max(_THINNED, 30 * p)
         return order[((np.arange(size) + 0.5) * n / size).astype(int)]
 
+    @cached_property
+    def thinned_responses(self) -> Responses:
+        return self.responses.take(self.thinned) if self.is_large else self.responses
+
     @property
     def is_large(self) -> bool:
         return len(self.thinned) < len(self.problem.y)

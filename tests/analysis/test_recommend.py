@@ -69,7 +69,7 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     assert set(range(20)) <= set(found.outliers)
 
 
-@pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster")])
+@pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
 def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
     rng, truths = np.random.default_rng(0), [-1, -0.5, 0, 0.5, 1] * 6
     found = [fs.search(**sample(rng, 200, lam, share, kind)).fs.recommend().lam for lam in truths]

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special
 
 from fstensor.answer.bulk.departures import Departures, departures
-from fstensor.answer.bulk.law import DEGREES, Law, Shape, fit_law
+from fstensor.answer.bulk.law import Law, Shape, fit_law
+from fstensor.answer.bulk.reweighting import DEGREES
 from fstensor.answer.bulk.sample import Sample
-from fstensor.answer.bulk.score import score
+from fstensor.answer.bulk.score import TAILS_PRICE, score
 from fstensor.engine.compiling import Array
 
 # The share of false discoveries among the outliers of a law (Benjamini and Hochberg, 1995).
@@ -23,8 +24,10 @@ _BEYOND_ANY = 1e-3
 _NEAR = 2.0
 # The log-likelihood that another account must gain to overturn the normal rule.
 _BENEFIT_OF_DOUBT = 2.0
-# Tails are hard to tell from outliers in fewer units than this, so they must gain more in proportion.
+# Tails are hard to tell from outliers in fewer units than this, or in several responses, and must gain more.
 _UNITS_FOR_TAILS = 200
+# Otherwise the signal is itself some evidence of tails, and takes this off their price.
+_LENIENCE = 1.0
 _MOST_ROUNDS = 12
 # Rounding matters from this many standard deviations.
 COARSE = 0.3
@@ -48,7 +51,7 @@ class Account:
     @property
     def is_normal(self) -> bool:
         shape = self.law.shape
-        return not (shape.tails or shape.skew or len(shape.bends) or len(shape.spread))
+        return not (self.law.is_wide or len(shape.bends) or len(shape.spread))
 
 
 def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
@@ -71,8 +74,11 @@ def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
         kept = first if tested and found is before else fit_law(sample, found.shape, bulk)
         rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
         rivals += _with_tails(rivals[0], suspects)
-        winners = [rival for rival in rivals if not tested or _overturns(rival, kept)]
-        law = max(winners or [kept, *_same_outliers(kept, rivals)], key=score)
+        law = (
+            max([kept, *rivals], key=lambda one: score(one) - _margin(one, kept))
+            if tested
+            else max(rivals, key=score)
+        )
         if law.shape is found.shape and np.array_equal(law.bulk, bulk):
             break
     return Account(law, found)
@@ -84,37 +90,41 @@ def extended(part: Account, rows: Array, sample: Sample, suspects: Array) -> Acc
     bulk[rows] = part.law.bulk
     found = part.departures.for_sample(fit_law(sample, Shape.plain(len(bulk)), bulk))
     law = fit_law(sample, found.shape.with_tails(part.law.shape.tails, part.law.shape.skew), bulk)
-    return Account(settled(law, suspects & sample.usable, rounds=2), found)
+    return Account(settled(law, suspects & sample.usable, rounds=1), found)
 
 
-def _overturns(rival: Law, kept: Law) -> bool:
-    """Whether `rival` is clearly better than the normal rule's verdict, which `kept` holds."""
-    usable, shape, margin = kept.sample.usable, rival.shape, _BENEFIT_OF_DOUBT
-    if shape.tails or shape.skew:
-        margin *= np.sqrt(len(kept.root)) * max(1, _UNITS_FOR_TAILS / usable.sum())
-    elif not (len(shape.bends) or len(shape.spread)):
-        # Under the same normal law the two differ only in where they cut, unless most suspects go back.
-        margin *= 1 if 2 * (usable & ~rival.bulk).sum() <= (usable & ~kept.bulk).sum() else np.inf
-    return score(rival) > score(kept) + margin
-
-
-def _same_outliers(kept: Law, rivals: list[Law]) -> list[Law]:
-    return [law for law in rivals if np.array_equal(law.bulk, kept.bulk)]
+def _margin(rival: Law, kept: Law) -> float:
+    """The score by which `rival` must beat `kept`, which holds the normal rule's verdict."""
+    usable, shape = kept.sample.usable, rival.shape
+    if np.array_equal(rival.bulk, kept.bulk):
+        return 0.0
+    if rival.is_wide:
+        doubt = np.sqrt(len(kept.root)) * max(1, _UNITS_FOR_TAILS / usable.sum())
+        return float(TAILS_PRICE * doubt - TAILS_PRICE - _LENIENCE)
+    # Under the same normal law the two differ only in where they cut, unless most suspects go back.
+    most_stay = 2 * (usable & ~rival.bulk).sum() > (usable & ~kept.bulk).sum()
+    return np.inf if most_stay and not (len(shape.bends) or len(shape.spread)) else _BENEFIT_OF_DOUBT
 
 
 def _with_tails(normal: Law, suspects: Array) -> list[Law]:
-    """The laws with t errors, unequal sides or both, where the residuals give them any chance."""
+    """The laws with t errors, and with unequal sides too, where the residuals give them any chance."""
     sample, shape, v = normal.sample, normal.shape, len(normal.root)
+    if not suspects.any() and not _peaked(normal) and not (v == 1 and _lopsided(normal)):
+        return []
     # Without its suspects any bulk has short tails, so the widest law has the first say on who is in it.
-    widest = fit_law(sample, shape.with_tails(True), normal.bulk, DEGREES[0])
-    bulk = sample.usable & ~remote(widest, suspects)
-    laws = [settled(fit_law(sample, shape.with_tails(True), bulk), suspects)]
+    law = fit_law(sample, shape.with_tails(True), normal.bulk, normal, DEGREES[0])
+    laws = [settled(fit_law(sample, law.shape, sample.usable & ~remote(law, suspects), law), suspects)]
     if v == 1 and _lopsided(laws[0]):
-        laws += [
-            settled(fit_law(sample, shape.with_tails(tails, skew=True), laws[0].bulk), suspects)
-            for tails in (False, True)
-        ]
-    return laws
+        laws.append(
+            settled(fit_law(sample, shape.with_tails(True, skew=True), laws[0].bulk, laws[0]), suspects)
+        )
+    return [law for law in laws if law.is_wide]
+
+
+def _peaked(law: Law) -> bool:
+    """Whether the kurtosis is above the normal one at all."""
+    squares, v = law.squares[law.bulk], len(law.root)
+    return bool((squares**2).mean() > squares.mean() ** 2 * (v + 2) / v)
 
 
 def _lopsided(law: Law) -> bool:
@@ -131,7 +141,7 @@ def settled(law: Law, suspects: Array, rounds: int = _MOST_ROUNDS) -> Law:
         bulk = law.sample.usable & ~remote(law, suspects)
         if np.array_equal(bulk, law.bulk):
             break
-        law = fit_law(law.sample, law.shape, bulk)
+        law = fit_law(law.sample, law.shape, bulk, law)
     return law
 
 

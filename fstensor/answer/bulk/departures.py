@@ -49,7 +49,7 @@ def departures(law: Law, found: Departures) -> Departures:
     while len(found.bends) < most and (j := _best_bend(law, bends, bend_owners)) is not None:
         shape = replace(found.shape, bends=np.vstack([found.shape.bends, bends[j]]))
         found = replace(found, shape=shape, bends=(*found.bends, Term(j, bend_owners[j])))
-        law = fit_law(law.sample, shape.with_tails(law.shape.tails), law.bulk, law.dof)
+        law = fit_law(law.sample, shape.with_tails(law.shape.tails), law.bulk, law, law.dof)
     for j in _spread_terms(law, spread, most - len(found.spread)):
         shape = replace(found.shape, spread=np.vstack([found.shape.spread, spread[j]]))
         found = replace(found, shape=shape, spread=(*found.spread, Term(j, spread_owners[j])))

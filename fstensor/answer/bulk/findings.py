@@ -72,7 +72,7 @@ def of_account(
         findings.append(Finding("curvature", _on_curvature(found, terms, X)))
     if found.departures.spread:
         findings.append(Finding("unequal variance", _on_spread(found, terms)))
-    if law.shape.tails or law.shape.skew:
+    if law.is_wide:
         findings.append(Finding("heavy tails", _on_tails(found)))
     return findings
 

@@ -28,12 +28,12 @@ def score(law: Law, otherwise: float = -math.inf) -> float:
     if len(strays):
         total += max(stray_likelihoods(law.errors[strays])[-1] - law.log_size[strays].sum(), otherwise)
     terms = len(shape.bends) * len(law.root) + len(shape.spread)
-    return total - TAILS_PRICE * shape.tails - SKEW_PRICE * shape.skew - _TERM_PRICE * terms
+    return total - TAILS_PRICE * math.isfinite(law.dof) - SKEW_PRICE * shape.skew - _TERM_PRICE * terms
 
 
-def membership(strays: Array | int, n: int) -> Array:
+def membership(strays: Array | int, n: Array | int) -> Array:
     """The log-probability that just these units stray, with a uniform prior on their share."""
-    return special.betaln(strays + 1, n - strays + 1) + math.log(n + 1)
+    return special.betaln(strays + 1, n - strays + 1) + np.log(n + 1)
 
 
 def stray_likelihoods(errors: Array) -> Array:

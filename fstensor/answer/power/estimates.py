@@ -6,22 +6,25 @@ errors so is what a transformation is for.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.score import membership, score, stray_likelihoods
-from fstensor.answer.power.likelihood import PowerLikelihood
-from fstensor.answer.power.plainest import interval
+from fstensor.answer.power.likelihood import CutLikelihood, PowerLikelihood
+from fstensor.answer.power.plainest import CRITICAL, interval
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
 
 # Units that the outlier rule has not confirmed may be set aside at this price each, down to this share.
 UNCONFIRMED, LEAST_BULK = 1.0, 0.75
-# Where R² is below a half, cutting one tail and changing λ do much the same, so any cut costs this much more.
-_WEAK, _IF_WEAK = 0.5, 4.0
+# Where R² is below a half, cutting one tail and changing λ do much the same. So a power outside 0 to 1 then
+# costs this much for each step of 1 beyond them.
+_WEAK, _UNUSUAL = 0.5, 6.0
+# A group is clear of the bulk from this distance.
+_CLEAR = 3.0
 _MOST_PASSES, _SETTLED = 12, 0.05
 
 
@@ -39,6 +42,13 @@ class Estimate:
     lam: Array
     least: float  # the deviance there
     score: float
+    strong: bool = False  # R² is a half or more
+
+    def reaching(self, loss: float) -> tuple[float, float]:
+        """For one response, the ends of the values of λ that lose less than this."""
+        error = self.likelihood.standard_errors(self.lam, [0])[0]
+        step = min(math.sqrt(loss) * error, 10 / self.likelihood.reach[0])
+        return interval(lambda value: self.loss(value) * CRITICAL / loss, self.lam[0], step)
 
     def loss(self, value: float) -> float:
         """For one response, the deviance of this λ less the least."""
@@ -47,11 +57,11 @@ class Estimate:
     @cached_property
     def intervals(self) -> Array:
         """(v, 2): from the profile for one response, else from the curvature. NaN if λ is not estimated."""
-        found, free = np.full((len(self.lam), 2), np.nan), self.likelihood.responses.free
-        reach = 1.959963984540054 * self.likelihood.standard_errors(self.lam, free)
-        found[free] = self.lam[free, None] + np.outer(reach, [-1, 1])
         if len(self.lam) == 1:
-            found[0] = interval(self.loss, self.lam[0], min(reach[0], 10 / self.likelihood.reach[0]))
+            return np.array([self.reaching(CRITICAL)])
+        found, free = np.full((len(self.lam), 2), np.nan), self.likelihood.responses.free
+        reach = math.sqrt(CRITICAL) * self.likelihood.standard_errors(self.lam, free)
+        found[free] = self.lam[free, None] + np.outer(reach, [-1, 1])
         return found
 
 
@@ -64,11 +74,28 @@ def estimate(responses: Responses, bulk: Bulk, start: Array) -> Estimate | None:
         before, (lam, least) = lam, likelihood.minimum(lam, responses.free)
         if math.isnan(least):
             return None
-        law = fit_law(responses.sample(lam), shape, bulk.member)
-        if not bulk.tails or likelihood.deviance(before) - least < _SETTLED:
+        law = fit_law(responses.sample(lam), shape, bulk.member, law)
+        if not bulk.tails or likelihood.deviance(before) - least < _SETTLED * (1 + likelihood.units / 5000):
             break
     assert law is not None
-    return Estimate(bulk, likelihood, lam, least, support(responses, lam, law) - bulk.price)
+    price, strong, usual = bulk.price, is_strong(law), np.clip(lam, 0, 1)
+    if not strong:
+        price += np.fmin(_UNUSUAL * np.abs(lam - usual).sum(), (likelihood.deviance(usual) - least) / 2)
+    return Estimate(bulk, likelihood, lam, least, support(responses, lam, law) - price, strong)
+
+
+def allowing_for_cut(responses: Responses, found: Estimate) -> Estimate:
+    """If the strays are the units beyond some value of y, the bulk is a truncated sample, which biases λ."""
+    member, u = found.bulk.member, responses.u[:, 0]
+    strays = u[~member & ~responses.piled]
+    if len(found.lam) > 1 or found.bulk.tails or len(strays) < 2 or not found.strong:
+        return found
+    for side in (1, -1):
+        if (side * strays < (side * u[member]).min()).mean() > 0.5:
+            likelihood = CutLikelihood(responses, member, side)
+            lam, least = likelihood.minimum(found.lam, [0])
+            return found if math.isnan(least) else replace(found, likelihood=likelihood, lam=lam, least=least)
+    return found
 
 
 def support(responses: Responses, lam: Array, law: Law) -> float:
@@ -80,8 +107,31 @@ def support(responses: Responses, lam: Array, law: Law) -> float:
     # Gross errors need not know the scale: they may also be uniform in log y.
     jacobian = slopes[strays].sum() + len(lam) * np.log(responses.root_weight[strays]).sum()
     uniform = -strays.sum() * np.log(np.ptp(responses.u, axis=0)).sum() - jacobian
-    weak = law.residual[law.bulk].var(axis=0).sum() > _WEAK * law.sample.z[law.bulk].var(axis=0).sum()
-    return total + score(law, uniform) - 0.5 * math.log(usable.sum()) - _IF_WEAK * weak
+    total += score(law, uniform) - 0.5 * math.log(usable.sum())
+    return total + _together(law, strays) if is_strong(law) else total
+
+
+def is_strong(law: Law) -> bool:
+    left, whole = (values[law.bulk].var(axis=0) for values in (law.residual, law.sample.z))
+    return bool((left / whole).mean() < _WEAK)
+
+
+def _together(law: Law, strays: Array) -> float:
+    """What is saved in saying which units stray, if they share a short stretch of the fitted values.
+
+    Such a group can bend λ so far that it looks ordinary. It must lie clear of the bulk to count.
+    """
+    fit, own = np.sort(law.fitted[law.sample.usable, 0]), np.sort(law.fitted[strays, 0])
+    k, n, width = len(own), len(fit), 1e-9 * np.ptp(fit)
+    # A few of the strays may lie elsewhere.
+    below, above = (part.ravel() for part in np.indices((min(1 + k // 4, 12),) * 2))
+    inside = k - below - above
+    among = np.searchsorted(fit, own[k - 1 - above] + width, "right") - np.searchsorted(
+        fit, own[below] - width
+    )
+    saved = membership(inside, among) + membership(k - inside, n - among) - membership(k, n)
+    clear = np.median(law.distance[strays]) > _CLEAR
+    return max(float(saved.max()) - 2 * math.log(n / k), 0.0) if clear else 0.0
 
 
 def without_doubtful(responses: Responses, lam: Array, bulk: Array, core: Array) -> Bulk:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from fstensor.answer.bulk.law import Law, efficiency
+from fstensor.answer.bulk.law import Law
+from fstensor.answer.bulk.reweighting import efficiency
 from fstensor.answer.bulk.sample import orthonormalising
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
@@ -95,3 +97,28 @@ class PowerLikelihood:
         hessian = (inverse @ inverse.T) * (across.T @ across) - slopes * slopes.T + np.diag(bend)
         gradient = np.diagonal(slopes) - self._mean_log
         return 2 * self._factor * gradient[free], 2 * self._factor * hessian[np.ix_(free, free)]
+
+
+class CutLikelihood(PowerLikelihood):
+    """For one response, given that no unit could lie below (`side` 1) or above (−1) the last one fitted.
+
+    The chance of that is taken at the least-squares fit, which is right to first order.
+    """
+
+    def __init__(self, responses: Responses, member: Array, side: int) -> None:
+        super().__init__(responses, member)
+        self._side = side
+
+    def deviance(self, lam: Array) -> float:
+        return super().deviance(lam) + self._kept(lam)
+
+    def _kept(self, lam: Array) -> float:
+        z, root = self.responses.transformed(lam)[:, 0] * self._side, self.responses.root_weight
+        residual = self._residual(z)
+        room = (z - residual - (z / root).min() * root) / np.sqrt(residual @ residual / self.spare)
+        return 2 * self.spare / self.units * float(special.log_ndtr(room).sum())
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        (gradient, hessian), h = super()._derivatives(lam, free), 1e-3 / self.reach
+        below, at, above = (self._kept(lam + side * h) for side in (-1, 0, 1))
+        return gradient + (above - below) / (2 * h), hessian + (above - 2 * at + below) / h**2
