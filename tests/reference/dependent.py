@@ -63,10 +63,11 @@ def generalised_least_squares(V, X, z, member):
 
 
 def next_subset(V, X, z, member):
-    """The nearest unit joins; but a member with over twice its squared distance first leaves."""
+    """The nearest unit joins; but a member that is farther, and beyond 2s, first leaves."""
     member, size = member.copy(), member.sum() + 1
     squares = distances(V, X, z, member) ** 2
-    if squares[member].max() > 2 * squares[~member].min():
+    variance = generalised_least_squares(V, X, z, member)[2] / (member.sum() - X.shape[1])
+    if squares[member].max() > max(squares[~member].min(), 4 * variance):
         member[np.argmax(squares * member)] = False
     while member.sum() < size:
         member[np.argmin(np.where(member, np.inf, distances(V, X, z, member) ** 2))] = True

@@ -82,7 +82,7 @@ class DependentModel(fs.Model):
         return [], self.problem.design.to_terms
 
     def extended(self, rows: Rows) -> Iterator[tuple[Covariance, Array]]:
-        """For runs of new rows: the covariance of the units followed by them, and their columns of the mean."""
+        """For runs of new rows: the covariance of the units and then them, and their part of the mean."""
         raise NotImplementedError
 
     @classmethod

@@ -72,7 +72,7 @@ def _settle(model: "DependentModel", z: Array, usable: Array, shifts: tuple[int,
         member, rounds = scan.sweep.state.member, rounds + 1
         settled = rounds == _ROUNDS or np.array_equal(member, kept)
         if size >= scan.shift_cut or (
-            settled and size > scan.shift_cut - _HIDDEN and is_needed(model, z, member, shifts, shift)
+            settled and size > scan.shift_cut - _HIDDEN and is_needed(model, z, member, shifts, shift, fit.x)
         ):
             shifts, rounds, near = (*shifts, shift), 0, None
         elif settled:
@@ -82,12 +82,19 @@ def _settle(model: "DependentModel", z: Array, usable: Array, shifts: tuple[int,
         kept = member
 
 
-def is_needed(model: "DependentModel", z: Array, member: Array, others: tuple[int, ...], shift: int) -> bool:
+def is_needed(
+    model: "DependentModel",
+    z: Array,
+    member: Array,
+    others: tuple[int, ...],
+    shift: int,
+    near: Array | None = None,
+) -> bool:
     """Whether the members show this shift beside the others."""
     mean, shifted = model.mean(others), model.mean((*others, shift))
     if len(spanning(shifted.columns, np.flatnonzero(member))) < len(shifted.columns):
         return False
-    without, within = (estimate(model.covariance, one, z, member) for one in (mean, shifted))
+    without, within = (estimate(model.covariance, one, z, member, near=near) for one in (mean, shifted))
     return p_value(without, within, mean, member) < _SHIFT_LEVEL / len(z)
 
 

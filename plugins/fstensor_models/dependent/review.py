@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from fstensor_models.dependent.model import DependentModel
 
 # The chances that clean data lose a single unit, and a run or pocket.
-_SINGLE_LEVEL, _SET_LEVEL = 0.006, 0.002
+_SINGLE_LEVEL, _SET_LEVEL = 0.005, 0.001
 # A unit of a set is let off if it is nearer than this to the rest, and nearer to them than to the set.
 _NEAR = 2.5
 
@@ -43,7 +43,7 @@ def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
 
 
 def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> tuple[Array, tuple[int, ...]]:
-    """The outliers, among the `suspect` units and those that the pilot set aside; and the shifts that stand."""
+    """The outliers, among the `suspect` units and the pilot's; and the shifts that stand."""
     pilot = model.pilot(z)
     shifts = pilot.shifts
     while True:

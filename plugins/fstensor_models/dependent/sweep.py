@@ -20,11 +20,11 @@ from fstensor.toolkit import ZERO, Array, leaf, twin
 from fstensor_models.dependent.errors import Covariance
 from fstensor_models.dependent.likelihood import triangle
 
-BATCH = 48
+BATCH = 64
 # V is scaled to about 1. A member with less precision than this alone determines a coefficient.
 ESSENTIAL = 1e-8
-# A member leaves only if its squared distance is this many times that of the nearest unit outside.
-EXCHANGE = 2.0
+# A member leaves only if it is farther than the nearest unit outside, and than this many of the subset's s.
+_STRAY = 2.0
 
 
 class State(NamedTuple):
@@ -112,13 +112,17 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
     @fs.kernel(allocates=False)
     def grow(state: State, base: Any, moves: Array) -> int:
         """Take steps of one unit while changes can be held. Each writes its events; returns how many."""
+        members = -1
+        for i in range(state.member.size):
+            members += 1 if state.member[i] else 0
         for step in range(moves.shape[0]):
             if state.count[0] + 3 > state.weight.size:
                 return step
-            size = 0
+            size, members = 0, members + 1
+            stray = -_STRAY * _STRAY * state.corner[state.k, state.k] / (members - state.k)
             for move in range(3):
                 greatest, farthest, least, unit = _boundary(state)
-                if move == 0 and farthest >= 0 and greatest > EXCHANGE * least:
+                if move == 0 and farthest >= 0 and greatest > max(least, stray):
                     unit = farthest
                 side = -1 if state.member[unit] else 1
                 column_of(base, unit, state.pending[state.count[0]])

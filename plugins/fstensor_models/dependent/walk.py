@@ -9,9 +9,11 @@ from fstensor_models.dependent.sweep import BATCH, Sweep
 def search(sweep: Sweep, steps: Array) -> Array:
     """The events after the first subset.
 
-    At each step the nearest unit joins. If a member lies much farther off, it first leaves, and two join
-    in turn. Taking the m + 1 nearest at once would not do: neighbours that disagree would leave together,
-    look well from a distance, and come back together, at every step. In a longer step, the rest join at once.
+    At each step the nearest unit joins. If a member is farther off, and strays from the rest, it first
+    leaves, and two join in turn. In a longer step, the rest then join at once.
+
+    Taking the m + 1 nearest would not do: neighbours that disagree can leave together, look well from a
+    distance, and come back together, step after step.
     """
     growth, grow = np.diff(steps), sweep.covariance.kernels.grow
     moves, done = np.zeros((len(growth), 3), dtype=np.int64), 0

@@ -38,7 +38,7 @@ class Spatial(DependentModel):
     def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
         if options.get("coords") is None:
             raise fs.InputError(
-                'The model \'spatial\' needs the place of each row: name its columns, as in coords=["x", "y"].'
+                'Kriging needs the place of each row: name its columns, as in coords=["x", "y"].'
             )
         return request.table(columns={"coords": options["coords"]})
 
@@ -52,7 +52,7 @@ class Spatial(DependentModel):
         correlation = choice("correlation", correlation, CORRELATIONS)
         if n > _MOST_UNITS:
             raise fs.InputError(
-                f"The model 'spatial' takes at most {_MOST_UNITS:,} rows, not {n:,}, since its time grows as n³. "
+                f"Kriging takes at most {_MOST_UNITS:,} rows, not {n:,}, since its time grows as n³. "
                 "Search one region at a time, or a sample."
             )
         if n < p + 7:
@@ -63,12 +63,12 @@ class Spatial(DependentModel):
             raise fs.InputError(f"coords must be one, two or three columns, not {len(names)}.")
         if (count := len(np.unique(places, axis=0))) < _FEWEST_PLACES:
             raise fs.InputError(
-                f"Kriging needs at least {_FEWEST_PLACES} distinct places, but {listed(map(repr, names))} give {count}."
+                f"Kriging needs at least {_FEWEST_PLACES} distinct places, but coords gives {count}."
             )
         if count < n and len(np.unique(np.hstack([places, problem.y]), axis=0)) == count:
             warn(
-                f"{n - count:,} of the rows repeat both the place and the response of another, and no place has "
-                "two different responses. That says that there is no nugget. If they are copies, drop them."
+                f"{n - count:,} of the rows repeat both the place and the response of another, and no "
+                "place has two different responses. That rules out a nugget. Drop any that are copies."
             )
         return with_options(problem, coords=list(names), correlation=correlation, terms=list(table.terms))
 

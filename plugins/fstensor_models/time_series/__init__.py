@@ -31,7 +31,7 @@ _MOST_UNITS, _LONGEST_PERIOD = 100_000, 168
 
 
 class TimeSeries(DependentModel):
-    """The columns of the mean are the start of the level, slope and seasonal, the regressors, and any shifts."""
+    """The mean's columns are the start of the level, slope and seasonal, the regressors, and any shifts."""
 
     name = "time-series"
     long_name = "Structural time series: a level, a slope and a seasonal, with regressors"
@@ -150,9 +150,8 @@ class TimeSeries(DependentModel):
         times = rows.columns["time"][:, 0]
         ticks = self.grid.ticks(times, name)
         if (unseen := ~np.isin(ticks % max(self.period, 1), self._seasons)).any():
-            raise fs.InputError(
-                f"The series has no value in the season of {listed(shown(times[unseen], self.grid.unit != 'number'), 3)}."
-            )
+            wanted = listed(shown(times[unseen], self.grid.unit != "number"), 3)
+            raise fs.InputError(f"The series has no value in the season of {wanted}.")
         covariance = Structure(np.append(self.ticks, ticks), self.problem.options["slope"], self.period)
         yield covariance, self._columns(ticks, (rows.X @ self.problem.design.to_terms).T, self.shifts)
 
@@ -163,8 +162,9 @@ class TimeSeries(DependentModel):
             sizes = fit.params[: -len(self.covariance.names)][-len(shifts) :]
             changes = (_change(size, lam[0], self.problem.family) for size in sizes)
             each = [f"{change} at {time}" for change, time in zip(changes, self._times(shifts), strict=True)]
+            what, them = ("are level shifts", "them") if shifts[1:] else ("is a level shift", "it")
             sentences.append(
-                f"There is a lasting level shift: {listed(each, len(each))}. The fit and its forecasts allow for it."
+                f"There {what}: {listed(each, len(each))}. The fit and its forecasts allow for {them}."
             )
         if review.outlier[order[-2:]].all():
             first = order[np.flatnonzero(~review.outlier[order])[-1] + 1]

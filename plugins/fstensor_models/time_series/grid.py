@@ -94,9 +94,9 @@ def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) 
             return grid
     gaps = np.diff(distinct)
     raise fs.InputError(
-        f"The times in {name!r} do not lie on a regular grid: they are from {gaps.min():.4g} to {gaps.max():.4g}"
-        f"{' days' * dated} apart. Round them to a grid, in which gaps are allowed, or take them as they are "
-        f'with model="spatial" and coords=[{name!r}].'
+        f"The times in {name!r} do not lie on a regular grid: they are from {gaps.min():.4g} to "
+        f"{gaps.max():.4g}{' days' * dated} apart. Round them to a grid, in which gaps are allowed, "
+        f'or take them as they are with model="spatial" and coords=[{name!r}].'
     )
 
 
@@ -114,7 +114,7 @@ def _steps(gaps: Array, dated: bool) -> list[float]:
 
 
 def _calendar(days: Array, period: int) -> Grid:
-    """What the dates are counted in. Days of the week that never occur are no gaps, unless the period says so."""
+    """What dates are counted in. Days of the week that never occur are gaps only in a period of weeks."""
     stamps = dates(days)
     months = stamps.astype("datetime64[M]")
     since, until = ((stamps - edge) / np.timedelta64(1, "D") for edge in (months, months + 1))

@@ -56,7 +56,7 @@ class Structure(Covariance):
         return np.column_stack([table, tails])[self.place]
 
     def grid(self, fine: bool) -> Array:
-        ratios = [(0.003, 0.1, 1, 30), (1e-7, 1e-3, 0.3), (1e-4, 0.3)]
+        ratios = [(0.003, 0.2, 10), (1e-7, 3e-3), (1e-4, 0.2)]
         if fine:
             ratios = [(0, 0.01, 0.1, 1, 10, 1000), (0, 1e-5, 1e-3, 0.1, 10), (0, 0.05, 3)]
         return np.log1p(
