@@ -276,3 +276,13 @@ def test_a_damaged_tape_is_refused(change):
     ds.attrs["model_options"] = json.dumps(json.loads(ds.attrs["model_options"]) | change)
     with pytest.raises(fs.InputError, match="damaged|changed|altered"):
         computed(ds, "fit")
+
+
+def test_a_unit_far_out_on_the_curve():
+    """Its leverage is so large that the linear form of its deletion residual is unremarkable."""
+    table = sample(60)
+    table.loc[5, "time"] = -50.0
+    with pytest.warns(fs.FstensorWarning, match="does not converge"):
+        fit = search(table).fs.fit()
+    assert fit.units.query("outlier").index.tolist() == [5]
+    np.testing.assert_allclose(fit.params, [5, 0.3], rtol=0.06)

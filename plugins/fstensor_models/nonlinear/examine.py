@@ -10,11 +10,13 @@ from fstensor.toolkit import ZERO, Array, Searches, leaf, power_terms, record
 from fstensor_models.nonlinear.evaluate import run
 from fstensor_models.nonlinear.search import list_members
 from fstensor_models.nonlinear.solver import (
+    REMOTE,
     SETTLED,
     STEP_TURNS,
     Work,
     linearise,
     minimise,
+    rise_on_joining,
     transform_mean,
     triangle,
 )
@@ -42,7 +44,8 @@ def examine(work: Work, z: Array, u: Array, searches: Searches, path: Array, *wa
         variance=np.full((count, steps, k), np.nan),
         **{name: np.full((count, steps * (name in wanted), tail), np.nan) for name, tail in tails.items()},
     )
-    _examine(work, z, u, searches, path, np.empty(n, np.bool_), np.arange(n + 1), np.arange(n), found)
+    space = np.empty(n, np.bool_), np.arange(n + 1), np.arange(n), np.empty(k)
+    _examine(work, z, u, searches, path, *space, found)
     return found
 
 
@@ -72,6 +75,7 @@ def _examine(
     member: Array,
     rows: Array,
     everyone: Array,
+    spare: Array,
     found: Steps,
 ) -> None:
     n, k, root, x = z.shape[1], path.shape[3], work.root, work.vectors[0]
@@ -108,7 +112,7 @@ def _examine(
             if not found.limits.size + found.residual.size + found.leverage.size:
                 continue
             linearise(work, params, everyone)
-            largest, smallest = 0.0, math.inf
+            largest, smallest, remote = 0.0, math.inf, m
             for i in range(n):
                 residual, leverage = work.columns[k, i], 0.0
                 if found.leverage.size or (found.limits.size and not member[i]):
@@ -117,6 +121,9 @@ def _examine(
                     leverage = _leverage(root, x)
                 if member[i]:
                     largest = max(largest, abs(residual))
+                elif leverage > REMOTE and 2 * m >= n:
+                    rows[remote] = i
+                    remote += 1
                 elif abs(residual) / math.sqrt(1.0 + leverage) < smallest:
                     smallest = abs(residual) / math.sqrt(1.0 + leverage)
                 if found.residual.size:
@@ -124,6 +131,10 @@ def _examine(
                 if found.leverage.size:
                     found.leverage[search, slot, i] = leverage
             if found.limits.size:
+                for i in range(m, remote):
+                    rows[m] = rows[i]
+                    rise = rise_on_joining(work, params, rows[: m + 1], found.squares[search, slot], spare)
+                    smallest = min(smallest, rise)
                 found.limits[search, slot, 0] = largest
                 found.limits[search, slot, 1] = smallest if smallest < math.inf else math.nan
 

@@ -8,7 +8,7 @@ from scipy import special
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing
 from fstensor_models.nonlinear.fitter import BothSides, linearised
-from fstensor_models.nonlinear.solver import new_work, refit
+from fstensor_models.nonlinear.solver import REMOTE, new_work, refit, rise_on_joining
 
 
 class NonlinearFit(Fitted):
@@ -45,7 +45,13 @@ class NonlinearFit(Fitted):
         self.details = {"s": float(self._s * abs(self._scale.gain[0]) * problem.weight_unit)}
 
     def standing(self) -> Standing:
-        return self._standing(self._gradient, self._work.z, self._residual, self._work.weights, self._member)
+        work, member, params = self._work, self._member, self._params
+        found = self._standing(self._gradient, work.z, self._residual, work.weights, member)
+        squares, rows = self._residual[member] @ self._residual[member], np.flatnonzero(member)
+        for unit in np.flatnonzero(~member & (self._leverage(self._gradient) > REMOTE) & (self._s > 0)):
+            rise = rise_on_joining(work, params, np.append(rows, unit), squares, params.copy())
+            found.distance[unit] = rise / self._s
+        return found._replace(p_value=special.fdtrc(1, self.dof - member, found.distance**2))
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

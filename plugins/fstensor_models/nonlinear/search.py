@@ -7,7 +7,7 @@ import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import CANDIDATES, ZERO, Array, Searches, Start, leaf, plain, record, selection
-from fstensor_models.nonlinear.solver import Work, descend, linearise, refit
+from fstensor_models.nonlinear.solver import Work, descend, measure, refit
 
 # Candidates are judged on at most about this many units.
 _SCREEN = 1000
@@ -24,17 +24,9 @@ def first_subsets(work: Work, guesses: Array, start: Start, z: Array) -> Array:
     else:
         subsets = pool[np.array([rng.choice(len(pool), k, replace=False) for _ in range(start.n_subsets)])]
     remoteness, space = np.empty((count, n)), (np.empty((2, k)), np.empty(n), np.arange(n), pool.copy())
-    refits = 5 if start.refine else 0
+    refits = 5 if start.refine else 0  # a replicate lies near the guesses, so its fits are short too
     _start(work, z, guesses, subsets, pool, start.kind == "lts", refits, *space, remoteness)
-    return selection.closest(np.nan_to_num(remoteness, nan=1e300, posinf=1e300), start.size)
-
-
-@leaf
-def _measure(work: Work, params: Array, rows: Array, distance: Array) -> None:
-    linearise(work, params, rows)
-    for i in range(rows.size):
-        size = abs(work.columns[params.size, i])
-        distance[i] = size if size < 1e150 else 1e150
+    return selection.closest(remoteness, start.size)
 
 
 @fs.kernel(allocates=False)
@@ -61,15 +53,15 @@ def _start(
             for j in range(trial.size):
                 trial[j] = guesses[max(-turn - 1, 0), j] if turn < subsets.shape[0] else best[j]
             if turn >= subsets.shape[0]:
-                _measure(work, best, pool, distance)
+                measure(work, best, pool, distance)
                 count = 0
                 for i in range(pool.size):
                     closest[count] = pool[i]
                     count += 1 if distance[i] <= cut else 0
                 descend(work, trial, closest[:count], 1e-8, ZERO + 12, 0.0)
             elif turn >= 0:
-                descend(work, trial, subsets[turn], 1e-8, ZERO + 8, 0.0)
-            _measure(work, trial, pool, distance)
+                descend(work, trial, subsets[turn], 1e-8, ZERO + (8 if refits else 3), 0.0)
+            measure(work, trial, pool, distance)
             below = 0
             for i in range(pool.size):
                 below += 1 if distance[i] < least else 0
@@ -84,7 +76,7 @@ def _start(
                 least, cut = criterion, median
                 for j in range(trial.size):
                     best[j] = trial[j]
-        _measure(work, best, everyone, remoteness[search])
+        measure(work, best, everyone, remoteness[search])
 
 
 def search(work: Work, guesses: Array, z: Array, starts: Array, steps: Array, room: int) -> Array:
@@ -145,7 +137,7 @@ def _walk(
             retried = m if retry else retried
             done = refit(work, params, guesses[: guesses.shape[0] if m == n else 1], rows[:m], retry, space)
             if not wanted.size:
-                _measure(work, params, everyone, distance)
+                measure(work, params, everyone, distance)
                 position = plain.take_step(stepper, distance, steps[step + 1] - m, events, position, steps[0])
                 if position < 0:
                     break

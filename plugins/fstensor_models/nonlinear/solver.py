@@ -12,6 +12,8 @@ from fstensor_models.nonlinear.evaluate import Program, new_registers, run
 # The share of the sum of squares that a further step may promise once a fit is settled.
 SETTLED, POLISHED, _STALLED = 1e-14, 1e-22, 1e-10
 STEP_TURNS, MOST_TURNS = 80, 1000
+# Past this leverage, a unit's deletion residual is found by refitting with it.
+REMOTE = 25.0
 _ROUNDING = 2.0**-51
 
 
@@ -72,6 +74,12 @@ def transform_mean(scale: Array, mean: Array, terms: Array) -> None:
     power_terms(terms[0, :m], lam, kink, terms[1, :m], terms[2, :m], terms[3, :m])
 
 
+@leaf
+def _linear_slope(kink: float, centre: float) -> float:
+    """∂z/∂y at λ = 1, where the mean may be any number."""
+    return 1.0 if math.isnan(kink) else 1.0 / (abs(centre) + (1.0 if math.isfinite(kink) else 0.0))
+
+
 @fs.kernel(allocates=False)
 def linearise(work: Work, params: Array, rows: Array) -> float:
     """Fill the gradient and the residual of these rows. Returns the sum of squares that rounding explains."""
@@ -79,12 +87,12 @@ def linearise(work: Work, params: Array, rows: Array) -> float:
     lam, kink, centre, size = work.scale[0], work.scale[1], work.scale[2], work.scale[3]
     run(work.program, params, rows, work.registers, columns)
     shift = 1.0 if math.isfinite(kink) else 0.0
-    linear = 1.0 if math.isnan(kink) else 1.0 / (shift + abs(centre))
+    linear, shrink = _linear_slope(kink, centre), 1.0 / size
     if lam != 1.0:
         transform_mean(work.scale, columns[k, :m], terms)
     rounding = 0.0
     for i in range(m):
-        mean, weight = columns[k, i], work.weights[rows[i]] / size
+        mean, weight = columns[k, i], work.weights[rows[i]] * shrink
         slope, fitted = linear, (mean - centre) * linear
         if lam != 1.0:
             bend = 2.0 * (min(terms[0, i], kink) - min(kink, 0.0)) if shift else 0.0
@@ -96,6 +104,29 @@ def linearise(work: Work, params: Array, rows: Array) -> float:
         for i in range(m):
             columns[j, i] *= terms[3, i] * unit
     return rounding * _ROUNDING**2
+
+
+@leaf
+def measure(work: Work, params: Array, rows: Array, distance: Array) -> None:
+    """The absolute residuals of these rows, remote if undefined. It skips the code of the gradient."""
+    program, k, m = work.program, params.size, rows.size
+    lam, kink, centre, size = work.scale[0], work.scale[1], work.scale[2], work.scale[3]
+    lines = max(program.results[k] + 1 - program.table.shape[0], 0)
+    run(
+        Program(program.code[:lines], program.table, program.results[k:]),
+        params,
+        rows,
+        work.registers,
+        work.columns,
+    )
+    fitted, linear = work.columns[0], _linear_slope(kink, centre) / size
+    if lam != 1.0:
+        transform_mean(work.scale, fitted[:m], work.terms)
+        fitted, centre, linear = work.terms[1], 0.0, 1.0 / size
+    for i in range(m):
+        row = np.uint32(rows[i])
+        residual = abs(work.z[row] - work.weights[row] * (fitted[i] - centre) * linear)
+        distance[i] = residual if residual < 1e150 else 1e150
 
 
 @leaf
@@ -197,24 +228,43 @@ def descend(
     return squares, squares < math.inf and promised <= _STALLED * squares + 1e6 * noise
 
 
+@leaf
+def _directions(work: Work, least: float) -> int:
+    """How many directions the last fit determines more strongly than this."""
+    count = 0
+    for j in range(work.units.size):
+        count += 1 if work.squares[0, j, j] > least else 0
+    return count
+
+
 @fs.kernel(allocates=False)
 def minimise(work: Work, params: Array, rows: Array, settled: float, turns: int) -> tuple[float, bool]:
     """As `descend`. A minimum on a kink has no zero gradient: there each parameter is held in turn."""
     squares, done = descend(work, params, rows, settled, turns, 0.0)
-    for _ in range(4 if work.has_kinks and squares < math.inf else 0):
-        if done:
-            break
+    rank = _directions(work, 0.0)
+    for _ in range(4 if work.has_kinks and not done and squares < math.inf else 0):
         before = squares
         for j in range(params.size):
             unit, work.units[j] = work.units[j], 0.0
             descend(work, params, rows, settled, turns, 0.0)
             work.units[j] = unit
         squares, done = descend(work, params, rows, settled, turns, 0.0)
-        on_a_kink = squares >= before * (1.0 - _STALLED)
-        for j in range(params.size):  # or else at the end of a valley that leads to infinity
-            on_a_kink = on_a_kink and not 0.0 < work.squares[0, j, j] < 1e-6
-        done = done or on_a_kink
+        if _directions(work, 1e-6) < rank:  # no kink, but a valley that leads to infinity
+            return squares, False
+        if done or squares >= before * (1.0 - _STALLED):
+            return squares, True
     return squares, done
+
+
+@fs.kernel(allocates=False)
+def rise_on_joining(work: Work, params: Array, rows: Array, squares: float, spare: Array) -> float:
+    """The root of what the last of `rows` adds to the sum of `squares` of the others, fitted at `params`.
+
+    That is e/√(1 + h) in a linear model. Far out on a curve the linear form can be much too small.
+    """
+    for j in range(params.size):
+        spare[j] = params[j]
+    return math.sqrt(max(minimise(work, spare, rows, SETTLED, ZERO + STEP_TURNS)[0] - squares, 0.0))
 
 
 @fs.kernel(allocates=False)
