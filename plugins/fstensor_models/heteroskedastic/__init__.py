@@ -24,7 +24,10 @@ from fstensor.toolkit import (
     StepFit,
     elemental,
     likelihood,
+    listed,
     plain,
+    selection,
+    warn,
     with_options,
 )
 from fstensor_models import profile
@@ -63,6 +66,12 @@ class Heteroskedastic(fs.Model):
                 f"Too few rows: n = {n:,}, but {p} terms for the mean and {len(names)} for the variance need "
                 f'at least {p + len(names) + 3}. Give the variance fewer, as in variance="~ log(x)".'
             )
+        if (remote := cls(problem).basis.is_remote(_terms(problem))).any():
+            warn(
+                f"The variance terms {listed(np.array(names)[remote.any(axis=0)])} are remote in rows "
+                f"{listed(table.units[remote.any(axis=1)])}, where they are held at the end of the others' "
+                "range. Check those values, or use the logarithm of the term."
+            )
         return with_options(problem, variance=variance, variance_terms=list(names))
 
     def describe(self) -> str:
@@ -71,10 +80,7 @@ class Heteroskedastic(fs.Model):
 
     @cached_property
     def basis(self) -> Basis:
-        problem = self.problem
-        if "variance" in problem.columns:
-            return Basis.of(problem.columns["variance"])
-        return Basis.of(variance_terms(problem.X, problem.design.has_constant))
+        return Basis.of(_terms(self.problem))
 
     @property
     def likely_from(self) -> int:
@@ -178,16 +184,27 @@ class Heteroskedastic(fs.Model):
         return profile.maximise(at, block.power, parameter, block.m, defined)
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
-        z, size = self.working(self.problem.y[None], lam), np.array([member.sum()])
-        events = plain.new_records(np.flatnonzero(member)[None], size[0])
-        found = self._walk(z, z, Searches(events, size, size), 0)
-        fit = HeteroskedasticFit(self.problem, lam, member, inflation, self.basis, found.gamma[0, 0])
+        """The maximum is sought from a robust fit, since the likelihood may have several."""
+        problem, z = self.problem, self.working(self.problem.y[None], lam)
+        errors = elemental.residuals_from(
+            problem.design, z[:, 0], self._quick_start.elemental_subsets(z[:, 0])
+        )
+        rows, later = np.flatnonzero(member), member.copy()
+        first = rows[selection.closest(np.abs(errors[:, rows]), (len(rows) + 1) // 2)[0]]
+        later[first], steps = False, np.unique([len(first), len(rows)])
+        events = plain.new_records(np.append(first, np.flatnonzero(later))[None], len(rows))
+        found = self._walk(z, z, Searches(events, steps, steps[-1:]), len(rows))
+        fit = HeteroskedasticFit(problem, lam, member, inflation, self.basis, found.gamma[0, 0])
         if np.isnan(found.squares).any():
             fit.log_likelihood = math.nan
             fit.notes += (
                 "The likelihood has no maximum on these units, so the variance is a robust estimate.",
             )
         return fit
+
+    @cached_property
+    def _quick_start(self) -> Start:
+        return Start(self.problem, "lms", self.problem.shape[1], 100, 0, refine=False)
 
     @property
     def _root_weights(self) -> Array:
@@ -215,6 +232,11 @@ class Heteroskedastic(fs.Model):
         scale = np.array([problem.scales[0].kink, problem.sizes(block.power)[0, 0]])
         arrays = constructed(work, scale, self._root_weights, u, block.searches, found.gamma, lam, free)
         return np.moveaxis(arrays, -1, 0)
+
+
+def _terms(problem: Problem) -> Array:
+    given = problem.columns.get("variance")
+    return variance_terms(problem.X, problem.design.has_constant) if given is None else given
 
 
 def _positive(values: Array) -> Array:

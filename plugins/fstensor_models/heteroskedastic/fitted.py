@@ -29,20 +29,17 @@ class HeteroskedasticFit(Fitted):
         self.log_likelihood = self._mean.log_likelihood
         inside = basis.columns[:, member]
         self._spread = np.linalg.pinv(inside @ inside.T, rcond=1e-12, hermitian=True)
-        with np.errstate(divide="ignore"):
-            level = np.log(self._mean.details["s"] ** 2 * self.dof / member.sum())
-        coef = (
-            basis.to_terms[:, 1:] @ gamma[1:]
-            + np.where(basis.to_terms[:, 0], level, 0) * basis.to_terms[:, 0]
-        )
-        errors = np.sqrt(2 * inflation * np.diagonal(basis.to_terms @ self._spread @ basis.to_terms.T))
         self.details = {"R²": self._mean.details["R²"]}
-        for term, value, error in zip(problem.options["variance_terms"], coef, errors, strict=False):
-            self.details |= {f"log σ²: {term}": float(value), f"log σ²: {term}, std err": float(error)}
-        ratio = math.exp(min(np.ptp(self._slopes @ inside) / 2, 700))
-        self.notes = (
-            f"The largest standard deviation among these units is {ratio:,.3g} times the smallest.",
-        )
+        if s := self._mean.details["s"]:
+            coef = basis.to_terms @ np.append(math.log(s * s * self.dof / member.sum()), gamma[1:])
+            errors = np.sqrt(2 * inflation * np.diagonal(basis.to_terms @ self._spread @ basis.to_terms.T))
+            terms = zip(problem.options["variance_terms"], coef, errors, strict=False)
+            shown = ", ".join(f"{term} {value:.4g} ({error:.3g})" for term, value, error in terms)
+            ratio = math.exp(min(np.ptp(self._slopes @ inside) / 2, 700))
+            self.notes = (
+                f"The log variance, with standard errors: {shown}.",
+                f"The largest standard deviation among these units is {ratio:,.3g} times the smallest.",
+            )
 
     @property
     def standard_errors(self) -> Array:
@@ -75,7 +72,7 @@ class HeteroskedasticFit(Fitted):
             terms = variance_terms(rows.X, problem.design.has_constant)
         elif (terms := rows.columns.get("variance")) is None:  # type: ignore[assignment]
             raise fs.InputError(f"The new rows need the columns of variance={problem.options['variance']!r}.")
-        columns = terms @ self._basis.to_terms
+        columns = self._basis.at(terms)
         usual = 1.0 if problem.weights is None else np.median(problem.weights)
         given = usual if rows.weights is None else rows.weights
         return columns, rows._replace(weights=given * np.exp(np.clip(-columns @ self._slopes, -600, 600)))

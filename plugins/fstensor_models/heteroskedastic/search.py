@@ -30,7 +30,7 @@ class Steps(NamedTuple):
     coef: Array  # (p,), of the design's columns
     variance: Array  # (p,): the diagonal of (X′WX)⁻¹, for the user's terms
     gamma: Array  # (q,), of the basis; the first is arbitrary. It is never NaN.
-    limits: Array  # (2,)
+    limits: Array  # (2,): where there is no maximum, from the robust variance
     leverage: Array  # (n,)
 
 
@@ -105,6 +105,9 @@ def _walk(
             if m == wanted[slot]:
                 for j in range(q):
                     found.gamma[search, slot, j] = work.gamma[j]
+                if found.limits.size and m > rank:
+                    limits = found.limits[search, slot]
+                    _limits(work, stepper.member, m, rank, trimming[slot], space[2], limits)
             if m == wanted[slot] and known:
                 explained = shift = logs = 0.0
                 for j in range(p):
@@ -122,10 +125,6 @@ def _walk(
                 found.mean_log[search, slot] = logs / m
                 for i in range(n if found.leverage.size else 0):
                     found.leverage[search, slot, i] = _leverage(work, i, space[2])
-                if found.limits.size and m > rank:
-                    _limits(
-                        work, stepper.member, m, rank, trimming[slot], space[2], found.limits[search, slot]
-                    )
             slot += 1 if m == wanted[slot] else 0
             if slot == wanted.size:
                 break
@@ -184,12 +183,14 @@ def _limits(work: Work, member: Array, m: int, rank: int, trimming: float, x: Ar
                 x[j] = work.basis[j, i]
             own = dof / (m * factor.leverage_of(work.variance_factor, x[:q]))
             own = own if own > 1.0 else 1.0
-            normal = (own - 0.5) * math.log1p(square / variance * trimming / own)
+            normal = (own - 0.5) * math.log1p(square / variance * trimming / own) if variance else square
             smallest = normal if normal < smallest else smallest
     if variance > 0.0:
         limits[0] = math.sqrt(largest / variance)
         if smallest < math.inf:
             limits[1] = math.sqrt(dof * math.expm1(smallest / (dof - 0.5)) / trimming)
+    elif 1e-16 < smallest < math.inf:  # every other unit is off an exact fit
+        limits[1] = math.inf
 
 
 def constructed(

@@ -11,24 +11,44 @@ from fstensor.toolkit import Array, Design, factor, leaf
 
 # Added to each squared residual of z, whose typical size is 1. A variance near it has collapsed.
 _FLOOR = 1e-26
+# A value is remote beyond this many times the range between the first and the last decile.
+_FENCE = 20.0
 _SETTLED, _MOST_TURNS = 1e-16, 300
 
 
 @dataclass(frozen=True)
 class Basis:
-    """`columns` (q, n) span the variance terms: ones first, and orthonormal in the mean."""
+    """`columns` (q, n) span the variance terms: ones first, and orthonormal in the mean.
+
+    A remote value, such as a code for "missing", would fix the slope by itself and so excuse its own unit.
+    It is held at the end of the range of the others.
+    """
 
     columns: Array
     to_terms: Array
+    fences: Array  # (2, q)
+    ends: Array  # (2, q)
 
     @classmethod
     def of(cls, terms: Array) -> "Basis":
-        design = Design.of(terms)
+        low, high = np.quantile(terms, [0.1, 0.9], axis=0, method="nearest")
+        reach = np.where(high > low, _FENCE * (high - low), np.inf)
+        fences = np.array([low - reach, high + reach])
+        near = np.where((fences[0] <= terms) & (terms <= fences[1]), terms, np.nan)
+        ends = np.array([np.nanmin(near, axis=0), np.nanmax(near, axis=0)])
+        design = Design.of(np.clip(terms, *ends))
         root = np.linalg.qr(design.columns.T, mode="r") / math.sqrt(len(terms))
         whitening = np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
         columns = np.ascontiguousarray(whitening.T @ design.columns)
         columns[0] = 1.0
-        return cls(columns, design.to_terms @ whitening)
+        return cls(columns, design.to_terms @ whitening, fences, ends)
+
+    def is_remote(self, terms: Array) -> Array:
+        return (terms < self.fences[0]) | (terms > self.fences[1])
+
+    def at(self, terms: Array) -> Array:
+        """The basis (unit, q) of new units."""
+        return np.where(self.is_remote(terms), np.clip(terms, *self.ends), terms) @ self.to_terms
 
 
 class Work(NamedTuple):

@@ -108,7 +108,7 @@ class Sur(Multivariate):
     def unconverged(self, block: fs.Block) -> Array:
         if self.has_one_design:
             return np.zeros((len(block.y), len(block.m)), dtype=np.bool_)
-        return np.isnan(self._steps(block).coef[..., 0])
+        return self._steps(block).reached == 0
 
     def fit(self, block: fs.Block) -> StepFit:
         """A term that is not in a response's formula has the coefficient 0, and no t statistic."""
@@ -161,7 +161,9 @@ class Sur(Multivariate):
         return SurFit(self.problem, lam, member, inflation)
 
     def _steps(self, block: fs.Block, *wanted: str) -> Steps:
-        return walk(self.problem, block.working, block.logs, block.searches, *wanted)
+        found = walk(self.problem, block.working, block.logs, block.searches, *wanted)
+        found.coef[found.reached == 0] = found.scatter[found.reached == 0] = np.nan
+        return found
 
     def _fitted_values(self, found: Steps) -> Array:
         """(search, step, unit, response)."""

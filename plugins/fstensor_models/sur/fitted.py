@@ -24,13 +24,15 @@ class SurFit(Fitted):
         z, events = self._z.T[None].copy(), plain.new_records(np.flatnonzero(member)[None], size[0])
         found = walk(problem, z, z, Searches(events, size, size))
         self._coef, self._dofs, scatter = found.coef[0, 0], found.dof[0, 0], found.scatter[0, 0]
-        self.dof, self.log_likelihood = float(self._dofs.mean()), math.nan
-        if np.isnan(scatter).any():
-            scatter = np.eye(v)
-            self.notes = ("The likelihood has no maximum: on these units some responses are fitted exactly.",)
-        else:
-            log_det = np.linalg.slogdet(scatter / size[0])[1] + v * (1 + math.log(2 * math.pi))
-            self.log_likelihood = float(problem.log_jacobian(lam)[member].sum() - size[0] * log_det / 2)
+        if not found.reached[0, 0]:
+            scatter += np.diag(1e-12 * np.diagonal(scatter) + 1e-16)
+            self.notes = (
+                "The likelihood has no maximum, as when a response is fitted exactly, "
+                "so these are the separate regressions.",
+            )
+        self.dof = float(self._dofs.mean())
+        log_det = np.linalg.slogdet(scatter / size[0])[1] + v * (1 + math.log(2 * math.pi))
+        self.log_likelihood = float(problem.log_jacobian(lam)[member].sum() - size[0] * log_det / 2)
         self._sigma = inflation * scatter / np.sqrt(np.outer(self._dofs, self._dofs))
         self._columns = problem.design.columns.T @ layout.columns.T
         self._estimate_spread(self._columns[member])

@@ -14,7 +14,8 @@ from fstensor_models.sur.equations import Equations, Layout
 class Steps(NamedTuple):
     """Arrays (search, step, ...), NaN where there is no fit. Those that were not asked for have no steps."""
 
-    dof: Array  # (v,): never NaN
+    reached: Array  # 1 or 0; if 0, the next five are of the separate regressions
+    dof: Array  # (v,)
     total: Array  # (2, v): each response's sum of squares, about 0 and about its mean
     mean_log: Array  # (v,)
     coef: Array  # (K,), as in the layout
@@ -29,7 +30,7 @@ def walk(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: st
     (n, p, v), layout, shape = problem.shape, problem.layout, (len(z), len(searches.m))
     k = len(layout.owner)
     found = Steps(
-        *(np.full((*shape, *tail), np.nan) for tail in [(v,), (2, v), (v,), (k,), (v, v)]),
+        *(np.full((*shape, *tail), np.nan) for tail in [(), (v,), (2, v), (v,), (k,), (v, v)]),
         *(
             np.full((shape[0], shape[1] * (name in wanted), tail), np.nan)
             for name, tail in (("variance", k), ("limits", 2), ("distance", n))
@@ -142,16 +143,16 @@ def _walk(
                 continue
             for j in range(v):
                 found.dof[search, slot, j], found.mean_log[search, slot, j] = dof[j], logs[j] / m
+            found.reached[search, slot] = 1.0 if reached else 0.0
+            _store(system, found.total[search, slot], found.coef[search, slot], found.scatter[search, slot])
+            if found.limits.size:
+                largest, smallest, _ = selection.extremes(distance, stepper.rows, member)
+                off_the_fit = math.inf if math.isnan(value) and smallest > 1e3 else math.nan
+                found.limits[search, slot, 0] = largest if reached else math.nan
+                found.limits[search, slot, 1] = math.nan if m == n else smallest if reached else off_the_fit
             if reached:
-                _store(
-                    system, found.total[search, slot], found.coef[search, slot], found.scatter[search, slot]
-                )
                 if found.variance.size:
                     _variances(system, layout, dof, found.variance[search, slot])
-                if found.limits.size:
-                    largest, smallest, _ = selection.extremes(distance, stepper.rows, member)
-                    found.limits[search, slot, 0] = largest
-                    found.limits[search, slot, 1] = smallest if m < n else math.nan
                 for i in range(n if found.distance.size else 0):
                     found.distance[search, slot, i] = distance[i]
             slot += 1
