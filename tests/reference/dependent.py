@@ -35,7 +35,7 @@ def field_covariance(places, nugget, sill, length, correlation="exponential"):
 
 
 def krige(V, X, z, known, unit):
-    """The best linear unbiased prediction of one unit from the `known` ones, and the variance of its error."""
+    """The best linear unbiased prediction of one unit from the `known` ones, and its error's variance."""
     k = X.shape[1]
     system = np.block([[V[np.ix_(known, known)], X[known]], [X[known].T, np.zeros((k, k))]])
     target = np.append(V[known, unit], X[unit])
