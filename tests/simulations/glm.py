@@ -35,6 +35,7 @@ LAWS = {
     "Poisson, mean 2": _counts(2),
     "Poisson, mean 20": _counts(20),
     "Negative binomial, mean 5, size 2": _counts(5, 2),
+    "Negative binomial, mean 100, size 10": _counts(100, 10),
     "Binary": _successes(1),
     "Binomial, 20 trials": _successes(20),
     "Beta-binomial, 20 trials": _successes(20, 8),
@@ -51,7 +52,7 @@ def sample(law, n, rng, planted=0, shift=0.0):
     return {"y": y, "X": X, **arguments}
 
 
-def _outliers(y, X, model, weights=None):
+def flagged(y, X, model, weights=None):
     """What `fs.search(...).fs.outliers()` flags, without the cost of the Dataset."""
     request = Request(None, None, y, X, None, weights, True, "raise")
     table, problem = pose(request, model, "box-cox", {}, ())
@@ -68,7 +69,7 @@ def _flags(law, n, batch, planted=0, shift=0.0):
     while len(found) < _BATCH:
         arguments = sample(law, n, rng, planted, shift)
         if np.ptp(arguments["y"]):
-            found.append(_outliers(**arguments))
+            found.append(flagged(**arguments))
     return np.array(found)
 
 

@@ -56,8 +56,6 @@ class GeneralisedLinear(fs.Model):
                 f"family= names a transformation of the response, and the model {cls.name!r} has none. "
                 "Its lam= chooses the link."
             )
-        if "offset" in problem.columns and problem.columns["offset"].shape[1] != 1:
-            raise fs.InputError("offset must hold one number for each row. To add several, write 'a + b'.")
         dispersion = responses.checked_dispersion(dispersion)
         cls.check_response(table, _weights(problem), dispersion is not None)
         name = "".join(table.column_names.get("offset", ()))

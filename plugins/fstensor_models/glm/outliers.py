@@ -20,6 +20,8 @@ from fstensor_models.glm.fitting import Fits
 FLAGGED, _SUSPECT = 0.008, 0.04
 # An outlier must still have so small a p-value under the fit to all the other units.
 _ODD = 0.01
+# Bonferroni levels at which a set of outliers is preferred: to none, and to a smaller set.
+_FIRST, _FURTHER = 0.01, 0.1
 # In deviance, the further price of each unit left out, since trimming alone lowers the dispersion.
 _PRICE = 3.0
 _REMOTE_SHARES = (0.1, 0.25)
@@ -51,15 +53,24 @@ class Rule:
         for share in _REMOTE_SHARES:
             central = self._as_remote > share * self._n
             found.append(self._settled(central, central))
-        distinct = {outlier.tobytes(): outlier for outlier in [~everyone, *found]}
-        outlier = min(distinct.values(), key=self._cost) if len(distinct) > 1 else ~everyone
+        outlier = ~everyone
+        for larger in sorted(
+            {one.tobytes(): one for one in found if one.any()}.values(), key=np.count_nonzero
+        ):
+            if self._chance(larger, outlier) < (_FURTHER if outlier.any() else _FIRST):
+                outlier = larger
         return outlier & (self._p_values(~outlier) < _ODD) if outlier.any() else outlier
 
     def _beginnings(self, block: fs.Block, fits: Fits) -> Iterator[Array]:
         n, late = self._n, block.m > min((self._n + self._p + 1) // 2, self._n - 1)
         steps = block.m[late]
-        costs = self._by_deviance(fits.deviance[0, late], fits.dof[0, late], n - steps)
-        costs += 2 * _log_ways(n, n - steps) + _PRICE * (n - steps)
+        deviance, dof = fits.deviance[0, late], fits.dof[0, late]
+        with np.errstate(all="ignore"):
+            dispersion = self._known or np.maximum(deviance / dof, float(self._counts))
+            costs = (n - self._p) * np.log(dispersion) + deviance / dispersion
+        costs = (
+            np.where(np.isfinite(costs), costs, np.inf) + 2 * _log_ways(n, n - steps) + _PRICE * (n - steps)
+        )
         for m in sorted({steps[np.argmin(costs)], steps[np.argmax(steps >= _TRIMMED * n)], steps[-2:][0]}):
             yield block.at([m]).in_subset()[0, 0]
 
@@ -72,44 +83,53 @@ class Rule:
             member = eligible & ~discoveries(p_value, _SUSPECT)
         return discoveries(p_value, FLAGGED)
 
+    def _fitted(self, member: Array) -> GeneralisedFit | None:
+        try:
+            return self._fit(member)
+        except fs.InputError:
+            return None
+
     def _p_values(self, member: Array) -> Array:
+        """Units that have no fit say nothing against the others."""
         if (key := member.tobytes()) not in self._seen:
-            try:
-                distance = self._fit(member).standing().distance
-            except fs.InputError:  # these units have no fit, and so say nothing against the others
-                distance = np.zeros(self._n)
-            self._seen[key] = 2 * special.ndtr(-np.nan_to_num(distance))
+            fit = self._fitted(member)
+            distance = np.nan_to_num(fit.standing().distance) if fit else np.zeros(self._n)
+            self._seen[key] = 2 * special.ndtr(-distance)
         return self._seen[key]
 
-    def _cost(self, outlier: Array) -> float:
-        """The extended BIC (Chen and Chen, 2008) of the model that gives each outlier a mean of its own.
+    def _chance(self, larger: Array, smaller: Array) -> float:
+        """That some set of its size would fit so much better, if each outlier has a mean of its own."""
+        fit, other = self._fitted(~larger), self._fitted(~smaller)
+        if fit is None or other is None:
+            return 0.0 if fit else math.inf
+        more = max(int(larger.sum() - smaller.sum()), 1) / 2
+        with np.errstate(all="ignore"):
+            if self._known:
+                tail = special.gammaincc(more, max(other.deviance - fit.deviance, 0) / (2 * self._known))
+            elif self._counts:
+                ratio = np.exp(2 * (_log_likelihood(other) - _log_likelihood(fit)) / self._n)
+                tail = special.betainc(fit.residual_dof / 2, more, min(ratio, 1.0))
+            else:
+                tail = special.betainc(fit.residual_dof / 2, more, min(fit.deviance / other.deviance, 1.0))
+            return float(np.exp(np.log(tail) + self._log_choices(larger) - self._log_choices(smaller)))
 
-        Outliers that gather among the most remote units could have been chosen in fewer ways.
-        """
+    def _log_choices(self, outlier: Array) -> float:
+        """Outliers that gather among the most remote units could have been chosen in fewer ways."""
         n, among = self._n, np.sort(self._as_remote[outlier])
         count, within = len(among), np.searchsorted(among, among, side="right")
-        ways = math.log(n) + _log_ways(among, within) + _log_ways(n - among, count - within)
-        gathered = 2 * ways - _PRICE * within**2 / among
-        try:
-            misfit = self._misfit(self._fit(~outlier))
-        except fs.InputError:
-            return math.inf
-        return misfit + gathered.min(initial=2 * _log_ways(n, count)) + _PRICE * count
+        # Where they are most of those units, their place in the design singles them out.
+        inner = np.where(
+            (2 * within >= among) & (among <= _REMOTE_SHARES[-1] * n), 0.0, _log_ways(among, within)
+        )
+        gathered = np.log(among) + inner + _log_ways(n - among, count - within)
+        return float(gathered.min(initial=_log_ways(n, count)))
 
-    def _misfit(self, fit: GeneralisedFit) -> float:
-        """Twice the negative log-likelihood, but for a constant."""
-        if self._known or not self._counts:
-            return float(self._by_deviance(fit.deviance, fit.residual_dof, (~fit.member).sum()))
-        # A deviance does not show how overdispersed small counts are.
-        spread, mean = fit.spread, np.where(fit.member, fit.mean, fit.fitter.family.held(fit.y))
-        laws = [replace(spread, base=1.0, extra=spread.extra * share) for share in (1, 0.7, 0.4, 0.2, 0)]
-        return -2 * max(law.log_likelihood(fit.y, mean, fit.fitter.weights) for law in laws)
 
-    def _by_deviance(self, deviance: Array | float, dof: Array | int, left_out: Array | int) -> Array:
-        with np.errstate(all="ignore"):
-            dispersion = self._known or np.maximum(np.divide(deviance, dof), float(self._counts))
-            misfit = (dof + left_out) * np.log(dispersion) + deviance / dispersion
-        return np.where(np.isfinite(misfit), misfit, np.inf)
+def _log_likelihood(fit: GeneralisedFit) -> float:
+    """Of counts with the outliers at their own means. A deviance would not show how overdispersed small ones are."""
+    spread, mean = fit.spread, np.where(fit.member, fit.mean, fit.fitter.family.held(fit.y))
+    laws = [replace(spread, base=1.0, extra=spread.extra * share) for share in (1, 0.7, 0.4, 0.2, 0)]
+    return max(law.log_likelihood(fit.y, mean, fit.fitter.weights) for law in laws)
 
 
 def _log_ways(total: Array | int, chosen: Array | int) -> Array:
