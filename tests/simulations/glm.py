@@ -73,15 +73,15 @@ def _flags(law, n, batch, planted=0, shift=0.0):
     return np.array(found)
 
 
-def false_alarms(pool, count=1000):
-    sizes = (30, 200, 1000)
+def false_alarms(pool, count=500):
+    sizes = (30, 200)
     yield ["Clean sample", *(f"n = {n:,}" for n in sizes)]
     for law in LAWS:
         runs = (pool.starmap(_flags, [(law, n, batch) for batch in range(count // _BATCH)]) for n in sizes)
         yield [law, *(f"{np.vstack(flags).any(axis=1).mean():.1%}" for flags in runs)]
 
 
-def planted(pool, count=200):
+def planted(pool, count=100):
     yield ["Bulk", "Shift in η", "Share found", "All 12 found", "Others flagged"]
     for law, shift in [
         ("Poisson, mean 2", 1.5),

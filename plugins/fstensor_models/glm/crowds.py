@@ -34,7 +34,7 @@ def piled_zeros(fit: GeneralisedFit) -> Array:
 
 
 def long_tails(fit: GeneralisedFit) -> dict[str, Array]:
-    """For each side on which the bulk's scores fall off too slowly, the outliers that such a tail can hold."""
+    """For each side on which the bulk's scores fall off too slowly, the outliers that this explains."""
     standing, found = fit.standing(), {}
     for side, sign in ("upper", 1), ("lower", -1):
         score = np.nan_to_num(standing.distance) * (sign * standing.residual[:, 0] > 0)

@@ -37,7 +37,7 @@ def review(fitted: Callable[[Array], GeneralisedFit], outlier: Array) -> Review:
     if not fit.fitter.family.discrete:
         found += _variance_function(fit)
     if tails:
-        sentence = f"The responses have a longer {listed(tails)} tail than the family's, and outliers are judged by that."
+        sentence = f"The {listed(tails)} tail is longer than the family's, and outliers are judged by that."
         found.append(("heavy tails", sentence))
     return Review(~fit.member, tuple(word for word, _ in found), tuple(sentence for _, sentence in found))
 
@@ -52,8 +52,8 @@ def _separation(fit: GeneralisedFit) -> Found:
         what = "outcomes perfectly" if fit.fitter.family.top == 1 else "zeros perfectly"
         yield (
             SEPARATION,
-            f"{whose} separated: the terms predict some {what}, so a coefficient has no finite estimate by "
-            "maximum likelihood. The fitted model is Firth's penalised one. Merging rare levels may mend it.",
+            f"{whose} separated: the terms predict some {what}, so a coefficient has no finite estimate "
+            "by maximum likelihood. The fitted model is Firth's penalised one.",
         )
     elif fit.outcome == newton.FAILED:
         yield (
@@ -78,14 +78,14 @@ def _overdispersion(fit: GeneralisedFit) -> Found:
         if family.top == 1 and np.isin(y, (0, 1)).all():
             yield (
                 OVERDISPERSION,
-                "Each row's trials are all successes or all failures. If the weights count identical rows, the "
-                "coefficients and their errors stand, but the rows are not binomial samples.",
+                "Each row's trials are all successes or all failures. If the weights count identical rows, "
+                "the coefficients and their errors stand, but the rows are not binomial samples.",
             )
             return
         yield (
             OVERDISPERSION,
-            f"The counts vary {ratio:,.1f} times as much as the {name} law allows, and outliers are judged with "
-            'that in mind. For standard errors and tests that allow for it, give dispersion="pearson" '
+            f"The counts vary {ratio:,.1f} times as much as the {name} law allows, and outliers are judged "
+            'by that. For standard errors and tests that allow for it, give dispersion="pearson" '
             "(--option dispersion=pearson).",
         )
 

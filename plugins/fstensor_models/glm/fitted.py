@@ -28,7 +28,7 @@ class Units(NamedTuple):
 
 
 class GeneralisedFit(Fitted):
-    """`dispersion` is None where it is to be estimated. `open_spread` says that counts may vary more than that.
+    """`dispersion` is None where it is to be estimated. With `open_spread`, counts may vary more than that.
 
     The uncertainty of a unit's η enters its score and its limits as a second normal error, and the two are
     combined at their likeliest joint value (Hasofer and Lind, 1974).
@@ -60,7 +60,7 @@ class GeneralisedFit(Fitted):
         self.mean, self._fisher = self._mean(self.units.eta), self._information(self.units)
         if not np.isfinite(self._fisher[member]).all():
             raise fs.InputError(
-                f"No fit was found under the {fitter.link.name} link that gives every unit a mean. Try another link."
+                f"No fit under the {fitter.link.name} link gives every unit a mean. Try another link."
             )
         if dispersion is None and self.residual_dof < 1:
             raise fs.InputError(
@@ -86,8 +86,8 @@ class GeneralisedFit(Fitted):
         fit._wide = True
         fit.notes = (
             *self.notes,
-            "The counts are overdispersed. Prediction limits allow for that, but the standard errors do not, and "
-            f'are about {math.sqrt(self.pearson / self.residual_dof):.1f} times too small: give dispersion="pearson".',
+            "The counts are overdispersed. Prediction limits allow for that, but the standard errors are "
+            f'{math.sqrt(self.pearson / self.residual_dof):.1f} times too small: give dispersion="pearson".',
         )
         return fit
 

@@ -137,7 +137,8 @@ class GeneralisedLinear(fs.Model):
             raise fs.InputError(f"{where}: the weights are not whole numbers of trials.")
         if not fits.found.all():
             warn(
-                f"The likelihood has no maximum at m = {m}, so replicates are drawn from the fit that orders the units."
+                f"The likelihood has no maximum at m = {m}, so replicates are drawn from "
+                "the fit that orders the units."
             )
         return FamilyNull(
             self.problem, block.power, self.family, mean, fitter.weights, np.full_like(mean, dispersion)

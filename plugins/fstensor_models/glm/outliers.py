@@ -25,6 +25,8 @@ _FIRST, _FURTHER = 0.01, 0.1
 # In deviance, the further price of each unit left out, since trimming alone lowers the dispersion.
 _PRICE = 3.0
 _REMOTE_SHARES = (0.1, 0.25)
+# A group that reaches to the k-th most remote unit counts as one of this many times k choices.
+_RANKS = 5
 _MOST_ROUNDS = 30
 _TRIMMED = 0.8
 
@@ -121,12 +123,12 @@ class Rule:
         inner = np.where(
             (2 * within >= among) & (among <= _REMOTE_SHARES[-1] * n), 0.0, _log_ways(among, within)
         )
-        gathered = np.log(among) + inner + _log_ways(n - among, count - within)
+        gathered = np.log(among * _RANKS) + inner + _log_ways(n - among, count - within)
         return float(gathered.min(initial=_log_ways(n, count)))
 
 
 def _log_likelihood(fit: GeneralisedFit) -> float:
-    """Of counts with the outliers at their own means. A deviance would not show how overdispersed small ones are."""
+    """With the outliers at their own means. A deviance would not show how overdispersed small counts are."""
     spread, mean = fit.spread, np.where(fit.member, fit.mean, fit.fitter.family.held(fit.y))
     laws = [replace(spread, base=1.0, extra=spread.extra * share) for share in (1, 0.7, 0.4, 0.2, 0)]
     return max(law.log_likelihood(fit.y, mean, fit.fitter.weights) for law in laws)

@@ -53,7 +53,8 @@ def check_counts(table: Prepared, weights: Array, quasi: bool) -> None:
             table,
             ~is_whole(y),
             f"A Poisson response is a count, but {name} is not a whole number",
-            f'For a rate, model the count with offset(log(exposure)). For a measurement use model="gamma", {_QUASI}.',
+            "For a rate, model the count with offset(log(exposure)). "
+            f'For a measurement use model="gamma", {_QUASI}.',
         )
     if not y.any():
         raise fs.InputError(f"Every count in {name} is zero, so there is nothing to fit.")

@@ -17,7 +17,7 @@ _LOG_REACH = 60.0
 
 @dataclass(frozen=True)
 class Spread:
-    """The variance is V(μ)/weight times `base` + `extra`·size^`exponent`, estimated on `dof` degrees of freedom.
+    """The variance is V(μ)/weight times `base` + `extra`·size^`exponent`, on `dof` degrees of freedom.
 
     A Poisson unit's size is its expected count, and a binomial unit's is its trials less one. The exponent 1
     is thus the usual negative binomial or beta-binomial, and 0 a constant dispersion.

@@ -1,6 +1,6 @@
 """The weighted normal equations of a Newton step.
 
-They square the condition number, but the columns are orthonormal, and the next step mends what this one missed.
+They square the condition number, but the columns are orthonormal, and each step mends what the last missed.
 """
 
 from fstensor.toolkit import Array, leaf, reduction

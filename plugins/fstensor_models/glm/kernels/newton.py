@@ -166,7 +166,7 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
 
 @leaf
 def _has_stalled(work: Work, ridge: float) -> bool:
-    """Whether the ridge holds a direction that the subset does determine, but by weights that have vanished."""
+    """Whether the ridge holds a direction that the subset determines, by weights that have vanished."""
     weighted = rank(work, ridge)
     copy(work.table[INSIDE], work.table[W])
     return rank(work, factorise(work)) > weighted
