@@ -1,6 +1,6 @@
 """Questions about many replicates: which are meant, and a pass over their searches a block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.engine.compiling import Array
-from fstensor.errors import InputError, listed
+from fstensor.errors import InputError, listed, whole_number
 from fstensor.plugin.block import Block
 from fstensor.tensor.code import Code
 from fstensor.tensor.dimensions import with_dimension
@@ -22,6 +22,12 @@ from fstensor.tensor.stream import Stream, parts_of, progress_bar
 def are_many(replicate: Any) -> bool:
     """Whether the argument asks for an answer with a `replicate` column or dimension."""
     return isinstance(replicate, str | slice) or pd.api.types.is_list_like(replicate)
+
+
+def just_one(replicate: Any) -> int:
+    """A single replicate's label, which may be one of the Dataset's own."""
+    label = replicate.item() if getattr(replicate, "ndim", None) == 0 else replicate
+    return whole_number("replicate", label, 0, 2**62)
 
 
 def chosen(state: State, replicate: Any) -> Array:
@@ -76,7 +82,7 @@ def as_slice(positions: Array) -> slice | Array:
 
 def each_block(
     state: State, function: Callable[[Block], Any], description: str
-) -> Iterator[tuple[int, int, Any]]:
+) -> Generator[tuple[int, int, Any], None, None]:
     """The hypothesis, the first position and the function's result, for each block of `searches_of`."""
     results = {"held": Result({}, "object", per_step=False)}
     found = over_blocks(state, partial(_held, function), Code(function).digest, results)["held"]

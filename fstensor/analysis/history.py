@@ -11,7 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from fstensor import limits
-from fstensor.analysis.blocks import are_many, chosen, each_block, searches_of
+from fstensor.analysis.blocks import are_many, chosen, each_block, just_one, searches_of
 from fstensor.analysis.curves import curves, settled_step
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
@@ -37,7 +37,7 @@ def history(
     if are_many(replicate):
         found = _of_many(state, hypotheses, chosen(state, replicate), moves)
     else:
-        found = [(h, *moves(one_search(state, h, replicate)[0])) for h in hypotheses]
+        found = [(h, *moves(one_search(state, h, just_one(replicate))[0])) for h in hypotheses]
     positions, steps, events = (np.concatenate(column) for column in list(zip(*found, strict=True))[1:])
     columns = {
         "lam": np.repeat(state.values("lam")[[one[0] for one in found]], [len(one[1]) for one in found]),
@@ -112,7 +112,7 @@ def _check_size(rows: int) -> None:
 
 def subset(ds: xr.Dataset, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
     state = State(ds)
-    events, _ = one_search(state, state.one_lam(lam), replicate)
+    events, _ = one_search(state, state.one_lam(lam), just_one(replicate))
     return state.units[record.subsets(events, np.array([state.find_step(m)]), state.n)[0, 0]]
 
 
@@ -120,6 +120,7 @@ def jumps(
     ds: xr.Dataset, wanted: Any, top: int = 5, lam: Any = None, replicate: int = 0, since: int | None = None
 ) -> pd.DataFrame:
     state, _, found = curves(ds, wanted)
+    replicate = just_one(replicate)
     top, hypotheses = whole_number("top", top, 1, 2**31), state.find_lam(lam)
     m, order = np.unique(state.m, return_index=True)
     if since is None:

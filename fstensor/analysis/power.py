@@ -12,12 +12,13 @@ import xarray as xr
 from fstensor.analysis.curves import curves, labelled, only
 from fstensor.analysis.ranks import Depths, continuous_ranks, ranks_among, sides_of
 from fstensor.analysis.samples import Samples, samples_by_lam
+from fstensor.analysis.significance import warn_unless_null
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed, warn
 from fstensor.tensor.monitor import add_monitors
 from fstensor.tensor.outputs import maker_of
 from fstensor.tensor.schema import State
-from fstensor.tensor.simulation import origins, true_lam_of
+from fstensor.tensor.simulation import drawn_at, origins
 
 _LONG_NAMES = {
     "pointwise": "Share rejected at each step",
@@ -27,6 +28,7 @@ _LONG_NAMES = {
 }
 # The null's critical value is itself an estimate. These many of its errors, either way, show what it adds.
 _SHIFTS = np.array([0.0, -1.5, 1.5])
+_SHARED = ("model", "family", "n_responses")
 
 
 def rejection_rate(ds: xr.Dataset, wanted: Any, null: xr.Dataset, level: float = 0.05) -> xr.Dataset:
@@ -38,7 +40,7 @@ def rejection_rate(ds: xr.Dataset, wanted: Any, null: xr.Dataset, level: float =
     null_state, reference = _matching(state, wanted, name, found, null)
     sides = sides_of(found, name)
     found, reference = only(found, state.values("simulated")), only(reference, null_state.values("simulated"))
-    _caution(state, null_state, reference.shape[-1], len(sides), level)
+    _caution(null_state, reference.shape[-1], len(sides), level)
     with (
         closing(samples_by_lam(found, f"Power of {name}")) as own,
         closing(samples_by_lam(reference, f"Null of {name}")) as others,
@@ -81,16 +83,13 @@ def _matching(
         monitor, options = maker_of(state.ds.variables[name])
         null = add_monitors(null, [monitor], options)
     other, _, reference = curves(null, name if name in null and isinstance(wanted, str) else wanted)
-    options = [one.attrs.get("monitor_options") for one in (found, reference)]
-    if None not in options and options[0] != options[1]:
-        raise InputError(f"{name!r} has the options {options[0]} in the study, but {options[1]} in the null.")
+    given = [one.attrs.get("monitor_options") for one in (found, reference)]
+    if None not in given and given[0] != given[1]:
+        raise InputError(f"{name!r} has the options {given[0]} in the study, but {given[1]} in the null.")
     own = [str(dim) for dim in found.dims[2:-1]]
     if found.dims != reference.dims or not all(state.ds.indexes[d].equals(null.indexes[d]) for d in own):
         raise InputError(f"{name!r} has other dimensions or labels in the null. Select the same in both.")
     return other, reference
-
-
-_SHARED = ("model", "family", "n_responses")
 
 
 def _same_design(X: Array, other: Array) -> bool:
@@ -115,27 +114,19 @@ def _position(state: State, null: State, hypothesis: int) -> int:
     return int(same.argmax())
 
 
-def _caution(state: State, null: State, count: int, sides: int, level: float) -> None:
+def _caution(null: State, count: int, sides: int, level: float) -> None:
     if count < (needed := math.ceil(sides / level - 1e-9) - 1):
         warn(f"The null has {count:,} replicates, and a test at {level:g} needs at least {needed:,}.")
     if level > 0.5:
         warn(f"level is the size of the test, such as 0.05. At {level:g}, most null samples are rejected.")
-    if false := [h for h in state.find_lam() if (_drawn_at(null, h) != state.power[h]).any()]:
-        warn(
-            f"The null was drawn under true_lam, so it is no null for λ = "
-            f"{listed(state.values('lam')[false])}. The usual call is study.fs.rejection_rate(name, null)."
-        )
-
-
-def _drawn_at(state: State, hypothesis: int) -> Array:
-    return np.array(true_lam_of(state.ds.attrs) or state.power[hypothesis])
+    warn_unless_null(null, "The usual call is study.fs.rejection_rate(name, null).")
 
 
 def _twins(state: State, null: State, hypothesis: int) -> Array:
     """For each replicate, the one of the null that used the same random numbers, or −1."""
     ours, theirs = ([one[s.values("simulated")] for one in origins(s)] for s in (state, null))
     twins = np.full(len(ours[0]), -1)
-    if (_drawn_at(state, hypothesis) == _drawn_at(null, hypothesis)).all():
+    if (drawn_at(state)[hypothesis] == drawn_at(null)[hypothesis]).all():
         for seed in np.intersect1d(ours[0], theirs[0]):
             rows, places = ours[0] == seed, np.flatnonzero(theirs[0] == seed)
             numbers, first = np.unique(theirs[1][places], return_index=True)
@@ -161,12 +152,12 @@ def _rates(
         null_depths.add(continuous_ranks(others, sides)[0])
         tested |= defined
     if not tested.any():
-        return *pointwise, np.nan, np.nan
+        return pointwise[0], pointwise[1], np.nan, np.nan
     depth, null_depth = depths.over(own.cells), null_depths.over(own.cells)
     as_extreme = np.searchsorted(np.sort(null_depth), depth, side="right")
     as_extreme -= (twins >= 0) & (null_depth[twins] <= depth)
     p = (1 + as_extreme) / (null.replicates + (twins < 0))
-    return *pointwise, *_share(p[tested], level, _error(level, null.replicates))
+    return pointwise[0], pointwise[1], *_share(p[tested], level, _error(level, null.replicates))
 
 
 def _rows(samples: Samples) -> Iterator[Array]:

@@ -8,7 +8,7 @@ import io
 import math
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import IO
 
@@ -48,7 +48,7 @@ class Samples:
             yield slice(first, first + len(values)), values
 
 
-def samples_by_lam(found: xr.Variable, description: str) -> Iterator[Samples]:
+def samples_by_lam(found: xr.Variable, description: str) -> Generator[Samples, None, None]:
     """For a variable (lam, ..., replicate). Each result is valid until the next is asked for."""
     shape, replicates = found.shape[1:-1], found.shape[-1]
     cells = np.arange(math.prod(shape)).reshape(shape)

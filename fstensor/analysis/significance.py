@@ -13,7 +13,9 @@ from fstensor.analysis.curves import curves, labelled
 from fstensor.analysis.ranks import Depths, continuous_ranks, sides_of
 from fstensor.analysis.samples import Samples, samples_by_lam
 from fstensor.engine.compiling import Array
-from fstensor.errors import InputError
+from fstensor.errors import InputError, listed, warn
+from fstensor.tensor.schema import State
+from fstensor.tensor.simulation import drawn_at
 
 _LONG_NAMES = {
     "pointwise": "p-value at each step",
@@ -30,6 +32,7 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     simulated = np.flatnonzero(state.values("simulated"))
     if not simulated.size:
         raise InputError("p-values need simulated replicates. Call ds.fs.simulate(1000) first.")
+    warn_unless_null(state, "A p-value needs replicates without it.")
     order = np.append(state.find_replicate(), simulated)
     if not np.array_equal(order, np.arange(found.shape[-1])):
         found = found[..., order]
@@ -41,6 +44,15 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
         array = np.reshape(values, found.shape[: len(dims)])
         results[key] = labelled(state, xr.Variable(dims, array, {"long_name": _LONG_NAMES[key]}), key)
     return xr.Dataset(results, attrs={"variable": name, "replicates": len(simulated), "level": level})
+
+
+def warn_unless_null(state: State, advice: str) -> None:
+    if (
+        "simulation_true_lam" in state.ds.attrs
+        and (false := (drawn_at(state) != state.power).any(axis=1)).any()
+    ):
+        labels = listed(state.values("lam")[false])
+        warn(f"These replicates were drawn under true_lam, so they are no null for λ = {labels}. {advice}")
 
 
 def _test(samples: Samples, sides: tuple[int, ...], level: float) -> tuple[Array, float, Array, Array]:

@@ -1,6 +1,7 @@
 """Starting small studies on a cluster before their turn. One alone has too few blocks to keep it busy."""
 
 import dask
+import dask.array as da
 import xarray as xr
 
 from fstensor.tensor.dask_internals import cluster, finest, layers_below, selected_from
@@ -35,5 +36,5 @@ def started(ds: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _is_view(name: str, array: object) -> bool:
+def _is_view(name: str, array: da.Array) -> bool:
     return {layer.partition("-")[0] for layer in selected_from(array)} == {name}

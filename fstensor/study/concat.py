@@ -106,6 +106,8 @@ def _along_lam(states: list[State]) -> xr.Dataset:
 
 def _along_replicates(states: list[State]) -> xr.Dataset:
     studies = [state for state in states if state.values("simulated").any()]
+    if len(held := dict.fromkeys(listed(state.values("lam")) for state in states)) > 1:
+        raise InputError(f"Along 'replicate' every Dataset needs the same λ, not {'; '.join(held)}.")
     _require_same_null(studies, but="simulation_seed")
     # Random starts from another seed are further starts. Any other search of the data is one search.
     more_starts = states[0].ds.attrs["start"] == "random" and not studies
@@ -114,7 +116,7 @@ def _along_replicates(states: list[State]) -> xr.Dataset:
         simulated, (seeds, numbers) = state.values("simulated"), origins(state)
         keys = list(zip(seeds[~simulated] * more_starts, numbers[~simulated], strict=True))
         new = np.flatnonzero(~simulated)[[key not in seen for key in keys]]
-        if not new.size and not studies:
+        if not new.size and not simulated.any():
             raise InputError("These Datasets hold the same replicates. Give each run a seed of its own.")
         seen |= set(keys)
         pieces += [(False, state, new), (True, state, np.flatnonzero(simulated))]

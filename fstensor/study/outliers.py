@@ -1,6 +1,6 @@
 """The outliers of many replicates: each block is screened at once, and the full rule sees the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from fstensor import limits
-from fstensor.analysis.blocks import are_many, chosen, each_block, searches_of
+from fstensor.analysis.blocks import are_many, chosen, each_block, just_one, searches_of
 from fstensor.answer import conclusion
 from fstensor.answer.outliers import RULES, judged
 from fstensor.engine.compiling import Array
@@ -29,7 +29,7 @@ class _Verdict(NamedTuple):
 
 def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Dataset:
     if not are_many(replicate):
-        return conclusion.outliers(ds, replicate, rule)
+        return conclusion.outliers(ds, just_one(replicate), rule)
     state, rule = State(ds), choice("rule", rule, RULES)
     if state.model.missing:
         raise InputError(state.model.missing)
@@ -46,7 +46,7 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
         with closing(_verdicts(state, h, positions[order], rule)) as verdicts:
             for at, verdict in verdicts:
                 outlier[h, :, order[at]], signal[h, order[at]] = verdict.outlier, verdict.signal
-                exact += verdict.exact and verdict.outlier.any()
+                exact += bool(verdict.exact and verdict.outlier.any())
     if exact:
         warn(
             f"In {exact:,} searches most units lie exactly on one fit, so every other unit counts as an "
@@ -55,7 +55,9 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
     return _labelled(state, positions, outlier, signal)
 
 
-def _verdicts(state: State, hypothesis: int, positions: Array, rule: str) -> Iterator[tuple[int, _Verdict]]:
+def _verdicts(
+    state: State, hypothesis: int, positions: Array, rule: str
+) -> Generator[tuple[int, _Verdict], None, None]:
     """Of the searches that the screen does not clear, each with its place among `positions`."""
     part = State(searches_of(state, [hypothesis], positions))
     screen = Screen.of(state, hypothesis, rule)
@@ -74,9 +76,8 @@ def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]
 
 def _in_memory(state: State, rows: Array, events: Array, y: Array) -> State:
     """Those replicates of one λ, with the records and responses that the pass has read and checked."""
-    ds = state.ds.drop_vars(["record_checksum", "events", "y_replicate"], errors="ignore").isel(
-        replicate=rows
-    )
+    per_search = [name for name, found in state.ds.data_vars.items() if "replicate" in found.dims]
+    ds = state.ds.drop_vars(per_search).isel(replicate=rows)
     return State(
         ds.assign(events=variable("events", events[None]), y_replicate=variable("y_replicate", y[None]))
     )

@@ -80,6 +80,11 @@ def true_lam_of(attrs: Mapping[Any, Any]) -> tuple[float, ...] | None:
     return tuple(json.loads(attrs["simulation_true_lam"])) if "simulation_true_lam" in attrs else None
 
 
+def drawn_at(state: State) -> Array:
+    """The powers (hypothesis, response) under which each hypothesis's replicates were drawn."""
+    return np.broadcast_to(true_lam_of(state.ds.attrs) or state.power, state.power.shape)
+
+
 def origins(state: State) -> tuple[Array, Array]:
     """Each replicate's seed, and its number under that seed. Joining runs of other seeds relabels them."""
     if "own_seed" in state.ds.variables:

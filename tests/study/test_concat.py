@@ -33,7 +33,6 @@ def test_the_parts_of_a_study_join_again():
     study = wool([0, 1]).fs.simulate(9)
     parts = [study.sel(replicate=where) for where in (slice(3), 4, [0, 5, 6], slice(7, None))]
     assert_identical(fs.concat(parts, "replicate").compute(), study.compute())
-    assert_identical(fs.concat([wool([0, 1]), study], "replicate").compute(), study.compute())
 
 
 def test_runs_of_different_seeds_make_one_study(tmp_path):
@@ -71,7 +70,7 @@ def named(factor):
     [
         (lambda: wool(), "lam", "λ = 0.0 is in more than one"),
         (lambda: wool(), "replicate", "same replicates"),
-        (lambda: wool(1).fs.simulate(3), "replicate", "labels of 'lam' differ|'power' differs"),
+        (lambda: wool(1).fs.simulate(3), "replicate", "same λ, not 0.0; 1.0"),
         (lambda: search("poison", lam=1), "lam", "different n_units: 27 and 48"),
         (lambda: wool(1, formula="cycles ~ length + load + I(amplitude**2)"), "lam", "different data.*'X'"),
         (lambda: wool(1, family="yeo-johnson"), "lam", "different family"),

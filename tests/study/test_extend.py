@@ -9,6 +9,7 @@ import xarray as xr
 from xarray.testing import assert_equal, assert_identical
 
 import fstensor as fs
+from fstensor_models.regression import Regression
 from tests.datasets import search
 from tests.study.parts import PlainSquares, counting, heavy
 
@@ -48,6 +49,26 @@ def test_what_exists_is_not_searched_again(held, tmp_path, monkeypatch):
         grown = reopened(study.fs.extend(50).fs.extend(replicates=80), tmp_path / "study.nc")
     assert sum(searched) == (200 if held == "lazy" else 130)
     assert_equal(grown.compute(), wool([0]).fs.simulate(200, **SETTINGS).compute())
+
+
+def test_a_broken_save_over_its_source_leaves_the_study_and_goes_on(tmp_path, monkeypatch):
+    path = wool([0]).fs.simulate(70).fs.save(tmp_path / "study.nc")
+    before, searched, search_block = path.read_bytes(), counting(monkeypatch), Regression.search
+
+    def failing(*arguments):
+        if sum(searched) > 400:
+            raise KeyboardInterrupt
+        return search_block(*arguments)
+
+    with dask.config.set({"array.chunk-size": "200kB", "scheduler": "synchronous"}):
+        with monkeypatch.context() as broken, pytest.raises(KeyboardInterrupt):
+            broken.setattr(Regression, "search", failing)
+            fs.open_archive(path).fs.extend(600).fs.save(path)
+        assert path.read_bytes() == before
+        searched.clear()
+        fs.open_archive(path).fs.extend(600).fs.save(path)
+    assert sum(searched) < 400
+    assert_identical(fs.open_archive(path).compute(), wool([0]).fs.simulate(670).compute())
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,11 @@ def test_a_null_that_does_not_fit_is_named(ds, null):
     assert "at least 39" in str(caught[0].message) and "no null for λ = 0.2" in str(caught[1].message)
 
 
+def test_a_p_value_against_another_lam_is_questioned(ds):
+    with pytest.warns(fs.FstensorWarning, match="no null for λ = 0.2"):
+        ds.fs.simulate(19, true_lam=0).fs.pvalue("score")
+
+
 def test_an_envelopes_errors_are_its_spread_between_studies(null):
     last = null.sel(lam=0, m=[15, 20, 27])
     bands = [

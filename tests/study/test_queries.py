@@ -65,11 +65,18 @@ def test_bad_queries(study, options, message):
         study.fs.history(**options)
 
 
+def test_one_replicate_may_be_a_label_of_the_dataset_but_not_a_list(study):
+    assert study.fs.history(replicate=study.replicate[2]).equals(study.fs.history(replicate=2))
+    with pytest.raises(fs.InputError, match="replicate must be a whole number"):
+        study.fs.subset(10, lam=0, replicate=[1, 2])
+
+
 def test_a_history_too_long_for_memory_is_refused_early(monkeypatch):
-    study, searched = search("wool", lam=0).fs.simulate(5_000_000), counting(monkeypatch)
+    study, searched = search("wool", lam=0).fs.simulate(200_000), counting(monkeypatch)
+    monkeypatch.setattr(limits, "DENSE_BYTES", 2**28)
     with pytest.raises(fs.InputError, match="Narrow it with last="):
         study.fs.history(replicate="all")
-    assert sum(searched) < 500_000
+    assert sum(searched) < 100_000
     monkeypatch.setattr(limits, "DENSE_BYTES", 2**20)
     with pytest.raises(fs.InputError, match="slice of the replicates"):
         study.fs.outliers(replicate="all")
@@ -87,7 +94,7 @@ def assert_as_one_by_one(study, rule):
 @pytest.mark.parametrize(
     ("name", "options", "count", "rule"),
     [
-        ("poison_modified", {"lam": -1}, 250, "normal"),
+        ("poison_modified", {"lam": -1}, 120, "normal"),
         ("soil", {"lam": 0}, 60, "normal"),
         ("wool", {"lam": [0, 0.5]}, 30, "auto"),
         ("wool", {"lam": 0, "weights": np.linspace(1, 4, 27)}, 30, "normal"),

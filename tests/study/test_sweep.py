@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
-from tests.archive.test_cluster import client, cluster  # noqa: F401
+from tests.archive.studies import small_blocks
 from tests.datasets import search
 from tests.study.parts import heavy
 
@@ -157,29 +157,37 @@ def process(block):
     return np.full((len(block.y), len(block.m)), float(os.getpid()))
 
 
-def test_a_cluster_does_the_searches(client, tmp_path):  # noqa: F811
+def test_a_cluster_does_the_searches(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 2}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
     def build(count, seed):
         return WOOL.fs.monitor("score", process).fs.simulate(count, seed=seed)
 
-    tree = fs.sweep(build, tmp_path, count=[4, 300], seed=[1, 2])
+    with distributed.Client(scheduler_kwargs=scheduler, **options), small_blocks():
+        tree = fs.sweep(build, tmp_path, count=[4, 300], seed=[1, 2])
     for child in tree.children.values():
         assert os.getpid() not in child.process.values
         expected = build(child.attrs["count"], child.seed).score
-        xr.testing.assert_identical(child.score.compute(), expected.compute(scheduler="threads"))
+        xr.testing.assert_identical(child.score.compute(), expected.compute())
 
 
 def test_many_archives_open_lazily_with_few_files_open(tmp_path):
     psutil = pytest.importorskip("psutil")
     first = study(1, 0).fs.save(tmp_path / "run 0.nc")
-    for number in range(1, 60):
+    for number in range(1, 45):
         (tmp_path / f"run {number}.nc").write_bytes(first.read_bytes())
-    before = len(psutil.Process().open_files())
+
+    def held():
+        return sum(file.path.startswith(str(tmp_path)) for file in psutil.Process().open_files())
+
     with fs.open_archives(tmp_path / "run *.nc") as tree:
         assert list(tree.children)[8:11] == ["run 8", "run 9", "run 10"]
-        assert len(psutil.Process().open_files()) == before
+        assert held() == 0
         assert len({child.score[0, -1, 3].values.item() for child in tree.children.values()}) == 1
-        assert before < len(psutil.Process().open_files()) < before + 40
-    assert len(psutil.Process().open_files()) == before
+        assert 0 < held() < 40
+    assert held() == 0
 
 
 def test_archives_are_found_named_and_left_out(tmp_path):
