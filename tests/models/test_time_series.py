@@ -103,6 +103,12 @@ def test_spikes_and_a_run_join_last_and_are_flagged(rows, seed):
     assert np.flatnonzero(ds.fs.outliers().outlier).tolist() == rows
 
 
+def test_the_good_units_between_two_runs_are_not_taken_for_one():
+    table, rows = simulated(), [*range(40, 45), *range(50, 55)]
+    table.loc[rows, "y"] += 10
+    assert np.flatnonzero(search(table).fs.outliers().outlier).tolist() == rows
+
+
 def test_a_lasting_shift_is_no_crowd_of_outliers():
     table = simulated(120, 5)
     table["y"] += 12 * (table.t >= 70) + 10 * (table.t == 30)

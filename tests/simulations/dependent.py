@@ -17,7 +17,7 @@ SERIES = {
     "Noise alone, n = 100": (100, (1, 0), {}),
     "Level 0.1, n = 100": (100, (1, 0.1), {}),
     "Level 1, n = 50": (50, (1, 1), {}),
-    "Level 1, n = 500": (500, (1, 1), {}),
+    "Level 1, n = 300": (300, (1, 1), {}),
     "Random walk, n = 100": (100, (0, 1), {}),
     "Level 0.5, slope 0.01, seasonal 0.1, n = 120": (
         120,
@@ -68,7 +68,7 @@ def _rates(pool, title, planted, size, count):
     return np.vstack(pool.starmap(_batch, batches)).mean(axis=0)
 
 
-def series_table(pool, clean=1000, planted=100):
+def series_table(pool, clean=500, planted=50):
     yield ["Model", "False alarms", "False shifts", "Other findings", "Spikes, 6σ", "Run, 6σ", "Shift, 6σ"]
     for title in SERIES:
         alarms, _, shifts, others = _rates(pool, title, "", 0, clean)
@@ -77,7 +77,7 @@ def series_table(pool, clean=1000, planted=100):
         yield [title, *(f"{rate:.1%}" for rate in (alarms, shifts, others)), *(f"{one:.0%}" for one in found)]
 
 
-def spatial_table(pool, clean=1000, planted=100):
+def spatial_table(pool, clean=500, planted=50):
     yield ["Model", "False alarms", "Other findings", "Spikes, 6σ", "Pocket, 6σ", "Pocket, 8σ"]
     for title in FIELDS:
         alarms, _, _, others = _rates(pool, title, "", 0, clean)

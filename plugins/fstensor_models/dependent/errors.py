@@ -56,6 +56,10 @@ class Covariance:
         """1′V⁻¹1 over the members of each set that `sums` adds up."""
         raise NotImplementedError
 
+    def from_surroundings(self, values: Array) -> Array:
+        """The values less a robust level, from farther around each unit than any run or pocket reaches."""
+        raise NotImplementedError
+
     def grid(self, fine: bool) -> Array:
         """Points x from the best of which to climb."""
         raise NotImplementedError

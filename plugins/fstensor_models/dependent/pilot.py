@@ -30,6 +30,7 @@ _HIDDEN = 1.5
 _END_PRICE = (3.0, 6.0)
 # A unit with this share of its set's t² is set aside alone, and the others get a test of their own.
 _ALONE = 0.55
+_DOUBT = 0.2
 # In robust standard deviations: regressors that could mask each other, and responses that ruin the digits.
 _REMOTE_X, _REMOTE_Z = 6.0, 1e5
 # A value with more than the first share of the units is a pile; with more than the second, the rest stray.
@@ -167,6 +168,8 @@ class _Scan:
             tests, member = self.squared_tests(), self.sweep.state.member
             excess = tests[:, :width] - self.cuts
             unit, last = divmod(int(np.argmax(excess)), width)
+            if last and excess[unit, last] > 0:
+                unit, last = divmod(int(np.argmax(excess * self._credit())), width)
             shift, size = self.best_shift(tests) if seek_shift else (0, 0.0)
             suspects = self.covariance.neighbours[unit, : last + 1]
             suspects = suspects[np.append(member, False)[suspects]]
@@ -182,6 +185,21 @@ class _Scan:
             gone = [one for one in suspects.tolist() if self._set_aside(one)]
             if len(gone) > 1:
                 self.sets.append(np.array(gone))
+
+    def _credit(self) -> Array:
+        """Good units beside or between runs look shifted too. A set that is in line farther out must wait."""
+        sweep, sums, width = self.sweep, self.covariance.sums, self.covariance.width
+        member, k = sweep.state.member, sweep.k
+        off = self.covariance.from_surroundings(
+            sweep.columns[k] + sweep.state.corner[k, :k] @ sweep.columns[:k]
+        )
+        parts = (
+            sums(np.where(member, values, 0.0))[:, :width] for values in (off, 1.0, sweep.state.residual)
+        )
+        total, count, pull = parts
+        # The mean of `off` is less than a third of the shift that the set is tested for.
+        in_line = 3 * total * pull * self.precision[:, :width] < count * pull * pull
+        return np.where(in_line, _DOUBT, 1.0)
 
     def _set_aside(self, unit: int) -> bool:
         member, own = self.sweep.state.member.copy(), self.sweep.state.diagonal[unit]

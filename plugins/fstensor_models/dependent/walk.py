@@ -12,8 +12,8 @@ def search(sweep: Sweep, steps: Array) -> Array:
     At each step the nearest unit joins. If a member is farther off, and strays from the rest, it first
     leaves, and two join in turn. In a longer step, the rest then join at once.
 
-    Taking the m + 1 nearest would not do: neighbours that disagree can leave together, look well from a
-    distance, and come back together, step after step.
+    Taking the m + 1 nearest would make three or four times the moves: neighbours that disagree leave
+    together, look well from a distance, and come back together.
     """
     growth, grow = np.diff(steps), sweep.covariance.kernels.grow
     moves, done = np.zeros((len(growth), 3), dtype=np.int64), 0

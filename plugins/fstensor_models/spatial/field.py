@@ -52,9 +52,7 @@ class Field(Covariance):
 
     @cached_property
     def neighbours(self) -> Array:
-        from scipy.spatial import KDTree
-
-        found = KDTree(self.places).query(self.places, list(range(1, self.width + 1)))[1]
+        found = self._around[:, : self.width].copy()
         # Among units at one place, each must still come first in its own row.
         own = np.arange(self.size)
         found[own, np.argmax(found == own[:, None], axis=1)] = found[:, 0]
@@ -71,6 +69,9 @@ class Field(Covariance):
         rows, columns = self.neighbours[:, :, None], self.neighbours[:, None, :]
         inverse = -conditioned.base[rows, columns] * (member[rows] & member[columns])
         return inverse.cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2).copy()
+
+    def from_surroundings(self, values: Array) -> Array:
+        return values - np.median(values[self._around], axis=1)
 
     def grid(self, fine: bool) -> Array:
         spacing, extent = self._reach
@@ -119,6 +120,12 @@ class Field(Covariance):
         jitter = np.array([1e-10 * theta[1], *theta[1:]])
         root = _root(self._matrix(jitter, self._apart(distinct, distinct)))
         return (rng.standard_normal((count, len(distinct))) @ root.T)[:, which.ravel()]
+
+    @cached_property
+    def _around(self) -> Array:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.places).query(self.places, 4 * self.width)[1]
 
     @cached_property
     def _reach(self) -> tuple[float, float]:

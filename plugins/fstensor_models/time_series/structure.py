@@ -55,6 +55,11 @@ class Structure(Covariance):
             table[:-1, last] += table[1:, last - 1]
         return np.column_stack([table, tails])[self.place]
 
+    def from_surroundings(self, values: Array) -> Array:
+        from scipy.ndimage import median_filter
+
+        return values - median_filter(values[self.order], 4 * self.width + 1)[self.place]
+
     def grid(self, fine: bool) -> Array:
         ratios = [(0.003, 0.2, 10), (1e-7, 3e-3), (1e-4, 0.2)]
         if fine:
