@@ -52,8 +52,8 @@ def _separation(fit: GeneralisedFit) -> Found:
         what = "outcomes perfectly" if fit.fitter.family.top == 1 else "zeros perfectly"
         yield (
             SEPARATION,
-            f"{whose} separated: the terms predict some {what}, so a coefficient has no finite estimate "
-            "by maximum likelihood. The fitted model is Firth's penalised one.",
+            f"{whose} separated: the terms predict some {what}, so a coefficient has no finite "
+            "estimate by maximum likelihood. The fitted model is Firth's penalised one.",
         )
     elif fit.outcome == newton.FAILED:
         yield (

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing
+from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing, warn
 from fstensor_models.glm.fitting import Basis, Fitter
 from fstensor_models.glm.kernels import newton, replay
 from fstensor_models.glm.spread import Spread
@@ -129,6 +129,10 @@ class GeneralisedFit(Fitted):
     def predict(self, rows: Rows, level: float) -> Prediction:
         """Quantiles of the predictive distribution, so those of a count are whole numbers."""
         units, link = self._new_units(rows), self.fitter.link
+        if rows.weights is None and self.fitter.family.top == 1 and not self.fitter.binary:
+            warn(
+                f"The limits are for the proportion of {units.weights[0]:,g} trials, the median of the data."
+            )
         spread = self.spread if self._wide or not self.open_spread else Spread(self.fitter.family)
         score = special.stdtrit(spread.dof, (1 + level) / 2)
         lattice = (

@@ -90,7 +90,7 @@ class Spread:
             middle = np.ceil((low + high) / 2)
             found = reached(np.minimum(middle / lattice, family.top))
             low, high = np.where(found, low, middle), np.where(found, middle, high)
-        return np.minimum(high / lattice, family.top)
+        return np.minimum(high / lattice, family.top) + 0.0  # adding 0 turns −0 into 0
 
     def _law(self, mu: Array, weight: Array) -> tuple[Array, Array]:
         """The weight and the factor. Counts that vary too little are as those of a larger weight."""

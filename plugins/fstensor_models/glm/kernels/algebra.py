@@ -3,7 +3,7 @@
 They square the condition number, but the columns are orthonormal, and each step mends what the last missed.
 """
 
-from fstensor.toolkit import Array, leaf, reduction
+from fstensor.toolkit import Array, leaf, reduction, twin
 from fstensor_models.glm.kernels.work import (
     DIAGONAL,
     LEVERAGE,
@@ -36,6 +36,11 @@ def combine(columns: Array, coef: Array, start: Array | None, out: Array) -> Non
                 out[i] = value if start is None else start[i] + value
 
 
+@twin(combine)
+def _combine_at_once(columns: Array, coef: Array, start: Array | None, out: Array) -> None:
+    out[:] = (coef[:, None] * columns).sum(axis=0) + (0.0 if start is None else start)
+
+
 @reduction
 def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
     """The triangle of X′WX, and X′U, for the four terms from j on. One pass keeps them all in registers."""
@@ -58,6 +63,14 @@ def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, 
     out[0, 0], out[0, 1], out[0, 2], out[0, 3], out[1, 1] = aa, ab, ac, ad, bb
     out[1, 2], out[1, 3], out[2, 2], out[2, 3], out[3, 3] = bc, bd, cc, cd, dd
     gradient[j], gradient[j + 1], gradient[j + 2], gradient[j + 3] = ua, ub, uc, ud
+
+
+@twin(_square)
+def _square_at_once(
+    columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array
+) -> None:
+    four = slice(j, j + TERMS_AT_ONCE)
+    factor[four, four], gradient[four] = columns[four] * weight @ columns[four].T, columns[four] @ score
 
 
 @reduction
