@@ -183,7 +183,7 @@ def test_predictions_fill_gaps_and_reach_back():
     expected = [dense.krige(V, design, table.y.to_numpy(), known.index, unit)[0] for unit in (49, 0, 21)]
     np.testing.assert_allclose(fit.predict(table.loc[[49, 0, 21]])["median"], expected, rtol=1e-8)
     assert fit.flag(table.loc[[20, 21]].assign(y=[table.y[20], 500])).outlier.tolist() == [False, True]
-    with pytest.raises(fs.InputError, match="cannot be 50.5"):
+    with pytest.raises(fs.InputError, match=r"cannot be 50\.5"):
         fit.predict(pd.DataFrame({"t": [50.5], "x": [0]}))
     with pytest.raises(fs.InputError, match="'t'"):
         fit.predict(pd.DataFrame({"x": [0]}))

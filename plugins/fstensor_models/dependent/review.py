@@ -6,7 +6,7 @@ on a likelihood ratio, with θ estimated both with the suspect taken as good and
 
 import copy
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -25,9 +25,16 @@ _SINGLE_LEVEL, _SET_LEVEL = 0.005, 0.001
 _NEAR = 2.5
 
 
+class _Verdict(NamedTuple):
+    outlier: Array
+    together: Array  # those of them that were judged as a run or pocket
+    shifts: tuple[int, ...]
+
+
 def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
-    outlier, shifts = _confirmed(model, z, suspect)
-    review = Review(outlier, usual=True)
+    outlier, together, shifts = _confirmed(model, z, suspect)
+    # The usual findings judge units one by one, and would take a lone run or pocket for a heavy tail.
+    review = Review(outlier, usual=not (together.any() and np.array_equal(together, outlier)))
     if least_scale(z):
         values, counts = np.unique(model.problem.y, return_counts=True)
         sentence = (
@@ -42,25 +49,27 @@ def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
     return review._replace(findings=("level shift", *review.findings), model=amended)
 
 
-def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> tuple[Array, tuple[int, ...]]:
+def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> _Verdict:
     """The outliers, among the `suspect` units and the pilot's; and the shifts that stand."""
     pilot = model.pilot(z)
     shifts = pilot.shifts
     while True:
-        outlier = _outliers(model, z, model.mean(shifts), suspect, pilot)
+        outlier, together = _outliers(model, z, model.mean(shifts), suspect, pilot)
         rests = (tuple(other for other in shifts if other != shift) for shift in shifts)
         pairs = zip(rests, shifts, strict=True)
         fewer = next((rest for rest, shift in pairs if not is_needed(model, z, ~outlier, rest, shift)), None)
         if fewer is None:
-            return outlier, shifts
+            return _Verdict(outlier, together, shifts)
         shifts = fewer
 
 
-def _outliers(model: "DependentModel", z: Array, mean: Mean, suspect: Array, pilot: Pilot) -> Array:
+def _outliers(
+    model: "DependentModel", z: Array, mean: Mean, suspect: Array, pilot: Pilot
+) -> tuple[Array, Array]:
     apart = np.zeros(len(z), dtype=np.bool_)
     member = completed(mean.columns, pilot.kept & ~suspect)
     if member.all():
-        return apart
+        return apart, apart
     trial = _Trial(model, z, mean, member, pilot)
     for units in pilot.sets:
         apart[units] = True
@@ -69,7 +78,7 @@ def _outliers(model: "DependentModel", z: Array, mean: Mean, suspect: Array, pil
     for units in pilot.sets:
         apart[trial.shifted(units)] = True
     trial.readmit(~apart, refit=True)
-    return ~trial.member
+    return ~trial.member, apart
 
 
 class _Trial:
