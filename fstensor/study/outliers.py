@@ -16,7 +16,7 @@ from fstensor.answer.outliers import RULES, judged
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, choice, warn
 from fstensor.plugin.block import Block
-from fstensor.study.screen import Screen
+from fstensor.study.screen import Screen, screen_for
 from fstensor.tensor.dimensions import with_dimension
 from fstensor.tensor.schema import State, variable
 
@@ -60,7 +60,7 @@ def _verdicts(
 ) -> Generator[tuple[int, _Verdict], None, None]:
     """Of the searches that the screen does not clear, each with its place among `positions`."""
     part = State(searches_of(state, [hypothesis], positions))
-    screen = Screen.of(state, hypothesis, rule)
+    screen = screen_for(state, hypothesis, rule)
     with closing(each_block(part, partial(_doubtful, screen), "Outliers")) as blocks:
         for _, first, (rows, events, y) in blocks:
             held = _in_memory(part, first + rows, events, y) if rows.size else part
@@ -70,7 +70,7 @@ def _verdicts(
 
 
 def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]:
-    rows = np.arange(len(block.y)) if screen is None else np.flatnonzero(screen.doubtful(block))
+    rows = np.arange(len(block.y)) if screen is None else np.flatnonzero(screen(block))
     return rows, block.events[rows], block.y[rows]
 
 

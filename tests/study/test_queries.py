@@ -99,7 +99,8 @@ def assert_as_one_by_one(study, rule):
         ("wool", {"lam": [0, 0.5]}, 30, "auto"),
         ("wool", {"lam": 0, "weights": np.linspace(1, 4, 27)}, 30, "normal"),
         ("wool", {"lam": [0, 0.5], "search_lam": 0, "n_subsets": 50}, 8, "normal"),
-        ("iris", {"lam": 0}, 2, "normal"),
+        ("iris", {"lam": 0, "step": 5}, 6, "auto"),
+        ("iris", {"formula": "sepal_width ~ 1", "lam": 1}, 10, "normal"),
     ],
 )
 def test_many_outliers_are_the_single_ones(name, options, count, rule):
