@@ -12,6 +12,15 @@ import numpy as np
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction, twin
 from fstensor.engine.linear.factor import empty_subset
 from fstensor.engine.linear.replay import Searches, replay
+from fstensor.engine.linear.series import (
+    UNITS_PER_COLUMN,
+    Series,
+    anchor,
+    covers,
+    follow,
+    new_series,
+    stand_in,
+)
 from fstensor.engine.problem import Problem
 from fstensor.engine.stepping.record import advance
 from fstensor.engine.transform import power_terms
@@ -21,6 +30,11 @@ _MOST_PASSES = 100
 _SETTLED = 1e-6
 # Beyond this |λ·u| the likelihood has no maximum worth the name.
 _LARGEST_EXPONENT = 100.0
+# Anchoring a series costs about as much as this many steps without one, and is done no more often.
+_ANCHOR_COST = 10
+# Places in `_Space.state`: the rank of the gathered subset, or −1; how many events the series has followed,
+# or 0; the last event of its batch in use; and the first step at which it may be anchored.
+_RANK, _FOLLOWED, _READY, _NEXT_ANCHOR = range(4)
 
 
 class Estimate(NamedTuple):
@@ -32,6 +46,11 @@ class Estimate(NamedTuple):
 
 
 class _Space(NamedTuple):
+    design: Array
+    member: Array
+    lam: Array
+    state: Array
+    slots: Array  # (v, 2): the rows of `columns` for each response's w and its derivative
     free: Array  # the responses whose λ is estimated
     parameter: Array  # the parameter that each of those follows
     kinks: Array
@@ -67,7 +86,14 @@ def maximise(problem: Problem, u: Array, lam: Array, searches: Searches, paramet
     f, count = len(free), int(parameter.max()) + 1
     at_hypothesis, dof = log_objective(problem, u, lam, searches)
     at_hypothesis[(dof < v + count) | np.isinf(at_hypothesis)] = np.nan
+    slots = np.tile([v + 2 * f, v + 2 * f + 1], (v, 1))
+    slots[free] = v + np.arange(f)[:, None] + [0, f]
     space = _Space(
+        design=problem.design.columns,
+        member=np.empty(n, dtype=np.bool_),
+        lam=np.empty(v),
+        state=np.zeros(4, dtype=np.int64),
+        slots=slots,
         free=free,
         parameter=parameter[free],
         kinks=np.array([scale.kink for scale in problem.scales]),
@@ -87,45 +113,68 @@ def maximise(problem: Problem, u: Array, lam: Array, searches: Searches, paramet
         trial=np.empty(v),
     )
     estimates, ratio = np.full((*dof.shape, v), np.nan), np.full(dof.shape, np.nan)
-    _maximise(problem.design.columns, u, lam, searches, at_hypothesis, space, estimates, ratio)
+    series = new_series(problem, parameter >= 0, len(searches.m))
+    _maximise(u, lam, searches, at_hypothesis, space, series, estimates, ratio)
     return Estimate(estimates, ratio, np.isnan(ratio) & ~np.isnan(at_hypothesis))
 
 
-@kernel
+@kernel(allocates=False)
 def _maximise(
-    design: Array,
     u: Array,
     hypothesis: Array,
     searches: Searches,
     at_hypothesis: Array,
     space: _Space,
+    series: Series | None,
     estimates: Array,
     ratio: Array,
 ) -> None:
-    member, lam = np.empty(design.shape[1], np.bool_), np.empty(hypothesis.size)
+    member, lam, state = space.member, space.lam, space.state
     for j in range(lam.size):
         lam[j] = hypothesis[j]
     for search in range(u.shape[0]):
         empty_subset(member)
-        position = size = ZERO
+        events, logs = searches.events[search], u[search]
+        position = size = state[_FOLLOWED] = state[_NEXT_ANCHOR] = ZERO
         warm = False
         for slot in range(searches.m.size):
             m = searches.m[slot]
-            position, size = advance(searches.events[search], position, size, m, member), m
+            position, size = advance(events, position, size, m, member), m
             if math.isnan(at_hypothesis[search, slot]):
                 continue
-            rank = _gather(design, u[search], member, space)
+            state[_RANK] = -1
+            if series is not None:
+                _keep_series(series, logs, events, position, m, slot, warm, space)
             # Start from the last estimate; failing that from the hypothesis, and then from logarithms.
             for attempt in range(0 if warm else 1, 3):
                 for j in space.free if attempt else space.free[:0]:
                     lam[j] = hypothesis[j] if attempt == 1 else 0.0
-                gain = m * (at_hypothesis[search, slot] - _descend(lam, m, rank, space))
+                gain = m * (at_hypothesis[search, slot] - _descend(lam, m, logs, space, series))
                 warm = gain > -1e-9 * m
                 if warm:
                     ratio[search, slot] = max(gain, 0.0)
                     for j in range(lam.size):
                         estimates[search, slot, j] = lam[j]
                     break
+                state[_FOLLOWED] = 0
+
+
+@leaf
+def _keep_series(
+    series: Series, u: Array, events: Array, position: int, m: int, slot: int, warm: bool, space: _Space
+) -> None:
+    """Bring the series up to this step, or anchor it anew at the last estimate, or do without."""
+    state, before = space.state, space.state[_FOLLOWED]
+    live = before > 0 and covers(series, space.lam, 0.85)
+    live = live and follow(series, u, events, before, position, state[_READY])
+    state[_READY] = position - 1
+    if not live and warm and slot >= state[_NEXT_ANCHOR] and m >= UNITS_PER_COLUMN * series.factor.shape[1]:
+        live = anchor(series, u, space.member, space.lam, space.lengths)
+        state[_NEXT_ANCHOR], state[_READY] = slot + _ANCHOR_COST, -1
+    state[_FOLLOWED] = position if live else 0
+    for j in range(u.shape[0] if live else 0):
+        space.mean_log[j] = 0.0 if math.isnan(space.kinks[j]) else series.sum_log[j] / m
+        space.widest_log[j] = series.widest[j]
 
 
 @reduction
@@ -153,55 +202,86 @@ def _subtract_at_once(a: Array, i: int, share: float, b: Array, j: int, size: in
 
 
 @leaf
-def _gather(design: Array, u: Array, member: Array, space: _Space) -> int:
-    """Pack the subset's logs and an orthonormal basis of its design; return the rank."""
-    m = ZERO
-    for j in range(u.shape[0]):
-        m, total, widest = ZERO, 0.0, 0.0
-        for unit in range(member.size):
-            if member[unit]:
-                space.logs[j, m] = u[j, unit]
-                m, total, widest = m + 1, total + u[j, unit], max(widest, abs(u[j, unit]))
-        space.mean_log[j], space.widest_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m, widest
-    i = 0
-    for unit in range(space.weights.shape[1]):
+def _pack(values: Array, member: Array, out: Array) -> tuple[float, float]:
+    """Copy the members' values to the start of `out`. Returns their sum, and their largest size."""
+    count, total, widest = 0, 0.0, 0.0
+    for unit in range(values.size):
         if member[unit]:
-            space.weights[1, i] = space.weights[0, unit]
-            i += 1
+            out[count] = values[unit]
+            count, total, widest = count + 1, total + values[unit], max(widest, abs(values[unit]))
+    return total, widest
+
+
+@twin(_pack)
+def _pack_at_once(values: Array, member: Array, out: Array) -> tuple[float, float]:
+    chosen = values[member]
+    out[: chosen.size] = chosen
+    return chosen.sum(), np.abs(chosen).max()
+
+
+@leaf
+def _scale(a: Array, i: int, by: float, size: int) -> None:
+    for unit in range(size):
+        a[i, unit] *= by
+
+
+@twin(_scale)
+def _scale_at_once(a: Array, i: int, by: float, size: int) -> None:
+    a[i, :size] *= by
+
+
+@leaf
+def _gather(u: Array, m: int, space: _Space) -> int:
+    """Pack the subset's logs and an orthonormal basis of its design; return the rank."""
+    for j in range(u.shape[0]):
+        total, space.widest_log[j] = _pack(u[j], space.member, space.logs[j])
+        space.mean_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m
+    if space.weights.size:
+        _pack(space.weights[0], space.member, space.weights[1])
     basis, rank = space.basis, ZERO
-    for j in range(design.shape[0]):
-        i = 0
-        for unit in range(member.size):
-            if member[unit]:
-                basis[rank, i] = design[j, unit]
-                i += 1
+    for j in range(space.design.shape[0]):
+        _pack(space.design[j], space.member, basis[rank])
         for _ in range(2):  # the second sweep restores orthogonality in an ill-conditioned design
             for earlier in range(rank):
                 _subtract(basis, rank, _dot(basis, rank, basis, earlier, m), basis, earlier, m)
         length = math.sqrt(_dot(basis, rank, basis, rank, m))
         if length > 1e-10:
-            for unit in range(m):
-                basis[rank, unit] /= length
+            _scale(basis, rank, 1.0 / length, m)
             rank += 1
     return rank
 
 
 @leaf
-def _evaluate(lam: Array, m: int, rank: int, space: _Space) -> float:
+def _evaluate(lam: Array, m: int, u: Array, space: _Space, series: Series | None) -> float:
     """f(λ), or NaN if the fit is singular. Leaves half its gradient and Hessian in `space`."""
-    columns, solved, free = space.columns, space.solved, space.free
-    v, f = lam.size, free.size
-    a, value = 0, 0.0
+    columns, state, v = space.columns, space.state, lam.size
+    if series is not None:  # noqa: SIM102  (apart, so that Numba prunes it)
+        if state[_FOLLOWED] and covers(series, lam, 1.0):
+            for j in range(v):
+                first, second = space.slots[j, 0], space.slots[j, 1]
+                stand_in(series, j, lam[j], columns[j], columns[first], columns[second])
+            value = _from_columns(lam, series.factor.shape[1] - series.first[0], ZERO, space)
+            for j in range(v):
+                state[_FOLLOWED] *= space.lengths[j] > series.least_length[j]
+            if state[_FOLLOWED]:
+                return value
+    if state[_RANK] < 0:
+        state[_RANK] = _gather(u, m, space)
     for j in range(v):
-        first, second = v + 2 * f, v + 2 * f + 1
-        if a < f and free[a] == j:
-            first, second = v + a, v + f + a
-            a += 1
+        first, second = space.slots[j, 0], space.slots[j, 1]
         power_terms(space.logs[j, :m], lam[j], space.kinks[j], columns[j], columns[first], columns[second])
         for i in range(m if space.weights.size else 0):
             columns[j, i] *= space.weights[1, i]
             columns[first, i] *= space.weights[1, i]
             columns[second, i] *= space.weights[1, i]
+    return _from_columns(lam, m, state[_RANK], space)
+
+
+@leaf
+def _from_columns(lam: Array, m: int, rank: int, space: _Space) -> float:
+    columns, solved, v, f = space.columns, space.solved, lam.size, space.free.size
+    value = 0.0
+    for j in range(v):
         space.lengths[j] = _dot(columns, j, columns, j, m)
         value -= 2.0 * lam[j] * space.mean_log[j]
     for c in range(v + f):
@@ -280,9 +360,9 @@ def _newton_direction(damping: float, space: _Space) -> float:
 
 
 @leaf
-def _descend(lam: Array, m: int, rank: int, space: _Space) -> float:
+def _descend(lam: Array, m: int, u: Array, space: _Space, series: Series | None) -> float:
     """Move `lam` to a minimum of f and return its value, or NaN."""
-    value, passes = _evaluate(lam, m, rank, space), 1
+    value, passes = _evaluate(lam, m, u, space, series), 1
     while passes < _MOST_PASSES and not math.isnan(value):
         damping = 0.0
         promised = _newton_direction(damping, space)
@@ -304,7 +384,7 @@ def _descend(lam: Array, m: int, rank: int, space: _Space) -> float:
                 space.trial[j] = lam[j]
             for a, j in enumerate(space.free):
                 space.trial[j] += length * space.direction[space.parameter[a]]
-            moved, passes, length = _evaluate(space.trial, m, rank, space), passes + 1, 0.4 * length
+            moved, passes, length = _evaluate(space.trial, m, u, space, series), passes + 1, 0.4 * length
         for j in range(lam.size):
             lam[j] = space.trial[j]
         value = moved
