@@ -47,6 +47,9 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
 
 @fs.monitor(long_name="Wald and likelihood ratio tests by SUR", outputs=_outputs, needs="scatter", block=True)
 def wald_sur(block: fs.Block) -> dict[str, np.ndarray]:
+    if block.model.can("constructed_tests") and (own := block.model.constructed_tests(block)) is not None:
+        tests, defined = own
+        return {**dict(zip(OUTPUTS, tests, strict=True)), "sur_unconverged": defined & np.isnan(tests[0])}
     dof, root = block.scatter()
     v = len(block.responses)
     vectors, squares, tall = np.empty((4, v)), np.empty((8, v, v)), np.empty((2, 2 * v, v))
@@ -129,7 +132,7 @@ def _separate_regressions(root: np.ndarray, work: _Work) -> float:
         zw = ww = 0.0
         for k in range(v + j + 1):
             zw += root[k, j] * root[k, v + j]
-            ww += root[k, v + j] ** 2
+            ww += root[k, v + j] * root[k, v + j]
         for k in range(2 * v):
             work.w[k, j] = root[k, v + j] / math.sqrt(ww)
             work.e[k, j] = root[k, j] - zw / ww * root[k, v + j]
@@ -137,7 +140,7 @@ def _separate_regressions(root: np.ndarray, work: _Work) -> float:
         for _ in range(8):
             left = size = 0.0
             for k in range(2 * v):
-                left, size = left + work.e[k, j] * work.w[k, j], size + work.e[k, j] ** 2
+                left, size = left + work.e[k, j] * work.w[k, j], size + work.e[k, j] * work.e[k, j]
             if not left * left > 1e-20 * size:
                 break
             for k in range(2 * v):
