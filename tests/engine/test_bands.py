@@ -7,9 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import fstensor as fs
 from fstensor.engine.problem import Problem
-from fstensor.engine.stepping import forward
+from fstensor.engine.stepping import bands, forward
 from fstensor.engine.stepping.record import is_complete, schedule
+from fstensor.tensor.records import one_block
+from fstensor.tensor.schema import State
 from tests.engine.checks import assert_all_close, assert_same_subsets, computed, departures
 from tests.reference import multivariate, regression
 from tests.reference.transform import normalised
@@ -116,3 +119,60 @@ def test_automatic_steps_end_as_single_steps_do(seed, n, v):
     assert quick.sizes["m"] < single.sizes["m"] / 2
     last = np.arange(n - 50, n + 1)
     assert_all_close(*(computed(ds.sel(m=last), *monitors) for ds in (quick, single)))
+
+
+def tied(kind, seed, n, v):
+    """Samples in which classes of hundreds of units tie, from a random start."""
+    rng = np.random.default_rng(seed)
+    levels = rng.integers(0, 3, (n, 2)).astype(float)
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, 2)) if kind == "floor" else levels])
+    if kind == "floor":
+        y = np.maximum(X[:, 1:2] + rng.normal(size=(n, v)), 0.8)
+    else:
+        y = 1.0 + rng.poisson(1 + levels[:, :1], (n, v))
+    if kind == "nearly":
+        y += 3e-12 * rng.integers(0, 9, (n, v))
+    if kind == "sorted":
+        order = np.lexsort([*y.T, *X.T])
+        X, y = X[order], y[order]
+    start = np.sort(rng.choice(n, 30, replace=False))
+    return Case(y[:, 0], X, 1.0, start) if v == 1 else Case(y, X, [1.0] * v, start)
+
+
+TIES = ("counts", "sorted", "floor", "nearly")
+
+
+@pytest.mark.parametrize("v", [1, 2])
+@pytest.mark.parametrize("kind", TIES)
+@examples(3)
+@given(seed=seeds, n=st.integers(1000, 4000), step=st.sampled_from([1, 1, 2, "auto"]))
+def test_leaving_out_tied_units_changes_no_subset_and_no_limit(kind, v, seed, n, step):
+    case = tied(kind, seed, n, v)
+    np.testing.assert_array_equal(*records(case, step))
+    assert_limits_need_no_bands(case.search(step=step))
+
+
+def assert_limits_need_no_bands(ds):
+    banded = one_block(State(ds), 0, ds.m.values).limits()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bands, "_WORTHWHILE", np.inf)
+        np.testing.assert_array_equal(banded, one_block(State(ds), 0, ds.m.values).limits())
+
+
+@pytest.mark.parametrize("balance", [True, False])
+@pytest.mark.parametrize(
+    "trouble", ["none", "heavy tails", "cluster", "interchange", "counts", "sorted", "nearly"]
+)
+@examples(3)
+@given(seed=seeds, v=st.integers(1, 3), g=st.integers(2, 4), pooled=st.booleans(), step=step_rules)
+def test_groups_with_bands_are_searched_as_without(trouble, balance, seed, v, g, pooled, step):
+    n, rng = 2400, np.random.default_rng(seed)
+    y = (tied(trouble, seed, n, v) if trouble in TIES else troubled(seed, n, v, 0, trouble)).y.reshape(n, v)
+    groups = np.arange(n) % g if seed % 2 else rng.choice(g, n, p=rng.dirichlet(np.ones(g)) * 0.8 + 0.2 / g)
+    y = y * (1 + (seed % 3) * groups[:, None] ** 2)  # a diffuse group is slow to enter a free search
+    options = {"covariance": "pooled" if pooled else "separate", "balance": balance, "step": step}
+    ds = fs.search(y=y, groups=groups, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bands, "_WORTHWHILE", np.inf)
+        np.testing.assert_array_equal(ds.events, fs.search(y=y, groups=groups, **options).events)
+    assert_limits_need_no_bands(ds)

@@ -30,7 +30,7 @@ def both_ways(monkeypatch, work):
 def assert_agree(monkeypatch, search, *monitors):
     interpreted, machine = both_ways(monkeypatch, lambda: computed(search(), *monitors))
     for name, values in machine.items():
-        if name.startswith(("glr", "lam_hat")) or "sur" in name:  # sums that compiled code may reorder
+        if name.startswith(("glr", "lam_hat")):  # sums that compiled code may reorder
             power = 2 if name == "glr_signed_root" else 1
             np.testing.assert_allclose(interpreted[name] ** power, values**power, 1e-9, 1e-9, err_msg=name)
         else:

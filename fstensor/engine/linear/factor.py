@@ -20,6 +20,7 @@ NEGLIGIBLE = 1e-11
 # A removal that leaves less than this share of a pivot has cancelled too many digits.
 _LEAST_SHARE = 1e-3
 SPARE_ROWS = 3
+_FETCHED = 32
 
 
 def new_factor(k: int) -> Array:
@@ -101,6 +102,13 @@ def rebuild(factor: Array, columns: Array, member: Array) -> None:
 @leaf
 def follow(factor: Array, columns: Array, events: Array, member: Array, size: int) -> None:
     """Bring the factor up to date with one step's `events`, which `member` already reflects."""
+    if not rotate_step(factor, columns, events, size):
+        rebuild(factor, columns, member)
+
+
+@leaf
+def rotate_step(factor: Array, columns: Array, events: Array, size: int) -> bool:
+    """Add and remove the units of one step's `events`. False if the factor must be rebuilt instead."""
     removals = factor.shape[1] + 2
     # Joins come first, so that no removal passes through a subset that is too small.
     for event in events:
@@ -109,10 +117,19 @@ def follow(factor: Array, columns: Array, events: Array, member: Array, size: in
     for event in events:
         if event < 0:
             factor[removals, 0] += 1.0
-            drifted = factor[removals, 0] > 4 * size + 256
-            if drifted or not _rotate_unit(factor, columns, -event - 1, -1.0):
-                rebuild(factor, columns, member)
-                return
+            if factor[removals, 0] > 4 * size + 256 or not _rotate_unit(factor, columns, -event - 1, -1.0):
+                return False
+    return True
+
+
+@leaf
+def fetch_ahead(columns: Array, events: Array, position: int, end: int, sink: Array) -> None:
+    """Read the data of the coming events together, so that their waits for memory overlap."""
+    if position // _FETCHED != end // _FETCHED and columns.shape[1] > 2**14:
+        first = (end // _FETCHED + 1) * _FETCHED
+        for event in events[first : first + _FETCHED]:
+            for j in range(columns.shape[0]):
+                sink[0] = columns[j, abs(event) - 1]
 
 
 @leaf

@@ -11,6 +11,7 @@ from fstensor.engine.linear.factor import (
     NEGLIGIBLE,
     clear,
     empty_subset,
+    fetch_ahead,
     follow,
     is_resolved,
     leverage_of,
@@ -142,6 +143,8 @@ def _replay(
             if slot == searches.m.size:
                 break
             end = advance(events, position, size, m, member)
+            fetch_ahead(columns, events, position, end, spare)
+            fetch_ahead(logs, events, position, end, spare)
             follow(factor, columns, events[position:end], member, m)
             _sum_logs(logs, events[position:end], total)
             first_step, position, size = size == 0, end, m

@@ -98,11 +98,12 @@ def _ellipse_panel(x: Array, y: Array, distance: Array, ordered: Array, worst: A
         xy += x[i] * y[i]
     slope, rest = xy / xx if xx > 0.0 else 0.0, 0.0
     for i in range(n):
-        rest += (y[i] - slope * x[i]) ** 2
+        rest += (y[i] - slope * x[i]) * (y[i] - slope * x[i])
     # A direction without spread does not count.
     along, across = 1.0 / xx if xx > 1e-20 else 0.0, 1.0 / rest if rest > 1e-20 else 0.0
     for i in range(n):
-        distance[i] = ordered[i] = math.sqrt(along * x[i] * x[i] + across * (y[i] - slope * x[i]) ** 2)
+        off = y[i] - slope * x[i]
+        distance[i] = ordered[i] = math.sqrt(along * x[i] * x[i] + across * (off * off))
     median = lower = kth_smallest(ordered, n // 2)
     if n % 2 == 0:
         lower = 0.0

@@ -9,20 +9,33 @@ from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
     clear,
     empty_subset,
+    fetch_ahead,
     follow,
     is_resolved,
     leverage_of,
     leverages_of,
-    new_factor,
     set_ruler,
     solve,
 )
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.linear.shear import sheared
-from fstensor.engine.stepping.bands import Bands, first_broken, in_metric, narrow, new_bands
-from fstensor.engine.stepping.forward import load
+from fstensor.engine.stepping.bands import (
+    DEPTH,
+    Bands,
+    Desk,
+    first_broken,
+    first_thinned,
+    in_metric,
+    measured,
+    narrow,
+    nesting,
+    new_bands,
+    new_desk,
+    refitted,
+)
+from fstensor.engine.stepping.forward import Fit, load, new_fit
 from fstensor.engine.stepping.record import advance
-from fstensor.engine.stepping.selection import extremes, measure
+from fstensor.engine.stepping.selection import extremes
 
 _BEND = 0.5
 
@@ -33,21 +46,74 @@ def limits(design: Design, z: Array, searches: Searches, deletion: bool) -> tupl
     For one response a distance is |e|/s. With `deletion`, each one outside is divided by √(1 + h).
     Where the subset is fitted exactly, the second is inf if every other unit is off that fit, else NaN.
     """
-    p, v = len(design.columns), z.shape[1]
+    (p, n), v = design.columns.shape, z.shape[1]
     bands = new_bands(design.reach, v, p, bend=_BEND if deletion else 0.0)
-    bands.columns[0, :p] = design.columns
+    bands.columns[0, :p], levels = design.columns, len(bands.size)
     largest, smallest = np.empty((2, len(z), len(searches.m)))
-    _limits(bands, bands.nested, new_factor(p + v), design.metric, sheared(z), searches, largest, smallest)
+    space = bands, nesting(levels), new_desk(n, levels), new_fit(design, v)
+    _limits(*space, sheared(z), searches, largest, smallest)
     return largest, smallest
 
 
 @leaf
+def give_up(bands: Bands, events: Array, sentinel: Array) -> None:
+    """Give up the levels that counted on one of these units to stay on its side."""
+    for event in events:
+        unit, level = abs(event) - 1, bands.at[DEPTH]
+        while level and not _holds(bands.units[level, : bands.size[level]], unit):
+            level -= 1
+        bands.at[DEPTH] = level
+        bands.at[DEPTH] = first_thinned(bands, unit, sentinel) - 1
+
+
+@leaf
 def _holds(units: Array, unit: int) -> bool:
-    low, high = 0, units.size
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if units[middle] < unit else (low, middle)
-    return low < units.size and units[low] == unit
+    low, size = 0, units.size
+    while size > 1:
+        low += (size // 2) * (units[low + size // 2] <= unit)
+        size -= size // 2
+    return size == 1 and units[low] == unit
+
+
+@leaf
+def find_limits(
+    bands: Bands,
+    nested: bool | None,
+    factor: Array,
+    ruler: Array,
+    coef: Array,
+    spread: float,
+    size: int,
+    gap: int,
+    exact: bool,
+    desk: Desk,
+) -> tuple[float, float]:
+    """The limits of a subset of this `size`, leaving bands fit for a step of `gap`. `coef` is in the metric.
+
+    If the bands have a bend, the second is a deletion residual, and no leverage passes spread·r².
+    """
+    redraw = True
+    while True:
+        level = measured(bands, ruler, desk.spare)
+        units = bands.units[level, : bands.size[level]]
+        largest, cut, inside = extremes(bands.distance, units, desk.member)
+        smallest = cut
+        if bands.bend:
+            band, row = bands.columns[level], desk.spare[: coef.shape[1]]
+            smallest = _least_deletion_residual(factor, band, units, bands.distance, desk.member, spread, row)
+        if nested is None:
+            return largest, smallest
+        high = largest if size == bands.size[0] else max(cut, smallest)
+        curvature, found = 0.5 * spread * min(smallest, high), inside > 0 and high < math.inf
+        broken = first_broken(bands, ruler, coef, largest, high, curvature) if found else level
+        settled = level == 0 or broken > level
+        if not settled:
+            bands.at[DEPTH] = broken - 1
+        if found and (settled or redraw) and bands.at[DEPTH] + 1 < bands.size.size:
+            narrow(bands, ruler, coef, min(largest, high), high, gap, 2.0 * curvature / _BEND, exact, desk)
+            redraw = False
+        if settled:
+            return largest, smallest
 
 
 @leaf
@@ -57,7 +123,7 @@ def _least_deletion_residual(
     """min |e|/√(1 + h) outside the subset, given that h ≤ spread·r²."""
     least = math.inf
     for i in range(units.size):
-        # The band's tolerance exceeds bend·r², and √(1 + h) ≤ 1 + h/2.
+        # The band's last row exceeds bend·r², and √(1 + h) ≤ 1 + h/2.
         inflation = 1.0 + 0.5 * spread * columns[-1, i] / _BEND
         if not (member[np.uint32(units[i])] | (distance[i] > least * inflation)):
             for j in range(row.size):
@@ -77,66 +143,64 @@ def _least_at_once(
     return np.fmin.reduce(residuals, initial=np.inf)
 
 
-@kernel
+@leaf
+def _spread(factor: Array, metric: Array, row: Array) -> float:
+    """The trace of the inverse cross-products in the metric, over the directions that the subset has."""
+    total = 0.0
+    for direction in range(row.size):
+        for j in range(direction, row.size):
+            value = metric[direction, j]
+            for i in range(direction, j):
+                value -= factor[i, j] * row[i]
+            row[j] = value
+            total += value * value / factor[j, j] if factor[j, j] > 0.0 else 0.0
+    return total
+
+
+@kernel(allocates=False)
 def _limits(
     bands: Bands,
     nested: bool | None,
-    factor: Array,
-    metric: Array,
+    desk: Desk,
+    fit: Fit,
     z: Array,
     searches: Searches,
     inner: Array,
     outer: Array,
 ) -> None:
+    factor, metric, coef, whitened, ruler, solver_space = fit
     _, v, n = z.shape
-    p, wanted = metric.shape[0], searches.m
-    columns = bands.columns[0]
-    coef, whitened, ruler = np.empty((v, p)), np.empty((v, p)), np.empty((v, p + v))
-    distance, spare, solver_space, row = np.empty(n), np.empty(n), np.empty((2 * p + 1, p)), np.empty(p)
-    kept, member = np.empty(n + 1, np.int32), np.empty(n, np.bool_)
+    p, wanted, columns, member = metric.shape[0], searches.m, bands.columns[0], desk.member
+    row = solver_space[0]
     for search in range(z.shape[0]):
         load(columns, p, z[search])
         events = searches.events[search]
         clear(factor)
         clear(coef)
         empty_subset(member)
-        position = size = slot = level = ZERO
+        position = size = slot = bands.at[DEPTH] = ZERO
         for m in searches.steps:
             if slot == wanted.size:
                 break
             end = advance(events, position, size, m, member)
-            follow(factor, columns, events[position:end], member, m)
             if nested is not None:
-                for event in events[position:end]:
-                    while level and not _holds(bands.units[level, : bands.size[level]], abs(event) - 1):
-                        level -= 1
+                fetch_ahead(columns, events, position, end, row)
+                give_up(bands, events[position:end], desk.sentinel)
+            follow(factor, columns, events[position:end], member, m)
             position, size = end, m
             dof = m - solve(factor, metric, coef, solver_space)
             if m < wanted[slot]:
                 continue
             set_ruler(factor, coef, dof if v > 1 else 0, ruler)
+            refitted(bands.at)
             if nested is not None:
                 in_metric(metric, coef, whitened)
-            spread = 0.0
-            for j in range(p if bands.bend else 0):
-                spread += leverage_of(factor, metric[j])
-            while True:
-                units = bands.units[level, : bands.size[level]]
-                measure(ruler, bands.columns[level], units.size, distance, spare)
-                largest, cut, _ = extremes(distance, units, member)
-                smallest = cut
-                if bands.bend:
-                    band = bands.columns[level]
-                    smallest = _least_deletion_residual(factor, band, units, distance, member, spread, row)
-                curvature = 0.5 * smallest * spread
-                if nested is None:
-                    break
-                broken = level
-                if largest > 0.0 and cut < math.inf:
-                    broken = first_broken(bands, level, ruler, whitened, largest, cut, curvature)
-                if level == 0 or broken > level:
-                    break
-                level = broken - 1
+            spread = _spread(factor, metric, row) if bands.bend else 0.0
+            gap = wanted[slot + 1] - m if slot + 1 < wanted.size else n
+            exact = v == 1 and factor[p, p] == 0.0
+            largest, smallest = find_limits(
+                bands, nested, factor, ruler, whitened, spread, m, gap, exact, desk
+            )
             s = math.sqrt(factor[p, p] / dof) if v == 1 else 1.0
             if smallest == math.inf or dof < v:
                 smallest = math.nan
@@ -146,8 +210,3 @@ def _limits(
                 off_the_fit = smallest > (1e-8 if v == 1 else 1e3)
                 inner[search, slot], outer[search, slot] = math.nan, math.inf if off_the_fit else math.nan
             slot += 1
-            if nested is None:
-                continue
-            if level + 1 < bands.size.size and slot < wanted.size and curvature < math.inf:
-                gap, least = wanted[slot] - m, 2.0 * curvature / _BEND
-                level = narrow(bands, level, distance, member, ruler, whitened, cut, gap, least, spare, kept)

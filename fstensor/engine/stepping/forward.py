@@ -1,23 +1,70 @@
 """The forward search by distance from the current fit: raw residuals, or Mahalanobis distances."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
-from fstensor.engine.linear.factor import clear, empty_subset, follow, new_factor, rebuild, set_ruler, solve
+from fstensor.engine.linear.factor import (
+    clear,
+    empty_subset,
+    new_factor,
+    rebuild,
+    rotate_step,
+    set_ruler,
+    solve,
+)
 from fstensor.engine.linear.shear import sheared
-from fstensor.engine.stepping.bands import Bands, first_broken, in_metric, narrow, new_bands
-from fstensor.engine.stepping.selection import append_step, contest, measure, settle
+from fstensor.engine.stepping.bands import (
+    DEPTH,
+    Bands,
+    Desk,
+    first_broken,
+    first_thinned,
+    first_unclear,
+    in_metric,
+    measured,
+    narrow,
+    nesting,
+    new_bands,
+    new_desk,
+    refitted,
+)
+from fstensor.engine.stepping.selection import append_step, contest, settle
+
+
+class Fit(NamedTuple):
+    """The subset's least-squares fit."""
+
+    factor: Array
+    metric: Array
+    coef: Array
+    whitened: Array  # the same, in the metric
+    ruler: Array
+    solver_space: Array
+
+
+def new_fit(design: Design, v: int) -> Fit:
+    p = len(design.columns)
+    return Fit(
+        new_factor(p + v),
+        design.metric,
+        np.empty((v, p)),
+        np.empty((v, p)),
+        np.empty((v, p + v)),
+        np.empty((2 * p + 1, p)),
+    )
 
 
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:
     """Records (search, room) of searches of z (search, v, n). One that needs more room keeps its start."""
-    p, v = len(design.columns), z.shape[1]
+    (p, n), v = design.columns.shape, z.shape[1]
     bands = new_bands(design.reach, v, p, banded=banded)
-    bands.columns[0, :p] = design.columns
+    bands.columns[0, :p], levels = design.columns, len(bands.size)
     events = np.zeros((len(z), room), dtype=np.int32)
     events[:, : steps[0]] = starts + 1
-    _search(bands, bands.nested, new_factor(p + v), design.metric, sheared(z), steps, events)
+    _search(bands, nesting(levels), new_desk(n, levels), new_fit(design, v), sheared(z), steps, events)
     return events
 
 
@@ -34,17 +81,58 @@ def _load_at_once(columns: Array, first: int, values: Array) -> None:
     columns[first : first + len(values), : values.shape[1]] = values
 
 
-@kernel
+@leaf
+def find_cut(
+    bands: Bands, nested: bool | None, ruler: Array, coef: Array, grow: int, exact: bool, desk: Desk
+) -> tuple[float, int, int]:
+    """`contest` in the deepest band that gives the result that all units would. `coef` is in the metric."""
+    redraw = True
+    while True:
+        level = measured(bands, ruler, desk.spare)
+        units = bands.units[level, : bands.size[level]]
+        cut, count, places = contest(bands.distance, units, desk.member, grow, desk.contested, desk.spare)
+        if nested is None:
+            return cut, count, places
+        # A band that has run out of units says nothing about the levels above it.
+        broken = first_broken(bands, ruler, coef, cut, cut, 0.0) if count else level
+        if count and first_thinned(bands, ZERO - 1, desk.sentinel) < broken:
+            broken = min(broken, first_unclear(bands, cut, desk.sentinel))
+            for c in range(would_change(bands.distance, units, count, places, cut, desk)):
+                broken = min(broken, first_thinned(bands, ZERO + desk.changes[c], desk.sentinel))
+        if level == 0 or broken > level:
+            return cut, count, places
+        bands.at[DEPTH] = broken - 1
+        if redraw and count:  # this cut is nearly right, and a new band costs less than a wide contest
+            narrow(bands, ruler, coef, cut, cut, grow, 0.0, exact, desk)
+            redraw = False
+
+
+@leaf
+def would_change(distance: Array, units: Array, count: int, places: int, cut: float, desk: Desk) -> int:
+    """Put the rows that `settle` would move in `desk.changes`, and return their count."""
+    moved = settle(distance, units, desk.member, desk.contested[:count], places, cut, desk.changes)
+    for c in range(moved):
+        unit = desk.changes[c] = abs(desk.changes[c]) - 1
+        desk.member[unit] = not desk.member[unit]
+    return moved
+
+
+@leaf
+def _to_positions(changes: Array, units: Array, contested: Array) -> None:
+    """Turn events of rows into events of places in the band, whose data are in the processor's cache."""
+    c = 0
+    for i in contested:
+        if c < changes.size and units[i] == abs(changes[c]) - 1:
+            changes[c] = i + 1 if changes[c] > 0 else -i - 1
+            c += 1
+
+
+@kernel(allocates=False)
 def _search(
-    bands: Bands, nested: bool | None, factor: Array, metric: Array, z: Array, steps: Array, events: Array
+    bands: Bands, nested: bool | None, desk: Desk, fit: Fit, z: Array, steps: Array, events: Array
 ) -> None:
-    _, v, n = z.shape
-    p = metric.shape[0]
-    columns = bands.columns[0]
-    coef, whitened, ruler = np.empty((v, p)), np.empty((v, p)), np.empty((v, p + v))
-    distance, spare, solver_space = np.empty(n), np.empty(n), np.empty((2 * p + 1, p))
-    contested, changes = np.empty(n + 1, np.int32), np.empty(n, np.int32)
-    member = np.empty(n, np.bool_)
+    factor, metric, coef, whitened, ruler, solver_space = fit
+    (v, p), columns, member = coef.shape, bands.columns[0], desk.member
     for search in range(z.shape[0]):
         load(columns, p, z[search])
         record = events[search]
@@ -52,40 +140,26 @@ def _search(
         clear(coef)
         for i in range(steps[0]):
             member[record[i] - 1] = True
-        rebuild(factor, columns, member)
-        position, depth = steps[0], ZERO
+        position, bands.at[DEPTH], usable = steps[0], 0, False
         for step in range(1, steps.size):
             m, grow = steps[step - 1], steps[step] - steps[step - 1]
+            if not usable:
+                rebuild(factor, columns, member)
             rank = solve(factor, metric, coef, solver_space)
             set_ruler(factor, coef, m - rank if v > 1 else 0, ruler)
+            refitted(bands.at)
             if nested is not None:
                 in_metric(metric, coef, whitened)
-            level = depth
-            while True:
-                units = bands.units[level, : bands.size[level]]
-                measure(ruler, bands.columns[level], units.size, distance, spare)
-                cut, count, places = contest(distance, units, member, grow, contested, spare)
-                if nested is None:
-                    break
-                if level == 0:
-                    break
-                # A band that has run out of units says nothing about the levels above it.
-                broken = level
-                if count:
-                    broken = first_broken(bands, level, ruler, whitened, cut, cut, 0.0)
-                if broken > level:
-                    break
-                level = broken - 1
-            count = settle(distance, units, member, contested[:count], places, cut, changes)
-            position = append_step(record, position, changes[:count])
+            cut, count, places = find_cut(bands, nested, ruler, whitened, grow, v == 1, desk)
+            level, contested = bands.at[DEPTH], desk.contested[:count]
+            count = settle(bands.distance, bands.units[level], member, contested, places, cut, desk.changes)
+            position = append_step(record, position, desk.changes[:count])
             if position < 0:
-                record[steps[0] :] = 0
+                for i in range(steps[0], record.size):
+                    record[i] = 0
                 break
-            follow(factor, columns, changes[:count], member, m + grow)
-            if nested is None:
-                continue
-            depth = level
-            if level + 1 < bands.size.size:
-                depth = narrow(
-                    bands, level, distance, member, ruler, whitened, cut, grow, 0.0, spare, contested
-                )
+            if nested is not None:
+                _to_positions(desk.changes[:count], bands.units[level], contested)
+            usable = rotate_step(factor, bands.columns[level], desk.changes[:count], m + grow)
+            if nested is not None and level + 1 < bands.size.size:
+                narrow(bands, ruler, whitened, cut, cut, grow, 0.0, v == 1, desk)

@@ -51,7 +51,7 @@ def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Arr
 
 
 @twin(measure)
-def _measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
+def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
     (v, k), total = ruler.shape, 0.0
     for j, weights in enumerate(ruler):
         own = k - v + j
@@ -149,7 +149,7 @@ def contest(
     many positions were put in `contested`, and how many of those belong in the next subset.
     """
     largest, smallest, inside = extremes(distance, units, member)
-    if inside + grow > units.size:
+    if not 0 < inside + grow <= units.size:
         return math.inf, 0, 0
     low = smallest if grow else min(smallest, largest)
     high = largest if grow == 0 else max(smallest, largest) if grow == 1 else math.inf

@@ -1,19 +1,33 @@
 """The allocation rule of discriminant analysis at each step of recorded searches."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Problem, Searches, factor, forward, leaf, record, selection, shear
+from fstensor.toolkit import (
+    ZERO,
+    Array,
+    Problem,
+    Searches,
+    bands,
+    boundary,
+    factor,
+    forward,
+    leaf,
+    record,
+    selection,
+    shear,
+    twin,
+)
 from fstensor_models.discriminant.group_fit import (
     GroupFit,
-    follow_groups,
+    follow_group,
     groups_of,
-    measure_groups,
-    new_group_fit,
+    new_space,
     restart,
+    set_rulers,
 )
 
 
@@ -28,11 +42,22 @@ class Rules(NamedTuple):
     posterior: Array  # (units to classify, g)
 
 
+class _Targets(NamedTuple):
+    """The k units to classify, and working space for that."""
+
+    values: Array  # (search, v, k)
+    log_prior: Array
+    log_weight: Array
+    columns: Array
+    distance: Array  # (g, k)
+    spare: Array
+
+
 def rules(
     problem: Problem, z: Array, searches: Searches, *wanted: str, targets: Array | None = None
 ) -> Rules:
     """The rule at each step. Name "limits", "distance", or "posterior" of `targets` (search, v, k)."""
-    (n, g, _), count, steps = problem.shape, len(z), len(searches.m)
+    (n, g, v), count, steps = problem.shape, len(z), len(searches.m)
     if targets is None:
         z = targets = shear.sheared(z)
     else:
@@ -40,13 +65,16 @@ def rules(
     found = Rules(
         size=np.empty((count, steps, g), dtype=np.int64),
         log_det=np.empty((count, steps, g + 1)),
-        largest=np.zeros((count, steps * ("limits" in wanted), g)),
+        largest=np.full((count, steps * ("limits" in wanted), g), np.nan),
         smallest=np.full((count, steps * ("limits" in wanted), g), np.inf),
-        distance=np.empty((count, steps * ("distance" in wanted), n)),
+        distance=np.full((count, steps * ("distance" in wanted), n), np.nan),
         posterior=np.empty((count, steps * ("posterior" in wanted), targets.shape[2], g)),
     )
     with np.errstate(divide="ignore"):
-        _rules(new_group_fit(problem), np.log(groups_of(problem).priors), z, targets, searches, found)
+        log_prior = np.log(groups_of(problem).priors)
+    k = targets.shape[2]
+    classified = _Targets(targets, log_prior, np.empty(g), np.ones((1 + v, k)), np.empty((g, k)), np.empty(k))
+    _rules(*new_space(problem, banded=wanted == ("limits",)), classified, z, searches, found)
     found.smallest[np.isinf(found.smallest)] = np.nan
     return found
 
@@ -90,48 +118,82 @@ def _classify(
             out[i, group] *= 1.0 / total
 
 
-@fs.kernel
+@twin(_classify)
+def _classify_at_once(
+    state: GroupFit, log_weight: Array, targets: Array, distance: Array, spare: Array, out: Array
+) -> Any:
+    for ruler, own in zip(state.rulers, distance, strict=True):
+        selection.measure_at_once(ruler, targets, len(out), own, spare)
+    logs = log_weight[:, None] - 0.5 * (distance * distance)
+    if not (np.isfinite(logs).all() and distance.max(initial=0.0) <= 1e6):
+        return NotImplemented
+    odds = np.array([list(map(math.exp, row)) for row in (logs - logs.max(axis=0)).tolist()])
+    out[:] = (odds * (1.0 / sum(odds))).T
+    return None
+
+
+@fs.kernel(allocates=False)
 def _rules(
-    state: GroupFit, log_prior: Array, z: Array, targets: Array, searches: Searches, found: Rules
+    state: GroupFit,
+    every: bands.Bands,
+    nested: bool | None,
+    desk: bands.Desk,
+    targets: _Targets,
+    z: Array,
+    searches: Searches,
+    found: Rules,
 ) -> None:
-    g, v, count = state.size.size, z.shape[1], targets.shape[2]
-    columns, log_weight = np.empty((1 + v, count)), np.empty(g)
-    to_groups, spare = np.empty((g, count)), np.empty(count)
-    for i in range(count):
-        columns[0, i] = 1.0
+    g, wanted = state.size.size, searches.m
     for search in range(z.shape[0]):
-        restart(state, z[search])
-        forward.load(columns, ZERO + 1, targets[search])
+        restart(state, every, z[search], desk.member)
+        forward.load(targets.columns, ZERO + 1, targets.values[search])
         events = searches.events[search]
         position = size = slot = ZERO
         for m in searches.steps:
-            if slot == searches.m.size:
+            if slot == wanted.size:
                 break
-            end = record.advance(events, position, size, m, state.member)
-            follow_groups(state, events[position:end])
+            end = record.advance(events, position, size, m, desk.member)
+            for group in range(g):
+                count = follow_group(state, group, events[position:end])
+                if nested is not None:
+                    own = bands.of_group(every, group, state.bounds[group])
+                    boundary.give_up(own, state.own[:count], desk.sentinel)
             position, size = end, m
-            if m < searches.m[slot]:
+            if m < wanted[slot]:
                 continue
-            measure_groups(state, m)
+            set_rulers(state, every, m)
             for source in range(g + 1):
                 found.log_det[search, slot, source] = _log_det(state.factors[source])
+            gap = wanted[slot + 1] - m if slot + 1 < wanted.size else m
             for group in range(g):
-                found.size[search, slot, group] = state.size[group]
+                held = found.size[search, slot, group] = state.size[group]
                 singular = math.isnan(found.log_det[search, slot, g if state.pooled else group])
-                log_weight[group] = math.nan if singular else log_prior[group]
-                for j in range(0 if state.pooled else v):
-                    log_weight[group] -= math.log(
-                        factor.spread_of(state.factors[group], 1 + j, state.size[group] - 1)
+                own, ruler = bands.of_group(every, group, state.bounds[group]), state.rulers[group]
+                targets.log_weight[group] = math.nan if singular else targets.log_prior[group]
+                for j in range(0 if state.pooled else z.shape[1]):
+                    targets.log_weight[group] -= math.log(
+                        factor.spread_of(state.factors[group], 1 + j, held - 1)
                     )
-                for i in range(state.bounds[group], state.bounds[group + 1]):
-                    unit, distance = state.order[i], math.nan if singular else state.distance[i]
-                    if found.distance.size:
-                        found.distance[search, slot, unit] = distance
-                    if found.largest.size and state.member[unit]:
-                        if not distance <= found.largest[search, slot, group]:
-                            found.largest[search, slot, group] = distance
-                    elif found.largest.size and not distance >= found.smallest[search, slot, group]:
-                        found.smallest[search, slot, group] = distance
+                if found.distance.size and not singular:
+                    bands.measured(own, ruler, desk.spare)
+                    for i in range(own.size[0]):
+                        found.distance[search, slot, own.units[0, i]] = own.distance[i]
+                if found.largest.size and not singular:
+                    found.largest[search, slot, group], found.smallest[search, slot, group] = (
+                        boundary.find_limits(
+                            own,
+                            nested,
+                            state.factors[group],
+                            ruler,
+                            state.means[group],
+                            0.0,
+                            held,
+                            gap,
+                            singular,
+                            desk,
+                        )
+                    )
             if found.posterior.size:
-                _classify(state, log_weight, columns, to_groups, spare, found.posterior[search, slot])
+                out = found.posterior[search, slot]
+                _classify(state, targets.log_weight, targets.columns, targets.distance, targets.spare, out)
             slot += 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.toolkit import ZERO, Array, Groups, Problem, factor, forward, leaf, selection
+from fstensor.toolkit import ZERO, Array, Groups, Problem, bands, factor, forward, leaf
 
 
 class GroupFit(NamedTuple):
@@ -13,16 +13,12 @@ class GroupFit(NamedTuple):
     order: Array  # the rows, group by group
     bounds: Array  # where each group begins in `order`
     columns: Array  # (1 + v, n)
-    grouped: Array  # (g, 1 + v, largest group): the same, group by group
-    member: Array
     member_of: Array  # (g, n)
     size: Array
     factors: Array  # one per group, then one for their sum
     rulers: Array
-    mean: Array
+    means: Array  # (g, v, 1)
     own: Array  # one group's share of a step's events
-    distance: Array  # in `order`
-    spare: Array
 
 
 def groups_of(problem: Problem) -> Groups:
@@ -30,57 +26,59 @@ def groups_of(problem: Problem) -> Groups:
     return problem.groups
 
 
-def new_group_fit(problem: Problem) -> GroupFit:
+def new_space(problem: Problem, banded: bool = True) -> tuple[GroupFit, bands.Bands, bool | None, bands.Desk]:
+    """The fit, every group's bands, whether any are nested, and working space."""
     (n, g, v), groups = problem.shape, groups_of(problem)
-    return GroupFit(
+    state = GroupFit(
         codes=groups.codes.astype(np.int64),
         pooled=groups.pooled,
         order=np.argsort(groups.codes, kind="stable").astype(np.int32),
         bounds=np.append(0, np.cumsum(groups.sizes)),
         columns=np.ones((1 + v, n)),
-        grouped=np.ones((g, 1 + v, groups.sizes.max())),
-        member=np.zeros(n, dtype=np.bool_),
         member_of=np.zeros((g, n), dtype=np.bool_),
         size=np.zeros(g, dtype=np.int64),
         factors=np.zeros((g + 1, 1 + v + factor.SPARE_ROWS, 1 + v)),
         rulers=np.zeros((g, v, 1 + v)),
-        mean=np.zeros((v, 1)),
+        means=np.zeros((g, v, 1)),
         own=np.empty(n, dtype=np.int32),
-        distance=np.empty(n),
-        spare=np.empty(n),
     )
+    every = bands.new_group_bands(state.order, groups.sizes, v, banded)
+    levels = every.size.shape[1]
+    return state, every, bands.nesting(levels), bands.new_desk(n, levels)
 
 
 @leaf
-def restart(state: GroupFit, z: Array) -> None:
+def restart(state: GroupFit, every: bands.Bands, z: Array, member: Array) -> None:
     forward.load(state.columns, ZERO + 1, z)
     for group in range(state.size.size):
         factor.clear(state.factors[group])
-        state.size[group] = 0
-        for i in range(state.bounds[group], state.bounds[group + 1]):
-            unit = state.order[i]
-            state.member[unit] = state.member_of[group, unit] = False
+        own = bands.of_group(every, group, state.bounds[group])
+        state.size[group] = own.at[bands.DEPTH] = 0
+        for i in range(own.size[0]):
+            unit = own.units[0, i]
+            member[unit] = state.member_of[group, unit] = False
             for j in range(z.shape[0]):
-                state.grouped[group, 1 + j, i - state.bounds[group]] = z[j, unit]
+                own.columns[0, 1 + j, i] = z[j, unit]
 
 
 @leaf
-def follow_groups(state: GroupFit, events: Array) -> None:
-    for group in range(state.size.size):
-        count = 0
-        for event in events:
-            if state.codes[abs(event) - 1] == group:
-                state.own[count], state.member_of[group, abs(event) - 1] = event, event > 0
-                state.size[group] += 1 if event > 0 else -1
-                count += 1
-        factor.follow(
-            state.factors[group], state.columns, state.own[:count], state.member_of[group], state.size[group]
-        )
+def follow_group(state: GroupFit, group: int, events: Array) -> int:
+    """Follow the group's share of the events, which is left in `state.own`. Returns its length."""
+    count = 0
+    for event in events:
+        if state.codes[abs(event) - 1] == group:
+            state.own[count], state.member_of[group, abs(event) - 1] = event, event > 0
+            state.size[group] += 1 if event > 0 else -1
+            count += 1
+    factor.follow(
+        state.factors[group], state.columns, state.own[:count], state.member_of[group], state.size[group]
+    )
+    return count
 
 
 @leaf
-def measure_groups(state: GroupFit, m: int) -> None:
-    """Pool the groups' cross-products, set each group's ruler, and measure its units."""
+def set_rulers(state: GroupFit, every: bands.Bands, m: int) -> None:
+    """Pool the groups' cross-products, and set each group's mean and ruler."""
     g, k = state.size.size, state.columns.shape[0]
     total = state.factors[g]
     factor.clear(total)
@@ -92,10 +90,7 @@ def measure_groups(state: GroupFit, m: int) -> None:
             factor.rotate_in(total, own[i, i])
     for group in range(g):
         for j in range(1, k):
-            state.mean[j - 1, 0] = state.factors[group, 0, j]
+            state.means[group, j - 1, 0] = state.factors[group, 0, j]
         source, dof = (g, m - g) if state.pooled else (group, state.size[group] - 1)
-        factor.set_ruler(state.factors[source], state.mean, dof, state.rulers[group])
-        first, last = state.bounds[group], state.bounds[group + 1]
-        selection.measure(
-            state.rulers[group], state.grouped[group], last - first, state.distance[first:last], state.spare
-        )
+        factor.set_ruler(state.factors[source], state.means[group], dof, state.rulers[group])
+        bands.refitted(every.at[group])
