@@ -1,7 +1,6 @@
 """The nonlinear search, against published estimates, NIST's certified values and SciPy."""
 
 import io
-import json
 import os
 import re
 
@@ -11,6 +10,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import fstensor as fs
+from fstensor.tensor.schema import State
+from fstensor.toolkit import with_options
 from tests import datasets
 from tests.engine.checks import assert_close, computed
 from tests.engine.test_interpreting import both_ways
@@ -213,7 +214,7 @@ def test_bad_input(formula, params, message):
 
 def test_a_mean_that_cannot_be_transformed():
     table = pd.concat([sample(), pd.DataFrame({"time": [0.0], "y": [0.1]}, ["origin"])])
-    with pytest.raises(fs.InputError, match="curve is transformed too.*rows origin"):
+    with pytest.raises(fs.InputError, match=r"curve is transformed too.*rows origin"):
         search(table, lam=0)
 
 
@@ -272,10 +273,10 @@ def test_interpreted_and_compiled_agree(monkeypatch):
     ],
 )
 def test_a_damaged_tape_is_refused(change):
-    ds = search(sample())
-    ds.attrs["model_options"] = json.dumps(json.loads(ds.attrs["model_options"]) | change)
-    with pytest.raises(fs.InputError, match="damaged|changed|altered"):
-        computed(ds, "fit")
+    """An edited Dataset is refused before this, but a forged archive would not be."""
+    problem = State(search(sample())).problem
+    with pytest.raises(fs.InputError, match=r"The stored .* damaged"):
+        problem.model(with_options(problem, **change)).fitted(np.ones(1), np.ones(40, dtype=bool))
 
 
 def test_a_unit_far_out_on_the_curve():

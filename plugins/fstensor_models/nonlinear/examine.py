@@ -38,11 +38,10 @@ class Steps(NamedTuple):
 
 def examine(work: Work, z: Array, u: Array, searches: Searches, path: Array, *wanted: str) -> Steps:
     (count, steps, _, k), n = path.shape, z.shape[1]
-    tails = {"limits": 2, "residual": n, "leverage": n}
+    tails, made = {"variance": k, "limits": 2, "residual": n, "leverage": n}, {"variance", *wanted}
     found = Steps(
         *np.full((5, count, steps), np.nan),
-        variance=np.full((count, steps, k), np.nan),
-        **{name: np.full((count, steps * (name in wanted), tail), np.nan) for name, tail in tails.items()},
+        **{name: np.full((count, steps * (name in made), tail), np.nan) for name, tail in tails.items()},
     )
     space = np.empty(n, np.bool_), np.arange(n + 1), np.arange(n), np.empty(k)
     _examine(work, z, u, searches, path, *space, found)

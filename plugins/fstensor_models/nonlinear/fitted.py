@@ -47,7 +47,7 @@ class NonlinearFit(Fitted):
     def standing(self) -> Standing:
         work, member, params = self._work, self._member, self._params
         found = self._standing(self._gradient, work.z, self._residual, work.weights, member)
-        squares, rows = self._residual[member] @ self._residual[member], np.flatnonzero(member)
+        squares, rows = float(self._residual[member] @ self._residual[member]), np.flatnonzero(member)
         for unit in np.flatnonzero(~member & (self._leverage(self._gradient) > REMOTE) & (self._s > 0)):
             rise = rise_on_joining(work, params, np.append(rows, unit), squares, params.copy())
             found.distance[unit] = rise / self._s
