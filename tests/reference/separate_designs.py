@@ -6,10 +6,10 @@ from scipy.linalg import block_diag
 
 def gls(z, designs, sigma):
     """The stacked coefficients, their covariance, and the residuals (unit, response)."""
-    X, precision = block_diag(*designs), np.kron(np.linalg.inv(sigma), np.eye(len(z)))
-    covariance = np.linalg.inv(X.T @ precision @ X)
-    coef = covariance @ X.T @ precision @ z.T.ravel()
-    return coef, covariance, z - (X @ coef).reshape(z.T.shape).T
+    X, whitening = block_diag(*designs), np.kron(np.linalg.inv(np.linalg.cholesky(sigma)), np.eye(len(z)))
+    solver = np.linalg.pinv(whitening @ X)
+    coef = solver @ whitening @ z.T.ravel()
+    return coef, solver @ solver.T, z - (X @ coef).reshape(z.T.shape).T
 
 
 def iterated(z, designs):

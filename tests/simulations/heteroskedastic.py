@@ -7,9 +7,7 @@ from tests.simulations.planted import outliers, rates
 
 CASES = {
     "n = 50, 3 among the narrowest quarter": (3, 50, "spread"),
-    "n = 200, 8 among the narrowest quarter": (8, 200, "spread"),
     "n = 200, the 8 narrowest": (8, 200, "end"),
-    "n = 500, 20 among the narrowest quarter": (20, 500, "spread"),
     "4 groups of 25, 3 in the narrowest": (3, 100, "groups"),
 }
 

@@ -84,6 +84,7 @@ class HeteroskedasticFit(Fitted):
 
     def _tempered(self, found: Standing, columns: Array, inside: Array) -> Standing:
         """A unit that had no part in the variance's fit is judged on its own degrees of freedom."""
+        assert found.p_value is not None
         own, dof = self._own_dof(columns), self.dof
         normal = (own - 0.5) * np.log1p(found.distance**2 / own)
         distance = np.where(inside, found.distance, np.sqrt(dof * np.expm1(normal / (dof - 0.5))))

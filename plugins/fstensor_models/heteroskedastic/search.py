@@ -39,14 +39,11 @@ def walk(
 ) -> Steps:
     """With no steps to examine, this completes the records. The variance is robust before `likely_from`."""
     (count, n), steps, p = z.shape, len(searches.m), len(design.columns)
+    tails = {"coef": p, "variance": p, "gamma": len(work.gamma), "limits": 2, "leverage": n}
+    made = {*wanted, "coef", "variance", "gamma"}
     found = Steps(
         *np.full((5, count, steps), np.nan),
-        *np.full((2, count, steps, p), np.nan),
-        np.empty((count, steps, len(work.gamma))),
-        *(
-            np.full((count, steps * (name in wanted), tail), np.nan)
-            for name, tail in (("limits", 2), ("leverage", n))
-        ),
+        **{name: np.full((count, steps * (name in made), tail), np.nan) for name, tail in tails.items()},
     )
     share = np.minimum(searches.m / n, 1 - 1e-12)
     trimming = special.gammainc(1.5, special.erfinv(share) ** 2) / share

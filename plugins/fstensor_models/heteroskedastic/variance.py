@@ -37,7 +37,7 @@ class Basis:
         near = np.where((fences[0] <= terms) & (terms <= fences[1]), terms, np.nan)
         ends = np.array([np.nanmin(near, axis=0), np.nanmax(near, axis=0)])
         design = Design.of(np.clip(terms, *ends))
-        root = np.linalg.qr(design.columns.T, mode="r") / math.sqrt(len(terms))
+        root = np.asarray(np.linalg.qr(design.columns.T, mode="r")) / math.sqrt(len(terms))
         whitening = np.linalg.inv(root * np.sign(np.diagonal(root))[:, None])
         columns = np.ascontiguousarray(whitening.T @ design.columns)
         columns[0] = 1.0

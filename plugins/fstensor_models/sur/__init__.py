@@ -36,8 +36,8 @@ class Sur(Multivariate):
     name = "sur"
     long_name = "Several responses, each with its own formula (seemingly unrelated regressions)"
     traits = frozenset({"power", "mahalanobis", "several", "formulas"})
-    monitors = ("glr", "distance_limits", "unconverged")
-    trials = ({"formula": ["y ~ x", "y2 ~ x2"]},)
+    monitors = ("glr", "distance_limits", "unconverged")  # type: ignore[assignment]
+    trials = ({"formula": ["y ~ x", "y2 ~ x2"]},)  # type: ignore[assignment]
 
     problem: Equations
 

@@ -33,8 +33,8 @@ class System(NamedTuple):
 
 def new_system(owner: Array, v: int, r: int) -> System:
     k = len(owner)
-    shapes = (k, r), (v, r), (v, r), (k, k), (k, k), (v, v), (v, v), (v, v), (k, v), (k, v), k, k
-    return System(owner, *map(np.zeros, shapes))
+    shapes = (k, r), (v, r), (v, r), (k, k), (k, k), (v, v), (v, v), (v, v), (k, v), (k, v), (k,), (k,)
+    return System(owner, *(np.zeros(shape) for shape in shapes))
 
 
 @leaf
