@@ -44,9 +44,10 @@ class DependentFit(Fitted):
         squares = float(self._root[k, k] ** 2) * (self._root[k, k] ** 2 > EXACT * count)
         self._variance, self._gain = squares / free * inflation, self._scale.gain[0]
         # Given the first units that determine the diffuse coefficients, whatever basis those are in.
-        first = spanning(mean.columns[: mean.diffuse], model.in_order(member)) if mean.diffuse else []
-        log_det -= 2 * np.linalg.slogdet(mean.columns[: mean.diffuse, first])[1]
-        log_det += 2 * np.log(np.abs(self._root.diagonal()[: mean.diffuse])).sum()
+        if mean.diffuse:
+            first = spanning(mean.columns[: mean.diffuse], model.in_order(member))
+            log_det -= 2 * np.linalg.slogdet(mean.columns[: mean.diffuse, first])[1]
+            log_det += 2 * np.log(np.abs(self._root.diagonal()[: mean.diffuse])).sum()
         with np.errstate(divide="ignore"):
             of_z = -(free * (np.log(2 * math.pi * squares / free) + 1) + log_det) / 2
         # The diffuse coefficients take their share of the Jacobian with them, or the unit of y would matter.

@@ -39,7 +39,7 @@ class DependentNull(Null):
             if not invalid.any():
                 return y, redraws
             redraws += invalid
-            y[invalid > 0] = responses(np.count_nonzero(invalid))
+            y[invalid > 0] = responses(int(np.count_nonzero(invalid)))
         raise fs.InputError(
             f"Cannot simulate at λ = {self.lam[0]:g}: nearly every draw wanders beyond what that "
             "transformation can reach. Leave this λ out."

@@ -207,7 +207,7 @@ class _Scan:
             return False
         self.sweep.move(np.array([unit]))
         state = self.sweep.state
-        column = np.where(member, state.pending[state.count[0] - 1, : len(member)], 0.0)
+        column = np.where(member, state.pending[state.held[0] - 1, : len(member)], 0.0)
         column[unit] = own
         self.precision += self.covariance.sums(column) ** 2 / own
         return True

@@ -35,14 +35,14 @@ class State(NamedTuple):
     border: Array  # (unit, further row), before the pending changes
     pending: Array  # (change, unit + further row)
     weight: Array
-    count: Array  # of the pending changes
+    held: Array  # (1,): how many changes are pending
     k: int  # coefficients; the row of z comes next
 
 
 @leaf
 def _catch_up(state: State, unit: int, column: Array) -> None:
     """Add the pending changes to the unit's column."""
-    pending, weight, count = state.pending, state.weight, state.count[0]
+    pending, weight, count = state.pending, state.weight, state.held[0]
     for q in range(0, count - 3, 4):
         a, b, c, d = pending[q], pending[q + 1], pending[q + 2], pending[q + 3]
         fa, fb = weight[q] * a[unit], weight[q + 1] * b[unit]
@@ -57,7 +57,7 @@ def _catch_up(state: State, unit: int, column: Array) -> None:
 
 @twin(_catch_up)
 def _catch_up_in_numpy(state: State, unit: int, column: Array) -> None:
-    held = slice(state.count[0])
+    held = slice(state.held[0])
     terms = (state.weight[held] * state.pending[held, unit])[:, None] * state.pending[held]
     column[:] = np.vstack([column, terms]).cumsum(axis=0)[-1]
 
@@ -79,8 +79,8 @@ def _pivot(state: State, unit: int, column: Array) -> None:
     for i in range(corner.shape[0]):
         for j in range(corner.shape[0]):
             corner[i, j] += weight * column[n + i] * column[n + j]
-    state.member[unit], state.weight[state.count[0]] = side > 0, weight
-    state.count[0] += 1
+    state.member[unit], state.weight[state.held[0]] = side > 0, weight
+    state.held[0] += 1
 
 
 @leaf
@@ -116,7 +116,7 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
         for i in range(state.member.size):
             members += 1 if state.member[i] else 0
         for step in range(moves.shape[0]):
-            if state.count[0] + 3 > state.weight.size:
+            if state.held[0] + 3 > state.weight.size:
                 return step
             size, members = 0, members + 1
             stray = -_STRAY * _STRAY * state.corner[state.k, state.k] / (members - state.k)
@@ -125,8 +125,8 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
                 if move == 0 and farthest >= 0 and greatest > max(least, stray):
                     unit = farthest
                 side = -1 if state.member[unit] else 1
-                column_of(base, unit, state.pending[state.count[0]])
-                _pivot(state, unit, state.pending[state.count[0]])
+                column_of(base, unit, state.pending[state.held[0]])
+                _pivot(state, unit, state.pending[state.held[0]])
                 moves[step, move], size = side * (unit + 1), size + side
                 if size > 0:
                     break
@@ -148,8 +148,8 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
                     each[step, 0, i], each[step, 1, i] = state.residual[i], state.diagonal[i]
                 step += 1
             if done < units.size:
-                column_of(base, units[done], state.pending[state.count[0]])
-                _pivot(state, units[done], state.pending[state.count[0]])
+                column_of(base, units[done], state.pending[state.held[0]])
+                _pivot(state, units[done], state.pending[state.held[0]])
 
     return Kernels(grow, follow)
 
@@ -190,7 +190,7 @@ class Sweep:
 
     @property
     def room(self) -> int:
-        return len(self.state.weight) - int(self.state.count[0])
+        return len(self.state.weight) - int(self.state.held[0])
 
     @property
     def errors(self) -> Array:
@@ -211,10 +211,10 @@ class Sweep:
         state, n, absorb = self.state, len(self.state.member), type(self.covariance).absorb
         if absorb is None:
             return self.restart(state.member)
-        rows, weight = state.pending[: state.count[0]], state.weight[: state.count[0]]
+        rows, weight = state.pending[: state.held[0]], state.weight[: state.held[0]]
         absorb(self.conditioned.base, rows[:, :n], weight)
         state.border[:] += (rows[:, :n].T * weight) @ rows[:, n:]
-        state.count[0] = 0
+        state.held[0] = 0
         return None
 
     def move(self, units: Array) -> None:

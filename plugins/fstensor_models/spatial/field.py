@@ -76,7 +76,7 @@ class Field(Covariance):
     def grid(self, fine: bool) -> Array:
         spacing, extent = self._reach
         spherical = self.correlation == "spherical"  # its likelihood has many peaks
-        ranges = np.linspace(*np.log([spacing * (1 + spherical), extent]), 4 * (1 + fine) * (1 + spherical))
+        ranges = np.log(np.geomspace(spacing * (1 + spherical), extent, 4 * (1 + fine) * (1 + spherical)))
         return np.array(list(itertools.product(np.log1p(np.array([0.05, 0.5]) / _FAINT_NUGGET), ranges)))
 
     def theta(self, x: Array) -> Array:

@@ -13,8 +13,11 @@ from fstensor.toolkit import Array, listed, warn
 _SLACK = 0.1
 # The grid may have at most this many times for each unit.
 _SPARSEST = 50
-_MONTHS = {1: "month", 3: "quarter", 12: "year"}
-_DAYS = {7.0: "week", 1.0: "day", 1 / 24: "hour", 1 / 1440: "minute", 1 / 86400: "second"}
+_LENGTHS: dict[str, dict[float, str]] = {
+    "month": {1: "month", 3: "quarter", 12: "year"},
+    "day": {7: "week", 1: "day", 1 / 24: "hour", 1 / 1440: "minute", 1 / 86400: "second"},
+    "weekday": {1: "working day"},
+}
 
 
 class Grid(NamedTuple):
@@ -47,7 +50,7 @@ class Grid(NamedTuple):
     def spacing(self) -> str:
         if self.unit == "number":
             return f"at steps of {self.step:.4g}"
-        names = {"month": _MONTHS, "day": _DAYS, "weekday": {1: "working day"}}[self.unit]
+        names = _LENGTHS[self.unit]
         size = next((one for one in sorted(names, reverse=True) if _is_multiple(self.step, one)), min(names))
         count = round(self.step / size, 2)
         return f"every {names[size]}" if count == 1 else f"every {count:g} {names[size]}s"
