@@ -1,5 +1,7 @@
 """Outliers, findings, the link and the fitted form of the generalised linear models."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,7 +102,7 @@ def test_the_true_power_link_is_recommended(lam):
 def test_the_fit_is_that_of_statsmodels(model, lam):
     frame = table(model, lam)
     ds = search(frame, model, lam)
-    fit = ds.fs.fit(lam=lam, m=len(frame))
+    fit = pickle.loads(pickle.dumps(ds.fs.fit(lam=lam, m=len(frame))))
     wanted = reference.fit(
         reference.family(model, lam), frame.y.values, ds.X.values, frame.w.values, frame.z.values
     )
@@ -179,3 +181,9 @@ def test_tails_and_densities(family, y, weight, factor, law, tolerance):
     np.testing.assert_allclose(above, law.sf(y), max(tolerance, 1e-7))
     density = law.logpmf(y) if family.discrete else law.logpdf(y) + np.log(weight)
     np.testing.assert_allclose(family.log_density(*arguments), density, 1e-9)
+
+
+def test_a_positive_response_that_is_mostly_one_value_has_no_crowd_of_outliers():
+    rng = np.random.default_rng(0)
+    answer = fs.search(y=np.ceil(rng.gamma(1, 0.9, 80)), X=rng.normal(size=80), model="gamma").fs.recommend()
+    assert "rounding" in answer.findings and not answer.outliers

@@ -1,4 +1,4 @@
-"""Outliers that are only the far end of something in the bulk: a pile of zeros, or a long tail."""
+"""Outliers that are only the far end of something in the bulk: a pile of ties, or a long tail."""
 
 import numpy as np
 from scipy import special
@@ -31,6 +31,12 @@ def piled_zeros(fit: GeneralisedFit) -> Array:
     zeros = ~fit.member & (fit.y == 0)
     many = zeros.sum() > max(_PILE_SHARE * len(zeros), _PILE_UNITS / 2)
     return zeros & (many or (zeros.sum() >= _PILE_UNITS and expected_zeros(fit)[1]))
+
+
+def is_one_value(fit: GeneralisedFit) -> bool:
+    """Whether a positive response's bulk is only the tied values that its terms can fit exactly."""
+    tied = len(np.unique(fit.y[fit.member])) <= len(fit.params)
+    return tied and not fit.fitter.family.discrete and not fit.member.all()
 
 
 def long_tails(fit: GeneralisedFit) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from scipy import special
 
 from fstensor.toolkit import Array
 from fstensor_models.glm.kernels.work import BINOMIAL, GAMMA, INVERSE_GAUSSIAN, POISSON
-from fstensor_models.glm.links import BINOMIAL_LINKS, Link, power_link
+from fstensor_models.glm.links import BINOMIAL_LINKS, Link, Power
 
 # A factor within this of 1 is 1.
 _PLAIN = 1 + 1e-6
@@ -22,7 +22,7 @@ class Family:
     top = np.inf  # of the response's range
 
     def link(self, lam: float) -> Link:
-        return power_link(lam)
+        return Power(lam)
 
     def variance(self, mu: Array) -> Array:
         return mu**self.code

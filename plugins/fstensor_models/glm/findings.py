@@ -15,6 +15,8 @@ from fstensor_models.glm.spread import Spread
 _LEVEL = 0.01
 # A smaller dispersion changes a standard error by less than a tenth.
 _DISPERSION_THAT_MATTERS = 1.2
+# More outliers than this share, and this many, say as much about the model as about the units.
+_MANY_SHARE, _MANY_UNITS = 0.25, 5
 
 Found = Iterator[tuple[str, str]]
 
@@ -22,13 +24,15 @@ Found = Iterator[tuple[str, str]]
 def review(fitted: Callable[[Array], GeneralisedFit], outlier: Array) -> Review:
     """`fitted` takes a mask of units."""
     first = fitted(~outlier)
-    counts = first.fitter.has_counts(first.y) and not first.fitter.binary
-    piled = crowds.piled_zeros(first) & counts
+    counts, tied = first.fitter.has_counts(first.y) and not first.fitter.binary, crowds.is_one_value(first)
+    piled = outlier if tied else crowds.piled_zeros(first) & counts
     fit = fitted(~outlier | piled) if piled.any() else first
     tails = {} if fit.member.all() or fit.fitter.binary else crowds.long_tails(fit)
     if tails:
         fit = fitted(np.any([fit.member, *tails.values()], axis=0))
-    found = [*_separation(fit)]
+    found = [*_separation(fit), *_populations(fit)]
+    if tied:
+        found.append(("rounding", "Most responses are tied, so the rest cannot be tested as outliers."))
     if fit.open_spread and fit.residual_dof > 0:
         found += _overdispersion(fit)
     if counts:
@@ -59,6 +63,15 @@ def _separation(fit: GeneralisedFit) -> Found:
         yield (
             "not identified",
             f"The likelihood has no maximum within the range of the {fit.fitter.link.name} link: try another.",
+        )
+
+
+def _populations(fit: GeneralisedFit) -> Found:
+    if (strays := (~fit.member).sum()) > max(_MANY_SHARE * len(fit.y), _MANY_UNITS):
+        yield (
+            "several populations",
+            f"{strays:,} of the {len(fit.y):,} units lie apart from the rest, so there may be several "
+            "populations, or the link or the family is wrong.",
         )
 
 

@@ -1,58 +1,106 @@
 """Links between the mean μ and the linear predictor η, on arrays. The kernels know each by its `code`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
+from fstensor_models.glm.kernels.elementary import REACH
 from fstensor_models.glm.kernels.work import CLOGLOG, LOGIT, LOGLOG, PROBIT
 
-_POWER_NAMES = {0: "log", 1: "identity", -1: "inverse", 0.5: "square-root", -2: "inverse-square"}
+_POWER_NAMES = {0: "log", 1: "identity", -1: "reciprocal", 0.5: "square-root", -2: "reciprocal-square"}
 
 
-@dataclass(frozen=True)
 class Link:
     name: str
     code: float
-    eta: Callable[[Array], Array]
-    mean: Callable[[Array], Array]  # NaN where there is none
-    slope: Callable[[Array], Array]  # ∂μ/∂η, of η
-    sign: float = 1.0  # of the slope
+    sign = 1.0  # of the slope
+
+    def eta(self, mu: Array) -> Array:
+        raise NotImplementedError
+
+    def mean(self, eta: Array) -> Array:
+        """NaN where there is none."""
+        raise NotImplementedError
+
+    def slope(self, eta: Array) -> Array:
+        """∂μ/∂η."""
+        raise NotImplementedError
 
 
-def power_link(lam: float) -> Link:
+class Power(Link):
     """η = μ^λ, or log μ."""
-    name = _POWER_NAMES.get(lam, f"power {lam:g}")
-    if lam == 0:
-        return Link(name, 0.0, np.log, _exp, _exp)
 
-    def mean(eta: Array) -> Array:
-        return np.where(eta > 0, eta, np.nan) ** (1 / lam)
+    def __init__(self, lam: float) -> None:
+        self.name, self.code, self.sign = (
+            _POWER_NAMES.get(lam, f"power {lam:g}"),
+            lam,
+            -1.0 if lam < 0 else 1.0,
+        )
 
-    return Link(name, lam, lambda mu: mu**lam, mean, lambda eta: mean(eta) / (lam * eta), np.sign(lam))
+    def eta(self, mu: Array) -> Array:
+        return mu**self.code if self.code else np.log(mu)
+
+    def mean(self, eta: Array) -> Array:
+        return np.where(eta > 0, eta, np.nan) ** (1 / self.code) if self.code else _exp(eta)
+
+    def slope(self, eta: Array) -> Array:
+        return self.mean(eta) / (self.code * eta) if self.code else _exp(eta)
+
+
+class Logit(Link):
+    name, code = "logit", LOGIT
+
+    def eta(self, mu: Array) -> Array:
+        return special.logit(mu)
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def slope(self, eta: Array) -> Array:
+        return special.expit(eta) * special.expit(-eta)
+
+
+class Probit(Link):
+    name, code = "probit", PROBIT
+
+    def eta(self, mu: Array) -> Array:
+        return special.ndtri(mu)
+
+    def mean(self, eta: Array) -> Array:
+        return special.ndtr(eta)
+
+    def slope(self, eta: Array) -> Array:
+        return _exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+
+
+class ComplementaryLogLog(Link):
+    name, code = "cloglog", CLOGLOG
+
+    def eta(self, mu: Array) -> Array:
+        return np.log(-np.log1p(-mu))
+
+    def mean(self, eta: Array) -> Array:
+        return -np.expm1(-_exp(eta))
+
+    def slope(self, eta: Array) -> Array:
+        return _exp(eta - _exp(eta))
+
+
+class LogLog(Link):
+    name, code = "loglog", LOGLOG
+
+    def eta(self, mu: Array) -> Array:
+        return -np.log(-np.log(mu))
+
+    def mean(self, eta: Array) -> Array:
+        return _exp(-_exp(-eta))
+
+    def slope(self, eta: Array) -> Array:
+        return _exp(-eta - _exp(-eta))
+
+
+BINOMIAL_LINKS = (Logit(), Probit(), ComplementaryLogLog(), LogLog())
 
 
 def _exp(x: Array) -> Array:
-    return np.exp(np.clip(x, -300, 300))
-
-
-BINOMIAL_LINKS = (
-    Link("logit", LOGIT, special.logit, special.expit, lambda eta: special.expit(eta) * special.expit(-eta)),
-    Link("probit", PROBIT, special.ndtri, special.ndtr, lambda eta: _exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)),
-    Link(
-        "cloglog",
-        CLOGLOG,
-        lambda mu: np.log(-np.log1p(-mu)),
-        lambda eta: -np.expm1(-_exp(eta)),
-        lambda eta: _exp(eta - _exp(eta)),
-    ),
-    Link(
-        "loglog",
-        LOGLOG,
-        lambda mu: -np.log(-np.log(mu)),
-        lambda eta: _exp(-_exp(-eta)),
-        lambda eta: _exp(-eta - _exp(-eta)),
-    ),
-)
+    return np.exp(np.clip(x, -REACH, REACH))

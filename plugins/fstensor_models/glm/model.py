@@ -18,7 +18,6 @@ from fstensor.toolkit import (
     Start,
     StepFit,
     listed,
-    warn,
     with_options,
 )
 from fstensor_models.glm import findings, responses
@@ -119,30 +118,9 @@ class GeneralisedLinear(fs.Model):
         return self.fitter(lam).search(z[:, 0], starts, steps, room, 1 / self._typical_deviance)
 
     def null(self, block: fs.Block, slope_scale: float) -> FamilyNull:
-        fitter, m = self.fitter(block.power), block.m[0]
-        fits = fitter.fit_subsets(block.y[..., 0], np.flatnonzero(block.in_subset())[None], replay.ESTIMATES)
-        linear = self.problem.X @ fits.values[0, 0, : len(self.basis.to_terms)]
-        mean = fitter.link.mean(fitter.offset + linear.mean() + slope_scale * (linear - linear.mean()))
-        dispersion = self._dispersion(fits)[0, 0]
-        where = f"Cannot simulate under the {fitter.link.name} link from the fit at m = {m}"
-        if (
-            beyond := np.flatnonzero(~(mean * fitter.weights < (1e15 if self.family.discrete else 1e100)))
-        ).size:
-            raise fs.InputError(
-                f"{where}: it gives no usable mean in rows {listed(beyond + 1)}. Raise fit_at."
-            )
-        if not dispersion > 1e-20:
-            raise fs.InputError(f"{where}: the fit is exact, so it has no dispersion. Raise fit_at.")
-        if self.family.top == 1 and not responses.is_whole(fitter.weights).all():
-            raise fs.InputError(f"{where}: the weights are not whole numbers of trials.")
-        if not fits.found.all():
-            warn(
-                f"The likelihood has no maximum at m = {m}, so replicates are drawn from "
-                "the fit that orders the units."
-            )
-        return FamilyNull(
-            self.problem, block.power, self.family, mean, fitter.weights, np.full_like(mean, dispersion)
-        )
+        fitter, rows = self.fitter(block.power), np.flatnonzero(block.in_subset())
+        fits = fitter.fit_subsets(block.y[..., 0], rows[None], replay.ESTIMATES)
+        return FamilyNull.of(block, fitter, fits, self._positive_dispersion(fits)[0, 0], slope_scale)
 
     def distance(self, block: fs.Block) -> Array:
         """The size of the deviance residual; infinite for a unit to which the link gives no mean."""
