@@ -142,7 +142,7 @@ class Sur(Multivariate):
 
     def scatter(self, block: fs.Block) -> Scatter:
         if not self.has_one_design:
-            self._refuse("one design for all the responses")
+            raise fs.InputError("This needs one design for all the responses, and these formulas differ.")
         return super().scatter(block)
 
     def constructed_tests(self, block: fs.Block) -> tuple[Array, Array] | None:
