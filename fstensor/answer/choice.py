@@ -71,20 +71,24 @@ def choose(looks: Looks) -> Choice:
         if best is None:
             whole = np.where(np.isin(np.arange(v), responses.free)[:, None], [-np.inf, np.inf], np.nan)
             return Choice(ones, None, [], math.nan, ordinary, whole, responses.free, seen)
-        best = allowing_for_cut(responses, best)
+        both = best, allowing_for_cut(responses, best)
+        if both[1] is not best and best.loss(both[1].lam[0]) > 1:  # the bias is over a standard error
+            best = both[1]
         power = plain(best)
         if any(np.array_equal(power, look.power) for look in seen):
             break
         seen.append(looks.at(power))
     others = [] if looks.is_large else [one for one, _ in ranked[1:]]
     leading = ranked[0][0].score
-    ends = _interval(best, leading, others)
+    ends = _interval(best, both[1], leading, others)
     return Choice(power, best, others, leading, ordinary, ends, _vague(best, power), seen)
 
 
-def _interval(best: Estimate, leading: float, others: list[Estimate]) -> Array:
-    """Outliers may be masked, so it also covers what a smaller bulk, almost as well supported, allows."""
-    ends = best.intervals.copy()
+def _interval(best: Estimate, uncut: Estimate, leading: float, others: list[Estimate]) -> Array:
+    """Outliers may be masked, so it also covers `uncut`, and any smaller bulk that does almost as well."""
+    ends = np.column_stack(
+        [np.minimum(best.intervals, uncut.intervals)[:, 0], np.maximum(best.intervals, uncut.intervals)[:, 1]]
+    )
     for other in others if len(best.lam) == 1 else ():
         left = CRITICAL - 2 * (leading - other.score)
         if left > 0 and other.strong and other.bulk.member.sum() < best.bulk.member.sum():

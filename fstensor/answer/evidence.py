@@ -45,17 +45,19 @@ def evidence(reading: Reading) -> pd.DataFrame:
 
 
 def _as_good(choice: Choice, power: Array) -> bool:
-    """Whether this is the power chosen, or does the same as the estimate over the range of the data."""
+    """Whether this is the power chosen, is in the interval, or does the same as the estimate in practice."""
     if (best := choice.best) is None:
         return False
     alike = (Tolerance.of(best.likelihood, j).alike(power[j], best.lam[j]) for j in range(len(power)))
-    return np.array_equal(power, choice.power) or all(alike)
+    inside = len(power) == 1 and choice.interval[0, 0] <= power[0] <= choice.interval[0, 1]
+    return np.array_equal(power, choice.power) or bool(inside) or all(alike)
 
 
 def _losses(found: Estimate | None, rows: list[Look]) -> Array:
     if found is None:
         return np.full(len(rows), np.nan)
-    return np.maximum([found.likelihood.deviance(look.power) - found.least for look in rows], 0)
+    losses = np.maximum([found.likelihood.deviance(look.power) - found.least for look in rows], 0)
+    return losses / found.likelihood.scale
 
 
 def _support(looks: Looks, rows: list[Look]) -> Array:

@@ -27,10 +27,10 @@ def findings(looks: Looks, look: Look, unidentified: list[int]) -> tuple[Finding
         found.append(Finding("unequal variance", f"The groups differ in their covariance: {advice}."))
     if unidentified:
         names = listed([state.responses[j] for j in unidentified])
-        sentence = f"λ is not identified for {names}: over so narrow a range, or on so few units, "
-        found.append(
-            Finding("not identified", sentence + "the usual powers fit much alike, so leave it at 1.")
-        )
+        left = "the data may be left as they are" if problem.shape[2] == 1 else "it is set to 1"
+        left = left if (look.power[unidentified] == 1).all() else "nothing is gained over λ = 1"
+        alike = f"the usual powers fit much alike, so {left}"
+        found.append(Finding("not identified", f"λ is not identified for {names}: {alike}."))
     return in_order(found)
 
 

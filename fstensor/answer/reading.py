@@ -52,9 +52,8 @@ class Reading:
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        unidentified = [j for j in self.choice.unidentified if self.power[j] == 1]
         with np.errstate(all="ignore"):
-            return findings(self.looks, self.look, unidentified)
+            return findings(self.looks, self.look, self.choice.unidentified)
 
     @property
     def words(self) -> tuple[str, ...]:

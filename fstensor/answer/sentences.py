@@ -57,10 +57,16 @@ def power_named(power: Array, family: str, responses: Sequence[str]) -> str:
 
 def interval_named(low: float, high: float) -> str:
     """Such as "0.12 to 0.49", with the digits that tell its ends apart."""
-    digits = int(np.clip(1 - np.floor(np.log10(min(high - low, 10) + 1e-12)), 1, 6))
-    digits = 2 if 0.03 < high - low < 10 else digits
-    ends = [f"{round(end, digits) + 0.0:.{digits}f}" for end in (low, high)]
-    return " to ".join(ends).replace("inf", "∞")
+    return " to ".join(_to_width(end, high - low) for end in (low, high))
+
+
+def with_interval(estimate: float, low: float, high: float) -> str:
+    return f"{_to_width(estimate, high - low)}, with a 95% interval of {interval_named(low, high)}"
+
+
+def _to_width(value: float, width: float) -> str:
+    digits = 2 if not width < 0.03 else min(math.ceil(-math.log10(width / 3 + 1e-12)), 8)
+    return f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞")
 
 
 def on_outliers(worst_first: Sequence[Any], n: int, scale: str = "On that scale") -> str:

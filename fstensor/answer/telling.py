@@ -13,11 +13,11 @@ from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
     estimated,
     exact_fit_caution,
-    interval_named,
     on_outliers,
     power_named,
     shown,
     units_named,
+    with_interval,
 )
 from fstensor.engine.compiling import Array
 from fstensor.errors import listed
@@ -63,9 +63,7 @@ def _on_power(reading: Reading, vague: bool, provisional: bool) -> list[str]:
     if len(reading.power) > 1:
         return [f"{lead} {named}."]
     (low, high), power = choice.interval[0], reading.power[0]
-    figures = (
-        f"The estimate of λ is {estimated(best.lam)}, with a 95% interval of {interval_named(low, high)}"
-    )
+    figures = f"The estimate of λ is {with_interval(best.lam[0], low, high)}"
     tolerance = Tolerance.of(best.likelihood, 0)
     allowed = low <= power <= high or best.loss(power) < tolerance.allowance(power, best.lam[0])
     if vague:
@@ -92,7 +90,9 @@ def _on_values_tried(reading: Reading, accepted: list[Array]) -> list[str]:
     others = [shown(one) for one in accepted if one[0] != power[0]]
     if not accepted:
         return [f"None of the values searched fits: search again with λ = {shown(power)} to see its plots."]
-    return [f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable."] * bool(others)
+    return [
+        f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable at the 1% level."
+    ] * bool(others)
 
 
 def _on_barred(reading: Reading) -> list[str]:
@@ -114,7 +114,7 @@ def _on_units(reading: Reading) -> list[str]:
         return [exact_fit_caution(look.power, look.outlier), f"Those are {units_named(worst)}."]
     tested = reading.choice.best is not None and np.array_equal(reading.power, reading.choice.power)
     sentences = [on_outliers(worst, n, "On that scale" if tested else f"At λ = {shown(reading.power)}")]
-    if look.verdict is not None and look.verdict.exact:
+    if look.verdict is not None and look.verdict.exact and "pile-up" not in reading.words:
         on_fit = f"{(~look.verdict.outlier).sum():,} of the {n:,} units lie exactly on one fit"
         sentences.append(f"{on_fit}, as tied values do; that alone makes no outliers of the others.")
     return sentences
@@ -134,10 +134,9 @@ def _on_mended_fit(reading: Reading) -> list[str]:
     if math.isnan(least) or likelihood.deviance(reading.power) - least <= 2 * CRITICAL:
         return []
     power = plain(Estimate(Bulk(account.law.bulk, False), likelihood, lam, least, math.nan))
-    changed = np.abs(power - reading.power).max() > 0.2
-    return [f"With the curve allowed for, λ would be {shown(power)}, so mend the formula first."] * bool(
-        changed
-    )
+    if np.array_equal(power, reading.power) or not np.isin(power[power != reading.power], (0, 1)).all():
+        return []
+    return [f"With the curve allowed for, λ would be {shown(power)}, so mend the formula first."]
 
 
 def _on_estimates(reading: Reading) -> list[str]:

@@ -86,7 +86,7 @@ def test_it_says_when_no_transformation_is_needed():
     skewed = stats.gamma(20).ppf((np.arange(60) + 0.5) / 60)
     found = fs.search(y=2000 + skewed).fs.recommend()
     assert len(found.acceptable) == 5 and (found.power, found.findings) == (1, ("not identified",))
-    assert "leave it at 1" in str(found)
+    assert "may be left as they are" in str(found)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -61,7 +61,9 @@ def of_account(
     strays, n = second or int(found.outlier.sum()), len(found.outlier)
     advice = "look for a variable that tells them apart, and add it or analyse each part alone."
     if strays > max(_MANY_SHARE * n, _MANY_UNITS):
-        apart = f"{strays:,} of the {n:,} units lie apart from the rest"
+        apart = f"{strays:,} of the {n:,} units lie apart from the rest" + " and are not fitted" * bool(
+            second
+        )
         findings.append(
             Finding("several populations", f"{apart}, so there may be several populations: {advice}")
         )

@@ -85,7 +85,10 @@ def estimate(responses: Responses, bulk: Bulk, start: Array) -> Estimate | None:
 
 
 def allowing_for_cut(responses: Responses, found: Estimate) -> Estimate:
-    """If the strays are the units beyond some value of y, the bulk is a truncated sample, which biases λ."""
+    """If the strays are the units beyond some value of y, the bulk is a truncated sample, which biases λ.
+
+    This is the estimate that allows for it, or else `found`.
+    """
     member, u = found.bulk.member, responses.u[:, 0]
     strays = u[~member & ~responses.piled]
     if len(found.lam) > 1 or found.bulk.tails or len(strays) < 2 or not found.strong:

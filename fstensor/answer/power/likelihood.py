@@ -29,6 +29,7 @@ class PowerLikelihood:
         u = self.responses.u
         (m, p), v = self._basis.shape, u.shape[1]
         self.units, self.spare = m, max(m - p - (v + 2) / 2, 0.0)
+        self.scale = self.spare / m  # of a deviance, over the likelihood ratio
         self._factor = self.spare * (1.0 if law is None else efficiency(law.dof, v))
         self.tails = law is not None and math.isfinite(law.dof)
         self._mean_log = np.where(np.isnan(responses.kinks), 0.0, u.mean(axis=0))
@@ -116,7 +117,7 @@ class CutLikelihood(PowerLikelihood):
         z, root = self.responses.transformed(lam)[:, 0] * self._side, self.responses.root_weight
         residual = self._residual(z)
         room = (z - residual - (z / root).min() * root) / np.sqrt(residual @ residual / self.spare)
-        return 2 * self.spare / self.units * float(special.log_ndtr(room).sum())
+        return 2 * self.scale * float(special.log_ndtr(room).sum())
 
     def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
         (gradient, hessian), h = super()._derivatives(lam, free), 1e-3 / self.reach

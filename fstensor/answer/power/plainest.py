@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.engine.compiling import Array
@@ -37,9 +38,7 @@ class Tolerance:
 
     @classmethod
     def of(cls, likelihood: PowerLikelihood, j: int) -> "Tolerance":
-        return cls(
-            likelihood.units, likelihood.spans[j], likelihood.tails, likelihood.spare / likelihood.units
-        )
+        return cls(likelihood.units, likelihood.spans[j], likelihood.tails, likelihood.scale)
 
     @property
     def overwhelming(self) -> float:
@@ -76,11 +75,16 @@ def plainest_vector(likelihood: PowerLikelihood, estimate: Array, least: float) 
     lam, free = estimate, likelihood.responses.free
     tolerances = {j: Tolerance.of(likelihood, j) for j in free}
 
+    losses: list[float] = []
+
     def fix(j: int, value: float, most: float) -> None:
         nonlocal lam, least, free
-        rest = [k for k in free if k != j]
+        rest, tested = [k for k in free if k != j], most <= _TO_TRANSFORM
+        if tested:  # the values fixed so far must also pass together, at 1%
+            most = min(most, likelihood.scale * special.chdtri(len(losses) + 1, 0.01) - sum(losses))
         trial, deviance = likelihood.minimum(np.where(np.arange(len(lam)) == j, value, lam), rest)
         if deviance - least < most:
+            losses.extend([deviance - least] * tested)
             lam, least, free = trial, deviance, rest
 
     for rung in _RUNGS:
