@@ -6,7 +6,7 @@ import fstensor as fs
 
 GRID = np.array([-1, -0.5, 0, 0.5, 1])
 KINDS = ("scattered", "cluster", "smallest", "edge")
-CONTAMINATIONS = [(0, "none"), *((share, kind) for kind in KINDS for share in (0.05, 0.1))]
+CONTAMINATIONS = [(share, kind) for kind in KINDS for share in (0.05, 0.1)]
 _NOISE = 0.25
 
 
@@ -32,20 +32,21 @@ def sample(rng, n, lam, share, kind):
     return {"y": y, "X": X}
 
 
-def hits(n, share, kind, lam, count):
-    """The counts for `recommend`, and for the grid value nearest the estimate from all units."""
-    rng = np.random.default_rng([n, round(100 * share), *kind.encode(), round(2 * lam + 2)])
-    found = [fs.search(**sample(rng, n, lam, share, kind)).fs.recommend() for _ in range(count)]
-    nearest = [GRID[np.abs(GRID - one.ordinary_estimate).argmin()] for one in found]
-    return sum(one.lam == lam for one in found), nearest.count(lam)
+def rates(n, share, kind, count):
+    """How often the interval covers λ, `power` is λ, and the grid value nearest the ordinary estimate is."""
+    rng, found = np.random.default_rng([n, round(100 * share), *kind.encode()]), []
+    for lam in np.resize(GRID, count):
+        answer = fs.search(**sample(rng, n, lam, share, kind)).fs.recommend()
+        nearest = GRID[np.abs(GRID - answer.ordinary_estimate).argmin()]
+        found.append([answer.interval[0] <= lam <= answer.interval[1], answer.power == lam, nearest == lam])
+    return 100 * np.mean(found, axis=0)
 
 
-def table(pool, count=50):
-    sizes = (50, 100, 400)
-    yield ["Outliers", *(f"n = {n}" for n in sizes), *(f"λ = {lam:g}" for lam in GRID)]
+def table(pool, counts=((100, 150), (400, 75))):
+    yield ["Outliers", *(f"n = {n}" for n, _ in counts)]
     for share, kind in CONTAMINATIONS:
-        cells = [(n, share, kind, lam, count) for n in sizes for lam in GRID]
-        percent = 100 * np.reshape(pool.starmap(hits, cells), (len(sizes), len(GRID), 2)) / count
-        pairs = [*percent.mean(axis=1), *percent.mean(axis=0)]
-        title = f"{share:.0%} {kind}" if share else kind
-        yield [title, *(f"{ours:.0f} ({ordinary:.0f})" for ours, ordinary in pairs)]
+        cells = pool.starmap(rates, [(n, share, kind, count) for n, count in counts])
+        yield [f"{share:.0%} {kind}", *("{:.0f}, {:.0f} ({:.0f})".format(*one) for one in cells)]
+
+
+TABLES = {"recommend": table}

@@ -143,6 +143,8 @@ def without_doubtful(responses: Responses, lam: Array, bulk: Array, core: Array)
     n, v = int(sample.usable.sum()), len(lam)
     confirmed = n - int(bulk.sum())
     strays = np.arange(confirmed, max(confirmed, int((1 - LEAST_BULK) * n)) + 1)
+    if not is_strong(fit_law(sample, Shape.plain(len(bulk)), bulk)):
+        return Bulk(bulk, False)
     for _ in range(3):
         law = fit_law(sample, Shape.plain(len(bulk)), member)
         order = np.argsort(-np.where(bulk, law.distance, np.inf))

@@ -45,7 +45,9 @@ class Tolerance:
         return max(_OVERWHELMING, _OVERWHELMING_PER_UNIT * self.units)
 
     def alike(self, value: float, estimate: float) -> bool:
-        return abs(value - estimate) * self.span <= _ALIKE
+        gap = abs(value - estimate)
+        # Where 1 or 0 is nearer than any quarter, the alternative is no plain power at all.
+        return gap * self.span <= _ALIKE * (2 if value in (0, 1) and gap < 0.125 else 1)
 
     def allowance(self, value: float, estimate: float) -> float:
         """The deviance that `value` may lose."""
