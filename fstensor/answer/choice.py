@@ -1,11 +1,12 @@
 """Choosing λ: the best estimate from the bulks seen on several scales, made plain, and confirmed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fstensor.answer.looks import Look, Looks
+from fstensor.answer.mending import as_they_are
 from fstensor.answer.power.estimates import (
     LEAST_BULK,
     Bulk,
@@ -27,7 +28,7 @@ from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 
 _USUAL = (1.0, 0.0, 0.5, -0.5, -1.0)
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 8
 # An interval this wide says nothing useful.
 _VAGUE = 3.0
 
@@ -42,46 +43,77 @@ class Choice:
     interval: Array  # (v, 2)
     unidentified: list[int]  # responses
     looks: list[Look]
+    mended: bool = False  # the estimate allows for a curve or a spread
 
 
 @np.errstate(all="ignore")
 def choose(looks: Looks) -> Choice:
-    responses, rows, v = looks.responses, looks.thinned, looks.problem.shape[2]
-    ones, everyone = np.ones(v), np.ones(len(responses.u), dtype=np.bool_)
-    ordinary = estimate(responses, Bulk(everyone, False), ones) if responses.free else None
+    responses, ones = looks.responses, np.ones(looks.problem.shape[2])
+    everyone = Bulk(np.ones(len(responses.u), dtype=np.bool_), False)
+    ordinary = estimate(responses, everyone, ones) if responses.free else None
     seen = [looks.at(power) for power in _first_powers(looks, ordinary)]
-    part = looks.thinned_responses
-    found: dict[bytes, tuple[Bulk, Estimate | None]] = {}
+    estimates = _Estimates(looks)
     for _ in range(_MOST_ROUNDS):
         if (exact := [look for look in seen if look.exact]) or not responses.free:
             # No likelihood beats an exact fit. Of several, as ties give on every scale, take the plainest.
             power = min((look.power for look in exact), key=lambda one: np.abs(one - 1).sum(), default=ones)
-            return Choice(power, None, [], math.nan, ordinary, np.full((v, 2), np.nan), [], seen)
-        for look in seen:
-            for bulk in _bulks(looks, look):
-                if (key := np.append(bulk.member[rows], bulk.tails).tobytes()) not in found:
-                    found[key] = (
-                        bulk,
-                        estimate(part, Bulk(bulk.member[rows], bulk.tails, bulk.price), look.power),
-                    )
-        ranked = sorted(((one, bulk) for bulk, one in found.values() if one), key=lambda pair: -pair[0].score)
-        best = ranked[0][0] if ranked else None
-        if best and looks.is_large:
-            best = estimate(responses, ranked[0][1], best.lam)
-        if best is None:
-            whole = np.where(np.isin(np.arange(v), responses.free)[:, None], [-np.inf, np.inf], np.nan)
+            return Choice(power, None, [], math.nan, ordinary, np.full((len(ones), 2), np.nan), [], seen)
+        ranked = estimates.ranked(seen)
+        if not ranked or (first := estimates.on_all_units(ranked[0])) is None:
+            whole = np.where(
+                np.isin(np.arange(len(ones)), responses.free)[:, None], [-np.inf, np.inf], np.nan
+            )
             return Choice(ones, None, [], math.nan, ordinary, whole, responses.free, seen)
-        both = best, allowing_for_cut(responses, best)
-        if both[1] is not best and best.loss(both[1].lam[0]) > 1:  # the bias is over a standard error
-            best = both[1]
-        power = plain(best)
-        if any(np.array_equal(power, look.power) for look in seen):
+        uncut = allowing_for_cut(responses, first)
+        # The correction is noisy, and is taken up only if it is over a standard error.
+        best = uncut if uncut is not first and first.loss(uncut.lam[0]) > 1 else first
+        look = looks.at(plain(best))
+        if not any(look is other for other in seen):
+            seen.append(look)
+        elif best.strong or looks.is_large or not (look.bulk & ~best.bulk.member).any():
             break
-        seen.append(looks.at(power))
-    others = [] if looks.is_large else [one for one, _ in ranked[1:]]
-    leading = ranked[0][0].score
-    ends = _interval(best, both[1], leading, others)
-    return Choice(power, best, others, leading, ordinary, ends, _vague(best, power), seen)
+        else:  # in a weak regression, units that only another scale calls outliers are a tail
+            estimates.refuse(ranked[0])
+    if (mended := as_they_are(looks, best, look.power)) is not None:
+        power = plain(mended)
+        return Choice(
+            power, mended, [], mended.score, ordinary, mended.intervals, _vague(mended, power), seen, True
+        )
+    leading, others = ranked[0].score, [] if looks.is_large else ranked[1:]
+    ends = _interval(best, uncut, leading, others)
+    return Choice(look.power, best, others, leading, ordinary, ends, _vague(best, look.power), seen)
+
+
+class _Estimates:
+    """One for each distinct bulk of the scales seen. In a large table they are from the thinned rows."""
+
+    def __init__(self, looks: Looks) -> None:
+        self._looks, self._counted = looks, 0
+        self._found: dict[bytes, tuple[Bulk, Estimate | None]] = {}
+
+    def ranked(self, seen: list[Look]) -> list[Estimate]:
+        """`seen` only grows."""
+        rows, responses = self._looks.thinned, self._looks.thinned_responses
+        for look in seen[self._counted :]:
+            for bulk in _bulks(self._looks, look):
+                if (key := np.append(bulk.member[rows], bulk.tails).tobytes()) not in self._found:
+                    part = replace(bulk, member=bulk.member[rows])
+                    self._found[key] = bulk, estimate(responses, part, look.power)
+        self._counted = len(seen)
+        return sorted((one for _, one in self._found.values() if one), key=lambda one: -one.score)
+
+    def on_all_units(self, found: Estimate) -> Estimate | None:
+        bulk = next(bulk for bulk, one in self._found.values() if one is found)
+        return estimate(self._looks.responses, bulk, found.lam) if self._looks.is_large else found
+
+    def refuse(self, found: Estimate) -> None:
+        self._found = {key: (bulk, None if one is found else one) for key, (bulk, one) in self._found.items()}
+
+
+def plain(found: Estimate) -> Array:
+    if len(found.lam) == 1:
+        return np.array([plainest(found.loss, found.lam[0], Tolerance.of(found.likelihood, 0))])
+    return plainest_vector(found.likelihood, found.lam, found.least)
 
 
 def _interval(best: Estimate, uncut: Estimate, leading: float, others: list[Estimate]) -> Array:
@@ -95,12 +127,6 @@ def _interval(best: Estimate, uncut: Estimate, leading: float, others: list[Esti
             low, high = other.reaching(left)
             ends[0] = min(ends[0, 0], low), max(ends[0, 1], high)
     return ends
-
-
-def plain(found: Estimate) -> Array:
-    if len(found.lam) == 1:
-        return np.array([plainest(found.loss, found.lam[0], Tolerance.of(found.likelihood, 0))])
-    return plainest_vector(found.likelihood, found.lam, found.least)
 
 
 def _vague(best: Estimate, power: Array) -> list[int]:

@@ -31,6 +31,7 @@ class Look:
     exact: bool
     accounts: tuple[Account, ...]  # one, or one for each group that is large enough
     verdict: Verdict | None  # of the normal rule, where it was asked
+    size: Array  # of each unit's errors, up to a factor
 
 
 class Looks:
@@ -79,7 +80,7 @@ class Looks:
         if found is None:
             events = stored_search(state, nearest, self._replicate, power) if self._stored else None
             verdict = judge(state, self.problem, power, events)
-            found = account(sample, verdict.outlier)
+            found = account(sample, verdict.outlier, among=0 if self._stored else state.n)
         return _look(power, found, verdict, self.responses.at_limit)
 
     def _core(self, hypothesis: int) -> Array | None:
@@ -98,15 +99,20 @@ class Looks:
         """Each group is examined alone. One that is too small for that has no outliers."""
         sample, n = self.responses.sample(power), len(self.problem.y)
         outlier, second, bulk = np.zeros(n, np.bool_), np.zeros(n, np.bool_), sample.usable.copy()
-        distance, accounts = fit_law(sample, Shape.plain(n), bulk).distance, []
+        pooled = fit_law(sample, Shape.plain(n), bulk)
+        distance, accounts, size = pooled.distance, [], np.ones(n)
         for rows, looks in self._groups:
             look = looks.at(power)
             accounts += look.accounts
             # A value that most of a group shares, as rounding gives, says nothing about its other units.
             if not look.exact:
                 outlier[rows], second[rows], distance[rows] = look.outlier, look.second, look.distance
+                own = fit_law(sample.take(rows), Shape.plain(len(rows)), look.bulk)
+                size[rows] = np.exp((own.log_size[0] - pooled.log_size[0]) / len(power))
         bulk &= ~outlier & ~second
-        return Look(power, outlier, bulk, second, distance, _step(outlier), False, tuple(accounts), None)
+        return Look(
+            power, outlier, bulk, second, distance, _step(outlier), False, tuple(accounts), None, size
+        )
 
 
 def _look(power: Array, found: Account, verdict: Verdict | None, at_limit: Array) -> Look:
@@ -121,7 +127,9 @@ def _look(power: Array, found: Account, verdict: Verdict | None, at_limit: Array
         second, outlier = split
     stands = verdict is not None and np.array_equal(outlier, verdict.outlier)
     signal = verdict.signal if verdict is not None and stands else _step(outlier)
-    return Look(power, outlier, law.bulk & ~second, second, law.distance, signal, exact, (found,), verdict)
+    return Look(
+        power, outlier, law.bulk & ~second, second, law.distance, signal, exact, (found,), verdict, law.size
+    )
 
 
 def _step(outlier: Array) -> float:

@@ -67,7 +67,7 @@ class Reading:
     @property
     def spread(self) -> Array:
         """Each unit's error scale over the typical one: all ones unless the variance is unequal."""
-        return np.ones(len(self.outlier)) if self.looks.problem.groups else self.look.accounts[0].law.size
+        return np.ones(len(self.outlier)) if self.looks.problem.groups else self.look.size
 
     @property
     def rounding(self) -> Array:

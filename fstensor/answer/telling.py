@@ -1,13 +1,9 @@
 """A reading in words. Every sentence speaks of the same power, and of the outliers on its scale."""
 
-import math
 
 import numpy as np
 
-from fstensor.answer.bulk.sample import FIT
 from fstensor.answer.choice import plain
-from fstensor.answer.power.estimates import Bulk, Estimate
-from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance
 from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
@@ -25,18 +21,15 @@ from fstensor.errors import listed
 # With more responses than this, vectors of estimates are left to the attributes.
 _MOST_SHOWN = 8
 # Another bulk whose score is within this of the best is a rival.
-_RIVAL = 2.0
+_RIVAL = 3.0
 
 
 @np.errstate(all="ignore")
 def tell(reading: Reading, accepted: list[Array]) -> list[str]:
     told = {finding.word: finding.sentence for finding in reading.findings}
     vague = [told.pop("not identified")] if "not identified" in told else []
-    mended = _on_mended_fit(reading) if "curvature" in told else []
-    if mended:
-        told["curvature"] += f" {mended[0]}"
     return [
-        *_on_power(reading, bool(vague), bool(mended)),
+        *_on_power(reading, bool(vague)),
         *([] if vague else _on_values_tried(reading, accepted)),
         *vague,
         *_on_barred(reading),
@@ -51,15 +44,16 @@ def _named(reading: Reading, power: Array) -> str:
     return power_named(power, reading.looks.problem.family, reading.looks.state.responses)
 
 
-def _on_power(reading: Reading, vague: bool, provisional: bool) -> list[str]:
+def _on_power(reading: Reading, vague: bool) -> list[str]:
     choice, best, named = reading.choice, reading.choice.best, _named(reading, reading.power)
     if not reading.looks.responses.free:
         return ["No transformation was tested."]
     if best is None:
         return [f"The bulk of the data gives no estimate of λ, so this is for {named}, untested."]
-    lead = (
-        "With this formula the bulk of the data supports" if provisional else "The bulk of the data supports"
-    )
+    lead = "The bulk of the data supports"
+    if choice.mended:
+        what = "curve" if "curvature" in reading.words else "unequal spread"
+        lead = f"Once the {what} is allowed for, the bulk of the data supports"
     if len(reading.power) > 1:
         return [f"{lead} {named}."]
     (low, high), power = choice.interval[0], reading.power[0]
@@ -120,25 +114,6 @@ def _on_units(reading: Reading) -> list[str]:
     return sentences
 
 
-def _on_mended_fit(reading: Reading) -> list[str]:
-    """A power can straighten a curve that belongs to a regressor."""
-    account, responses, best = reading.look.accounts[0], reading.looks.responses, reading.choice.best
-    if (
-        best is None
-        or len(reading.power) > _MOST_SHOWN
-        or all(term.owner == FIT for term in account.departures.bends)
-    ):
-        return []
-    likelihood = PowerLikelihood(responses, account.law.bulk, account.law)
-    lam, least = likelihood.minimum(reading.power, responses.free)
-    if math.isnan(least) or likelihood.deviance(reading.power) - least <= 2 * CRITICAL:
-        return []
-    power = plain(Estimate(Bulk(account.law.bulk, False), likelihood, lam, least, math.nan))
-    if np.array_equal(power, reading.power) or not np.isin(power[power != reading.power], (0, 1)).all():
-        return []
-    return [f"With the curve allowed for, λ would be {shown(power)}, so mend the formula first."]
-
-
 def _on_estimates(reading: Reading) -> list[str]:
     choice, best, units = reading.choice, reading.choice.best, reading.looks.state.units
     if best is None or choice.ordinary is None or "not identified" in reading.words:
@@ -149,7 +124,11 @@ def _on_estimates(reading: Reading) -> list[str]:
             f"The estimate of λ leaves out {units_named(units[doubtful], 10)}, remote but not outlying."
         )
     ordinary, own = estimated(choice.ordinary.lam), estimated(best.lam)
-    if aside.any() and ordinary != own and len(best.lam) <= _MOST_SHOWN:
+    if choice.mended and len(best.lam) <= _MOST_SHOWN:
+        sentences.append(
+            f"The ordinary estimate of λ is {ordinary}, but that power only imitates what is missing."
+        )
+    elif aside.any() and ordinary != own and len(best.lam) <= _MOST_SHOWN:
         sentences.append(
             f"With all units the ordinary estimate of λ is {ordinary}; from the bulk alone it is {own}."
         )

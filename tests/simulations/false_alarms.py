@@ -12,7 +12,9 @@ def _outlier_alarms(n, regressors, v, batch):
     rng, alarms = np.random.default_rng([n, regressors, v, batch]), 0
     for _ in range(_BATCH):
         X = rng.normal(size=(n, regressors)) if regressors else None
-        alarms += fs.search(y=rng.normal(size=(n, v)), X=X, lam=1).fs.outliers(rule="normal").outlier.any().item()
+        alarms += (
+            fs.search(y=rng.normal(size=(n, v)), X=X, lam=1).fs.outliers(rule="normal").outlier.any().item()
+        )
     return alarms
 
 

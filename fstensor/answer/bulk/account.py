@@ -24,9 +24,9 @@ _BEYOND_ANY = 1e-3
 _NEAR = 2.0
 # The log-likelihood that another account must gain to overturn the normal rule.
 _BENEFIT_OF_DOUBT = 2.0
-# Tails are hard to tell from outliers in fewer units than this, or in several responses, and must gain more.
+# Tails are hard to tell from outliers in fewer units than this, or in many responses, and must gain more.
 _UNITS_FOR_TAILS = 200
-# Otherwise the signal is itself some evidence of tails, and takes this off their price.
+# The signal is itself some evidence of tails, and each suspect that adjoins the bulk is twice as much.
 _LENIENCE = 1.0
 _MOST_ROUNDS = 12
 # Rounding matters from this many standard deviations.
@@ -54,14 +54,17 @@ class Account:
         return not (self.law.is_wide or len(shape.bends) or len(shape.spread))
 
 
-def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
-    """`suspects` are the normal rule's outliers or, if not `tested`, any units that include the outliers."""
+def account(sample: Sample, suspects: Array, tested: bool = True, among: int = 0) -> Account:
+    """`suspects` are the normal rule's outliers or, if not `tested`, any units that include the outliers.
+
+    A sample that is one group `among` so many units pays only its share of the price of tails.
+    """
     n, suspects = len(suspects), suspects & sample.usable
     found, bulk = Departures(Shape.plain(n)), sample.usable & ~suspects
     if 2 * bulk.sum() < sample.usable.sum():  # the search settled on a pile
         bulk, tested = sample.usable, False
     law = first = fit_law(sample, found.shape, bulk)
-    if tested and sample.blur.any() and (near := suspects & (law.distance < _NEAR)).any():
+    while tested and sample.blur.any() and (near := suspects & (law.distance < _NEAR)).any():
         suspects, bulk = suspects & ~near, bulk | near
         law = first = fit_law(sample, found.shape, bulk)
     if sample.usable.sum() - law.basis.shape[1] - len(law.root) < _FEWEST:
@@ -75,12 +78,14 @@ def account(sample: Sample, suspects: Array, tested: bool = True) -> Account:
         rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
         rivals += _with_tails(rivals[0], suspects)
         law = (
-            max([kept, *rivals], key=lambda one: score(one) - _margin(one, kept))
+            max([kept, *rivals], key=lambda one: score(one) - _margin(one, kept, among))
             if tested
             else max(rivals, key=score)
         )
         if law.shape is found.shape and np.array_equal(law.bulk, bulk):
             break
+    if law.is_wide:  # it may have won only by taking suspects back
+        law = max(fit_law(sample, found.shape, law.bulk), law, key=score)
     return Account(law, found)
 
 
@@ -93,14 +98,16 @@ def extended(part: Account, rows: Array, sample: Sample, suspects: Array) -> Acc
     return Account(settled(law, suspects & sample.usable, rounds=1), found)
 
 
-def _margin(rival: Law, kept: Law) -> float:
+def _margin(rival: Law, kept: Law, among: int) -> float:
     """The score by which `rival` must beat `kept`, which holds the normal rule's verdict."""
     usable, shape = kept.sample.usable, rival.shape
     if np.array_equal(rival.bulk, kept.bulk):
         return 0.0
     if rival.is_wide:
-        doubt = np.sqrt(len(kept.root)) * max(1, _UNITS_FOR_TAILS / usable.sum())
-        return float(TAILS_PRICE * doubt - TAILS_PRICE - _LENIENCE)
+        units = max(usable.sum(), among)
+        doubt = max(1, len(kept.root) / 3) * max(1, _UNITS_FOR_TAILS / units) * usable.sum() / units
+        shallow = usable & ~kept.bulk & (kept.distance < np.sqrt(len(kept.root)) + _NEAR)
+        return float(TAILS_PRICE * (doubt - 1) - _LENIENCE * (1 + 2 * shallow.sum()))
     # Under the same normal law the two differ only in where they cut, unless most suspects go back.
     most_stay = 2 * (usable & ~rival.bulk).sum() > (usable & ~kept.bulk).sum()
     return np.inf if most_stay and not (len(shape.bends) or len(shape.spread)) else _BENEFIT_OF_DOUBT
@@ -128,11 +135,10 @@ def _peaked(law: Law) -> bool:
 
 
 def _lopsided(law: Law) -> bool:
-    errors = law.errors[law.bulk, 0]
-    lean = errors * np.abs(errors) * law.weights[law.bulk]
-    pull = errors * law.weights[law.bulk]
-    lean -= pull * (lean @ pull) / (pull @ pull + 1e-300)
-    return bool(lean.sum() ** 2 > 4 * (lean @ lean))
+    """Whether one side's errors are larger, at about 1%, allowing for the estimate of the centre."""
+    errors, weights = law.errors[law.bulk, 0], law.weights[law.bulk]
+    lean = errors * weights * (np.abs(errors) - 2 * np.average(np.abs(errors), weights=weights))
+    return bool(lean.sum() ** 2 > 6 * (lean @ lean))
 
 
 def settled(law: Law, suspects: Array, rounds: int = _MOST_ROUNDS) -> Law:

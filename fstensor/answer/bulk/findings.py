@@ -74,7 +74,8 @@ def of_account(
         findings.append(Finding("curvature", _on_curvature(found, terms, X)))
     if found.departures.spread:
         findings.append(Finding("unequal variance", _on_spread(found, terms)))
-    if law.is_wide:
+    # A second peak also makes one side longer.
+    if law.is_wide and not (law.shape.skew and findings and findings[0].word == "several populations"):
         findings.append(Finding("heavy tails", _on_tails(found)))
     return findings
 

@@ -90,7 +90,9 @@ class Law:
     @cached_property
     def distance(self) -> Array:
         """From the fit to the nearer end of each unit's interval, standardised, and allowing for leverage."""
-        nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - self.sample.blur / 2, 0)
+        # With steps wider than the errors, the fit itself is uncertain by up to half a step.
+        slack = self.sample.blur / 2 * np.clip(self.coarseness, 1, 2)
+        nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - slack, 0)
         squares = np.minimum(squared(self.errors), squared(self._standardised(nearest)))
         variance = np.where(self.bulk, np.maximum(1 - self.leverage, 1e-6), 1 + self.leverage)
         return np.where(self.undetermined, 0.0, np.sqrt(squares / variance))
@@ -106,9 +108,11 @@ class Law:
         left, whole = (np.abs(values[self.bulk]).max(axis=0) for values in (self.residual, self.sample.z))
         return bool((left <= 100 * EXACT * whole).any())
 
-    @property
+    @cached_property
     def coarseness(self) -> Array:
         """For each response, the usual width of a value's interval, in standard deviations."""
+        if not self.sample.blur.any():
+            return np.zeros(len(self.root))
         widths = np.median((self.sample.blur / self.size[:, None])[self.bulk], axis=0)
         return widths / np.linalg.norm(self.root, axis=1)
 

@@ -61,6 +61,10 @@ class Sample:
         )
         return cls(np.ones((n, 1)), z, terms, np.zeros_like(z), np.ones(n, dtype=np.bool_), np.ones(n))
 
+    def weighted(self, root: Array) -> "Sample":
+        arrays = {name: getattr(self, name) * root[:, None] for name in ("X", "z", "blur")}
+        return replace(self, root_weight=self.root_weight * root, **arrays)
+
     def take(self, rows: Array) -> "Sample":
         arrays = {name: getattr(self, name)[rows] for name in ("X", "z", "blur", "usable", "root_weight")}
         return replace(self, regressors=self.regressors.take(rows), **arrays)

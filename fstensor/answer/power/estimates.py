@@ -128,10 +128,8 @@ def _together(law: Law, strays: Array) -> float:
     k, n, width = len(own), len(fit), 1e-9 * np.ptp(fit)
     # A few of the strays may lie elsewhere.
     below, above = (part.ravel() for part in np.indices((min(1 + k // 4, 12),) * 2))
-    inside = k - below - above
-    among = np.searchsorted(fit, own[k - 1 - above] + width, "right") - np.searchsorted(
-        fit, own[below] - width
-    )
+    low, high = own[below] - width, own[k - 1 - above] + width
+    inside, among = (np.searchsorted(one, high, "right") - np.searchsorted(one, low) for one in (own, fit))
     saved = membership(inside, among) + membership(k - inside, n - among) - membership(k, n)
     clear = np.median(law.distance[strays]) > _CLEAR
     return max(float(saved.max()) - 2 * math.log(n / k), 0.0) if clear else 0.0

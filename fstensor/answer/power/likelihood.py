@@ -20,10 +20,16 @@ _LARGEST_EXPONENT = 100.0
 class PowerLikelihood:
     """Deviances are −2·log-likelihood up to a constant, scaled so that differences are close to χ²."""
 
-    def __init__(self, responses: Responses, member: Array, law: Law | None = None) -> None:
-        """With a `law`, the units count as they do in its fit, and its bends are in the model."""
+    def __init__(
+        self, responses: Responses, member: Array, law: Law | None = None, size: Array | None = None
+    ) -> None:
+        """With a `law`, the units count as they do in its fit, and its bends are in the model.
+
+        `size` is that of each unit's errors, if they differ.
+        """
         self.responses, self.member = responses.take(member), member
         self._root = np.ones((member.sum(), 1)) if law is None else np.sqrt(law.weights[member, None])
+        self._root = self._root if size is None else self._root / size[member, None]
         X = (responses.X if law is None else law.basis)[member] * self._root
         self._basis = X @ orthonormalising(X)[0]
         u = self.responses.u
