@@ -1,9 +1,10 @@
 """`fstensor compile`: fill the kernel cache by running small analyses of every installed model."""
 
 import contextlib
+import itertools
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask.config
@@ -15,9 +16,6 @@ import fstensor as fs
 from fstensor.engine.compiling import compiled, store
 from fstensor.plugin.models import resolve
 
-# Least-squares models have further kernels for large tables.
-_FEW, _MANY = 48, 720
-
 
 def compile_models(names: Sequence[str] = ()) -> None:
     """Compile what these models need, or what every installed one does."""
@@ -27,8 +25,8 @@ def compile_models(names: Sequence[str] = ()) -> None:
         warnings.simplefilter("ignore")
         for model in models:
             try:
-                for arguments in _trials(model):
-                    _analyse(fs.search(model=model, **arguments))
+                for trial, (n, replicates) in itertools.product(model.trials, _sizes(model)):
+                    _analyse(fs.search(trial_table(n), model=model, **trial), replicates)
             except fs.InputError as error:
                 print(f"warning: {model.name} was left to compile on first use. {error}", file=sys.stderr)
             else:
@@ -40,13 +38,12 @@ def compile_models(names: Sequence[str] = ()) -> None:
                 print(f"{model.name} is ready.", flush=True)
 
 
-def _trials(model: Any) -> Iterator[dict[str, Any]]:
-    for trial in model.trials:
-        for n in (_FEW, _MANY) if model.can("linear") else (_FEW,):
-            yield {"data": _table(n), **trial}
+def _sizes(model: Any) -> list[tuple[int, int]]:
+    """Units and replicates. Least squares has further kernels for many of either."""
+    return [(48, 600), (720, 1)] if model.can("linear") else [(48, 2)]
 
 
-def _table(n: int) -> pd.DataFrame:
+def trial_table(n: int) -> pd.DataFrame:
     """The columns that a model's `trials` may name."""
     rng = np.random.default_rng(0)
     x, x2, east, north = rng.uniform(1, 2, (4, n))
@@ -56,11 +53,11 @@ def _table(n: int) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "y2": y2, "x": x, "x2": x2} | counts | places)
 
 
-def _analyse(ds: xr.Dataset) -> None:
+def _analyse(ds: xr.Dataset, replicates: int) -> None:
     """All that can be asked of a search. What its model does not give is refused, and needs no kernel."""
     searches = [ds.isel(lam=[0])]
     with contextlib.suppress(fs.InputError):
-        searches.append(searches[0].fs.simulate(70 if ds.sizes["unit"] == _FEW else 1).compute())
+        searches.append(searches[0].fs.simulate(replicates).compute())
     for searched in searches:
         for name in fs.list_monitors():
             with contextlib.suppress(fs.InputError):

@@ -19,7 +19,8 @@ from fstensor.errors import InputError
 _SHIPPED = ("fstensor", "fstensor_models", "fstensor_monitors")
 # Interpreted turns allowed for each byte of code that compiling would take: about half the time of that.
 _TURNS_PER_BYTE = 500
-_LEAST_BYTES = 2000
+# Starting the compiler costs as much as this many.
+_START_BYTES = 3000
 
 _FORCED = ContextVar("compiled kernels", default=False)
 # While this is set, Numba may load a kernel but not compile it.
@@ -77,7 +78,7 @@ class Kernel(Interpreted):
                 finally:
                     ONLY_LOAD.reset(token)
             with contextlib.suppress(TooMuch):
-                return self.interpret(args, kwargs, _TURNS_PER_BYTE * max(self.code_bytes, _LEAST_BYTES))
+                return self.interpret(args, kwargs, _TURNS_PER_BYTE * (self.code_bytes + _START_BYTES))
         return self._entry.dispatcher(*args, **kwargs)
 
     @functools.cached_property

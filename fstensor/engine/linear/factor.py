@@ -18,7 +18,7 @@ from fstensor.engine.compiling import Array, leaf, twin
 # Columns have a typical size of 1, and what is left of one below this is rounding.
 NEGLIGIBLE = 1e-11
 # A removal that leaves less than this share of a pivot has cancelled too many digits.
-_LEAST_SHARE = 1e-3
+LEAST_SHARE = 1e-3
 SPARE_ROWS = 3
 _FETCHED = 32
 
@@ -41,7 +41,7 @@ def rotate_in(factor: Array, weight: float) -> bool:
             if weight < 0.0:
                 return False
         after = before + gain
-        if after < _LEAST_SHARE * factor[peak, j]:
+        if after < LEAST_SHARE * factor[peak, j]:
             return False
         factor[j, j], factor[peak, j] = after, max(after, factor[peak, j])
         inverse = 1.0 / after
@@ -107,6 +107,12 @@ def follow(factor: Array, columns: Array, events: Array, member: Array, size: in
 
 
 @leaf
+def most_removals(size: int) -> int:
+    """After this many, rounding may have built up, and the factor is rebuilt."""
+    return 4 * size + 256
+
+
+@leaf
 def rotate_step(factor: Array, columns: Array, events: Array, size: int) -> bool:
     """Add and remove the units of one step's `events`. False if the factor must be rebuilt instead."""
     removals = factor.shape[1] + 2
@@ -117,7 +123,9 @@ def rotate_step(factor: Array, columns: Array, events: Array, size: int) -> bool
     for event in events:
         if event < 0:
             factor[removals, 0] += 1.0
-            if factor[removals, 0] > 4 * size + 256 or not _rotate_unit(factor, columns, -event - 1, -1.0):
+            if factor[removals, 0] > most_removals(size) or not _rotate_unit(
+                factor, columns, -event - 1, -1.0
+            ):
                 return False
     return True
 

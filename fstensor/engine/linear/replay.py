@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
+from fstensor.engine.linear import lanes
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
     NEGLIGIBLE,
@@ -59,12 +60,25 @@ def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted:
         root=np.zeros((count, steps, c, c)),
         **{name: np.empty((count, steps * (name in wanted), *tail)) for name, tail in tails.items()},
     )
+    if wanted or not lanes.pays(count, n, p + c):
+        return _one_by_one(design, values, u, searches, fits, bool(wanted))
+    spoiled, totals = np.empty(count, np.bool_), np.empty((lanes.WIDTH, u.shape[1]))
+    _replay_abreast(lanes.new_lanes(p + c), totals, design.columns, values, u, searches, fits, spoiled)
+    left = np.flatnonzero(spoiled)
+    theirs = searches._replace(events=searches.events[left]), Fits(*(field[left] for field in fits))
+    for field, again in zip(fits, _one_by_one(design, values[left], u[left], *theirs, False), strict=True):
+        field[left] = again
+    return fits
+
+
+def _one_by_one(
+    design: Design, values: Array, u: Array, searches: Searches, fits: Fits, solved: bool
+) -> Fits:
+    (_, c, n), p = values.shape, len(design.columns)
     columns = np.empty((p + c, n))
     columns[:p] = design.columns
     space = columns, new_factor(p + c)
-    _replay(
-        *space, design.metric, design.to_terms, design.has_constant, values, u, searches, bool(wanted), fits
-    )
+    _replay(*space, design.metric, design.to_terms, design.has_constant, values, u, searches, solved, fits)
     return fits
 
 
@@ -175,3 +189,55 @@ def _replay(
                     ruler[0, 0] = math.nan  # and with it every distance
                 measure(ruler, columns, n, fits.distance[search, slot], spare)
             slot += 1
+
+
+@kernel(allocates=False)
+def _replay_abreast(
+    state: lanes.Lanes,
+    totals: Array,
+    design: Array,
+    values: Array,
+    u: Array,
+    searches: Searches,
+    fits: Fits,
+    spoiled: Array,
+) -> None:
+    """Rank, mean_log and root, for one search in each vector lane."""
+    factor, p, c, v = state.factor, len(design), values.shape[1], u.shape[1]
+    for first in range(0, len(values), lanes.WIDTH):
+        own, events = values[first : first + lanes.WIDTH], searches.events[first : first + lanes.WIDTH]
+        lanes.restart(state)
+        clear(totals)
+        size = slot = 0
+        for m in searches.steps:
+            if slot == searches.m.size:
+                break
+            for lane in range(len(own)):
+                position = state.begin[lane] = state.end[lane]
+                held = size
+                while held < m:
+                    event = events[lane, np.uint32(position)]
+                    sign, position = 1 if event > 0 else -1, position + 1
+                    held += sign
+                    for j in range(v):
+                        totals[lane, j] += sign * u[np.uint32(first + lane), j, np.uint32(sign * event - 1)]
+                state.end[lane] = position
+            lanes.follow(state, design, own, events, m)
+            size = m
+            if m < searches.m[slot]:
+                continue
+            at = np.uint32(slot)
+            for lane in range(len(own)):
+                search, rank = np.uint32(first + lane), 0
+                for j in range(p):
+                    rank += factor[j, j, lane] > 0.0
+                fits.rank[search, at] = rank
+                for j in range(v):
+                    fits.mean_log[search, at, j] = totals[lane, j] / m
+                for i in range(c):
+                    length = fits.root[search, at, i, i] = math.sqrt(factor[p + i, p + i, lane])
+                    for j in range(i + 1, c):
+                        fits.root[search, at, i, j] = length * factor[p + i, p + j, lane]
+            slot += 1
+        for lane in range(len(own)):
+            spoiled[first + lane] = lanes.is_spoiled(state, lane)

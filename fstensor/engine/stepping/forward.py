@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
+from fstensor.engine.linear import lanes
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
     clear,
@@ -16,6 +17,7 @@ from fstensor.engine.linear.factor import (
     solve,
 )
 from fstensor.engine.linear.shear import sheared
+from fstensor.engine.stepping import abreast
 from fstensor.engine.stepping.bands import (
     DEPTH,
     Bands,
@@ -31,6 +33,7 @@ from fstensor.engine.stepping.bands import (
     new_desk,
     refitted,
 )
+from fstensor.engine.stepping.plain import new_records
 from fstensor.engine.stepping.selection import append_step, contest, settle
 
 
@@ -60,10 +63,18 @@ def new_fit(design: Design, v: int) -> Fit:
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:
     """Records (search, room) of searches of z (search, v, n). One that needs more room keeps its start."""
     (p, n), v = design.columns.shape, z.shape[1]
-    bands = new_bands(design.reach, v, p, banded=banded)
+    if v > 1 or not lanes.pays(len(z), n, p + v):
+        return _one_by_one(design, z, starts, steps, room, banded)
+    events = new_records(starts, room)
+    left = abreast.search(design.columns, z, steps, events)
+    events[left] = _one_by_one(design, z[left], starts[left], steps, room, banded)
+    return events
+
+
+def _one_by_one(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool) -> Array:
+    (p, n), v = design.columns.shape, z.shape[1]
+    bands, events = new_bands(design.reach, v, p, banded=banded), new_records(starts, room)
     bands.columns[0, :p], levels = design.columns, len(bands.size)
-    events = np.zeros((len(z), room), dtype=np.int32)
-    events[:, : steps[0]] = starts + 1
     _search(bands, nesting(levels), new_desk(n, levels), new_fit(design, v), sheared(z), steps, events)
     return events
 
