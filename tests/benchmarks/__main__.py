@@ -1,58 +1,120 @@
-"""Prints the tables of docs/performance.md. Name groups of cases to run only those."""
+"""Prints the tables of docs/performance.md. Name groups of cases to run only those.
 
+With --write, a full run also puts its tables in that page.
+"""
+
+import contextlib
+import importlib
+import pkgutil
+import re
 import sys
 import warnings
+from pathlib import Path
 
 import pytest
 
 import fstensor as fs
-from tests.benchmarks import footprint, machine, peers, speed
+from fstensor.cli.compile import compile_models
+from tests.benchmarks import first_run, footprint, growth, machine, peers, speed, studies
 
-
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row("---", *["---:"] * (len(cells) - 1))
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 
 
 def rounded(value):
     return f"{float(f'{value:.2g}'):,.10g}"
 
 
-def timed(case, limit):
-    took = machine.seconds(case.run)
-    baselines = {"NumPy": case.numpy, "no bands": case.plain}
-    times = {name: machine.seconds(function) for name, function in baselines.items() if function}
-    for package in filter(peers.installed, case.peers):
-        times[package] = peers.seconds_per_search(package, case.table, case.n_subsets)
-    ratios = [f"{name} {rounded(other * case.searches / took)}×" for name, other in times.items()]
-    distance = took * limit / (case.multiply_adds * case.searches)
-    row(case.name, f"{took:.3g}", ", ".join(ratios), f"{rounded(distance)}×")
+def ratios(took, others):
+    return ", ".join(f"{name} {rounded(other / took)}×" for name, other in others.items())
 
 
-def main(wanted):
-    known = [*speed.GROUPS, *footprint.GROUPS]
-    if set(wanted) - set(known):
-        sys.exit(f"The groups are {', '.join(known)}.")
-    warnings.simplefilter("ignore", fs.FstensorWarning)
-    speed.warm_up()
+def against_the_limit(cases):
     limit = machine.arithmetic_limit()
-    print(f"{machine.description()}. Arithmetic limit: {limit / 1e9:.0f} billion multiply–adds a second.")
-    header("Case", "Seconds", "Faster per search than", "From the limit")
-    for name in filter(speed.GROUPS.get, wanted or known):
+    for case in cases():
+        took = machine.seconds(case.run)
+        baselines = {"NumPy": case.numpy, "no bands": case.plain}
+        times = {name: machine.seconds(function) for name, function in baselines.items() if function}
+        for package in filter(peers.installed, case.peers):
+            times[package] = peers.seconds_per_search(package, case.table, case.n_subsets)
+        distance = took * limit / (case.multiply_adds * case.searches)
+        yield case.name, f"{took:.3g}", ratios(took / case.searches, times), f"{rounded(distance)}×"
+
+
+def side_by_side(rows):
+    for title, took, others in rows():
+        yield title, f"{took:.3g}", ratios(took, others)
+
+
+def two_times(times):
+    for title, first, second in times():
+        yield title, f"{first:.3g}", f"{second:.3g}", f"{rounded(second / first)}×"
+
+
+def first_and_later(times):
+    for title, first, later in times():
+        yield title, f"{first:.1f}", f"{later:.1f}", f"{rounded(first / later)}×"
+
+
+def processes(measured):
+    for title, (took, peak, size) in measured():
+        yield title, f"{took:.1f}", f"{peak:,.0f}", rounded(size)
+
+
+def modules_with_rows():
+    """Each module here with a function `rows`, which yields (title, seconds, {baseline: its seconds})."""
+    names = [found.name for found in pkgutil.iter_modules([Path(__file__).parent]) if found.name[0] != "_"]
+    modules = {name: importlib.import_module(f"{__package__}.{name}") for name in names}
+    return {name: module.rows for name, module in modules.items() if hasattr(module, "rows")}
+
+
+# Each table's header, the cells of its rows, and its groups of cases.
+TABLES = [
+    (("Model", "First run, s", "Compiled, s", "Ratio"), first_and_later, {"start": first_run.times}),
+    (("Case", "Seconds", "Faster per search than", "From the limit"), against_the_limit, speed.GROUPS),
+    (("Call", "Seconds", "Faster than"), side_by_side, modules_with_rows()),
+    (
+        ("Search and monitor", *(f"n = {n:,}, s" for n in growth.SIZES), "Ratio"),
+        two_times,
+        {"growth": growth.times},
+    ),
+    (("Process", "Seconds", "Peak MiB", "Archive MiB"), processes, footprint.GROUPS | studies.GROUPS),
+]
+
+
+def lines(header, cells, groups):
+    yield header
+    yield "---", *["---:"] * (len(header) - 1)
+    for name, group in groups.items():
         try:
-            for case in speed.GROUPS[name]():
-                timed(case, limit)
+            yield from cells(group)
         except pytest.skip.Exception as reason:
-            print(f"Left out: {reason}", file=sys.stderr)
-    header("Process", "Seconds", "Peak MiB", "Archive MiB")
-    for name in filter(footprint.GROUPS.get, wanted or known):
-        for title, (took, peak, size) in footprint.GROUPS[name]():
-            row(title, f"{took:.1f}", f"{peak:,.0f}", rounded(size))
+            print(f"Left out of {name}: {reason}", file=sys.stderr)
+
+
+def main(arguments):
+    known = [name for _, _, groups in TABLES for name in groups]
+    write, wanted = arguments == ["--write"], [name for name in arguments if name != "--write"]
+    if set(wanted) - set(known) or ("--write" in arguments and wanted):
+        sys.exit(f"Give --write, or some of the groups {', '.join(known)}.")
+    warnings.simplefilter("ignore", fs.FstensorWarning)
+    with contextlib.redirect_stdout(sys.stderr):
+        compile_models()
+    limit = machine.arithmetic_limit() / 1e9
+    about = f"{machine.description()}. Arithmetic limit: {limit:.0f} billion multiply–adds a second."
+    print(about)
+    page = re.sub(r"(?m)^> .*", lambda _: f"> {about}", PAGE.read_text(encoding="utf-8"), count=1)
+    for header, cells, groups in TABLES:
+        if chosen := {name: group for name, group in groups.items() if name in (wanted or known)}:
+            print()
+            table = ""
+            for line in lines(header, cells, chosen):
+                table += (row := f"| {' | '.join(line)} |\n")
+                print(row, end="", flush=True)
+            page = re.sub(
+                rf"(?m)^\| {header[0]} \| .*\n(\|.*\n)*", lambda _, table=table: table, page, count=1
+            )
+            if write:
+                PAGE.write_text(page, encoding="utf-8")
 
 
 main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Whole processes: peak memory, the size of what they write, and the time to start."""
+"""Whole processes: peak memory, and the size of what they write."""
 
 import os
 import subprocess
@@ -27,11 +27,6 @@ ds = fs.search(regression_table({size}), "y ~ a + b + c + d", lam=0).fs.monitor(
 ds = fs.open_archive(ds.fs.save(sys.argv[1]))
 ds.fs.outliers(), ds.fs.history(), write_main_figure(ds, sys.argv[1] + ".png")
 """
-_POISON = [
-    str(_ROOT / "fstensor/data/examples/poison_modified.csv"),
-    "--formula",
-    "time ~ poison + treatment",
-]
 
 
 def _process(arguments, **environment):
@@ -46,7 +41,6 @@ def _process(arguments, **environment):
 
 
 def memory():
-    _process(["-c", _ANALYSIS.format(size=1000)])  # compiles
     for size in (100_000, 1_000_000):
         yield (
             f"Poison, {size:,} replicates: save, reopen, envelope",
@@ -57,16 +51,4 @@ def memory():
         yield title, _process(["-c", _ANALYSIS.format(size=size)])
 
 
-def start_up():
-    run = ["-m", "fstensor", "run", *_POISON]
-    with tempfile.TemporaryDirectory() as cache:
-        yield "`fstensor run` on poison, empty Numba cache", _process([*run, "-o"], NUMBA_CACHE_DIR=cache)
-        figures = ["--plot", f"{cache}/fan.png", "--report", f"{cache}/report.html"]
-        for title, more in [
-            ("The same, later", []),
-            ("The same with a plot and a report (`make demo`)", figures),
-        ]:
-            yield title, min(_process([*run, *more, "-o"], NUMBA_CACHE_DIR=cache) for _ in range(4))
-
-
-GROUPS = {"memory": memory, "start": start_up}
+GROUPS = {"memory": memory}

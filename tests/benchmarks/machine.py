@@ -1,5 +1,6 @@
 """Timing, and what the machine can do."""
 
+import functools
 import os
 import platform
 import time
@@ -11,16 +12,17 @@ import numpy as np
 import fstensor as fs
 
 
-def seconds(function, budget=4.0):
-    """The best of up to five calls: as many as fit in the budget, and at least one."""
+def seconds(function, budget=2.0):
+    """The best of up to 50 calls: as many as fit in the budget, and at least one."""
     times = []
-    while len(times) < 5 and sum(times) < budget:
+    while len(times) < 50 and sum(times) < budget:
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)
     return min(times)
 
 
+@functools.cache
 def arithmetic_limit():
     """Multiply–adds per second of a large matrix product on every core."""
     matrix = np.ones((2000, 2000))

@@ -9,8 +9,8 @@ from pathlib import Path
 _TIMER = """
 suppressMessages(library({package}))
 d <- read.csv(commandArgs(TRUE)[1]); y <- d[[1]]; X <- as.matrix(d[-1])
-best <- Inf; spent <- 0; calls <- 1
-while (spent < 4) {{
+set.seed(1); best <- Inf; spent <- 0; calls <- 1
+while (spent < 2) {{
   took <- system.time(for (i in seq_len(calls)) {call})[["elapsed"]]
   if (took > 0.2) best <- min(best, took / calls) else calls <- 4 * calls
   spent <- spent + took
@@ -20,6 +20,7 @@ cat("\\n", best)
 _CALLS = {
     "fsdac": "FSRfan(y, X, la = 0, nsamp = {n_subsets}, msg = FALSE)",
     "forward": "fwdsco(x = X, y = y, lambda = 0, nsamp = {n_subsets}, trace = FALSE)",
+    "robustbase": "suppressWarnings(lmrob(y ~ X))",
     "Rfwdmv": "fwdtr(d, n.bsb = 50)",
 }
 
@@ -30,7 +31,7 @@ def installed(package):
     return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def seconds_per_search(package, table, n_subsets):
+def seconds_per_search(package, table, n_subsets=1000):
     """The response comes first in `table`. R's start-up and the reading of the table are not counted."""
     script = _TIMER.format(package=package, call=_CALLS[package].format(n_subsets=n_subsets))
     with tempfile.TemporaryDirectory() as folder:

@@ -59,8 +59,8 @@ def _wool():
     )
 
 
-def _study(table, name, **options):
-    return lambda: fs.search(table, **options).fs.simulate(1000).fs.envelope(name)
+def _study(table, name, count=1000, **options):
+    return lambda: fs.search(table, **options).fs.simulate(count).fs.envelope(name)
 
 
 def _heads():
@@ -95,8 +95,8 @@ def _emilia():
         glr,
     )
     for name, least in [("wald_sur", sur), ("glr", glr)]:
-        title = f"Emilia-Romagna, envelope of `{name}`, 1,000 replicates"
-        yield Case(title, 1000, _study(table, name, lam=lam), least)
+        title = f"Emilia-Romagna, envelope of `{name}`, 100 replicates"
+        yield Case(title, 100, _study(table, name, 100, lam=lam), least)
 
 
 def _iris():
@@ -127,23 +127,23 @@ def _large(n, step=1):
         numpy=(lambda: reference.regression_replicate(y, X, 0.0, n_subsets=1000, rng=0))
         if n <= 10_000
         else None,
-        peers=("fsdac", "forward") if n <= 2000 else ("fsdac",) if n <= 30_000 else (),
+        peers=("fsdac", "forward") if n <= 2000 else ("fsdac",) if n <= 10_000 else (),
         table=table,
     )
 
 
 def _regressions():
-    yield from map(_large, (2000, 10_000, 30_000, 100_000, 1_000_000))
+    yield from map(_large, (2000, 10_000, 100_000, 1_000_000))
     yield _large(1_000_000, "auto")
 
 
 def _mahalanobis():
-    n, v = 100_000, 5
+    n, v = 30_000, 5
     Y = np.random.default_rng(0).normal(size=(n, v))
     first = fs.search(y=Y).fs.subset(21).to_numpy()[None]
     design, z = Design.of(np.ones((n, 1))), np.ascontiguousarray(Y.T)[None]
     yield Case(
-        "n = 100,000, v = 5, search",
+        f"n = {n:,}, v = 5, search",
         1,
         lambda: fs.search(y=Y),
         work.search(n, 1, v, n),
@@ -159,12 +159,3 @@ GROUPS = {
     "large": _regressions,
     "mahalanobis": _mahalanobis,
 }
-
-
-def warm_up():
-    """Compile or load every kernel, so that no case pays for it."""
-    for n in (100, 1000):
-        Y = np.exp(np.random.default_rng(0).normal(0, 0.1, (n, 2)))
-        fs.search(y=Y[:, 0], X=Y[:, 1]).fs.monitor("score").score.compute()
-        fs.search(y=Y).fs.monitor("glr", "wald_sur")[["glr", "wald_sur"]].compute()
-        fs.search(y=Y, groups=np.arange(n) % 2).fs.monitor("posterior").misclassified.compute()

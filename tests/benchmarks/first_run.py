@@ -1,0 +1,37 @@
+"""`fstensor run` on a small table with an empty kernel cache, and with a full one."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import fstensor as fs
+from fstensor.cli.compile import trial_table
+from tests.benchmarks import footprint
+
+_EXAMPLES = Path(fs.__file__).parent / "data" / "examples"
+_PUBLISHED = {
+    "regression": [_EXAMPLES / "poison_modified.csv", "--formula", "time ~ poison + treatment"],
+    "multivariate": [_EXAMPLES / "soil.csv"],
+    "discriminant": [_EXAMPLES / "iris.csv", "--groups", "species"],
+}
+
+
+def _arguments(model, table):
+    options = dict(model.trials[0])
+    formulas = options.pop("formula")
+    yield from (table, "--model", model.name)
+    for formula in [formulas] if isinstance(formulas, str) else formulas:
+        yield from ("--formula", formula)
+    for name, value in options.items():
+        text = value if isinstance(value, str) else json.dumps(value)
+        yield from (f"--lam={text}",) if name == "lam" else ("--option", f"{name}={text}")
+
+
+def times():
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "table.csv")
+        trial_table(48).to_csv(table, index=False)
+        for name, model in fs.list_models().items():
+            run = ["-m", "fstensor", "run", *map(str, _PUBLISHED.get(name) or _arguments(model, table)), "-o"]
+            cold = {"NUMBA_CACHE_DIR": str(Path(folder, name)), "FSTENSOR_COMPILE": "auto"}
+            yield name, footprint._process(run, **cold)[0], footprint._process(run)[0]
