@@ -43,9 +43,7 @@ class FamilyNull(Null):
                 f"The likelihood has no maximum at m = {m}: replicates follow the fit that orders the units."
             )
         if family.discrete and not _can_draw(family, weights, dispersion):
-            warn(
-                f"These counts cannot be drawn with a dispersion of {dispersion:.3g}, so replicates vary differently."
-            )
+            warn(f"Counts cannot be drawn at the dispersion {dispersion:.3g}, so replicates lack it.")
         return cls(block.model.problem, block.power, family, mean, weights, np.full_like(mean, dispersion))
 
     def sample(

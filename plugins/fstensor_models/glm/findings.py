@@ -53,11 +53,11 @@ def _bulk(fit: GeneralisedFit) -> tuple[Family, Array, Array, Array]:
 def _separation(fit: GeneralisedFit) -> Found:
     whose = "The data are" if fit.member.all() else "Without the outliers the data are"
     if fit.outcome == newton.SEPARATED:
-        what = "outcomes perfectly" if fit.fitter.family.top == 1 else "zeros perfectly"
+        what = "outcomes" if fit.fitter.family.top == 1 else "zeros"
         yield (
             SEPARATION,
-            f"{whose} separated: the terms predict some {what}, so a coefficient has no finite "
-            "estimate by maximum likelihood. The fitted model is Firth's penalised one.",
+            f"{whose} separated: the terms predict some {what} perfectly, so a coefficient has no "
+            "finite estimate by maximum likelihood. The fitted model is Firth's penalised one.",
         )
     elif fit.outcome == newton.FAILED:
         yield (

@@ -181,8 +181,8 @@ class GeneralisedFit(Fitted):
             return (spread.base + spread.extra) * (self._whitened(rows) ** 2).sum(axis=1)
         member = self.member
         weights = self._fisher[member] * spread.factor(self.mean[member], self.fitter.weights[member])
-        meat = np.linalg.qr(self.units.rows[member] @ self._root * np.sqrt(weights[:, None]), mode="r")
-        return ((self._whitened(rows) @ meat.T) ** 2).sum(axis=1)
+        fitted, whitened = self.units.rows[member] @ self._root, self._whitened(rows)
+        return (whitened @ (fitted.T * weights @ fitted) * whitened).sum(axis=1)
 
     def _standing(self, y: Array, units: Units, distance: Array) -> Standing:
         mean = np.where(np.isnan(self._whitened(units.rows)[:, 0]), np.nan, self.fitter.link.mean(units.eta))

@@ -87,7 +87,7 @@ class Fitter:
 
     def replay(self, y: Array, searches: Searches, wanted: int = replay.NOTHING) -> Fits:
         """Each fit starts from that of the step before, as in the search, whichever steps are wanted."""
-        events, n = np.require(searches.events, np.int32, "CW"), len(self.weights)
+        events, n = np.require(searches.events, np.int32, ["C", "W"]), len(self.weights)
         if searches.m[0] == n and wanted != replay.ESTIMATES:
             return self.fit_subsets(y, np.tile(np.arange(n), (len(y), 1)), wanted)
         if (paths := RECENT.find(key := self._key(y, events, searches.steps))) is None:
@@ -110,10 +110,10 @@ class Fitter:
         return paths
 
     def _examine(self, y: Array, searches: Searches, paths: Array, wanted: int) -> Fits:
-        n, p = self.basis.rows.shape
+        p = len(self.basis.to_terms)
         width = {replay.NOTHING: 0, replay.LINK_TEST: 1, replay.LIMITS: 2, replay.ESTIMATES: 2 * p + 1}
         shape = len(y), len(searches.m)
-        summary, values = np.empty((*shape, 4)), np.empty((*shape, width.get(wanted, n)))
+        summary, values = np.empty((*shape, 4)), np.empty((*shape, width.get(wanted, len(self.weights))))
         replay.replay(
             self._work(), self._rows(y), searches, paths, wanted, self.basis.to_terms, summary, values
         )

@@ -32,5 +32,5 @@ def first_subsets(fitter: Fitter, start: Start, y: Array, replicates: Array) -> 
 
 def _in_balance(y: Array, remoteness: Array, size: int) -> Array:
     order = np.argsort(remoteness.round(9), kind="stable")
-    ones = quota.py_func(int(y.sum()), size, len(y))
+    ones = quota(int(y.sum()), size, len(y))
     return np.sort(np.append(order[y[order] == 1][:ones], order[y[order] == 0][: size - ones]))
