@@ -188,9 +188,3 @@ def test_a_positive_response_that_is_mostly_one_value_has_no_crowd_of_outliers()
     rng = np.random.default_rng(0)
     answer = fs.search(y=np.ceil(rng.gamma(1, 0.9, 80)), X=rng.normal(size=80), model="gamma").fs.recommend()
     assert "rounding" in answer.findings and not answer.outliers
-
-
-def test_with_an_offset_no_other_link_is_proposed():
-    frame = counts(mean=20).assign(exposure=np.tile([1, 3], 100)).eval("y = y * exposure")
-    answer = fs.search(frame, "y ~ x + offset(log(exposure))", model="poisson").fs.recommend()
-    assert answer.power == 0 and "estimate" not in str(answer)

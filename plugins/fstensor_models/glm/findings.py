@@ -57,7 +57,7 @@ def _separation(fit: GeneralisedFit) -> Found:
         yield (
             SEPARATION,
             f"{whose} separated: the terms predict some {what} perfectly, so a coefficient has no "
-            "finite estimate by maximum likelihood. The fitted model is Firth's penalised one.",
+            "finite maximum-likelihood estimate. The fitted model is Firth's penalised one.",
         )
     elif fit.outcome == newton.FAILED:
         yield (
