@@ -96,7 +96,9 @@ class _Estimates:
         rows, responses = self._looks.thinned, self._looks.thinned_responses
         for look in seen[self._counted :]:
             for bulk in _bulks(self._looks, look):
-                if (key := np.append(bulk.member[rows], bulk.tails).tobytes()) not in self._found:
+                key = np.append(bulk.member[rows], bulk.tails).tobytes()
+                # One scale may confirm the units that another only doubts.
+                if key not in self._found or bulk.price < self._found[key][0].price:
                     part = replace(bulk, member=bulk.member[rows])
                     self._found[key] = bulk, estimate(responses, part, look.power)
         self._counted = len(seen)

@@ -56,19 +56,24 @@ def departures(law: Law, found: Departures) -> Departures:
     return found
 
 
+def _fit(law: Law) -> Array:
+    """Of the first response. With one term it adds nothing to that term, and may be mere rounding error."""
+    return law.fitted[:, 0] * (law.sample.X.shape[1] > 1)
+
+
 def _bends(law: Law) -> tuple[Array, list[int]]:
     """Those of the regressors and, for one response, the square of the fit (Tukey, 1949)."""
     regressors = law.sample.regressors
     if len(law.root) > 1:
         return regressors.bends, list(regressors.owners)
-    fit = law.fitted[:, 0] - np.median(law.fitted[law.bulk, 0])
+    fit = _fit(law) - np.median(_fit(law)[law.bulk])
     square = np.clip(fit / (np.abs(fit[law.bulk]).max() + 1e-9 * law.root[0, 0]), -1, 1) ** 2
     return np.vstack([regressors.bends, square]), [*regressors.owners, FIT]
 
 
 def _spreads(law: Law) -> tuple[Array, list[int]]:
     """Ranks, since a spread that is exponential in a remote x would hold any unit there."""
-    place, others = ranks(np.round(law.fitted[:, 0] / law.root[0, 0], 8)), law.sample.regressors.ranks
+    place, others = ranks(np.round(_fit(law) / law.root[0, 0], 8)), law.sample.regressors.ranks
     return np.vstack([place, place**2, others]), [FIT, FIT, *range(len(others))]
 
 

@@ -51,42 +51,44 @@ def in_order(findings: Sequence[Finding]) -> tuple[Finding, ...]:
 def of_account(
     found: Account, terms: Sequence[str], X: Array | None = None, second: int = 0
 ) -> list[Finding]:
-    """`terms` name the regressors. With their values `X`, a bend comes with the power that mends it.
+    """`terms` name the regressors, and `X` holds their values; None for another model's residuals.
 
     `second` is the size of a second population.
     """
     law, findings = found.law, []
     if law.is_exact:
         return []
-    strays, n = second or int(found.outlier.sum()), len(found.outlier)
-    advice = "look for a variable that tells them apart, and add it or analyse each part alone."
-    if strays > max(_MANY_SHARE * n, _MANY_UNITS):
-        apart = f"{strays:,} of the {n:,} units lie apart from the rest" + " and are not fitted" * bool(
-            second
-        )
+    if (sign := _sign_of_populations(found, second)) is not None:
+        advice = "look for a variable that tells them apart, and add it or analyse each part alone"
         findings.append(
-            Finding("several populations", f"{apart}, so there may be several populations: {advice}")
+            Finding("several populations", f"{sign}, so there may be several populations: {advice}.")
         )
-    elif has_valley(law):
-        peaks = "The residuals have more than one peak, so there may be several populations"
-        findings.append(Finding("several populations", f"{peaks}: {advice}"))
     if found.departures.bends:
         findings.append(Finding("curvature", _on_curvature(found, terms, X)))
     if found.departures.spread:
-        findings.append(Finding("unequal variance", _on_spread(found, terms)))
+        findings.append(Finding("unequal variance", _on_spread(found, terms, linear=X is not None)))
     # A second peak also makes one side longer.
-    if law.is_wide and not (law.shape.skew and findings and findings[0].word == "several populations"):
+    if law.is_wide and not (law.shape.skew and sign):
         findings.append(Finding("heavy tails", _on_tails(found)))
     return findings
 
 
+def _sign_of_populations(found: Account, second: int) -> str | None:
+    strays, n = int(found.outlier.sum()), len(found.outlier)
+    if second:
+        return f"A group of {second:,} of the {n:,} units lies apart, and the fit is to the rest"
+    if strays > max(_MANY_SHARE * n, _MANY_UNITS):
+        return f"As many as {strays:,} of the {n:,} units lie apart from the rest"
+    return "The residuals have more than one peak" if has_valley(found.law) else None
+
+
 def _on_curvature(found: Account, terms: Sequence[str], X: Array | None) -> str:
     owners = [owner for owner in dict.fromkeys(term.owner for term in found.departures.bends) if owner != FIT]
-    if not owners:
+    if not owners or X is None:
         return "The residuals curve with the fitted value: try an interaction, or a term that is missing."
     name = terms[owners[0]]
     mend = f"adding {name}²"
-    if X is not None and (power := _power_for(found, X, owners[0])) is not None:
+    if (power := _power_for(found, X, owners[0])) is not None:
         mend = f"{_POWERS[power].format(name)} in place of {name}"
     return f"The fit misses a curve in {listed([terms[owner] for owner in owners], 4)}: try {mend}."
 
@@ -117,11 +119,17 @@ def _power_for(found: Account, X: Array, j: int) -> float | None:
     return best if mends and deviances[best] < deviance(x) else None
 
 
-def _on_spread(found: Account, terms: Sequence[str]) -> str:
-    owners = dict.fromkeys(term.owner for term in found.departures.spread)
-    names = listed(["the fitted value" if owner == FIT else terms[owner] for owner in owners], 3)
+def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
+    owners = (
+        "the fitted value" if term.owner == FIT else terms[term.owner] for term in found.departures.spread
+    )
+    names = listed(dict.fromkeys(owners), 3)
     low, high = np.quantile(found.law.size[found.law.bulk], [0.025, 0.975])
-    advice = f"try {model_named('heteroskedastic')}" if len(found.law.root) == 1 else "try weights"
+    advice = (
+        f"try {model_named('heteroskedastic')}"
+        if linear and len(found.law.root) == 1
+        else "allow for that in the model, or try weights"
+    )
     return f"The spread of the errors varies with {names}, by a factor of about {high / low:.2g}: {advice}."
 
 

@@ -44,6 +44,7 @@ class Law:
     bulk: Array
     basis: Array  # (n, rank): X and the bends, orthonormal in the bulk
     undetermined: Array  # (n,): the bulk does not determine this unit's fitted value
+    coef: Array  # (rank, v)
     residual: Array  # (n, v)
     root: Array  # (v, v): lower triangular; the errors' scatter is size²·root·root′
     size: Array  # (n,), without the side
@@ -53,7 +54,7 @@ class Law:
     @cached_property
     def fitted(self) -> Array:
         """Without weights."""
-        return (self.sample.z - self.residual) / self.sample.root_weight[:, None]
+        return self.basis @ self.coef / self.sample.root_weight[:, None]
 
     @cached_property
     def leverage(self) -> Array:
@@ -166,4 +167,6 @@ def fit_law(
         fit.rescale()
     size = error_sizes(covariates, fit.slopes)
     residual = sample.z - basis @ fit.coef
-    return Law(sample, shape, bulk, basis, undetermined, residual, fit.root, size, fit.skew, fit.dof)
+    return Law(
+        sample, shape, bulk, basis, undetermined, fit.coef, residual, fit.root, size, fit.skew, fit.dof
+    )
