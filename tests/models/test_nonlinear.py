@@ -158,7 +158,9 @@ def test_the_score_is_near_normal_under_the_null():
         ("a*(x == 0) + b*(x >= 2) + (x != 3)", lambda a, b, x: a * (x == 0) + b * (x >= 2) + (x != 3)),
     ],
 )
-def test_functions_and_their_derivatives(expression, function):
+@pytest.mark.parametrize("policy", ["never", "always"])
+def test_functions_and_their_derivatives(monkeypatch, policy, expression, function):
+    monkeypatch.setenv("FSTENSOR_COMPILE", policy)
     x = np.linspace(0, 3, 25)
     y = function(1.5, 0.8, x + ("x^-" in expression)) + np.random.default_rng(1).normal(0, 0.01, 25)
     x = x + ("x^-" in expression)

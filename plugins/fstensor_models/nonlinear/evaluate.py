@@ -1,12 +1,12 @@
 """One kernel that evaluates any formula with its gradient, an operation at a time over strips of units."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array
+from fstensor.toolkit import Array, twin
 
 # "chain" is a product in which 0 beats infinity and NaN, as the derivatives of 0^b and exp(−∞) need.
 BINARY = ("chain", "multiply", "add", "subtract", "divide", "power", "less")
@@ -94,6 +94,28 @@ def run(program: Program, params: Array, rows: Array, registers: Array, out: Arr
             result, target = registers[program.results[j]], out[j, first:]
             for i in range(count):
                 target[i] = result[i]
+
+
+_IN_NUMPY: dict[str, Any] = {
+    "chain": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "less": lambda a, b: np.where(a < b, 1.0, np.where(a >= b, 0.0, np.nan)),
+    "negate": np.negative,
+    "atan": np.arctan,
+    "pnorm": np.vectorize(lambda a: 0.5 * math.erfc(-a / math.sqrt(2.0))),
+}
+
+
+@twin(run)
+def _run_at_once(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
+    values = list(program.table[:, rows])
+    for code, a, b in program.code.tolist():
+        if code == _PARAMETER:
+            values.append(params[a])
+        else:
+            function = _IN_NUMPY.get(OPERATIONS[code]) or getattr(np, OPERATIONS[code])
+            values.append(function(values[a], values[b]) if code <= _LESS else function(values[a]))
+    for j, register in enumerate(program.results):
+        out[j, : rows.size] = values[register]
 
 
 @fs.kernel(allocates=False)
