@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array, Design, factor, leaf
+from fstensor.toolkit import Array, Design, factor, leaf, twin
 
 # Added to each squared residual of z, whose typical size is 1. A variance near it has collapsed.
 _FLOOR = 1e-26
+# Of the typical variance: it bounds the robust weights where tied responses are fitted exactly.
+_LEAST_SHARE = 1e-8
 # A value is remote beyond this many times the range between the first and the last decile.
 _FENCE = 20.0
 _SETTLED, _MOST_TURNS = 1e-16, 300
@@ -97,6 +99,12 @@ def set_weights(work: Work, rows: Array) -> None:
         work.weights[rows[i]] = math.exp(-min(max(log_variance, -200.0), 200.0))
 
 
+@twin(set_weights)
+def _set_weights_at_once(work: Work, rows: Array) -> None:
+    log_variance = np.clip((work.gamma[1:, None] * work.basis[1:, rows]).sum(axis=0), -200.0, 200.0)
+    work.weights[rows] = [math.exp(-value) for value in log_variance.tolist()]  # NumPy's rounds otherwise
+
+
 @leaf
 def set_residuals(work: Work, rows: Array) -> None:
     p = work.coef.shape[1]
@@ -105,6 +113,14 @@ def set_residuals(work: Work, rows: Array) -> None:
         for j in range(p):
             value -= work.coef[0, j] * work.columns[j, rows[i]]
         work.residual[rows[i]] = value
+
+
+@twin(set_residuals)
+def _set_residuals_at_once(work: Work, rows: Array) -> None:
+    values = work.columns[work.coef.shape[1], rows]
+    for coef, column in zip(work.coef[0], work.columns, strict=False):
+        values -= coef * column[rows]
+    work.residual[rows] = values
 
 
 @leaf
@@ -129,6 +145,21 @@ def add_to_variance(work: Work, unit: int, response: float, weight: float) -> No
     factor.rotate_in(work.variance_factor, weight)
 
 
+@leaf
+def _sum_pulls(work: Work, level: float) -> None:
+    factor.clear(work.step)
+    for i in range(work.residual.size):
+        square = ((work.residual[i] * work.residual[i] + _FLOOR) * level + _LEAST_SHARE) * work.weights[i]
+        for j in range(work.gamma.size):
+            work.step[0, j] += work.basis[j, i] * (1.0 - 2.0 / (square + 1.0))
+
+
+@twin(_sum_pulls)
+def _sum_pulls_at_once(work: Work, level: float) -> None:
+    square = ((work.residual * work.residual + _FLOOR) * level + _LEAST_SHARE) * work.weights
+    work.step[0] = np.cumsum(work.basis * (1.0 - 2.0 / (square + 1.0)), axis=1)[:, -1]
+
+
 @fs.kernel(allocates=False)
 def robust_variance(work: Work, everyone: Array, turns: int) -> None:
     """Move `gamma` towards the scale of a Cauchy law for the residuals of all n units.
@@ -139,13 +170,7 @@ def robust_variance(work: Work, everyone: Array, turns: int) -> None:
     n, q = everyone.size, work.gamma.size
     for _ in range(turns):
         set_weights(work, everyone)
-        factor.clear(work.step)
-        level = math.exp(-work.gamma[0])
-        for i in range(n):
-            # The 1e-8 bounds the weights where tied responses are fitted exactly.
-            square = ((work.residual[i] * work.residual[i] + _FLOOR) * level + 1e-8) * work.weights[i]
-            for j in range(q):
-                work.step[0, j] += work.basis[j, i] * (1.0 - 2.0 / (square + 1.0))
+        _sum_pulls(work, math.exp(-work.gamma[0]))
         moved = 0.0
         for j in range(q):
             work.gamma[j] += 2.0 * work.step[0, j] / n
