@@ -62,7 +62,7 @@ def _separation(fit: GeneralisedFit) -> Found:
     elif fit.outcome == newton.FAILED:
         yield (
             "not identified",
-            f"The likelihood has no maximum within the range of the {fit.fitter.link.name} link: try another.",
+            f"The likelihood has no maximum in the range of the {fit.fitter.link.name} link: try another.",
         )
 
 
