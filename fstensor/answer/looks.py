@@ -100,7 +100,8 @@ class Looks:
         sample, n = self.responses.sample(power), len(self.problem.y)
         outlier, second, bulk = np.zeros(n, np.bool_), np.zeros(n, np.bool_), sample.usable.copy()
         pooled = fit_law(sample, Shape.plain(n), bulk)
-        distance, accounts, size = pooled.distance, [], np.ones(n)
+        distance, size = pooled.distance, np.ones(n)
+        accounts: list[Account] = []
         for rows, looks in self._groups:
             look = looks.at(power)
             accounts += look.accounts

@@ -11,7 +11,6 @@ import xarray as xr
 
 from fstensor.answer.evidence import evidence, tried
 from fstensor.answer.reading import Reading, read
-from fstensor.answer.sentences import units_named as units_named
 from fstensor.answer.telling import tell
 from fstensor.engine.compiling import Array
 from fstensor.tensor.schema import State

@@ -1,6 +1,5 @@
 """A reading in words. Every sentence speaks of the same power, and of the outliers on its scale."""
 
-
 import numpy as np
 
 from fstensor.answer.choice import plain

@@ -43,7 +43,7 @@ def test_the_rule_does_not_depend_on_how_the_stored_search_was_run(options):
     assert flagged(search("loyalty", lam=0.4, **options)) == list(map(int, LOYALTY.split()))
 
 
-@pytest.mark.parametrize(("n", "share"), [(100, 0.1), (200, 0.3), (2000, 0.2)])
+@pytest.mark.parametrize(("n", "share"), [(100, 0.1), (200, 0.3), (2000, 0.2), (8000, 0.2)])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_masked_cluster_of_high_leverage(n, share, seed):
     rng, bad = np.random.default_rng(seed), int(share * n)

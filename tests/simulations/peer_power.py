@@ -20,9 +20,13 @@ for (i in seq_len({count})) {{
   cat("units", found[!is.na(found) & found > 0], "\\n", file = "found", append = TRUE)
 }}
 """
-_CALLS = {"Regression": "FSR(d[, 1], d[, -1], msg = FALSE)", "Multivariate": "FSM(d, msg = FALSE)"}
-# Shares of the small-sample correction, from the loosest rule to ours.
-_SHARES = (-0.2, 0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
+_CALLS = {
+    "Regression": "FSR(d[, 1], d[, -1], nsamp = 200, msg = FALSE)",
+    "Multivariate": "FSM(d, msg = FALSE)",
+}
+# From the loosest rule to ours: the share of the small-sample correction, and a factor on the whole curve.
+_SETTINGS = [(0, factor) for factor in (1.2, 1.16, 1.13, 1.1, 1.08, 1.06, 1.04, 1.02)]
+_SETTINGS += [(share, 1) for share in (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1)]
 
 
 def samples(model, n, count, bad):
@@ -43,38 +47,42 @@ def theirs(model, values):
 
 
 def _search(model, one):
-    return fs.search(y=one[:, 0], X=one[:, 1:], lam=1) if model == "Regression" else fs.search(y=one)
+    return (
+        fs.search(y=one[:, 0], X=one[:, 1:], lam=1, n_subsets=200)
+        if model == "Regression"
+        else fs.search(y=one)
+    )
 
 
-def _loosened(ds, share):
-    whole = signal.overfit
-    with mock.patch.object(signal, "overfit", lambda *arguments: 1 + share * (whole(*arguments) - 1)):
+def _loosened(ds, setting):
+    (share, factor), whole = setting, signal.overfit
+    with mock.patch.object(signal, "overfit", lambda *args: (1 + share * (whole(*args) - 1)) / factor):
         return ds.fs.outliers(rule="normal").outlier.values.ravel()
 
 
 def _cell(model, n, count):
     clean, bad = samples(model, n, count, 0), n // 10
-    alarms, default_alarms = np.zeros(len(_SHARES)), 0
+    alarms, default_alarms = np.zeros(len(_SETTINGS)), 0
     for ds in (_search(model, one) for one in clean):
-        for position, share in enumerate(_SHARES):
-            if not _loosened(ds, share).any():
+        for position, setting in enumerate(_SETTINGS):
+            if not _loosened(ds, setting).any():
                 break
             alarms[position] += 1 / count
         else:
             default_alarms += ds.fs.outliers().outlier.values.any() / count
     their_alarms = theirs(model, clean).any(axis=1).mean()
     matched = int(np.abs(alarms - their_alarms).argmin())
-    dirty = samples(model, n, count // 4, bad)
+    dirty = samples(model, n, count // 3, bad)
     searches = [_search(model, one) for one in dirty]
     found = [
         (default_alarms, [ds.fs.outliers().outlier.values.ravel() for ds in searches]),
         (their_alarms, theirs(model, dirty)),
-        (alarms[matched], [_loosened(ds, _SHARES[matched]) for ds in searches]),
+        (alarms[matched], [_loosened(ds, _SETTINGS[matched]) for ds in searches]),
     ]
     return [f"{np.mean(np.array(flags)[:, :bad]):.0%} at {rate:.1%}" for rate, flags in found]
 
 
-def table(pool, count=600):
+def table(pool, count=500):
     if not installed("fsdac"):
         raise SystemExit("This table needs R with the package fsdac.")
     yield ["Model", "n", "fstensor", "fsdac", "fstensor, loosened"]

@@ -29,6 +29,8 @@ _UNITS_FOR_TAILS = 200
 # The signal is itself some evidence of tails, and each suspect that adjoins the bulk is twice as much.
 _LENIENCE = 1.0
 _MOST_ROUNDS = 12
+# A search keeps half the units, and about half of any even sample of them.
+_LEAST_BULK = 0.45
 # Rounding matters from this many standard deviations.
 COARSE = 0.3
 # Fewer spare units than this say nothing about the law.
@@ -61,7 +63,7 @@ def account(sample: Sample, suspects: Array, tested: bool = True, among: int = 0
     """
     n, suspects = len(suspects), suspects & sample.usable
     found, bulk = Departures(Shape.plain(n)), sample.usable & ~suspects
-    if 2 * bulk.sum() < sample.usable.sum():  # the search settled on a pile
+    if bulk.sum() < _LEAST_BULK * sample.usable.sum():  # the search settled on a pile
         bulk, tested = sample.usable, False
     law = first = fit_law(sample, found.shape, bulk)
     while tested and sample.blur.any() and (near := suspects & (law.distance < _NEAR)).any():

@@ -96,7 +96,8 @@ def _best_bend(law: Law, candidates: Array, owners: list[int]) -> int | None:
 def _spread_terms(law: Law, candidates: Array, most: int) -> list[int]:
     rows = law.bulk & (law.leverage < 0.9)
     sizes = np.sqrt((law.weights * law.squares)[rows] / (1 - law.leverage[rows]))[:, None]
-    candidates, chosen = candidates[:, rows], []
+    candidates = candidates[:, rows]
+    chosen: list[int] = []
     known = np.vstack([np.ones(len(sizes)), law.shape.spread[:, rows]])
     while len(chosen) < most and len(sizes) > 2 * len(known):
         basis = known.T @ orthonormalising(known.T)[0]

@@ -45,7 +45,7 @@ class Responses:
                 width[:, j] /= np.abs(y[:, j]) + np.isfinite(scale.kink)
         u, kinks = problem.logs(y[None])[0].T, np.array([scale.kink for scale in scales])
         origins = np.where(kinks == np.inf, np.median(u, axis=0), 0.0)
-        at_limit, weighted = piled.any(axis=1), problem.root_weights
+        at_limit, weighted = np.asarray(piled.any(axis=1)), problem.root_weights
         return cls(
             X=np.ascontiguousarray(problem.design.columns.T),
             regressors=Regressors.of(problem.X),
