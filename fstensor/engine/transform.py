@@ -20,15 +20,15 @@ from fstensor.engine.compiling import Array, kernel, leaf, twin
 FAMILIES = ("box-cox", "yeo-johnson")
 
 # Taylor coefficients of (eˣ − 1 − x − x²/2)/x³, highest first; enough for |x| ≤ 1.
-_SERIES = tuple(1 / math.factorial(k) for k in range(18, 2, -1))
+_SERIES = np.array([1 / math.factorial(k) for k in range(18, 2, -1)])
 
 
 @leaf
 def _series_terms(u: float, power: float) -> tuple[float, float, float]:
     x = power * u
     third = 0.0
-    for coefficient in _SERIES:
-        third = third * x + coefficient
+    for k in range(16):  # a plain count, so that this unrolls and its caller's loop vectorises
+        third = third * x + _SERIES[k]
     second = 0.5 + x * third
     first = 1.0 + x * second
     return u * first, u * u * (first - second), u * u * u * (first - 2.0 * (second - third))

@@ -77,8 +77,9 @@ def _one_by_one(
     (_, c, n), p = values.shape, len(design.columns)
     columns = np.empty((p + c, n))
     columns[:p] = design.columns
-    space = columns, new_factor(p + c)
-    _replay(*space, design.metric, design.to_terms, design.has_constant, values, u, searches, solved, fits)
+    # The metric costs a QR of the whole design, and only solving needs it.
+    space = columns, new_factor(p + c), design.metric if solved else np.empty((p, p))
+    _replay(*space, design.to_terms, design.has_constant, values, u, searches, solved, fits)
     return fits
 
 

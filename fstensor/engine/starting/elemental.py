@@ -284,7 +284,8 @@ def _pick(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: A
     for c in range(count):
         promise[c] = 0.0
     winner, best, candidate = count, math.inf, 0
-    while promise[candidate] >= 0.0:
+    bits = promise.view(np.int64)
+    while True:
         promise[candidate] = -math.inf
         for i in range(n):
             ordered[i] = abs(residuals[i, candidate])
@@ -309,9 +310,15 @@ def _pick(residuals: Array, half: int, trimmed: bool, promise: Array, ordered: A
                 else:
                     for c in range(count):
                         promise[c] += 1.0 if abs(residuals[i, c]) <= bar else 0.0
+        # Non-negative floats order as their bits do, and a maximum of integers vectorises.
+        most = -1
         for c in range(count):
-            if promise[c] > promise[candidate]:
-                candidate = c
+            most = max(most, bits[c] if promise[c] >= 0.0 else -1)
+        if most < 0:
+            break
+        candidate = count
+        for c in range(count):
+            candidate = min(candidate, c if bits[c] == most else count)
     return winner, best
 
 
