@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor.engine.compiling import Array, compiled
+from fstensor.engine.crc import crc32_of_rows
 from fstensor.errors import InputError, listed
 
 INPUTS_ATTR = "input_checksums"
@@ -18,6 +19,8 @@ INPUTS_ATTR = "input_checksums"
 SETTINGS = ("model", "model_code", "model_options", "family", "plain_power", "covariance", "balance")
 # A simulated replicate's origin is the observed data's plus a number from 1 to this.
 NULLS = 2**16 - 1
+# Blocks of this many records have short ones, for which calling zlib costs more than the checksum.
+_MANY = 512
 
 
 class Edited(InputError):
@@ -69,6 +72,11 @@ def of_records(search: int, powers: Array, events: Array, y: Array) -> Array:
     """One for each search, from its record (search, event) and responses (search, n, v)."""
     first = zlib.crc32(_bytes(powers, "<f8"), search)
     records, lengths = np.ascontiguousarray(events, "<i4"), np.count_nonzero(events, axis=1).tolist()
+    if len(y) >= _MANY and y.strides[0]:
+        words = np.ascontiguousarray(y, "<f8").reshape(len(y), -1).view("<u4")
+        with compiled():
+            seeds = crc32_of_rows(words, np.full(len(y), words.shape[1]), np.full(len(y), first))
+            return crc32_of_rows(records.view("<u4"), np.array(lengths), seeds).view(np.int32)
     # The observed responses are one array, however many random starts there are.
     shared = zlib.crc32(_bytes(y[0], "<f8"), first) if len(y) and not y.strides[0] else None
     starts = (

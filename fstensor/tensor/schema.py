@@ -134,7 +134,8 @@ class State:
 
     def as_sliced(self, found: xr.Variable) -> xr.Variable:
         """Without the dimensions of which the Dataset has selected a single label."""
-        return found.isel({dim: 0 for dim in found.dims if dim not in self.ds.dims})
+        selected = {dim: 0 for dim in found.dims if dim not in self.ds.dims}
+        return found.isel(selected) if selected else found
 
     def require_whole(self, *dims: str) -> None:
         for dim in dims:
