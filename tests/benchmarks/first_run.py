@@ -1,6 +1,9 @@
 """`fstensor run` on a small table with an empty kernel cache, and with a full one."""
 
 import json
+import shlex
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -34,4 +37,7 @@ def times():
         for name, model in fs.list_models().items():
             run = ["-m", "fstensor", "run", *map(str, _PUBLISHED.get(name) or _arguments(model, table)), "-o"]
             cold = {"NUMBA_CACHE_DIR": str(Path(folder, name)), "FSTENSOR_COMPILE": "auto"}
-            yield name, footprint._process(run, **cold)[0], footprint._process(run)[0]
+            try:
+                yield name, footprint._process(run, **cold)[0], footprint._process(run)[0]
+            except subprocess.CalledProcessError:
+                print(f"Left out, since it failed: python {shlex.join(run)} out.nc", file=sys.stderr)
