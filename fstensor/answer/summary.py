@@ -12,11 +12,14 @@ from fstensor.analysis.curves import settled_step
 from fstensor.analysis.history import history
 from fstensor.analysis.significance import pvalue
 from fstensor.answer.allocation import Allocation, allocation
-from fstensor.answer.conclusion import recommend
+from fstensor.answer.conclusion import Conclusion
+from fstensor.answer.fit.basis import basis_of
+from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation
 from fstensor.answer.sentences import units_named
-from fstensor.errors import listed
+from fstensor.errors import InputError, listed
 from fstensor.tensor.cautions import normal_band_cautions
+from fstensor.tensor.records import one_block
 from fstensor.tensor.schema import State
 from fstensor.tensor.simulate import null_model
 
@@ -34,6 +37,9 @@ class Summary:
     p_values: pd.DataFrame  # (λ, monitor): the test of the whole curve, if there are replicates
     allocation: Allocation | None
     facts: dict[str, Any]
+    conclusion: Conclusion
+    fit: Fit | None  # on the bulk, if the model has one
+    coefficients: pd.DataFrame  # from the bulk and from all units, by term
 
     def as_json(self) -> str:
         found = self.recommendation
@@ -51,6 +57,7 @@ class Summary:
             "evidence": found.evidence.reset_index().to_dict("records"),
             "last_to_join": [{"lam": lam, "units": units} for lam, units in self.last_to_join.items()],
             "p_values": self.p_values.reset_index().to_dict("records") if self.p_values.size else [],
+            "coefficients": self.coefficients.reset_index().to_dict("records") if self.fit else [],
             **self.facts,
         }
         if self.allocation is not None:
@@ -64,23 +71,31 @@ class Summary:
 
 
 def summarise(ds: xr.Dataset) -> Summary:
-    state, found = State(ds), recommend(ds)
+    state = State(ds)
+    conclusion = Conclusion(state)
+    found = conclusion.recommendation
     hypothesis = state.nearest_lam(found.lam)
     labels = state.values("lam").tolist()
     answer, cautions, allocated = str(found).splitlines(), [], None
     if state.group_labels:
         allocated = allocation(state, hypothesis)
         answer = _on_allocation(state, allocated, labels[hypothesis]) + answer
-    elif (
-        state.model.figures.test == "score"
-        and state.setup.transformable
-        and not state.values("simulated").any()
-    ):
+    elif state.model.figures.test == "score" and state.setup.transformable and state.model.can("null"):
         cautions = normal_band_cautions(
             state, {hypothesis: null_model(state, hypothesis, _bulk_step(state, found))}
         )
     if dropped := json.loads(ds.attrs["dropped_units"]):
         cautions.append(f"Missing values kept {units_named(dropped, 10)} out of the analysis.")
+    fit, coefficients = None, pd.DataFrame()
+    if state.model.can("fitted"):
+        try:
+            fit = Fit(basis_of(conclusion))
+            coefficients = _beside(
+                fit, fit if len(fit.subset) == state.n else Fit(basis_of(conclusion, fit.lam, state.n))
+            )
+        except InputError as error:
+            fit, cautions = None, [*cautions, f"There is no fitted model: {error}"]
+    cautions += _on_failed_steps(state, hypothesis)
     joins = history(ds, last=_LAST_STEPS).query("event == 'join'")
     facts = {
         "model": state.model.name,
@@ -102,7 +117,30 @@ def summarise(ds: xr.Dataset) -> Summary:
         p_values=_p_values(state) if facts["replicates"] else pd.DataFrame(),
         allocation=allocated,
         facts=facts,
+        conclusion=conclusion,
+        fit=fit,
+        coefficients=coefficients,
     )
+
+
+def _beside(bulk: Fit, everyone: Fit) -> pd.DataFrame:
+    own, all_units = (fit.summary().table.iloc[:, :2] for fit in (bulk, everyone))
+    names = ["coef", "std_err", "coef_all", "std_err_all"]
+    return own.join(all_units, rsuffix=" all").set_axis(names, axis=1)
+
+
+def _on_failed_steps(state: State, hypothesis: int) -> list[str]:
+    """Small subsets often have no fit, so only the second half of the search is worth a word."""
+    if not state.model.can("unconverged"):
+        return []
+    late = state.steps[state.steps > state.n / 2]
+    failed = late[state.bound.unconverged(one_block(state, hypothesis, late))[0]]
+    if not failed.size:
+        return []
+    return [
+        f"At {len(failed):,} of the last {len(late):,} steps, up to m = {failed[-1]:,}, the fit has no optimum or did not "
+        "reach it, so the statistics there are left undefined."
+    ]
 
 
 def _bulk_step(state: State, found: Recommendation) -> int:
@@ -110,15 +148,15 @@ def _bulk_step(state: State, found: Recommendation) -> int:
 
 
 def _description(state: State, replicates: int) -> str:
-    attrs = state.ds.attrs
-    model = attrs["formula"] or listed(state.responses)
+    attrs, model = state.ds.attrs, state.bound
+    what = attrs["formula"] or listed(state.responses)
     if state.group_labels:
-        rule = "linear" if attrs["covariance"] == "pooled" else "quadratic"
-        model = f"{listed(state.responses)} in {len(state.group_labels)} groups ({rule} rule)"
+        what = f"{listed(state.responses)} in {len(state.group_labels)} groups"
+    kind = [] if model.can("linear") else [f"{model.name} model"]
+    details = ", ".join(filter(None, [*kind, model.describe(), "weighted" * bool(attrs.get("weighted"))]))
     family = "Box–Cox" if attrs["family"] == "box-cox" else "Yeo–Johnson"
-    return f"{model}; {state.n:,} units; {family}" + f"; {replicates:,} simulated replicates" * bool(
-        replicates
-    )
+    parts = [what + f" ({details})" * bool(details), f"{state.n:,} units", family * model.can("power")]
+    return "; ".join(filter(None, [*parts, f"{replicates:,} simulated replicates" * bool(replicates)]))
 
 
 def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:

@@ -4,10 +4,37 @@ from pathlib import Path
 from typing import Any
 
 import fstensor as fs
+from fstensor.cli.arguments import Output, Signed, check_targets, powers
+from fstensor.cli.console import announce, say
+from fstensor.cli.scheduler import computing_on
 from fstensor.tensor.schema import State
 
 
-def extend_archive(archive: Path, replicates: int, lam: Any, output: Path | None) -> str:
+def extend(
+    archive: Path,
+    /,
+    *,
+    replicates: int = 0,
+    lam: Signed = None,
+    scheduler: str | None = None,
+    output: Output = None,
+) -> None:
+    """Add replicates or values of λ to a saved analysis. What it holds is not searched again.
+
+    Args:
+        archive: A netCDF file written by fstensor.
+        replicates: How many more null replicates to simulate, with the archive's own settings.
+        lam: Further values, such as -1,0.25. For several responses, vectors separated by semicolons.
+        scheduler: The address of a Dask scheduler to compute on.
+        output: Write here. The default is to replace the archive, in one step.
+    """
+    check_targets(None, output)
+    with computing_on(scheduler):
+        say(_extended(archive, replicates, powers(lam), output))
+    announce(output or archive)
+
+
+def _extended(archive: Path, replicates: int, lam: Any, output: Path | None) -> str:
     """Save the grown study, over its source unless there is an `output`, and say what it holds."""
     if not replicates and lam is None:
         raise fs.InputError("Say what to add: --replicates N, --lam VALUES, or both.")

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-from fstensor.plot.charts import distances, entry, envelope, one_step, scatter, trajectory, units
+from fstensor.plot.charts import distances, entry, envelope, one_step, power, scatter, trajectory, units
+from fstensor.plot.charts.map import map_of
+from fstensor.plot.charts.series import series
 from fstensor.plot.files import image_format, target_of
 from fstensor.plot.marks import Chart
 from fstensor.plot.scene import Scene
@@ -101,6 +103,29 @@ class Plots:
         Units ever below 0.6 are named. A group that never falls below 0.99 gets no panel.
         """
         return self._figure(units.posterior(self._scene, lam, since))
+
+    def series(self, lam: Any = None) -> "Figure":
+        """The response along time, with its fit, 95% limits and outliers."""
+        return self._figure(series(self._scene, lam))
+
+    def map(self, lam: Any = None) -> "Figure":
+        """The units at their places, shaded by the response, with the outliers ringed."""
+        return self._figure(map_of(self._scene, lam))
+
+    def power(self, name: Any, null: xr.Dataset, lam: Any = None, *, level: float = 0.05) -> "Figure":
+        """The share of this study's replicates that `null` rejects at each step, within two standard errors.
+
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            null: The study to test against, as in `rejection_rate`.
+            lam: The hypotheses to draw; by default all.
+            level: The size of the test.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load")
+            >>> figure = ds.fs.simulate(500, true_lam=0).fs.plot.power("score", ds.fs.simulate(500))
+        """
+        return self._figure(power.power(self._scene, name, null, lam, level))
 
     @staticmethod
     def save(figure: "Figure", path: str | os.PathLike[str], *, dpi: float = 144) -> Path:

@@ -26,6 +26,7 @@ class Standing(NamedTuple):
     # responses, as the root of a χ² on that many degrees of freedom.
     distance: Array
     p_value: Array | None = None  # of each distance, where its law is other than that
+    deleted: Array | None = None  # each unit's fit without it, where its own response weighs much in `fitted`
 
 
 class Prediction(NamedTuple):
@@ -89,3 +90,4 @@ class Review(NamedTuple):
     sentences: tuple[str, ...] = ()  # what each is, and what to try
     model: Any = None  # an amended model that allows for them, with which the answer goes on
     usual: bool = False  # seek the usual findings too, such as heavy tails
+    price: float = 0.0  # what the amendment costs in log-likelihood

@@ -69,7 +69,7 @@ class Model:
 
     name: ClassVar[str]
     long_name: ClassVar[str]
-    # What it is like: some of "power", "linear", "deletion", "mahalanobis", "several", "groups", "weights".
+    # What it is like, such as "power", "linear" or "weights".
     traits: ClassVar[frozenset[str]] = frozenset({"power"})
     roles: ClassVar[tuple[str, ...]] = ()  # of the further inputs that it takes, such as "offset"
     starts: ClassVar[tuple[str, ...]] = ("lms", "lts", "random")  # the first is the default
@@ -113,6 +113,11 @@ class Model:
     @classmethod
     def usual_start(cls, problem: Problem) -> int:
         return cls.smallest_start(problem)
+
+    @property
+    def compares_only_searched(self) -> bool:
+        """Whether λ is chosen among the values searched, with no estimate or interval."""
+        return False
 
     def check_lam(self, powers: Array, units: pd.Index) -> None:
         """Raise `InputError` if one of the hypotheses (hypothesis, response) cannot be searched."""
@@ -179,6 +184,10 @@ class Model:
 
     def scatter(self, block: "Block") -> "Scatter":
         self._refuse("constructed variables")
+
+    def constructed_tests(self, block: "Block") -> tuple[Array, Array] | None:
+        """The tests (4, replicate, m) of `wald_sur` and where they are defined, if `scatter` will not do."""
+        return None
 
     def estimate(self, block: "Block", parameter: Array) -> Estimate:
         """λ by maximum likelihood. Responses with one `parameter` number share a λ, and −1 keeps it."""

@@ -89,10 +89,12 @@ def resolve(wanted: Any) -> type[Model]:
     return _remember(given)
 
 
-def usual(responses: int, grouped: bool) -> type[Model]:
+def usual(responses: int, grouped: bool, own_terms: bool = False) -> type[Model]:
     """The model for data of this shape when none is named. Installing a plugin does not change it."""
     for _, distribution, found in MODELS.loaded():
-        if distribution == "fstensor" and found.suits(responses, grouped):
+        if distribution == "fstensor" and (
+            found.can("formulas") if own_terms else found.suits(responses, grouped)
+        ):
             return found
     raise InputError("The built-in models were not found among the entry points. Install fstensor again.")
 

@@ -35,14 +35,8 @@ def check_can_simulate(state: State, nulls: list[Null], fold: bool) -> None:
 
 def normal_band_cautions(state: State, nulls: Mapping[int, Null]) -> list[str]:
     """Sentences on why ±2.58 is not the 99% band for these hypotheses, if it is not."""
-    cautions, normal = [], [null for null in nulls.values() if isinstance(null, NormalNull)]
-    weak = {label(null.lam): null.r2[0] for null in normal if null.r2[0] < LOW_R2}
-    if weak and state.model.can("deletion"):
-        cautions.append(
-            f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), "
-            "so the score varies more than normal bands suggest, most of all at the end of the search. "
-            "Judge it by simulated envelopes."
-        )
+    cautions = _on_weakness(state, nulls)
+    normal = [null for null in nulls.values() if isinstance(null, NormalNull)]
     if close := [label(null.lam) for null in normal if null.margin().min() < _CLOSE]:
         cautions.append(
             f"At λ = {listed(close)} some fitted values lie within 3 standard deviations of the edge of "
@@ -50,6 +44,24 @@ def normal_band_cautions(state: State, nulls: Mapping[int, Null]) -> list[str]:
             "normal, and normal bands are off centre. Judge by simulated envelopes."
         )
     return cautions
+
+
+def _on_weakness(state: State, nulls: Mapping[int, Null]) -> list[str]:
+    normal = [null for null in nulls.values() if isinstance(null, NormalNull)]
+    weak = {label(null.lam): null.r2[0] for null in normal if null.r2[0] < LOW_R2}
+    if not (weak and state.model.can("deletion") and state.model.can("linear")):
+        return []
+    return [
+        f"The regression is weak at λ = {listed(weak)} (R² is at most {max(weak.values()):.2f}), "
+        "so the score varies more than normal bands suggest, most of all at the end of the search. "
+        "Judge it by simulated envelopes."
+    ]
+
+
+def warn_of_weak_regression(state: State, nulls: Mapping[int, Null]) -> None:
+    """For a study, whose own envelopes allow for the edge of the transformation and count their redraws."""
+    for caution in _on_weakness(state, nulls) if state.problem.shape[1] > 1 else ():
+        warn(caution)
 
 
 def warn_of_normal_bands(state: State, nulls: Mapping[int, Null]) -> None:

@@ -19,7 +19,7 @@ def pose(
     """`arguments` are the caller's other keywords, which a mistyped option may have been meant for."""
     if wanted is None:
         table = request.table()
-        kind = models.usual(len(table.responses), table.groups is not None)
+        kind = models.usual(len(table.responses), table.groups is not None, not table.uses.all())
         _check_options(kind, options, arguments)
     else:
         kind = models.resolve(wanted)
@@ -34,7 +34,7 @@ def pose(
     return table, kind.configure(problem, table, **options)
 
 
-def _option_names(kind: type[Model]) -> list[str] | None:
+def option_names(kind: type[Model]) -> list[str] | None:
     """None if it takes any."""
     parameters = list(inspect.signature(kind.configure).parameters.values())[2:]
     return (
@@ -43,9 +43,9 @@ def _option_names(kind: type[Model]) -> list[str] | None:
 
 
 def _check_options(kind: type[Model], options: Mapping[str, Any], arguments: Iterable[str]) -> None:
-    known = _option_names(kind)
+    known = option_names(kind)
     for name in (name for name in options if known is not None and name not in known):
-        takers = {key: one for key, one in models.list_models().items() if name in (_option_names(one) or ())}
+        takers = {key: one for key, one in models.list_models().items() if name in (option_names(one) or ())}
         if takers and all(one.can("groups") for one in takers.values()):
             raise InputError(f"{name} belongs to {listed(takers)} analysis: give groups= too.")
         if takers:
@@ -64,6 +64,7 @@ def _check_shape(kind: type[Model], table: Prepared, weighted: bool, roles: list
         "several": (len(table.responses) > 1, "more than one response"),
         "groups": (table.groups is not None, "groups"),
         "weights": (weighted, "weights"),
+        "formulas": (not table.uses.all(), "a different formula for each response"),
     }
     for trait, (present, what) in given.items():
         if present and not kind.can(trait):

@@ -1,6 +1,7 @@
 """What a fit rests on: its λ and its units, chosen from a search, and all that must outlast the Dataset."""
 
 import json
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,7 +65,7 @@ def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
     plain = corrected_fit(model, power, member)
     fitted = plain.allowing(findings)
     unmet = [word for word in ("heavy tails", "unequal variance") if word in findings and fitted is plain]
-    remarks = [*_on_units(state, member, step), *_on_scale(state, power)]
+    remarks = [*_on_units(state, member, step, math.isfinite(fitted.dof)), *_on_scale(state, power)]
     remarks += [f"They do not allow for the {listed(unmet)} that the data show."] * bool(unmet)
     if aliased := json.loads(state.ds.attrs.get("aliased_terms", "[]")):
         remarks.append(f"Left out, since other terms determine them: {listed(aliased)}.")
@@ -100,11 +101,12 @@ def _power(state: State, lam: Any) -> Array:
     return power
 
 
-def _on_units(state: State, member: Array, step: int | None) -> list[str]:
+def _on_units(state: State, member: Array, step: int | None, estimates_scale: bool) -> list[str]:
     if member.all():
         return []
     which = "Left out" if step is None else f"Outside the subset of step {step:,}"
-    return [f"{which}: {units_named(state.units[~member], 10)}. The errors are corrected for that trimming."]
+    corrected = " The errors are corrected for that trimming." * estimates_scale
+    return [f"{which}: {units_named(state.units[~member], 10)}.{corrected}"]
 
 
 def _on_scale(state: State, power: Array) -> list[str]:

@@ -31,6 +31,8 @@ class Fit:
         subset: The labels of the units fitted.
         params: The coefficients, labelled by term.
         bse: Their standard errors.
+        llf: The log-likelihood of the units fitted, for their responses as observed.
+        details: Further numbers by name, such as s or the deviance.
 
     Example:
         >>> wool = fs.load_example("wool")
@@ -41,6 +43,7 @@ class Fit:
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._fitted = basis, basis.fitted
+        self.llf, self.details = float(self._fitted.log_likelihood), dict(self._fitted.details)
         self.lam, self.subset = basis.lam, basis.units[basis.member]
         self.params, self.bse = (
             self._by_term(self._fitted.params),

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from fstensor.analysis.table import input_columns
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
+from fstensor.data.recipes.apply import read_new
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, warn
 from fstensor.plugin.fitted import Rows
@@ -37,6 +39,11 @@ class Recipe:
         if self.stored is None:
             raise InputError(self.why_not)
         return apply_recipe(self.stored, table, y=y, need=need, typed_here=self.typed_here)
+
+    def read(self, path: Path) -> pd.DataFrame:
+        if self.stored is None:
+            raise InputError(self.why_not)
+        return read_new(self.stored, path)
 
     def rows(self, table: Any, *need: str, y: Any = None) -> tuple[Rows, Array, pd.Index]:
         """The rows that can be used, which those are, and the labels of all. It warns of the others."""

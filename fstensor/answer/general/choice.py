@@ -31,9 +31,8 @@ class Profile:
     def of(cls, views: Views, view: View, member: Array) -> "Profile":
         model, start = view.model, view.power
         likelihood = partial(views.log_likelihood, model, member=member)
-        if model.named_lam:
-            powers = [np.array([value]) for value in model.named_lam.values()]
-            estimate = max(powers, key=likelihood)
+        if is_discrete(views):
+            estimate = max(_candidates(views), key=likelihood)
         else:
             estimate = _maximum(likelihood, start, free_responses(views))
         best = likelihood(estimate) if np.isfinite(estimate).all() else math.nan
@@ -48,10 +47,10 @@ class Profile:
     def intervals(self) -> Array:
         """(v, 2). With several responses, from the curvature at the estimate."""
         found, free = np.full((len(self.estimate), 2), np.nan), free_responses(self.views)
-        if math.isnan(self.best) or self.views.model.named_lam:
+        if math.isnan(self.best) or is_discrete(self.views):
             return found
         if len(self.estimate) == 1:
-            found[0] = interval(lambda value: self.loss(np.array([value])), self.estimate[0], 0.25)
+            found[0] = interval(lambda value: min(self.loss(np.array([value])), 50.0), self.estimate[0], 0.25)
         else:
             reach = 1.959963984540054 * np.sqrt(np.abs(np.diagonal(self._covariance(free))))
             found[free] = self.estimate[free, None] + np.outer(reach, [-1, 1])
@@ -61,9 +60,7 @@ class Profile:
         """The plainest λ that these units allow."""
         model, estimate = self.views.model, self.estimate
         if not model.can("power"):
-            usual = [model.named_lam.get(name, name) for name in model.default_lam]
-            others = model.named_lam.values() or (*self.views.state.power[:, 0], *_USUAL_LINKS)
-            powers = [np.array([float(value)]) for value in (*usual[:1], *others)]
+            powers = _candidates(self.views)
             best = min(powers, key=self.loss)
             return powers[0] if self.loss(powers[0]) - self.loss(best) <= CRITICAL else best
         if len(estimate) == 1:
@@ -103,6 +100,19 @@ class Profile:
             )
             curvature[i, j] = curvature[j, i] = (both - single[i] - single[j]) / 2
         return 2 * 0.02**2 * np.linalg.pinv(np.nan_to_num(curvature, posinf=1e12))
+
+
+def is_discrete(views: Views) -> bool:
+    """Whether λ is chosen from a list, and not estimated."""
+    return bool(views.model.named_lam) or views.model.compares_only_searched
+
+
+def _candidates(views: Views) -> list[Array]:
+    """The links to compare, with the model's default first if it is among them."""
+    model, searched = views.model, views.state.power[:, 0].tolist()
+    usual = model.named_lam.get(model.default_lam[0], model.default_lam[0])
+    values = model.named_lam.values() or [*searched, *(() if model.compares_only_searched else _USUAL_LINKS)]
+    return [np.array([float(value)]) for value in sorted(values, key=lambda value: value != usual)]
 
 
 def free_responses(views: Views) -> list[int]:

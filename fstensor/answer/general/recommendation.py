@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from fstensor.answer.evidence import LEVEL
-from fstensor.answer.general.choice import Profile, choose, free_responses
+from fstensor.answer.general.choice import Profile, choose, free_responses, is_discrete
 from fstensor.answer.general.naming import as_lam, lam_named
 from fstensor.answer.general.rule import UntestableError
 from fstensor.answer.general.views import View, Views
@@ -129,6 +129,8 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
         sentences = [
             f"This answer is for {named}, the one value searched, but {lam_named(state, better)} fits better."
         ]
+    if views.model.compares_only_searched and not state.model.named_lam:
+        return [f"This answer is for {named}" + ", the best of those searched" * (len(state.power) > 1) + "."]
     if state.model.named_lam:
         alike = [
             name
@@ -140,10 +142,15 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
     if len(power) > 1:
         return sentences
     low, high = intervals[0]
+    if not state.model.can("power") and np.array_equal(power, better) and not profile.allows(power):
+        fits = profile.loss(power) <= special.chdtri(1, LEVEL)
+        return [
+            sentences[0] if fits else f"No usual link fits fully; the nearest is {named}.",
+            _figures(profile, low, high) + ".",
+        ]
     if low < -2 and high > 3:
         return [f"This answer is for {named}. The data hardly tell one λ from another."]
-    figures = f"The estimate of λ is {estimated(profile.estimate)}, "
-    figures += f"with a 95% interval of {interval_named(low, high)}"
+    figures = _figures(profile, low, high)
     alike_in_practice = not low <= power[0] <= high and sentences[0].startswith("The bulk")
     return [
         *sentences,
@@ -151,16 +158,21 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
     ]
 
 
+def _figures(profile: Profile, low: float, high: float) -> str:
+    estimate = estimated(profile.estimate)
+    return f"The estimate of λ is {estimate}, with a 95% interval of {interval_named(low, high)}"
+
+
 def _on_units(views: Views, view: View) -> str:
     state, rows = views.state, np.flatnonzero(view.outlier)
     worst = state.units[rows[np.argsort(-view.distance[rows].round(6), kind="stable")]].tolist()
     named = lam_named(state, view.power)
-    scale = f"At λ = {shown(view.power)}" if state.model.can("power") else f"With {named.partition(' (')[0]}"
+    scale = f"At λ = {shown(view.power)}," if state.model.can("power") else f"With {named.partition(' (')[0]}"
     return on_outliers(worst, state.n, scale)
 
 
 def _on_ordinary(views: Views, bulk: Profile, everyone: Profile) -> list[str]:
-    if views.model.named_lam or math.isnan(bulk.best + everyone.best) or len(bulk.estimate) > _MOST_SHOWN:
+    if is_discrete(views) or math.isnan(bulk.best + everyone.best) or len(bulk.estimate) > _MOST_SHOWN:
         return []
     ordinary, own = estimated(everyone.estimate), estimated(bulk.estimate)
     sentence = f"With all units the ordinary estimate of λ is {ordinary}; from the bulk alone it is {own}."

@@ -1,6 +1,7 @@
 """The data at one λ after another: the rule's suspects, and what becomes of them on review."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,7 @@ class View:
     signal: float
     distance: Array  # for the order of the outliers
     findings: tuple[Finding, ...] = ()
+    price: float = 0.0
 
 
 class Views:
@@ -70,6 +72,7 @@ class Views:
             int(view.outlier.sum()),
             self.log_likelihood(view.model, view.power, member),
         )
+        bulk -= view.price
         if not strays:
             return bulk
         if not self.model.can("power"):
@@ -94,11 +97,20 @@ class Views:
         standing = corrected_fit(model, power, ~outlier).standing()
         if review.usual and len(power) == 1 and (known := np.isfinite(standing.distance)).any():
             errors = np.copysign(standing.distance, standing.residual[:, 0])[known]
-            told = account(Sample.of_residuals(errors, standing.fitted[known]), outlier[known])
+            fitted = standing.fitted if standing.deleted is None else standing.deleted
+            told = account(Sample.of_residuals(errors, fitted[known]), outlier[known])
             outlier[known] = told.outlier
-            findings += in_order(of_account(told, ["the fitted value"]))
+            findings += map(_without_advice, in_order(of_account(told, ["the fitted value"])))
         if np.array_equal(outlier, found.outlier):
             signal = found.signal
         else:
             signal = float((~outlier).sum()) if outlier.any() else math.nan
-        return View(model, power, outlier, signal, np.abs(standing.distance), tuple(findings))
+        return View(model, power, outlier, signal, np.abs(standing.distance), tuple(findings), review.price)
+
+
+def _without_advice(finding: Finding) -> Finding:
+    """Another linear model would drop what this one was chosen for."""
+    sentence = finding.sentence.replace("the fitted value and the fitted value", "the fitted value")
+    if finding.word == "curvature":
+        sentence = "The residuals curve with the fitted value: the mean needs another shape, or another λ."
+    return Finding(finding.word, re.sub(r": try model=.*", ": try another λ.", sentence))

@@ -108,6 +108,11 @@ def apply_recipe(
     return rows
 
 
+def read_new(recipe: Any, path: Any) -> pd.DataFrame:
+    """The file as `apply_recipe` would read it, for a caller that needs it twice."""
+    return _Builder(checked(recipe), path, None, False).frame
+
+
 def recipe_columns(recipe: Any, key: str) -> list[str]:
     """The columns of a table from which the matrix "X", "y" or that of a role is computed."""
     recipe = checked(recipe)

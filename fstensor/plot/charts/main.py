@@ -1,16 +1,22 @@
 """The one figure that says most about an analysis."""
 
+from collections.abc import Callable
+
 from fstensor.plot.charts.distances import boundary
+from fstensor.plot.charts.map import map_of
+from fstensor.plot.charts.series import series
 from fstensor.plot.charts.trajectory import fan
 from fstensor.plot.charts.units import posterior
 from fstensor.plot.marks import WIDE, Chart
 from fstensor.plot.scene import Scene
 
+_CHARTS: dict[str, Callable[[Scene], Chart]] = {"posterior": posterior, "series": series, "map": map_of}
+
 
 def main_figure(scene: Scene) -> Chart:
     state = scene.state
-    if state.model.figures.main == "posterior":
-        return posterior(scene)
+    if chart := _CHARTS.get(state.model.figures.main):
+        return chart(scene)
     if state.model.figures.main == "boundary" or not tests_transformation(scene):
         return Chart.of([boundary(scene, scene.focus, WIDE)])
     panels = fan(scene, simulated=bool(state.values("simulated").any()))

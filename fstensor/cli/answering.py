@@ -1,0 +1,73 @@
+"""Printing an answer, and writing the files that go with it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from fstensor.answer.fit.summary import as_text
+from fstensor.answer.summary import Summary, summarise
+from fstensor.cli.console import say, with_flags
+from fstensor.errors import InputError, listed
+
+_MOST_COEFFICIENTS = 40
+
+
+def present(
+    ds: xr.Dataset,
+    as_json: bool,
+    report: Path | None = None,
+    plot: Path | None = None,
+    units: Path | None = None,
+) -> None:
+    found = summarise(ds)
+    summary = replace(
+        found, answer=[*map(with_flags, found.answer)], cautions=[*map(with_flags, found.cautions)]
+    )
+    say(summary.as_json() if as_json else "\n".join(_lines(summary)))
+    if report:
+        from fstensor.plot.report import write_report
+
+        write_report(ds, report, summary)
+    if plot:
+        from fstensor.plot import write_main_figure
+
+        write_main_figure(ds, plot)
+    if units:
+        from fstensor.cli.spreadsheet import write_csv
+
+        if summary.fit is None:
+            raise InputError(
+                f"--units needs a fitted model, which this search of {ds.attrs['model']!r} lacks."
+            )
+        write_csv(summary.fit.units, units)
+
+
+def _lines(summary: Summary) -> Iterator[str]:
+    yield from summary.answer
+    yield from ("", summary.description, "")
+    yield from _coefficients(summary)
+    evidence = summary.recommendation.evidence
+    yield from evidence.to_string(float_format="{:.3f}".format, na_rep="-").splitlines()
+    yield from ("", "Last to join, in order:")
+    for lam, units in summary.last_to_join.items():
+        yield f"  λ = {lam if isinstance(lam, str) else format(lam, 'g')}: {listed(units)}"
+    if summary.p_values.size:
+        yield from ("", "Monte Carlo p-values of the whole curves:")
+        yield from summary.p_values.to_string(float_format="{:.4f}".format, na_rep="-").splitlines()
+    if summary.cautions:
+        yield from ("", *(f"Note: {caution}" for caution in summary.cautions))
+
+
+def _coefficients(summary: Summary) -> Iterator[str]:
+    if summary.fit is None:
+        return
+    table, own = summary.coefficients, summary.fit.summary()
+    shown = as_text(table[:_MOST_COEFFICIENTS]).set_axis(["coef", "std err", "all units", "std err"], axis=1)
+    yield own.heading[1]
+    is_whole = len(summary.fit.subset) == summary.facts["n_units"]
+    yield from shown.iloc[:, : 2 if is_whole else 4].to_string().splitlines()
+    if len(table) > _MOST_COEFFICIENTS:
+        yield f"These are the first {_MOST_COEFFICIENTS} of {len(table):,} coefficients; --json gives all."
+    yield from (*(with_flags(note) for note in own.notes if not note.startswith("Left out:")), "")

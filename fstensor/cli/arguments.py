@@ -1,0 +1,95 @@
+"""What was typed, as Python values."""
+
+import ast
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import fstensor as fs
+
+Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
+Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+Table = Annotated[Path, Parameter(allow_leading_hyphen=True)]
+
+
+def powers(text: str | None) -> Any:
+    """Numbers, which may be fractions, or names of links, separated by commas; vectors by semicolons."""
+    if text is None:
+        return None
+    if re.fullmatch(r"[a-z]{3,}(\s*,\s*[a-z]{3,})*", text.strip()):
+        return [name.strip() for name in text.split(",")]
+    try:
+        fractions = [[value.partition("/") for value in part.split(",")] for part in text.split(";")]
+        vectors = [[float(top) / float(bottom or 1) for top, _, bottom in part] for part in fractions]
+    except (ValueError, ZeroDivisionError):
+        raise fs.InputError(
+            f"--lam takes numbers separated by commas, such as -1,0,0.5, not {text!r}."
+        ) from None
+    hypotheses = [vector if len(vector) > 1 else vector[0] for vector in vectors]
+    return hypotheses if len(hypotheses) > 1 else hypotheses[0]
+
+
+def formulas(bare: str | None, flagged: Sequence[str] | None) -> str | list[str] | None:
+    """One formula, or one for each response."""
+    if bare is not None and "~" not in bare:
+        raise fs.InputError(
+            f'{bare!r} is not a formula. Give one table, and the formula in quotes, as in --formula "y ~ a + b".'
+        )
+    found = []
+    for text in [*([] if bare is None else [bare]), *(flagged or ())]:
+        parts = [part.strip() for part in text.split(";")]
+        found += parts if all("~" in part for part in parts) else [text]
+    return found if len(found) > 1 else found[0] if found else None
+
+
+def model_options(pairs: Sequence[str] | None, taken: Sequence[str]) -> dict[str, Any]:
+    """From key=value. `taken` are the arguments that have flags of their own."""
+    options: dict[str, Any] = {}
+    for pair in pairs or ():
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals or not key.isidentifier():
+            raise fs.InputError(
+                f"--option takes a name and a value, as in --option seasonal=12, not {pair!r}."
+            )
+        if key in taken:
+            raise fs.InputError(f"{key} has a flag of its own: use --{key} in place of --option.")
+        if key in options:
+            raise fs.InputError(f"--option gives {key} twice.")
+        options[key] = _value(text)
+    return options
+
+
+def _value(text: str) -> Any:
+    """JSON or a Python literal; a=1,b=2 as a mapping; a,b as a list; and else the text itself."""
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return list(value) if isinstance(value := parse(text), tuple) else value
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+    parts = [part.strip() for part in text.split(",")]
+    if re.search(r"[~(`]", text):
+        return text
+    if all(re.fullmatch(r"[\w.]+\s*[=:].+", part) for part in parts):
+        return {
+            key: _value(value) for key, value in (re.split(r"\s*[=:]\s*", part, maxsplit=1) for part in parts)
+        }
+    return list(map(_value, parts)) if len(parts) > 1 else text
+
+
+def check_targets(source: Path | None, *targets: Path | None, plot: Path | None = None) -> None:
+    """Before any work, so that a long run does not end on a typing slip or overwrite its own input."""
+    if plot:
+        from fstensor.plot.files import image_format
+
+        image_format(plot)
+    taken = [source] if source else []
+    for target in filter(None, [*targets, plot]):
+        if target.is_dir() or not target.parent.is_dir():
+            raise fs.InputError(f"Cannot write {target}: it is a folder, or its folder does not exist.")
+        if any(target.resolve() == other.resolve() for other in taken):
+            raise fs.InputError(f"{target} is named twice, and writing it would destroy the other file.")
+        taken.append(target)

@@ -1,0 +1,66 @@
+"""Printing for a terminal: flags in place of Python's arguments, and nothing that the terminal would obey."""
+
+import codecs
+import io
+import re
+import shlex
+import sys
+from pathlib import Path
+
+from fstensor.errors import listed
+
+_FLAGS = (
+    "formula|lam|family|groups|covariance|id|missing|start|step|seed|model|weights"
+    "|sheet|table|encoding|sep|decimal|thousands|header|text"
+)
+_OPTIONS = "offset|dispersion|params|variance|time|slope|seasonal|coords|correlation|priors|balance|n_subsets"
+_VALUE = r"""("[^"]*"|'[^']*'|\{[^}]*\}|\[[^\]]*\]|[\w-]+(?:\.\d+)?)?"""
+_ARGUMENT = re.compile(rf"(?<![\w'`=-])(?<!--option )({_FLAGS}|{_OPTIONS})=(?!=){_VALUE}(?: \(--[^)]*\))?")
+_SPELLED_OUT = {
+    "λ": "lambda", "χ": "chi", "θ": "theta", "σ": "sigma", "μ": "mu", "η": "eta", "ν": "nu", "−": "-", "–": "-", "—": "-",
+    "√": "sqrt ", "∞": "inf", "²": "^2", "³": "^3", "×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...",
+}  # fmt: skip
+
+
+def prepare_streams() -> None:
+    """On a console that lacks a character, spell it out."""
+    codecs.register_error("fstensor", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="fstensor")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLED_OUT.get(one) or ascii(one)[1:-1] for one in lacking), error.end
+
+
+def with_flags(message: str) -> str:
+    """A message written for Python, such as `family="yeo-johnson"`, as it is typed here."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = found[1], found[2] or ""
+        value = value[1:-1] if value[:1] in ("'", '"') else value
+        if name not in _FLAGS.split("|"):
+            return f"--option {shlex.quote(f'{name}={value}')}" + "…" * (not value)
+        value = "0" if (name, value) == ("header", "False") else value
+        return f"--{name} {shlex.quote(value)}" if value else f"--{name}"
+
+    message = re.sub(r"Call ds\.fs\.simulate\((\d+)\) first", r"Run it with --replicates \1", message)
+    return _ARGUMENT.sub(flag, message)
+
+
+def say(line: str, to_stderr: bool = False) -> None:
+    """Control characters in a user's labels are shown, not obeyed."""
+    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], line)
+    print(shown, file=sys.stderr if to_stderr else sys.stdout, flush=True)
+
+
+def complain(kind: str, message: object) -> None:
+    say(f"{kind}: {with_flags(str(message))}", to_stderr=True)
+
+
+def announce(*paths: Path | None) -> None:
+    if written := list(filter(None, paths)):
+        say(f"Wrote {listed(written)}.", to_stderr=True)

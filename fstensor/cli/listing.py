@@ -1,0 +1,44 @@
+"""The commands that say what is installed."""
+
+import sys
+from collections.abc import Mapping
+
+import fstensor as fs
+from fstensor.cli.arguments import Output, check_targets
+from fstensor.cli.console import announce, say
+from fstensor.tensor.posing import option_names
+
+
+def models() -> None:
+    """List the installed models, with their options."""
+    options = {name: ", ".join(option_names(one) or ()) for name, one in fs.list_models().items()}
+    _list(
+        {
+            name: one.long_name + f" ({options[name]})" * bool(options[name])
+            for name, one in fs.list_models().items()
+        }
+    )
+
+
+def monitors() -> None:
+    """List the installed monitors, with the models that they suit."""
+    _list({name: f"{one.long_name} ({', '.join(one.models)})" for name, one in fs.list_monitors().items()})
+
+
+def example(name: str, /, *, output: Output = None) -> None:
+    """Write an example data set as CSV.
+
+    Args:
+        name: poison, poison_modified, wool, soil, iris or stackloss.
+        output: The file to write. The default is standard output.
+    """
+    table = fs.load_example(name)
+    check_targets(None, output)
+    table.to_csv(output or sys.stdout, index=False)
+    announce(output)
+
+
+def _list(descriptions: Mapping[str, str]) -> None:
+    width = max(map(len, descriptions), default=0)
+    for name, description in descriptions.items():
+        say(f"{name:{width}}  {description}")

@@ -1,0 +1,115 @@
+"""`fstensor run`: from a table to the answer."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import fstensor as fs
+from fstensor.cli import arguments
+from fstensor.cli.answering import present
+from fstensor.cli.arguments import Output, Signed, Table
+from fstensor.cli.console import announce, say
+from fstensor.cli.reading import Reading
+from fstensor.cli.scheduler import computing_on
+from fstensor.errors import listed
+from fstensor.tensor.monitor import add_usual_monitors
+
+# From this many units on, `run` takes long steps unless told otherwise.
+_LARGE = 5_000
+
+
+def run(
+    data: Table,
+    bare_formula: Annotated[str | None, Parameter(name="FORMULA")] = None,
+    /,
+    *,
+    formula: list[str] | None = None,
+    model: str | None = None,
+    option: list[str] | None = None,
+    weights: str | None = None,
+    lam: Signed = None,
+    family: str = "box-cox",
+    groups: str | None = None,
+    covariance: str = "pooled",
+    missing: str = "raise",
+    start: str | None = None,
+    step: str | None = None,
+    monitor: list[str] | None = None,
+    replicates: int = 0,
+    seed: int = 0,
+    scheduler: str | None = None,
+    output: Output = None,
+    report: Path | None = None,
+    plot: Path | None = None,
+    units: Path | None = None,
+    json: bool = False,
+    reading: Reading | None = None,
+) -> None:
+    """Analyse a table.
+
+    For example:
+
+    ```
+    fstensor example wool -o wool.csv
+    fstensor run wool.csv "cycles ~ length + amplitude + load" --report wool.html
+    fstensor run claims.csv "count ~ age + offset(log(years))" --model poisson
+    ```
+
+    Args:
+        data: CSV or other text, Excel, Parquet, Feather, SPSS, Stata, SAS, R or MATLAB; - for standard input.
+        bare_formula: Such as "y ~ a + b". Left out, every numeric column is a response.
+        formula: The same as FORMULA. Repeat it to give each response its own.
+        model: One of `fstensor models`. Left out, it is a linear model with normal errors.
+        option: An option of the model, as in seasonal=12, coords=x,y or params=b1=4,b2=0.1. May be repeated.
+        weights: The column of weights.
+        lam: Values such as -1,-0.5,0, or links such as logit,probit. For several responses, vectors separated
+            by semicolons.
+        family: box-cox or yeo-johnson.
+        groups: The column of group labels, for discriminant analysis.
+        covariance: pooled (linear rule) or separate (quadratic).
+        missing: raise, or drop to leave out incomplete rows.
+        start: lms, lts, ellipse, hull or random.
+        step: Units added per step, or auto. The default is 1, and auto above 5,000 units.
+        monitor: A monitor to add to those that suit the model. May be repeated.
+        replicates: Null replicates to simulate for envelopes and p-values.
+        seed: Seeds the start and the simulation.
+        scheduler: The address of a Dask scheduler to compute on.
+        output: Write a netCDF archive here.
+        report: Write a self-contained HTML report here.
+        plot: Write the main figure here, as PNG, SVG or PDF.
+        units: Write each unit's fitted value, residual, distance and verdict here, as CSV.
+        json: Print the answer as JSON.
+    """
+    arguments.check_targets(data, output, report, units, plot=plot)
+    typed = arguments.formulas(bare_formula, formula)
+    given: dict[str, Any] = {
+        "model": model,
+        "weights": weights,
+        "lam": arguments.powers(lam),
+        "family": family,
+    }
+    given |= {"groups": groups, "covariance": covariance, "missing": missing, "start": start, "seed": seed}
+    given |= arguments.model_options(option, [*given, "step", "formula"])
+    table = (reading or Reading()).read(data)
+    step = step or ("auto" if len(table) > _LARGE else "1")
+    ds = fs.search(table, typed, step=int(step) if step.isdecimal() else step, **given)
+    if typed is None:
+        say(f"With no formula, the responses are {listed(ds['response'].values, 30)}.", to_stderr=True)
+    ds = add_usual_monitors(ds, tests_only=bool(replicates))
+    if monitor:
+        ds = ds.fs.monitor(*monitor)
+    with computing_on(scheduler), tempfile.TemporaryDirectory() as scratch:
+        if replicates:
+            # Through an archive, so that the replicates are searched once for all that follows.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The regression is weak")  # the answer's notes say so
+                study = ds.fs.simulate(replicates, seed=seed)
+            ds = fs.open_archive(study.fs.save(output or Path(scratch, "study.nc")))
+        elif output:
+            ds.fs.save(output)
+        with ds:
+            present(ds, json, report, plot, units)
+    announce(output, report, plot, units)

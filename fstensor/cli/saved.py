@@ -1,0 +1,80 @@
+"""The commands that read an archive."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import fstensor as fs
+from fstensor.answer.fit.new_rows import Recipe
+from fstensor.cli.answering import present
+from fstensor.cli.arguments import Output, Table, check_targets
+from fstensor.cli.console import announce
+from fstensor.cli.reading import Reading
+from fstensor.cli.scheduler import computing_on
+from fstensor.tensor.schema import State
+
+
+def show(
+    archive: Path, /, *, json: bool = False, plot: Path | None = None, units: Path | None = None
+) -> None:
+    """Print the answer of a saved analysis.
+
+    Args:
+        archive: A netCDF file written by fstensor.
+        json: Print the answer as JSON.
+        plot: Write the main figure here, as PNG, SVG or PDF.
+        units: Write the table of units here, as CSV.
+    """
+    check_targets(archive, units, plot=plot)
+    with computing_on(None), fs.open_archive(archive) as ds:
+        present(ds, json, plot=plot, units=units)
+    announce(plot, units)
+
+
+def report(archive: Path, /, *, output: Output = None) -> None:
+    """Write the HTML report of a saved analysis.
+
+    Args:
+        archive: A netCDF file written by fstensor.
+        output: The page to write. The default is the archive's name with .html.
+    """
+    output = output or archive.with_suffix(".html")
+    check_targets(archive, output)
+    with computing_on(None), fs.open_archive(archive) as ds:
+        ds.fs.report(output)
+    announce(output)
+
+
+def predict(
+    archive: Path,
+    new: Table,
+    /,
+    *,
+    level: float = 0.95,
+    output: Output = None,
+    reading: Reading | None = None,
+) -> None:
+    """Predict new rows from a saved analysis, and flag those whose response is there.
+
+    Args:
+        archive: A netCDF file written by fstensor.
+        new: A table with the columns that the model uses; - for standard input.
+        level: The chance that the limits hold a new response.
+        output: The CSV file to write. The default is standard output.
+    """
+    from fstensor.cli.spreadsheet import write_csv
+
+    for source in (archive, new):
+        check_targets(source, output)
+    with computing_on(None), fs.open_archive(archive) as ds:
+        fit, recipe = ds.fs.fit(), Recipe.of(State(ds))
+    # Given a path, the recipe reads its factors as they are written, so that "1.10" stays apart from "1.1".
+    table = recipe.read(new) if reading is None or reading == Reading() else reading.read(new)
+    rows, parts = recipe.apply(table), [fit.predict(table, level)]
+    if rows.y is not None and (known := ~rows.unusable("X", "y")).any():
+        flags: Any = fit.flag(table[known])
+        flags["outlier"] = flags["outlier"].astype("boolean")
+        parts.append(flags.set_axis(known.nonzero()[0]).reindex(range(len(table))).set_axis(table.index))
+    write_csv(pd.concat(parts, axis=1), output)
+    announce(output)
