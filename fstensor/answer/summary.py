@@ -19,6 +19,7 @@ from fstensor.answer.recommendation import Recommendation
 from fstensor.answer.sentences import units_named
 from fstensor.errors import InputError, listed
 from fstensor.tensor.cautions import normal_band_cautions
+from fstensor.tensor.ownership import outputs_among
 from fstensor.tensor.records import one_block
 from fstensor.tensor.schema import State
 from fstensor.tensor.simulate import null_model
@@ -138,8 +139,8 @@ def _on_failed_steps(state: State, hypothesis: int) -> list[str]:
     if not failed.size:
         return []
     return [
-        f"At {len(failed):,} of the last {len(late):,} steps, up to m = {failed[-1]:,}, the fit has no optimum or did not "
-        "reach it, so the statistics there are left undefined."
+        f"At {len(failed):,} of the last {len(late):,} steps, up to m = {failed[-1]:,}, the fit has no "
+        "optimum or did not reach it, so the statistics there are left undefined."
     ]
 
 
@@ -191,7 +192,8 @@ def _p_values(state: State) -> pd.DataFrame:
         and found.dtype.kind == "f"
         and name != "lam_hat"
     ]
-    overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in tests}
+    own = outputs_among(state, tests, quickly=True)
+    overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in own}
     return pd.DataFrame(overall, pd.Index(state.values("lam"), name="lam"))
 
 

@@ -37,7 +37,7 @@ def formulas(bare: str | None, flagged: Sequence[str] | None) -> str | list[str]
     """One formula, or one for each response."""
     if bare is not None and "~" not in bare:
         raise fs.InputError(
-            f'{bare!r} is not a formula. Give one table, and the formula in quotes, as in --formula "y ~ a + b".'
+            f'{bare!r} is not a formula. Give one table, and in quotes a formula: "y ~ a + b".'
         )
     found = []
     for text in [*([] if bare is None else [bare]), *(flagged or ())]:

@@ -17,8 +17,9 @@ _OPTIONS = "offset|dispersion|params|variance|time|slope|seasonal|coords|correla
 _VALUE = r"""("[^"]*"|'[^']*'|\{[^}]*\}|\[[^\]]*\]|[\w-]+(?:\.\d+)?)?"""
 _ARGUMENT = re.compile(rf"(?<![\w'`=-])(?<!--option )({_FLAGS}|{_OPTIONS})=(?!=){_VALUE}(?: \(--[^)]*\))?")
 _SPELLED_OUT = {
-    "λ": "lambda", "χ": "chi", "θ": "theta", "σ": "sigma", "μ": "mu", "η": "eta", "ν": "nu", "−": "-", "–": "-", "—": "-",
-    "√": "sqrt ", "∞": "inf", "²": "^2", "³": "^3", "×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...",
+    "λ": "lambda", "χ": "chi", "θ": "theta", "σ": "sigma", "μ": "mu", "η": "eta", "ν": "nu", "−": "-",
+    "–": "-", "—": "-", "√": "sqrt ", "∞": "inf", "²": "^2", "³": "^3", "×": "x", "·": "*",
+    "≥": ">=", "≤": "<=", "…": "...",
 }  # fmt: skip
 
 

@@ -102,7 +102,7 @@ def check_level_count(name: str, count: int) -> None:
     if count > limits.FACTOR_LEVELS:
         raise InputError(
             f"{name!r} has {count:,} levels, over the limit of {limits.FACTOR_LEVELS:,} for a factor. "
-            "If it labels the units, make it the index, or read the file with id= (--id)."
+            "If it labels the units, make it the index, or read the file with id=."
         )
 
 

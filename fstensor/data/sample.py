@@ -15,7 +15,7 @@ from fstensor.data.notes import note_on
 from fstensor.data.requests import Request
 from fstensor.errors import InputError
 
-_DROP_REMEDY = 'Fill them in, or leave those rows out with missing="drop" (--missing drop).'
+_DROP_REMEDY = 'Fill them in, or leave those rows out with missing="drop".'
 
 
 @dataclass

@@ -10,7 +10,7 @@ from fstensor.engine.compiling import compiled
 from fstensor.engine.null import Null
 from fstensor.errors import InputError, warn, whole_number
 from fstensor.study.joining import joined
-from fstensor.tensor.cautions import warn_of_normal_bands
+from fstensor.tensor.cautions import warn_of_weak_regression
 from fstensor.tensor.dask_internals import layers_below
 from fstensor.tensor.dimensions import with_dimension
 from fstensor.tensor.further import searched_at
@@ -101,7 +101,7 @@ def _with_hypotheses(ds: xr.Dataset, tested: Hypotheses, simulation: Simulation 
     else:
         simulated, nulls = state.values("simulated"), nulls_of(State(new), simulation)
         if simulation.true_lam is None:
-            warn_of_normal_bands(State(new), dict(enumerate(nulls)))
+            warn_of_weak_regression(State(new), dict(enumerate(nulls)))
         seeds, numbers = (one[simulated] for one in origins(state))
         labels = state.values("replicate")[simulated]
         new = with_replicates(new, monitors, simulation, nulls, labels, (seeds, numbers))
@@ -120,7 +120,7 @@ def _with_more_replicates(
     more = max(labels.max(), used) + 1 + np.arange(count)
     new = with_replicates(ds, monitors, simulation, nulls, more)
     if not simulated.any():
-        warn_of_normal_bands(state, dict(enumerate(nulls if simulation.true_lam is None else nulls[:1])))
+        warn_of_weak_regression(state, dict(enumerate(nulls if simulation.true_lam is None else nulls[:1])))
         if not any(_is_stored(ds.variables[name]) for *_, names in monitors for name in names):
             return new
         lacking = [name for name in ("y_replicate", "redraws") if name not in ds]

@@ -11,7 +11,7 @@ from fstensor.engine.null import Errors, Null
 from fstensor.errors import InputError, choice, listed, warn, whole_number
 from fstensor.plugin.contract import Monitor
 from fstensor.tensor.arguments import seed_of
-from fstensor.tensor.cautions import check_can_simulate, warn_of_normal_bands
+from fstensor.tensor.cautions import check_can_simulate, warn_of_weak_regression
 from fstensor.tensor.dask_internals import guarded
 from fstensor.tensor.further import searched_at
 from fstensor.tensor.hypotheses import Hypotheses, hypotheses, label
@@ -56,7 +56,7 @@ def simulate(
         function_or_none(errors),
     )
     nulls = nulls_of(state, simulation)
-    warn_of_normal_bands(state, dict(enumerate(nulls if true_lam is None else nulls[:1])))
+    warn_of_weak_regression(state, dict(enumerate(nulls if true_lam is None else nulls[:1])))
     numbers = int(state.ds.attrs["n_starts"]) + np.arange(count)
     study = with_replicates(ds, monitors_along(ds, "replicate"), simulation, nulls, numbers)
     if are_stored(state):

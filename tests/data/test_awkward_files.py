@@ -66,15 +66,15 @@ def test_dates_with_one_reading(read, dates):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("g;y\na;1,234\nb;2,500\n", {}, r"'1,234' in column 'y', line 2.*--decimal ,.*--thousands ,"),
+        ("g;y\na;1,234\nb;2,500\n", {}, r"'1,234' in column 'y', line 2.*decimal=.,.*thousands=.,"),
         ("g;y\na;674\nb;1.140\n", {}, r"'1.140'.*line 3.*ambiguous"),
         ("g\ty\na\t674\nb\t1.140\n", {}, "ambiguous"),
         ("g,y\na,0,31\na,0,45\n", {}, "more than 2 fields on lines 2 and 3"),
         ("x,y\n1,2\n3,4,5\n6,7\n", {}, "more than 2 fields on line 3"),
         ("x y z\n1 2 3\n4 5\n6 7 8\n", {}, "fewer than 3 fields on line 3"),
         ('g,y\na,1\n"b,2\nc,3\nd,4\n', {}, "quotation mark on line 3"),
-        ("a,b\nx,y\n1,2\n3,4\n5,6\n", {}, "--header 1"),
-        ("land,2019,2020\nA,1.5,2\nB,3,4\nC,1,2\n", {}, "--header 1"),
+        ("a,b\nx,y\n1,2\n3,4\n5,6\n", {}, "header=1"),
+        ("land,2019,2020\nA,1.5,2\nB,3,4\nC,1,2\n", {}, "header=1"),
         ("x,y\n1,2\n", {"header": 9}, "line 9"),
         ("x,y\n", {}, "no rows"),
         (" \n\n", {}, "empty"),
@@ -157,7 +157,7 @@ def test_sheets(tmp_path):
         pd.DataFrame({"About": ["Two tables"]}).to_excel(book, sheet_name="Notes", index=False)
         for name in "soil", "wool":
             fs.load_example(name).to_excel(book, sheet_name=name, index=False)
-    with pytest.warns(UserWarning, match="'soil' was read.*--sheet"):
+    with pytest.warns(UserWarning, match="'soil' was read.*sheet="):
         assert fs.read_table(tmp_path / "t.xlsx").equals(fs.load_example("soil"))
     for sheet in "Wool", 3, "3":
         assert fs.read_table(tmp_path / "t.xlsx", sheet=sheet).equals(fs.load_example("wool"))

@@ -90,7 +90,7 @@ def test_unicode_encodings(tmp_path, name, encoding):
 def test_code_pages_are_guessed_aloud_or_named(tmp_path, name, encoding, word):
     clean = fs.load_example(name).add_suffix(word)
     (tmp_path / "t.csv").write_bytes(as_csv(clean).encode(encoding))
-    with pytest.warns(UserWarning, match=f"read as {encoding}.*--encoding"):
+    with pytest.warns(UserWarning, match=f"read as {encoding}.*encoding="):
         assert_same(fs.read_table(tmp_path / "t.csv"), clean)
     assert_same(fs.read_table(tmp_path / "t.csv", encoding=encoding), clean)
 

@@ -145,3 +145,9 @@ def test_a_unit_off_an_exact_fit():
     found = computed(ds, "fit", "unconverged")
     assert found["unconverged"][:-1].all() and np.isnan(found["coef"][:-1, 0]).all()
     assert ds.fs.recommend().outliers == [5]
+
+
+def test_different_formulas_are_never_merged():
+    assert fs.search(sample(), FORMULAS).attrs["model"] == "sur"
+    with pytest.raises(fs.InputError, match='model="sur"'):
+        fs.search(sample(), FORMULAS, model="multivariate")

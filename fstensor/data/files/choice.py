@@ -23,8 +23,7 @@ class Choice:
             return picked(wanted, [*names, *others], "table")
         if len(names) > 1:
             raise InputError(
-                f"It holds the tables {quoted(names, 20)}. "
-                f'Choose one, as in table="{names[0]}" (--table {names[0]}).'
+                f'It holds the tables {quoted(names, 20)}. Choose one, as in table="{names[0]}".'
             )
         if not names:
             raise InputError("It holds no table.")
@@ -37,7 +36,7 @@ class Choice:
 
     def check_used(self) -> None:
         for name, _ in self._wanted:
-            raise InputError(f"It holds one table and has no sheets. Leave out {name}= (--{name}).")
+            raise InputError(f"It holds one table and has no sheets. Leave out {name}=.")
 
 
 def picked(wanted: str | int, names: Sequence[str], noun: str) -> str:

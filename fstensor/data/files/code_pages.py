@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fstensor.data.cautions import warn
 from fstensor.errors import InputError, listed
 
-REMEDY = 'Name the right one, as in encoding="cp1250" (--encoding cp1250), or save the file as UTF-8.'
+REMEDY = 'Name the right one, as in encoding="cp1250", or save the file as UTF-8.'
 
 _LATIN = ("cp1252", "cp1250", "mac_roman")
 # The commonest letters of each alphabet's main language. They make up some three quarters of a text.

@@ -60,7 +60,7 @@ def convert_columns(
             parts.append(Numerals.scan(stored[j]).numbers("."))
         columns[j] = pd.concat(parts).reindex(cells.index)
         if merged := merged_spellings(column.text, parts[0]):
-            keep = f'text="{name}" (--text {name})'
+            keep = f'text="{name}"'
             if not len(stored[j]) and are_codes(column.text, merged):
                 warn(f"Column {name!r} was kept as text, since {quoted(merged, 5)} would be one number.")
                 columns[j] = plain_text(cells[column.text.index]).reindex(cells.index)
@@ -101,7 +101,7 @@ def _why_missing(name: str, gaps: pd.Series, grid: Grid) -> str:
     if words := [word for word in gaps.unique() if word]:
         return (
             f"In the file, {name!r} has {quoted(words, 3)} there. If that is a level, read the file with "
-            f'text="{name}" (--text {name}).'
+            f'text="{name}".'
         )
     if grid.separator is None:
         return f"If those cells of {name!r} are merged, or blank for 'as above', write the value in each."

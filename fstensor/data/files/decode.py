@@ -63,7 +63,7 @@ def _refuse_binary(head: str) -> None:
         raise InputError(
             f"Line {line} holds the control character {control[0]!r}, so it is damaged or not a CSV "
             "file or another kind of table that can be read. If it is sound text, "
-            "give its encoding= (--encoding)."
+            "give its encoding=."
         )
 
 

@@ -135,19 +135,19 @@ def _guess(grid: Grid, survey: Survey) -> int | None:
         elif line - 1 not in survey.rows:
             warn(
                 f"Took {grid.place([line])} for the header, and {grid.excerpt(best)} above it for a title. "
-                "If that is wrong, give header= (--header)."
+                "If that is wrong, give header=."
             )
             best = line
         elif not between and survey.could_be_units(line):
             raise InputError(
                 f"Either of {grid.place([best, line])} could hold the column names: {grid.excerpt(best)} "
-                f"or {grid.excerpt(line)}. Choose with header={best} (--header {best}) or header={line}."
+                f"or {grid.excerpt(line)}. Choose with header={best} or header={line}."
             )
     above = [line for line, is_data in zip(lines, data, strict=True) if is_data and line < best]
     if any(survey.filled(line) >= survey.width for line in above):
         warn(
             f"Took {grid.place([best])} for the header and skipped {grid.place(above)} above it. "
-            "If that is wrong, give header= (--header)."
+            "If that is wrong, give header=."
         )
     return best
 
@@ -174,10 +174,10 @@ def _without_names(grid: Grid, survey: Survey, assume_names: bool) -> tuple[int 
     if rising or names_factor:
         raise InputError(
             f"It is unclear whether {grid.place([line])}, {grid.excerpt(line)}, holds column names or data. "
-            f"Give header={line} (--header {line}) for names, or header=False (--header 0) for data."
+            f"Give header={line} for names, or header=False for data."
         )
     warn(
         f"The file has no header, so its columns are called column1, column2 and so on. If "
-        f"{grid.place([line])} holds the names, give header={line} (--header {line})."
+        f"{grid.place([line])} holds the names, give header={line}."
     )
     return None, line

@@ -137,7 +137,7 @@ def _check_lengths(grid: Grid, body: pd.DataFrame, width: int, used: list[int], 
         long = body.index[(body.loc[:, width:] != "").any(axis=1).to_numpy(bool)]
         raise InputError(
             f"There are more than {width} fields on {grid.place(long)}: {grid.excerpt(long[0])}. Put quotes "
-            'around cells that contain the separator, or name the separator, as in sep=";" (--sep ";").'
+            'around cells that contain the separator, or name the separator, as in sep=";".'
         )
     short = lengths.index[lengths < (named or used[-1] + 1)]
     if short.empty:

@@ -102,8 +102,8 @@ def decimal_mark(name: str, column: Numerals, shown_in_file: set[str], separator
     place = "sheet row" if separator is None else "line"
     raise InputError(
         f"{cell!r} in column {name!r}, {place} {unclear.index[0]}, is ambiguous. Give "
-        f'decimal="{sign}" (--decimal {sign}) if it is {cell.replace(",", ".")}, or '
-        f'thousands="{sign}" (--thousands {sign}) if it is {cell.replace(sign, "")}.'
+        f'decimal="{sign}" if it is {cell.replace(",", ".")}, or '
+        f'thousands="{sign}" if it is {cell.replace(sign, "")}.'
     )
 
 

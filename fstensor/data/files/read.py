@@ -174,7 +174,7 @@ def _numbered(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _labelled(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    remedy = "Choose a column with a different label in each row, or leave out id= (--id)."
+    remedy = "Choose a column with a different label in each row, or leave out id=."
     if index.hasnans:
         rows = listed(index.isna().nonzero()[0] + 1)
         raise InputError(f"Column {index.name!r} has no label in data rows {rows}. {remedy}")

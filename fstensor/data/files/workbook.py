@@ -119,10 +119,7 @@ def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
     if len(filled) < 2:
         return filled[0] if filled else None
     chosen = next((name for name in filled if _holds_numbers(load(name))), filled[0])
-    warn(
-        f"The workbook has the sheets {quoted(filled)}, and {chosen!r} was read. "
-        "Choose one with sheet= (--sheet)."
-    )
+    warn(f"The workbook has the sheets {quoted(filled)}, and {chosen!r} was read. Choose one with sheet=.")
     return chosen
 
 

@@ -214,7 +214,7 @@ def _check_factor(name: str, codes: np.ndarray, levels: list[str], units: pd.Ind
     if len(levels) == len(units):
         raise InputError(
             f"The factor {name!r} has a different level in every row. Leave it out of the formula. "
-            "If it labels the units, make it the index, or read the file with id= (--id)."
+            "If it labels the units, make it the index, or read the file with id=."
         )
     alone = (np.bincount(codes) == 1)[codes]
     if alone.any():

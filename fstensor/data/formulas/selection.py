@@ -144,6 +144,6 @@ def _sweep(frame: pd.DataFrame, positions: list[int], target: str, named: Sequen
         else:
             warn(
                 f"Column {names[at]!r} looks like row numbers and is left out of {target}. Name it in the "
-                "formula to analyse it, or label the rows with it: id= (--id) for a file, or set_index."
+                "formula to analyse it, or label the rows with it: id= for a file, or set_index."
             )
     return kept
