@@ -21,7 +21,7 @@ FLAGGED, _SUSPECT = 0.008, 0.04
 # An outlier must still have so small a p-value under the fit to all the other units.
 _ODD = 0.01
 # Bonferroni levels at which a set of outliers is preferred: to none, and to a smaller set.
-_FIRST, _FURTHER = 0.01, 0.1
+_FIRST, _FURTHER = 0.005, 0.1
 # In deviance, the further price of each unit left out, since trimming alone lowers the dispersion.
 _PRICE = 3.0
 _REMOTE_SHARES = (0.1, 0.25)
