@@ -28,8 +28,12 @@ def open_archives(pattern: str | os.PathLike[str] | Iterable[str | os.PathLike[s
         pattern: A folder, for its `*.nc` files; a pattern such as "runs/**/*.nc"; or a list of paths.
 
     Example:
-        >>> tree = fs.open_archives("analyses/*.nc")
+        >>> poison = fs.load_example("poison_modified")
+        >>> for name, lam in {"reciprocal": -1, "log": 0}.items():
+        ...     path = fs.search(poison, "time ~ poison + treatment", lam=lam).fs.save(f"poison-{name}.nc")
+        >>> tree = fs.open_archives("poison-*.nc")
         >>> [name for name, child in tree.children.items() if child.fs.outliers().outlier.any()]
+        ['poison-reciprocal']
     """
     if isinstance(pattern, str | bytes | os.PathLike) or not isinstance(pattern, Iterable):
         paths = _matching(as_path(pattern, "open"))
