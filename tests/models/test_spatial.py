@@ -79,6 +79,10 @@ def test_a_pocket_that_leave_one_out_misses_is_found(seed):
     assert (ds.fs.fit(lam=1, m=100).units.distance[rows] > 3.5).sum() <= 2
 
 
+def test_smoothing_is_not_taken_for_curvature():
+    assert not any("curvature" in search(simulated(50, seed)).fs.recommend().findings for seed in range(10))
+
+
 def test_a_repeated_place_exposes_its_stray_value():
     table = simulated(repeats=30, theta=(0.01, 1, 0.3))
     table.loc[90, "y"] += 4

@@ -75,7 +75,10 @@ class DependentFit(Fitted):
         member, sweep = self._member, Sweep(self._model.covariance, self._theta, self._member, self._columns)
         residual = sweep.state.residual * np.where(member, self._theta[0], 1.0)
         errors = np.where(member & (sweep.state.diagonal > -ESSENTIAL), np.nan, sweep.errors)
-        return self._standing(self._z, self._z - residual, errors, member)
+        found = self._standing(self._z, self._z - residual, errors, member)
+        size = np.where(member, np.maximum(-sweep.state.diagonal, ESSENTIAL), 1.0)
+        deleted = self._gain * (self._z - sweep.state.residual / size) + self._scale.offset[0]
+        return found._replace(deleted=deleted[:, None])
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

@@ -46,7 +46,8 @@ def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
         return review
     amended = copy.copy(model)
     amended.shifts = shifts
-    return review._replace(findings=("level shift", *review.findings), model=amended)
+    price = 1.5 * len(shifts) * math.log(len(z))  # log n for the time of each, and half that for its size
+    return review._replace(findings=("level shift", *review.findings), model=amended, price=price)
 
 
 def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> _Verdict:

@@ -96,7 +96,7 @@ class TimeSeries(DependentModel):
             *["slope"] * options["slope"],
             *[f"seasonal of period {self.period}"] * bool(self.period),
         ]
-        return f"{listed(parts)}, {self.grid.spacing()} in {options['time']}"
+        return f"{listed(parts)}, with a value {self.grid.spacing()}"
 
     def series(self) -> tuple[str, Array]:
         times = self.problem.columns["time"][:, 0]
