@@ -1,6 +1,7 @@
 """The nonlinear search, against published estimates, NIST's certified values and SciPy."""
 
 import io
+import json
 import os
 import re
 
@@ -10,6 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import fstensor as fs
+from fstensor.cli import main
 from fstensor.tensor.schema import State
 from fstensor.toolkit import with_options
 from tests import datasets
@@ -289,3 +291,13 @@ def test_a_unit_far_out_on_the_curve():
         fit = search(table).fs.fit()
     assert fit.units.query("outlier").index.tolist() == [5]
     np.testing.assert_allclose(fit.params, [5, 0.3], rtol=0.06)
+
+
+def test_the_command_line(tmp_path, capsys):
+    table = sample()
+    table.loc[3, "y"] += 3
+    flags = ["--model", "nonlinear", "--formula", UPTAKE, "--option", f"params={json.dumps(START)}"]
+    table.to_csv(path := tmp_path / "table.csv", index=False)
+    assert main(["run", str(path), *flags, "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["model"], answer["outliers"]) == ("nonlinear", [4])

@@ -24,8 +24,8 @@ _KEPT = 3.7
 def starting_values(params: Any) -> dict[str, float]:
     if not isinstance(params, Mapping | pd.Series) or not 0 < len(params) <= _MOST_PARAMETERS:
         raise fs.InputError(
-            f"A nonlinear model needs a starting value for each parameter, of which there may be "
-            f'{_MOST_PARAMETERS}, such as params={{"b1": 4, "b2": 0.1}}'
+            f"A nonlinear model needs a starting value for each parameter "
+            f'(at most {_MOST_PARAMETERS}), such as params={{"b1": 4, "b2": 0.1}}'
             + ("." if params is None else f", not {params!r:.80}.")
         )
     for name, value in params.items():
