@@ -1,5 +1,7 @@
 """The heteroskedastic search, against a general optimiser and statsmodels."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import statsmodels.api as sm
 from scipy import optimize, special
 
 import fstensor as fs
+from fstensor.cli import main
 from tests.engine.checks import REGRESSION, assert_close, computed
 from tests.engine.test_interpreting import both_ways
 from tests.reference.heteroskedastic import maximum
@@ -170,3 +173,13 @@ def test_a_unit_off_an_exact_fit():
     table = sample(40).eval("y = 2 * x + 1")
     table.loc[5, "y"] = 90.0
     assert search(table).fs.recommend().outliers == [5]
+
+
+def test_the_command_line(tmp_path, capsys):
+    table = sample(100)
+    table.loc[3, "y"] += 30
+    flags = ["--model", "heteroskedastic", "--formula", "y ~ x", "--option", "variance=~ log(x)"]
+    table.to_csv(path := tmp_path / "table.csv", index=False)
+    assert main(["run", str(path), *flags, "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["model"], answer["outliers"]) == ("heteroskedastic", [4])

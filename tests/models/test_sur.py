@@ -1,11 +1,14 @@
 """Seemingly unrelated regressions, against the textbook's formulas and the multivariate search."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
 
 import fstensor as fs
+from fstensor.cli import main
 from fstensor_models.sur import Sur
 from tests.engine.checks import DISTANCES, assert_all_close, assert_close, computed
 from tests.engine.test_interpreting import both_ways
@@ -151,3 +154,13 @@ def test_different_formulas_are_never_merged():
     assert fs.search(sample(), FORMULAS).attrs["model"] == "sur"
     with pytest.raises(fs.InputError, match='model="sur"'):
         fs.search(sample(), FORMULAS, model="multivariate")
+
+
+def test_the_command_line(tmp_path, capsys):
+    table = sample()
+    table.loc[3, "y1"] += 5
+    flags = [word for formula in FORMULAS for word in ("--formula", formula)]
+    table.to_csv(path := tmp_path / "table.csv", index=False)
+    assert main(["run", str(path), *flags, "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["model"], answer["outliers"]) == ("sur", [4])
