@@ -1,7 +1,11 @@
+import io
 import json
+import os
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import fstensor as fs
@@ -27,7 +31,9 @@ def run(tmp_path, monkeypatch, capsys):
 def test_run_and_show_lead_with_the_answer(run):
     status, out, err = run("run", *POISON, "-o", "poison.nc")
     assert status == 0
-    assert out.startswith("The bulk of the data supports λ = -") and "outliers: 6, 9, 10 and 11." in out
+    assert (
+        out.startswith("The bulk of the data supports λ = -") and "the worst first: 11, 10, 9 and 6." in out
+    )
     assert "poison.nc" in err and "poison.nc" not in out
     assert run("show", "poison.nc")[:2] == (0, out)
     assert {"score", "mdr", "coef"} <= set(fs.open_archive("poison.nc"))
@@ -79,7 +85,7 @@ def test_a_report_and_a_figure_are_written(run, tmp_path):
     assert run("run", *POISON, "-o", "a.nc", "--plot", "fan.png")[0] == 0
     assert run("report", "a.nc", "-o", "a.html")[0] == 0
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
-    assert "6, 9, 10 and 11" in (tmp_path / "a.html").read_text()
+    assert "11, 10, 9 and 6" in (tmp_path / "a.html").read_text()
 
 
 def test_labels_are_printed_as_text(run):
@@ -93,7 +99,7 @@ def test_labels_are_printed_as_text(run):
 def test_monitors_lists_each_with_its_models(run):
     lines = run("monitors")[1].splitlines()
     assert [line.split()[0] for line in lines] == list(fs.list_monitors())
-    assert any(line.startswith("score") and "(regression)" in line for line in lines)
+    assert any(line.startswith("score") and "regression" in line and "poisson" not in line for line in lines)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +116,12 @@ def test_monitors_lists_each_with_its_models(run):
         (["run", "soil.csv", "-o", "soil.csv"], "destroy"),
         (["run", "soil.csv", "-o", "nowhere/a.nc"], "folder"),
         (["run", "soil.csv", "--plot", "a.doc"], "a.doc"),
+        (["run", "soil.csv", "P", "~", "K"], "quotes"),
+        (["run", "soil.csv", "iris.csv"], "not a formula"),
+        (["run", "soil.csv", "I(P - 5) ~ 1"], "--family yeo-johnson"),
+        (["run", "soil.csv", "P ~ K", "--option", "seasonal"], "seasonal=12"),
+        (["run", "soil.csv", "P ~ K", "--option", "seasonal=4"], "--model time-series"),
+        (["run", "soil.csv", "P ~ K", "--model", "poison"], "Did you mean 'poisson'"),
         (["show", "soil.csv"], "not an fstensor archive"),
         (["example", "heads"], "stackloss"),
     ],
@@ -118,6 +130,72 @@ def test_bad_input_exits_with_2_and_a_short_message(run, arguments, message):
     status, out, err = run(*arguments)
     assert (status, out) == (2, "")
     assert message in err and len(err) < 400
+
+
+def test_the_coefficients_stand_beside_those_of_all_units(run):
+    status, out, err = run("run", "poison_modified.csv", FORMULAS["poison"])
+    assert (status, err) == (0, "")
+    assert next(line for line in out.splitlines() if line.startswith("Intercept")).split()[1::2] == [
+        "-1.5854",
+        "-3.7154",
+    ]
+    answer = json.loads(run("run", *POISON, "--json")[1])
+    assert (answer["power"], answer["findings"]) == (-1, []) and answer["interval"][0] < -1 < answer[
+        "interval"
+    ][1]
+    assert answer["coefficients"][0]["coef_all"] == pytest.approx(-3.7154, abs=1e-4)
+
+
+def test_units_and_predictions_keep_labels_as_text(run):
+    table = load("poison_modified").assign(name=lambda t: [f"=1+{unit}" for unit in t.index])
+    table.to_csv("named.csv", index=False)
+    assert run("run", "named.csv", *POISON[1:], "--id", "name", "-o", "a.nc", "--units", "units.csv")[0] == 0
+    units = pd.read_csv("units.csv")
+    assert units.unit[units.outlier].tolist() == ["'=1+6", "'=1+9", "'=1+10", "'=1+11"]
+
+    table.assign(time=table.time.mask(table.index == 5)).loc[4:6].to_csv("new.csv", index=False)
+    found = pd.read_csv(io.StringIO(run("predict", "a.nc", "new.csv", "--id", "name", "--level", "0.9")[1]))
+    wanted = fs.open_archive("a.nc").fs.fit().predict(table.loc[4:6], 0.9)
+    np.testing.assert_allclose(found[wanted.columns], wanted)
+    assert found.unit[0] == "'=1+4" and found.outlier.fillna("none").tolist() == [False, "none", True]
+    table.drop(columns="time").to_csv("new.csv", index=False)
+    assert run("predict", "a.nc", "new.csv", "-o", "out.csv")[0] == 0
+    assert pd.read_csv("out.csv").columns.tolist() == ["unit", *wanted.columns]
+
+
+def test_a_model_takes_its_options(run):
+    x = np.linspace(0.5, 9, 30)
+    y = 4 * (1 - np.exp(-0.3 * x)) + np.random.default_rng(0).normal(0, 0.05, 30)
+    pd.DataFrame({"x": x, "y": y, "w": 1 + x}).to_csv("t.csv", index=False)
+    for params in ("params=a=3,b=0.1", 'params={"a": 3, "b": 0.1}'):
+        out = run(
+            "run", "t.csv", "y ~ a*(1 - exp(-b*x))", "--model", "nonlinear", "--option", params, "--json"
+        )[1]
+        assert [row["coef"] for row in json.loads(out)["coefficients"]] == pytest.approx([4, 0.3], rel=0.05)
+    assert "(weighted)" in run("run", "t.csv", "y ~ log(x)", "--weights", "w")[1]
+    assert [line.split()[0] for line in run("models")[1].splitlines()] == list(fs.list_models())
+
+
+def test_the_responses_are_named_when_there_is_no_formula(run):
+    assert "the responses are pH1, pH2, P, K and Mg" in run("run", "soil.csv")[2]
+
+
+@pytest.mark.parametrize(
+    "more", [[], ["--lam", "1"], ["--replicates", "9"], ["--family", "yeo-johnson"]], ids=str
+)
+def test_a_weak_regression_is_noted_however_it_is_analysed(run, more):
+    _, out, err = run("run", "soil.csv", "P ~ pH1", *more)
+    assert (out + err).count("The regression is weak") == 1
+
+
+def test_standard_input_and_a_console_without_greek():
+    command = [sys.executable, "-m", "fstensor", "run", "-", FORMULAS["wool"], "--lam", "0"]
+    table, environment = (
+        load("wool").to_csv(index=False).encode(),
+        os.environ | {"PYTHONIOENCODING": "cp1252"},
+    )
+    out = subprocess.run(command, input=table, capture_output=True, env=environment, check=True).stdout
+    assert b"lambda = 0 (the logarithm)" in out and b"\\u" not in out
 
 
 def test_the_process_itself(tmp_path):

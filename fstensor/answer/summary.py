@@ -127,7 +127,7 @@ def summarise(ds: xr.Dataset) -> Summary:
 def _beside(bulk: Fit, everyone: Fit) -> pd.DataFrame:
     own, all_units = (fit.summary().table.iloc[:, :2] for fit in (bulk, everyone))
     names = ["coef", "std_err", "coef_all", "std_err_all"]
-    return own.join(all_units, rsuffix=" all").set_axis(names, axis=1)
+    return own.join(all_units.add_suffix(" all")).set_axis(names, axis=1)
 
 
 def _on_failed_steps(state: State, hypothesis: int) -> list[str]:

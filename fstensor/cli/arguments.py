@@ -20,14 +20,17 @@ def powers(text: str | None) -> Any:
     """Numbers, which may be fractions, or names of links, separated by commas; vectors by semicolons."""
     if text is None:
         return None
-    if re.fullmatch(r"[a-z]{3,}(\s*,\s*[a-z]{3,})*", text.strip()):
-        return [name.strip() for name in text.split(",")]
+    if any(
+        set(names := text.replace(" ", "").split(",")) <= set(one.named_lam)
+        for one in fs.list_models().values()
+    ):
+        return names
     try:
         fractions = [[value.partition("/") for value in part.split(",")] for part in text.split(";")]
         vectors = [[float(top) / float(bottom or 1) for top, _, bottom in part] for part in fractions]
     except (ValueError, ZeroDivisionError):
         raise fs.InputError(
-            f"--lam takes numbers separated by commas, such as -1,0,0.5, not {text!r}."
+            f"--lam takes numbers such as -1,0,0.5, or links such as logit,probit, not {text!r}."
         ) from None
     hypotheses = [vector if len(vector) > 1 else vector[0] for vector in vectors]
     return hypotheses if len(hypotheses) > 1 else hypotheses[0]

@@ -65,6 +65,11 @@ class Fitted:
         """In the shape of `params`."""
         return np.sqrt(np.diagonal(self.covariance)).reshape(self.params.shape)
 
+    @property
+    def reported_likelihood(self) -> float:
+        """`log_likelihood`, unless that is adjusted for the comparison of λ."""
+        return self.log_likelihood
+
     def allowing(self, findings: Collection[str]) -> "Fitted":
         """The same fit, with errors and limits that allow for these findings as far as it can."""
         return self

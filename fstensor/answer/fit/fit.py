@@ -43,7 +43,7 @@ class Fit:
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._fitted = basis, basis.fitted
-        self.llf, self.details = float(self._fitted.log_likelihood), dict(self._fitted.details)
+        self.llf, self.details = float(self._fitted.reported_likelihood), dict(self._fitted.details)
         self.lam, self.subset = basis.lam, basis.units[basis.member]
         self.params, self.bse = (
             self._by_term(self._fitted.params),
