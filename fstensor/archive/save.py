@@ -56,7 +56,8 @@ def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
 
 def _reason(error: Exception) -> str:
     if not isinstance(error, OSError):  # netCDF does not say why a write failed
-        return f"writing failed, most likely because the disk is full ({error})"
+        guess = ", most likely because the disk is full" * str(error).startswith("NetCDF")
+        return f"writing failed{guess} ({error})"
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     return f"the disk is full or a quota is used up ({error.strerror})" if full else str(error)
 

@@ -86,9 +86,11 @@ class Profile:
         """Whether this λ does as well as the estimate, by the test or in practice."""
         if not self.views.model.can("power"):
             return self.loss(power) <= CRITICAL
-        return self.loss(power) <= sum(
-            self.tolerance(j).allowance(power[j], self.estimate[j]) for j in free_responses(self.views)
-        )
+        free = free_responses(self.views)
+        allowed = np.array([self.tolerance(j).allowance(power[j], self.estimate[j]) for j in free])
+        # A response for which any loss is allowed must not excuse the others.
+        most = math.inf if np.isinf(allowed).all() else np.where(np.isinf(allowed), CRITICAL, allowed).sum()
+        return self.loss(power) <= most
 
     def _covariance(self, free: list[int]) -> Array:
         steps = 0.02 * np.eye(len(self.estimate))[free]
