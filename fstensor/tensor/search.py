@@ -151,7 +151,8 @@ def search(
             "balance": int(grouping.balanced),
         }
     ds = stamped(_dataset(table, problem, tested, search_power, steps, events, attrs))
-    return ds.assign(views(State(ds)))
+    variables = {name: ds.variables[name] for name in ds.data_vars} | views(State(ds))
+    return xr.Dataset(variables, {name: ds.variables[name] for name in ds.coords}, ds.attrs)
 
 
 def _same(value: Any, usual: Any) -> bool:
@@ -187,6 +188,7 @@ def _dataset(
     events: Array,
     attrs: dict[str, Any],
 ) -> xr.Dataset:
+    """Without indexes as yet, since each `assign` would align them all."""
     n, starts = len(table.y), events.shape[1]
     coords = {
         "lam": tested.labels,
@@ -220,4 +222,5 @@ def _dataset(
     # Column names can hold anything, and netCDF's variable names cannot.
     for number, (column, values) in enumerate(table.inputs.items(), start=1):
         variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})
-    return xr.Dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)
+    labels = xr.Coordinates({name: variable(name, values) for name, values in coords.items()}, indexes={})
+    return xr.Dataset(variables, labels, attrs)
