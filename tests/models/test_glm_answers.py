@@ -1,5 +1,6 @@
 """Outliers, findings, the link and the fitted form of the generalised linear models."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 import fstensor as fs
+from fstensor.cli import main
 from fstensor_models.glm import families
 from tests.datasets import shared
 from tests.models.test_glm import CASES, DERAILME, binary, search, table
@@ -188,3 +190,25 @@ def test_a_positive_response_that_is_mostly_one_value_has_no_crowd_of_outliers()
     rng = np.random.default_rng(0)
     answer = fs.search(y=np.ceil(rng.gamma(1, 0.9, 80)), X=rng.normal(size=80), model="gamma").fs.recommend()
     assert "rounding" in answer.findings and not answer.outliers
+
+
+def test_with_an_offset_no_other_link_is_proposed():
+    frame = counts(mean=20).assign(exposure=np.tile([1, 3], 100))
+    frame["y"] = np.random.default_rng(1).poisson(frame.exposure * np.exp(2 + frame.x / 2))
+    answer = fs.search(frame, "y ~ x + offset(log(exposure))", model="poisson").fs.recommend()
+    assert answer.power == 0 and "estimate" not in str(answer)
+
+
+def test_the_command_line(tmp_path, capsys):
+    frame = table("binomial", "logit")
+    frame.loc[4, ["y", "w"]] = 0.0, 60
+    frame.to_csv(data := tmp_path / "shares.csv", index=False)
+    options = ["--model", "binomial", "--weights", "w", "--option", "offset=z", "--lam", "logit,probit"]
+    archive, report = tmp_path / "shares.nc", tmp_path / "shares.html"
+    files = ["-o", str(archive), "--report", str(report)]
+    assert main(["run", str(data), "--formula", "y ~ a + b", *options, *files, "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["lam"], answer["outliers"]) == ("logit", [5])
+    assert "Goodness-of-link test" in report.read_text()
+    with fs.open_archive(archive) as ds:
+        assert {"link_test", "deviance", "unconverged"} <= set(ds)

@@ -98,8 +98,7 @@ def _overdispersion(fit: GeneralisedFit) -> Found:
         yield (
             OVERDISPERSION,
             f"The counts vary {ratio:,.1f} times as much as the {name} law allows, and outliers are judged "
-            'by that. For standard errors and tests that allow for it, give dispersion="pearson" '
-            "(--option dispersion=pearson).",
+            'by that. For standard errors and tests that allow for it, give dispersion="pearson".',
         )
 
 

@@ -91,6 +91,15 @@ class GeneralisedFit(Fitted):
         )
         return fit
 
+    @property
+    def reported_likelihood(self) -> float:
+        """The family's own at its maximum, with the model's dispersion if the response is positive."""
+        family, member = self.fitter.family, self.member
+        law = Spread(family, 1.0 if family.discrete else max(self.dispersion, 1e-300))
+        with np.errstate(all="ignore"):
+            found = law.log_likelihood(self.y[member], self.mean[member], self.fitter.weights[member])
+        return found if self.outcome == newton.MAXIMUM else math.nan
+
     @cached_property
     def spread(self) -> Spread:
         """The one that the fitted units show, unless the dispersion is settled."""
