@@ -26,11 +26,27 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("fs")
 class Accessor:
+    """The methods of a Dataset from `fs.search` or `fs.open_archive`. None changes the Dataset.
+
+    Example:
+        >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment")
+    """
+
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
     def monitor(self, *monitors: Any, **options: Any) -> xr.Dataset:
-        """Add the variables of these monitors, lazily. Each option goes to the monitors that take it."""
+        """Add the variables of these monitors, lazily.
+
+        Args:
+            *monitors: Names from `fs.list_monitors()`, or functions decorated with `fs.monitor`.
+            **options: Each goes to the monitors that take it, as `free=["P"]` does to "glr".
+
+        Example:
+            >>> score = ds.fs.monitor("score", "fit").score
+            >>> score.sel(lam=-1, m=[44, 48], replicate=0).values.round(2).tolist()
+            [1.16, 22.08]
+        """
         return monitor.add_monitors(self._ds, monitors, options)
 
     def simulate(
@@ -98,9 +114,19 @@ class Accessor:
         return envelopes.envelope(self._ds, name, q, se)
 
     def pvalue(self, name: Any, *, level: float = 0.95) -> xr.Dataset:
-        """Monte Carlo p-values: `pointwise`, and `overall` for the whole curve.
+        """Monte Carlo p-values of the observed curve among the simulated ones.
 
-        `lower` and `upper` bound the simultaneous band, which the curve leaves when overall ≤ 1 − level.
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            level: The coverage of the simultaneous band.
+
+        Returns:
+            `pointwise` for each step, `overall` for the whole curve, and the band's `lower` and `upper`.
+
+        Example:
+            >>> study = ds.sel(lam=-1, m=slice(15, None)).fs.simulate(999, fit_at=44)
+            >>> study.fs.pvalue("score").overall.item() < 0.01
+            True
         """
         return significance.pvalue(self._ds, name, level)
 
@@ -149,20 +175,39 @@ class Accessor:
         Example:
             >>> ds = fs.search(fs.load_example("poison"), "time ~ poison + treatment")
             >>> ds.fs.table().columns.tolist()
-            ['time', 'poison', 'treatment']
+            ['poison', 'treatment', 'time']
         """
         return table.table(self._ds)
 
     def subset(self, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
-        """The units fitted at step `m`. Pass them as `start=` to restart from there."""
+        """The labels of the units fitted at one step. Pass them as `start=` to restart from there.
+
+        Args:
+            m: The step.
+            lam: The hypothesis. It may be left out if there is only one.
+            replicate: The search's number; 0 is the observed data.
+
+        Example:
+            >>> sorted(set(range(1, 49)) - set(ds.fs.subset(44, lam=-1)))
+            [6, 9, 10, 11]
+        """
         return history.subset(self._ds, m, lam, replicate)
 
     def jumps(
         self, name: Any, top: int = 5, *, lam: Any = None, replicate: int = 0, since: int | None = None
     ) -> pd.DataFrame:
-        """The largest changes in a monitor after step `since`, with the units that joined and left.
+        """The largest changes in a monitor from one step to the next, with the units that joined and left.
 
-        By default the first steps, where statistics on few degrees of freedom swing wildly, are left out.
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            top: How many changes to list.
+            lam: The hypotheses; by default all.
+            replicate: The search's number; 0 is the observed data.
+            since: The first step to count. By default the first steps, which swing wildly, are left out.
+
+        Example:
+            >>> ds.fs.jumps("score", top=3, lam=-1).m.tolist()
+            [46, 45, 47]
         """
         return history.jumps(self._ds, name, top, lam, replicate, since)
 
@@ -181,7 +226,13 @@ class Accessor:
         return outliers.outliers(self._ds, replicate, rule)
 
     def recommend(self) -> Recommendation:
-        """The λ that the bulk of the data supports, the outliers on that scale, and the evidence."""
+        """The λ that the bulk of the data supports, the outliers on that scale, and the evidence.
+
+        Example:
+            >>> answer = ds.fs.recommend()
+            >>> answer.power, answer.outliers
+            (-1.0, [6, 9, 10, 11])
+        """
         return conclusion.recommend(self._ds)
 
     def fit(self, lam: Any = None, m: int | None = None) -> Fit:
@@ -199,22 +250,52 @@ class Accessor:
         return Fit(basis_of(conclusion.Conclusion(State(self._ds)), lam, m))
 
     def classify(self, new_data: Any) -> xr.DataArray:
-        """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step."""
+        """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.
+
+        Args:
+            new_data: A table with the responses of a search that had `groups=`.
+
+        Example:
+            >>> iris = fs.load_example("iris")
+            >>> posterior = fs.search(iris, groups="species").fs.classify(iris.head(1))
+            >>> posterior.sel(m=150).idxmax("group").item()
+            'setosa'
+        """
         return classify.classify(self._ds, new_data)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write a netCDF archive: atomically, block by block, and going on from an interrupted call."""
+        """Write a netCDF archive: atomically, block by block, and going on from an interrupted call.
+
+        Args:
+            path: The file. One that is there is replaced only when the new one is complete.
+
+        Example:
+            >>> ds.fs.save("poison.nc").name
+            'poison.nc'
+        """
         return save.save(self._ds, path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write one self-contained HTML page: the answer, then linked plots."""
+        """Write one self-contained HTML page: the answer, then linked plots.
+
+        Args:
+            path: The file to write.
+
+        Example:
+            >>> ds.fs.report("poison.html").name
+            'poison.html'
+        """
         from fstensor.plot.report import write_report
 
         return write_report(self._ds, path)
 
     @property
     def plot(self) -> "Plots":
-        """HoloViews figures."""
+        """HoloViews figures.
+
+        Example:
+            >>> figure = ds.fs.plot.fan()
+        """
         from fstensor.plot import Plots
 
         return Plots(self._ds)

@@ -26,7 +26,9 @@ def check_model(model: Any, data: Any = None, formula: Any = None, **arguments: 
 
     Args:
         model: A model's name or class.
-        data, formula, **arguments: As for `fs.search`. A table of a few dozen rows is best.
+        data: As for `fs.search`. A table of a few dozen rows is best.
+        formula: As for `fs.search`.
+        **arguments: Further arguments of `fs.search`, and the model's options.
 
     Returns:
         The names of the checks that applied.

@@ -25,7 +25,16 @@ class BivariateBoxplot:
 def bivariate_boxplot(x: Any, y: Any, *, kind: str = "hull", level: float = 0.9) -> BivariateBoxplot:
     """A robust centre, a contour around half the data, and one that holds `level` of normal data.
 
-    `kind` is "hull" (peeled convex hull, smoothed by a B-spline) or "ellipse" (about the medians).
+    Args:
+        x: The values of one variable.
+        y: Those of the other.
+        kind: "hull" (peeled convex hull, smoothed by a B-spline) or "ellipse" (about the medians).
+        level: The share of normal data that the outer contour holds.
+
+    Example:
+        >>> soil = fs.load_example("soil")
+        >>> 20 in fs.bivariate_boxplot(soil.P, soil.K, level=0.99).outside
+        True
     """
     choice("kind", kind, ("hull", "ellipse"))
     if not isinstance(level, int | float) or not 0.5 <= level < 1:

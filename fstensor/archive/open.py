@@ -37,7 +37,8 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
         path: A file written by `ds.fs.save`, of this release or an earlier one.
 
     Example:
-        >>> with fs.open_archive("wool.nc") as ds:
+        >>> wool = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=0)
+        >>> with fs.open_archive(wool.fs.save("wool.nc")) as ds:
         ...     band = ds.fs.envelope("score")
     """
     return _opened(path, lazily=False)

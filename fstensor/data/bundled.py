@@ -10,7 +10,15 @@ EXAMPLES = ("poison", "poison_modified", "wool", "soil", "iris", "stackloss")
 
 
 def load_example(name: str) -> pd.DataFrame:
-    """One of the tables in `EXAMPLES`, with rows numbered from 1 as in the papers."""
+    """A table that ships with fstensor, with rows numbered from 1 as in the papers.
+
+    Args:
+        name: "poison", "poison_modified", "wool", "soil", "iris" or "stackloss".
+
+    Example:
+        >>> fs.load_example("wool").columns.tolist()
+        ['length', 'amplitude', 'load', 'cycles']
+    """
     if not isinstance(name, str) or name not in EXAMPLES:
         raise InputError(f"There is no example called {name!r}. The examples are {listed(EXAMPLES)}.")
     with (files("fstensor.data") / "examples" / f"{name}.csv").open("rb") as stream:

@@ -44,8 +44,8 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
         >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load", lam=0)
         >>> def build(slope):
         ...     return ds.fs.monitor("score").fs.simulate(1000, slope_scale=slope)
-        >>> [child.attrs["slope"] for child in fs.sweep(build, "slopes", slope=[0.1, 1]).children.values()]
-        [0.1, 1]
+        >>> [child.attrs["slope"] for child in fs.sweep(build, "slopes", slope=[0.5, 1]).children.values()]
+        [0.5, 1]
     """
     cells, code = cells_of(grid), _code_of(build, grid)
     place = _folder(folder)

@@ -19,7 +19,17 @@ class Around:
 
 
 def around(base: Any, values: Iterable[float] = (-1, -0.5, 0, 0.5, 1)) -> Around:
-    """A value for `lam`: each response in turn takes each of `values`, while the others stay at `base`."""
+    """A value for `lam`: each response in turn takes each of `values`, while the others stay at `base`.
+
+    Args:
+        base: A λ for each response, as a vector or a mapping by name.
+        values: The powers to try for each response.
+
+    Example:
+        >>> ds = fs.search(fs.load_example("soil"), "P + K ~ 1", lam=fs.around([0, -1], values=[-1, 0]))
+        >>> ds.lam.values.tolist()
+        ['P=-1', 'P=0', 'K=-1', 'K=0']
+    """
     numbers = np.atleast_1d(_numbers(values, "values"))
     if numbers.ndim != 1:
         raise InputError("The values of fs.around must be a flat list of numbers.")
