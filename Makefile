@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench simulations release-check clean
+.PHONY: demo test lint docs bench simulations release-check clean
 
 demo: $(VENV)/.installed
 	@mkdir -p demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m mkdocs build --strict
+
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
@@ -29,7 +32,7 @@ release-check: $(VENV)/.installed-dev
 	PYTHON=$(abspath $(BIN)/python) bash .ci/release-check
 
 clean:
-	rm -rf $(VENV) demo
+	rm -rf $(VENV) demo site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("fstensor needs Python 3.11 or later: set PYTHON=" if sys.version_info < (3, 11) else 0)'

@@ -4,6 +4,8 @@ import inspect
 import re
 import runpy
 import shlex
+import tomllib
+import warnings
 from pathlib import Path
 
 import pytest
@@ -11,9 +13,14 @@ import pytest
 import fstensor as fs
 from fstensor import cli
 from fstensor.accessor import Accessor
+from fstensor.cli.reading import Reading
+from fstensor.cli.run import run
+from fstensor.plot import Plots
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A newcomer's first examples must raise no warning.
+FIRST_PAGES = ("README.md", "idea.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -22,8 +29,12 @@ def blocks(page):
 
 
 def run_commands(script):
-    for program, *arguments in (shlex.split(line, comments=True) for line in script.splitlines()):
-        if program == "fstensor":
+    lines = script.replace("\\\n", " ").strip().splitlines()
+    for program, *arguments in (shlex.split(line, comments=True) for line in lines):
+        if [program, *arguments[:1]] == ["fstensor", "compile"]:  # takes minutes, and has a test of its own
+            _, bound, _ = cli.app.parse_args(arguments, exit_on_error=False)
+            assert set(bound.args) <= set(fs.list_models())
+        elif program == "fstensor":
             assert cli.main(arguments) == 0
         elif program == "make":  # .ci/run runs these, and the installs
             assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
@@ -31,14 +42,15 @@ def run_commands(script):
             assert (program, arguments[0]) == ("pip", "install")
 
 
-@pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names, printed = {}, ""
+    warnings.simplefilter("error" if page.name in FIRST_PAGES else "ignore", fs.FstensorWarning)
+    names, printed, outdated = {}, "", []
     for number, (language, text) in enumerate(blocks(page)):
         if language == "text":
-            assert text.split() == printed.split()[: len(text.split())]
+            if text.split() != printed.split()[: len(text.split())]:
+                outdated.append(f"The page shows:\n{text}\nbut this was printed:\n{printed}")
         elif language == "sh":
             run_commands(text)
         elif language == "python":
@@ -46,7 +58,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             names = runpy.run_path(f"example_{number}.py", names)
         else:
             assert text in (ROOT / "plugins/example/pyproject.toml").read_text()
-        printed = capsys.readouterr().out
+        printed, said = capsys.readouterr()
+        assert page.name not in FIRST_PAGES or "warning" not in said
+    assert not outdated, "\n".join(outdated)
 
 
 @each_page
@@ -63,9 +77,26 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_reference_names_everything_public():
-    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "cli.md"))
-    methods = [name for name in vars(Accessor) if not name.startswith("_")]
+    api = (ROOT / "docs/api.md").read_text()
+    methods = [name for kind in (Accessor, Plots) for name in vars(kind) if not name.startswith("_")]
     wanted = [f"fs.{name}" for name in fs.__all__] + methods + list(inspect.signature(fs.search).parameters)
     assert [name for name in wanted if not re.search(rf"`{name}[`(]", api)] == []
-    flags = list(inspect.signature(cli.run).parameters)[1:]
-    assert [flag for flag in flags if f"`--{flag}" not in commands] == []
+
+
+def test_the_reference_names_every_command_and_flag():
+    page = (ROOT / "docs/cli.md").read_text()
+    parameters = [
+        *inspect.signature(run).parameters.values(),
+        *inspect.signature(Reading).parameters.values(),
+    ]
+    flags = [f"--{one.name}" for one in parameters if one.kind is one.KEYWORD_ONLY and one.name != "reading"]
+    commands = [name for name in cli.app if not name.startswith("-")]
+    assert [name for name in commands + flags if not re.search(rf"`{name}[` ]", page)] == []
+
+
+def test_the_manual_names_every_monitor_and_model():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for group, page in {"monitors": "dataset.md", "models": "choosing.md"}.items():
+        text = (ROOT / "docs" / page).read_text()
+        names = project["entry-points"][f"fstensor.{group}"]
+        assert [name for name in names if not re.search(rf'`"?{name}"?`', text)] == []
