@@ -67,7 +67,9 @@ def search(
         formula: Such as "y ~ a + b" or "y1 + y2 ~ 1". Left out, every numeric column is a response.
         model: A name from `fs.list_models()`, or a class. Left out, it is a linear model with normal errors.
         weights: A column or array of positive weights, each inversely proportional to its unit's variance.
-        y, X, intercept: Arrays in place of `data`. A constant is added unless X spans one.
+        y: The responses as an array, in place of `data` and `formula`.
+        X: The regressors that go with `y`.
+        intercept: Whether to add a constant, unless X spans one.
         lam: The hypotheses: numbers for one response; vectors, a mapping or `fs.around` for several.
         family: "box-cox" or "yeo-johnson".
         search_lam: Order the units on this scale, whatever hypothesis is tested.

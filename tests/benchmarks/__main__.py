@@ -98,7 +98,9 @@ def main(arguments):
         sys.exit(f"Give --write, or some of the groups {', '.join(known)}.")
     warnings.simplefilter("ignore", fs.FstensorWarning)
     with contextlib.redirect_stdout(sys.stderr):
-        compile_models()
+        compile_models(
+            ["regression", "multivariate", "discriminant"] if "start" not in (wanted or known) else []
+        )
     limit = machine.arithmetic_limit() / 1e9
     about = f"{machine.description()}. Arithmetic limit: {limit:.0f} billion multiply–adds a second."
     print(about)

@@ -68,7 +68,7 @@ def follow(lanes: Lanes, design: Array, values: Array, events: Array, size: int)
                 weight[lane] = 0.0
             before, count, loaded = count, 0, False
             for place in range(before):
-                lane = np.uint32(waiting[place])
+                lane = np.uint32(waiting[place])  # type: ignore[assignment]
                 position, end = lanes.cursor[lane], lanes.end[lane]
                 while position < end and sign * events[lane, np.uint32(position)] < 0:
                     position += 1

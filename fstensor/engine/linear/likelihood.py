@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction, twin
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf
 from fstensor.engine.linear.factor import empty_subset
+from fstensor.engine.linear.objective import FOLLOWED, NEXT_ANCHOR, RANK, READY, Space, dot, evaluate
 from fstensor.engine.linear.replay import Searches, replay
 from fstensor.engine.linear.series import (
     UNITS_PER_COLUMN,
@@ -19,11 +20,9 @@ from fstensor.engine.linear.series import (
     covers,
     follow,
     new_series,
-    stand_in,
 )
 from fstensor.engine.problem import Problem
 from fstensor.engine.stepping.record import advance
-from fstensor.engine.transform import power_terms
 
 _MOST_PASSES = 100
 # Once a Newton step promises less than this in the statistic, taking it leaves an error near its square.
@@ -32,9 +31,6 @@ _SETTLED = 1e-6
 _LARGEST_EXPONENT = 100.0
 # Anchoring a series costs about as much as this many steps without one, and is done no more often.
 _ANCHOR_COST = 10
-# Places in `_Space.state`: the rank of the gathered subset, or −1; how many events the series has followed,
-# or 0; the last event of its batch in use; and the first step at which it may be anchored.
-_RANK, _FOLLOWED, _READY, _NEXT_ANCHOR = range(4)
 
 
 class Estimate(NamedTuple):
@@ -43,31 +39,6 @@ class Estimate(NamedTuple):
     lam: Array  # (v,)
     ratio: Array  # twice the log-likelihood at the estimate, less that at the hypothesis
     unconverged: Array  # the statistic is defined at this step, but no maximum was found
-
-
-class _Space(NamedTuple):
-    design: Array
-    member: Array
-    lam: Array
-    state: Array
-    slots: Array  # (v, 2): the rows of `columns` for each response's w and its derivative
-    free: Array  # the responses whose λ is estimated
-    parameter: Array  # the parameter that each of those follows
-    kinks: Array
-    logs: Array  # (v, n): the subset's u, packed to the left, like the other rows of length n
-    weights: Array  # (2, n): the roots of the units' weights, then the subset's; empty without weights
-    mean_log: Array
-    widest_log: Array
-    basis: Array  # (p, n): orthonormal in the subset
-    columns: Array  # (v + 2f + 2, n): z, then w and its derivative for the free responses, then spare
-    solved: Array  # (v, 2v + 2f)
-    lengths: Array
-    gradient: Array
-    hessian: Array
-    information: Array  # the Hessian's positive part, on the diagonal
-    root: Array
-    direction: Array
-    trial: Array
 
 
 def log_objective(problem: Problem, u: Array, lam: Array, searches: Searches) -> tuple[Array, Array]:
@@ -88,7 +59,7 @@ def maximise(problem: Problem, u: Array, lam: Array, searches: Searches, paramet
     at_hypothesis[(dof < v + count) | np.isinf(at_hypothesis)] = np.nan
     slots = np.tile([v + 2 * f, v + 2 * f + 1], (v, 1))
     slots[free] = v + np.arange(f)[:, None] + [0, f]
-    space = _Space(
+    space = Space(
         design=problem.design.columns,
         member=np.empty(n, dtype=np.bool_),
         lam=np.empty(v),
@@ -124,7 +95,7 @@ def _maximise(
     hypothesis: Array,
     searches: Searches,
     at_hypothesis: Array,
-    space: _Space,
+    space: Space,
     series: Series | None,
     estimates: Array,
     ratio: Array,
@@ -135,14 +106,14 @@ def _maximise(
     for search in range(u.shape[0]):
         empty_subset(member)
         events, logs = searches.events[search], u[search]
-        position = size = state[_FOLLOWED] = state[_NEXT_ANCHOR] = ZERO
+        position = size = state[FOLLOWED] = state[NEXT_ANCHOR] = ZERO
         warm = False
         for slot in range(searches.m.size):
             m = searches.m[slot]
             position, size = advance(events, position, size, m, member), m
             if math.isnan(at_hypothesis[search, slot]):
                 continue
-            state[_RANK] = -1
+            state[RANK] = -1
             if series is not None:
                 _keep_series(series, logs, events, position, m, slot, warm, space)
             # Start from the last estimate; failing that from the hypothesis, and then from logarithms.
@@ -156,194 +127,36 @@ def _maximise(
                     for j in range(lam.size):
                         estimates[search, slot, j] = lam[j]
                     break
-                state[_FOLLOWED] = 0
+                state[FOLLOWED] = 0
 
 
 @leaf
 def _keep_series(
-    series: Series, u: Array, events: Array, position: int, m: int, slot: int, warm: bool, space: _Space
+    series: Series, u: Array, events: Array, position: int, m: int, slot: int, warm: bool, space: Space
 ) -> None:
     """Bring the series up to this step, or anchor it anew at the last estimate, or do without."""
-    state, before = space.state, space.state[_FOLLOWED]
+    state, before = space.state, space.state[FOLLOWED]
     live = before > 0 and covers(series, space.lam, 0.85)
-    live = live and follow(series, u, events, before, position, state[_READY])
-    state[_READY] = position - 1
-    if not live and warm and slot >= state[_NEXT_ANCHOR] and m >= UNITS_PER_COLUMN * series.factor.shape[1]:
+    live = live and follow(series, u, events, before, position, state[READY])
+    state[READY] = position - 1
+    if not live and warm and slot >= state[NEXT_ANCHOR] and m >= UNITS_PER_COLUMN * series.factor.shape[1]:
         live = anchor(series, u, space.member, space.lam, space.lengths)
-        state[_NEXT_ANCHOR], state[_READY] = slot + _ANCHOR_COST, -1
-    state[_FOLLOWED] = position if live else 0
+        state[NEXT_ANCHOR], state[READY] = slot + _ANCHOR_COST, -1
+    state[FOLLOWED] = position if live else 0
     for j in range(u.shape[0] if live else 0):
         space.mean_log[j] = 0.0 if math.isnan(space.kinks[j]) else series.sum_log[j] / m
         space.widest_log[j] = series.widest[j]
 
 
-@reduction
-def _dot(a: Array, i: int, b: Array, j: int, size: int) -> float:
-    total = 0.0
-    for unit in range(size):
-        total += a[i, unit] * b[j, unit]
-    return total
-
-
-@twin(_dot)
-def _dot_at_once(a: Array, i: int, b: Array, j: int, size: int) -> Array:
-    return a[i, :size] @ b[j, :size]
-
-
 @leaf
-def _subtract(a: Array, i: int, share: float, b: Array, j: int, size: int) -> None:
-    for unit in range(size):
-        a[i, unit] -= share * b[j, unit]
-
-
-@twin(_subtract)
-def _subtract_at_once(a: Array, i: int, share: float, b: Array, j: int, size: int) -> None:
-    a[i, :size] -= share * b[j, :size]
-
-
-@leaf
-def _pack(values: Array, member: Array, out: Array) -> tuple[float, float]:
-    """Copy the members' values to the start of `out`. Returns their sum, and their largest size."""
-    count, total, widest = 0, 0.0, 0.0
-    for unit in range(values.size):
-        if member[unit]:
-            out[count] = values[unit]
-            count, total, widest = count + 1, total + values[unit], max(widest, abs(values[unit]))
-    return total, widest
-
-
-@twin(_pack)
-def _pack_at_once(values: Array, member: Array, out: Array) -> tuple[float, float]:
-    chosen = values[member]
-    out[: chosen.size] = chosen
-    return chosen.sum(), np.abs(chosen).max()
-
-
-@leaf
-def _scale(a: Array, i: int, by: float, size: int) -> None:
-    for unit in range(size):
-        a[i, unit] *= by
-
-
-@twin(_scale)
-def _scale_at_once(a: Array, i: int, by: float, size: int) -> None:
-    a[i, :size] *= by
-
-
-@leaf
-def _gather(u: Array, m: int, space: _Space) -> int:
-    """Pack the subset's logs and an orthonormal basis of its design; return the rank."""
-    for j in range(u.shape[0]):
-        total, space.widest_log[j] = _pack(u[j], space.member, space.logs[j])
-        space.mean_log[j] = 0.0 if math.isnan(space.kinks[j]) else total / m
-    if space.weights.size:
-        _pack(space.weights[0], space.member, space.weights[1])
-    basis, rank = space.basis, ZERO
-    for j in range(space.design.shape[0]):
-        _pack(space.design[j], space.member, basis[rank])
-        for _ in range(2):  # the second sweep restores orthogonality in an ill-conditioned design
-            for earlier in range(rank):
-                _subtract(basis, rank, _dot(basis, rank, basis, earlier, m), basis, earlier, m)
-        length = math.sqrt(_dot(basis, rank, basis, rank, m))
-        if length > 1e-10:
-            _scale(basis, rank, 1.0 / length, m)
-            rank += 1
-    return rank
-
-
-@leaf
-def _evaluate(lam: Array, m: int, u: Array, space: _Space, series: Series | None) -> float:
-    """f(λ), or NaN if the fit is singular. Leaves half its gradient and Hessian in `space`."""
-    columns, state, v = space.columns, space.state, lam.size
-    if series is not None:  # noqa: SIM102  (apart, so that Numba prunes it)
-        if state[_FOLLOWED] and covers(series, lam, 1.0):
-            for j in range(v):
-                first, second = space.slots[j, 0], space.slots[j, 1]
-                stand_in(series, j, lam[j], columns[j], columns[first], columns[second])
-            value = _from_columns(lam, series.factor.shape[1] - series.first[0], ZERO, space)
-            for j in range(v):
-                state[_FOLLOWED] *= space.lengths[j] > series.least_length[j]
-            if state[_FOLLOWED]:
-                return value
-    if state[_RANK] < 0:
-        state[_RANK] = _gather(u, m, space)
-    for j in range(v):
-        first, second = space.slots[j, 0], space.slots[j, 1]
-        power_terms(space.logs[j, :m], lam[j], space.kinks[j], columns[j], columns[first], columns[second])
-        for i in range(m if space.weights.size else 0):
-            columns[j, i] *= space.weights[1, i]
-            columns[first, i] *= space.weights[1, i]
-            columns[second, i] *= space.weights[1, i]
-    return _from_columns(lam, m, state[_RANK], space)
-
-
-@leaf
-def _from_columns(lam: Array, m: int, rank: int, space: _Space) -> float:
-    columns, solved, v, f = space.columns, space.solved, lam.size, space.free.size
-    value = 0.0
-    for j in range(v):
-        space.lengths[j] = _dot(columns, j, columns, j, m)
-        value -= 2.0 * lam[j] * space.mean_log[j]
-    for c in range(v + f):
-        for i in range(rank):
-            _subtract(columns, c, _dot(columns, c, space.basis, i, m), space.basis, i, m)
-    # Gram–Schmidt gives E = QU. Rows of `solved` become (E′E)⁻¹E′[w, its derivative], then U⁻¹.
-    width = 2 * f + v
-    for j in range(v):
-        length = _dot(columns, j, columns, j, m)
-        if not length > 1e-26 * space.lengths[j]:
-            return math.nan
-        space.lengths[j] = length
-        value += math.log(length)
-        for c in range(j + 1, v + 2 * f):
-            share = _dot(columns, j, columns, c, m) / length
-            solved[j, width + c if c < v else c - v] = share
-            if c < v + f:
-                _subtract(columns, c, share, columns, j, m)
-        for c in range(v):
-            solved[j, 2 * f + c] = 1.0 if c == j else 0.0
-    for j in range(v - 1, -1, -1):
-        for later in range(j + 1, v):
-            _subtract(solved, j, solved[j, width + later], solved, later, width)
-    _differentiate(m, space)
-    return value
-
-
-@leaf
-def _differentiate(m: int, space: _Space) -> None:
-    solved, free = space.solved, space.free
-    v, f = space.lengths.size, free.size
-    for a in range(space.gradient.size):
-        space.gradient[a] = space.information[a] = 0.0
-        for b in range(space.gradient.size):
-            space.hessian[a, b] = 0.0
-    for a in range(f):
-        j, row = free[a], space.parameter[a]
-        space.gradient[row] += solved[j, a] - space.mean_log[j]
-        space.hessian[row, row] += solved[j, f + a]
-        for b in range(a + 1):
-            k, column = free[b], space.parameter[b]
-            precision = 0.0
-            for c in range(j, v):
-                precision += solved[j, 2 * f + c] * solved[k, 2 * f + c] / space.lengths[c]
-            positive = precision * _dot(space.columns, v + a, space.columns, v + b, m)
-            entry = positive - solved[j, b] * solved[k, a]
-            space.hessian[row, column] += entry
-            if a == b:
-                space.information[row] += positive
-            else:
-                space.hessian[column, row] += entry
-
-
-@leaf
-def _newton_direction(damping: float, space: _Space) -> float:
+def _newton_direction(damping: float, space: Space) -> float:
     """Solve for the step, and return the fall in f that it promises; NaN unless the Hessian is positive."""
     root, direction = space.root, space.direction
     promised = 0.0
     for i in range(direction.size):
         for j in range(i + 1):
             value = space.hessian[i, j] + (damping * space.information[i] if i == j else 0.0)
-            value -= _dot(root, i, root, j, j)
+            value -= dot(root, i, root, j, j)
             if i == j and not value > 0.0:
                 return math.nan
             root[i, j] = math.sqrt(value) if i == j else value / root[j, j]
@@ -360,9 +173,9 @@ def _newton_direction(damping: float, space: _Space) -> float:
 
 
 @leaf
-def _descend(lam: Array, m: int, u: Array, space: _Space, series: Series | None) -> float:
+def _descend(lam: Array, m: int, u: Array, space: Space, series: Series | None) -> float:
     """Move `lam` to a minimum of f and return its value, or NaN."""
-    value, passes = _evaluate(lam, m, u, space, series), 1
+    value, passes = evaluate(lam, m, u, space, series), 1
     while passes < _MOST_PASSES and not math.isnan(value):
         damping = 0.0
         promised = _newton_direction(damping, space)
@@ -384,7 +197,7 @@ def _descend(lam: Array, m: int, u: Array, space: _Space, series: Series | None)
                 space.trial[j] = lam[j]
             for a, j in enumerate(space.free):
                 space.trial[j] += length * space.direction[space.parameter[a]]
-            moved, passes, length = _evaluate(space.trial, m, u, space, series), passes + 1, 0.4 * length
+            moved, passes, length = evaluate(space.trial, m, u, space, series), passes + 1, 0.4 * length
         for j in range(lam.size):
             lam[j] = space.trial[j]
         value = moved

@@ -56,6 +56,7 @@ def new_series(problem: Problem, is_free: Array, steps: int) -> Series | None:
     angles = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
     to_coefficients = np.cos(np.outer(np.arange(_TERMS), angles)) * 2 / _TERMS
     to_coefficients[0] /= 2
+    centre, radius, widest, allowed, sum_log, least_length = np.empty((6, v))
     return Series(
         problem.design.columns,
         np.empty(0) if problem.root_weights is None else problem.root_weights,
@@ -64,7 +65,12 @@ def new_series(problem: Problem, is_free: Array, steps: int) -> Series | None:
         np.cos(angles),
         to_coefficients,
         new_factor(first[-1]),
-        *np.empty((6, v)),
+        centre,
+        radius,
+        widest,
+        allowed,
+        sum_log,
+        least_length,
         np.empty((first[-1], _BATCH)),
         np.empty(_BATCH, dtype=np.int32),
         np.empty((5, _BATCH)),

@@ -81,7 +81,7 @@ def _search(
                     and largest < smallest - tie_width(smallest)
                     and second > smallest + tie_width(smallest)
                 ):
-                    unit = np.uint32(edge[3, lane])
+                    unit = np.uint32(edge[3, lane])  # type: ignore[assignment]
                     inside[unit, lane], members[lane, unit] = 1.0, True
                     records[lane, position], lanes.end[lane] = unit + 1, position + 1
                 else:
