@@ -5,7 +5,7 @@ from scipy import special
 
 from fstensor.answer.bulk.account import COARSE
 from fstensor.answer.bulk.departures import MATTERS
-from fstensor.answer.bulk.findings import Finding, in_order, model_named, of_account
+from fstensor.answer.bulk.findings import Finding, in_order, of_account
 from fstensor.answer.bulk.sample import orthonormalising
 from fstensor.answer.looks import Look, Looks
 from fstensor.errors import listed
@@ -23,7 +23,7 @@ def findings(looks: Looks, look: Look, unidentified: list[int]) -> tuple[Finding
                 account, state.setup.terms, problem.X, 0 if problem.groups else look.second.sum()
             )
     if problem.groups is not None and problem.groups.pooled and _groups_differ(looks, look):
-        advice = 'try covariance="separate" (--covariance separate)'
+        advice = 'try covariance="separate"'
         found.append(Finding("unequal variance", f"The groups differ in their covariance: {advice}."))
     if unidentified:
         names = listed([state.responses[j] for j in unidentified])
@@ -38,7 +38,7 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
     names, recordings, y = looks.state.responses, looks.responses.recordings, looks.problem.y
     alone, found = len(names) == 1 and looks.problem.groups is None, []
     if binary := [name for name, one in zip(names, recordings, strict=True) if one.binary]:
-        advice = f"try {model_named('binomial')}" if alone else "use it as a regressor or as groups"
+        advice = 'try model="binomial"' if alone else "use it as a regressor or as groups"
         found.append(
             Finding(
                 "binary", f"Only two values occur in {listed(binary)}, which no power makes normal: {advice}."
@@ -46,9 +46,7 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
         )
     counts = alone and not binary and _are_counts(looks, look)
     if counts:
-        found.append(
-            Finding("counts", f"The values of {names[0]} look like counts: try {model_named('poisson')}.")
-        )
+        found.append(Finding("counts", f'The values of {names[0]} look like counts: try model="poisson".'))
     piles = [
         f"{(y[:, j] == value).sum():,} values of {names[j]} are at its "
         f"{'floor' if value == y[:, j].min() else 'ceiling'}, {value:g}"

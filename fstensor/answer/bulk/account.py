@@ -160,7 +160,13 @@ def remote(law: Law, suspects: Array) -> Array:
     ordered = np.sort(tail)
     passing = ordered[ordered <= _FALSE_SHARE * np.arange(1, len(rows) + 1) / law.sample.usable.sum()]
     found = np.zeros(len(suspects), dtype=np.bool_)
-    v = len(law.root)
-    limit = np.sqrt(v * special.fdtri(v, DEGREES[0], 1 - _BEYOND_ANY))
-    found[rows] = (tail <= passing.max(initial=-1.0)) | (law.distance[rows] > limit)
+    found[rows] = (tail <= passing.max(initial=-1.0)) | (law.distance[rows] > _beyond_any(len(law.root)))
+    if len(law.root) > 1:  # a gross error in one response is no more excused than it would be alone
+        alone = np.abs(law.residual[rows]) - law.sample.blur[rows] / 2
+        limits = _beyond_any(1) * np.linalg.norm(law.root, axis=1) * law.size[rows, None]
+        found[rows] |= (alone > limits).any(axis=1)
     return found
+
+
+def _beyond_any(v: int) -> float:
+    return float(np.sqrt(v * special.fdtri(v, DEGREES[0], 1 - _BEYOND_ANY)))

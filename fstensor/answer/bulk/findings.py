@@ -126,7 +126,7 @@ def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
     names = listed(dict.fromkeys(owners), 3)
     low, high = np.quantile(found.law.size[found.law.bulk], [0.025, 0.975])
     advice = (
-        f"try {model_named('heteroskedastic')}"
+        'try model="heteroskedastic"'
         if linear and len(found.law.root) == 1
         else "allow for that in the model, or try weights"
     )
@@ -139,7 +139,3 @@ def _on_tails(found: Account) -> str:
     if law.shape.skew:
         what = f"have a long {'upper' if law.skew > 0 else 'lower'} tail"
     return f"The errors {what}, and outliers are judged by that: prefer robust standard errors and limits."
-
-
-def model_named(name: str) -> str:
-    return f'model="{name}" (--model {name})'

@@ -25,6 +25,8 @@ UNCONFIRMED, LEAST_BULK = 1.0, 0.75
 _WEAK, _UNUSUAL = 0.5, 6.0
 # A group is clear of the bulk from this distance.
 _CLEAR = 3.0
+# A cut is deep from this share of the units.
+_DEEP = 0.03
 _MOST_PASSES, _SETTLED = 12, 0.05
 
 
@@ -91,7 +93,9 @@ def allowing_for_cut(responses: Responses, found: Estimate) -> Estimate:
     """
     member, u = found.bulk.member, responses.u[:, 0]
     strays = u[~member & ~responses.piled]
-    if len(found.lam) > 1 or found.bulk.tails or len(strays) < 2 or not found.strong:
+    # Beside real tails a few strays cut off little. But a deep cut can itself pass for tails.
+    fewest = max(2, _DEEP * len(u) * found.bulk.tails)
+    if len(found.lam) > 1 or len(strays) < fewest or not found.strong:
         return found
     for side in (1, -1):
         if (side * strays < (side * u[member]).min()).mean() > 0.5:
