@@ -8,7 +8,7 @@ from fstensor.engine.compiling import Array
 
 Limits = tuple[float, float]
 # The plotting area in pixels, for which labels are laid out.
-WIDE, HALF, CELL = (600, 360), (380, 250), (170, 170)
+WIDE, HALF, SMALL, CELL = (600, 360), (380, 250), (210, 210), (170, 170)
 
 
 @dataclass(frozen=True)

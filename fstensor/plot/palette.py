@@ -7,6 +7,7 @@ import numpy as np
 from fstensor.engine.compiling import Array
 
 INK, GREY, PALE, MARKED = "#222222", "#7a7f87", "#a9aeb6", "#cc3311"
+NEUTRAL = "#4477aa"
 SERIES = ("#332288", "#cc6677", "#117733", "#999933", "#aa4499", "#44aa99", "#882255", "#6699cc")
 MARKERS = ("circle", "triangle", "square", "diamond")
 

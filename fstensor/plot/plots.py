@@ -23,25 +23,40 @@ if TYPE_CHECKING:
 class Plots:
     """Each method returns a HoloViews Overlay, or a Layout of them, and adds any monitor that it needs.
 
-    Where a plot shows one λ and `lam` is left out, it takes the Dataset's λ nearest to the recommended one.
-    Where it shows one step, `m` defaults to the Dataset's last, and a list gives a panel for each.
+    In a notebook a figure displays as it is. After `hv.extension("bokeh")` it is interactive.
+
+    Example:
+        >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load")
+        >>> figure = ds.fs.plot.fan() + ds.fs.plot.residuals()
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._scene = Scene(ds)
 
     def fan(self, *, lam: Any = None, simulated: bool = False) -> "Figure":
-        """The test of each λ along its search: `score`, or for several responses `glr`.
+        """The test of each λ along its search: `score`, for several responses `glr`, for links `link_test`.
 
-        Under `fs.around` there is a panel per response, of the signed root of `glr`. With `simulated`,
-        each λ's simulated 99% limits join those of the reference distribution.
+        Under `fs.around` there is a panel per response, of the signed root of `glr`.
+
+        Args:
+            lam: The values to draw; by default all.
+            simulated: Add each λ's simulated 99% limits. The Dataset must have replicates.
+
+        Example:
+            >>> figure = ds.fs.plot.fan(lam=[-1, 0, 1])
         """
         return self._figure(trajectory.fan(self._scene, lam, simulated))
 
     def trajectory(self, name: Any, *, lam: Any = None, units: Any = None) -> "Figure":
         """Any monitored variable: a curve for each λ, or at one λ for each unit, term, response or group.
 
-        `units` are the labels of the units to pick out, in place of the notable ones.
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            lam: One λ or a list. By default all, or with many curves to a λ the nearest to the recommended.
+            units: The labels of the units to pick out, in place of the notable ones.
+
+        Example:
+            >>> figure = ds.fs.plot.trajectory("leverage", lam=0, units=[1, 27])
         """
         return self._figure(trajectory.trajectory(self._scene, name, lam, units))
 
@@ -55,37 +70,93 @@ class Plots:
     ) -> "Figure":
         """A curve in its pointwise envelopes: simulated, or without replicates in closed form.
 
-        `simultaneous` adds the 95% band of `pvalue` for the whole curve. A list of λ gives a panel for each.
+        Args:
+            name: A variable, a monitor's name or a decorated function.
+            lam: The λ to draw, or a list for a panel each; by default the nearest to the recommended one.
+            levels: The share of the null distribution that each envelope holds.
+            simultaneous: Add the 95% band of `pvalue` for the whole curve.
+
+        Example:
+            >>> figure = ds.fs.plot.envelope("mdr", lam=0, levels=0.99)
         """
         return self._figure(envelope.envelope(self._scene, name, lam, levels, simultaneous))
 
     def residuals(self, lam: Any = None, *, units: Any = None) -> "Figure":
-        """Every unit's scaled residual along the search."""
+        """Every unit's scaled residual along the search.
+
+        Args:
+            lam: The λ to draw, or a list for a panel each; by default the nearest to the recommended one.
+            units: The labels of the units to pick out, in place of the notable ones.
+
+        Example:
+            >>> figure = ds.fs.plot.residuals(1)
+        """
         return self.trajectory("residual", lam=lam, units=units)
 
     def qq(self, m: Any = None, lam: Any = None) -> "Figure":
-        """Residuals against normal quantiles, or distances against χ. Units outside the subset are hollow."""
+        """Residuals against normal quantiles, or distances against χ. Units outside the subset are hollow.
+
+        Args:
+            m: The step, or a list for a panel each; by default the Dataset's last.
+            lam: The λ to draw; by default the Dataset's nearest to the recommended one.
+
+        Example:
+            >>> figure = ds.fs.plot.qq([24, 27], lam=1)
+        """
         return self._figure(one_step.qq(self._scene, m, lam))
 
     def constructed_variable(self, m: Any = None, lam: Any = None) -> "Figure":
-        """The added-variable plot behind the score test. Units outside the subset are hollow."""
+        """The added-variable plot behind the score test. Units outside the subset are hollow.
+
+        Args:
+            m: The step, or a list for a panel each; by default the Dataset's last.
+            lam: The λ to draw; by default the Dataset's nearest to the recommended one.
+
+        Example:
+            >>> figure = ds.fs.plot.constructed_variable(lam=1)
+        """
         return self._figure(one_step.constructed_variable(self._scene, m, lam))
 
     def profile(self, m: Any = None, lam: Any = None, *, level: float = 0.95) -> "Figure":
-        """The profile log-likelihood of each response's λ on a subset, with its confidence interval."""
+        """The profile log-likelihood of each response's λ on a subset, with its confidence interval.
+
+        Args:
+            m: The step, or a list for a panel each; by default the Dataset's last.
+            lam: The search whose subset is used; by default the nearest to the recommended λ.
+            level: The confidence of the interval.
+
+        Example:
+            >>> figure = ds.fs.plot.profile(level=0.99)
+        """
         return self._figure(one_step.profile(self._scene, m, lam, level))
 
     def entry(self, lam: Any = None, *, last: int = 60) -> "Figure":
-        """The steps at which each of the `last` units to join is in the subset."""
+        """The steps at which each of the last units to join is in the subset.
+
+        Args:
+            lam: The λ to draw; by default the Dataset's nearest to the recommended one.
+            last: How many units to show.
+
+        Example:
+            >>> figure = ds.fs.plot.entry(last=10)
+        """
         return self._figure(entry.entry(self._scene, lam, last))
 
     def scatter_matrix(
         self, lam: Any = None, *, kind: str = "hull", level: float = 0.9, columns: Sequence[str] | None = None
     ) -> "Figure":
-        """Bivariate boxplots of the responses; in regression, the response against each explanatory variable.
+        """Bivariate boxplots of the responses; in regression, the response against each other variable.
 
-        `lam` is any scale, searched or not: 1 gives the data before transformation. `kind` and `level` are
-        those of `fs.bivariate_boxplot`. Groups are coloured, and misclassified units ringed.
+        Groups are coloured, and misclassified units ringed.
+
+        Args:
+            lam: Any scale, searched or not: 1 gives the data before transformation.
+            kind: "hull" or "ellipse", as in `fs.bivariate_boxplot`.
+            level: The share of normal data inside the outer contour.
+            columns: The variables to draw; by default the first six.
+
+        Example:
+            >>> figure = ds.fs.plot.scatter_matrix(0, columns=["length", "load"])
         """
         return self._figure(scatter.scatter_matrix(self._scene, lam, kind, level, columns))
 
@@ -94,22 +165,52 @@ class Plots:
 
         With several starts, that least distance from each. With groups, each group's distances on either
         side of the subset's boundary.
+
+        Args:
+            lam: The λ to draw; by default the Dataset's nearest to the recommended one.
+
+        Example:
+            >>> figure = fs.search(fs.load_example("soil")).fs.plot.distances()
         """
         return self._figure(distances.distances(self._scene, lam))
 
     def posterior(self, lam: Any = None, *, since: int | None = None) -> "Figure":
-        """Each unit's posterior for its own group from step `since`, by default over the last third.
+        """Each unit's posterior probability for its own group.
 
         Units ever below 0.6 are named. A group that never falls below 0.99 gets no panel.
+
+        Args:
+            lam: The λ to draw; by default the Dataset's nearest to the recommended one.
+            since: The first step to draw; by default the last third of the search is shown.
+
+        Example:
+            >>> iris = fs.search(fs.load_example("iris"), groups="species")
+            >>> figure = iris.fs.plot.posterior(since=120)
         """
         return self._figure(units.posterior(self._scene, lam, since))
 
     def series(self, lam: Any = None) -> "Figure":
-        """The response along time, with its fit, 95% limits and outliers."""
+        """The response along time, with its fit, 95% limits and outliers.
+
+        Args:
+            lam: One of the Dataset's λ; by default the recommended power.
+
+        Example:
+            >>> table = {"t": np.arange(40), "y": np.random.default_rng(0).normal(20, 1, 40)}
+            >>> figure = fs.search(table, "y ~ 1", model="time-series", time="t", lam=1).fs.plot.series()
+        """
         return self._figure(series(self._scene, lam))
 
     def map(self, lam: Any = None) -> "Figure":
-        """The units at their places, shaded by the response, with the outliers ringed."""
+        """The units at their places, shaded by the response, with the outliers ringed.
+
+        Args:
+            lam: One of the Dataset's λ; by default the recommended power.
+
+        Example:
+            >>> table = dict(zip("xyz", np.random.default_rng(0).uniform(1, 2, (3, 30))))
+            >>> figure = fs.search(table, "z ~ 1", model="spatial", coords=["x", "y"], lam=1).fs.plot.map()
+        """
         return self._figure(map_of(self._scene, lam))
 
     def power(self, name: Any, null: xr.Dataset, lam: Any = None, *, level: float = 0.05) -> "Figure":
@@ -122,14 +223,22 @@ class Plots:
             level: The size of the test.
 
         Example:
-            >>> ds = fs.search(fs.load_example("wool"), "cycles ~ length + amplitude + load")
             >>> figure = ds.fs.simulate(500, true_lam=0).fs.plot.power("score", ds.fs.simulate(500))
         """
         return self._figure(power.power(self._scene, name, null, lam, level))
 
     @staticmethod
     def save(figure: "Figure", path: str | os.PathLike[str], *, dpi: float = 144) -> Path:
-        """Write any figure as PNG, SVG or PDF, by the suffix of `path`. It needs no browser."""
+        """Write any figure as PNG, SVG or PDF. It needs no browser.
+
+        Args:
+            figure: A HoloViews figure, such as those of the other methods or a composition of them.
+            path: The file, whose suffix gives the format.
+            dpi: Dots per inch, for PNG.
+
+        Example:
+            >>> path = ds.fs.plot.save(ds.fs.plot.fan(), "fan.png")
+        """
         target = target_of(path)
         image_format(target)
         from fstensor.plot.backends import elements

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor.answer.conclusion import recommend
+from fstensor.answer.conclusion import Conclusion
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 from fstensor.errors import InputError, listed
@@ -24,16 +24,28 @@ _MOST_PER_STEP, _MOST_FOLLOWED = 4, 100
 class Scene:
     """`focus` is the position of the λ to draw where one is needed. The `flagged` units stand out."""
 
-    def __init__(self, ds: xr.Dataset, focus: int | None = None, flagged: Iterable[Any] = ()) -> None:
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        focus: int | None = None,
+        flagged: Iterable[Any] = (),
+        conclusion: Conclusion | None = None,
+    ) -> None:
         State(ds)
         if empty := [repr(dim) for dim in SLICEABLE if ds.sizes.get(dim) == 0]:
             raise InputError(f"There is nothing to draw: all of {listed(empty)} has been sliced away.")
         if "m" in ds.dims and (np.diff(ds["m"].values) <= 0).any():
             ds = ds.isel(m=np.unique(ds["m"].values, return_index=True)[1])
         self.ds, self.state, self._focus = ds, State(ds), focus
+        self._conclusion = conclusion
         self.flagged = self.rows_of(flagged)
         self.followed = self.flagged[:_MOST_FOLLOWED]  # drawn in every view, however large n is
         self._records: dict[int, tuple[Array, Array]] = {}
+
+    @cached_property
+    def conclusion(self) -> Conclusion:
+        """The answer, found once for all the figures."""
+        return self._conclusion or Conclusion(self.state)
 
     @cached_property
     def m(self) -> Array:
@@ -74,7 +86,7 @@ class Scene:
         if self._focus is not None or len(self.state.power) == 1:
             return self._focus or 0
         try:
-            best = recommend(self.ds).lam
+            best = self.conclusion.recommendation.lam
         except InputError:
             best = 1.0
         return self.state.nearest_lam(best)

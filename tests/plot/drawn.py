@@ -1,5 +1,6 @@
 """Reading back what a figure or a report draws."""
 
+import html
 import json
 import re
 
@@ -54,3 +55,14 @@ def report_panels(path):
         for panel in filter(None, chart["panels"]):
             found.setdefault(panel["y"]["name"], []).append(panel)
     return found
+
+
+def report_table(path, name):
+    """The texts of a table's cells, with its header first."""
+    table = re.search(rf'<table id="{name}">(.*?)</table>', path.read_text(encoding="utf-8"), re.DOTALL)[1]
+    cells = [re.findall(r"<t[hd] [^>]*>(.*?)</t[hd]>", row, re.DOTALL) for row in table.split("</tr>")[:-1]]
+    return [[html.unescape(re.sub("<[^>]*>", "", cell)).strip() for cell in row] for row in cells]
+
+
+def report_marks(panel, role):
+    return [mark for mark in panel["marks"] if mark["role"] == role]

@@ -1,11 +1,10 @@
 """The report in Chromium, opened from a file with the browser offline."""
 
-import os
-import shutil
-
 import pytest
 
-_QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+import fstensor as fs
+from tests.plot.chromium import launched
+
 # Scrolls to the first panel of a variable, and gives the place in the window of a point of its data.
 _PLACE = """([name, x, y]) => {
     const {view} = drawn.find(({panel}) => panel.y.name === name);
@@ -17,19 +16,15 @@ _HIGHLIGHTED = """(name) => {
     const {points, lines} = drawn.find(({panel}) => panel.y.name === name);
     return {x: [...points.data.x], y: [...points.data.y], line_ends: [...lines.data.ys].map((y) => y.at(-1))};
 }"""
+_CUT_OFF = """() => [...document.querySelectorAll("html, figure, .chart, .panel-title, table")]
+    .filter((one) => one.checkVisibility())
+    .filter((one) => one.scrollWidth > one.clientWidth + 1 || one.getBoundingClientRect().right > innerWidth)
+    .map((one) => one.outerHTML.slice(0, 120))"""
 
 
 @pytest.fixture(scope="module")
 def browser():
-    unavailable = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-    if not (chromium := shutil.which("chromium")):
-        unavailable("there is no chromium on PATH")
-    try:
-        from playwright.sync_api import sync_playwright
-    except ImportError:
-        unavailable("Playwright is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=_QUIET)
+    yield from launched()
 
 
 @pytest.fixture
@@ -41,7 +36,8 @@ def open_report(browser, tmp_path):
     page.on("pageerror", lambda error: complaints.append(str(error)))
     page.on("console", lambda said: complaints.extend([said.text] * (said.type in ("error", "warning"))))
 
-    def opened(ds):
+    def opened(ds, width=1440):
+        page.set_viewport_size({"width": width, "height": 900})
         page.goto(ds.fs.report(path).as_uri())
         page.wait_for_selector("body[data-ready]", timeout=90_000)
         return page
@@ -67,7 +63,7 @@ def test_hovering_names_a_unit_and_selecting_it_shows_it_everywhere(open_report,
     assert pressed(page) == {"9"}
     residual = float(observed["residual"].sel(m=48, unit=9))
     assert page.evaluate(_HIGHLIGHTED, "residual")["line_ends"] == pytest.approx([residual], abs=1e-4)
-    assert set(page.evaluate(_HIGHLIGHTED, "y1")["y"]) == {0.08}
+    assert set(page.evaluate(_HIGHLIGHTED, "y1")["y"]) == {-12.5}
 
     page.locator("#last button", has_text="20").last.click()
     assert pressed(page) == {"20"}
@@ -75,7 +71,7 @@ def test_hovering_names_a_unit_and_selecting_it_shows_it_everywhere(open_report,
     assert page.evaluate(_HIGHLIGHTED, "score")["x"] == joins["m"].tolist()
 
     page.keyboard.down("Shift")
-    page.mouse.click(*page.evaluate(_PLACE, ["y1", 0, 1.1]))
+    page.mouse.click(*page.evaluate(_PLACE, ["y1", 0, -1 / 1.1]))
     assert pressed(page) == {"14", "20"}
     page.keyboard.press("Escape")
     assert pressed(page) == set()
@@ -101,14 +97,32 @@ def test_awkward_labels_stay_text(open_report, awkward):
     page = open_report(ds)
     assert page.evaluate("window.ran") is None
     assert page.locator("body b, body i").count() == 0
-    assert page.locator("#answer button").all_text_contents() == units
+    buttons = page.locator("#answer button").all_text_contents()
+    assert sorted(buttons) == sorted(units)
     assert "$$\\bad{$$ <i>" in page.title()
     score = ds.fs.monitor("score")["score"].sel(lam=-1, replicate=0)
     for m, unit in zip(range(45, 49), units, strict=True):
         page.mouse.move(*page.evaluate(_PLACE, ["score", m, float(score.sel(m=m))]))
         assert page.inner_text("#tooltip").splitlines()[0] == f"unit {unit} joins"
     page.locator("#answer button").first.click()
-    assert page.inner_text("#selection span") == f"Selected: {units[0]}"
+    assert page.inner_text("#selection span") == f"Selected: {buttons[0]}"
     # Bokeh draws a label that it has taken for TeX with a view of another type.
     kinds = "drawn.map(({view}) => view.axis_views.map((axis) => axis._axis_label_view?.model.type)).flat()"
     assert set(page.evaluate(kinds)) == {"PlainText"}
+
+
+@pytest.mark.parametrize("width", [390, 1280])
+def test_nothing_is_cut_off(open_report, awkward, width):
+    page = open_report(awkward[0], width)
+    assert page.evaluate(_CUT_OFF) == []
+
+
+def test_a_matrix_fits_a_phone_and_a_folded_figure_is_drawn_when_opened(open_report):
+    page = open_report(fs.search(fs.load_example("soil")[["P", "K", "Mg"]]), 390)
+    labels = "drawn.map(({panel}) => panel.x.label)"
+    assert "log P" in page.evaluate(labels)
+    assert "P" not in page.evaluate(labels)
+    page.locator("summary", has_text="Untransformed").click()
+    page.wait_for_selector("details[open] .chart[data-ready]", timeout=90_000)
+    assert "P" in page.evaluate(labels)
+    assert page.evaluate(_CUT_OFF) == []

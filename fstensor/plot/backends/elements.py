@@ -8,9 +8,10 @@ from typing import Any
 
 import holoviews as hv
 import numpy as np
+from matplotlib.figure import Figure
 
 from fstensor.errors import InputError
-from fstensor.plot.backends import static
+from fstensor.plot.backends import notebook, static
 from fstensor.plot.backends.static import MARKERS, PIXELS_PER_INCH, POINT
 from fstensor.plot.labels import FONT_SIZE
 from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
@@ -45,12 +46,24 @@ def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
 def save(figure: Any, target: Path, dpi: float) -> Path:
     if not isinstance(figure, hv.Element | hv.Overlay | hv.NdOverlay | hv.Layout | hv.NdLayout):
         raise InputError(f"save takes a HoloViews figure and then a path, not {type(figure).__name__}.")
+    return static.write(_on_paper(figure), target, dpi, tight=True)
+
+
+def _on_paper(figure: Any) -> Figure:
     # What `+` and `*` make has no size of its own, and by default would be too small for its labels.
     if _own_inches(figure) is None and (
         sizes := list(filter(None, figure.traverse(_own_inches, [hv.Element])))
     ):
         figure = figure.opts(backend="matplotlib", clone=True, fig_inches=np.max(np.hstack(sizes)))
-    return static.write(hv.render(figure, backend="matplotlib"), target, dpi, tight=True)
+    return hv.render(figure, backend="matplotlib")
+
+
+def _is_ours(figure: Any) -> bool:
+    def hooks(element: Any) -> list[Any]:
+        return hv.Store.lookup_options("matplotlib", element, "plot").kwargs.get("hooks", [])
+
+    found = figure.traverse(hooks, [hv.Element])
+    return any(getattr(hook, "func", None) is _finish_matplotlib for own in found for hook in own)
 
 
 def _own_inches(figure: Any) -> Any:
@@ -191,3 +204,6 @@ def _chart(
     # Bokeh reads a tooltip as a template but escapes the values, so the user's text goes only in the values.
     tooltips = [(key, f"@{{{key}}}") for key in (x.name, y.name, *texts)]
     return element, {"hover_tooltips": tooltips} if texts else {}
+
+
+notebook.show_as_images(_is_ours, _on_paper)

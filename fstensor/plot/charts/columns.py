@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fstensor.analysis.table import input_columns
 from fstensor.engine.compiling import Array
 from fstensor.engine.transform import Scale
 from fstensor.plot.marks import Axis
@@ -36,16 +37,14 @@ def response_columns(scene: Scene, hypothesis: int, power: Array) -> list[Column
 
 def explanatory_columns(scene: Scene) -> dict[str, Column]:
     """The table's own columns: a factor is one axis, not its indicators."""
-    inputs = {
-        found.attrs["long_name"]: found.values
-        for name, found in scene.ds.data_vars.items()
-        if re.fullmatch(r"input_\d+", str(name))
-    }
+    inputs = input_columns(scene.state)
     terms = {
         term: values
         for term, values in zip(scene.state.setup.terms, scene.state.problem.X.T, strict=True)
         if np.ptp(values) and not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term) for name in inputs)
     }
+    if "inputs" in scene.state.model.roles:  # X is then a gradient, and no data
+        terms = {}
     named = enumerate((inputs | terms).items(), start=1)
     return {name: _column(f"x{number}", short(plain(name)), values) for number, (name, values) in named}
 

@@ -23,7 +23,6 @@ from fstensor.tensor.records import one_block
 
 _MOST_COLUMNS = 6
 _FEW_MARKED = 20
-_NEUTRAL = "#4477aa"
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ def _picked(available: dict[str, Column], names: Sequence[str] | None) -> list[C
 
 def _groups(scene: Scene, drawn: Array) -> list[_Group]:
     if (groups := scene.state.problem.groups) is None:
-        return [_Group("", np.arange(scene.state.n), drawn, _NEUTRAL, "circle")]
+        return [_Group("", np.arange(scene.state.n), drawn, palette.NEUTRAL, "circle")]
     return [
         _Group(
             plain(label),
@@ -140,7 +139,7 @@ def _against(scene: Scene, hypothesis: int, y: Column, explanatory: list[Column]
     panels = []
     for x in explanatory:
         marks = [
-            Points(x.values[drawn], y.values[drawn], _NEUTRAL, "Units", drawn, size=_dot(drawn)),
+            Points(x.values[drawn], y.values[drawn], palette.NEUTRAL, "Units", drawn, size=_dot(drawn)),
             *_rings(x, y, *_marked(scene, hypothesis, drawn)),
         ]
         panel = Panel(

@@ -13,8 +13,7 @@ from fstensor.answer.summary import Summary, summarise
 from fstensor.plot.files import replacing, target_of
 from fstensor.plot.report import tables
 from fstensor.plot.report.payload import payload
-from fstensor.plot.report.sections import data_sections, other_monitors
-from fstensor.plot.scene import Scene
+from fstensor.plot.report.sections import scene_of, sections
 from fstensor.plot.text import plain
 
 __all__ = ["write_report"]
@@ -23,27 +22,21 @@ __all__ = ["write_report"]
 def write_report(ds: xr.Dataset, path: str | os.PathLike[str], summary: Summary | None = None) -> Path:
     target = target_of(path)
     summary = summary or summarise(ds)
-    scene = Scene(ds, summary.hypothesis, summary.recommendation.outliers)
-    main = data_sections(scene, summary)
-    others = other_monitors(scene, main)
-    last = tables.last_to_join(scene)
-    buttons = tables.named_units(scene, summary)
-    in_tables = [row for _, cells in [*last.rows, *buttons] for cell in cells for row in cell]
-    figures = [figure for section in [*main, others] for figure in section.figures if figure.chart]
+    scene = scene_of(ds, summary)
+    shown, buttons = sections(scene, summary), tables.named_units(scene, summary)
+    figures = [figure for section in shown for figure in section.figures]
+    lines = [*buttons, *(line for figure in figures if figure.table for line in figure.table.rows)]
+    in_tables = [row for line in lines for cell in line if isinstance(cell, list) for row in cell]
     content = payload(scene, [figure.chart for figure in figures if figure.chart], in_tables)
     page = _template().render(
         description=plain(summary.description),
         answer=[plain(sentence) for sentence in summary.answer],
         cautions=[plain(sentence) for sentence in summary.cautions],
-        evidence=tables.evidence(summary),
-        p_values=tables.p_values(summary),
-        sections=main,
-        others=others,
-        last=last,
+        sections=shown,
         buttons=buttons,
         content=content,
         style=_own("page.css"),
-        scripts=[*_bokeh_scripts(), _own("draw.js"), _own("link.js")],
+        scripts=[*_bokeh_scripts(), *map(_own, ("draw.js", "link.js", "layout.js"))],
         version=__version__,
     )
     with replacing(target) as draft:

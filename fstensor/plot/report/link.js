@@ -1,4 +1,4 @@
-// Lays the panels out and links them. Bokeh selects within one data source, but here a unit is a point in
+// Links the panels. Bokeh selects within one data source, but here a unit is a point in
 // one view, a line in another and a step of a curve in a third, so the nearest mark is found here.
 "use strict";
 
@@ -111,36 +111,8 @@ function listen(one, host) {
   });
 }
 
-function append(parent, className, text = "") {
-  return parent.appendChild(Object.assign(document.createElement("div"), { className, textContent: text }));
-}
-
-async function drawAll() {
-  for (const [number, element] of document.querySelectorAll(".chart").entries()) {
-    const { panels, columns } = charts[number];
-    if (panels.includes(null)) {
-      element.classList.add("matrix");
-      element.style.gridTemplateColumns = `repeat(${columns}, max-content)`;
-    }
-    for (const panel of panels) {
-      const cell = append(element, "panel");
-      if (!panel) continue;
-      append(cell, "panel-title", panel.title).style.textIndent = `${leftMargin(panel)}px`;
-      const host = append(cell, "plot");
-      const one = { panel, traces: tracesOf(panel), ...(await drawPanel(panel, host)) };
-      drawn.push(one);
-      listen(one, host);
-      if (selected.size) highlight(one);
-      await new Promise((resume) => setTimeout(resume)); // the page can be read while the rest is drawn
-    }
-  }
-  document.body.dataset.ready = "true";
-}
-
 for (const button of document.querySelectorAll("button.unit")) {
   button.addEventListener("click", (event) => select([+button.dataset.row], event.shiftKey));
 }
 selection.lastChild.addEventListener("click", () => select([], false));
 addEventListener("keydown", (event) => event.key === "Escape" && select([], false));
-Bokeh.set_log_level("warn");
-drawAll();

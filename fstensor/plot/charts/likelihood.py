@@ -1,0 +1,114 @@
+"""The likelihood of λ behind the answer: from the bulk, and from all units."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fstensor.answer.conclusion import Conclusion
+from fstensor.answer.general.choice import Profile
+from fstensor.answer.general.views import Views
+from fstensor.answer.power.plainest import CRITICAL
+from fstensor.engine.compiling import Array
+from fstensor.errors import InputError
+from fstensor.plot import palette
+from fstensor.plot.labels import Tag, with_point_labels
+from fstensor.plot.marks import HALF, SMALL, Axis, Band, Chart, Line, Mark, Panel
+from fstensor.plot.ranges import span
+from fstensor.plot.scene import Scene
+from fstensor.plot.text import plain, short
+
+# Each point may cost a fit. A curve runs this many times as far as its interval, and no farther than _REACH.
+_POINTS, _BEYOND, _REACH = 10, 1.8, 4.0
+_FLOOR, _TOP = -6.0, 1.0
+
+
+class _Curve(NamedTuple):
+    name: str
+    colour: str
+    estimate: Array  # (v,)
+    interval: Array  # (v, 2)
+    loss: Callable[[Array], float]  # the likelihood ratio against the estimate
+
+
+def likelihood(scene: Scene) -> Chart:
+    """A panel for each response. With several, the curves are the parabolas that give the intervals."""
+    state = scene.state
+    with np.errstate(all="ignore"):
+        curves = (_linear if state.model.can("linear") else _general)(scene.conclusion)
+        if len(curves) == 2 and np.allclose(curves[0].estimate, curves[1].estimate, equal_nan=True):
+            curves = [curves[0]._replace(name="all units")]
+        panels = [
+            _panel(name, j, shown)
+            for j, name in enumerate(state.responses)
+            if (shown := [curve for curve in curves if not np.isnan(curve.interval[j]).any()])
+        ]
+    if not panels:
+        raise InputError("These data give no estimate of λ.")
+    return Chart.of(panels)
+
+
+def _linear(conclusion: Conclusion) -> list[_Curve]:
+    choice = conclusion.reading.choice
+    sources = [("bulk", palette.NEUTRAL, choice.best), ("all units", palette.MARKED, choice.ordinary)]
+    return [
+        _Curve(
+            name,
+            colour,
+            found.lam,
+            choice.interval if name == "bulk" else found.intervals,
+            lambda lam, found=found: found.loss(lam[0]),  # type: ignore[misc]
+        )
+        for name, colour, found in sources
+        if found
+    ]
+
+
+def _general(conclusion: Conclusion) -> list[_Curve]:
+    answer, bulk, state = conclusion.recommendation, conclusion.bulk(), conclusion.state
+    views, curves = Views(state, state.bound), []
+    for name, colour, member, estimated in [
+        ("bulk", palette.NEUTRAL, bulk.member, answer.estimate),
+        ("all units", palette.MARKED, np.ones(state.n, np.bool_), answer.ordinary_estimate),
+    ]:
+        if np.isnan(estimate := np.atleast_1d(estimated)).any():
+            continue
+        value = partial(views.log_likelihood, bulk.model, member=member)
+        profile = Profile(views, member, value, estimate, value(estimate))
+        interval = np.reshape(answer.interval, (-1, 2)) if member is bulk.member else profile.intervals()
+        curves.append(_Curve(name, colour, estimate, interval, profile.loss))
+    return curves
+
+
+def _points(curve: _Curve, j: int) -> tuple[Array, Array]:
+    """λ, and the log-likelihood less its maximum."""
+    centre, shares = curve.estimate[j], np.arange(1, _POINTS + 1) / _POINTS
+    below, above = np.clip(_BEYOND * (curve.interval[j] - centre), -_REACH, _REACH)
+    lam = centre + np.concatenate([below * shares[::-1], [0], above * shares])
+    if len(curve.estimate) > 1:
+        return lam, -CRITICAL / 2 * ((lam - centre) / (np.ptp(curve.interval[j]) / 2)) ** 2
+    values = -0.5 * np.array([curve.loss(one) for one in lam[:, None]])
+    return lam, np.where(np.isfinite(values), values, np.nan)
+
+
+def _panel(response: str, j: int, curves: list[_Curve]) -> Panel:
+    points, several = [_points(curve, j) for curve in curves], len(curves[0].estimate) > 1
+    x = Axis("power", "λ", span([lam for lam, _ in points], 0.02))
+    marks: list[Mark] = [
+        Line(np.array(x.limits), np.full(2, -CRITICAL / 2), palette.GREY, "Cutoff", width=1.0, dashed=True)
+    ]
+    for curve, (lam, values) in zip(curves, points, strict=True):
+        ends = np.clip(curve.interval[j], *x.limits)
+        marks.append(Band(ends, np.full(2, _FLOOR), np.zeros(2), curve.colour, "Interval", curve.name))
+        marks.append(Line(lam, values, curve.colour, "Likelihood", curve.name))
+    y = Axis("log_likelihood", "Log-likelihood less its maximum", (_FLOOR, _TOP))
+    said = "; ".join(f"{curve.name} {_between(curve.interval[j])}" for curve in curves)
+    title = f"{short(plain(response), 18)}: " * several + said
+    tags = [Tag(curve.estimate[j], 0.3, curve.name, curve.colour) for curve in curves]
+    return with_point_labels(Panel(title, x, y, marks, SMALL if several else HALF), tags)
+
+
+def _between(ends: Array) -> str:
+    decimals = int(np.clip(1 - np.floor(np.log10(ends[1] - ends[0])), 2, 8))
+    return " to ".join(f"{end:.{decimals}f}" for end in ends).replace("-", "−").replace("inf", "∞")
