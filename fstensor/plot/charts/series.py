@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.answer.conclusion import Bulk, Conclusion
+from fstensor.answer.conclusion import Bulk
 from fstensor.answer.trimming import corrected_fit
 from fstensor.engine.compiling import Array
 from fstensor.plot import palette
@@ -58,12 +58,12 @@ def along(scene: Scene, lam: Any, name: str, values: Array) -> Chart:
 
 def bulk_of(scene: Scene, lam: Any) -> Bulk:
     """At one of the Dataset's λ, or else at the recommended power."""
-    return Conclusion(scene.state).bulk(None if lam is None else scene.state.power[scene.one(lam)])
+    return scene.conclusion.bulk(None if lam is None else scene.state.power[scene.one(lam)])
 
 
 def worst_first(bulk: Bulk) -> Array:
     rows = np.flatnonzero(bulk.outlier)
-    return rows[np.argsort(-bulk.distance[rows], kind="stable")]
+    return rows[np.argsort(-bulk.distance[rows].round(6), kind="stable")]
 
 
 def rings(x: Array, y: Array, rows: Array, size: float = 10) -> list[Mark]:
