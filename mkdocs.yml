@@ -52,6 +52,7 @@ nav:
   - Home: index.md
   - Learn:
       - The idea: idea.md
+      - Tutorial: tutorial.md
       - Which model: choosing.md
       - Gallery: gallery.md
       - Glossary: glossary.md

@@ -20,7 +20,7 @@ from fstensor.plot import Plots
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A newcomer's first examples must raise no warning.
-FIRST_PAGES = ("README.md", "idea.md")
+FIRST_PAGES = ("README.md", "idea.md", "tutorial.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -100,3 +100,8 @@ def test_the_manual_names_every_monitor_and_model():
         text = (ROOT / "docs" / page).read_text()
         names = project["entry-points"][f"fstensor.{group}"]
         assert [name for name in names if not re.search(rf'`"?{name}"?`', text)] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name})" not in readme] == []
