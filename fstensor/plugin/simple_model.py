@@ -49,7 +49,8 @@ class SimpleModel(Model):
 
     def working(self, y: Array, lam: Array) -> Array:
         gain, offset = self.problem.reported(lam)
-        z = super().working(y, lam) * gain[:, None] + offset[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):  # at λ = 1 a draw may be negative
+            z = super().working(y, lam) * gain[:, None] + offset[:, None]
         z[:, lam == 1] = y.swapaxes(1, 2)[:, lam == 1]  # to the last digit, so that counts stay whole
         return z
 

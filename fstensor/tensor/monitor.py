@@ -105,6 +105,8 @@ def _named_for(ds: xr.Dataset, monitor: Monitor) -> list[str]:
 
 
 def _outputs(monitor: Monitor, state: State) -> Mapping[str, Output]:
+    if not monitor.suits(state.model):  # the error would list the models, which scans the entry points
+        return {}
     try:
         return monitor.declare(state.setup, {})
     except InputError:
