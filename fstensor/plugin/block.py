@@ -103,6 +103,7 @@ class Block:
         return self.model.scatter(self)
 
     def fit(self) -> StepFit:
+        """The fit to each subset: `rank`, `coef`, `t_stat`, `s`, `r2` and `shift`."""
         return self.model.fit(self)
 
     def params(self) -> Array:
@@ -139,6 +140,7 @@ class Block:
         return self.model.posterior(self)
 
     def group_scatter(self) -> GroupScatter:
+        """Each group's `size` in the subset and its `log_det`, and the `pooled_log_det`."""
         return self.model.group_scatter(self)
 
 

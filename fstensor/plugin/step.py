@@ -73,14 +73,17 @@ class Step:
 
     @property
     def lam(self) -> float | Array:
+        """The hypothesis."""
         return self._block.lam if len(self._block.lam) > 1 else float(self._block.lam[0])
 
     @property
     def y(self) -> Array:
+        """This replicate's responses, untransformed."""
         return _by_response(self._block.y[self._at[0]])
 
     @cached_property
     def z(self) -> Array:
+        """The transformed responses."""
         z, (_, gain, offset) = self._shared.zw[0][self._at[0]], self._normalisation
         return _by_response(gain * (z + offset))
 
@@ -93,6 +96,7 @@ class Step:
 
     @cached_property
     def coef(self) -> Array:
+        """The coefficients of the fit to the subset."""
         return _by_response(self._shared.fit.coef[self._at].copy())
 
     @cached_property
