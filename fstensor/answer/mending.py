@@ -12,6 +12,8 @@ from fstensor.engine.compiling import Array
 
 # The log-likelihood by which the mended model must beat the power alone, and may trail the power mended too.
 _CLEARLY, _CLEARLY_PER_UNIT = 5.0, 0.002
+# The share of further outliers that the mended model may have.
+_SPARED = 0.02
 
 
 def as_they_are(looks: Looks, best: Estimate, power: Array) -> Estimate | None:
@@ -23,6 +25,9 @@ def as_they_are(looks: Looks, best: Estimate, power: Array) -> Estimate | None:
         looks.at(power if (power != 1).any() else best.lam),
         _CLEARLY + _CLEARLY_PER_UNIT * len(look.bulk),
     )
+    # Units that only the power can hold are a tail, and speak for the power.
+    if rival.bulk.sum() - look.bulk.sum() > _SPARED * len(look.bulk):
+        return None
     shape = Shape.plain(len(look.bulk)).with_tails(best.bulk.tails)
     alone = support(responses, best.lam, fit_law(responses.sample(best.lam), shape, best.bulk.member))
     mended = _whole_support(looks, look)

@@ -8,6 +8,7 @@ import fstensor as fs
 from fstensor.answer.power.responses import Responses
 from fstensor.tensor.schema import State
 from tests.datasets import search
+from tests.simulations.false_alarms import clean_sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -81,3 +82,10 @@ def test_a_notebook_shows_labels_as_text():
     table = fs.load_example("poison_modified").rename(index={11: "<script>"}).rename(index=str)
     page = fs.search(table, "time ~ poison + treatment").fs.recommend()._repr_html_()
     assert "&lt;script&gt;" in page and "<script>" not in page and "<table" in page
+
+
+def test_skewed_groups_are_transformed_rather_than_trimmed_to_unequal_spreads():
+    rng = np.random.default_rng([100, *b"Two groups"])
+    for arguments, _ in [clean_sample(rng, "Two groups", 100) for _ in range(7)][3::3]:
+        answer = fs.search(**arguments).fs.recommend()
+        assert (answer.power, answer.outliers) == ((0, 0, 0), [])

@@ -27,7 +27,7 @@ def outlier_table(pool, count=2000):
         yield [title, *(f"{sum(pool.starmap(_outlier_alarms, one)) / count:.2%}" for one in batches)]
 
 
-def _clean_sample(rng, model, n):
+def clean_sample(rng, model, n):
     """Arguments for `fs.search`, and the true λ."""
     if model == "Regression":
         lam = rng.choice(transformations.GRID)
@@ -47,7 +47,7 @@ def clean_rates(model, n, count):
     """The shares with any outlier and with any finding, and the share of intervals that cover."""
     rng, found = np.random.default_rng([n, *model.encode()]), []
     for _ in range(count):
-        arguments, lam = _clean_sample(rng, model, n)
+        arguments, lam = clean_sample(rng, model, n)
         answer = fs.search(**arguments).fs.recommend()
         low, high = np.transpose(answer.interval)
         found.append([bool(answer.outliers), bool(answer.findings), np.mean((low <= lam) & (lam <= high))])
