@@ -169,3 +169,9 @@ def test_other_models_get_every_figure(formula, options, first, tmp_path):
     assert worst[0] == "5"
     fitted = float(re.search("too high: the fit gives (.*)", worst[-1])[1])
     assert fitted == pytest.approx(np.exp(table["x"][5]), rel=0.15)
+
+
+def test_a_study_is_drawn_on_the_recommended_scale_too(soil, tmp_path):
+    panels = report_panels(soil.sel(m=slice(50, None)).fs.simulate(9).fs.report(tmp_path / "report.html"))
+    assert panels["distance"][0]["title"] == "λ = (1, 1, 0, −1, 0)"
+    assert report_marks(panels["glr"][0], "Envelope")

@@ -109,6 +109,6 @@ def _panel(
         Points(x[drawn], y[drawn], palette.NEUTRAL, "Units", drawn, size=4.5 if len(drawn) <= 300 else 3),
         *rings(x, y, outliers),
     ]
-    axes = Axis(name, labels[0], span([x])), Axis("diagnostic", labels[1], span([y]))
+    axes = Axis(name, labels[0], span([x[known]])), Axis("diagnostic", labels[1], span([y[known]]))
     title = ", ".join(filter(None, [stage.title, sample_note(scene)]))
     return with_names(scene, Panel(title, *axes, marks, SMALL), x, y, outliers[:_MOST_NAMED])

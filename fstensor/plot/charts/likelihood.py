@@ -19,7 +19,7 @@ from fstensor.plot.ranges import span
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, short
 
-# Each point may cost a fit. A curve runs this many times as far as its interval, and no farther than _REACH.
+# Each point may cost a fit. A curve runs this many times as far as its interval, or _REACH if that has no end.
 _POINTS, _BEYOND, _REACH = 10, 1.8, 4.0
 _FLOOR, _TOP = -6.0, 1.0
 
@@ -84,7 +84,7 @@ def _general(conclusion: Conclusion) -> list[_Curve]:
 def _points(curve: _Curve, j: int) -> tuple[Array, Array]:
     """λ, and the log-likelihood less its maximum."""
     centre, shares = curve.estimate[j], np.arange(1, _POINTS + 1) / _POINTS
-    below, above = np.clip(_BEYOND * (curve.interval[j] - centre), -_REACH, _REACH)
+    below, above = np.nan_to_num(_BEYOND * (curve.interval[j] - centre), posinf=_REACH, neginf=-_REACH)
     lam = centre + np.concatenate([below * shares[::-1], [0], above * shares])
     if len(curve.estimate) > 1:
         return lam, -CRITICAL / 2 * ((lam - centre) / (np.ptp(curve.interval[j]) / 2)) ** 2

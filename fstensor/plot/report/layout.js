@@ -2,6 +2,7 @@
 "use strict";
 
 const RIGHT_MARGIN = 14;
+const KEY_HEIGHT = 120;
 const main = document.querySelector("main");
 const outerWidthOf = (panel) => leftMargin(panel) + panel.size[0] + RIGHT_MARGIN;
 
@@ -16,12 +17,18 @@ function narrowed(panel, room) {
   const margin = Math.min(wanted, width / 2);
   const shrink = (width - margin) / (full - wanted);
   const stretch = (x) => (Array.isArray(x) ? x.map(stretch) : x > end ? end + (x - end) / shrink : x);
-  return {
-    ...panel,
-    size: [width, panel.x.name === "east" ? Math.round(height * shrink) : height], // a map keeps its shape
-    x: { ...panel.x, limits: [left, left + ((end - left) * width) / (width - margin)] },
-    marks: panel.marks.map((mark) => ({ ...mark, x: stretch(mark.x) })),
-  };
+  const x = { ...panel.x, limits: [left, left + ((end - left) * width) / (width - margin)] };
+  const marks = panel.marks.map((mark) => ({ ...mark, x: stretch(mark.x) }));
+  if (x.name !== "east") return { ...panel, x, marks, size: [width, height] };
+
+  // A map keeps its shape, and its key the spacing of its lines.
+  const [bottom, top] = panel.y.limits;
+  const tall = Math.max(KEY_HEIGHT, Math.round(height * shrink));
+  const lower = (y) => (Array.isArray(y) ? y.map(lower) : top - (top - y) / shrink);
+  const resized = (mark) =>
+    mark.role === "Key" ? { ...mark, y: lower(mark.y) } : { ...mark, size: mark.size * Math.sqrt(shrink) };
+  const y = { ...panel.y, limits: [top - ((top - bottom) * tall) / (height * shrink), top] };
+  return { ...panel, x, y, marks: marks.map(resized), size: [width, tall] };
 }
 
 // A matrix that is too wide becomes a run of panels, each with its own axes.

@@ -1,6 +1,5 @@
 """Which figures the report shows, in what order, and how to read each."""
 
-import contextlib
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,6 @@ import xarray as xr
 
 from fstensor.answer.summary import Summary
 from fstensor.engine.compiling import Array
-from fstensor.errors import InputError
 from fstensor.plot.charts import diagnostics, scatter
 from fstensor.plot.charts.distances import boundary, distances
 from fstensor.plot.charts.envelope import envelope
@@ -23,6 +21,8 @@ from fstensor.plot.report.content import Figure, Section, figure
 from fstensor.plot.report.outliers import outliers
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, power_text, short
+from fstensor.tensor.further import searched_at
+from fstensor.tensor.hypotheses import hypotheses
 from fstensor.tensor.ownership import outputs_among
 
 _MATRIX_COLUMNS = 6
@@ -45,23 +45,27 @@ def sections(scene: Scene, summary: Summary) -> list[Section]:
         Section("The fitted model", _fitted(scene, summary, fits)),
         Section("The units along the search", _trajectories(advised)),
         Section("The data", _scatters(scene, advised)),
-        Section("The units that join last", [figure("", last, lambda: tables.last_to_join(advised))]),
+        Section(
+            "The units that join last",
+            [figure("", last, lambda: tables.last_to_join(_widest(scene, advised)))],
+        ),
     ]
     return [one for one in [*main, Section("Other monitors", _other_monitors(scene, main))] if one.figures]
 
 
 def _on_recommended_scale(scene: Scene) -> Scene:
-    """With a search of the observed data at the recommended power, if the Dataset has none and can."""
+    """A search at the recommended power, if the Dataset has none. A single other λ is kept beside it."""
     state, power = scene.state, scene.conclusion.bulk().power
     if not state.model.can("power") or np.allclose(state.power[scene.focus], power):
         return scene
-    bare = scene.ds.drop_vars([name for name, found in scene.ds.items() if "monitor" in found.attrs])
-    bare = bare.sel(replicate=[0]) if _simulated(scene) else bare
-    with contextlib.suppress(InputError):
-        wider = bare.fs.extend(lam=[tuple(power.tolist()) if len(power) > 1 else float(power[0])])
-        at = int(np.abs(Scene(wider).state.power - power).sum(axis=1).argmin())
-        return Scene(wider, at, state.units[scene.flagged], scene.conclusion)
-    return scene
+    powers = [*state.power, power] if len(state.power) == 1 and not state.varied else [power]
+    lam = [tuple(one.tolist()) if len(one) > 1 else float(one[0]) for one in powers]
+    searched = searched_at(state, hypotheses(lam, state.responses, state.model))
+    return Scene(searched, len(lam) - 1, state.units[scene.flagged], scene.conclusion)
+
+
+def _widest(scene: Scene, advised: Scene) -> Scene:
+    return max(scene, advised, key=lambda one: len(one.state.power))
 
 
 def _simulated(scene: Scene) -> bool:
@@ -91,7 +95,7 @@ def _transformation(scene: Scene, advised: Scene, summary: Summary) -> list[Figu
         caption = "Each curve tests one vector of λ on ever more of the data, and rejects it above the "
         caption += "99% point."
     if state.model.figures.test:
-        tested = scene if simulated or state.varied else advised
+        tested = scene if simulated else _widest(scene, advised)
         figures.append(figure("Fan plot", caption + late, lambda: fan(tested, simulated=simulated)))
     caption = "Each λ is tested on the same bulk: the data without their outliers."
     figures.append(figure("The evidence", caption, lambda: tables.evidence(summary)))
