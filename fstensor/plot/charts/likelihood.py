@@ -19,7 +19,7 @@ from fstensor.plot.ranges import span
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, short
 
-# Each point may cost a fit. A curve runs this many times as far as its interval, or _REACH if that has no end.
+# Each point may cost a fit. A curve runs _BEYOND times as far as its interval, or _REACH if that has no end.
 _POINTS, _BEYOND, _REACH = 10, 1.8, 4.0
 _FLOOR, _TOP = -6.0, 1.0
 

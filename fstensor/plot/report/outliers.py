@@ -60,6 +60,6 @@ def _value(value: Any, digits: int = 7) -> str:
     if pd.isna(value):
         return "–"
     if isinstance(value, float | np.floating):
-        whole = 10**digits <= abs(value) < 1e15
+        whole = 10**digits <= abs(float(value)) < 1e15
         return (f"{value:.0f}" if whole else f"{value:.{digits}g}").replace("-", "−")
     return plain(value)
