@@ -163,7 +163,7 @@ def _description(state: State, replicates: int) -> str:
 def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:
     if not len(found.m):
         return ["The groups' covariance is singular throughout, so there is no rule."]
-    scale = "" if (state.power[state.one_lam(lam)] == 1).all() else f" at λ = {lam}"
+    scale = ", untransformed" if (state.power[state.one_lam(lam)] == 1).all() else f" at λ = {lam}"
     wrong = found.finally_wrong
     lists = {
         "Always misclassified": found.always_wrong,

@@ -98,6 +98,8 @@ def _with_hypotheses(ds: xr.Dataset, tested: Hypotheses, simulation: Simulation 
     new = searched_at(state, tested)
     if simulation is None:
         new = with_monitors(new, monitors)
+        # What a slice of a study has left of these is only the observed data again.
+        ds = ds.drop_vars(["y_replicate", "redraws"], errors="ignore")
     else:
         simulated, nulls = state.values("simulated"), nulls_of(State(new), simulation)
         if simulation.true_lam is None:

@@ -182,3 +182,9 @@ def test_edited_settings_and_bad_arguments_are_refused():
     for count in (-1, 2.5, 10**7, "many"):
         with pytest.raises(fs.InputError, match="whole number"):
             study.fs.extend(count)
+
+
+def test_the_observed_data_of_a_study_take_more_hypotheses():
+    wool = fs.load_example("wool"), "cycles ~ length + amplitude + load"
+    grown = fs.search(*wool, lam=0).fs.simulate(3).sel(replicate=[0]).fs.extend(lam=1).fs.monitor("score")
+    np.testing.assert_array_equal(grown.score, fs.search(*wool, lam=[0, 1]).fs.monitor("score").score)

@@ -137,7 +137,8 @@ class Fit:
         if usable.any():
             standing = self._fitted.screen(rows)
         else:
-            standing = Standing(*np.empty((2, 0, len(basis.responses))), np.empty(0))
+            nothing = np.empty((0, len(basis.responses)))
+            standing = Standing(nothing, nothing, np.empty(0))
         columns = self._columns(standing, usable)
         if basis.scale is not None and rows.y is not None:
             # A response that the power cannot take is one that the model cannot have produced.
