@@ -1,0 +1,141 @@
+"""What an account of the data shows beside its outliers, each as a fixed word and one sentence."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fstensor.answer.bulk.account import Account
+from fstensor.answer.bulk.populations import has_valley
+from fstensor.answer.bulk.sample import FIT, orthonormalising
+from fstensor.engine.compiling import Array
+from fstensor.errors import listed
+
+# In the order in which they are told: what the response is, then the fit, then the errors.
+WORDS = (
+    "binary",
+    "counts",
+    "pile-up",
+    "several populations",
+    "curvature",
+    "unequal variance",
+    "heavy tails",
+    "rounding",
+    "not identified",
+)
+# More outliers than this share, and this many, say as much about the model as about the units.
+_MANY_SHARE, _MANY_UNITS = 0.25, 10
+_POWERS = {
+    -2.0: "1/{}²",
+    -1.0: "1/{}",
+    -0.5: "1/√{}",
+    0.0: "log({})",
+    0.5: "√{}",
+    1.5: "{}^1.5",
+    2.0: "{}²",
+    3.0: "{}³",
+}
+
+
+class Finding(NamedTuple):
+    word: str
+    sentence: str
+
+
+def in_order(findings: Sequence[Finding]) -> tuple[Finding, ...]:
+    """The first of each kind."""
+    first = {finding.word: finding for finding in reversed(findings)}
+    return tuple(first[word] for word in WORDS if word in first)
+
+
+def of_account(
+    found: Account, terms: Sequence[str], X: Array | None = None, second: int = 0
+) -> list[Finding]:
+    """`terms` name the regressors, and `X` holds their values; None for another model's residuals.
+
+    `second` is the size of a second population.
+    """
+    law, findings = found.law, []
+    if law.is_exact:
+        return []
+    if (sign := _sign_of_populations(found, second)) is not None:
+        advice = "look for a variable that tells them apart, and add it or analyse each part alone"
+        findings.append(
+            Finding("several populations", f"{sign}, so there may be several populations: {advice}.")
+        )
+    if found.departures.bends:
+        findings.append(Finding("curvature", _on_curvature(found, terms, X)))
+    if found.departures.spread:
+        findings.append(Finding("unequal variance", _on_spread(found, terms, linear=X is not None)))
+    # A second peak also makes one side longer.
+    if law.is_wide and not (law.shape.skew and sign):
+        findings.append(Finding("heavy tails", _on_tails(found)))
+    return findings
+
+
+def _sign_of_populations(found: Account, second: int) -> str | None:
+    strays, n = int(found.outlier.sum()), len(found.outlier)
+    if second:
+        return f"A group of {second:,} of the {n:,} units lies apart, and the fit is to the rest"
+    if strays > max(_MANY_SHARE * n, _MANY_UNITS):
+        return f"As many as {strays:,} of the {n:,} units lie apart from the rest"
+    return "The residuals have more than one peak" if has_valley(found.law) else None
+
+
+def _on_curvature(found: Account, terms: Sequence[str], X: Array | None) -> str:
+    owners = [owner for owner in dict.fromkeys(term.owner for term in found.departures.bends) if owner != FIT]
+    if not owners or X is None:
+        return "The residuals curve with the fitted value: try an interaction, or a term that is missing."
+    name = terms[owners[0]]
+    mend = f"adding {name}²"
+    if (power := _power_for(found, X, owners[0])) is not None:
+        mend = f"{_POWERS[power].format(name)} in place of {name}"
+    return f"The fit misses a curve in {listed([terms[owner] for owner in owners], 4)}: try {mend}."
+
+
+def _power_for(found: Account, X: Array, j: int) -> float | None:
+    """The best power of regressor j (Box and Tidwell, 1962), if it does as well as a square beside it."""
+    law, rows = found.law, found.law.bulk
+    if X[rows, j].min() <= 0:
+        return None
+    root = (np.sqrt(law.weights) / law.size)[rows, None]
+    x, carried = X[rows, j, None] / np.median(X[rows, j]), law.sample.root_weight[rows, None] * root
+    others = np.delete(X[rows], j, axis=1) * carried
+    basis = others @ orthonormalising(others)[0]
+
+    def left(values: Array) -> Array:
+        return values - basis @ (basis.T @ values)
+
+    z = left(law.sample.z[rows] * root)
+
+    def deviance(columns: Array) -> float:
+        new = left(np.clip(columns, -1e100, 1e100) * carried)
+        residual = z - new @ np.linalg.lstsq(new, z)[0]
+        return len(z) * float(np.linalg.slogdet(residual.T @ residual)[1])
+
+    deviances = {power: deviance(x**power if power else np.log(x)) for power in _POWERS}
+    best, square = min(deviances, key=deviances.__getitem__), deviance(np.hstack([x, x**2]))
+    mends = deviances[best] - square < max(4, 0.2 * (deviance(x) - square))
+    return best if mends and deviances[best] < deviance(x) else None
+
+
+def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
+    owners = (
+        "the fitted value" if term.owner == FIT else terms[term.owner] for term in found.departures.spread
+    )
+    names = listed(dict.fromkeys(owners), 3)
+    low, high = np.quantile(found.law.size[found.law.bulk], [0.025, 0.975])
+    advice = (
+        'try model="heteroskedastic"'
+        if linear and len(found.law.root) == 1
+        else "allow for that in the model, or try weights"
+    )
+    return f"The spread of the errors varies with {names}, by a factor of about {high / low:.2g}: {advice}."
+
+
+def _on_tails(found: Account) -> str:
+    law = found.law
+    what = f"have heavier tails than normal ones, like t on {law.dof:g} degrees of freedom"
+    if law.shape.skew:
+        what = f"have a long {'upper' if law.skew > 0 else 'lower'} tail"
+    return f"The errors {what}, and outliers are judged by that: prefer robust standard errors and limits."
