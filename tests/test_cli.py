@@ -119,6 +119,8 @@ def test_monitors_lists_each_with_its_models(run):
         (["run", "soil.csv", "P", "~", "K"], "quotes"),
         (["run", "soil.csv", "iris.csv"], "not a formula"),
         (["run", "soil.csv", "I(P - 5) ~ 1"], "--family yeo-johnson"),
+        (["run", "soil.csv", "I(P - 3) ~ 1"], "--model poisson"),
+        (["run", "soil.csv", "I(1 * (P > 5)) ~ 1"], "--model binomial"),
         (["run", "soil.csv", "P ~ K", "--option", "seasonal"], "seasonal=12"),
         (["run", "soil.csv", "P ~ K", "--option", "seasonal=4"], "--model time-series"),
         (["run", "soil.csv", "P ~ K", "--model", "poison"], "Did you mean 'poisson'"),

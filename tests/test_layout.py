@@ -56,11 +56,8 @@ def test_the_core_never_asks_what_a_model_is_called():
     names = set(fs.list_models())
     assert {"regression", "multivariate", "discriminant"} <= names
     for file in (ROOT / "fstensor").rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(file.read_text())))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        advice = [call.args[0] for call in calls if getattr(call.func, "id", None) == "model_named"]
-        for node in (node for node in nodes if isinstance(node, ast.Constant) and node not in advice):
-            assert node.value not in names, f"{file}:{node.lineno}"
+        for node in ast.walk(ast.parse(file.read_text())):
+            assert not (isinstance(node, ast.Constant) and node.value in names), f"{file}:{node.lineno}"
 
 
 def test_importing_loads_no_plotting_library():

@@ -37,4 +37,5 @@ class Reading:
     text: list[str] | None = None
 
     def read(self, path: Path) -> pd.DataFrame:
-        return fs.read_table(path, **asdict(self) | {"text": self.text or ()})
+        flags = asdict(self)
+        return fs.read_table(path, text=flags.pop("text") or (), **flags)

@@ -51,6 +51,16 @@ def check_powers(model: Model, powers: Array, responses: Sequence[str], units: p
     model.check_lam(powers, units)
 
 
+def _other_model(problem: Problem) -> str:
+    """Zeros among whole numbers mostly mean that the response is no measurement."""
+    y = problem.y
+    if y.shape[1] > 1 or problem.groups is not None or y.min() < 0 or (y % 1).any():
+        return ""
+    if y.max() == 1:
+        return ' Since it is only 0 or 1, better still is model="binomial".'
+    return ' If it holds counts, better still is model="poisson".'
+
+
 def check_transformable(
     problem: Problem, y: Array, powers: Array, responses: Sequence[str], units: pd.Index
 ) -> None:
@@ -61,7 +71,7 @@ def check_transformable(
             raise InputError(
                 f"Box–Cox needs positive values, but {name!r} is zero or negative in rows "
                 f'{listed(units[barred])}. Use family="yeo-johnson" (Yeo–Johnson takes any values), '
-                "add a constant, or keep its λ at 1."
+                f"add a constant, or keep its λ at 1.{_other_model(problem)}"
             )
         rows = np.array([y[:, j].argmin(), y[:, j].argmax()])
         rows = rows[~barred[rows] | (not scale.has_logs)]

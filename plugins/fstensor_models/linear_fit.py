@@ -112,7 +112,7 @@ class LinearFit(Fitted):
             )
         self._roots = np.array(
             [
-                np.linalg.qr(part, mode="r") * math.sqrt(self._inflation / dof)
+                np.linalg.qr(part * math.sqrt(self._inflation / dof), mode="r")
                 for part, dof in zip(parts, self._dofs, strict=True)
             ]
         )
