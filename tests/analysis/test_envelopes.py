@@ -68,7 +68,9 @@ def test_normal_bands_come_with_a_warning_where_they_mislead():
     with pytest.warns(fs.FstensorWarning, match="regression is weak"):
         search("soil", "P ~ 1", lam=0).fs.envelope("score")
     with pytest.warns(fs.FstensorWarning, match="redraws"):
-        search("poison_modified", lam=-1).fs.simulate(10)
+        search("poison_modified", lam=-1).fs.envelope("score")
+    with pytest.warns(fs.FstensorWarning, match="regression is weak"):
+        search("wool", lam=0).fs.simulate(10, slope_scale=0.1)
 
 
 @pytest.mark.filterwarnings("error::fstensor.FstensorWarning")

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
-from fstensor.cli.compile import _table
+from fstensor.cli.compile import trial_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 MODELS = {name: model for name, model in fs.list_models().items() if model.trials and model.can("null")}
@@ -14,7 +14,7 @@ MODELS = {name: model for name, model in fs.list_models().items() if model.trial
 def test_a_study_grows_and_is_queried(name, tmp_path):
     model = MODELS[name]
     lam = list(model.named_lam)[:2] or [0, 0.5]
-    arguments = {"data": _table(48), "model": name, **model.trials[0]}
+    arguments = {"data": trial_table(48), "model": name, **model.trials[0]}
     if (v := fs.search(**arguments).sizes["response"]) > 1:
         lam = [[one] * v for one in lam]
     few, many = (
