@@ -17,7 +17,7 @@ from fstensor.archive import save
 from fstensor.engine.null import Errors
 from fstensor.errors import InputError
 from fstensor.study import extend, outliers
-from fstensor.tensor import monitor, simulate
+from fstensor.tensor import edits, monitor, simulate
 from fstensor.tensor.schema import State
 
 if TYPE_CHECKING:
@@ -33,7 +33,11 @@ class Accessor:
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
+        self._given = ds
+
+    @property
+    def _ds(self) -> xr.Dataset:
+        return edits.accepted(self._given)
 
     def monitor(self, *monitors: Any, **options: Any) -> xr.Dataset:
         """Add the variables of these monitors, lazily.
@@ -309,7 +313,7 @@ class NodeAccessor(Accessor):
         self._node = node
 
     @property
-    def _ds(self) -> xr.Dataset:  # type: ignore[override]
+    def _given(self) -> xr.Dataset:  # type: ignore[override]
         if self._node.children and not self._node.has_data:
             raise InputError("This tree holds many analyses. Ask each child, as in tree.children[name].fs.")
         return self._node.to_dataset()

@@ -15,6 +15,8 @@ from fstensor.engine.crc import crc32_of_rows
 from fstensor.errors import InputError, listed
 
 INPUTS_ATTR = "input_checksums"
+# The labels of the terms, responses and groups, in the order in which the checksums take them.
+LABELS_ATTR = "input_labels"
 # The attributes that a model reads.
 SETTINGS = ("model", "model_code", "model_options", "family", "plain_power", "covariance", "balance")
 # A simulated replicate's origin is the observed data's plus a number from 1 to this.

@@ -130,7 +130,7 @@ class State:
     def _numbers(self, name: str, dims: tuple[str, ...] | None = None) -> Array:
         if (values := self.values(name, dims)).dtype.kind not in "fiub":
             raise checksums.Edited(f"{name!r} has been changed since the search, and holds no numbers.")
-        return values.astype(np.float64, copy=False)
+        return values.astype(np.float64, order="C", copy=False)
 
     def as_sliced(self, found: xr.Variable) -> xr.Variable:
         """Without the dimensions of which the Dataset has selected a single label."""
@@ -345,7 +345,8 @@ def _require_true_label(label: Any, power: Array, responses: tuple[str, ...]) ->
     except ValueError:
         return
     meant = power[[one == name for one in responses]] if name else power
-    if said.shape == meant.shape and not np.allclose(said, meant, rtol=1e-5, atol=1e-9):
+    # The responses may have been reordered since the label was made.
+    if said.shape == meant.shape and not np.allclose(np.sort(said), np.sort(meant), rtol=1e-5, atol=1e-9):
         raise checksums.Edited(
             f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(power)} there."
         )

@@ -18,14 +18,21 @@ from fstensor.tensor.schema import State, variable
 _STAMPS = ["record_origin", "record_checksum"]
 
 
-def stamped(ds: xr.Dataset) -> xr.Dataset:
-    """The Dataset, with word that its records were searched on the data and settings that it has."""
+def stamped(ds: xr.Dataset, inputs: dict[str, str] | None = None) -> xr.Dataset:
+    """The Dataset, with word that its records were searched on its data and settings, or on `inputs`."""
     state = State(ds.drop_vars(_STAMPS, errors="ignore"))
-    search, simulated = checksums.of_search(state.inputs), state.values("simulated")
+    inputs = inputs or state.inputs
+    search, simulated = checksums.of_search(inputs), state.values("simulated")
     origin = np.where(simulated, np.int32(search + checksums.of_null(state.ds.attrs)), np.int32(search))
     values = np.broadcast_to(origin, (len(state.power), len(origin))), _checksums(state, search)
     stamps = {name: state.as_sliced(variable(name, one)) for name, one in zip(_STAMPS, values, strict=True)}
-    return ds.assign(stamps).assign_attrs({checksums.INPUTS_ATTR: json.dumps(state.inputs)})
+    attrs = {checksums.INPUTS_ATTR: json.dumps(inputs), checksums.LABELS_ATTR: json.dumps(labels_of(ds))}
+    return ds.assign(stamps).assign_attrs(attrs)
+
+
+def labels_of(ds: xr.Dataset) -> dict[str, list[str]]:
+    dims = (dim for dim in ("term", "response", "group") if dim in ds.variables and dim in ds.dims)
+    return {dim: list(map(str, ds.variables[dim].values.tolist())) for dim in dims}
 
 
 def _checksums(state: State, search: int) -> Array | da.Array:

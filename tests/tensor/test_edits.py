@@ -166,7 +166,7 @@ def _check(names, questions):
         ("soil", lambda ds: ds.roll(lam=1), "label '1,1,0,-1,0' of 'lam'"),
         ("soil", lambda ds: ds.assign(y=ds.y.roll(response=1)), "'y' has been changed or reordered"),
         ("iris", lambda ds: ds.assign(unit_group=ds.unit_group.roll(unit=1)), "'unit_group'"),
-        ("iris", lambda ds: ds.assign(prior=ds.prior * [2, 0.5, 0.5]), "'prior'"),
+        ("iris", lambda ds: ds.fs.monitor("posterior").assign(prior=ds.prior * [2, 0.5, 0.5]), "'prior'"),
         ("iris", lambda ds: ds.assign_attrs(covariance="separate"), "attribute 'covariance'"),
         ("iris", lambda ds: ds.assign_attrs(model="multivariate"), "attribute 'model'"),
     ],
