@@ -8,14 +8,16 @@ import sys
 from pathlib import Path
 
 from fstensor.errors import listed
+from fstensor.plugin.models import list_models
+from fstensor.tensor.posing import option_names
 
 _FLAGS = (
     "formula|lam|family|groups|covariance|id|missing|start|step|seed|model|weights"
     "|sheet|table|encoding|sep|decimal|thousands|header|text"
 )
-_OPTIONS = "offset|dispersion|params|variance|time|slope|seasonal|coords|correlation|priors|balance|n_subsets"
+# Arguments of the search that, like a model's options, have no flag of their own.
+_OPTIONS = ("n_subsets",)
 _VALUE = r"""("[^"]*"|'[^']*'|\{[^}]*\}|\[[^\]]*\]|[\w-]+(?:\.\d+)?)?"""
-_ARGUMENT = re.compile(rf"(?<![\w'`=-])(?<!--option )({_FLAGS}|{_OPTIONS})=(?!=){_VALUE}(?: \(--[^)]*\))?")
 _SPELLED_OUT = {
     "λ": "lambda", "χ": "chi", "θ": "theta", "σ": "sigma", "μ": "mu", "η": "eta", "ν": "nu", "−": "-",
     "–": "-", "—": "-", "√": "sqrt ", "∞": "inf", "²": "^2", "³": "^3", "×": "x", "·": "*",
@@ -49,7 +51,11 @@ def with_flags(message: str) -> str:
         return f"--{name} {shlex.quote(value)}" if value else f"--{name}"
 
     message = re.sub(r"Call ds\.fs\.simulate\((\d+)\) first", r"Run it with --replicates \1", message)
-    return _ARGUMENT.sub(flag, message)
+    if not re.search(r"\w=", message):  # listing the options imports every model
+        return message
+    options = (name for kind in list_models().values() for name in option_names(kind) or ())
+    names = "|".join([_FLAGS, *_OPTIONS, *options])
+    return re.sub(rf"(?<![\w'`=-])(?<!--option )({names})=(?!=){_VALUE}(?: \(--[^)]*\))?", flag, message)
 
 
 def say(line: str, to_stderr: bool = False) -> None:
