@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling import Array, leaf, twin
 from fstensor.engine.stepping.selection import append_step, contest, settle
 
 
@@ -59,3 +59,18 @@ def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, posit
         for i in range(first, record.size):
             record[i] = 0
     return position
+
+
+@leaf
+def list_members(member: Array, rows: Array) -> None:
+    """Put the members' rows first in `rows`, which has room for one more than all."""
+    count = 0
+    for unit in range(member.size):
+        rows[count] = unit
+        count += 1 if member[unit] else 0
+
+
+@twin(list_members)
+def _list_members_at_once(member: Array, rows: Array) -> None:
+    (inside,) = member.nonzero()
+    rows[: inside.size] = inside

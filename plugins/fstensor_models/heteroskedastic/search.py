@@ -52,14 +52,6 @@ def walk(
     return found
 
 
-@leaf
-def _list_members(member: Array, rows: Array) -> None:
-    count = 0
-    for unit in range(member.size):
-        rows[count] = unit
-        count += 1 if member[unit] else 0
-
-
 @fs.kernel(allocates=False)
 def _walk(
     work: Work,
@@ -88,7 +80,7 @@ def _walk(
         plain.begin(stepper, events, steps[0])
         for step in range(steps.size if wanted.size else steps.size - 1):
             m = steps[step]
-            _list_members(stepper.member, rows)
+            plain.list_members(stepper.member, rows)
             for j in range(p):
                 before[j] = work.coef[0, j] if known else math.nan
             rank, known = _refit(work, rows[:m], everyone, step == 0, m >= likely_from, space[2])
@@ -234,7 +226,7 @@ def _constructed(
             m, mean_log, mean_weight = searches.m[slot], 0.0, 0.0
             if math.isnan(lam[search, slot]):
                 continue
-            _list_members(member, rows)
+            plain.list_members(member, rows)
             for i in range(m):
                 own[0, i] = u[search, rows[i]]
                 mean_log += own[0, i] / m

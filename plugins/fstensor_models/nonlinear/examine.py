@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Searches, leaf, power_terms, record
+from fstensor.toolkit import ZERO, Array, Searches, leaf, plain, power_terms, record
 from fstensor_models.nonlinear.evaluate import run
-from fstensor_models.nonlinear.search import list_members
 from fstensor_models.nonlinear.solver import (
     REMOTE,
     SETTLED,
@@ -87,7 +86,7 @@ def _examine(
             position, size = record.advance(searches.events[search], position, size, m, member), m
             if math.isnan(params[0]):
                 continue
-            list_members(member, rows)
+            plain.list_members(member, rows)
             linearise(work, params, rows[:m])
             found.rank[search, slot] = triangle(work.columns, k, k + 1, m, root)
             found.squares[search, slot] = root[k, k] ** 2
@@ -172,7 +171,7 @@ def _constructed(
             position, size = record.advance(searches.events[search], position, size, m, member), m
             if math.isnan(lam[search, slot] + path[search, slot, 0, 0]):
                 continue
-            list_members(member, rows)
+            plain.list_members(member, rows)
             work.scale[0], mean_log = lam[search, slot], 0.0
             for i in range(m):
                 own[0, i] = u[search, rows[i]]

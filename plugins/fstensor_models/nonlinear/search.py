@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import CANDIDATES, ZERO, Array, Searches, Start, leaf, plain, record, selection
+from fstensor.toolkit import CANDIDATES, ZERO, Array, Searches, Start, plain, record, selection
 from fstensor_models.nonlinear.solver import Work, descend, measure, refit
 
 # Candidates are judged on at most about this many units.
@@ -98,15 +98,6 @@ def _walked(work: Work, guesses: Array, z: Array, searches: Searches) -> Array:
     return found
 
 
-@leaf
-def list_members(member: Array, rows: Array) -> None:
-    """`rows` has room for one more than all."""
-    count = 0
-    for unit in range(member.size):
-        rows[count] = unit
-        count += 1 if member[unit] else 0
-
-
 @fs.kernel(allocates=False)
 def _walk(
     work: Work,
@@ -132,7 +123,7 @@ def _walk(
         plain.begin(stepper, events, steps[0])
         for step in range(steps.size if wanted.size else steps.size - 1):
             m = steps[step]
-            list_members(stepper.member, rows)
+            plain.list_members(stepper.member, rows)
             retry = m == n or m >= _RETRY * retried
             retried = m if retry else retried
             done = refit(work, params, guesses[: guesses.shape[0] if m == n else 1], rows[:m], retry, space)
