@@ -216,6 +216,13 @@ class Model:
         """Its own rule in place of the normal one: a mask (n,), from all the steps of one search."""
         self._refuse("a rule of its own")
 
+    def may_have_outliers(self, block: "Block") -> Array:
+        """(replicate,): False only where its own rule finds none, and its review adds none.
+
+        With this, a study's other replicates are cleared a block at a time.
+        """
+        return np.ones(len(block.y), dtype=np.bool_)
+
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
         """The fit to the `member` units. Trimming has shrunk their error variance by `inflation`."""
         self._refuse("a fitted model")

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from fstensor.answer.general.rule import steps_serve, takes_long_steps
 from fstensor.answer.looks import LARGE
 from fstensor.answer.normal_rule import group_rows, stores_what_the_rule_reads
 from fstensor.answer.signal import overfit
@@ -36,19 +37,64 @@ Screen = Callable[[Block], Array]
 
 def screen_for(state: State, hypothesis: int, rule: str) -> Screen | None:
     """None where a replicate can have outliers although the searches that a block can run give no signal."""
-    model = state.model
+    model, problem, own = state.bound, state.problem, state.robust_start()
     if model.can("linear"):
-        by_signal = rule == "normal" or state.n <= LARGE
+        if rule == "auto" and state.n > LARGE:
+            return None
+        if problem.groups is not None:
+            return partial(_any, [_afresh(own, rule, rows, group) for rows, group in group_rows(problem)])
+        stored = stores_what_the_rule_reads(state, hypothesis)
     else:
         has_law = model.can("deletion") or model.can("mahalanobis")
-        by_signal = has_law and not model.can("outliers") and (rule == "normal" or not model.can("review"))
-    if not by_signal:
-        return None
-    if model.can("linear") and state.problem.groups is not None:
-        own = state.robust_start()
-        return partial(_by_group, [_Group.of(own, *group) for group in group_rows(state.problem)])
-    limits = _Limits.of(state.problem, int(state.steps[0]))
-    return limits.doubtful if len(limits.m) > 1 and stores_what_the_rule_reads(state, hypothesis) else None
+        has_a_say = model.can("outliers") or (rule == "auto" and model.can("review"))
+        if not (model.can("may_have_outliers") if has_a_say else has_law):
+            return None
+        on_its_scale = np.array_equal(state.power[hypothesis], state.search_power[hypothesis])
+        stored = on_its_scale and steps_serve(state.steps, model)
+        if takes_long_steps(model) and not (stored and (np.diff(state.steps) == 1).all()):
+            return None
+    if stored:
+        return _of_searches(problem, int(state.steps[0]), rule)
+    return _afresh(own, rule, np.arange(state.n), problem)
+
+
+def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
+    """For the searches that the rule reads."""
+    model = model_of(problem)
+    screens = [] if model.can("outliers") else [_Limits.of(problem, start_size).doubtful]
+    if model.can("outliers") or (rule == "auto" and model.can("review")):
+        screens.append(_in_its_own_view)
+    return partial(_any, screens)
+
+
+def _afresh(own: Start, rule: str, rows: Array, problem: Problem) -> Screen:
+    """Where the rule runs a search of its own, of these rows."""
+    model = model_of(problem)
+    kind = own.kind if own.kind in model.starts else model.starts[0]
+    start = replace(own, problem=problem, kind=kind, size=model.usual_start(problem))
+    return partial(_searched_again, start, rows, _of_searches(problem, start.size, rule))
+
+
+def _searched_again(start: Start, rows: Array, screen: Screen, block: Block) -> Array:
+    model, y, lam = model_of(start.problem), block.y[:, rows], block.power
+    z, steps = model.working(y, lam), np.arange(start.size, len(rows) + 1)
+    # A start from subsets takes random numbers, and each search must get the rule's own.
+    together = len(lam) > 1 and start.problem.shape[1] == start.problem.design.has_constant
+    batches = [z] if together else z[:, None]
+    first = [model.first_subsets(start, some, lam, np.zeros(len(some), int)) for some in batches]
+    events = search_in_full(model, z, lam, np.vstack(first), steps)
+    return screen(Block(model, Searches(events, steps, steps), y, lam, block.responses))
+
+
+def _any(screens: list[Screen], block: Block) -> Array:
+    doubtful = np.zeros(len(block.y), dtype=np.bool_)
+    for screen in screens:
+        doubtful |= screen(block)
+    return doubtful
+
+
+def _in_its_own_view(block: Block) -> Array:
+    return block.model.may_have_outliers(block.at(block.steps))
 
 
 @dataclass(frozen=True)
@@ -66,6 +112,8 @@ class _Limits:
         return cls(m, factor * by_tail, factor * highest)
 
     def doubtful(self, block: Block) -> Array:
+        if len(self.m) < 2:
+            return np.ones(len(block.y), dtype=np.bool_)
         distance, n = _nearest_outside(block.at(self.m)), len(block.X)
         past_2, past_3, past_4, past_5 = ~(distance <= self.by_tail[:, None])  # NaN is in doubt
         final = self.m[1:-1] >= n - math.floor(13 * math.sqrt(n / 200))
@@ -74,38 +122,6 @@ class _Limits:
         triple = past_4[before] & past_4[at] & past_4[after]
         alone = (past_5 | (distance > self.highest)).any(axis=1) | past_3[:, -2] | past_2[:, -1]
         return alone | np.where(final, couple, triple).any(axis=1)
-
-
-@dataclass(frozen=True)
-class _Group:
-    """The rule tests each group by a search of its own."""
-
-    rows: Array
-    start: Start
-    limits: _Limits
-
-    @classmethod
-    def of(cls, own: Start, rows: Array, problem: Problem) -> "_Group":
-        model = model_of(problem)
-        kind = own.kind if own.kind in model.starts else model.starts[0]
-        start = replace(own, problem=problem, kind=kind, size=model.usual_start(problem))
-        return cls(rows, start, _Limits.of(problem, start.size))
-
-    def searched(self, block: Block) -> Block:
-        model, y, lam = model_of(self.start.problem), block.y[:, self.rows], block.power
-        z, steps = model.working(y, lam), np.arange(self.start.size, len(self.rows) + 1)
-        # The start of one response takes random numbers, and each search must get the rule's own.
-        batches = [z] if len(lam) > 1 else z[:, None]
-        first = [model.first_subsets(self.start, some, lam, np.zeros(len(some), int)) for some in batches]
-        events = search_in_full(model, z, lam, np.vstack(first), steps)
-        return Block(model, Searches(events, steps, steps), y, lam, block.responses)
-
-
-def _by_group(groups: list[_Group], block: Block) -> Array:
-    doubtful = np.zeros(len(block.y), dtype=np.bool_)
-    for group in groups:
-        doubtful |= group.limits.doubtful(group.searched(block))
-    return doubtful
 
 
 def _nearest_outside(block: Block) -> Array:

@@ -26,9 +26,8 @@ class UntestableError(InputError):
 
 def judge(state: State, model: Model, power: Array, replicate: int = 0) -> tuple[Array, float]:
     """The outliers on the scale of `power`, and the step of the signal. `model` holds the replicate's y."""
-    (n, p, v), y = model.problem.shape, model.problem.y[None]
-    first = min(max((n + p + v) // 2, model.usual_start(model.problem)), n - 1)
-    events, steps = _search(state, model, power, replicate, first)
+    (n, p, v), y, first = model.problem.shape, model.problem.y[None], _first_step_read(model)
+    events, steps = _search(state, model, power, replicate)
     if model.can("outliers"):
         outlier = model.outliers(Block(model, Searches(events, steps, steps), y, power, state.responses))
         return outlier, float((~outlier).sum()) if outlier.any() else np.nan
@@ -40,19 +39,32 @@ def judge(state: State, model: Model, power: Array, replicate: int = 0) -> tuple
     return ~record.subsets(events, np.array([good]), n)[0, 0], np.nan if signal is None else float(signal)
 
 
-def _search(state: State, model: Model, power: Array, replicate: int, first: int) -> tuple[Array, Array]:
+def takes_long_steps(model: Model) -> bool:
+    """Whether the rule may read a search with long steps."""
+    return len(model.problem.y) > _UNIT_BY_UNIT and model.can("fitted")
+
+
+def steps_serve(steps: Array, model: Model) -> bool:
+    """Whether the rule can read a search with these steps."""
+    n, first = len(model.problem.y), _first_step_read(model)
+    central = takes_long_steps(model) and ((steps >= first) & (steps < 0.7 * n)).any()
+    return bool(steps[0] <= first and (len(steps) == n - steps[0] + 1 or central))
+
+
+def _first_step_read(model: Model) -> int:
+    n, p, v = model.problem.shape
+    return min(max((n + p + v) // 2, model.usual_start(model.problem)), n - 1)
+
+
+def _search(state: State, model: Model, power: Array, replicate: int) -> tuple[Array, Array]:
     """A stored search where one serves, or else a fresh one."""
-    n, steps = state.n, state.steps
-    long_steps = n > _UNIT_BY_UNIT and model.can("fitted")
-    serves = steps[0] <= first and (
-        len(steps) == n - steps[0] + 1 or (long_steps and ((steps >= first) & (steps < 0.7 * n)).any())
-    )
+    serves = steps_serve(state.steps, model)
     for hypothesis in np.flatnonzero((state.search_power == power).all(axis=1) & serves):
         if replicate == 0 or np.array_equal(state.power[hypothesis], power):
-            return one_search(state, int(hypothesis), replicate)[0], steps
+            return one_search(state, int(hypothesis), replicate)[0], state.steps
     own = state.robust_start()
     start = Start(model.problem, own.kind, own.size, own.n_subsets, own.seed, refine=True)
-    steps = record.schedule(start.size, n, "auto" if long_steps else 1)
+    steps = record.schedule(start.size, state.n, "auto" if takes_long_steps(model) else 1)
     return run_searches(start, power[None], steps)[0], steps
 
 

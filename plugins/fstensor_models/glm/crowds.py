@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
+from fstensor_models.glm.chance import discoveries
 from fstensor_models.glm.fitted import GeneralisedFit
-from fstensor_models.glm.outliers import FLAGGED, discoveries
+from fstensor_models.glm.outliers import FLAGGED
 from fstensor_models.glm.spread import Spread
 
 # Outlying zeros are a pile from this many, if the bulk has too many as well; or from this share of all units.

@@ -66,10 +66,11 @@ class Fitter:
     def of_constant(self) -> "Fitter":
         return replace(self, basis=Basis(np.ones((len(self.weights), 1)), np.ones((1, 1))))
 
-    def has_counts(self, y: Array) -> bool:
-        """Whether weight·y counts something, which under a quasi-likelihood it need not."""
+    def has_counts(self, y: Array) -> Array:
+        """Whether weight·y (..., n) counts something, which under a quasi-likelihood it need not."""
         counts = y * self.weights
-        return self.family.discrete and np.abs(counts - np.rint(counts)).max() <= 0.05 and counts.max() > 0.5
+        whole = np.abs(counts - np.rint(counts)).max(axis=-1) <= 0.05
+        return whole & (counts.max(axis=-1) > 0.5) & self.family.discrete
 
     def best_candidates(self, y: Array, subsets: Array, trimmed: bool) -> Array:
         """Of the non-singular `subsets` (candidate, p), the best (search, p) for each response."""
@@ -98,6 +99,15 @@ class Fitter:
         """To the `rows` (search, size) alone, as a search of one step."""
         events, size = plain.new_records(rows, rows.shape[1]), _sizes(rows.shape[1:])
         return self._examine(y, Searches(events, size, size), self._walk(y, events, size), wanted)
+
+    def deviances(self, y: Array, member: Array) -> Array:
+        """The deviance and its degrees of freedom (2, search), of the fits to the masks (search, n)."""
+        found, sizes = np.empty((2, len(y))), member.sum(axis=1)
+        for size in np.unique(sizes):
+            alike = sizes == size
+            fits = self.fit_subsets(y[alike], np.nonzero(member[alike])[1].reshape(-1, size), replay.NOTHING)
+            found[:, alike] = fits.deviance[:, 0], fits.dof[:, 0]
+        return found
 
     def _walk(self, y: Array, events: Array, steps: Array, scale: float = 0.0) -> Array:
         """With a `scale` it searches, and otherwise it follows the records."""

@@ -21,12 +21,15 @@ from fstensor.toolkit import (
     with_options,
 )
 from fstensor_models.glm import findings, responses
+from fstensor_models.glm.chance import Choices
 from fstensor_models.glm.draws import FamilyNull
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import GeneralisedFit
 from fstensor_models.glm.fitting import Basis, Fits, Fitter
 from fstensor_models.glm.kernels import replay
+from fstensor_models.glm.mislabelled import mislabelled
 from fstensor_models.glm.outliers import Rule
+from fstensor_models.glm.signal import signals
 from fstensor_models.glm.start import first_subsets
 
 # Beyond this a power of a mean overflows, or has no digits left.
@@ -177,13 +180,36 @@ class GeneralisedLinear(fs.Model):
         return GeneralisedFit(self.fitter(lam), y, member, dispersion, self._has_open_spread, inflation)
 
     def outliers(self, block: fs.Block) -> Array:
-        known = None if self._has_open_spread else self.known_dispersion
-        counts = self.fitter(block.power).has_counts(self.problem.y[:, 0])
-        rule = Rule(partial(self.fitted, block.power), self.basis.rows, known, counts)
-        return rule.outliers(block, self._replayed(block, replay.NOTHING))
+        signal, group = self._signs(block)
+        if not signal[0]:
+            return group[0]
+        counts = bool(self.fitter(block.power).has_counts(self.problem.y[:, 0]))
+        rule = Rule(partial(self.fitted, block.power), self._choices, self._settled_dispersion, counts)
+        return rule.outliers(block, self._replayed(block, replay.NOTHING)) | group[0]
+
+    def may_have_outliers(self, block: fs.Block) -> Array:
+        signal, group = self._signs(block)
+        return signal | group.any(axis=1)
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         return findings.review(partial(self.fitted, lam), outlier)
+
+    def _signs(self, block: fs.Block) -> tuple[Array, Array]:
+        """Whether each search has a signal, and its mislabelled units."""
+        fitter, y = self.fitter(block.power), block.y[..., 0]
+        group = np.zeros(y.shape, np.bool_)
+        single_trials = self.family.top == 1 and (fitter.weights == 1).all()
+        if single_trials and (binary := ((y == 0) | (y == 1)).all(axis=1)).any():
+            group[binary] = mislabelled(fitter, self._choices, y[binary])
+        return signals(fitter, self._choices, block, self._settled_dispersion), group
+
+    @cached_property
+    def _choices(self) -> Choices:
+        return Choices(self.basis.rows)
+
+    @property
+    def _settled_dispersion(self) -> float | None:
+        return None if self._has_open_spread else self.known_dispersion
 
     @cached_property
     def _typical_deviance(self) -> float:

@@ -13,6 +13,7 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array
+from fstensor_models.glm.chance import Choices, discoveries
 from fstensor_models.glm.fitted import GeneralisedFit
 from fstensor_models.glm.fitting import Fits
 
@@ -24,27 +25,21 @@ _ODD = 0.01
 _FIRST, _FURTHER = 0.005, 0.1
 # In deviance, the further price of each unit left out, since trimming alone lowers the dispersion.
 _PRICE = 3.0
-_REMOTE_SHARES = (0.1, 0.25)
-# A group that reaches to the k-th most remote unit counts as one of this many times k choices.
-_RANKS = 5
 _MOST_ROUNDS = 30
 _TRIMMED = 0.8
 
 
 class Rule:
-    """`fit` takes a mask of units, and `rows` are the whitened design.
+    """`fit` takes a mask of units.
 
     The dispersion is `known` or else estimated, and that of `counts` is at least 1.
     """
 
     def __init__(
-        self, fit: Callable[[Array], GeneralisedFit], rows: Array, known: float | None, counts: bool
+        self, fit: Callable[[Array], GeneralisedFit], choices: Choices, known: float | None, counts: bool
     ):
-        self._fit, self._known, self._counts = fit, known, counts
-        self._n, self._p = rows.shape
-        reach = (rows**2).sum(axis=1).round(9)
-        # For each unit, how many lie at least as far from the centre of the design.
-        self._as_remote = self._n - np.searchsorted(np.sort(reach), reach)
+        self._fit, self._choices, self._known, self._counts = fit, choices, known, counts
+        self._n, self._p = choices.n, choices.p
         self._seen: dict[bytes, Array] = {}
 
     def outliers(self, block: fs.Block, fits: Fits) -> Array:
@@ -52,9 +47,7 @@ class Rule:
         everyone = np.ones(self._n, np.bool_)
         found = [self._settled(member, everyone) for member in self._beginnings(block, fits)]
         # A tight group at high leverage can hold a search from its start, or follow its mildest member in.
-        for share in _REMOTE_SHARES:
-            central = self._as_remote > share * self._n
-            found.append(self._settled(central, central))
+        found += [self._settled(central, central) for central in self._choices.central()]
         outlier = ~everyone
         for larger in sorted(
             {one.tobytes(): one for one in found if one.any()}.values(), key=np.count_nonzero
@@ -70,9 +63,8 @@ class Rule:
         with np.errstate(all="ignore"):
             dispersion = self._known or np.maximum(deviance / dof, float(self._counts))
             costs = (n - self._p) * np.log(dispersion) + deviance / dispersion
-        costs = (
-            np.where(np.isfinite(costs), costs, np.inf) + 2 * _log_ways(n, n - steps) + _PRICE * (n - steps)
-        )
+        costs = np.where(np.isfinite(costs), costs, np.inf)
+        costs += 2 * self._choices.log_ways(n, n - steps) + _PRICE * (n - steps)
         for m in sorted({steps[np.argmin(costs)], steps[np.argmax(steps >= _TRIMMED * n)], steps[-2:][0]}):
             yield block.at([m]).in_subset()[0, 0]
 
@@ -113,18 +105,8 @@ class Rule:
                 tail = special.betainc(fit.residual_dof / 2, more, min(ratio, 1.0))
             else:
                 tail = special.betainc(fit.residual_dof / 2, more, min(fit.deviance / other.deviance, 1.0))
-            return float(np.exp(np.log(tail) + self._log_choices(larger) - self._log_choices(smaller)))
-
-    def _log_choices(self, outlier: Array) -> float:
-        """Outliers that gather among the most remote units could have been chosen in fewer ways."""
-        n, among = self._n, np.sort(self._as_remote[outlier])
-        count, within = len(among), np.searchsorted(among, among, side="right")
-        # Where they are most of those units, their place in the design singles them out.
-        inner = np.where(
-            (2 * within >= among) & (among <= _REMOTE_SHARES[-1] * n), 0.0, _log_ways(among, within)
-        )
-        gathered = np.log(among * _RANKS) + inner + _log_ways(n - among, count - within)
-        return float(gathered.min(initial=_log_ways(n, count)))
+            ways = self._choices.log_choices(larger) - self._choices.log_choices(smaller)
+            return float(np.exp(np.log(tail) + ways))
 
 
 def _log_likelihood(fit: GeneralisedFit) -> float:
@@ -132,15 +114,3 @@ def _log_likelihood(fit: GeneralisedFit) -> float:
     spread, mean = fit.spread, np.where(fit.member, fit.mean, fit.fitter.family.held(fit.y))
     laws = [replace(spread, base=1.0, extra=spread.extra * share) for share in (1, 0.7, 0.4, 0.2, 0)]
     return max(law.log_likelihood(fit.y, mean, fit.fitter.weights) for law in laws)
-
-
-def _log_ways(total: Array | int, chosen: Array | int) -> Array:
-    return special.gammaln(total + 1) - special.gammaln(chosen + 1) - special.gammaln(total - chosen + 1)
-
-
-def discoveries(p_value: Array, rate: float) -> Array:
-    """By the rule of Benjamini and Hochberg (1995), and fewer than half."""
-    n = len(p_value)
-    ordered = np.sort(p_value)[: (n - 1) // 2 + 1]
-    passed = (ordered[:-1] <= rate * np.arange(1, len(ordered)) / n) & (ordered[:-1] < ordered[1:])
-    return p_value <= ordered[:-1][passed].max(initial=-1.0)
