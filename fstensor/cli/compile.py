@@ -58,6 +58,7 @@ def _analyse(ds: xr.Dataset, replicates: int) -> None:
     searches = [ds.isel(lam=[0])]
     with contextlib.suppress(fs.InputError):
         searches.append(searches[0].fs.simulate(replicates).compute())
+        searches[-1].fs.outliers(replicate="all")
     for searched in searches:
         for name in fs.list_monitors():
             with contextlib.suppress(fs.InputError):

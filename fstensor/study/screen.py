@@ -23,6 +23,7 @@ from fstensor.engine.stepping import boundary
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
 from fstensor.plugin.block import Block
 from fstensor.plugin.models import model_of
+from fstensor.study import joiners
 from fstensor.tensor.records import search_in_full
 from fstensor.tensor.schema import State
 
@@ -114,20 +115,27 @@ class _Limits:
     def doubtful(self, block: Block) -> Array:
         if len(self.m) < 2:
             return np.ones(len(block.y), dtype=np.bool_)
-        distance, n = _nearest_outside(block.at(self.m)), len(block.X)
+        block, problem = block.at(self.m), block.model.problem
+        if not block.model.can("linear"):
+            return self._may_signal(block.model.limits(block)[1])
+        (_, p, v), z = problem.shape, problem.transformed(block.logs, block.power)
+        factor = np.sqrt(1 + p / self.m) if v > 1 else 1.0
+        doubtful = self._may_signal(factor * joiners.bounds(problem.design, z, block.searches))
+        if doubtful.any():
+            searches = block.searches._replace(events=block.searches.events[doubtful])
+            nearest = boundary.limits(problem.design, z[doubtful], searches, deletion=True)[1]
+            doubtful[doubtful] = self._may_signal(factor * nearest)
+        return doubtful
+
+    def _may_signal(self, distance: Array) -> Array:
+        """Greater distances never take a signal away."""
+        doubtful, n = ~(distance <= np.minimum(self.by_tail[0], self.highest)).all(axis=1), self.m[-1] + 1
+        distance = distance[doubtful]
         past_2, past_3, past_4, past_5 = ~(distance <= self.by_tail[:, None])  # NaN is in doubt
         final = self.m[1:-1] >= n - math.floor(13 * math.sqrt(n / 200))
         before, at, after = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
         couple = past_3[at] & (past_3[before] | past_3[after]) & past_2[before] & past_2[after]
         triple = past_4[before] & past_4[at] & past_4[after]
         alone = (past_5 | (distance > self.highest)).any(axis=1) | past_3[:, -2] | past_2[:, -1]
-        return alone | np.where(final, couple, triple).any(axis=1)
-
-
-def _nearest_outside(block: Block) -> Array:
-    model, (_, p, v) = block.model, block.model.problem.shape
-    if not model.can("linear"):
-        return model.limits(block)[1]
-    z = model.problem.transformed(block.logs, block.power)
-    distance = boundary.limits(model.problem.design, z, block.searches, deletion=True)[1]
-    return distance * np.sqrt(1 + p / block.m) if v > 1 else distance
+        doubtful[doubtful] = alone | np.where(final, couple, triple).any(axis=1)
+        return doubtful

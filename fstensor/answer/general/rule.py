@@ -6,12 +6,14 @@ from fstensor.answer.signal import end_of_bulk
 from fstensor.answer.trimming import corrected_fit
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
+from fstensor.engine.problem import Problem
 from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping import record
+from fstensor.engine.stepping.record import schedule, subsets
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
 from fstensor.errors import InputError
 from fstensor.plugin.block import Block
 from fstensor.plugin.model import Model
+from fstensor.plugin.models import model_of
 from fstensor.tensor.observed import run_searches
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State
@@ -24,19 +26,32 @@ class UntestableError(InputError):
     """The model's distances have no known law."""
 
 
-def judge(state: State, model: Model, power: Array, replicate: int = 0) -> tuple[Array, float]:
-    """The outliers on the scale of `power`, and the step of the signal. `model` holds the replicate's y."""
+def judge(
+    state: State, model: Model, power: Array, replicate: int = 0, record: Array | None = None
+) -> tuple[Array, float]:
+    """The outliers on the scale of `power`, and the step of the signal.
+
+    `model` holds the replicate's y, and `record` is its stored search at this λ, if that is at hand.
+    """
     (n, p, v), y, first = model.problem.shape, model.problem.y[None], _first_step_read(model)
-    events, steps = _search(state, model, power, replicate)
+    events, steps = _search(state, model, power, replicate, record)
     if model.can("outliers"):
         outlier = model.outliers(Block(model, Searches(events, steps, steps), y, power, state.responses))
         return outlier, float((~outlier).sum()) if outlier.any() else np.nan
     law, late = BoundaryLaw(p, v), steps[(steps >= first) & (steps < n)]
     if len(late) < n - late[0]:
-        return _by_ordered_distances(model, power, record.subsets(events, late[:1], n)[0, 0], law)
+        return _by_ordered_distances(model, power, subsets(events, late[:1], n)[0, 0], law)
     block = Block(model, Searches(events, steps, late), y, power, state.responses)
     signal, good = end_of_bulk(_nearest_outside(model, block), law, n)
-    return ~record.subsets(events, np.array([good]), n)[0, 0], np.nan if signal is None else float(signal)
+    return ~subsets(events, np.array([good]), n)[0, 0], np.nan if signal is None else float(signal)
+
+
+def fresh_start(state: State, problem: Problem, simulated: bool) -> Start:
+    """For a search that a rule runs itself. That of a simulated replicate is as quick as the study's own."""
+    own, model = state.robust_start(), model_of(problem)
+    kind = own.kind if own.kind in model.starts else model.starts[0]
+    count = int(state.ds.attrs.get("simulation_n_subsets", own.n_subsets)) if simulated else own.n_subsets
+    return Start(problem, kind, model.usual_start(problem), count, own.seed, refine=not simulated)
 
 
 def takes_long_steps(model: Model) -> bool:
@@ -56,15 +71,16 @@ def _first_step_read(model: Model) -> int:
     return min(max((n + p + v) // 2, model.usual_start(model.problem)), n - 1)
 
 
-def _search(state: State, model: Model, power: Array, replicate: int) -> tuple[Array, Array]:
+def _search(
+    state: State, model: Model, power: Array, replicate: int, held: Array | None
+) -> tuple[Array, Array]:
     """A stored search where one serves, or else a fresh one."""
     serves = steps_serve(state.steps, model)
     for hypothesis in np.flatnonzero((state.search_power == power).all(axis=1) & serves):
         if replicate == 0 or np.array_equal(state.power[hypothesis], power):
-            return one_search(state, int(hypothesis), replicate)[0], state.steps
-    own = state.robust_start()
-    start = Start(model.problem, own.kind, own.size, own.n_subsets, own.seed, refine=True)
-    steps = record.schedule(start.size, state.n, "auto" if takes_long_steps(model) else 1)
+            return one_search(state, int(hypothesis), replicate)[0] if held is None else held, state.steps
+    start = fresh_start(state, model.problem, state.values("simulated")[state.find_replicate(replicate)])
+    steps = schedule(start.size, state.n, "auto" if takes_long_steps(model) else 1)
     return run_searches(start, power[None], steps)[0], steps
 
 

@@ -37,7 +37,7 @@ from fstensor_models.dependent.review import reviewed
 from fstensor_models.dependent.sweep import Sweep
 
 # The start, the search and each monitor need the same pilot, so the latest are kept, up to this many units.
-_REMEMBERED_UNITS = 2**19
+_REMEMBERED_UNITS = 2**21
 _pilots: OrderedDict[bytes, Pilot] = OrderedDict()
 _pilots_lock = threading.Lock()
 
@@ -204,6 +204,10 @@ class DependentModel(fs.Model):
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         return reviewed(self, self.working(self.problem.y[None], lam)[0, 0], outlier)
+
+    def may_have_outliers(self, block: fs.Block) -> Array:
+        """Beside the normal rule's suspects, the review takes up only the pilot's."""
+        return np.array([not self.pilot(z).kept.all() for z in block.working[:, 0]])
 
     def _setting(self, z: Array, start: Array) -> tuple[Array, Array]:
         """θ and the design of a search. A shift that its first subset cannot estimate is not allowed for."""
