@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from fstensor.answer.bulk.account import Account, account, extended
+from fstensor.answer.bulk.capture import uncaptured
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.bulk.populations import two_populations
-from fstensor.answer.normal_rule import Verdict, group_rows, judge, stored_search
+from fstensor.answer.bulk.sample import Regressors
+from fstensor.answer.normal_rule import Replicate, Verdict, judge
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
-from fstensor.engine.problem import Problem
 from fstensor.engine.stepping import record
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
 
 # From this many units, a law is chosen on an even sample of `_THINNED` and then fitted to all.
 LARGE, _THINNED = 5000, 4000
@@ -37,9 +36,10 @@ class Look:
 class Looks:
     """Each scale is examined once. The stored searches of the replicate are used where they serve."""
 
-    def __init__(self, state: State, problem: Problem, replicate: int = 0, stored: bool = True) -> None:
-        self.state, self.problem, self.responses = state, problem, Responses.of(problem)
-        self._replicate, self._stored = replicate, stored
+    def __init__(self, replicate: Replicate, regressors: Regressors | None = None) -> None:
+        """`regressors` are those of the problem, if they are at hand."""
+        self._replicate, self.state, self.problem = replicate, replicate.state, replicate.problem
+        self.responses = Responses.of(self.problem, regressors)
         self._seen: dict[tuple[float, ...], Look] = {}
 
     @cached_property
@@ -72,28 +72,29 @@ class Looks:
         state, sample, verdict, found = self.state, self.responses.sample(power), None, None
         gaps = np.abs(state.search_power - power).sum(axis=1)
         nearest = int(gaps.argmin()) if hypothesis is None else hypothesis
-        if self.is_large and (core := self._core(nearest)) is not None:
+        core = self._core(nearest) if self.is_large else None
+        if core is not None:
             # The normal rule is the dear part, and has no say where the bulk is not normal.
-            part = account(sample.take(self.thinned), ~core[self.thinned], tested=False)
+            part = account(self.thinned_responses.sample(power), ~core[self.thinned], tested=False)
             if not part.is_normal or part.is_coarse:
                 found = extended(part, self.thinned, sample, ~core)
         if found is None:
-            events = stored_search(state, nearest, self._replicate, power) if self._stored else None
-            verdict = judge(state, self.problem, power, events)
-            found = account(sample, verdict.outlier, among=0 if self._stored else state.n)
+            verdict, among = judge(self._replicate, power, nearest), 0 if self._replicate.record else state.n
+            suspects = verdict.outlier if self.is_large else uncaptured(sample, verdict.outlier)
+            found = account(sample, suspects, among=among, even=core is not None)
         return _look(power, found, verdict, self.responses.at_limit)
 
     def _core(self, hypothesis: int) -> Array | None:
         """The half of the units that a stored search took first."""
         steps, n = self.state.steps, self.state.n
         half = steps[(steps >= n / 2) & (steps <= 0.6 * n)][:1]
-        if not (self._stored and half.size):
+        if not (self._replicate.record and half.size):
             return None
-        return record.subsets(one_search(self.state, hypothesis, self._replicate)[0], half, n)[0, 0]
+        return record.subsets(self._replicate.record(hypothesis), half, n)[0, 0]
 
     @cached_property
     def _groups(self) -> list[tuple[Array, "Looks"]]:
-        return [(rows, Looks(self.state, one, stored=False)) for rows, one in group_rows(self.problem)]
+        return [(rows, Looks(one)) for rows, one in self._replicate.groups()]
 
     def _of_groups(self, power: Array) -> Look:
         """Each group is examined alone. One that is too small for that has no outliers."""

@@ -1,17 +1,17 @@
 """The outliers of a normal bulk, by the rule in `signal` on a forward search."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fstensor.answer.general.rule import fresh_start
 from fstensor.answer.signal import end_of_bulk
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.problem import Problem
-from fstensor.engine.starting.starts import Start
 from fstensor.engine.stepping import boundary, record
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
-from fstensor.plugin.models import model_of
 from fstensor.tensor.observed import run_searches
 from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State
@@ -25,19 +25,33 @@ class Verdict:
     search: Searches  # unit by unit, on the scale that was tested; its m are the steps that the rule read
 
 
-def problem_of(state: State, hypothesis: int, replicate: int) -> Problem:
-    """With the responses of this replicate."""
-    problem = state.problem
-    if not state.values("simulated")[state.find_replicate(replicate)]:
-        return problem
-    return replace(problem, y=one_search(state, hypothesis, replicate)[1][0])
+@dataclass(frozen=True)
+class Replicate:
+    """One replicate of a Dataset, or one of its groups, which has no stored search."""
 
+    state: State
+    problem: Problem  # with this replicate's responses
+    record: Callable[[int], Array] | None  # the stored search (1, event) of a hypothesis
+    simulated: bool = False
 
-def stored_search(state: State, hypothesis: int, replicate: int, power: Array) -> Array | None:
-    """The record of this search, if it is the one that the rule needs on the scale of `power`."""
-    events = one_search(state, hypothesis, replicate)[0]
-    same_scale = np.array_equal(power, state.search_power[hypothesis])
-    return events if same_scale and _has_every_step(state) else None
+    @classmethod
+    def observed(cls, state: State, label: int = 0) -> "Replicate":
+        return cls(state, state.problem, lambda hypothesis: one_search(state, hypothesis, label)[0])
+
+    @classmethod
+    def of_simulation(cls, state: State, events: Array, y: Array) -> "Replicate":
+        """It belongs to one hypothesis, whose record is `events`."""
+        problem = replace(state.problem, y=y)
+        vars(problem).update(design=state.problem.design)  # the same for every replicate
+        return cls(state, problem, lambda _: events, simulated=True)
+
+    def stored_search(self, hypothesis: int, power: Array) -> Array | None:
+        """The record of this search, if it is the one that the rule needs on the scale of `power`."""
+        serves = np.array_equal(power, self.state.search_power[hypothesis]) and _has_every_step(self.state)
+        return self.record(hypothesis) if self.record and serves else None
+
+    def groups(self) -> list[tuple[Array, "Replicate"]]:
+        return [(rows, replace(self, problem=one, record=None)) for rows, one in group_rows(self.problem)]
 
 
 def stores_what_the_rule_reads(state: State, hypothesis: int) -> bool:
@@ -61,19 +75,18 @@ def group_rows(problem: Problem) -> list[tuple[Array, Problem]]:
     ]
 
 
-def judge(state: State, problem: Problem, power: Array, events: Array | None = None) -> Verdict:
-    """The rule on the given record, or else on a fresh search with the options of `state`."""
-    steps, own = state.steps, state.robust_start()
+def judge(replicate: Replicate, power: Array, hypothesis: int = 0) -> Verdict:
+    """The rule on the stored search of the hypothesis if that serves, or else on a fresh one."""
+    state, problem = replicate.state, replicate.problem
+    steps, events = state.steps, replicate.stored_search(hypothesis, power)
     if events is None:
-        model = model_of(problem)
-        kind = own.kind if own.kind in model.starts else model.starts[0]
-        start = Start(problem, kind, model.usual_start(problem), own.n_subsets, own.seed, refine=True)
+        start = fresh_start(state, problem, replicate.simulated)
         steps = np.arange(start.size, len(problem.y) + 1)
         events = run_searches(start, power[None], steps)[0]
     n, p, v = problem.shape
     search = Searches(events, steps, np.arange(max(first_step_read(problem), steps[0]), n))
     if problem.groups is not None:
-        return _judge_groups(state, problem, power, search)
+        return _judge_groups(replicate, power, search)
     z = problem.transformed(problem.logs(problem.y[None]), power)
     distance = boundary.limits(problem.design, z, search, deletion=True)[1][0]
     if v > 1:  # that law is for distances with the mean leverage left in
@@ -93,11 +106,11 @@ def first_step_read(problem: Problem) -> int:
     return min(max((n + p + v) // 2, p + v), n - 1)
 
 
-def _judge_groups(state: State, problem: Problem, power: Array, search: Searches) -> Verdict:
+def _judge_groups(replicate: Replicate, power: Array, search: Searches) -> Verdict:
     """Each group is tested by a search of its own. The signal is the step before the first outlier joins."""
-    outlier = np.zeros(len(problem.y), dtype=np.bool_)
-    for rows, group in group_rows(problem):
-        verdict = judge(state, group, power)
+    outlier = np.zeros(len(replicate.problem.y), dtype=np.bool_)
+    for rows, group in replicate.groups():
+        verdict = judge(group, power)
         # A value that most of a group shares, as rounding gives, says nothing about its other units.
         outlier[rows] = verdict.outlier & (not verdict.exact)
     entry = record.entry_steps(search.events, search.steps)[0]

@@ -1,13 +1,18 @@
 """Which units do not belong with the bulk of the data."""
 
+from collections.abc import Callable
+from functools import partial
+
 import xarray as xr
 
 from fstensor.analysis.curves import labelled
+from fstensor.answer.bulk.sample import Regressors
 from fstensor.answer.looks import Look, Looks
-from fstensor.answer.normal_rule import Verdict, judge, problem_of, stored_search
+from fstensor.answer.normal_rule import Replicate, Verdict, judge
 from fstensor.answer.sentences import exact_fit_caution
 from fstensor.engine.compiling import Array
 from fstensor.errors import choice, warn
+from fstensor.tensor.records import one_search
 from fstensor.tensor.schema import State
 
 RULES = ("auto", "normal")
@@ -24,16 +29,25 @@ def outliers(ds: xr.Dataset, replicate: int = 0, rule: str = "auto") -> xr.Datas
 
 def judged(state: State, replicate: int, rule: str) -> list[Look | Verdict]:
     """One per hypothesis."""
-    rule, looks = choice("rule", rule, RULES), None
-    found: list[Look | Verdict] = []
-    for hypothesis, power in enumerate(state.power):
-        problem = problem_of(state, hypothesis, replicate)
-        if rule == "normal":
-            found.append(judge(state, problem, power, stored_search(state, hypothesis, replicate, power)))
-        else:
-            looks = looks if looks and looks.problem is problem else Looks(state, problem, replicate)
-            found.append(looks.at(power, hypothesis))
-    return found
+    rule, hypotheses = choice("rule", rule, RULES), range(len(state.power))
+    if state.values("simulated")[state.find_replicate(replicate)]:
+        searches = (one_search(state, hypothesis, replicate) for hypothesis in hypotheses)
+        return [replicate_judge(state, h, rule)(events, y[0]) for h, (events, y) in enumerate(searches)]
+    observed = Replicate.observed(state, replicate)
+    at = partial(judge, observed) if rule == "normal" else Looks(observed).at
+    return [at(state.power[hypothesis], hypothesis) for hypothesis in hypotheses]
+
+
+def replicate_judge(state: State, hypothesis: int, rule: str) -> Callable[[Array, Array], Look | Verdict]:
+    """For the simulated replicates of one hypothesis: from a complete record (1, event) and its y (n, v)."""
+    power, regressors = state.power[hypothesis], Regressors(state.problem.X)
+
+    def one(events: Array, y: Array) -> Look | Verdict:
+        replicate = Replicate.of_simulation(state, events, y)
+        at = partial(judge, replicate) if rule == "normal" else Looks(replicate, regressors).at
+        return at(power, hypothesis)
+
+    return one
 
 
 def as_dataset(state: State, flags: list[Array], signals: list[float]) -> xr.Dataset:

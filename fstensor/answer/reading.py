@@ -9,6 +9,7 @@ from fstensor.answer.bulk.findings import Finding
 from fstensor.answer.choice import Choice, choose
 from fstensor.answer.findings import findings
 from fstensor.answer.looks import Look, Looks
+from fstensor.answer.normal_rule import Replicate
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.tensor.schema import State
@@ -86,11 +87,16 @@ def read(state: State, power: Array | None = None) -> Reading:
     state.find_replicate()
     if not len(state.power):
         raise InputError("This needs at least one λ, but all have been sliced away.")
-    looks = Looks(state, state.problem)
-    # Groups are searched at λ = 1 by default, so that value is not the user's own.
-    if power is None and state.power.shape == (1, 1) and not (state.group_labels and state.power[0, 0] == 1):
+    looks = Looks(Replicate.observed(state))
+    if power is None and _has_own_power(state):
         power = state.power[0]
     if power is not None:
         return Reading(looks, looks.at(np.asarray(power, dtype=np.float64)), None)
     chosen = choose(looks)
     return Reading(looks, looks.at(chosen.power), chosen)
+
+
+def _has_own_power(state: State) -> bool:
+    """Whether the user gave one λ for one response. Groups are searched at λ = 1 if none is given."""
+    by_default = state.model.default_lam == (state.power[0, 0],) and not state.ds.attrs.get("lam_given")
+    return state.power.shape == (1, 1) and not by_default

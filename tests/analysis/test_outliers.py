@@ -67,12 +67,10 @@ def test_a_masked_multivariate_cluster(seed):
 @pytest.mark.filterwarnings("ignore:The regression is weak")
 @pytest.mark.parametrize(("p", "v"), [(4, 1), (14, 1), (0, 10)])
 def test_clean_samples_rarely_have_outliers(p, v):
+    """The rates are measured by `make simulations ARGS="outliers clean"`."""
     rng = np.random.default_rng(0)
     study = fs.search(y=100 + rng.normal(size=(100, v)), X=rng.normal(size=(100, p)) if p else None, lam=1)
-    study = (
-        study.fs.simulate(300)[["events", "y_replicate", *study.data_vars]].drop_vars("in_subset").compute()
-    )
-    assert sum(study.fs.outliers(replicate=r).outlier.any().item() for r in range(1, 301)) <= 7
+    assert study.fs.simulate(300).fs.outliers(replicate=slice(1, None)).outlier.any("unit").sum() <= 7
 
 
 def test_no_factor_level_passes_for_outliers_of_several_responses():

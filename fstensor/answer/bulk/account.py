@@ -56,24 +56,27 @@ class Account:
         return not (self.law.is_wide or len(shape.bends) or len(shape.spread))
 
 
-def account(sample: Sample, suspects: Array, tested: bool = True, among: int = 0) -> Account:
+def account(
+    sample: Sample, suspects: Array, tested: bool = True, among: int = 0, even: bool = False
+) -> Account:
     """`suspects` are the normal rule's outliers or, if not `tested`, any units that include the outliers.
 
     A sample that is one group `among` so many units pays only its share of the price of tails.
+    One that is `even` is known to have no bend and no varying spread.
     """
     n, suspects = len(suspects), suspects & sample.usable
     found, bulk = Departures(Shape.plain(n)), sample.usable & ~suspects
     if bulk.sum() < _LEAST_BULK * sample.usable.sum():  # the search settled on a pile
         bulk, tested = sample.usable, False
     law = first = fit_law(sample, found.shape, bulk)
-    while tested and sample.blur.any() and (near := suspects & (law.distance < _NEAR)).any():
+    while tested and sample.is_rounded and (near := suspects & (law.distance < _NEAR)).any():
         suspects, bulk = suspects & ~near, bulk | near
         law = first = fit_law(sample, found.shape, bulk)
     if sample.usable.sum() - law.basis.shape[1] - len(law.root) < _FEWEST:
         return Account(law, found)
     law = law if tested else settled(law, suspects)
     for round_ in range(_MOST_ROUNDS):
-        before, found = found, departures(law, found)
+        before, found = found, found if even else departures(law, found)
         if round_ and found is before:
             break
         kept = first if tested and found is before else fit_law(sample, found.shape, bulk)
@@ -147,9 +150,11 @@ def settled(law: Law, suspects: Array, rounds: int = _MOST_ROUNDS) -> Law:
     """Refit until the suspects outside the bulk are just those that the law cannot hold."""
     for _ in range(rounds):
         bulk = law.sample.usable & ~remote(law, suspects)
-        if np.array_equal(bulk, law.bulk):
+        if not (moved := np.count_nonzero(bulk != law.bulk)):
             break
         law = fit_law(law.sample, law.shape, bulk, law)
+        if moved <= min(len(bulk) / 500, np.count_nonzero(suspects & ~bulk) / 20):  # too few to move the fit
+            break
     return law
 
 

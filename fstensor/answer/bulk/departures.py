@@ -33,11 +33,16 @@ class Departures:
 
     def for_sample(self, law: Law) -> "Departures":
         """The same terms for the units of `law`, of which those tested were a part."""
-        bends, spread = _bends(law)[0], _spreads(law)[0]
-        shape = Shape(
-            bends[[term.candidate for term in self.bends]], spread[[term.candidate for term in self.spread]]
-        )
-        return replace(self, shape=shape)
+        regressors, n = law.sample.regressors, len(law.bulk)
+        bends = [
+            _square_of_fit(law) if owner == FIT else regressors.bends_of(owner)[candidate % 2]
+            for candidate, owner in self.bends
+        ]
+        spread = [
+            _places_of_fit(law)[candidate] if owner == FIT else regressors.rank_of(owner)
+            for candidate, owner in self.spread
+        ]
+        return replace(self, shape=Shape(np.reshape(bends, (-1, n)), np.reshape(spread, (-1, n))))
 
 
 def departures(law: Law, found: Departures) -> Departures:
@@ -64,17 +69,27 @@ def _fit(law: Law) -> Array:
 def _bends(law: Law) -> tuple[Array, list[int]]:
     """Those of the regressors and, for one response, the square of the fit (Tukey, 1949)."""
     regressors = law.sample.regressors
+    bends = [np.empty((0, len(law.bulk))), *map(regressors.bends_of, regressors.continuous)]
+    owners = [j for j in regressors.continuous for _ in range(2)]
     if len(law.root) > 1:
-        return regressors.bends, list(regressors.owners)
+        return np.vstack(bends), owners
+    return np.vstack([*bends, _square_of_fit(law)]), [*owners, FIT]
+
+
+def _square_of_fit(law: Law) -> Array:
     fit = _fit(law) - np.median(_fit(law)[law.bulk])
-    square = np.clip(fit / (np.abs(fit[law.bulk]).max() + 1e-9 * law.root[0, 0]), -1, 1) ** 2
-    return np.vstack([regressors.bends, square]), [*regressors.owners, FIT]
+    return (fit / (np.abs(fit[law.bulk]).max() + 1e-9 * law.root[0, 0])).clip(-1, 1) ** 2
 
 
 def _spreads(law: Law) -> tuple[Array, list[int]]:
     """Ranks, since a spread that is exponential in a remote x would hold any unit there."""
-    place, others = ranks(np.round(_fit(law) / law.root[0, 0], 8)), law.sample.regressors.ranks
-    return np.vstack([place, place**2, others]), [FIT, FIT, *range(len(others))]
+    others = law.sample.regressors.ranks
+    return np.vstack([*_places_of_fit(law), others]), [FIT, FIT, *range(len(others))]
+
+
+def _places_of_fit(law: Law) -> tuple[Array, Array]:
+    place = ranks(np.round(_fit(law) / law.root[0, 0], 8))
+    return place, place**2
 
 
 def _best_bend(law: Law, candidates: Array, owners: list[int]) -> int | None:

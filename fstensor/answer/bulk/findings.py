@@ -83,8 +83,10 @@ def _sign_of_populations(found: Account, second: int) -> str | None:
 
 
 def _on_curvature(found: Account, terms: Sequence[str], X: Array | None) -> str:
+    if X is None:  # advice on terms would drop what that model was chosen for
+        return "The residuals curve with the fitted value: the mean needs another shape, or another λ."
     owners = [owner for owner in dict.fromkeys(term.owner for term in found.departures.bends) if owner != FIT]
-    if not owners or X is None:
+    if not owners:
         return "The residuals curve with the fitted value: try an interaction, or a term that is missing."
     name = terms[owners[0]]
     mend = f"adding {name}²"

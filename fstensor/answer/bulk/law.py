@@ -11,8 +11,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fstensor.answer.bulk.reweighting import EXACT, Reweighting, error_sizes, log_density, squared, t_weights
-from fstensor.answer.bulk.sample import Sample, orthonormalising
+from fstensor.answer.bulk.reweighting import (
+    EXACT,
+    Reweighting,
+    error_sizes,
+    inverse_of,
+    log_density,
+    squared,
+    t_weights,
+)
+from fstensor.answer.bulk.sample import Sample, orthonormalising, rows_of
 from fstensor.engine.compiling import Array
 
 _FARTHEST = 1e100
@@ -54,7 +62,7 @@ class Law:
     @cached_property
     def fitted(self) -> Array:
         """Without weights."""
-        return self.basis @ self.coef / self.sample.root_weight[:, None]
+        return self.basis.dot(self.coef) / self.sample.root_weight[:, None]
 
     @cached_property
     def leverage(self) -> Array:
@@ -68,7 +76,9 @@ class Law:
     @cached_property
     def squares(self) -> Array:
         """Squared lengths of the errors, averaged over the rounding."""
-        blur = (self.sample.blur / self._sided[:, None]) ** 2 @ (self._whitening**2).sum(axis=1) / 12
+        if not self.sample.is_rounded:
+            return squared(self.errors)
+        blur = ((self.sample.blur / self._sided[:, None]) ** 2).dot(squared(self._whitening) / 12)
         return squared(self.errors) + blur
 
     @cached_property
@@ -91,10 +101,12 @@ class Law:
     @cached_property
     def distance(self) -> Array:
         """From the fit to the nearer end of each unit's interval, standardised, and allowing for leverage."""
-        # With steps wider than the errors, the fit itself is uncertain by up to half a step.
-        slack = self.sample.blur / 2 * np.clip(self.coarseness, 1, 2)
-        nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - slack, 0)
-        squares = np.minimum(squared(self.errors), squared(self._standardised(nearest)))
+        squares = squared(self.errors)
+        if self.sample.is_rounded:
+            # With steps wider than the errors, the fit itself is uncertain by up to half a step.
+            slack = self.sample.blur / 2 * self.coarseness.clip(1, 2)
+            nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - slack, 0)
+            squares = np.minimum(squares, squared(self._standardised(nearest)))
         variance = np.where(self.bulk, np.maximum(1 - self.leverage, 1e-6), 1 + self.leverage)
         return np.where(self.undetermined, 0.0, np.sqrt(squares / variance))
 
@@ -112,7 +124,7 @@ class Law:
     @cached_property
     def coarseness(self) -> Array:
         """For each response, the usual width of a value's interval, in standard deviations."""
-        if not self.sample.blur.any():
+        if not self.sample.is_rounded:
             return np.zeros(len(self.root))
         widths = np.median((self.sample.blur / self.size[:, None])[self.bulk], axis=0)
         return widths / np.linalg.norm(self.root, axis=1)
@@ -130,10 +142,10 @@ class Law:
 
     @cached_property
     def _whitening(self) -> Array:
-        return np.linalg.inv(self.root).T
+        return inverse_of(self.root).T
 
     def _standardised(self, residual: Array) -> Array:
-        return np.clip(residual @ self._whitening / self._sided[:, None], -_FARTHEST, _FARTHEST)
+        return (residual.dot(self._whitening) / self._sided[:, None]).clip(-_FARTHEST, _FARTHEST)
 
 
 def fit_law(
@@ -143,30 +155,33 @@ def fit_law(
 
     A similar law as `start` saves passes. The degrees of freedom are estimated unless `dof` is given.
     """
-    X = np.column_stack([sample.X, (shape.bends * sample.root_weight).T]) if len(shape.bends) else sample.X
     rows = np.flatnonzero(bulk)
     if start is not None and start.bulk is bulk and start.shape.bends is shape.bends:
         basis, undetermined = start.basis, start.undetermined
     else:
-        to_basis, unknown = orthonormalising(X[rows])
-        basis, undetermined = X @ to_basis, (np.abs(X @ unknown) > 1e-6).any(axis=1) & ~bulk
+        X = np.vstack([sample.X.T, shape.bends * sample.root_weight]).T if len(shape.bends) else sample.X
+        to_basis, unknown = orthonormalising(rows_of(X, rows))
+        basis, undetermined = (to_basis.T @ X.T).T, np.zeros(len(bulk), dtype=np.bool_)
+        if unknown.size:
+            undetermined = (np.abs(X @ unknown) > 1e-6).any(axis=1) & ~bulk
     covariates = shape.spread.T
     if len(shape.spread):
-        covariates = covariates - covariates[rows].mean(axis=0)
-        covariates = covariates @ orthonormalising(covariates[rows])[0]
-    fit = Reweighting(basis[rows], covariates[rows], sample.z[rows], sample.blur[rows] ** 2 / 12)
+        covariates = covariates - shape.spread @ bulk / len(rows)
+        covariates = orthonormalising(rows_of(covariates, rows))[0].T.dot(covariates.T).T
+    blur = rows_of(sample.blur, rows) ** 2 / 12 if sample.is_rounded else None
+    fit = Reweighting(rows_of(basis, rows), rows_of(covariates, rows), rows_of(sample.z, rows), blur)
     if shape.tails or shape.skew or len(shape.spread):
         if start is not None:
-            fit.slopes = covariates[rows].T @ np.log(start.size[rows])
+            fit.slopes = (np.log(start.size) * bulk).dot(covariates)
             if shape.tails and start.shape.tails:
                 fit.dof, fit.weights = start.dof, start.weights[rows]
             if start.sample is sample and start.basis.shape == basis.shape:
-                fit.coef = fit.coef - fit.basis.T @ start.residual[rows]
+                fit.coef = fit.coef - fit.basis.T.dot(rows_of(start.residual, rows))
         fit.run(shape.tails, shape.skew, dof)
     else:
         fit.rescale()
     size = error_sizes(covariates, fit.slopes)
-    residual = sample.z - basis @ fit.coef
+    residual = sample.z - basis.dot(fit.coef)
     return Law(
         sample, shape, bulk, basis, undetermined, fit.coef, residual, fit.root, size, fit.skew, fit.dof
     )

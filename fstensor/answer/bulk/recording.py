@@ -10,6 +10,8 @@ from fstensor.engine.compiling import Array
 _ON_LATTICE = 0.8
 # A pile holds at least this many units and this share, and this many times as many as a value beside it.
 _PILE_UNITS, _PILE_SHARE, _PILE_HEIGHT = 5, 0.02, 3.0
+# A gap is this many times the steps between the values that follow it.
+_PILE_GAP = 2.5
 # Zeros far from the other values are a pile from this share on. Fewer are more likely codes or errors.
 _MANY_ZEROS = 0.05
 
@@ -20,6 +22,7 @@ class Recording:
     binary: bool
     whole: bool  # all values are among 0, 1, 2, …
     piles: tuple[float, ...]  # the floor, the ceiling, both or neither
+    lumped: bool = False  # beside the piles, most units share one value
 
     @classmethod
     def of(cls, y: Array) -> "Recording":
@@ -30,7 +33,8 @@ class Recording:
         piles = tuple(
             float(values[::side][0]) for side in (1, -1) if _is_pile(values[::side], counts[::side])
         )
-        return cls(_unit(values, counts), False, whole, piles)
+        rest = counts[~np.isin(values, piles)]
+        return cls(_unit(values, counts), False, whole, piles, bool(2 * rest.max() > rest.sum()))
 
 
 def _unit(values: Array, counts: Array) -> float:
@@ -46,9 +50,13 @@ def _unit(values: Array, counts: Array) -> float:
 
 
 def _is_pile(values: Array, counts: Array) -> bool:
-    """Whether the first value holds far more units than those beside it, and is their limit."""
-    n, height, beside = counts.sum(), counts[0], counts[1:4].max()
-    if height < max(_PILE_UNITS, _PILE_SHARE * n, _PILE_HEIGHT * beside):
+    """Whether the first value is the limit of the others, and holds far more units or lies past a gap.
+
+    A gap is left where all that is too small to be measured is recorded as one value.
+    """
+    n, height, gaps = counts.sum(), counts[0], np.abs(np.diff(values[:5]))
+    apart = gaps[0] > _PILE_GAP * gaps[1:].max() and counts[1] >= _PILE_UNITS
+    if height < max(_PILE_UNITS, _PILE_SHARE * n, 0 if apart else _PILE_HEIGHT * counts[1:4].max()):
         return False
     rest = np.repeat(values[1:], counts[1:])
     reach = abs(rest[3 * len(rest) // 4] - rest[0])

@@ -19,66 +19,81 @@ _STALE = 1.7
 class Reweighting:
     """The columns of `basis` and of the centred `covariates` are orthonormal. It starts at least squares."""
 
-    def __init__(self, basis: Array, covariates: Array, z: Array, blur: Array) -> None:
+    def __init__(self, basis: Array, covariates: Array, z: Array, blur: Array | None) -> None:
         """`blur` is the variance that rounding adds to each value."""
-        self.basis, self._covariates, self._z, self._blur = basis, covariates, z, blur if blur.any() else None
-        self._floor = (EXACT * np.abs(z).mean(axis=0)) ** 2 + 1e-200
-        self.coef, self.slopes, self.weights = basis.T @ z, np.zeros(covariates.shape[1]), np.ones(len(z))
+        self.basis, self._covariates, self._z, self._blur = basis, covariates, z, blur
+        self._floor = (EXACT * np.abs(z).sum(axis=0) / len(z)) ** 2 + 1e-200
+        self.coef, self.slopes, self.weights = basis.T.dot(z), np.zeros(covariates.shape[1]), np.ones(len(z))
         self.skew, self.dof, self.root = 0.0, math.inf, np.eye(z.shape[1])
 
     def rescale(self, residual: Array | None = None, precision: Array | float = 1.0) -> None:
         (m, p), pull = self.basis.shape, self.weights * precision
-        residual = self._z - self.basis @ self.coef if residual is None else residual
-        scatter = (residual.T * pull) @ residual + (0 if self._blur is None else np.diag(pull @ self._blur))
+        residual = self._z - self.basis.dot(self.coef) if residual is None else residual
+        scatter = (residual.T * pull).dot(residual)
+        diagonal = scatter.reshape(-1)[:: len(scatter) + 1]
+        if self._blur is not None:
+            diagonal += pull.dot(self._blur)
         scatter *= m / self.weights.sum() / max(m - p, 1)
-        self.root = np.linalg.cholesky(scatter + np.diag(self._floor + 1e-13 * np.diagonal(scatter)))
+        diagonal += self._floor + 1e-13 * diagonal
+        self.root = np.sqrt(scatter) if len(scatter) == 1 else np.linalg.cholesky(scatter)
 
     def run(self, tails: bool, skew: bool, dof: float | None) -> None:
         (m, p), v, last = self.basis.shape, len(self.root), -math.inf
-        renewed = self.weights
+        renewed, sized, log_sizes = self.weights, np.ones(m), 0.0
         if tails:
             self.dof = dof or (self.dof if math.isfinite(self.dof) else 10.0)
         for passes in range(_MOST_PASSES):
-            residual, size = self._z - self.basis @ self.coef, error_sizes(self._covariates, self.slopes)
-            precision = self._sided(residual[:, 0], size**-2) if skew else size**-2
+            residual = self._z - self.basis.dot(self.coef)
+            if len(self.slopes):
+                logs = _log_sizes(self._covariates, self.slopes)
+                sized, log_sizes = np.exp(-2 * logs), logs.sum()
+            precision = self._sided(residual[:, 0], sized) if skew else sized
             self.rescale(residual, precision)
-            whitening = np.linalg.inv(self.root).T
-            squares = squared(residual @ whitening) * precision
+            whitening = inverse_of(self.root).T
+            squares = squared(residual.dot(whitening))
             if self._blur is not None:
-                squares += self._blur @ (whitening**2).sum(axis=1) * precision
+                squares += self._blur.dot(squared(whitening))
+            squares *= precision
             if tails and dof is None and passes:
-                self.dof, stretch = _better_dof(squares, self.dof, v)
-                self.root, squares = self.root * stretch, squares / stretch**2
-            now = log_density(squares, self.dof, v) - v * np.log(size).sum()
-            now -= m * (np.log(np.diagonal(self.root)).sum() + math.log(math.cosh(self.skew)))
+                density, self.dof, stretch = _better_dof(squares, self.dof, v)
+                squares /= stretch**2
+            else:
+                density, stretch = log_density(squares, self.dof, v), 1.0
+            scale = sum(map(math.log, self.root.diagonal())) + math.log(math.cosh(self.skew))
+            now, self.root = density - v * log_sizes - m * scale, self.root * stretch
             if abs(now - last) < _SETTLED * (1 + m / 500) or passes == _MOST_PASSES - 1:
                 break
             last, self.weights = now, t_weights(squares, self.dof, v)
             if len(self.slopes):
                 excess = np.minimum(self.weights * squares, 10 * v + 10)
-                self.slopes += (
-                    self._covariates.T @ (excess / excess.mean() - 1) / (2 * efficiency(self.dof, v))
-                )
+                # The covariates are centred, so the mean excess adds nothing.
+                self.slopes += excess.dot(self._covariates) * (m / excess.sum() / 2 / efficiency(self.dof, v))
             pull = self.weights * precision
             # Stale cross-products are safe only while no unit's weight has grown much.
-            if passes == 0 or (pull > _STALE * renewed).any():
-                renewed = pull
-                inverse = np.linalg.inv((self.basis.T * pull) @ self.basis + 1e-12 * np.eye(p))
-            self.coef = self.coef + inverse @ (self.basis.T @ (residual * pull[:, None]))
+            if passes == 0 or (pull > renewed).any():
+                renewed = _STALE * pull
+                inverse = inverse_of((self.basis.T * pull).dot(self.basis) + 1e-12 * np.eye(p))
+            self.coef = self.coef + inverse.dot((residual.T * pull).dot(self.basis).T)
 
     def _sided(self, residual: Array, precision: Array) -> Array:
         """Estimate the skew, and apply it to `precision`."""
         side, blur = np.sign(residual), 0.0 if self._blur is None else self._blur[:, 0]
         parts = self.weights * (residual**2 + blur) * precision
-        above, below = math.log(parts @ (1 + side) + 1e-300), math.log(parts @ (1 - side) + 1e-300)
+        above, below = math.log(parts.dot(1 + side) + 1e-300), math.log(parts.dot(1 - side) + 1e-300)
         self.skew = min(max((above - below) / 6, -_MOST_SKEW), _MOST_SKEW)
         return precision * np.exp(-2 * self.skew * side)
 
 
 def error_sizes(covariates: Array, slopes: Array) -> Array:
-    if not len(slopes):
-        return np.ones(len(covariates))
-    return np.exp(np.clip(covariates @ slopes, -_MOST_SPREAD, _MOST_SPREAD))
+    return np.exp(_log_sizes(covariates, slopes)) if len(slopes) else np.ones(len(covariates))
+
+
+def _log_sizes(covariates: Array, slopes: Array) -> Array:
+    return covariates.dot(slopes).clip(-_MOST_SPREAD, _MOST_SPREAD)
+
+
+def inverse_of(matrix: Array) -> Array:
+    return 1 / matrix if len(matrix) == 1 else np.linalg.inv(matrix)
 
 
 def efficiency(dof: float, v: int) -> float:
@@ -86,21 +101,22 @@ def efficiency(dof: float, v: int) -> float:
     return 1 - 2 / (dof + v + 2)
 
 
-def _better_dof(squares: Array, dof: float, v: int) -> tuple[float, float]:
-    """The best of the nearby degrees of freedom, and the factor that keeps the scale at its best with it."""
-    at = DEGREES.index(dof)
-    tried = [(other, (1 + v / dof) ** (1 / v) / (1 + v / other) ** (1 / v)) for other in DEGREES]
-    return max(
-        tried[max(at - 1, 0) : at + 2],
-        key=lambda one: log_density(squares / one[1] ** 2, one[0], v) - len(squares) * v * math.log(one[1]),
-    )
+def _better_dof(squares: Array, dof: float, v: int) -> tuple[float, float, float]:
+    """The log-density at the best nearby degrees of freedom, those, and the factor on the scale with them."""
+    at, tried = DEGREES.index(dof), []
+    for other in DEGREES[max(at - 1, 0) : at + 2]:
+        stretch = ((1 + v / dof) / (1 + v / other)) ** (1 / v)
+        tried.append((log_density(squares, other, v, stretch), other, stretch))
+    return max(tried)
 
 
-def log_density(squares: Array, dof: float, v: int) -> float:
+def log_density(squares: Array, dof: float, v: int, stretch: float = 1.0) -> float:
+    """Of errors with these squared lengths, under the standard law with its scale times `stretch`."""
+    m, variance = len(squares), stretch**2
     if math.isinf(dof):
-        return -0.5 * float(squares.sum() + len(squares) * v * math.log(2 * math.pi))
-    constant = math.lgamma((dof + v) / 2) - math.lgamma(dof / 2) - v / 2 * math.log(dof * math.pi)
-    return len(squares) * constant - (dof + v) / 2 * float(np.log1p(squares / dof).sum())
+        return -0.5 * (float(squares.sum()) / variance + m * v * math.log(2 * math.pi * variance))
+    constant = math.lgamma((dof + v) / 2) - math.lgamma(dof / 2) - v / 2 * math.log(dof * math.pi * variance)
+    return m * constant - (dof + v) / 2 * float(np.log(1 + squares * (1 / dof / variance)).sum())
 
 
 def t_weights(squares: Array, dof: float, v: int) -> Array:
@@ -108,4 +124,4 @@ def t_weights(squares: Array, dof: float, v: int) -> Array:
 
 
 def squared(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
+    return rows[:, 0] ** 2 if rows.shape[1] == 1 else np.einsum("ij,ij->i", rows, rows)

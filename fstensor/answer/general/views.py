@@ -1,7 +1,6 @@
 """The data at one λ after another: the rule's suspects, and what becomes of them on review."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,13 +32,14 @@ class View:
 class Views:
     """Each λ is examined once."""
 
-    def __init__(self, state: State, model: Model, replicate: int = 0) -> None:
-        self.state, self.model, self._replicate = state, model, replicate
+    def __init__(self, state: State, model: Model, replicate: int = 0, record: Array | None = None) -> None:
+        """`record` is the stored search of a simulated replicate, which has one λ, if that is at hand."""
+        self.state, self.model, self._replicate, self._record = state, model, replicate, record
         self._seen: dict[tuple[float, ...], View] = {}
         self._likelihoods: dict[tuple[Model, bytes, bytes], float] = {}
 
     def normal(self, power: Array) -> View:
-        outlier, signal = judge(self.state, self.model, power, self._replicate)
+        outlier, signal = judge(self.state, self.model, power, self._replicate, self._record)
         return View(self.model, power, outlier, signal, np.zeros(len(outlier)))
 
     def at(self, power: Array) -> View:
@@ -100,17 +100,9 @@ class Views:
             fitted = standing.fitted if standing.deleted is None else standing.deleted
             told = account(Sample.of_residuals(errors, fitted[known]), outlier[known])
             outlier[known] = told.outlier
-            findings += map(_without_advice, in_order(of_account(told, ["the fitted value"])))
+            findings += in_order(of_account(told, ["the fitted value"]))
         if np.array_equal(outlier, found.outlier):
             signal = found.signal
         else:
             signal = float((~outlier).sum()) if outlier.any() else math.nan
         return View(model, power, outlier, signal, np.abs(standing.distance), tuple(findings), review.price)
-
-
-def _without_advice(finding: Finding) -> Finding:
-    """Another linear model would drop what this one was chosen for."""
-    sentence = finding.sentence.replace("the fitted value and the fitted value", "the fitted value")
-    if finding.word == "curvature":
-        sentence = "The residuals curve with the fitted value: the mean needs another shape, or another λ."
-    return Finding(finding.word, re.sub(r": try model=.*", ": try another λ.", sentence))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from fstensor.answer.bulk.law import Law
-from fstensor.answer.bulk.reweighting import efficiency
-from fstensor.answer.bulk.sample import orthonormalising
+from fstensor.answer.bulk.reweighting import efficiency, inverse_of
+from fstensor.answer.bulk.sample import orthonormalising, rows_of
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
 
@@ -27,11 +28,11 @@ class PowerLikelihood:
 
         `size` is that of each unit's errors, if they differ.
         """
-        self.responses, self.member = responses.take(member), member
+        self.responses, self.member = responses.take(rows := np.flatnonzero(member)), member
         self._root = np.ones((member.sum(), 1)) if law is None else np.sqrt(law.weights[member, None])
         self._root = self._root if size is None else self._root / size[member, None]
-        X = (responses.X if law is None else law.basis)[member] * self._root
-        self._basis = X @ orthonormalising(X)[0]
+        X = (self.responses.X if law is None else rows_of(law.basis, rows)) * self._root
+        self._basis = (orthonormalising(X)[0].T @ X.T).T
         u = self.responses.u
         (m, p), v = self._basis.shape, u.shape[1]
         self.units, self.spare = m, max(m - p - (v + 2) / 2, 0.0)
@@ -39,9 +40,12 @@ class PowerLikelihood:
         self._factor = self.spare * (1.0 if law is None else efficiency(law.dof, v))
         self.tails = law is not None and math.isfinite(law.dof)
         self._mean_log = np.where(np.isnan(responses.kinks), 0.0, u.mean(axis=0))
-        # Of the middle 90% of log y.
-        self.spans = np.ptp(np.quantile(u, [0.05, 0.95], axis=0), axis=0)
         self.reach = np.abs(u).max(axis=0) + 1e-100
+
+    @cached_property
+    def spans(self) -> Array:
+        """Of the middle 90% of log y."""
+        return np.ptp(np.quantile(self.responses.u, [0.05, 0.95], axis=0), axis=0)
 
     def deviance(self, lam: Array) -> float:
         """NaN if the fit is exact, or λ is beyond reason."""
@@ -50,8 +54,9 @@ class PowerLikelihood:
             return math.nan
         if (lam[self.responses.kinks == np.inf] == 0).any():  # without a constant it depends on the unit of y
             return math.inf
-        lengths = np.linalg.norm(z, axis=0) + 1e-300
-        left = np.abs(np.diagonal(np.linalg.qr(self._residual(z) / lengths, mode="r")))
+        lengths = _lengths(z) + 1e-300
+        left = self._residual(z) / lengths
+        left = _lengths(left) if len(lam) == 1 else np.abs(np.linalg.qr(left, mode="r").diagonal())
         if left.min() < 1e-11:
             return math.nan
         return 2 * self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)
@@ -88,22 +93,26 @@ class PowerLikelihood:
         return np.sqrt(2 * directions**2 @ (1 / np.maximum(curvatures, 1e-12))) / sizes
 
     def _residual(self, z: Array) -> Array:
-        return z - self._basis @ (self._basis.T @ z)
+        return z - self._basis.dot(self._basis.T.dot(z))
 
     def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
         h = 2e-4 / self.reach
         below, z, above = (self.responses.transformed(lam + side * h) * self._root for side in (-1, 0, 1))
         residual = self._residual(z)
-        lengths = np.linalg.norm(residual, axis=0)
-        Q, R = np.linalg.qr(residual / lengths)
-        inverse = np.linalg.inv(R)
+        lengths = _lengths(residual)
+        Q, R = (residual / lengths, np.ones((1, 1))) if len(lam) == 1 else np.linalg.qr(residual / lengths)
+        inverse = inverse_of(R)
         w = self._residual((above - below) / (2 * h * lengths))
         along = Q.T @ w
-        across, slopes = w - Q @ along, inverse @ along
+        across, slopes = w - Q.dot(along), inverse @ along
         bend = np.diagonal(inverse @ (Q.T @ (above - 2 * z + below))) / (h**2 * lengths)
         hessian = (inverse @ inverse.T) * (across.T @ across) - slopes * slopes.T + np.diag(bend)
         gradient = np.diagonal(slopes) - self._mean_log
-        return 2 * self._factor * gradient[free], 2 * self._factor * hessian[np.ix_(free, free)]
+        return 2 * self._factor * gradient[free], 2 * self._factor * hessian[free][:, free]
+
+
+def _lengths(columns: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns))
 
 
 class CutLikelihood(PowerLikelihood):

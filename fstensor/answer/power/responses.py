@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fstensor.answer.bulk.recording import Recording
-from fstensor.answer.bulk.sample import Regressors, Sample
+from fstensor.answer.bulk.sample import Regressors, Sample, rows_of
 from fstensor.engine.compiling import Array
 from fstensor.engine.problem import Problem
 
@@ -32,7 +33,7 @@ class Responses:
     piled: Array  # and set aside for that
 
     @classmethod
-    def of(cls, problem: Problem) -> "Responses":
+    def of(cls, problem: Problem, regressors: Regressors | None = None) -> "Responses":
         y, scales = problem.y, problem.scales
         recordings = tuple(Recording.of(column) for column in y.T)
         piled = np.column_stack([np.isin(y[:, j], one.piles) for j, one in enumerate(recordings)])
@@ -47,8 +48,8 @@ class Responses:
         origins = np.where(kinks == np.inf, np.median(u, axis=0), 0.0)
         at_limit, weighted = np.asarray(piled.any(axis=1)), problem.root_weights
         return cls(
-            X=np.ascontiguousarray(problem.design.columns.T),
-            regressors=Regressors.of(problem.X),
+            X=problem.design.columns.T,
+            regressors=regressors or Regressors(problem.X),
             root_weight=np.ones(len(y)) if weighted is None else weighted,
             u=np.asfortranarray(u - origins),
             kinks=kinks,
@@ -59,14 +60,15 @@ class Responses:
             piled=at_limit & (at_limit.mean() >= _LARGE_PILE),
         )
 
-    @property
+    @cached_property
     def free(self) -> list[int]:
         """The responses that a power can change."""
-        return [j for j, one in enumerate(self.recordings) if not (np.isnan(self.kinks[j]) or one.binary)]
+        fixed = np.isnan(self.kinks) | [one.binary or one.lumped for one in self.recordings]
+        return np.flatnonzero(~fixed).tolist()
 
     def take(self, rows: Array) -> "Responses":
         arrays = {
-            name: getattr(self, name)[rows]
+            name: rows_of(getattr(self, name), rows)
             for name in ("X", "root_weight", "u", "width", "at_limit", "piled")
         }
         return replace(self, regressors=self.regressors.take(rows), **arrays)
@@ -77,7 +79,7 @@ class Responses:
         with np.errstate(over="ignore", invalid="ignore"):
             for j, kink in enumerate(self.kinks):
                 z[:, j] = _power(self.u[:, j], lam[j], kink, self.origins[j])
-        return np.clip(z, -_LARGEST, _LARGEST) * self.root_weight[:, None]
+        return z.clip(-_LARGEST, _LARGEST, out=z) * self.root_weight[:, None]
 
     def log_slope(self, lam: Array) -> Array:
         """log(∂z/∂u), without weights."""
