@@ -27,7 +27,7 @@ def findings(looks: Looks, look: Look, unidentified: list[int]) -> tuple[Finding
         found.append(Finding("unequal variance", f"The groups differ in their covariance: {advice}."))
     if unidentified:
         names = listed([state.responses[j] for j in unidentified])
-        left = "the data may be left as they are" if problem.shape[2] == 1 else "it is set to 1"
+        left = "the data may be left as they are" if problem.shape[2] == 1 else "λ is set to 1"
         left = left if (look.power[unidentified] == 1).all() else "nothing is gained over λ = 1"
         alike = f"the usual powers fit much alike, so {left}"
         found.append(Finding("not identified", f"λ is not identified for {names}: {alike}."))
@@ -54,7 +54,9 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
         for value in one.piles
     ]
     if piles:
-        aside = ", and are left out of the estimate of λ" * bool(looks.responses.piled.any())
+        aside = ", and are left out of the estimate of λ" * bool(
+            looks.responses.piled.any() and looks.responses.free
+        )
         found.append(Finding("pile-up", f"{listed(piles, 3)}{aside}: try a censored or a two-part model."))
     widths = np.max([np.zeros(len(names)), *(one.law.coarseness for one in look.accounts)], axis=0)
     rounded = [
@@ -75,10 +77,15 @@ def _are_counts(looks: Looks, look: Look) -> bool:
     if not recording.whole or recording.unit != 1 or not y.any():
         return False
     basis = X @ orthonormalising(X)[0]
-    dispersion = ((y - basis @ (basis.T @ y)) ** 2).sum() / max(len(y) - basis.shape[1], 1) / y.mean()
+    residual = y - basis @ (basis.T @ y)
+    dispersion = (residual**2).sum() / max(len(y) - basis.shape[1], 1) / y.mean()
     skewed = ((y - y.mean()) ** 3).mean() > _SKEWED * y.var() ** 1.5
     small = y.min() <= 1 and np.median(y) <= _SMALL and skewed and dispersion >= _LEAST_DISPERSION
-    return bool(small or (len(y) >= _POISSON_UNITS and _POISSON[0] <= dispersion <= _POISSON[1]))
+    # Counts never lean to the left, as scores out of a maximum do. This is 2.5 standard errors.
+    leans = (residual**3).mean() < -2.5 * np.sqrt(6 / len(y)) * residual.var() ** 1.5
+    return bool(
+        small or (len(y) >= _POISSON_UNITS and _POISSON[0] <= dispersion <= _POISSON[1] and not leans)
+    )
 
 
 def _groups_differ(looks: Looks, look: Look) -> bool:

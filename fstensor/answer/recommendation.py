@@ -66,7 +66,7 @@ def recommend(ds: xr.Dataset) -> Recommendation:
 
 def recommendation(reading: Reading) -> Recommendation:
     state, choice, table, power = reading.looks.state, reading.choice, evidence(reading), reading.power
-    nearest = state.power[np.abs(state.power - power).sum(axis=1).argmin()] if len(power) == 1 else power
+    nearest = state.power[state.nearest_lam(power)] if len(power) == 1 else power
     accepted = [look.power for look, fits in zip(tried(reading), table["acceptable"], strict=True) if fits]
     untested = np.where(np.isnan(reading.looks.responses.kinks), power, np.nan)
     pairs = tuple((low, high) for low, high in reading.interval.tolist())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fstensor.answer.choice import plain
+from fstensor.answer.power.estimates import LEAST_BULK
 from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance
 from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
@@ -33,6 +33,7 @@ def tell(reading: Reading, accepted: list[Array]) -> list[str]:
         *vague,
         *_on_barred(reading),
         *_on_units(reading),
+        *_on_doubtful(reading),
         *told.values(),
         *_on_estimates(reading),
         *_on_rival(reading),
@@ -46,7 +47,8 @@ def _named(reading: Reading, power: Array) -> str:
 def _on_power(reading: Reading, vague: bool) -> list[str]:
     choice, best, named = reading.choice, reading.choice.best, _named(reading, reading.power)
     if not reading.looks.responses.free:
-        return ["No transformation was tested."]
+        lumped = any(one.lumped for one in reading.looks.responses.recordings)
+        return ["No transformation was tested" + ": too many values are tied for any to help" * lumped + "."]
     if best is None:
         return [f"The bulk of the data gives no estimate of λ, so this is for {named}, untested."]
     lead = "The bulk of the data supports"
@@ -54,7 +56,8 @@ def _on_power(reading: Reading, vague: bool) -> list[str]:
         what = "curve" if "curvature" in reading.words else "unequal spread"
         lead = f"Once the {what} is allowed for, the bulk of the data supports"
     if len(reading.power) > 1:
-        return [f"{lead} {named}."]
+        untold = len(choice.unidentified) == len(reading.power)
+        return [f"This answer is for {named}." if untold else f"{lead} {named}."]
     (low, high), power = choice.interval[0], reading.power[0]
     figures = f"The estimate of λ is {with_interval(best.lam[0], low, high)}"
     tolerance = Tolerance.of(best.likelihood, 0)
@@ -106,22 +109,31 @@ def _on_units(reading: Reading) -> list[str]:
     if look.exact and worst:
         return [exact_fit_caution(look.power, look.outlier), f"Those are {units_named(worst)}."]
     tested = reading.choice.best is not None and np.array_equal(reading.power, reading.choice.power)
-    sentences = [on_outliers(worst, n, "On that scale" if tested else f"At λ = {shown(reading.power)}")]
+    sentences = [on_outliers(worst, n, "On that scale" if tested else f"At λ = {shown(reading.power)},")]
     if look.verdict is not None and look.verdict.exact and "pile-up" not in reading.words:
         on_fit = f"{(~look.verdict.outlier).sum():,} of the {n:,} units lie exactly on one fit"
         sentences.append(f"{on_fit}, as tied values do; that alone makes no outliers of the others.")
     return sentences
 
 
+def _on_doubtful(reading: Reading) -> list[str]:
+    best = reading.choice.best
+    if best is None or not (rows := np.flatnonzero(reading.look.bulk & ~best.bulk.member)).size:
+        return []
+    units = units_named(reading.looks.state.units[rows], 10)
+    are, them = ("is", "it") if len(rows) == 1 else ("are", "them")
+    many = len(rows) > (1 - LEAST_BULK) * len(best.bulk.member)
+    if many or not np.array_equal(reading.power, reading.choice.power):
+        return [f"The estimate of λ leaves out {units}, which {are} remote on another scale."]
+    doubt = f"{are} remote and worth a look, though short of the test for outliers"
+    return [f"U{units[1:]} {doubt}. The estimate of λ leaves {them} out."]
+
+
 def _on_estimates(reading: Reading) -> list[str]:
-    choice, best, units = reading.choice, reading.choice.best, reading.looks.state.units
+    choice, best = reading.choice, reading.choice.best
     if best is None or choice.ordinary is None or "not identified" in reading.words:
         return []
     sentences, aside = [], ~best.bulk.member
-    if (doubtful := aside & reading.look.bulk).any():
-        sentences.append(
-            f"The estimate of λ leaves out {units_named(units[doubtful], 10)}, remote but not outlying."
-        )
     ordinary, own = estimated(choice.ordinary.lam), estimated(best.lam)
     if choice.mended and len(best.lam) <= _MOST_SHOWN:
         sentences.append(
@@ -136,19 +148,19 @@ def _on_estimates(reading: Reading) -> list[str]:
 
 def _on_rival(reading: Reading) -> list[str]:
     """The same data can suit one λ with outliers and another without, and then only the user can choose."""
-    choice, piled = reading.choice, reading.looks.responses.piled
+    choice, best, piled = reading.choice, reading.choice.best, reading.looks.responses.piled
+    if best is None or len(best.lam) > _MOST_SHOWN or "not identified" in reading.words:
+        return []
     for other in choice.others:
-        if other.score < choice.leading - _RIVAL or choice.best is None or len(other.lam) > _MOST_SHOWN:
+        if other.score < choice.leading - _RIVAL:
             break
-        power = plain(other)
-        pairs = (choice.best, power), (other, choice.power)
+        # It is another reading if each bulk rejects the other's estimate, and it rejects the power too.
+        pairs = (best, other.lam), (other, best.lam), (other, choice.power)
         if all(one.likelihood.deviance(lam) - one.least > CRITICAL * len(lam) for one, lam in pairs):
-            grid = reading.looks.state.power
-            if len(power) == 1 and (tried := [one for one in grid if other.loss(one[0]) < CRITICAL]):
-                power = min(tried, key=lambda one: other.loss(one[0]))  # its search is at hand
             aside = reading.looks.state.units[~other.bulk.member & ~piled]
             units = f"without {units_named(aside, 10)}" if len(aside) else "with every unit"
-            return [
-                f"Another reading fits almost as well: λ = {shown(power)}, {units}. Compare their searches."
-            ]
+            sentence = f"A less likely reading cannot be ruled out: λ near {estimated(other.lam)}, {units}."
+            (low, high), alone = choice.interval[0], len(other.lam) == 1
+            covered = not alone or low <= other.lam[0] <= high
+            return [sentence if covered else f"{sentence} The interval does not allow for it."]
     return []

@@ -38,10 +38,10 @@ def test_it_tells_what_the_outliers_change():
 
 
 def test_it_names_a_rival_reading():
-    assert "Another reading" not in str(search("wool").fs.recommend())
+    assert "reading" not in str(search("wool").fs.recommend())
     found = search("poison_modified", lam=[-1, 1 / 3]).fs.recommend()
     assert (found.lam, found.outliers) == (-1, [6, 9, 10, 11])
-    assert "almost as well: λ = 1/3, with every unit" in str(found)
+    assert "cannot be ruled out: λ near 0.27, with every unit. The interval does not" in str(found)
 
 
 def test_it_says_when_no_value_is_acceptable():
@@ -71,7 +71,8 @@ def test_a_vector_is_recovered_despite_outliers(seed):
 
 @pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
 def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
-    rng, truths = np.random.default_rng(0), [-1, -0.5, 0, 0.5, 1] * 6
+    """The rates are measured by `make simulations ARGS=recommend`."""
+    rng, truths = np.random.default_rng(0), [-1, -0.5, 0, 0.5, 1] * 2
     found = [fs.search(**sample(rng, 200, lam, share, kind)).fs.recommend().lam for lam in truths]
     assert np.mean(np.equal(found, truths)) >= 0.9
 

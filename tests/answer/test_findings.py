@@ -98,3 +98,22 @@ def test_the_residuals_of_another_model_get_no_finding_from_rounding_error():
     table = {"y": 1e5 * (3 + x + 0.3 * x * e), "x": x}
     answer = fs.search(table, "y ~ x", model="heteroskedastic", variance="~ log(x)", lam=1).fs.recommend()
     assert set(answer.findings) <= {"not identified"}
+
+
+def test_values_too_small_to_be_measured_are_a_pile():
+    y = np.round(np.random.default_rng(0).gamma(5, 2, 3000))
+    y[y < 4] = 0
+    answer = fs.search(y=y, family="yeo-johnson").fs.recommend()
+    assert "pile-up" in answer.findings and len(answer.outliers) <= 2
+
+
+def test_no_power_is_sought_for_counts_that_are_nearly_all_0_or_1():
+    x, _ = noise(2000)
+    y = np.random.default_rng(0).poisson(0.2 + 0.3 * x)
+    answer = fs.search(y=y, X=x, family="yeo-johnson").fs.recommend()
+    assert answer.power == 1 and "counts" in answer.findings and len(answer.outliers) <= 10
+
+
+def test_a_score_out_of_a_maximum_is_not_taken_for_counts():
+    y = 60 - np.random.default_rng(0).negative_binomial(6, 0.3, 1000)
+    assert 0.75 < y.var() / y.mean() < 1.35 and "counts" not in fs.search(y=y, lam=1).fs.recommend().findings

@@ -16,6 +16,8 @@ OWN = {
     "iris",
     "anscombe",
     "bushfire",
+    "forbes",
+    "mariokart",
 }
 CHOSEN = [case for case in shared_cases() if case["name"] not in SLOW]
 CHOSEN += [case for case in CASES if case["name"] in OWN]
@@ -27,3 +29,10 @@ def test_the_expected_answer_whatever_the_seed_and_the_order_of_the_rows(case):
     assert not faults(case, answer), answer
     assert again.power == answer.power
     assert len(set(again.outliers) ^ set(answer.outliers)) <= 2
+
+
+def test_a_start_inside_a_group_of_outliers_does_not_decide_the_answer():
+    case = next(case for case in CASES if case["name"] == "hbk")
+    searches = [search(case, seed, shuffle=seed % 2) for seed in range(10)]
+    assert {int(ds.fs.outliers(rule="normal").outlier.sum()) for ds in searches} == {4, 10}
+    assert all(sorted(ds.fs.recommend().outliers) == list(range(1, 11)) for ds in searches)

@@ -55,7 +55,7 @@ def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
     step = None if m is None else state.find_step(m)
     if step is None or power is None:
         model, power, outlier, member, _, findings = conclusion.bulk(power)
-    nearest = int(np.abs(state.power - power).sum(axis=1).argmin())
+    nearest = state.nearest_lam(power)
     events = one_search(state, nearest)[0]
     if step is not None:
         if lam is not None and step < state.n:

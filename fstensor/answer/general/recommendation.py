@@ -82,7 +82,7 @@ def _without_likelihood(views: Views) -> tuple[Recommendation, View]:
 
 def _bare(state: State, view: View, evidence: pd.DataFrame, sentences: list[str]) -> Recommendation:
     power, unknown = view.power, as_lam(state, np.full(len(view.power), np.nan))
-    nearest = state.power[np.abs(state.power - power).sum(axis=1).argmin()] if len(power) == 1 else power
+    nearest = state.power[state.nearest_lam(power)] if len(power) == 1 else power
     return Recommendation(
         lam=as_lam(state, nearest),
         outliers=state.units[view.outlier].tolist(),

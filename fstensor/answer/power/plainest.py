@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fstensor.answer.bulk.departures import MATTERS
 from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.engine.compiling import Array
 
@@ -54,9 +55,9 @@ class Tolerance:
         if self.alike(value, estimate):
             return math.inf
         if value == 1 and self.span < NARROW:
-            return self.overwhelming
-        weighing = _WEIGHING * self.units if self.tails and value in (0, 1) else 0.0
-        return max(self.scale * (_TO_TRANSFORM if value == 1 else CRITICAL), weighing)
+            return min(self.overwhelming, max(_OVERWHELMING / 2, self.units))
+        per_unit = (_WEIGHING if self.tails else MATTERS) * (value in (0, 1))
+        return max(self.scale * (_TO_TRANSFORM if value == 1 else CRITICAL), per_unit * self.units)
 
 
 def plainest(loss: Callable[[float], float], estimate: float, tolerance: Tolerance) -> float:
