@@ -1,7 +1,8 @@
 """The outliers of many replicates: each block is screened at once, and the full rule sees the rest."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +13,17 @@ from dask.utils import format_bytes
 from fstensor import limits
 from fstensor.analysis.blocks import are_many, chosen, each_block, just_one, searches_of
 from fstensor.answer import conclusion
-from fstensor.answer.outliers import RULES, judged
+from fstensor.answer.general.views import Views
+from fstensor.answer.looks import Looks
+from fstensor.answer.normal_rule import Replicate, judge
+from fstensor.answer.outliers import RULES, replicate_judge
 from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, choice, warn
 from fstensor.plugin.block import Block
+from fstensor.plugin.models import model_of
 from fstensor.study.screen import Screen, screen_for
 from fstensor.tensor.dimensions import with_dimension
-from fstensor.tensor.schema import State, variable
+from fstensor.tensor.schema import State
 
 
 class _Verdict(NamedTuple):
@@ -59,14 +64,18 @@ def _verdicts(
     state: State, hypothesis: int, positions: Array, rule: str
 ) -> Generator[tuple[int, _Verdict], None, None]:
     """Of the searches that the screen does not clear, each with its place among `positions`."""
-    part = State(searches_of(state, [hypothesis], positions))
-    screen = screen_for(state, hypothesis, rule)
-    with closing(each_block(part, partial(_doubtful, screen), "Outliers")) as blocks:
-        for _, first, (rows, events, y) in blocks:
-            held = _in_memory(part, first + rows, events, y) if rows.size else part
-            for row, label in zip(first + rows, held.values("replicate").tolist(), strict=False):
-                # The rule may read the observed data's search at another λ.
-                yield row, _judged(held, label, rule)[0] if label else _judged(state, 0, rule)[hypothesis]
+    labels, are_simulated = (state.values(name)[positions] for name in ("replicate", "simulated"))
+    for simulated in np.unique(are_simulated).tolist():
+        places, verdict = (
+            np.flatnonzero(are_simulated == simulated),
+            _judge(state, hypothesis, rule, simulated),
+        )
+        part = State(searches_of(state, [hypothesis], positions[places]))
+        doubtful = partial(_doubtful, screen_for(state, hypothesis, rule, simulated))
+        with closing(each_block(part, doubtful, "Outliers")) as blocks:
+            for _, first, (rows, events, y) in blocks:
+                for at, record, responses in zip(places[first + rows], events, y, strict=True):
+                    yield at, verdict(int(labels[at]), record[None], responses)
 
 
 def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]:
@@ -74,21 +83,30 @@ def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]
     return rows, block.events[rows], block.y[rows]
 
 
-def _in_memory(state: State, rows: Array, events: Array, y: Array) -> State:
-    """Those replicates of one λ, with the records and responses that the pass has read and checked."""
-    per_search = [name for name, found in state.ds.data_vars.items() if "replicate" in found.dims]
-    ds = state.ds.drop_vars(per_search).isel(replicate=rows)
-    return State(
-        ds.assign(events=variable("events", events[None]), y_replicate=variable("y_replicate", y[None]))
-    )
+def _judge(
+    state: State, hypothesis: int, rule: str, simulated: bool
+) -> Callable[[int, Array, Array], _Verdict]:
+    """The full rule, from a replicate's label, its record and its responses."""
+    power = state.power[hypothesis]
 
+    def general(label: int, record: Array, y: Array) -> _Verdict:
+        # The rule may read the observed data's search at another λ.
+        views = Views(state, model_of(replace(state.problem, y=y)), label, record if simulated else None)
+        found = views.at(power) if rule == "auto" else views.normal(power)
+        return _Verdict(found.outlier, found.signal)
 
-def _judged(state: State, replicate: int, rule: str) -> list[_Verdict]:
-    if state.model.can("linear"):
-        return [_Verdict(one.outlier, one.signal, one.exact) for one in judged(state, replicate, rule)]
-    found = conclusion.outliers(state.ds, replicate, rule)
-    flags, signals = found["outlier"].values.reshape(-1, state.n), found["signal"].values.ravel()
-    return list(map(_Verdict, flags, signals))
+    def linear(label: int, record: Array, y: Array) -> _Verdict:
+        if simulated:
+            found = of_simulated(record, y)
+        else:
+            observed = Replicate(state, state.problem, lambda _: record)
+            found = (Looks(observed).at if rule == "auto" else partial(judge, observed))(power, hypothesis)
+        return _Verdict(found.outlier, found.signal, found.exact)
+
+    if not state.model.can("linear"):
+        return general
+    of_simulated = replicate_judge(state, hypothesis, rule)
+    return linear
 
 
 def _labelled(state: State, positions: Array, outlier: Array, signal: Array) -> xr.Dataset:

@@ -6,12 +6,12 @@ the same for every replicate, so here they are turned into distances once. The s
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from fstensor.answer.general.rule import steps_serve, takes_long_steps
+from fstensor.answer.general.rule import fresh_start, steps_serve, takes_long_steps
 from fstensor.answer.looks import LARGE
 from fstensor.answer.normal_rule import group_rows, stores_what_the_rule_reads
 from fstensor.answer.signal import overfit
@@ -36,15 +36,13 @@ _MARGIN = 1 - 1e-6
 Screen = Callable[[Block], Array]
 
 
-def screen_for(state: State, hypothesis: int, rule: str) -> Screen | None:
+def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Screen | None:
     """None where a replicate can have outliers although the searches that a block can run give no signal."""
-    model, problem, own = state.bound, state.problem, state.robust_start()
+    model, problem = state.bound, state.problem
     if model.can("linear"):
         if rule == "auto" and state.n > LARGE:
             return None
-        if problem.groups is not None:
-            return partial(_any, [_afresh(own, rule, rows, group) for rows, group in group_rows(problem)])
-        stored = stores_what_the_rule_reads(state, hypothesis)
+        stored = problem.groups is None and stores_what_the_rule_reads(state, hypothesis)
     else:
         has_law = model.can("deletion") or model.can("mahalanobis")
         has_a_say = model.can("outliers") or (rule == "auto" and model.can("review"))
@@ -56,7 +54,11 @@ def screen_for(state: State, hypothesis: int, rule: str) -> Screen | None:
             return None
     if stored:
         return _of_searches(problem, int(state.steps[0]), rule)
-    return _afresh(own, rule, np.arange(state.n), problem)
+    if not simulated:  # a fresh start of the observed data is refined, one search at a time
+        return None
+    by_group = model.can("linear") and problem.groups is not None
+    parts = group_rows(problem) if by_group else [(np.arange(state.n), problem)]
+    return partial(_any, [_afresh(fresh_start(state, part, simulated), rows, rule) for rows, part in parts])
 
 
 def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
@@ -68,22 +70,15 @@ def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
     return partial(_any, screens)
 
 
-def _afresh(own: Start, rule: str, rows: Array, problem: Problem) -> Screen:
+def _afresh(start: Start, rows: Array, rule: str) -> Screen:
     """Where the rule runs a search of its own, of these rows."""
-    model = model_of(problem)
-    kind = own.kind if own.kind in model.starts else model.starts[0]
-    start = replace(own, problem=problem, kind=kind, size=model.usual_start(problem))
-    return partial(_searched_again, start, rows, _of_searches(problem, start.size, rule))
+    return partial(_searched_again, start, rows, _of_searches(start.problem, start.size, rule))
 
 
 def _searched_again(start: Start, rows: Array, screen: Screen, block: Block) -> Array:
     model, y, lam = model_of(start.problem), block.y[:, rows], block.power
     z, steps = model.working(y, lam), np.arange(start.size, len(rows) + 1)
-    # A start from subsets takes random numbers, and each search must get the rule's own.
-    together = len(lam) > 1 and start.problem.shape[1] == start.problem.design.has_constant
-    batches = [z] if together else z[:, None]
-    first = [model.first_subsets(start, some, lam, np.zeros(len(some), int)) for some in batches]
-    events = search_in_full(model, z, lam, np.vstack(first), steps)
+    events = search_in_full(model, z, lam, model.first_subsets(start, z, lam, np.zeros(len(z), int)), steps)
     return screen(Block(model, Searches(events, steps, steps), y, lam, block.responses))
 
 

@@ -8,8 +8,8 @@ from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.problem import Problem
 from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping.record import schedule, subsets
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
+from fstensor.engine.stepping.record import schedule, subsets
 from fstensor.errors import InputError
 from fstensor.plugin.block import Block
 from fstensor.plugin.model import Model
