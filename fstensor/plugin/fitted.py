@@ -50,6 +50,7 @@ class Fitted:
             NaN if there is no maximum.
         details: Further numbers for the summary, by name, such as the dispersion.
         notes: Sentences for the summary.
+        transformed: False if `params` mean the same at every λ, as when both sides are transformed.
     """
 
     names: tuple[str, ...]
@@ -59,6 +60,7 @@ class Fitted:
     log_likelihood: float
     details: Mapping[str, float] = {}
     notes: tuple[str, ...] = ()
+    transformed: bool = True
 
     @property
     def standard_errors(self) -> Array:

@@ -131,6 +131,8 @@ class _Limits:
         before, at, after = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
         couple = past_3[at] & (past_3[before] | past_3[after]) & past_2[before] & past_2[after]
         triple = past_4[before] & past_4[at] & past_4[after]
-        alone = (past_5 | (distance > self.highest)).any(axis=1) | past_3[:, -2] | past_2[:, -1]
-        doubtful[doubtful] = alone | np.where(final, couple, triple).any(axis=1)
+        signals = past_5 | (distance > self.highest)
+        signals[at] |= np.where(final, couple, triple)
+        first = 2 if len(self.m) > 5 else 0  # the rule takes no signal at its first two steps
+        doubtful[doubtful] = signals[:, first:].any(axis=1) | past_3[:, -2] | past_2[:, -1]
         return doubtful

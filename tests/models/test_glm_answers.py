@@ -11,6 +11,7 @@ from scipy import stats
 import fstensor as fs
 from fstensor.cli import main
 from fstensor_models.glm import families
+from fstensor_models.glm import model as glm
 from tests.datasets import shared
 from tests.models.test_glm import CASES, DERAILME, binary, search, table
 from tests.reference import glm as reference
@@ -37,6 +38,28 @@ def test_twelve_masked_counts_are_found_whatever_the_seed(place, level):
 def test_clean_samples_rarely_have_outliers(law):
     rng = np.random.default_rng(0)
     assert sum(flagged(**sample(law, 100, rng)).any() for _ in range(25)) <= 1
+
+
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_a_mislabelled_group_at_high_leverage_is_found(outcome):
+    frame = binary(200)
+    frame.loc[:11, "a"], frame.loc[:11, "y"] = (4 - 8 * outcome) + 0.2 * frame.a[:12], outcome
+    frame.loc[:11, "b"] *= 0.2
+    ds = fs.search(frame, "y ~ a + b", model="binomial")
+    answer = ds.fs.recommend()
+    assert {*range(12)} <= {*answer.outliers} and len(answer.outliers) <= 14
+    assert "mislabelled" in str(answer)
+    assert ds.fs.fit().params["a"] > 1 > 0.5 > ds.fs.fit(lam="logit", m=200).params["a"]
+
+
+@pytest.mark.parametrize("law", ["Poisson, mean 2", "Binomial, 20 trials", "Gamma, shape 3"])
+def test_the_signal_stage_hides_no_outlier(law, monkeypatch):
+    rng = np.random.default_rng(0)
+    samples = [sample(law, 40, rng, 1 + case % 3, 1.2 + case / 10) for case in range(15)]
+    found = [flagged(**one) for one in samples]
+    monkeypatch.setattr(glm, "signals", lambda *_: np.ones(1, np.bool_))
+    np.testing.assert_array_equal(found, [flagged(**one) for one in samples])
+    assert 0 < np.any(found, axis=1).sum() < len(samples)
 
 
 def test_long_steps_find_the_same_outliers():

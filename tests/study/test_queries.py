@@ -108,6 +108,25 @@ def test_many_outliers_are_the_single_ones(name, options, count, rule):
     assert assert_as_one_by_one(study, rule) > 0.03
 
 
+@pytest.mark.parametrize(
+    ("options", "simulation"),
+    [
+        ({"model": "gamma"}, {"true_lam": -1}),
+        ({"model": "gamma", "step": 4}, {"true_lam": -1}),
+        ({"model": "poisson", "lam": 1}, {"true_lam": -1}),
+        ({"model": "heteroskedastic", "search_lam": 0, "lam": 0.5}, {"errors": heavy}),
+        ({"model": "time-series", "time": "t", "lam": 0}, {"errors": heavy}),
+    ],
+)
+def test_many_outliers_of_other_models_are_the_single_ones(options, simulation):
+    x = np.linspace(0, 1, 30)
+    counts = 1 + np.random.default_rng(0).poisson(30 / (1.08 - x))
+    study = fs.search(pd.DataFrame({"y": counts, "x": x, "t": range(30)}), "y ~ x", **options).fs.simulate(
+        15, **simulation
+    )
+    assert 0 < assert_as_one_by_one(study, "auto") <= 1
+
+
 def test_outliers_of_random_starts_slices_and_other_models():
     starts = search("poison_modified", lam=[-1, 1], n_starts=4)
     assert assert_as_one_by_one(starts.sel(lam=-1), "auto") > 0.5

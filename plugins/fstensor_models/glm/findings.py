@@ -10,6 +10,7 @@ from fstensor_models.glm import crowds
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import OVERDISPERSION, SEPARATION, GeneralisedFit
 from fstensor_models.glm.kernels import newton, replay
+from fstensor_models.glm.mislabelled import FEWEST
 from fstensor_models.glm.spread import Spread
 
 _LEVEL = 0.01
@@ -43,7 +44,12 @@ def review(fitted: Callable[[Array], GeneralisedFit], outlier: Array) -> Review:
     if tails:
         sentence = f"The {listed(tails)} tail is longer than the family's, and outliers are judged by that."
         found.append(("heavy tails", sentence))
-    return Review(~fit.member, tuple(word for word, _ in found), tuple(sentence for _, sentence in found))
+    sentences = [sentence for _, sentence in found]
+    if fit.fitter.binary and (~fit.member).sum() >= FEWEST:
+        sentences.insert(
+            0, "Together they contradict the rest: they are mislabelled, or a term needs a curve."
+        )
+    return Review(~fit.member, tuple(word for word, _ in found), tuple(sentences))
 
 
 def _bulk(fit: GeneralisedFit) -> tuple[Family, Array, Array, Array]:

@@ -16,7 +16,7 @@ from fstensor_models.glm.kernels import replay
 
 _LEVEL = 0.005
 # An outcome is contrary if the central fit gives it less than this chance. Fewer units are no group.
-_CONTRARY, _FEWEST = 0.25, 3
+_CONTRARY, FEWEST = 0.25, 3
 
 
 def mislabelled(fitter: Fitter, choices: Choices, y: Array) -> Array:
@@ -24,7 +24,7 @@ def mislabelled(fitter: Fitter, choices: Choices, y: Array) -> Array:
     found, least = np.zeros(y.shape, np.bool_), np.full(len(y), np.log(_LEVEL))
     whitened = replace(fitter, basis=Basis(fitter.basis.rows, np.eye(choices.p)))
     for central in choices.central():
-        if central.sum() <= choices.p or (remote := np.flatnonzero(~central)).size < _FEWEST:
+        if central.sum() <= choices.p or (remote := np.flatnonzero(~central)).size < FEWEST:
             continue
         fits = whitened.fit_subsets(y, np.tile(np.flatnonzero(central), (len(y), 1)), replay.ESTIMATES)
         coef = fits.values[:, 0, : choices.p]
@@ -52,6 +52,6 @@ def _likeliest(choices: Choices, key: Array, contrary: Array, chance: Array) -> 
     log_choices = np.log(RANKS * reach) + choices.log_ways(reach, count)
     hope = log_choices + np.cumsum(np.log(np.where(contrary_in_order, np.maximum(chance, 1e-16), 1)), axis=1)
     ends = np.diff(ordered, axis=1, append=np.inf) > 0  # tied units count together
-    hope = np.where(ends & (count >= _FEWEST), hope, np.inf)
+    hope = np.where(ends & (count >= FEWEST), hope, np.inf)
     best = np.arange(len(key)), hope.argmin(axis=1)
     return contrary & (key <= ordered[best][:, None]), log_choices[best], hope[best]

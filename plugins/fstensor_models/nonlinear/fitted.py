@@ -12,6 +12,8 @@ from fstensor_models.nonlinear.solver import REMOTE, new_work, refit, rise_on_jo
 
 
 class NonlinearFit(Fitted):
+    transformed = False
+
     def __init__(self, problem: BothSides, lam: Array, member: Array, inflation: float) -> None:
         self._problem, self._member, self._inflation = problem, member, inflation
         self._scale, k, m = PowerScale(problem, lam), problem.shape[1], int(member.sum())
