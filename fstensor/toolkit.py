@@ -1,7 +1,7 @@
 """The parts from which a model of the fast form is built. docs/models.md says what each is for."""
 
 from fstensor.data import Prepared
-from fstensor.engine.compiling import ZERO, Array, leaf, reduction, twin
+from fstensor.engine.compiling import ZERO, Array, compiled, leaf, reduction, twin
 from fstensor.engine.linear import factor, likelihood, replay, shear
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.replay import Searches
@@ -47,6 +47,7 @@ __all__ = [
     "boundary",
     "boxplot",
     "choice",
+    "compiled",
     "elemental",
     "factor",
     "forward",

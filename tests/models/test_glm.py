@@ -255,16 +255,18 @@ def test_remembered_fits_change_no_bit(monkeypatch):
     assert observed(ds, *MONITORS).identical(remembered)
 
 
-@pytest.mark.parametrize(("model", "lam"), [("poisson", 0), ("binomial", "probit"), ("gamma", -1)])
+@pytest.mark.parametrize(("model", "lam"), [*CASES, ("binary", "logit")])
 def test_interpreted_and_compiled_agree(monkeypatch, model, lam):
-    frame = table(model, lam).head(20)
+    def work():
+        if model == "binary":
+            return observed(fs.search(binary(30), "y ~ a + b", model="binomial"), "link_test", "mdr")
+        return observed(search(table(model, lam).head(20), model, lam, n_subsets=30), "link_test", "mdr")
+
     monkeypatch.setattr(recent.RECENT, "find", lambda key: None)
-    one, other = both_ways(
-        monkeypatch, lambda: observed(search(frame, model, lam, n_subsets=30), "link_test", "mdr")
-    )
+    one, other = both_ways(monkeypatch, work)
     np.testing.assert_array_equal(one.events, other.events)
     for name in "link_test", "mdr":
-        np.testing.assert_allclose(one[name][2:], other[name][2:], 1e-7)
+        np.testing.assert_allclose(one[name][2:], other[name][2:], 1e-9, 1e-9)
 
 
 def test_exp_and_log_are_right_to_the_last_digits():

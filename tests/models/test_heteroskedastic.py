@@ -156,9 +156,9 @@ def test_the_checks_of_every_model():
 
 
 def test_interpreted_and_compiled_agree(monkeypatch):
-    python, machine = both_ways(monkeypatch, lambda: computed(search(sample(20)), "fit", "mdr", "score"))
+    python, machine = both_ways(monkeypatch, lambda: computed(search(sample(50)), "fit", "mdr", "score"))
     for name, values in machine.items():
-        np.testing.assert_array_equal(python[name], values, name)
+        np.testing.assert_allclose(python[name], values, 1e-9, 1e-9, err_msg=name)
 
 
 def test_a_remote_value_does_not_excuse_its_own_unit():

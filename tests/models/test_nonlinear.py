@@ -259,9 +259,11 @@ def test_the_checks_of_every_model():
 
 
 def test_interpreted_and_compiled_agree(monkeypatch):
-    python, machine = both_ways(monkeypatch, lambda: computed(search(sample(14)), "fit", "mdr", "score"))
+    python, machine = both_ways(
+        monkeypatch, lambda: computed(search(sample(24), lam=[0.5, 1]), "fit", "mdr", "score")
+    )
     for name, values in machine.items():
-        np.testing.assert_allclose(python[name], values, 1e-6, err_msg=name)
+        np.testing.assert_allclose(python[name], values, 1e-9, 1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize(

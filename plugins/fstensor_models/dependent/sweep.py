@@ -65,22 +65,36 @@ def _catch_up_in_numpy(state: State, unit: int, column: Array) -> None:
 @leaf
 def _pivot(state: State, unit: int, column: Array) -> None:
     """Move the unit across, given its column of the base."""
-    diagonal, residual, corner, n = state.diagonal, state.residual, state.corner, state.member.size
-    for j in range(corner.shape[0]):
+    diagonal, residual, n = state.diagonal, state.residual, state.member.size
+    for j in range(state.corner.shape[0]):
         column[n + j] = state.border[unit, j]
     _catch_up(state, unit, column)
     side = -1.0 if state.member[unit] else 1.0
     pivot, own = side * max(side * diagonal[unit], 1e-12), residual[unit]
     column[unit], column[n + state.k], weight = pivot - side, own, -1.0 / pivot
+    _add_change(state, column, weight, own)
+    diagonal[unit], residual[unit] = weight, side * own / pivot
+    state.member[unit], state.weight[state.held[0]] = side > 0, weight
+    state.held[0] += 1
+
+
+@leaf
+def _add_change(state: State, column: Array, weight: float, own: float) -> None:
+    diagonal, residual, corner, n = state.diagonal, state.residual, state.corner, state.member.size
     for i in range(n):
         diagonal[i] += weight * column[i] * column[i]
         residual[i] += weight * column[i] * own
-    diagonal[unit], residual[unit] = weight, side * own / pivot
     for i in range(corner.shape[0]):
         for j in range(corner.shape[0]):
             corner[i, j] += weight * column[n + i] * column[n + j]
-    state.member[unit], state.weight[state.held[0]] = side > 0, weight
-    state.held[0] += 1
+
+
+@twin(_add_change)
+def _add_change_in_numpy(state: State, column: Array, weight: float, own: float) -> None:
+    n, weighted = state.member.size, weight * column
+    state.diagonal[:] += weighted[:n] * column[:n]
+    state.residual[:] += weighted[:n] * own
+    state.corner[:] += weighted[n:, None] * column[n:]
 
 
 @leaf

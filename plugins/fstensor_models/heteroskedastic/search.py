@@ -1,16 +1,17 @@
 """The walk that both makes a record and replays one, and refits of its steps at other λ."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Design, Searches, factor, leaf, plain, power_terms, record
+from fstensor.toolkit import ZERO, Array, Design, Searches, factor, leaf, plain, power_terms, record, twin
 from fstensor_models.heteroskedastic.variance import (
     Work,
     add_to_variance,
+    by_library,
     fit_mean,
     maximise,
     robust_variance,
@@ -158,8 +159,23 @@ def _limits(work: Work, member: Array, m: int, rank: int, trimming: float, x: Ar
 
     So its deletion residual is moved to the t law of s², by Wallace's (1959) approximation.
     """
-    p, q, dof = work.coef.shape[1], work.gamma.size, m - rank
-    variance, largest, smallest = work.mean_factor[p, p] / dof, 0.0, math.inf
+    p, dof = work.coef.shape[1], m - rank
+    variance = work.mean_factor[p, p] / dof
+    largest, smallest = _extremes(work, member, m, dof, variance, trimming, x)
+    if variance > 0.0:
+        limits[0] = math.sqrt(largest / variance)
+        if smallest < math.inf:
+            limits[1] = math.sqrt(dof * math.expm1(smallest / (dof - 0.5)) / trimming)
+    elif 1e-16 < smallest < math.inf:  # every other unit is off an exact fit
+        limits[1] = math.inf
+
+
+@leaf
+def _extremes(
+    work: Work, member: Array, m: int, dof: int, variance: float, trimming: float, x: Array
+) -> tuple[float, float]:
+    """The largest weighted square inside, and the least squared normal score outside."""
+    q, largest, smallest = work.gamma.size, 0.0, math.inf
     factor.clear(work.variance_factor)
     for i in range(member.size):
         if member[i]:
@@ -174,12 +190,26 @@ def _limits(work: Work, member: Array, m: int, rank: int, trimming: float, x: Ar
             own = own if own > 1.0 else 1.0
             normal = (own - 0.5) * math.log1p(square / variance * trimming / own) if variance else square
             smallest = normal if normal < smallest else smallest
-    if variance > 0.0:
-        limits[0] = math.sqrt(largest / variance)
-        if smallest < math.inf:
-            limits[1] = math.sqrt(dof * math.expm1(smallest / (dof - 0.5)) / trimming)
-    elif 1e-16 < smallest < math.inf:  # every other unit is off an exact fit
-        limits[1] = math.inf
+    return largest, smallest
+
+
+@twin(_extremes)
+def _extremes_at_once(
+    work: Work, member: Array, m: int, dof: int, variance: float, trimming: float, x: Array
+) -> Any:
+    held, outside = factor.new_factor(work.gamma.size), ~member
+    if not variance or by_library(work.basis[:, member], np.ones(m), held) is NotImplemented:
+        return NotImplemented
+    squares, columns = (
+        work.residual * work.residual * work.weights,
+        work.columns[: work.coef.shape[1], outside],
+    )
+    deleted = squares[outside] / (
+        1.0 + work.weights[outside] * factor.leverages_of(work.mean_factor, columns)
+    )
+    own = np.fmax(dof / (m * factor.leverages_of(held, work.basis[:, outside])), 1.0)
+    normal = (own - 0.5) * np.log1p(deleted / variance * trimming / own)
+    return np.fmax.reduce(squares[member], initial=0.0), np.fmin.reduce(normal, initial=np.inf)
 
 
 def constructed(

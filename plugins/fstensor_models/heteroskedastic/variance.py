@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def set_weights(work: Work, rows: Array) -> None:
 @twin(set_weights)
 def _set_weights_at_once(work: Work, rows: Array) -> None:
     log_variance = np.clip((work.gamma[1:, None] * work.basis[1:, rows]).sum(axis=0), -200.0, 200.0)
-    work.weights[rows] = [math.exp(-value) for value in log_variance.tolist()]  # NumPy's rounds otherwise
+    work.weights[rows] = np.exp(-log_variance)
 
 
 @leaf
@@ -126,14 +126,40 @@ def _set_residuals_at_once(work: Work, rows: Array) -> None:
 @leaf
 def fit_mean(work: Work, rows: Array) -> int:
     """Weighted least squares at the current `gamma`. Returns the rank."""
-    held, k = work.mean_factor, work.columns.shape[0]
     set_weights(work, rows)
+    _factor_mean(work, rows)
+    return factor.solve(work.mean_factor, work.metric, work.coef, work.spare)
+
+
+@leaf
+def _factor_mean(work: Work, rows: Array) -> None:
+    held, k = work.mean_factor, work.columns.shape[0]
     factor.clear(held)
     for i in range(rows.size):
         for j in range(k):
             held[k + 1, j] = work.columns[j, rows[i]]
         factor.rotate_in(held, work.weights[rows[i]])
-    return factor.solve(held, work.metric, work.coef, work.spare)
+
+
+@twin(_factor_mean)
+def _factor_mean_at_once(work: Work, rows: Array) -> Any:
+    return by_library(work.columns[:, rows], work.weights[rows], work.mean_factor)
+
+
+def by_library(columns: Array, weights: Array, held: Array) -> Any:
+    """The factor that rotations give, unless a column is nearly spanned by those before."""
+    from scipy.linalg import lapack
+
+    k, m = columns.shape
+    if m < 2 * k:
+        return NotImplemented
+    root = lapack.dgeqrf((columns * np.sqrt(weights)).T)[0][:k].tolist()
+    for j, row in enumerate(root):
+        if not 1e-3 * max(math.hypot(*(above[j] for above in root[: j + 1])), 1e-4) < abs(row[j]) < 1e150:
+            return NotImplemented
+    upper = [[0.0] * j + [row[j] * row[j]] + [x / row[j] for x in row[j + 1 :]] for j, row in enumerate(root)]
+    held[:] = [*upper, [row[j] for j, row in enumerate(upper)], *[[0.0] * k] * (len(held) - k - 1)]
+    return None
 
 
 @leaf
@@ -182,29 +208,58 @@ def robust_variance(work: Work, everyone: Array, turns: int) -> None:
 @leaf
 def maximise(work: Work, rows: Array) -> bool:
     """Maximum likelihood, by turns of least squares and of Newton's method for `gamma`."""
-    m, q, p = rows.size, work.gamma.size, work.coef.shape[1]
+    p = work.coef.shape[1]
     for _ in range(_MOST_TURNS):
         fit_mean(work, rows)
         set_residuals(work, rows)
-        variance = work.mean_factor[p, p] / m
-        factor.clear(work.variance_factor)
+        if not _factor_variance(work, rows, work.mean_factor[p, p] / rows.size):
+            return False
         factor.clear(work.step)
-        for i in range(m):
-            precision = work.weights[rows[i]] / variance
-            if not precision < 1e-2 / _FLOOR:
-                return False
-            square = work.residual[rows[i]] * work.residual[rows[i]] * precision
-            curvature = 0.9 * square + 0.1
-            add_to_variance(work, rows[i], (square - 1.0) / curvature, curvature)
         factor.solve(work.variance_factor, work.identity, work.step, work.spare_variance)
-        longest = 0.0
-        for i in range(m):
-            change = 0.0
-            for j in range(q):
-                change += work.step[0, j] * work.basis[j, rows[i]]
-            longest = max(longest, abs(change))
+        longest = _longest_change(work, rows)
         if longest * longest < _SETTLED:
             return True
-        for j in range(1, q):
+        for j in range(1, work.gamma.size):
             work.gamma[j] += work.step[0, j] / max(1.0, 0.5 * longest)
     return False
+
+
+@leaf
+def _factor_variance(work: Work, rows: Array, variance: float) -> bool:
+    """The regression that gives Newton's step. False if a unit's variance has collapsed."""
+    factor.clear(work.variance_factor)
+    for i in range(rows.size):
+        precision = work.weights[rows[i]] / variance
+        if not precision < 1e-2 / _FLOOR:
+            return False
+        square = work.residual[rows[i]] * work.residual[rows[i]] * precision
+        curvature = 0.9 * square + 0.1
+        add_to_variance(work, rows[i], (square - 1.0) / curvature, curvature)
+    return True
+
+
+@twin(_factor_variance)
+def _factor_variance_at_once(work: Work, rows: Array, variance: float) -> Any:
+    precision = work.weights[rows] / variance
+    if not precision.max() < 1e-2 / _FLOOR:
+        return False
+    square = work.residual[rows] ** 2 * precision
+    curvature = 0.9 * square + 0.1
+    columns = np.vstack([work.basis[:, rows], (square - 1.0) / curvature])
+    return True if by_library(columns, curvature, work.variance_factor) is None else NotImplemented
+
+
+@leaf
+def _longest_change(work: Work, rows: Array) -> float:
+    longest = 0.0
+    for i in range(rows.size):
+        change = 0.0
+        for j in range(work.gamma.size):
+            change += work.step[0, j] * work.basis[j, rows[i]]
+        longest = max(longest, abs(change))
+    return longest
+
+
+@twin(_longest_change)
+def _longest_change_at_once(work: Work, rows: Array) -> float:
+    return np.fmax.reduce(np.abs(work.step[0] @ work.basis[:, rows]), initial=0.0)

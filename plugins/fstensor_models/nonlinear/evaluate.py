@@ -103,19 +103,27 @@ _IN_NUMPY: dict[str, Any] = {
     "atan": np.arctan,
     "pnorm": np.vectorize(lambda a: 0.5 * math.erfc(-a / math.sqrt(2.0))),
 }
+# A plain product is far quicker, and differs from "chain" only where it is NaN.
+_CAREFUL = [_IN_NUMPY.get(name) or getattr(np, name, None) for name in OPERATIONS]
+_QUICK = [np.multiply if code == _CHAIN else function for code, function in enumerate(_CAREFUL)]
 
 
 @twin(run)
 def _run_at_once(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
-    values = list(program.table[:, rows])
-    for code, a, b in program.code.tolist():
-        if code == _PARAMETER:
-            values.append(params[a])
-        else:
-            function = _IN_NUMPY.get(OPERATIONS[code]) or getattr(np, OPERATIONS[code])
-            values.append(function(values[a], values[b]) if code <= _LESS else function(values[a]))
-    for j, register in enumerate(program.results):
-        out[j, : rows.size] = values[register]
+    functions: list[Any]
+    for functions in (_QUICK, _CAREFUL):
+        values = list(program.table.take(rows, axis=1))
+        for code, a, b in program.code.tolist():
+            if code == _PARAMETER:
+                values.append(params[a])
+            else:
+                values.append(
+                    functions[code](values[a], values[b]) if code <= _LESS else functions[code](values[a])
+                )
+        for j, register in enumerate(program.results.tolist()):
+            out[j, : rows.size] = values[register]
+        if not math.isnan(out[: program.results.size, : rows.size].sum()):
+            break
 
 
 @fs.kernel(allocates=False)

@@ -11,6 +11,9 @@ from fstensor_models.nonlinear.solver import Work, descend, measure, refit
 
 # Candidates are judged on at most about this many units.
 _SCREEN = 1000
+# Each candidate costs an iterated fit, and with half the units bad one in 2ᵏ is clean. Below this many, fewer
+# are tried in proportion: of the usual 1,000, still 25 are clean.
+_FULL_EFFORT = 40
 # Whenever the subset has grown by this factor, the fit is also sought afresh, to leave a local minimum.
 _RETRY = 1.5
 
@@ -19,10 +22,11 @@ def first_subsets(work: Work, guesses: Array, start: Start, z: Array) -> Array:
     """The units closest to the best of the guesses, the exact fits to random subsets, and refits of it."""
     (count, n), k, rng = z.shape, guesses.shape[1], start.generator(CANDIDATES)
     pool = np.arange(n) if n <= _SCREEN + 10 * k else np.sort(rng.choice(n, _SCREEN + 10 * k, replace=False))
-    if math.comb(len(pool), k) <= start.n_subsets:
+    tried = math.ceil(start.n_subsets * min(2**k / _FULL_EFFORT, 1)) if start.refine else start.n_subsets
+    if math.comb(len(pool), k) <= tried:
         subsets = np.array(list(itertools.combinations(pool, k)))
     else:
-        subsets = pool[np.array([rng.choice(len(pool), k, replace=False) for _ in range(start.n_subsets)])]
+        subsets = pool[np.array([rng.choice(len(pool), k, replace=False) for _ in range(tried)])]
     remoteness, space = np.empty((count, n)), (np.empty((2, k)), np.empty(n), np.arange(n), pool.copy())
     refits = 5 if start.refine else 0  # a replicate lies near the guesses, so its fits are short too
     _start(work, z, guesses, subsets, pool, start.kind == "lts", refits, *space, remoteness)

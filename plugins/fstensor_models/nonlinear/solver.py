@@ -1,12 +1,12 @@
 """Least squares on one subset, with both sides transformed, by Levenberg and Marquardt's method."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Problem, leaf, power_terms, reduction
+from fstensor.toolkit import ZERO, Array, Problem, leaf, power_terms, reduction, twin
 from fstensor_models.nonlinear.evaluate import Program, new_registers, run
 
 # The share of the sum of squares that a further step may promise once a fit is settled.
@@ -65,13 +65,26 @@ def dot(columns: Array, first: int, second: int, count: int) -> float:
 @leaf
 def transform_mean(scale: Array, mean: Array, terms: Array) -> None:
     """Fill the first columns of `terms` for these values of the mean."""
-    lam, kink, centre, m = scale[0], scale[1], scale[2], mean.size
-    for i in range(m):
-        if math.isfinite(kink):
-            terms[0, i] = kink + math.copysign(math.log1p(abs(mean[i])), mean[i])
-        else:
-            terms[0, i] = math.log(mean[i] / centre) if mean[i] > 0.0 else math.nan
+    lam, kink, m = scale[0], scale[1], mean.size
+    _take_logs(mean, kink, scale[2], terms[0])
     power_terms(terms[0, :m], lam, kink, terms[1, :m], terms[2, :m], terms[3, :m])
+
+
+@leaf
+def _take_logs(mean: Array, kink: float, centre: float, u: Array) -> None:
+    for i in range(mean.size):
+        if math.isfinite(kink):
+            u[i] = kink + math.copysign(math.log1p(abs(mean[i])), mean[i])
+        else:
+            u[i] = math.log(mean[i] / centre) if mean[i] > 0.0 else math.nan
+
+
+@twin(_take_logs)
+def _take_logs_at_once(mean: Array, kink: float, centre: float, u: Array) -> None:
+    if math.isfinite(kink):
+        u[: mean.size] = kink + np.copysign(np.log1p(np.abs(mean)), mean)
+    else:
+        u[: mean.size] = np.log(np.where(mean > 0.0, mean / centre, np.nan))
 
 
 @leaf
@@ -83,14 +96,18 @@ def _linear_slope(kink: float, centre: float) -> float:
 @fs.kernel(allocates=False)
 def linearise(work: Work, params: Array, rows: Array) -> float:
     """Fill the gradient and the residual of these rows. Returns the sum of squares that rounding explains."""
-    columns, terms, k, m = work.columns, work.terms, params.size, rows.size
-    lam, kink, centre, size = work.scale[0], work.scale[1], work.scale[2], work.scale[3]
-    run(work.program, params, rows, work.registers, columns)
-    shift = 1.0 if math.isfinite(kink) else 0.0
-    linear, shrink = _linear_slope(kink, centre), 1.0 / size
-    if lam != 1.0:
-        transform_mean(work.scale, columns[k, :m], terms)
-    rounding = 0.0
+    run(work.program, params, rows, work.registers, work.columns)
+    if work.scale[0] != 1.0:
+        transform_mean(work.scale, work.columns[params.size, : rows.size], work.terms)
+    return _rescale(work, rows, _linear_slope(work.scale[1], work.scale[2]))
+
+
+@leaf
+def _rescale(work: Work, rows: Array, linear: float) -> float:
+    """From the curve and its gradient to the residual and the gradient on the scale of z."""
+    columns, terms, k, m = work.columns, work.terms, work.units.size, rows.size
+    lam, kink, centre, shrink = work.scale[0], work.scale[1], work.scale[2], 1.0 / work.scale[3]
+    shift, rounding = 1.0 if math.isfinite(kink) else 0.0, 0.0
     for i in range(m):
         mean, weight = columns[k, i], work.weights[rows[i]] * shrink
         slope, fitted = linear, (mean - centre) * linear
@@ -104,6 +121,21 @@ def linearise(work: Work, params: Array, rows: Array) -> float:
         for i in range(m):
             columns[j, i] *= terms[3, i] * unit
     return rounding * _ROUNDING**2
+
+
+@twin(_rescale)
+def _rescale_at_once(work: Work, rows: Array, linear: float) -> float:
+    columns, (lam, kink, centre, size) = work.columns[: work.units.size + 1, : rows.size], work.scale
+    mean, weight = columns[-1], work.weights[rows] * (1.0 / size)
+    slope, fitted = weight * linear, weight * ((mean - centre) * linear)
+    if lam != 1.0:
+        (u, z), shift = work.terms[:2, : rows.size], float(math.isfinite(kink))
+        bend = 2.0 * (np.minimum(u, kink) - min(kink, 0.0)) if shift else 0.0
+        slope, fitted = weight * (np.exp(lam * u - bend) / (shift + np.abs(mean))), weight * z
+    moved = slope * mean
+    columns[-1] = work.z[rows] - fitted
+    columns[:-1] *= slope * work.units[:, None]
+    return (moved @ moved + fitted @ fitted) * _ROUNDING**2
 
 
 @leaf
@@ -123,10 +155,23 @@ def measure(work: Work, params: Array, rows: Array, distance: Array) -> None:
     if lam != 1.0:
         transform_mean(work.scale, fitted[:m], work.terms)
         fitted, centre, linear = work.terms[1], 0.0, 1.0 / size
-    for i in range(m):
+    _gaps(work, rows, fitted, centre, linear, distance)
+
+
+@leaf
+def _gaps(work: Work, rows: Array, fitted: Array, centre: float, slope: float, distance: Array) -> None:
+    for i in range(rows.size):
         row = np.uint32(rows[i])
-        residual = abs(work.z[row] - work.weights[row] * (fitted[i] - centre) * linear)
+        residual = abs(work.z[row] - work.weights[row] * (fitted[i] - centre) * slope)
         distance[i] = residual if residual < 1e150 else 1e150
+
+
+@twin(_gaps)
+def _gaps_at_once(
+    work: Work, rows: Array, fitted: Array, centre: float, slope: float, distance: Array
+) -> None:
+    residual = work.z[rows] - work.weights[rows] * (fitted[: rows.size] - centre) * slope
+    distance[: rows.size] = np.fmin(np.abs(residual), 1e150)
 
 
 @leaf
@@ -153,6 +198,24 @@ def triangle(columns: Array, k: int, width: int, count: int, root: Array) -> int
             for i in range(count):
                 target[i] -= share * source[i]
     return rank
+
+
+@twin(triangle)
+def _triangle_by_library(columns: Array, k: int, width: int, count: int, root: Array) -> Any:
+    """Householder's method gives the same factor where no column is nearly spanned by those before."""
+    from scipy.linalg import lapack
+
+    if count < k:
+        return NotImplemented
+    packed = lapack.dgeqrf(columns[:width, :count].T)[0][:width].tolist()
+    factor = [[0.0] * j + [-x if row[j] < 0 else x for x in row[j:]] for j, row in enumerate(packed)]
+    factor += [[0.0] * width] * (width - count)
+    for j, column in enumerate(zip(*factor, strict=True)):
+        whole = math.hypot(*column)
+        if not whole < 1e150 or (j < k and column[j] < 1e-9 * max(whole, 1.0)):
+            return NotImplemented
+    root[:width, :width] = factor
+    return k
 
 
 @leaf

@@ -13,7 +13,7 @@ import fstensor as fs
 from fstensor.toolkit import ZERO, Array, leaf, reduction
 
 # Added to each value, to keep a decaying response out of the slow subnormal numbers.
-_FLOOR = 1e-100
+FLOOR = 1e-100
 
 
 class Filter(NamedTuple):
@@ -46,7 +46,7 @@ def _forward(f: Filter, first: int, push: float) -> None:
         slots[j] = 0.0
     for t in range(first, values.size):
         level += f.gap[t] * slope
-        values[t] = error = values[t] + _FLOOR - (slots[f.slot[t]] if slots.size else 0.0) - level
+        values[t] = error = values[t] + FLOOR - (slots[f.slot[t]] if slots.size else 0.0) - level
         share = error * f.gain[t] + push
         level, slope, push = level + share * reach[t, 0], slope + share * reach[t, 1], 0.0
         for j in range(slots.size):
@@ -60,7 +60,7 @@ def _backward(f: Filter, pushed: int, sign: float, out: Array) -> None:
     for j in range(slots.size):
         slots[j] = 0.0
     for t in range(f.gap.size - 1, -1, -1):
-        error, gain = f.innovation[t] + _FLOOR, f.gain[t]
+        error, gain = f.innovation[t] + FLOOR, f.gain[t]
         if slots.size:
             error -= _dot(reach[t, 2:], slots)
         error = error - reach[t, 1] * slope - reach[t, 0] * level
@@ -119,16 +119,27 @@ def filtered(f: Filter, theta: Array, member: Array, P: Array) -> float:
 
 
 @fs.kernel(allocates=False)
-def transform(f: Filter, columns: Array, innovations: Array, swept: Array) -> None:
-    """The innovations of each column, by time; and the swept columns, if there is room for them."""
+def whitened(f: Filter, columns: Array, innovations: Array) -> None:
+    """The innovations of each column, by time. The likelihood needs no more, and this is quick to compile."""
     for c in range(columns.shape[0]):
-        for t in range(f.gap.size):
-            f.innovation[t] = columns[c, f.unit[t]]
-        _forward(f, ZERO, 0.0)
-        for t in range(f.gap.size):
-            innovations[c, t] = f.innovation[t]
-        if swept.size:
-            _backward(f, ZERO - 1, 1.0, swept[c])
+        _innovations(f, columns, c, innovations)
+
+
+@leaf
+def _innovations(f: Filter, columns: Array, c: int, innovations: Array) -> None:
+    for t in range(f.gap.size):
+        f.innovation[t] = columns[c, f.unit[t]]
+    _forward(f, ZERO, 0.0)
+    for t in range(f.gap.size):
+        innovations[c, t] = f.innovation[t]
+
+
+@fs.kernel(allocates=False)
+def transform(f: Filter, columns: Array, innovations: Array, swept: Array) -> None:
+    """The innovations of each column, by time, and the swept columns."""
+    for c in range(columns.shape[0]):
+        _innovations(f, columns, c, innovations)
+        _backward(f, ZERO - 1, 1.0, swept[c])
 
 
 @fs.kernel(allocates=False)

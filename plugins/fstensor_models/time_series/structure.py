@@ -1,15 +1,16 @@
 """The covariance of a structural time series (Harvey, 1989) at whole-numbered times."""
 
+import contextlib
 import itertools
 import math
 from functools import cached_property
 
 import numpy as np
 
-from fstensor.toolkit import Array
+from fstensor.toolkit import Array, compiled
 from fstensor_models.dependent.errors import Conditioned, Covariance, Whitener
 from fstensor_models.dependent.sweep import kernels
-from fstensor_models.time_series import kalman
+from fstensor_models.time_series import at_once, kalman  # noqa: F401  (`at_once` registers the twins)
 
 # A variance is at most this many times that of the noise, which stands for none of that.
 _GREATEST_RATIO = 1e7
@@ -74,11 +75,14 @@ class Structure(Covariance):
         return theta
 
     def whitener(self, member: Array, columns: Array, block: int | None) -> Whitener:
-        own, innovations, none = self._new_filter(), np.empty(columns.shape), np.empty((0, 0))
+        own, innovations = self._new_filter(), np.empty(columns.shape)
+        # With a seasonal, the thousands of passes of any analysis repay the compiling of these two kernels.
+        running = compiled if self.period else contextlib.nullcontext
 
         def whiten(theta: Array) -> tuple[Array, float]:
-            log_det = self._run(own, theta, member)
-            kalman.transform(own, columns, innovations, none)
+            with running():
+                log_det = self._run(own, theta, member)
+                kalman.whitened(own, columns, innovations)
             return innovations * np.sqrt(own.gain), log_det
 
         return whiten

@@ -3,7 +3,7 @@
 They square the condition number, but the columns are orthonormal, and each step mends what the last missed.
 """
 
-from fstensor.toolkit import Array, leaf, reduction, twin
+from fstensor.toolkit import Array, leaf, reduction
 from fstensor_models.glm.kernels.work import (
     DIAGONAL,
     LEVERAGE,
@@ -36,13 +36,8 @@ def combine(columns: Array, coef: Array, start: Array | None, out: Array) -> Non
                 out[i] = value if start is None else start[i] + value
 
 
-@twin(combine)
-def _combine_at_once(columns: Array, coef: Array, start: Array | None, out: Array) -> None:
-    out[:] = (coef[:, None] * columns).sum(axis=0) + (0.0 if start is None else start)
-
-
 @reduction
-def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
+def square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
     """The triangle of X′WX, and X′U, for the four terms from j on. One pass keeps them all in registers."""
     first, second, third, fourth = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
     aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = ua = ub = uc = ud = 0.0
@@ -65,16 +60,8 @@ def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, 
     gradient[j], gradient[j + 1], gradient[j + 2], gradient[j + 3] = ua, ub, uc, ud
 
 
-@twin(_square)
-def _square_at_once(
-    columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array
-) -> None:
-    four = slice(j, j + TERMS_AT_ONCE)
-    factor[four, four], gradient[four] = columns[four] * weight @ columns[four].T, columns[four] @ score
-
-
 @reduction
-def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
+def beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
     """Row j of X′WX, to the right of its square."""
     own = columns[j]
     for k in range(j - j % TERMS_AT_ONCE + TERMS_AT_ONCE, columns.shape[0], TERMS_AT_ONCE):
@@ -97,20 +84,20 @@ def factorise(work: Work) -> float:
     factor, diagonal, weight, largest = work.factor, work.vectors[DIAGONAL], work.table[W], 0.0
     for j in range(work.p):
         if j % TERMS_AT_ONCE == 0:
-            _square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
+            square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
         if work.p > TERMS_AT_ONCE:
-            _beyond(work.columns, j, weight, factor[j])
+            beyond(work.columns, j, weight, factor[j])
         diagonal[j] = factor[j, j]
         largest = max(largest, diagonal[j])
     for attempt in range(2):
         ridge = attempt * _RIDGE * largest
-        if _eliminate(factor, diagonal, work.vectors[SPARE], work.p, ridge, _SINGULAR * largest):
+        if eliminate(factor, diagonal, work.vectors[SPARE], work.p, ridge, _SINGULAR * largest):
             return ridge
     return -1.0
 
 
 @leaf
-def _eliminate(factor: Array, diagonal: Array, scaled: Array, p: int, ridge: float, least: float) -> bool:
+def eliminate(factor: Array, diagonal: Array, scaled: Array, p: int, ridge: float, least: float) -> bool:
     for i in range(p):
         pivot = diagonal[i] + ridge
         for j in range(i):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fstensor.toolkit import leaf, twin
+from fstensor.toolkit import leaf
 
 # Arguments of exp are held within this, so that a result can still be squared.
 REACH = 300.0
@@ -31,11 +31,6 @@ def exp(x: float) -> float:
     return series * np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
 
 
-@twin(exp)
-def _exp_by_library(x: float) -> float:
-    return np.exp(REACH if x > REACH else -REACH if x < -REACH else x)
-
-
 @leaf
 def log(x: float) -> float:
     """NaN unless x is positive."""
@@ -47,8 +42,3 @@ def log(x: float) -> float:
     for coefficient in _ODD_RECIPROCALS:
         series = series * (s * s) + coefficient
     return twos * _LN2_HIGH + (twos * _LN2_LOW + s * series) if x > 0.0 else math.nan
-
-
-@twin(log)
-def _log_by_library(x: float) -> float:
-    return np.log(x if x > 0.0 else math.nan)

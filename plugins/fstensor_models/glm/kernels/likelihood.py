@@ -29,8 +29,8 @@ from fstensor_models.glm.kernels.work import (
 )
 
 # Within this relative distance of the mean the deviance cancels, and its series is used.
-_CLOSE = 1e-4
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+CLOSE = 1e-4
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @leaf
@@ -62,7 +62,7 @@ def _log_linear(table: Array) -> None:
         y, weight, mean = table[Y, i], table[WEIGHT, i], exp(table[ETA, i])
         log_ratio = table[SATURATED, i] - table[ETA, i]
         series = y * log_ratio * log_ratio * (1.0 - log_ratio * (1 / 3))
-        close = abs(y - mean) < _CLOSE * mean
+        close = abs(y - mean) < CLOSE * mean
         table[DEVIANCE, i] = weight * (series if close else 2.0 * (y * log_ratio - (y - mean)))
         table[SCORE, i], table[FISHER, i], table[CURVATURE, i] = (
             weight * (y - mean),
@@ -81,7 +81,7 @@ def _positive(table: Array, log_mean: Array, power: int, link: float) -> None:
         excess = (y - mean) * inverse
         size = weight * (mean if power == POISSON else 1.0 if power == GAMMA else inverse)
         half = (y * inverse * log_ratio - excess) if power == POISSON else excess - log_ratio
-        deviance = 2.0 * half if abs(excess) > _CLOSE else excess * excess * (1.0 - power / 3 * excess)
+        deviance = 2.0 * half if abs(excess) > CLOSE else excess * excess * (1.0 - power / 3 * excess)
         score, fisher = size * excess * relative, size * relative * relative
         table[SCORE, i], table[FISHER, i] = score, fisher
         table[CURVATURE, i] = fisher + score * relative * (power - 1 + link)
@@ -114,7 +114,7 @@ def _chances(table: Array, link: float) -> None:
 
 @leaf
 def _probit(eta: float) -> tuple[float, float, float, float, float]:
-    far, log_density = abs(eta), -0.5 * eta * eta - _LOG_ROOT_TWO_PI
+    far, log_density = abs(eta), -0.5 * eta * eta - LOG_ROOT_TWO_PI
     density, tail = exp(log_density), 0.5 * math.erfc(far * math.sqrt(0.5))
     hazard = density / tail if far < 24.0 else far + 1.0 / (far + 2.0 / (far + 3.0 / (far + 4.0 / far)))
     log_tail, log_rest, gentle = log_density - log(hazard), math.log1p(-tail), density / (1.0 - tail)
@@ -139,7 +139,7 @@ def _binomial(table: Array) -> None:
         rise, fall, bend = table[SCORE, i], table[FISHER, i], table[CURVATURE, i]
         score, fisher, pull = trials * (y * rise - (1.0 - y) * fall), trials * rise * fall, rise - fall
         deviance, error = 2.0 * trials * (table[SATURATED, i] - y * log_p - (1.0 - y) * log_q), score / fisher
-        close = abs(error) * (rise + fall) < _CLOSE
+        close = abs(error) * (rise + fall) < CLOSE
         table[DEVIANCE, i] = score * error * (1.0 - pull * error / 3.0) if close else deviance
         table[SCORE, i], table[FISHER, i], table[CURVATURE, i] = score, fisher, fisher - score * (bend - pull)
         table[LOG_VARIANCE, i], table[PULL, i] = log_p + log_q, pull

@@ -47,7 +47,7 @@ MAXIMUM, SEPARATED, FAILED, FRESH = range(4)
 
 # Relative changes in a mean: one that is rounding; one after which the error is about its square; and one
 # beyond which the quadratic approximation is not taken on trust.
-_STILL, _SETTLED, _LARGE = 1e-8, 2e-4, 1e-2
+STILL, SETTLED, LARGE = 1e-8, 2e-4, 1e-2
 # Decrements of a penalised fit, in squared standard errors: where it is nearly quadratic; enough to order the
 # units by; and enough to report.
 _QUADRATIC, _PASSING, _FINAL = 1e-2, 1e-9, 1e-17
@@ -119,7 +119,7 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
             variances(work)
             for i in range(table.shape[1]):
                 table[LEVERAGE, i] *= table[W, i]
-            objective = gather(table, table[CURVATURE]) + _penalise(work)
+            objective = gather(table, table[CURVATURE]) + penalise(work)
         elif work.family == BINOMIAL:
             for i in range(table.shape[1]):
                 table[ESCAPE, i] = table[ETA, i] - table[OFFSET, i]
@@ -129,7 +129,7 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
         if ridge < 0.0:
             gather(table, table[FISHER])
             if penalised:
-                _penalise(work)
+                penalise(work)
             ridge = factorise(work)
             if ridge < 0.0:
                 break
@@ -144,7 +144,7 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
             last_decrement = decrement
             copy(step, last_step)
         else:
-            unsettled, large, resisted = _survey(table, table[MOVE])
+            unsettled, large, resisted = survey(table, table[MOVE])
             if large > 0 and resisted == 0:
                 copy(table[MOVE], table[ESCAPE])
                 return SEPARATED
@@ -154,7 +154,7 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
             for j in range(work.p):
                 coef[j] += change * step[j]
             evaluate(work)
-            objective = gather(table, table[CURVATURE]) + (_penalise(work) if penalised else 0.0)
+            objective = gather(table, table[CURVATURE]) + (penalise(work) if penalised else 0.0)
             if objective <= before or (trusted and objective < math.inf):
                 break
             length *= 0.5
@@ -189,7 +189,7 @@ def gather(table: Array, curvature: Array) -> float:
 
 
 @reduction
-def _penalise(work: Work) -> float:
+def penalise(work: Work) -> float:
     """Add Firth's further events to W and U. Returns their part of the deviance, less a constant."""
     table, total, binomial = work.table, 0.0, work.family == BINOMIAL
     log_variance = table[LOG_VARIANCE if binomial or work.link != 0.0 else ETA]
@@ -204,20 +204,20 @@ def _penalise(work: Work) -> float:
 
 
 @leaf
-def _survey(table: Array, move: Array) -> tuple[int, int, int]:
+def survey(table: Array, move: Array) -> tuple[int, int, int]:
     """How many of the subset's means still move, move far, and move other than towards their edges."""
     unsettled = large = resisted = 0
     for i in range(move.size):
         change = move[i] * table[RELATIVE, i]
         size = abs(change) if table[INSIDE, i] > 0.0 else 0.0
         towards = change * table[EDGE, i] > 0.0
-        unsettled += 0 if size <= _SETTLED else 1
-        large += 0 if size <= _LARGE else 1
-        resisted += 0 if (size <= _STILL) | towards else 1
+        unsettled += 0 if size <= SETTLED else 1
+        large += 0 if size <= LARGE else 1
+        resisted += 0 if (size <= STILL) | towards else 1
     return unsettled, large, resisted
 
 
 @leaf
 def _escapes(table: Array, move: Array) -> bool:
-    _, large, resisted = _survey(table, move)
+    _, large, resisted = survey(table, move)
     return large > 0 and resisted == 0
