@@ -100,7 +100,7 @@ class Block:
 
         Each response and its constructed variable are in one arbitrary unit, which tests do not depend on.
         """
-        return self.model.scatter(self)
+        return Scatter(*map(np.ascontiguousarray, self.model.scatter(self)))
 
     def fit(self) -> StepFit:
         """The fit to each subset: `rank`, `coef`, `t_stat`, `s`, `r2` and `shift`."""

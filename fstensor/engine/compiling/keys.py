@@ -131,6 +131,7 @@ class _Reader:
             return home, name
         if isinstance(value, types.FunctionType) and (file := Path(value.__code__.co_filename)).is_file():
             # `numba.extending.overload` gives it a body of its own, which usually stands in the same file.
+            file = file.with_name("vector_code.py") if home == f"{__package__}.vectors" else file
             return self.function(value), digest(file.read_bytes())
         self.complete = False
         return None

@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.extending import typeof_impl
 
-from fstensor.engine.compiling import events
+from fstensor.engine.compiling import events, vector_code  # noqa: F401
 from fstensor.engine.compiling.kernels import Kernel
 from fstensor.engine.compiling.keys import digest
 

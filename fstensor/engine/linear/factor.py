@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from fstensor.engine.compiling import Array, leaf, twin
+from fstensor.engine.compiling.vectors import prefetch
 
 # Columns have a typical size of 1, and what is left of one below this is rounding.
 NEGLIGIBLE = 1e-11
 # A removal that leaves less than this share of a pivot has cancelled too many digits.
 LEAST_SHARE = 1e-3
 SPARE_ROWS = 3
-_FETCHED = 32
+# The data of an event are asked for this many events before they are needed.
+AHEAD = 8
 
 
 def new_factor(k: int) -> Array:
@@ -131,13 +133,12 @@ def rotate_step(factor: Array, columns: Array, events: Array, size: int) -> bool
 
 
 @leaf
-def fetch_ahead(columns: Array, events: Array, position: int, end: int, sink: Array) -> None:
-    """Read the data of the coming events together, so that their waits for memory overlap."""
-    if position // _FETCHED != end // _FETCHED and columns.shape[1] > 2**14:
-        first = (end // _FETCHED + 1) * _FETCHED
-        for event in events[first : first + _FETCHED]:
-            for j in range(columns.shape[0]):
-                sink[0] = columns[j, abs(event) - 1]
+def fetch_ahead(columns: Array, events: Array, position: int, end: int) -> None:
+    """Ask for the data of coming events, so that they arrive from memory while these ones are dealt with."""
+    if columns.shape[1] > 2**14:
+        for event in events[position + AHEAD : min(end, position + AHEAD) + AHEAD]:
+            for j in range(len(columns)):
+                prefetch(columns, (j, abs(event) - 1))
 
 
 @leaf

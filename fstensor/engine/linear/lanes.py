@@ -9,16 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import Array, leaf
+from fstensor.engine.compiling.vectors import WIDTH, fetch, filled, gather, new_vectors, put, where
 from fstensor.engine.linear.factor import LEAST_SHARE, NEGLIGIBLE, SPARE_ROWS, most_removals
 
-WIDTH = 128
+# Rows of `Lanes.rotation`: the weight of the working row, whether the lane is spoiled, the unit that joins
+# alone or −1, and the lane's search, which for a spare lane is the last.
+_WEIGHT, FAILED, LONE, _SEARCH = range(4)
 # Fewer searches do not repay the compiling, and larger ones vectorise well alone.
 _LEAST_SEARCHES, _MOST_UNITS, _MOST_COLUMNS = 512, 100, 12
 
 
 class Lanes(NamedTuple):
     factor: Array
-    rotation: Array  # (5, lane): the weight, the entry being cleared, the shares kept and taken, and failure
+    rotation: Array
     begin: Array  # where each lane's current step begins in its record, and ends
     end: Array
     cursor: Array
@@ -30,42 +33,64 @@ def pays(searches: int, n: int, k: int) -> bool:
 
 
 def new_lanes(k: int) -> Lanes:
-    return Lanes(np.empty((k + SPARE_ROWS, k, WIDTH)), np.empty((5, WIDTH)), *np.empty((4, WIDTH), np.int64))
+    return Lanes(new_vectors(k + SPARE_ROWS, k), new_vectors(4), *np.empty((4, WIDTH), np.int64))
 
 
 @leaf
-def restart(lanes: Lanes) -> None:
+def restart(lanes: Lanes, searches: int) -> None:
     for lane in range(lanes.end.size):
-        lanes.end[lane], lanes.rotation[4, lane] = 0, 0.0
+        lanes.end[lane], lanes.rotation[FAILED, lane] = 0, 0.0
+        lanes.rotation[LONE, lane], lanes.rotation[_SEARCH, lane] = -1.0, min(lane, searches - 1)
     for i in range(lanes.factor.shape[0]):
         for j in range(lanes.factor.shape[1]):
-            for lane in range(lanes.end.size):
-                lanes.factor[i, j, lane] = 0.0
+            put(lanes.factor, (i, j), filled(0.0))
 
 
 @leaf
 def spoil(lanes: Lanes, lane: int) -> None:
-    lanes.rotation[4, lane] = 1.0
+    lanes.rotation[FAILED, lane] = 1.0
 
 
 @leaf
 def is_spoiled(lanes: Lanes, lane: int) -> bool:
-    return lanes.rotation[4, lane] != 0.0
+    return lanes.rotation[FAILED, lane] != 0.0
+
+
+@leaf
+def join_lone(lanes: Lanes, design: Array, values: Array) -> None:
+    """Add the units that join alone, as most do. `values` is (lane, column, unit)."""
+    (p, n), c, row = design.shape, values.shape[1], lanes.factor.shape[1] + 1
+    lone = fetch(lanes.rotation, LONE)
+    unit, first = where(lone < 0.0, 0.0, lone), fetch(lanes.rotation, _SEARCH) * (c * n)
+    for j in range(p):
+        put(lanes.factor, (row, j), gather(design[j], unit))
+    for j in range(c):
+        put(lanes.factor, (row, p + j), gather(values, first + unit + j * n))
+    put(lanes.rotation, _WEIGHT, where(lone < 0.0, 0.0, 1.0))
+    _rotate_in(lanes.factor, lanes.rotation)
+
+
+@leaf
+def add_lone(lanes: Lanes, values: Array, totals: Array) -> None:
+    """Add to `totals` (column, lane) the values of the units that join alone."""
+    (_, c, n), lone = values.shape, fetch(lanes.rotation, LONE)
+    first = fetch(lanes.rotation, _SEARCH) * (c * n) + where(lone < 0.0, 0.0, lone)
+    for j in range(c):
+        put(totals, j, fetch(totals, j) + where(lone < 0.0, 0.0, gather(values, first + j * n)))
 
 
 @leaf
 def follow(lanes: Lanes, design: Array, values: Array, events: Array, size: int) -> None:
     """Apply each lane's events from `begin` to `end`, joins first. `values` is (lane, column, unit)."""
-    factor, weight, waiting, p = lanes.factor, lanes.rotation[0], lanes.waiting, len(design)
+    factor, weight, waiting, p = lanes.factor, lanes.rotation[_WEIGHT], lanes.waiting, len(design)
     row, removals = factor[factor.shape[1] + 1], factor[factor.shape[1] + 2, 0]
     for sign in (1, -1):
         count = 0
         for lane in range(len(values)):
             waiting[count], lanes.cursor[lane] = lane, lanes.begin[lane]
-            count += lanes.end[lane] - lanes.begin[lane] > (sign < 0)  # a lone event is a join
+            count += lanes.end[lane] > lanes.begin[lane]
         while count:
-            for lane in range(weight.size):
-                weight[lane] = 0.0
+            put(lanes.rotation, _WEIGHT, filled(0.0))
             before, count, loaded = count, 0, False
             for place in range(before):
                 lane = np.uint32(waiting[place])  # type: ignore[assignment]
@@ -83,7 +108,7 @@ def follow(lanes: Lanes, design: Array, values: Array, events: Array, size: int)
                 count += position + 1 < end
                 removals[lane] += sign < 0
                 if removals[lane] > most_removals(size):
-                    lanes.rotation[4, lane] = 1.0
+                    lanes.rotation[FAILED, lane] = 1.0
             if loaded:
                 _rotate_in(factor, lanes.rotation)
 
@@ -92,30 +117,20 @@ def follow(lanes: Lanes, design: Array, values: Array, events: Array, size: int)
 def _rotate_in(factor: Array, rotation: Array) -> None:
     """`factor.rotate_in` without branches. A lane of weight 0 is left as it is."""
     k = factor.shape[1]
-    weights, entries, keeps, takes, failures = rotation[0], rotation[1], rotation[2], rotation[3], rotation[4]
+    weight, failures = fetch(rotation, _WEIGHT), fetch(rotation, FAILED)
     for j in range(k):
-        pivots, peaks, given = factor[j, j], factor[k, j], factor[k + 1, j]
-        for lane in range(pivots.size):
-            x, before, weight, peak = given[lane], pivots[lane], weights[lane], peaks[lane]
-            gain = weight * x * x
-            idle = (weight == 0.0) | ((before == 0.0) & (abs(gain) <= NEGLIGIBLE**2))
-            after = before if idle else before + gain
-            failed = ((before == 0.0) & (weight < 0.0)) | (not after >= LEAST_SHARE * peak)
-            inverse = 1.0 / after
-            keep, take = 1.0 if idle else before * inverse, 0.0 if idle else weight * x * inverse
-            failures[lane] += 1.0 if failed & (not idle) else 0.0
-            pivots[lane], peaks[lane] = after, after if after > peak else peak
-            weights[lane], entries[lane], keeps[lane], takes[lane] = (
-                weight * keep,
-                0.0 if idle else x,
-                keep,
-                take,
-            )
+        x, before, peak = fetch(factor, (k + 1, j)), fetch(factor, (j, j)), fetch(factor, (k, j))
+        gain = weight * x * x
+        idle = (weight == 0.0) | ((before == 0.0) & (abs(gain) <= NEGLIGIBLE**2))
+        after = where(idle, before, before + gain)
+        failed = ((before == 0.0) & (weight < 0.0)) | ~(after >= LEAST_SHARE * peak)
+        inverse = 1.0 / after
+        keep, take = where(idle, 1.0, before * inverse), where(idle, 0.0, weight * x * inverse)
+        weight, x, failures = weight * keep, where(idle, 0.0, x), where(failed & ~idle, 1.0, failures)
+        put(factor, (j, j), after)
+        put(factor, (k, j), where(after > peak, after, peak))
         for c in range(j + 1, k):
-            upper, row = factor[j, c], factor[k + 1, c]
-            for lane in range(upper.size):
-                value, entry = row[lane], upper[lane]
-                row[lane], upper[lane] = (
-                    value - entries[lane] * entry,
-                    keeps[lane] * entry + takes[lane] * value,
-                )
+            value, entry = fetch(factor, (k + 1, c)), fetch(factor, (j, c))
+            put(factor, (k + 1, c), value - x * entry)
+            put(factor, (j, c), keep * entry + take * value)
+    put(rotation, FAILED, failures)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
+from fstensor.engine.compiling.vectors import prefetch
 from fstensor.engine.linear import lanes
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import (
+    AHEAD,
     NEGLIGIBLE,
     clear,
     empty_subset,
-    fetch_ahead,
     follow,
     is_resolved,
     leverage_of,
@@ -22,9 +23,12 @@ from fstensor.engine.linear.factor import (
     set_ruler,
     solve,
 )
+from fstensor.engine.linear.replay_abreast import replay_abreast
 from fstensor.engine.stepping.forward import load
 from fstensor.engine.stepping.record import advance
 from fstensor.engine.stepping.selection import measure
+
+_PER_UNIT = {"leverage", "distance"}
 
 
 class Searches(NamedTuple):
@@ -51,7 +55,18 @@ class Fits(NamedTuple):
 
 def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted: str) -> Fits:
     """Fit `values` (search, c, n). Rank, mean_log and root always come; name the other fields wanted."""
-    (count, c, n), p, steps = values.shape, len(design.columns), len(searches.m)
+    (count, c, n), p = values.shape, len(design.columns)
+    if wanted or not lanes.pays(count, n, p + c):
+        return _one_by_one(design, values, u, searches, wanted)
+    *found, left = replay_abreast(design.columns, values, u, *searches)
+    again = _one_by_one(design, values[left], u[left], searches._replace(events=searches.events[left]), ())
+    for field, theirs in zip(found, again, strict=False):
+        field[left] = theirs
+    return Fits(*found, *(np.empty((count, *field.shape[1:])) for field in again[len(found) :]))
+
+
+def _one_by_one(design: Design, values: Array, u: Array, searches: Searches, wanted: tuple[str, ...]) -> Fits:
+    (count, c, n), p, steps, solved = values.shape, len(design.columns), len(searches.m), bool(wanted)
     tails = {"coef": (c, p), "variance": (p,), "explained": (c,), "shift": (c,)}
     tails |= {"leverage": (n,), "distance": (n,)}
     fits = Fits(
@@ -60,25 +75,11 @@ def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted:
         root=np.zeros((count, steps, c, c)),
         **{name: np.empty((count, steps * (name in wanted), *tail)) for name, tail in tails.items()},
     )
-    if wanted or not lanes.pays(count, n, p + c):
-        return _one_by_one(design, values, u, searches, fits, bool(wanted))
-    spoiled, totals = np.empty(count, np.bool_), np.empty((lanes.WIDTH, u.shape[1]))
-    _replay_abreast(lanes.new_lanes(p + c), totals, design.columns, values, u, searches, fits, spoiled)
-    left = np.flatnonzero(spoiled)
-    theirs = searches._replace(events=searches.events[left]), Fits(*(field[left] for field in fits))
-    for field, again in zip(fits, _one_by_one(design, values[left], u[left], *theirs, False), strict=True):
-        field[left] = again
-    return fits
-
-
-def _one_by_one(
-    design: Design, values: Array, u: Array, searches: Searches, fits: Fits, solved: bool
-) -> Fits:
-    (_, c, n), p = values.shape, len(design.columns)
-    columns = np.empty((p + c, n))
-    columns[:p] = design.columns
+    # Units join in no order, so each one's values lie together. Results per unit need them the other way.
+    by_unit, columns = np.empty((n, p + c + u.shape[1])).T, np.empty((p + c, n * bool({*wanted} & _PER_UNIT)))
+    by_unit[:p], columns[:p] = design.columns, design.columns[:, : columns.shape[1]]
     # The metric costs a QR of the whole design, and only solving needs it.
-    space = columns, new_factor(p + c), design.metric if solved else np.empty((p, p))
+    space = by_unit, columns, new_factor(p + c), design.metric if solved else np.empty((p, p))
     _replay(*space, design.to_terms, design.has_constant, values, u, searches, solved, fits)
     return fits
 
@@ -129,6 +130,7 @@ def _leverages_at_once(factor: Array, columns: Array, row: Array, out: Array) ->
 
 @kernel
 def _replay(
+    by_unit: Array,
     columns: Array,
     factor: Array,
     metric: Array,
@@ -140,14 +142,17 @@ def _replay(
     solved: bool,
     fits: Fits,
 ) -> None:
-    (k, n), c = columns.shape, values.shape[1]
+    k, (_, c, n) = len(columns), values.shape
     p = k - c
     member, total = np.empty(n, np.bool_), np.empty(u.shape[1])
     coef, before, ruler = np.empty((c, p)), np.empty((c, p)), np.empty((c, k))
     solver_space, row, spare = np.empty((2 * p + 1, p)), np.empty(p), np.empty(n)
     for search in range(values.shape[0]):
-        load(columns, p, values[search])
-        events, logs = searches.events[search], u[search]
+        load(by_unit, p, values[search])
+        load(by_unit, k, u[search])
+        if columns.size:
+            load(columns, p, values[search])
+        events = searches.events[search]
         clear(factor)
         clear(coef)
         empty_subset(member)
@@ -158,10 +163,11 @@ def _replay(
             if slot == searches.m.size:
                 break
             end = advance(events, position, size, m, member)
-            fetch_ahead(columns, events, position, end, spare)
-            fetch_ahead(logs, events, position, end, spare)
-            follow(factor, columns, events[position:end], member, m)
-            _sum_logs(logs, events[position:end], total)
+            for event in events[position + AHEAD : min(end, position + AHEAD) + AHEAD]:
+                prefetch(by_unit.T, (abs(event) - 1, 0))
+                prefetch(by_unit.T, (abs(event) - 1, len(by_unit) - 1))
+            follow(factor, by_unit, events[position:end], member, m)
+            _sum_logs(by_unit[k:], events[position:end], total)
             first_step, position, size = size == 0, end, m
             if solved:  # at every step, since a subset that has lost rank inherits from the one before
                 load(before, ZERO, coef)
@@ -190,55 +196,3 @@ def _replay(
                     ruler[0, 0] = math.nan  # and with it every distance
                 measure(ruler, columns, n, fits.distance[search, slot], spare)
             slot += 1
-
-
-@kernel(allocates=False)
-def _replay_abreast(
-    state: lanes.Lanes,
-    totals: Array,
-    design: Array,
-    values: Array,
-    u: Array,
-    searches: Searches,
-    fits: Fits,
-    spoiled: Array,
-) -> None:
-    """Rank, mean_log and root, for one search in each vector lane."""
-    factor, p, c, v = state.factor, len(design), values.shape[1], u.shape[1]
-    for first in range(0, len(values), lanes.WIDTH):
-        own, events = values[first : first + lanes.WIDTH], searches.events[first : first + lanes.WIDTH]
-        lanes.restart(state)
-        clear(totals)
-        size = slot = 0
-        for m in searches.steps:
-            if slot == searches.m.size:
-                break
-            for lane in range(len(own)):
-                position = state.begin[lane] = state.end[lane]
-                held = size
-                while held < m:
-                    event = events[lane, np.uint32(position)]
-                    sign, position = 1 if event > 0 else -1, position + 1
-                    held += sign
-                    for j in range(v):
-                        totals[lane, j] += sign * u[np.uint32(first + lane), j, np.uint32(sign * event - 1)]
-                state.end[lane] = position
-            lanes.follow(state, design, own, events, m)
-            size = m
-            if m < searches.m[slot]:
-                continue
-            at = np.uint32(slot)
-            for lane in range(len(own)):
-                search, rank = np.uint32(first + lane), 0
-                for j in range(p):
-                    rank += factor[j, j, lane] > 0.0
-                fits.rank[search, at] = rank
-                for j in range(v):
-                    fits.mean_log[search, at, j] = totals[lane, j] / m
-                for i in range(c):
-                    length = fits.root[search, at, i, i] = math.sqrt(factor[p + i, p + i, lane])
-                    for j in range(i + 1, c):
-                        fits.root[search, at, i, j] = length * factor[p + i, p + j, lane]
-            slot += 1
-        for lane in range(len(own)):
-            spoiled[first + lane] = lanes.is_spoiled(state, lane)

@@ -11,11 +11,11 @@ from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
 from fstensor.engine.linear.design import Design
 from fstensor.engine.linear.factor import new_factor
 from fstensor.engine.starting.concentration import concentrate
-from fstensor.engine.starting.judging import judge
+from fstensor.engine.starting.judging import Fits, judge
 
 # Candidates are judged on all units up to about this many, and on a subsample beyond.
 _SCREEN = 1000
-# Candidates judged together: the inner loops run across them.
+# Candidates among which only exact ties go to the first. Between such runs, near ones do too.
 _TILE = 128
 # A row of length 1 adds a direction if this much of it is new.
 _INDEPENDENT = 1e-5
@@ -32,8 +32,7 @@ class Candidates:
 
     pool: Array
     rows: Array
-    subsets: Array  # (count, p) positions in the pool
-    inverses: Array  # (p, p, count)
+    fits: Fits  # its subsets are positions in the pool
     exhaustive: bool
 
     @classmethod
@@ -49,7 +48,11 @@ class Candidates:
             subsets = subsets[smallest > _INDEPENDENT * smallest.max()]
         else:
             subsets = _draw_subsets(rows, np.arange(len(pool)), len(pool), count, rng)
-        return cls(pool, rows, subsets, _inverses(rows, subsets), exhaustive)
+        return cls(pool, rows, Fits.of(rows, subsets), exhaustive)
+
+    @property
+    def subsets(self) -> Array:
+        return self.fits.subsets
 
     def best(self, z: Array, trimmed: bool, refine: np.random.Generator | None = None) -> Array:
         """The rows (search, p) of the winning subset for each z (search, n).
@@ -58,7 +61,7 @@ class Candidates:
         """
         z = np.ascontiguousarray(z[:, self.pool])
         if refine is None or self.exhaustive:
-            found = self.subsets[_winners(self.rows, self.subsets, self.inverses, z, trimmed)[0]]
+            found = _winning(self.fits, z, trimmed)
         else:
             found = np.array([self._refined(values, trimmed, refine) for values in z])
         return np.sort(self.pool[found], axis=1)
@@ -66,7 +69,7 @@ class Candidates:
     def _refined(self, z: Array, trimmed: bool, rng: np.random.Generator) -> Array:
         n, p = self.rows.shape
         heat = max(_HEAT, math.ceil(len(self.subsets) / _MOST_HEATS))
-        winners, criteria = _winners_by_tile(self.rows, self.subsets, self.inverses, z[None], trimmed, heat)
+        winners, criteria = judge(self.fits, z[None], _half(n, p), trimmed, heat)
         finalists = self.subsets[winners[0]]
         columns, member = np.empty((p + 1, n)), np.zeros((len(finalists), n), dtype=np.bool_)
         columns[:p], columns[p] = self.rows.T, z
@@ -75,7 +78,7 @@ class Candidates:
         nearest = np.argsort(_coarse(residuals), kind="stable")
         extra = _draw_subsets(self.rows, nearest, max(2 * p, _half(n, p) // 2), min(_TILE, 2 * heat), rng)
         subsets = np.vstack([finalists[_first_smallest(criteria)], extra])
-        return subsets[_winners(self.rows, subsets, _inverses(self.rows, subsets), z[None], trimmed)[0][0]]
+        return _winning(Fits.of(self.rows, subsets), z[None], trimmed)[0]
 
 
 def random_subsets(design: Design, count: int, rng: np.random.Generator) -> Array:
@@ -111,10 +114,6 @@ def _coarse(values: Array) -> Array:
 
 def _directions(rows: Array) -> Array:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-
-
-def _inverses(rows: Array, subsets: Array) -> Array:
-    return np.ascontiguousarray(np.linalg.inv(rows[subsets]).transpose(1, 2, 0))
 
 
 def _screening_units(design: Design, rng: np.random.Generator) -> Array:
@@ -196,26 +195,11 @@ def _extend_on_lists(basis: Array, found: int, row: Array, needed: float) -> Any
     return math.sqrt(length) > needed
 
 
-def _winners(rows: Array, subsets: Array, inverses: Array, z: Array, trimmed: bool) -> tuple[Array, Array]:
-    winners, criteria = _winners_by_tile(rows, subsets, inverses, z, trimmed, _TILE)
-    first = _first_smallest(criteria)
-    searches = np.arange(len(z))
-    return winners[searches, first], criteria[searches, first]
+def _winning(fits: Fits, z: Array, trimmed: bool) -> Array:
+    winners, criteria = judge(fits, z, _half(z.shape[1], fits.subsets.shape[1]), trimmed, _TILE)
+    return fits.subsets[winners[np.arange(len(z)), _first_smallest(criteria)]]
 
 
 def _first_smallest(criteria: Array) -> Array:
     least = criteria.min(axis=1, keepdims=True)
     return np.argmax(criteria <= least + 1e-9 * least + 1e-11, axis=1)
-
-
-def _winners_by_tile(
-    rows: Array, subsets: Array, inverses: Array, z: Array, trimmed: bool, tile: int
-) -> tuple[Array, Array]:
-    firsts = range(0, len(subsets), tile)
-    winners, criteria = np.empty((len(firsts), len(z)), dtype=np.int64), np.empty((len(firsts), len(z)))
-    for t, first in enumerate(firsts):
-        part = slice(first, first + tile)
-        members, factors = np.ascontiguousarray(subsets[part].T), np.ascontiguousarray(inverses[:, :, part])
-        judge(rows, members, factors, z, _half(*rows.shape), trimmed, winners[t], criteria[t])
-        winners[t] += first
-    return winners.T, criteria.T

@@ -4,33 +4,43 @@ Most steps add the nearest outsider and no more, which all lanes find together. 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fstensor.engine.compiling import Array, kernel, leaf
-from fstensor.engine.linear.lanes import WIDTH, Lanes, follow, is_spoiled, new_lanes, restart, spoil
+from fstensor.engine.compiling.vectors import WIDTH, fetch, filled, new_vectors, put, where
+from fstensor.engine.linear.lanes import (
+    FAILED,
+    LONE,
+    Lanes,
+    follow,
+    is_spoiled,
+    join_lone,
+    new_lanes,
+    restart,
+    spoil,
+)
 from fstensor.engine.stepping.plain import Stepper, new_stepper
-from fstensor.engine.stepping.selection import append_step, contest, settle, tie_width
+from fstensor.engine.stepping.selection import TIE, append_step, contest, settle
+
+
+class _Space(NamedTuple):
+    """Vectors, but for the last two, which hold one lane's units."""
+
+    responses: Array
+    distance: Array
+    inside: Array
+    coef: Array
+    own: Array
+    member: Array
 
 
 def search(design: Array, z: Array, steps: Array, events: Array) -> Array:
     """Complete the records, which hold their starts. Returns the searches that must be run alone instead."""
-    p, n = design.shape
-    spoiled, by_unit, by_lane = np.empty(len(z), np.bool_), np.zeros((3, n, WIDTH)), np.empty((p + 4, WIDTH))
-    members = np.empty((WIDTH, n), np.bool_)
-    _search(
-        new_lanes(p + 1),
-        new_stepper(n),
-        by_unit,
-        by_lane,
-        members,
-        np.empty(n),
-        design,
-        z,
-        steps,
-        events,
-        spoiled,
-    )
+    (p, n), spoiled = design.shape, np.empty(len(z), np.bool_)
+    space = _Space(*new_vectors(3, n), new_vectors(p), np.empty(n), np.empty(n, np.bool_))  # type: ignore[call-arg]
+    _search(new_lanes(p + 1), new_stepper(n), space, design, np.ascontiguousarray(z), steps, events, spoiled)
     return np.flatnonzero(spoiled)
 
 
@@ -38,116 +48,96 @@ def search(design: Array, z: Array, steps: Array, events: Array) -> Array:
 def _search(
     lanes: Lanes,
     stepper: Stepper,
-    by_unit: Array,
-    by_lane: Array,
-    members: Array,
-    own: Array,
+    space: _Space,
     design: Array,
     z: Array,
     steps: Array,
     events: Array,
     spoiled: Array,
 ) -> None:
-    responses, distance, inside = by_unit[0], by_unit[1], by_unit[2]
-    (p, n), edge = design.shape, by_lane[:4]
+    lone, inside = lanes.rotation[LONE], space.inside
     for first in range(0, len(z), WIDTH):
         values, records = z[first : first + WIDTH], events[first : first + WIDTH]
-        restart(lanes)
+        restart(lanes, len(values))
         for lane in range(len(values)):
-            for unit in range(n):
-                responses[unit, lane], inside[unit, lane], members[lane, unit] = (
-                    values[lane, 0, unit],
-                    0.0,
-                    False,
-                )
+            for unit in range(len(inside)):
+                space.responses[unit, lane], inside[unit, lane] = values[lane, 0, unit], 0.0
             for event in records[lane, : steps[0]]:
-                inside[event - 1, lane], members[lane, event - 1] = 1.0, True
+                inside[event - 1, lane] = 1.0
             lanes.begin[lane], lanes.end[lane] = 0, steps[0]
+        several = True
         for step in range(1, steps.size):
-            follow(lanes, design, values, records, steps[step - 1])
-            _measure(lanes.factor, design, responses, by_lane[4:], distance)
-            _find_edge(distance, inside, edge)
-            grow = steps[step] - steps[step - 1]
+            if several:
+                follow(lanes, design, values, records, steps[step - 1])
+            join_lone(lanes, design, values)
+            _measure(lanes.factor, design, space.responses, space.coef, space.distance)
+            grow, several = steps[step] - steps[step - 1], False
+            _find_lone(lanes, space.distance, inside, grow)
             for lane in range(len(values)):
-                position = lanes.begin[lane] = lanes.end[lane]
-                largest, smallest, second = edge[0, lane], edge[1, lane], edge[2, lane]
-                regular = position < records.shape[1] and largest + smallest < math.inf
-                for j in range(p):
-                    regular &= lanes.factor[j, j, lane] > 0.0
-                if is_spoiled(lanes, lane) or not regular:
-                    spoil(lanes, lane)
-                elif (
-                    grow == 1
-                    and largest < smallest - tie_width(smallest)
-                    and second > smallest + tie_width(smallest)
-                ):
-                    unit = np.uint32(edge[3, lane])  # type: ignore[assignment]
-                    inside[unit, lane], members[lane, unit] = 1.0, True
-                    records[lane, position], lanes.end[lane] = unit + 1, position + 1
+                position = lanes.end[lane]
+                if lone[lane] >= 0.0 and position < records.shape[1]:
+                    row = np.uint32(lone[lane])
+                    inside[row, lane], records[lane, np.uint32(position)] = 1.0, row + 1
+                    position = end = position + 1
                 else:
-                    for unit in range(n):
-                        own[unit] = distance[unit, lane]
-                    rows, member, contested = stepper.rows, members[lane], stepper.contested
-                    cut, count, places = contest(own, rows, member, grow, contested, stepper.spare)
-                    changes = stepper.changes[
-                        : settle(own, rows, member, contested[:count], places, cut, stepper.changes)
-                    ]
-                    for event in changes:
-                        inside[abs(event) - 1, lane] = event > 0
-                    end = append_step(records[lane], position, changes)
-                    lanes.end[lane] = max(end, position)
+                    end = (
+                        -1
+                        if is_spoiled(lanes, lane)
+                        else _step(stepper, space, lane, grow, records, position)
+                    )
+                    several |= end >= 0
                     if end < 0:
                         spoil(lanes, lane)
+                lanes.begin[lane], lanes.end[lane] = position, max(end, position)
         for lane in range(len(values)):
             spoiled[first + lane] = is_spoiled(lanes, lane)
 
 
 @leaf
-def _measure(factor: Array, design: Array, responses: Array, coef: Array, distance: Array) -> None:
-    """`solve` at full rank and then `measure`, in their order of operations."""
-    (p, n), width = design.shape, coef.shape[1]
-    for j in range(p - 1, -1, -1):
-        for lane in range(width):
-            coef[j, lane] = factor[j, p, lane]
-        for c in range(j + 1, p):
-            for lane in range(width):
-                coef[j, lane] -= factor[j, c, lane] * coef[c, lane]
-    for unit in range(n):
-        part, source = distance[unit], responses[unit]
-        for c in range(0, p, 2):
-            x, other = design[c, unit], design[c + 1, unit] if c + 1 < p else 0.0
-            first, second = coef[c], coef[min(c + 1, p - 1)]
-            if c == 0:
-                for lane in range(width):
-                    part[lane] = (source[lane] - first[lane] * x) - second[lane] * other
-            else:
-                for lane in range(width):
-                    part[lane] = (part[lane] - first[lane] * x) - second[lane] * other
+def _step(stepper: Stepper, space: _Space, lane: int, grow: int, records: Array, position: int) -> int:
+    """One lane's step in full. Returns as `append_step` does."""
+    own, member, rows, contested = space.own, space.member, stepper.rows, stepper.contested
+    for unit in range(own.size):
+        own[unit], member[unit] = space.distance[unit, lane], space.inside[unit, lane] > 0.0
+    cut, count, places = contest(own, rows, member, grow, contested, stepper.spare)
+    changes = stepper.changes[: settle(own, rows, member, contested[:count], places, cut, stepper.changes)]
+    for event in changes:
+        space.inside[abs(event) - 1, lane] = event > 0
+    return append_step(records[lane], position, changes)
 
 
 @leaf
-def _find_edge(distance: Array, inside: Array, edge: Array) -> None:
-    """Drop the signs. Find the largest distance inside, the two smallest outside, and the nearest unit."""
-    largest, smallest, second, nearest = edge[0], edge[1], edge[2], edge[3]
-    for lane in range(largest.size):
-        largest[lane], smallest[lane], second[lane] = 0.0, math.inf, math.inf
+def _measure(factor: Array, design: Array, responses: Array, coef: Array, distance: Array) -> None:
+    """`solve` at full rank and then `measure`, in their order of operations."""
+    p, n = design.shape
+    for j in range(p - 1, -1, -1):
+        value = fetch(factor, (j, p))
+        for c in range(j + 1, p):
+            value = value - fetch(factor, (j, c)) * fetch(coef, c)
+        put(coef, j, value)
+    for unit in range(n):
+        left = fetch(responses, unit)
+        for c in range(p):
+            left = left - fetch(coef, c) * design[c, unit]
+        put(distance, unit, abs(left))
+
+
+@leaf
+def _find_lone(lanes: Lanes, distance: Array, inside: Array, grow: int) -> None:
+    """Note where the nearest outsider joins and no other moves, and spoil the lanes that have no fit."""
+    largest = nearest = filled(0.0)
+    smallest = second = filled(math.inf)
     for unit in range(len(distance)):
-        own, flags = distance[unit], inside[unit]
-        for lane in range(largest.size):
-            d, held, most, least, runner_up, row = (
-                abs(own[lane]),
-                flags[lane],
-                largest[lane],
-                smallest[lane],
-                second[lane],
-                nearest[lane],
-            )
-            # The product carries a NaN from either side into `largest`.
-            within, without = d * held + 0.0 * most, math.inf if held else d
-            loser = without if without > least else least
-            own[lane], largest[lane] = d, most if within <= most else within
-            smallest[lane], nearest[lane] = (
-                without if without < least else least,
-                unit if without < least else row,
-            )
-            second[lane] = loser if loser < runner_up else runner_up
+        d, held = fetch(distance, unit), fetch(inside, unit)
+        # The product carries a NaN from either side into `largest`.
+        within, without = d * held + 0.0 * largest, where(held > 0.0, math.inf, d)
+        loser = where(without > smallest, without, smallest)
+        largest, nearest = where(within <= largest, largest, within), where(without < smallest, unit, nearest)
+        smallest, second = where(without < smallest, without, smallest), where(loser < second, loser, second)
+    regular = (fetch(lanes.rotation, FAILED) == 0.0) & (largest + smallest < math.inf)
+    for j in range(lanes.factor.shape[1] - 1):
+        regular = regular & (fetch(lanes.factor, (j, j)) > 0.0)
+    width = TIE * (1.0 + smallest)
+    alone = (filled(grow) == 1.0) & (largest < smallest - width) & (second > smallest + width)
+    put(lanes.rotation, FAILED, where(regular, 0.0, 1.0))
+    put(lanes.rotation, LONE, where(regular & alone, nearest, -1.0))

@@ -171,6 +171,29 @@ def measured(bands: Bands, ruler: Array, spare: Array) -> int:
 
 
 @leaf
+def _drift(root: Array, before: Array, ruler: Array, coef: Array) -> tuple[float, float, float]:
+    """Times a factor that all share, a distance d has become one within d·stretch + r·√shift of it."""
+    v, p = coef.shape
+    common = stretch = shift = 0.0
+    for i in range(v):
+        common += ruler[i, p + i] * root[i, i]
+    undo = v / common
+    for i in range(v):
+        for j in range(i + 1):
+            value = 0.0
+            for c in range(j, i + 1):
+                value += ruler[i, p + c] * root[c, j]
+            value = undo * value - (1.0 if i == j else 0.0)
+            stretch += value * value
+        for j in range(p):
+            value = 0.0
+            for c in range(i + 1):
+                value += ruler[i, p + c] * (coef[c, j] - before[c, j])
+            shift += value * value
+    return undo, math.sqrt(stretch), shift * undo * undo
+
+
+@leaf
 def first_broken(bands: Bands, ruler: Array, coef: Array, low: float, high: float, curvature: float) -> int:
     """The outermost level that cannot vouch for the units it left out; one past the deepest if all can.
 
@@ -179,24 +202,12 @@ def first_broken(bands: Bands, ruler: Array, coef: Array, low: float, high: floa
     """
     v, p = coef.shape
     for level in range(1, bands.at[DEPTH] + 1):
-        # But for a factor that all share, a distance d has become one within d·stretch + r·shift of it.
-        common = stretch = shift = 0.0
-        for i in range(v):
-            common += ruler[i, p + i] * bands.root[level, i, i]
-        undo = v / common
-        for i in range(v):
-            for j in range(i + 1):
-                value = 0.0
-                for c in range(j, i + 1):
-                    value += ruler[i, p + c] * bands.root[level, c, j]
-                value = undo * value - (1.0 if i == j else 0.0)
-                stretch += value * value
+        undo, stretch, shift, drawn = 1.0, 0.0, 0.0, bands.drawn[level]
+        if v == 1 and ruler[0, p] == 1.0 and bands.root[level, 0, 0] == 1.0:  # raw residuals only shift
             for j in range(p):
-                value = 0.0
-                for c in range(i + 1):
-                    value += ruler[i, p + c] * (coef[c, j] - bands.coef[level, c, j])
-                shift += value * value
-        stretch, shift, drawn = math.sqrt(stretch), shift * undo * undo, bands.drawn[level]
+                shift += (coef[0, j] - bands.coef[level, 0, j]) * (coef[0, j] - bands.coef[level, 0, j])
+        else:
+            undo, stretch, shift = _drift(bands.root[level], bands.coef[level], ruler, coef)
         allowed, tied = _SAFETY * drawn[_RADIUS] * (1.0 - stretch), 2.0 * tie_width(high)
         if not (allowed > 0.0 and shift < allowed * allowed and undo * curvature <= allowed * bands.bend):
             share = 1.0 - _LESSON / (_LESSON + 2.0 * math.sqrt(p))
@@ -255,7 +266,9 @@ def narrow(
         slack, target = desk.spare[: units.size], bands.target[child]
         drawn = bands.drawn[child]
         below, above = drawn[_BELOW], drawn[_ABOVE]
-        _fill_slack(distance, units, desk.member, bands.columns[level, last], low, high, below, above, slack)
+        for i in range(units.size):  # apart, so that the next loop vectorises
+            kept[i] = desk.member[np.uint32(units[i])]
+        _fill_slack(distance, kept, bands.columns[level, last], low, high, below, above, slack)
         radius = max(_radius_for(slack, target, drawn[_RADIUS], tie_width(high)), least)
         count, thinned, exact_reach = 0, False, 0.0
         for i in range(slack.size):
@@ -296,8 +309,7 @@ def _stay(*_: Any) -> None:
 @leaf
 def _fill_slack(
     distance: Array,
-    units: Array,
-    member: Array,
+    inside: Array,
     reach: Array,
     low: float,
     high: float,
@@ -306,11 +318,9 @@ def _fill_slack(
     slack: Array,
 ) -> None:
     """The radius from which a band holds each unit."""
-    for i in range(units.size):  # apart, so that the next loop vectorises
-        slack[i] = member[np.uint32(units[i])]
-    for i in range(units.size):
-        beyond = low - distance[i] if slack[i] else distance[i] - high
-        slack[i] = beyond / (reach[i] + (below if slack[i] else above))
+    for i in range(slack.size):
+        beyond = low - distance[i] if inside[i] else distance[i] - high
+        slack[i] = beyond / (reach[i] + (below if inside[i] else above))
 
 
 @leaf

@@ -184,7 +184,7 @@ def _limits(
                 break
             end = advance(events, position, size, m, member)
             if nested is not None:
-                fetch_ahead(columns, events, position, end, row)
+                fetch_ahead(columns, events, position, end)
                 give_up(bands, events[position:end], desk.sentinel)
             follow(factor, columns, events[position:end], member, m)
             position, size = end, m

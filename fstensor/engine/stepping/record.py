@@ -89,7 +89,9 @@ def is_complete(events: Array, n: int) -> Array:
 
 def widened(events: Array, room: int) -> Array:
     """The records padded to at least `room` events."""
-    return np.pad(events, [(0, 0)] * (events.ndim - 1) + [(0, max(0, room - events.shape[-1]))])
+    padded = np.zeros((*events.shape[:-1], max(room, events.shape[-1])), events.dtype)
+    padded[..., : events.shape[-1]] = events
+    return padded
 
 
 @kernel(allocates=False)

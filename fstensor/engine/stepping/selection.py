@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from fstensor.engine.compiling import Array, leaf, twin
+from fstensor.engine.compiling.vectors import WIDTH, fetch, filled, put, root
 
 # Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
 TIE = 1e-11
-# Units measured at a time, so that the running sums stay in the first-level cache.
-_STRIP = 512
 
 
 @leaf
@@ -22,32 +21,24 @@ def tie_width(distance: float) -> float:
 def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
     """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units; the ruler ends in a triangle."""
     v, k = ruler.shape
-    for first in range(0, size, _STRIP):
-        last = min(first + _STRIP, size)
-        total, part = distance[first:last], spare[: last - first]
+    for first in range(0, size if size >= WIDTH else 0, WIDTH):
+        at = min(first, size - WIDTH)  # the last vector overlaps the one before
+        total = part = filled(0.0)
         for j in range(v):
             own = k - v + j
-            values, weight = columns[own, first:last], ruler[j, own]
-            for i in range(part.size):
-                part[i] = weight * values[i]
-            for c in range(0, own - 1, 2):
-                values, weight = columns[c, first:last], ruler[j, c]
-                others, other_weight = columns[c + 1, first:last], ruler[j, c + 1]
-                for i in range(part.size):
-                    part[i] = (part[i] + weight * values[i]) + other_weight * others[i]
-            if own % 2:
-                values, weight = columns[own - 1, first:last], ruler[j, own - 1]
-                for i in range(part.size):
-                    part[i] += weight * values[i]
-            if v == 1:
-                for i in range(part.size):
-                    total[i] = abs(part[i])
-            else:
-                for i in range(part.size):
-                    total[i] = part[i] * part[i] + (total[i] if j else 0.0)
-        if v > 1:
-            for i in range(part.size):
-                total[i] = math.sqrt(total[i])
+            part = ruler[j, own] * fetch(columns, (own, at))
+            for c in range(own):
+                part = part + ruler[j, c] * fetch(columns, (c, at))
+            total = part * part + total
+        put(distance, at, abs(part) if v == 1 else root(total))
+    for i in range(size if size < WIDTH else 0):
+        squares = value = 0.0
+        for j in range(v):
+            value = ruler[j, k - v + j] * columns[k - v + j, i]
+            for c in range(k - v + j):
+                value += ruler[j, c] * columns[c, i]
+            squares += value * value
+        distance[i] = abs(value) if v == 1 else math.sqrt(squares)
 
 
 @twin(measure)
