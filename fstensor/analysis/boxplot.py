@@ -8,8 +8,7 @@ import pandas as pd
 
 from fstensor.engine.compiling import Array
 from fstensor.engine.starting import boxplot
-from fstensor.errors import InputError, listed
-from fstensor.tensor.arguments import choice
+from fstensor.errors import InputError, choice, listed
 
 
 @dataclass(frozen=True, eq=False)

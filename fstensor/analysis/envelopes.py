@@ -12,12 +12,14 @@ from fstensor.analysis.curves import curves, labelled, only, settled_step
 from fstensor.analysis.samples import samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
+from fstensor.engine.threads import in_threads
 from fstensor.errors import InputError, warn
 from fstensor.tensor.cautions import warn_of_normal_bands
 from fstensor.tensor.schema import State
 from fstensor.tensor.simulate import null_model
 
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
+_SORTED_AT_ONCE = 2**16
 
 
 def envelope(
@@ -86,7 +88,8 @@ def _simulated(
     defined = np.empty((found.shape[0], cells))
     for hypothesis, samples in enumerate(samples_by_lam(found, f"Envelope of {name}")):
         for run, values in samples:
-            values.sort(axis=1)  # NaN goes last
+            parts = np.array_split(values, min(len(values), 1 + values.size // _SORTED_AT_ONCE))
+            in_threads(np.ndarray.sort, parts)  # NaN goes last
             defined[hypothesis, run] = samples.replicates - np.isnan(values).sum(axis=1)
             count = defined[hypothesis, run, None]
             quantiles[hypothesis, run] = _quantiles(values, count, levels)

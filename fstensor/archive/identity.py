@@ -12,7 +12,7 @@ from typing import Any
 import xarray as xr
 
 from fstensor.tensor.code import Code, is_users
-from fstensor.tensor.graph import fingerprint
+from fstensor.tensor.tasks import fingerprint
 
 
 def study_name(variables: Mapping[str, xr.Variable]) -> str:

@@ -12,9 +12,9 @@ from fstensor.archive import seal
 from fstensor.archive.handles import Handle, is_open_elsewhere
 from fstensor.archive.manifest import Manifest
 from fstensor.archive.values import Coding, checksum, decode
-from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.engine.compiling import Array
 from fstensor.errors import ArchiveError
+from fstensor.tensor.xarray_internals import NETCDF_LOCK
 
 _OVERWRITTEN = (
     "overwritten while this process had it open by other means, such as xarray.open_dataset, and HDF5 "

@@ -18,9 +18,9 @@ from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Manifest
 from fstensor.archive.paths import open_netcdf
 from fstensor.archive.seal import seal
 from fstensor.archive.values import checksum, encode
-from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.engine.compiling import Array
 from fstensor.tensor.stream import Piece
+from fstensor.tensor.xarray_internals import NETCDF_LOCK
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 

@@ -1,5 +1,6 @@
 """What stays fixed across the hypotheses and replicates of one analysis."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -10,6 +11,8 @@ import numpy as np
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.design import Design
 from fstensor.engine.transform import Scale, typical_size
+
+_WORKED_OUT = {"digest", "design", "scales", "_sizes"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,19 @@ class Problem:
     def shape(self) -> tuple[int, int, int]:
         """Units, terms and responses."""
         return len(self.y), self.X.shape[1], self.y.shape[1]
+
+    def learn_from(self, other: "Problem") -> None:
+        """Take what has been worked out for a problem with the same y, X, weights and family."""
+        known = vars(other).copy()
+        vars(self).update({name: known[name] for name in known.keys() & _WORKED_OUT})
+
+    @cached_property
+    def digest(self) -> str:
+        """Of y, X and the weights."""
+        digest = hashlib.sha256(repr(self.shape).encode())
+        for values in (self.y, self.X) if self.weights is None else (self.y, self.X, self.weights):
+            digest.update(np.ascontiguousarray(values).data)
+        return digest.hexdigest()
 
     @cached_property
     def weight_unit(self) -> float:

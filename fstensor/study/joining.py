@@ -12,10 +12,11 @@ from fstensor.engine.stepping.record import widened
 from fstensor.errors import InputError, listed
 from fstensor.tensor.dask_internals import finest, guarded, selected_from
 from fstensor.tensor.dimensions import own_encoding
-from fstensor.tensor.graph import block_bytes, fingerprint, lazy
+from fstensor.tensor.graph import block_bytes, lazy
 from fstensor.tensor.outputs import MARK, Mark
 from fstensor.tensor.ownership import UNKNOWN, outputs_among
 from fstensor.tensor.schema import State
+from fstensor.tensor.tasks import fingerprint
 from fstensor.tensor.views import views
 
 _VIEWS = ("in_subset", "entry_step")

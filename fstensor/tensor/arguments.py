@@ -8,9 +8,7 @@ import pandas as pd
 
 from fstensor.engine.compiling import Array
 from fstensor.engine.problem import Problem
-from fstensor.errors import InputError, listed, warn
-from fstensor.errors import choice as choice
-from fstensor.errors import whole_number as whole_number
+from fstensor.errors import InputError, listed, warn, whole_number
 from fstensor.plugin.model import Model
 
 _LARGEST_RATIO = 1e100

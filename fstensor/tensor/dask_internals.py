@@ -12,12 +12,12 @@ import dask.array as da
 import dask.base
 import numpy as np
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
 from dask.utils import format_bytes
 
 from fstensor import limits
 from fstensor.errors import InputError
-from fstensor.tensor.even import EvenBlocks, even_chunks
+from fstensor.tensor.even import assembled, even_chunks, regrouped
+from fstensor.tensor.tasks import Layer
 
 # The names of the layers that select or rearrange values and change none. A layer that is not known here
 # counts as an edit, which costs disk or a clear error, and never a wrong number.
@@ -40,16 +40,20 @@ def guarded(array: Any) -> Any:
     fine = finest(array)
     chunks = even_chunks(fine.chunks)
     if chunks != fine.chunks:
-        name = f"even-{fine.name}"
-        layer: Any = EvenBlocks(name, fine.name, fine.chunks, chunks)
-        graph = HighLevelGraph.from_collections(name, layer, [fine])
+        layer = regrouped(fine, chunks)
+        name, graph = layer.name, layer.dask
     elif fine.nbytes > limits.DENSE_BYTES:
         name, graph = fine.name, fine.dask
     else:
         return fine
-    held = _Guarded(graph, name, chunks, meta=da.utils.meta_from_array(fine))
-    held.source = name, fine
-    return held
+    even = _Guarded(graph, name, chunks, meta=da.utils.meta_from_array(fine))
+    even.source = name, fine
+    return even
+
+
+def held(layer: Layer, dtype: Any) -> da.Array:
+    """The layer as an array that gives its values quickly."""
+    return layer.array(dtype, _Guarded)
 
 
 def finest(array: Any) -> Any:
@@ -79,6 +83,13 @@ class _Guarded(da.Array, metaclass=_LikeArray):
         if cluster() is None:
             self._check_size()
         return super().__dask_postpersist__()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None, **options: Any) -> Any:
+        """Unless a scheduler was chosen, each block goes straight to its place, without planning."""
+        if copy is False or options or dask.base.get_scheduler() is not None:
+            return super().__array__(dtype, copy, **options)
+        self._check_size()
+        return np.asarray(assembled(finest(self)), dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return guarded, (_plain(self),)

@@ -1,20 +1,17 @@
-"""An array's blocks regrouped into chunks of one size, which Zarr requires.
-
-Dask's own `rechunk` writes out every task at once, which takes seconds for each variable of a large study.
-"""
+"""An array's blocks regrouped: into chunks of one size, which Zarr requires, or into one array."""
 
 import bisect
 import itertools
-import math
-from collections.abc import Iterator, Mapping
+import operator
 from functools import partial
 from typing import Any
 
+import dask.threaded
 import numpy as np
+from dask.optimization import cull
 
 from fstensor.engine.compiling import Array
-
-Chunks = tuple[tuple[int, ...], ...]
+from fstensor.tensor.tasks import Chunks, Layer
 
 
 def even_chunks(chunks: Chunks) -> Chunks:
@@ -29,27 +26,17 @@ def _even(sizes: tuple[int, ...]) -> tuple[int, ...]:
     return (size,) * (total // size) + (total % size,) * bool(total % size)
 
 
-class EvenBlocks(Mapping[Any, Any]):
-    """The tasks that make the array `name` from the array `source`. Each is written when it is asked for."""
+def regrouped(array: Any, chunks: Chunks) -> Layer:
+    old, new = ([[0, *itertools.accumulate(sizes)] for sizes in one] for one in (array.chunks, chunks))
+    return Layer(f"even-{array.name}", chunks, partial(_task, array.name, old, new), array)
 
-    def __init__(self, name: str, source: str, old: Chunks, new: Chunks) -> None:
-        self._name, self._source, self._counts = name, source, tuple(map(len, new))
-        self._old, self._new = ([[0, *itertools.accumulate(sizes)] for sizes in one] for one in (old, new))
 
-    def __len__(self) -> int:
-        return math.prod(self._counts)
-
-    def __iter__(self) -> Iterator[Any]:
-        return itertools.product([self._name], *map(range, self._counts))
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, tuple) or key[0] != self._name:
-            raise KeyError(key)
-        spans = [edges[at : at + 2] for edges, at in zip(self._new, key[1:], strict=True)]
-        pieces = list(itertools.product(*map(_overlaps, self._old, spans)))
-        keys = [(self._source, *(block for block, _, _ in piece)) for piece in pieces]
-        moves = [(tuple(axis[1] for axis in piece), tuple(axis[2] for axis in piece)) for piece in pieces]
-        return partial(_joined, tuple(stop - start for start, stop in spans), moves), *keys
+def _task(source: str, old: list[list[int]], new: list[list[int]], *index: int) -> Any:
+    spans = [edges[at : at + 2] for edges, at in zip(new, index, strict=True)]
+    pieces = list(itertools.product(*map(_overlaps, old, spans)))
+    keys = [(source, *(block for block, _, _ in piece)) for piece in pieces]
+    moves = [(tuple(axis[1] for axis in piece), tuple(axis[2] for axis in piece)) for piece in pieces]
+    return partial(_joined, tuple(stop - start for start, stop in spans), moves), *keys
 
 
 def _overlaps(edges: list[int], span: list[int]) -> list[tuple[int, slice, slice]]:
@@ -69,3 +56,18 @@ def _joined(shape: tuple[int, ...], moves: list[tuple[Any, Any]], *blocks: Array
     for block, (taken, place) in zip(blocks, moves, strict=True):
         joined[place] = block[taken]
     return joined
+
+
+def assembled(array: Any) -> Array:
+    """The values of a Dask array. Each block is stored as it comes, so that few are held at once."""
+    values, graph = np.empty(array.shape, array.dtype), {}
+    stores: list[Any] = []
+    for layer in array.dask.layers.values():
+        graph.update(layer)
+    edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+    for index in itertools.product(*map(range, array.numblocks)):
+        region = tuple(slice(*own[at : at + 2]) for own, at in zip(edges, index, strict=True))
+        stores.append(("store", *index))
+        graph[stores[-1]] = partial(operator.setitem, values, region), (array.name, *index)
+    (dask.threaded.get if stores[1:] else dask.get)(cull(graph, stores)[0], stores)
+    return values

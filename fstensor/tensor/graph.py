@@ -1,8 +1,6 @@
 """How searches are cut into Dask blocks, and how a function of a block becomes lazy variables."""
 
 import contextlib
-import hashlib
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,13 +13,14 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
-from fstensor._version import __version__
 from fstensor.engine.compiling import Array, compiled
 from fstensor.plugin.block import Block
+from fstensor.tensor.checksums import of_search
 from fstensor.tensor.code import Code
-from fstensor.tensor.dask_internals import finest, guarded, require_task_graphs
+from fstensor.tensor.dask_internals import finest, guarded, held, require_task_graphs
 from fstensor.tensor.records import Reader
 from fstensor.tensor.schema import State
+from fstensor.tensor.tasks import Cut, Layer, fingerprint, split
 
 # Tasks whose names start so are worth sending to a cluster.
 COMPUTED = "fstensor-"
@@ -36,23 +35,11 @@ class Result:
     per_step: bool = True
 
 
-def fingerprint(*parts: Any) -> str:
-    """A name for a computation that is the same in every process, so that a save can be resumed."""
-    digest = hashlib.sha256(__version__.encode())
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            digest.update(f"{part.dtype}{part.shape}".encode())
-            digest.update(np.ascontiguousarray(part).data)
-        else:
-            digest.update(part if isinstance(part, bytes) else repr(part).encode())
-    return digest.hexdigest()[:32]
-
-
 def state_fingerprint(state: State) -> str:
     """All that a task may read, but for the records and the replicates' responses."""
     problem, labels = state.problem, (state.responses, state.varied)
-    arrays = problem.y, problem.X, problem.weights, *problem.columns.values(), state.power, state.search_power
-    return fingerprint(state.inputs, Code(state.model).digest, labels, *arrays)
+    arrays = *problem.columns.values(), state.power, state.search_power
+    return fingerprint(state.inputs, Code(state.model).digest, labels, problem.digest, *arrays)
 
 
 def block_bytes() -> int:
@@ -63,10 +50,6 @@ def replicates_per_block(state: State) -> int:
     """Enough searches to hide Dask's overhead, and few enough to keep their working arrays small."""
     n, p, v = state.problem.shape
     return max(1, block_bytes() // (8 * n * (p + 2 * v) ** 2))
-
-
-def split(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
-    return tuple(min(most, size - first) for size in chunks for first in range(0, size, most)) or (0,)
 
 
 def lazy(array: Any, chunks: Any) -> da.Array:
@@ -86,6 +69,7 @@ def over_blocks(
 
     A task covers one λ and a run of replicates, and of steps too where the results are dense.
     """
+    require_task_graphs()
     per_step = all(result.per_step for result in results.values())
     m = state.m if per_step else state.steps[-1:]
     step_bytes = sum(math.prod(r.dims.values()) * np.dtype(r.dtype).itemsize for r in results.values())
@@ -93,57 +77,54 @@ def over_blocks(
     dense = any("unit" in result.dims for result in results.values())
     steps_at_once = max(1, min(len(m), 2 * block_bytes() // step_bytes) if dense else len(m))
     inputs = _inputs(state, max(1, 2 * block_bytes() // (step_bytes * steps_at_once)))
-    hypotheses = lazy(np.arange(len(state.power)), 1)
-    sizes = lazy(m, steps_at_once)
-    name = fingerprint(
-        identity, state_fingerprint(state), sizes.name, [one is None or one.name for one, _ in inputs]
-    )
-    computed = da.blockwise(
-        partial(_run, function, Reader.of(state)),
-        "lmr",
-        *(hypotheses, "l", sizes, "m", *itertools.chain(*inputs)),
-        name=MONITORED + name,
-        align_arrays=False,
-        concatenate=True,
-        meta=np.empty((0, 0, 0), dtype=object),
-    )
+    sizes = Cut(m, split((len(m),), steps_at_once))
+    name = fingerprint(identity, state_fingerprint(state), sizes.name, [one and one.name for one in inputs])
+    (by_lam, runs, _), (by_step,) = inputs[0].chunks, sizes.chunks
+    run = partial(_run, function, Reader.of(state))
+    write = partial(_run_task, run, sizes, inputs)
+    computed = Layer(MONITORED + name, (by_lam, by_step, runs), write, *inputs)
     variables = {}
     for key, result in results.items():
-        array = da.blockwise(
-            partial(_pick, key),
-            ("l", "m", *result.dims, "r"),
-            *(computed, "lmr"),
-            new_axes=dict(result.dims),
-            name=f"{key}-{name}",
-            align_arrays=False,
-            meta=np.empty((0,) * (3 + len(result.dims)), dtype=result.dtype),
-        )
-        found = xr.Variable(("lam", "m", *result.dims, "replicate"), array)
-        found = state.as_sliced(found if per_step else found.isel(m=0))
-        variables[key] = xr.Variable(found.dims, guarded(found.data))
+        leading = {"lam": by_lam, "m": by_step} if per_step else {"lam": by_lam}
+        chunks = leading | {dim: (size,) for dim, size in result.dims.items()} | {"replicate": runs}
+        write = partial(_pick_task, computed.name, key, per_step)
+        array = held(Layer(f"{key}-{name}", tuple(chunks.values()), write, computed), result.dtype)
+        found = state.as_sliced(xr.Variable(tuple(chunks), array, fastpath=True))
+        variables[key] = xr.Variable(found.dims, guarded(found.data), fastpath=True)
     return variables
 
 
-def _inputs(state: State, most: int) -> list[tuple[Any, str | None]]:
-    """The records, responses and checksums in runs of replicates, with their indices."""
+def checksum_name(state: State, search: int, events: str, y: str) -> str:
+    """The name of the lazy checksums of these lazy records and responses."""
+    return f"checksum-{fingerprint(search, state.power, state.search_power, events, y)}"
+
+
+def _inputs(state: State, most: int) -> tuple[Cut, Cut | None, Cut | None]:
+    """The records, responses and checksums, by λ and in runs of replicates."""
     events, simulated = finest(state.data("events")), state.values("simulated")
     if isinstance(events, da.Array):
         runs = split(events.chunks[1], min(most, 4 * replicates_per_block(state)))
     else:
         observed = int(np.argmax(simulated)) if simulated.any() else len(simulated)
         runs = split((observed, len(simulated) - observed), min(most, replicates_per_block(state)))
-    inputs: list[tuple[Any, str | None]] = [(lazy(events, (1, runs, -1)), "lre"), (None, None), (None, None)]
-    if simulated.any():
-        inputs[1] = lazy(state.data("y_replicate"), (1, runs, -1, -1)), "lruv"
-    if "record_checksum" in state.ds.variables:
-        inputs[2] = lazy(state.data("record_checksum"), (1, runs)), "lr"
-    return inputs
+    chunks = split((len(events),), 1), runs
+    y = finest(state.data("y_replicate")) if simulated.any() else None
+    checksums = finest(state.data("record_checksum")) if "record_checksum" in state.ds.variables else None
+    names = [one.name for one in (events, y, checksums) if isinstance(one, da.Array)]
+    if len(names) == 3 and names[2] == checksum_name(state, of_search(state.inputs), *names[:2]):
+        checksums = None  # they would be computed from what they are to check
+    responses, expected = (None if one is None else Cut(one, *chunks) for one in (y, checksums))
+    return Cut(events, *chunks), responses, expected
+
+
+def _run_task(run: Any, sizes: Cut, inputs: Any, hypothesis: int, steps: int, replicates: int) -> Any:
+    return run, hypothesis, sizes(steps), *(one and one(hypothesis, replicates) for one in inputs)
 
 
 def _run(
     function: Callable[[Block], Mapping[str, Array]],
     reader: Reader,
-    hypothesis: Array,
+    hypothesis: int,
     m: Array,
     events: Array,
     y: Array | None,
@@ -151,16 +132,19 @@ def _run(
 ) -> Mapping[str, Array]:
     observed = reader.problem.y
     responses = np.broadcast_to(observed, (events.shape[1], *observed.shape)) if y is None else y[0]
-    increasing, order = np.unique(m, return_inverse=True)
+    increasing, order = (m, None) if (m[1:] > m[:-1]).all() else np.unique(m, return_inverse=True)
     # Whether a kernel is interpreted depends on the work so far, and a study's numbers must not.
     with contextlib.nullcontext() if y is None else compiled():
         if checksums is not None:
-            reader.check(events[0], responses, int(hypothesis[0]), checksums[0])
-        results = function(reader.block(events[0], responses, int(hypothesis[0]), increasing))
-    if np.array_equal(increasing, m):
-        return results
-    return {name: values[:, order] for name, values in results.items()}
+            reader.check(events[0], responses, hypothesis, checksums[0])
+        results = function(reader.block(events[0], responses, hypothesis, increasing))
+    return results if order is None else {name: values[:, order] for name, values in results.items()}
 
 
-def _pick(name: str, results: Mapping[str, Array]) -> Array:
-    return np.moveaxis(results[name], 0, -1)[None]
+def _pick_task(source: str, name: str, per_step: bool, *index: int) -> Any:
+    return partial(_pick, name, per_step), (source, index[0], index[1] if per_step else 0, index[-1])
+
+
+def _pick(name: str, per_step: bool, results: Mapping[str, Array]) -> Array:
+    values = np.moveaxis(results[name], 0, -1)
+    return values[None] if per_step else values

@@ -14,6 +14,7 @@ from fstensor.tensor.outputs import LIVE, MARK, Mark, maker_of, output_variables
 from fstensor.tensor.ownership import UNKNOWN, outputs_among, without_inheritance
 from fstensor.tensor.schema import SCHEMA, State
 from fstensor.tensor.stamps import require_one_null
+from fstensor.tensor.xarray_internals import with_variables
 
 __all__ = ["LIVE", "add_monitors", "add_usual_monitors", "monitors_in", "with_variable"]
 
@@ -97,11 +98,11 @@ def _afresh(state: State, monitor: Monitor, options: dict[str, Any]) -> xr.Datas
     outputs = monitor.declare(state.setup, options)
     ds = state.ds.drop_vars([name for name in _named_for(state.ds, monitor) if name in outputs])
     _check_names(ds, monitor, outputs)
-    return ds.assign(output_variables(state, monitor, options))
+    return with_variables(ds, output_variables(state, monitor, options))
 
 
 def _named_for(ds: xr.Dataset, monitor: Monitor) -> list[str]:
-    return [str(name) for name, found in ds.data_vars.items() if found.attrs.get("monitor") == monitor.name]
+    return [str(name) for name in ds.data_vars if ds.variables[name].attrs.get("monitor") == monitor.name]
 
 
 def _outputs(monitor: Monitor, state: State) -> Mapping[str, Output]:
@@ -127,9 +128,9 @@ def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]
     outputs, named = monitor.declare(state.setup, options), _named_for(ds, monitor)
     made = outputs_among(State(ds), named) if named else {}
     earlier = [name for name, one in made.items() if one == name or (one == UNKNOWN and name in outputs)]
-    ds = ds.drop_vars(earlier)
+    ds = ds.drop_vars(earlier) if earlier else ds
     _check_names(ds, monitor, outputs)
-    return ds.assign(output_variables(state, monitor, options))
+    return with_variables(ds, output_variables(state, monitor, options))
 
 
 def _check_names(ds: xr.Dataset, monitor: Monitor, outputs: Iterable[str]) -> None:

@@ -1,16 +1,11 @@
 """Searches of the observed data, run at once."""
 
-import contextvars
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
 import numpy as np
 
 from fstensor.engine.compiling import Array
 from fstensor.engine.starting.starts import Start
 from fstensor.engine.stepping.record import widened
+from fstensor.engine.threads import in_threads
 from fstensor.plugin.models import model_of
 from fstensor.tensor.records import search_in_full
 
@@ -23,7 +18,8 @@ def run_searches(
 ) -> Array:
     """Complete records (hypothesis, start, event) of searches of the observed data."""
     y, model = start.problem.y, model_of(start.problem)
-    distinct, copy_of = np.unique(powers, axis=0, return_inverse=True)
+    rows = list(map(tuple, powers.tolist()))
+    distinct = {row: place for place, row in enumerate(dict.fromkeys(rows))}
     batches = np.array_split(np.arange(n_starts), min(n_starts, 1 + n_starts * y.size // _BATCH_VALUES))
 
     def run(task: tuple[Array, Array]) -> Array:
@@ -32,18 +28,7 @@ def run_searches(
         first = model.first_subsets(start, z, power, replicates) if given is None else given[None]
         return search_in_full(model, z, power, first, steps)
 
-    records = _in_threads(run, [(power, batch) for power in distinct for batch in batches])
+    records = in_threads(run, [(np.array(power), batch) for power in distinct for batch in batches])
     room = max(record.shape[1] for record in records)
     events = np.vstack([widened(record, room) for record in records]).reshape(len(distinct), n_starts, room)
-    return events[copy_of.ravel()]
-
-
-def _in_threads(function: Callable[[Any], Array], tasks: list[Any]) -> list[Array]:
-    if len(tasks) == 1:
-        return [function(tasks[0])]
-    pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
-    try:
-        contexts = [contextvars.copy_context() for _ in tasks]  # so that `compiled()` holds there too
-        return list(pool.map(lambda context, task: context.run(function, task), contexts, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return events[[distinct[row] for row in rows]]

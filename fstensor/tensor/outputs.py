@@ -19,8 +19,9 @@ from fstensor.plugin.evaluate import evaluate, own_shape
 from fstensor.tensor.checksums import INPUTS_ATTR
 from fstensor.tensor.code import Code
 from fstensor.tensor.dask_internals import selected_from
-from fstensor.tensor.graph import Result, fingerprint, over_blocks
+from fstensor.tensor.graph import Result, over_blocks
 from fstensor.tensor.schema import State
+from fstensor.tensor.tasks import fingerprint
 
 # Keys of a variable's encoding, which follows slices and is dropped by arithmetic. Attributes outlive both.
 LIVE = "fstensor_monitor"  # the monitor and its options

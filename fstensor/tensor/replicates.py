@@ -14,9 +14,10 @@ from fstensor.engine.stepping.record import widened
 from fstensor.plugin.model import Model
 from fstensor.tensor.code import Code
 from fstensor.tensor.dask_internals import finest, selected_from
-from fstensor.tensor.graph import COMPUTED, fingerprint, lazy, replicates_per_block, split, state_fingerprint
+from fstensor.tensor.graph import COMPUTED, lazy, replicates_per_block, state_fingerprint
 from fstensor.tensor.schema import State, event_dtype, event_room
 from fstensor.tensor.simulation import Simulation
+from fstensor.tensor.tasks import Cut, Layer, fingerprint, split
 
 _OBSERVED = "observed-"
 
@@ -42,7 +43,7 @@ def replicates(
     ]
     for run in np.split(np.arange(len(seeds)), np.flatnonzero(np.diff(seeds)) + 1):
         head = min(len(run), size - int(numbers[run[0]]) % size)  # so that blocks and pages begin together
-        blocks = lazy(numbers[run], (split((head, len(run) - head), size),))
+        blocks = Cut(numbers[run], split((head, len(run) - head), size))
         parts.append(_simulated(state, simulation, nulls, int(seeds[run[0]]), blocks, room))
     return {name: da.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
 
@@ -57,38 +58,50 @@ def are_stored(state: State) -> bool:
 
 
 def _simulated(
-    state: State, simulation: Simulation, nulls: list[Null], seed: int, numbers: da.Array, room: int
+    state: State, simulation: Simulation, nulls: list[Null], seed: int, numbers: Cut, room: int
 ) -> dict[str, da.Array]:
     problem, (n, _, v) = state.problem, state.problem.shape
     kind = "random" if state.ds.attrs["start"] == "random" else state.robust_start().kind
     start = Start(problem, kind, int(state.steps[0]), simulation.n_subsets, seed, refine=False)
-    hypotheses = lazy(np.arange(len(nulls)), 1)
     fits = [array for null in nulls for array in vars(null).values() if isinstance(array, np.ndarray | float)]
     name = fingerprint(
         state_fingerprint(state), Code(simulation).digest, seed, kind, room, numbers.name, *fits
     )
 
-    def blocks(task: str, function: Any, index: str, *inputs: Any, dtype: Any, **axes: int) -> da.Array:
-        meta = np.empty((0,) * len(index), dtype=dtype)
-        keywords = {"align_arrays": False, "concatenate": True, "new_axes": axes, "meta": meta}
-        return da.blockwise(function, index, *inputs, name=f"{COMPUTED}{task}-{name}", **keywords)
+    def layer(task: str, axes: tuple[int, ...], write: Any, *sources: Layer) -> Layer:
+        chunks = (1,) * len(nulls), *numbers.chunks, *((size,) for size in axes)
+        return Layer(f"{COMPUTED}{task}-{name}", chunks, write, *sources)
 
     draw = partial(_draw, nulls, seed, simulation.fold, simulation.errors)
-    drawn = blocks("draw", draw, "lr", hypotheses, "l", numbers, "r", dtype=object)
-    y = blocks("y", getitem, "lruv", drawn, "lr", 0, None, dtype=np.float64, u=n, v=v)
-    redraws = blocks("redraws", getitem, "lr", drawn, "lr", 1, None, dtype=np.int32)
+    drawn = layer("draw", (), partial(_draw_task, draw, numbers))
+    y = layer("y", (n, v), partial(_part_task, drawn.name, 0), drawn)
+    redraws = layer("redraws", (), partial(_part_task, drawn.name, 1), drawn)
     run = partial(_search, state.bound, start, state.search_power, state.steps, room)
-    events = blocks(
-        "search", run, "lre", hypotheses, "l", numbers, "r", y, "lruv", dtype=event_dtype(n), e=room
-    )
-    return {"y_replicate": y, "redraws": redraws, "events": events}
+    events = layer("search", (room,), partial(_search_task, run, numbers, y.name), y)
+    return {
+        "y_replicate": y.array(np.float64),
+        "redraws": redraws.array(np.int32),
+        "events": events.array(event_dtype(n)),
+    }
+
+
+def _draw_task(draw: Any, numbers: Cut, hypothesis: int, run: int) -> Any:
+    return draw, hypothesis, numbers(run)
+
+
+def _part_task(drawn: str, part: int, hypothesis: int, run: int, *_: int) -> Any:
+    return getitem, (drawn, hypothesis, run), part
+
+
+def _search_task(search: Any, numbers: Cut, y: str, hypothesis: int, run: int, _: int) -> Any:
+    return search, hypothesis, numbers(run), (y, hypothesis, run, 0, 0)
 
 
 def _draw(
-    nulls: list[Null], seed: int, fold: bool, errors: Errors | None, hypothesis: Array, numbers: Array
+    nulls: list[Null], seed: int, fold: bool, errors: Errors | None, hypothesis: int, numbers: Array
 ) -> list[Array]:
     with compiled():
-        return [values[None] for values in nulls[hypothesis[0]].draw(seed, numbers, fold, errors)]
+        return [values[None] for values in nulls[hypothesis].draw(seed, numbers, fold, errors)]
 
 
 def _search(
@@ -97,11 +110,11 @@ def _search(
     search_power: Array,
     steps: Array,
     room: int,
-    hypothesis: Array,
+    hypothesis: int,
     numbers: Array,
     y: Array,
 ) -> Array:
-    power = search_power[hypothesis[0]]
+    power = search_power[hypothesis]
     with compiled():
         z = model.working(y[0], power)
         events = model.search(z, power, model.first_subsets(start, z, power, numbers), steps, room)

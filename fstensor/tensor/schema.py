@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -56,13 +57,16 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "record_checksum": (("lam", "replicate"), "Checksum of the record, its responses and its λ"),
 }
 
+# The problems that lazy variables hold. Another of the same data need not scale and factor them again.
+_IN_USE: WeakValueDictionary[tuple[Any, ...], Problem] = WeakValueDictionary()
 
 _GAPS = "The Dataset has labels of {!r} that were never searched, as after reindex. Select the others."
 
 
 def variable(name: str, data: Any) -> xr.Variable:
     dims, long_name = SCHEMA[name]
-    return xr.Variable(dims, data, {"long_name": long_name})
+    # xarray would look through these names for dates, which takes long.
+    return xr.Variable(dims, data, {"long_name": long_name}, fastpath=name in ("response", "term"))
 
 
 def column_variable(role: str) -> tuple[str, tuple[str, str]]:
@@ -91,7 +95,8 @@ def search_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 class State:
     """A Dataset as the engine sees it. Asking for what was sliced away raises an error that names it."""
 
-    def __init__(self, ds: xr.Dataset) -> None:
+    def __init__(self, ds: xr.Dataset, posed: Problem | None = None) -> None:
+        """`posed` is the problem from which the Dataset has just been made."""
         if SWEEP_ATTR in ds.attrs:
             ds = ds.copy()
             ds.attrs = search_attrs(ds.attrs)
@@ -100,7 +105,7 @@ class State:
                 "This Dataset does not come from fs.search, or an operation has dropped its attributes "
                 "(xr.set_options(keep_attrs=True) keeps them)."
             )
-        self.ds = ds
+        self.ds, self._posed = ds, posed
         self.model: type[Model] = models.stored(ds.attrs)
         self.n = int(ds.attrs["n_units"])
 
@@ -159,7 +164,7 @@ class State:
         if self.group_labels:
             pooled, balanced = attrs["covariance"] == "pooled", bool(attrs["balance"])
             groups = Groups(arrays["unit_group"], pooled, balanced, arrays["prior"])
-        return Problem(
+        problem = Problem(
             arrays["y"],
             arrays["X"],
             attrs["family"],
@@ -170,6 +175,11 @@ class State:
             plain=bool(attrs.get("plain_power")),
             model=self.model,
         )
+        # The identity of the arrays says whose they are, and their checksums that they are as they were.
+        key = id(problem.y), id(problem.X), id(problem.weights), *self.inputs.values()
+        earlier = _IN_USE.setdefault(key, problem)
+        problem.learn_from(self._posed or earlier)
+        return problem
 
     @cached_property
     def inputs(self) -> dict[str, str]:
@@ -218,7 +228,7 @@ class State:
 
     @cached_property
     def m(self) -> Array:
-        if not np.isin(m := self.values("m"), self.steps).all():
+        if not (np.array_equal(m := self.values("m"), self.steps) or np.isin(m, self.steps).all()):
             raise InputError("The labels of 'm' are no longer the steps of the search.")
         return m.astype(np.int64)
 
@@ -345,8 +355,8 @@ def _require_true_label(label: Any, power: Array, responses: tuple[str, ...]) ->
     except ValueError:
         return
     meant = power[[one == name for one in responses]] if name else power
-    # The responses may have been reordered since the label was made.
-    if said.shape == meant.shape and not np.allclose(np.sort(said), np.sort(meant), rtol=1e-5, atol=1e-9):
+    said, meant = np.sort(said), np.sort(meant)  # the responses may have been reordered since
+    if said.shape == meant.shape and not (abs(said - meant) <= 1e-9 + 1e-5 * abs(meant)).all():
         raise checksums.Edited(
             f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(power)} there."
         )

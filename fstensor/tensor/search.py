@@ -20,7 +20,7 @@ from fstensor.plugin.model import Model, Request
 from fstensor.plugin.models import model_of, provenance
 from fstensor.tensor import arguments
 from fstensor.tensor.hypotheses import Hypotheses, hypotheses, vector
-from fstensor.tensor.observed import run_searches as run_searches
+from fstensor.tensor.observed import run_searches
 from fstensor.tensor.posing import pose
 from fstensor.tensor.schema import (
     FORMAT_ATTR,
@@ -31,8 +31,9 @@ from fstensor.tensor.schema import (
     event_room,
     variable,
 )
-from fstensor.tensor.stamps import stamped
+from fstensor.tensor.stamps import stamp_attrs, stamps
 from fstensor.tensor.views import views
+from fstensor.tensor.xarray_internals import add_variables, new_dataset
 
 
 def search(
@@ -132,6 +133,7 @@ def search(
         "seed": begin.seed,
         "step": step,
         "missing": missing,
+        "lam_given": int(lam is not None),
         "dropped_units": json.dumps([str(unit) for unit in table.dropped], ensure_ascii=False),
         "n_units": n,
         "n_terms": p,
@@ -152,9 +154,11 @@ def search(
             "covariance": "pooled" if grouping.pooled else "separate",
             "balance": int(grouping.balanced),
         }
-    ds = stamped(_dataset(table, problem, tested, search_power, steps, events, attrs))
-    variables = {name: ds.variables[name] for name in ds.data_vars} | views(State(ds))
-    return xr.Dataset(variables, {name: ds.variables[name] for name in ds.coords}, ds.attrs)
+    ds = _dataset(table, problem, tested, search_power, steps, events, attrs)
+    state = State(ds, problem)
+    ds.attrs |= stamp_attrs(ds, state.inputs)
+    add_variables(ds, stamps(state, state.inputs))
+    return add_variables(ds, views(state))
 
 
 def _same(value: Any, usual: Any) -> bool:
@@ -190,7 +194,6 @@ def _dataset(
     events: Array,
     attrs: dict[str, Any],
 ) -> xr.Dataset:
-    """Without indexes as yet, since each `assign` would align them all."""
     n, starts = len(table.y), events.shape[1]
     coords = {
         "lam": tested.labels,
@@ -224,5 +227,4 @@ def _dataset(
     # Column names can hold anything, and netCDF's variable names cannot.
     for number, (column, values) in enumerate(table.inputs.items(), start=1):
         variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})
-    labels = xr.Coordinates({name: variable(name, values) for name, values in coords.items()}, indexes={})
-    return xr.Dataset(variables, labels, attrs)
+    return new_dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)

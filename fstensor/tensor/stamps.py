@@ -12,8 +12,10 @@ from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.tensor import checksums
 from fstensor.tensor.dask_internals import finest, guarded
-from fstensor.tensor.graph import fingerprint, lazy
+from fstensor.tensor.graph import checksum_name
 from fstensor.tensor.schema import State, variable
+from fstensor.tensor.tasks import Cut, Layer, split
+from fstensor.tensor.xarray_internals import with_variables
 
 _STAMPS = ["record_origin", "record_checksum"]
 
@@ -22,12 +24,18 @@ def stamped(ds: xr.Dataset, inputs: dict[str, str] | None = None) -> xr.Dataset:
     """The Dataset, with word that its records were searched on its data and settings, or on `inputs`."""
     state = State(ds.drop_vars(_STAMPS, errors="ignore"))
     inputs = inputs or state.inputs
+    return with_variables(ds, stamps(state, inputs)).assign_attrs(stamp_attrs(ds, inputs))
+
+
+def stamp_attrs(ds: xr.Dataset, inputs: dict[str, str]) -> dict[str, str]:
+    return {checksums.INPUTS_ATTR: json.dumps(inputs), checksums.LABELS_ATTR: json.dumps(labels_of(ds))}
+
+
+def stamps(state: State, inputs: dict[str, str]) -> dict[str, xr.Variable]:
     search, simulated = checksums.of_search(inputs), state.values("simulated")
     origin = np.where(simulated, np.int32(search + checksums.of_null(state.ds.attrs)), np.int32(search))
     values = np.broadcast_to(origin, (len(state.power), len(origin))), _checksums(state, search)
-    stamps = {name: state.as_sliced(variable(name, one)) for name, one in zip(_STAMPS, values, strict=True)}
-    attrs = {checksums.INPUTS_ATTR: json.dumps(inputs), checksums.LABELS_ATTR: json.dumps(labels_of(ds))}
-    return ds.assign(stamps).assign_attrs(attrs)
+    return {name: state.as_sliced(variable(name, one)) for name, one in zip(_STAMPS, values, strict=True)}
 
 
 def labels_of(ds: xr.Dataset) -> dict[str, list[str]]:
@@ -36,24 +44,20 @@ def labels_of(ds: xr.Dataset) -> dict[str, list[str]]:
 
 
 def _checksums(state: State, search: int) -> Array | da.Array:
-    powers: Any = np.stack([state.power, state.search_power], axis=1)
-    events = finest(state.data("events"))
-    y: Any = finest(state.data("y_replicate")) if state.values("simulated").any() else state.problem.y
+    powers = np.stack([state.power, state.search_power], axis=1)
+    events, simulated = finest(state.data("events")), state.values("simulated").any()
+    y: Any = finest(state.data("y_replicate")) if simulated else state.problem.y
     if not isinstance(events, da.Array) and not isinstance(y, da.Array):
         return _of_blocks(search, powers, events, y)
-    runs = (events if isinstance(events, da.Array) else y).chunks[1]
-    powers, events = lazy(powers, (1, -1, -1)), lazy(events, (1, runs, -1))
-    y = lazy(y, (1, runs, -1, -1)[-y.ndim :])
-    blocks = da.blockwise(
-        partial(_of_blocks, search),
-        "lr",
-        *(powers, "lkv", events, "lre", y, "lruv"[-y.ndim :]),
-        name=f"checksum-{fingerprint(search, powers.name, events.name, y.name)}",
-        align_arrays=False,
-        concatenate=True,
-        meta=np.empty((0, 0), dtype=np.int32),
-    )
-    return guarded(blocks)
+    chunks = split((len(powers),), 1), (events if isinstance(events, da.Array) else y).chunks[1]
+    records, responses = Cut(events, *chunks), Cut(y, *chunks) if simulated else Cut(y)
+    write = partial(_task, search, powers, records, responses, 2 if simulated else 0)
+    name = checksum_name(state, search, records.name, responses.name)
+    return guarded(Layer(name, chunks, write, records, responses).array(np.int32))
+
+
+def _task(search: int, powers: Array, events: Cut, y: Cut, y_axes: int, *index: int) -> Any:
+    return partial(_of_blocks, search), powers[index[0], None], events(*index), y(*index[:y_axes])
 
 
 def _of_blocks(search: int, powers: Array, events: Array, y: Array) -> Array:

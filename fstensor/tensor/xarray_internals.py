@@ -1,9 +1,14 @@
-"""What the archive needs of xarray beyond its documented interface."""
+"""What fstensor needs of xarray beyond its documented interface. Without it, the documented way is taken.
+
+`Dataset` and `assign` align every index with every other, which takes longer than a small search.
+"""
 
 import inspect
 import threading
+from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 
@@ -18,3 +23,36 @@ def _netcdf_lock() -> Any:
 
 # netCDF and HDF5 are not thread-safe, so every call into them, ours and xarray's, must hold one lock.
 NETCDF_LOCK = _netcdf_lock()
+
+
+def new_dataset(
+    variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """`xr.Dataset` of variables that are known to agree, and that no other Dataset holds."""
+    if not hasattr(xr.Dataset, "_construct_direct"):
+        return xr.Dataset(variables, coords, attrs)
+    held: dict[Any, xr.Variable] = {**variables, **coords}
+    indexes: dict[Any, Any] = {}
+    for name in (name for name, found in coords.items() if found.dims == (name,)):
+        labels = coords[name].data
+        plain = labels.dtype.kind in "iuf" or isinstance(next(iter(labels), None), str)
+        index = pd.Index(labels, dtype=labels.dtype, name=name) if plain else labels
+        indexes[name] = xr.indexes.PandasIndex(index, name, labels.dtype)
+        held |= indexes[name].create_variables(coords)
+    return xr.Dataset._construct_direct(held, set(coords), attrs=dict(attrs), indexes=indexes)
+
+
+def add_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """`ds.update` with data variables that no other Dataset holds."""
+    if not hasattr(ds, "_replace_with_new_dims"):
+        ds.update(variables)
+        return ds
+    return ds._replace_with_new_dims(dict(ds.variables) | dict(variables), inplace=True)
+
+
+def with_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
+    """The same for `ds.assign`."""
+    if not hasattr(ds, "_replace_with_new_dims"):
+        return ds.assign(variables)
+    kept = {name: found.copy(deep=False) for name, found in ds.variables.items()}
+    return ds._replace_with_new_dims(kept | dict(variables))

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fstensor as fs
-from fstensor.archive.xarray_internals import NETCDF_LOCK
 from fstensor.tensor.dask_internals import guarded, selected_from
+from fstensor.tensor.xarray_internals import NETCDF_LOCK
 from tests.archive.studies import finished, python, searched, simulated, small_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Zarr|zarr)")
@@ -24,6 +24,39 @@ def test_xarray_holds_our_lock_while_it_reads(tmp_path):
     with store.lock:
         assert NETCDF_LOCK.locked()
     store.close()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [range(27), [f"u{i}" for i in range(27)], np.arange(27).astype("M8[D]"), np.linspace(0, 1, 27)],
+    ids=["numbers", "text", "dates", "floats"],
+)
+def test_the_quick_way_builds_the_dataset_that_xarray_would(labels):
+    assert hasattr(xr.Dataset, "_construct_direct") and hasattr(xr.Dataset, "_replace_with_new_dims")
+    before = fs.search(fs.load_example("wool").set_axis(labels), "cycles ~ length + load")
+    ds = before.fs.monitor("score")
+    plain = {name: (found.dims, found.values, found.attrs) for name, found in ds.variables.items()}
+    usual = xr.Dataset(
+        {name: plain[name] for name in ds.data_vars}, {name: plain[name] for name in ds.coords}
+    )
+    xr.testing.assert_identical(ds, usual.assign_attrs(ds.attrs))
+    for name, index in usual.indexes.items():
+        assert (ds.indexes[name].dtype, ds[name].dtype) == (index.dtype, usual[name].dtype)
+    ds.attrs["mine"] = ds.y.attrs["mine"] = ds.m.attrs["mine"] = 1
+    assert "score" not in before and "mine" not in {*before.attrs, *before.y.attrs, *before.m.attrs}
+
+
+def test_values_use_the_scheduler_that_was_chosen_and_are_the_same():
+    study, calls = simulated(searched("wool").fs.monitor("score"), 5), []
+
+    def counting(graph, keys, **_):
+        calls.append(keys)
+        return dask.get(graph, keys)
+
+    with dask.config.set(scheduler=counting):
+        chosen = study.score.values
+    assert len(calls) == 1
+    np.testing.assert_array_equal(study.score.values, chosen)
 
 
 def test_selections_are_told_from_edits():

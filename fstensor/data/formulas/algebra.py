@@ -183,6 +183,8 @@ class _BareNumber(InputError):
 def _split(code: str, operator: str) -> list[tuple[str, str]]:
     """The pieces between operators outside brackets, each with the operator before it."""
     cuts = list(re.finditer(operator, mask_brackets(code)))
+    if not cuts:
+        return [("", code.strip())]
     starts, stops = [0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(code)]
     operators = ["", *(cut[0] for cut in cuts)]
     return [

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from fstensor.errors import whole_number
 from fstensor.plot.charts.forward import STEP_LABEL
 from fstensor.plot.marks import WIDE, Axis, Chart, Panel, Paths
 from fstensor.plot.ranges import span
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import short
-from fstensor.tensor.arguments import whole_number
 
 _MOST_NAMED, _ROW_HEIGHT = 60, 13
 

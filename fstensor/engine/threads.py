@@ -1,0 +1,18 @@
+"""Calls that release the GIL, on a few threads."""
+
+import contextvars
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+
+def in_threads(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
+    if len(tasks) == 1:
+        return [function(tasks[0])]
+    pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
+    try:
+        contexts = [contextvars.copy_context() for _ in tasks]  # so that `compiled()` holds there too
+        return list(pool.map(lambda context, task: context.run(function, task), contexts, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
