@@ -55,7 +55,7 @@ def test_a_mislabelled_group_at_high_leverage_is_found(outcome):
 @pytest.mark.parametrize("law", ["Poisson, mean 2", "Binomial, 20 trials", "Gamma, shape 3"])
 def test_the_signal_stage_hides_no_outlier(law, monkeypatch):
     rng = np.random.default_rng(0)
-    samples = [sample(law, 40, rng, 1 + case % 3, 1.2 + case / 10) for case in range(15)]
+    samples = [sample(law, 40, rng, 1 + case % 3, (-1) ** case * (1.2 + case / 8)) for case in range(15)]
     found = [flagged(**one) for one in samples]
     monkeypatch.setattr(glm, "signals", lambda *_: np.ones(1, np.bool_))
     np.testing.assert_array_equal(found, [flagged(**one) for one in samples])

@@ -37,7 +37,7 @@ def combine(columns: Array, coef: Array, start: Array | None, out: Array) -> Non
 
 
 @reduction
-def square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
+def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
     """The triangle of X′WX, and X′U, for the four terms from j on. One pass keeps them all in registers."""
     first, second, third, fourth = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
     aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = ua = ub = uc = ud = 0.0
@@ -61,7 +61,7 @@ def square(columns: Array, j: int, weight: Array, score: Array, factor: Array, g
 
 
 @reduction
-def beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
+def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
     """Row j of X′WX, to the right of its square."""
     own = columns[j]
     for k in range(j - j % TERMS_AT_ONCE + TERMS_AT_ONCE, columns.shape[0], TERMS_AT_ONCE):
@@ -79,16 +79,23 @@ def beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
 
 
 @leaf
-def factorise(work: Work) -> float:
-    """Factor X′WX, and leave X′U in STEP. Returns the ridge that it needed, or −1 if it is indefinite."""
+def normal_equations(work: Work) -> float:
+    """X′WX in the factor and DIAGONAL, and X′U in STEP. Returns the largest diagonal element."""
     factor, diagonal, weight, largest = work.factor, work.vectors[DIAGONAL], work.table[W], 0.0
     for j in range(work.p):
         if j % TERMS_AT_ONCE == 0:
-            square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
+            _square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
         if work.p > TERMS_AT_ONCE:
-            beyond(work.columns, j, weight, factor[j])
+            _beyond(work.columns, j, weight, factor[j])
         diagonal[j] = factor[j, j]
         largest = max(largest, diagonal[j])
+    return largest
+
+
+@leaf
+def factorise(work: Work) -> float:
+    """Factor X′WX, and leave X′U in STEP. Returns the ridge that it needed, or −1 if it is indefinite."""
+    factor, diagonal, largest = work.factor, work.vectors[DIAGONAL], normal_equations(work)
     for attempt in range(2):
         ridge = attempt * _RIDGE * largest
         if eliminate(factor, diagonal, work.vectors[SPARE], work.p, ridge, _SINGULAR * largest):
@@ -122,17 +129,23 @@ def _back(factor: Array, p: int, vector: Array) -> None:
 @leaf
 def solve(work: Work) -> float:
     """After `factorise`: STEP = (X′WX)⁻¹X′U, and MOVE = X·STEP. Returns the decrement, STEP′X′U."""
-    factor, step, decrement = work.factor, work.vectors[STEP], 0.0
-    for i in range(work.p):
+    decrement = substitute(work.factor, work.p, work.vectors[STEP])
+    combine(work.columns, work.vectors[STEP], None, work.table[MOVE])
+    return decrement
+
+
+@leaf
+def substitute(factor: Array, p: int, step: Array) -> float:
+    decrement = 0.0
+    for i in range(p):
         value = step[i]
         for j in range(i):
             value -= factor[i, j] * step[j]
         step[i] = value
-    for i in range(work.p):
+    for i in range(p):
         decrement += step[i] * step[i] * factor[i, i]
         step[i] *= factor[i, i]
-    _back(factor, work.p, step)
-    combine(work.columns, step, None, work.table[MOVE])
+    _back(factor, p, step)
     return decrement
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array, twin
-from fstensor_models.glm.kernels import algebra, likelihood, newton
+from fstensor.toolkit import Array, selection, twin
+from fstensor_models.glm.kernels import algebra, likelihood, newton, search
 from fstensor_models.glm.kernels.elementary import REACH
 from fstensor_models.glm.kernels.likelihood import CLOSE
 from fstensor_models.glm.kernels.work import (
@@ -14,6 +14,7 @@ from fstensor_models.glm.kernels.work import (
     CLOGLOG,
     CURVATURE,
     DEVIANCE,
+    DIAGONAL,
     EDGE,
     ETA,
     FISHER,
@@ -28,7 +29,7 @@ from fstensor_models.glm.kernels.work import (
     RELATIVE,
     SATURATED,
     SCORE,
-    TERMS_AT_ONCE,
+    STEP,
     WEIGHT,
     U,
     W,
@@ -54,23 +55,30 @@ def _combine(columns: Array, coef: Array, start: Array | None, out: Array) -> No
     out[:] = (coef[:, None] * columns).sum(axis=0) + (0.0 if start is None else start)
 
 
-@twin(algebra.square)
-def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
-    four = slice(j, j + TERMS_AT_ONCE)
-    factor[four, four], gradient[four] = columns[four] * weight @ columns[four].T, columns[four] @ score
-
-
-@twin(algebra.beyond)
-def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
-    later = slice(j - j % TERMS_AT_ONCE + TERMS_AT_ONCE, None)
-    out[later] = columns[later] @ (weight * columns[j])
+@twin(algebra.normal_equations)
+def _normal_equations(work: Work) -> float:
+    p, columns = work.p, work.columns[: work.p]
+    work.factor[:p, :p], work.vectors[STEP, :p] = columns * work.table[W] @ columns.T, columns @ work.table[U]
+    work.vectors[DIAGONAL, :p] = diagonal = work.factor.diagonal()[:p]
+    return max(0.0, *diagonal)
 
 
 @twin(algebra.eliminate)
 def _eliminate(factor: Any, diagonal: Any, scaled: Any, p: int, ridge: float, least: float) -> bool:
     """Its own code on Python's floats, which are quicker than NumPy's."""
-    arrays = map(memoryview, (factor, diagonal, scaled))
-    return algebra.eliminate.__wrapped__(*arrays, p, float(ridge), max(float(least), 1e-300))  # type: ignore[attr-defined]
+    own = algebra.eliminate.__wrapped__  # type: ignore[attr-defined]
+    return own(*map(memoryview, (factor, diagonal, scaled)), p, float(ridge), max(float(least), 1e-300))
+
+
+@twin(algebra.substitute)
+def _substitute(factor: Array, p: int, step: Array) -> float:
+    from scipy.linalg import lapack
+
+    upper = factor[:p, :p].T
+    half = lapack.dtrtrs(upper, step[:p], trans=1, unitdiag=1)[0]
+    scaled = half * upper.diagonal()
+    step[:p] = lapack.dtrtrs(upper, scaled, unitdiag=1)[0]
+    return half @ scaled
 
 
 @twin(algebra.variances)
@@ -79,6 +87,19 @@ def _variances(work: Work) -> None:
     for j in range(1, p):
         along[j] -= work.factor[j, :j] @ along[:j]
     work.table[LEVERAGE] = work.factor.diagonal()[:p] @ (along * along)
+
+
+@twin(search.pick_closest)
+def _pick_closest(work: Work, outcome: int, places: int, distance: Array, spare: Array) -> None:
+    own = work.table[Y, : work.n] == outcome
+    keys = (1.0 - 2.0 * outcome) * work.table[ETA, : work.n][own]
+    if not places or not keys.size:
+        distance[own] = 1.0
+        return
+    cut = np.partition(keys, places - 1)[places - 1]
+    width = selection.tie_width.__wrapped__(abs(cut))  # type: ignore[attr-defined]
+    below, tied = keys < cut - width, np.abs(keys - cut) <= width
+    distance[own] = ~(below | (tied & (np.cumsum(tied) <= places - np.count_nonzero(below))))
 
 
 @twin(newton.gather)

@@ -102,27 +102,33 @@ def _choose_in_balance(
 
     Within an outcome η gives the order, and keeps its digits where the deviance has none left.
     """
-    y, eta, n = work.table[Y], work.table[ETA], work.n
+    y, n = work.table[Y], work.n
     all_ones = held = 0
     for i in range(n):
         all_ones += y[i] > 0.0
         held += (y[i] > 0.0) & member[i]
     ones = min(max(quota(all_ones, wanted, n), held), held + wanted - size)
     for outcome in range(2):
-        places, count, sign = ones if outcome else wanted - ones, 0, 1.0 - 2.0 * outcome
-        for i in range(n):
-            spare[count] = sign * eta[i]
-            count += y[i] == outcome
-        cut = selection.kth_smallest(spare[:count], places - 1) if places else 0.0
-        width = selection.tie_width(abs(cut))
-        for i in range(places):
-            places -= spare[i] < cut - width
-        closed = count == 0 or (ones == 0 if outcome else ones == wanted)
-        for i in range(n):
-            if y[i] == outcome:
-                tied = abs(sign * eta[i] - cut) <= width and places > 0
-                distance[i] = 0.0 if (tied or sign * eta[i] < cut - width) and not closed else 1.0
-                places -= tied
+        pick_closest(work, outcome, ones if outcome else wanted - ones, distance, spare)
+
+
+@leaf
+def pick_closest(work: Work, outcome: int, places: int, distance: Array, spare: Array) -> None:
+    y, eta, n = work.table[Y], work.table[ETA], work.n
+    count, sign = 0, 1.0 - 2.0 * outcome
+    for i in range(n):
+        spare[count] = sign * eta[i]
+        count += y[i] == outcome
+    closed = count == 0 or places == 0
+    cut = selection.kth_smallest(spare[:count], places - 1) if places else 0.0
+    width = selection.tie_width(abs(cut))
+    for i in range(places):
+        places -= spare[i] < cut - width
+    for i in range(n):
+        if y[i] == outcome:
+            tied = abs(sign * eta[i] - cut) <= width and places > 0
+            distance[i] = 0.0 if (tied or sign * eta[i] < cut - width) and not closed else 1.0
+            places -= tied
 
 
 @leaf
