@@ -20,9 +20,6 @@ from fstensor.answer.power.plainest import (
     HIGHEST,
     LOWEST,
     NARROW,
-    Tolerance,
-    plainest,
-    plainest_vector,
 )
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
@@ -67,7 +64,7 @@ def choose(looks: Looks) -> Choice:
         uncut = allowing_for_cut(responses, first)
         # The correction is noisy, and is taken up only if it is over a standard error.
         best = uncut if uncut is not first and first.loss(uncut.lam[0]) > 1 else first
-        look = looks.at(plain(best))
+        look = looks.at(best.plain)
         if not any(look is other for other in seen):
             seen.append(look)
         elif best.strong or looks.is_large or not (look.bulk & ~best.bulk.member).any():
@@ -75,7 +72,7 @@ def choose(looks: Looks) -> Choice:
         else:  # in a weak regression, units that only another scale calls outliers are a tail
             estimates.refuse(ranked[0])
     if (mended := as_they_are(looks, best, look.power)) is not None:
-        power = plain(mended)
+        power = mended.plain
         return Choice(
             power, mended, [], mended.score, ordinary, mended.intervals, _vague(mended, power), seen, True
         )
@@ -112,12 +109,6 @@ class _Estimates:
         self._found = {key: (bulk, None if one is found else one) for key, (bulk, one) in self._found.items()}
 
 
-def plain(found: Estimate) -> Array:
-    if len(found.lam) == 1:
-        return np.array([plainest(found.loss, found.lam[0], Tolerance.of(found.likelihood, 0))])
-    return plainest_vector(found.likelihood, found.lam, found.least)
-
-
 def _interval(best: Estimate, uncut: Estimate, leading: float, others: list[Estimate]) -> Array:
     """Outliers may be masked, so it also covers `uncut`, and any smaller bulk that does almost as well."""
     ends = np.column_stack(
@@ -146,7 +137,7 @@ def _first_powers(looks: Looks, ordinary: Estimate | None) -> list[Array]:
     if v == 1 and looks.responses.free and not looks.is_large:
         powers += [(value,) for value in _USUAL]
     elif ordinary:
-        powers.append(tuple(plain(ordinary)))
+        powers.append(tuple(ordinary.plain))
     return [np.array(power) for power in dict.fromkeys(powers)]
 
 

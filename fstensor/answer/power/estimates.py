@@ -14,7 +14,14 @@ import numpy as np
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.score import membership, score, stray_likelihoods
 from fstensor.answer.power.likelihood import CutLikelihood, PowerLikelihood
-from fstensor.answer.power.plainest import CRITICAL, interval
+from fstensor.answer.power.plainest import (
+    CRITICAL,
+    TO_TRANSFORM,
+    Tolerance,
+    interval,
+    plainest,
+    plainest_vector,
+)
 from fstensor.answer.power.responses import Responses
 from fstensor.engine.compiling import Array
 
@@ -57,6 +64,13 @@ class Estimate:
         return self.likelihood.deviance(np.array([value])) - self.least
 
     @cached_property
+    def plain(self) -> Array:
+        """The plainest power that this bulk allows."""
+        if len(self.lam) == 1:
+            return np.array([plainest(self.loss, self.lam[0], Tolerance.of(self.likelihood, 0))])
+        return plainest_vector(self.likelihood, self.lam, self.least)
+
+    @cached_property
     def intervals(self) -> Array:
         """(v, 2): from the profile for one response, else from the curvature. NaN if λ is not estimated."""
         if len(self.lam) == 1:
@@ -80,10 +94,21 @@ def estimate(responses: Responses, bulk: Bulk, start: Array) -> Estimate | None:
         if not bulk.tails or likelihood.deviance(before) - least < _SETTLED * (1 + likelihood.units / 5000):
             break
     assert law is not None
-    price, strong, usual = bulk.price, is_strong(law), np.clip(lam, 0, 1)
-    if not strong:
-        price += np.fmin(_UNUSUAL * np.abs(lam - usual).sum(), (likelihood.deviance(usual) - least) / 2)
-    return Estimate(bulk, likelihood, lam, least, support(responses, lam, law) - price, strong)
+    found = Estimate(bulk, likelihood, lam, least, support(responses, lam, law) - bulk.price, is_strong(law))
+    return found if found.strong else replace(found, score=found.score - _price_if_weak(found))
+
+
+def _price_if_weak(found: Estimate) -> float:
+    """What an unusual estimate costs, or else what is lost by the plain power that would be given for it.
+
+    Otherwise a tail is cut off for an estimate near 0.5, and is then outliers because 1 is near enough.
+    """
+    lam, usual = found.lam, found.lam.clip(0, 1)
+    unusual = np.fmin(
+        _UNUSUAL * np.abs(lam - usual).sum(), (found.likelihood.deviance(usual) - found.least) / 2
+    )
+    rounding = min(found.loss(found.plain[0]), TO_TRANSFORM) / 2 if len(lam) == 1 else 0.0
+    return float(np.fmax(unusual, rounding))
 
 
 def allowing_for_cut(responses: Responses, found: Estimate) -> Estimate:

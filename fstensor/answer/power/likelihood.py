@@ -56,7 +56,7 @@ class PowerLikelihood:
             return math.inf
         lengths = _lengths(z) + 1e-300
         left = self._residual(z) / lengths
-        left = _lengths(left) if len(lam) == 1 else np.abs(np.linalg.qr(left, mode="r").diagonal())
+        left = _lengths(left) if len(lam) == 1 else np.abs(np.diagonal(np.linalg.qr(left, mode="r")))
         if left.min() < 1e-11:
             return math.nan
         return 2 * self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)

@@ -12,7 +12,7 @@ from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.engine.compiling import Array
 
 # The 95% point of χ² on one degree of freedom, and the 99% point, which it takes to transform at all.
-CRITICAL, _TO_TRANSFORM = 3.841458820694124, 6.635
+CRITICAL, TO_TRANSFORM = 3.841458820694124, 6.635
 # Powers whose difference times the span of log y is below this bend the data alike, to 2% of their range.
 _ALIKE = 0.16
 # With heavy tails the estimate depends on how they are weighed, so 1 and 0 may lose this deviance per unit.
@@ -57,7 +57,7 @@ class Tolerance:
         if value == 1 and self.span < NARROW:
             return min(self.overwhelming, max(_OVERWHELMING / 2, self.units))
         per_unit = (_WEIGHING if self.tails else MATTERS) * (value in (0, 1))
-        return max(self.scale * (_TO_TRANSFORM if value == 1 else CRITICAL), per_unit * self.units)
+        return max(self.scale * (TO_TRANSFORM if value == 1 else CRITICAL), per_unit * self.units)
 
 
 def plainest(loss: Callable[[float], float], estimate: float, tolerance: Tolerance) -> float:
@@ -82,7 +82,7 @@ def plainest_vector(likelihood: PowerLikelihood, estimate: Array, least: float) 
 
     def fix(j: int, value: float, most: float) -> None:
         nonlocal lam, least, free
-        rest, tested = [k for k in free if k != j], most <= _TO_TRANSFORM
+        rest, tested = [k for k in free if k != j], most <= TO_TRANSFORM
         if tested:  # the values fixed so far must also pass together, at 1%
             most = min(most, likelihood.scale * special.chdtri(len(losses) + 1, 0.01) - sum(losses))
         trial, deviance = likelihood.minimum(np.where(np.arange(len(lam)) == j, value, lam), rest)

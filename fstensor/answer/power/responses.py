@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Responses:
         return np.flatnonzero(~fixed).tolist()
 
     def take(self, rows: Array) -> "Responses":
-        arrays = {
+        arrays: dict[str, Any] = {
             name: rows_of(getattr(self, name), rows)
             for name in ("X", "root_weight", "u", "width", "at_limit", "piled")
         }
