@@ -78,7 +78,10 @@ def choose(looks: Looks) -> Choice:
         )
     leading, others = ranked[0].score, [] if looks.is_large else ranked[1:]
     ends = _interval(best, uncut, leading, others)
-    return Choice(look.power, best, others, leading, ordinary, ends, _vague(best, look.power), seen)
+    # The interval is wider than this one bulk's, and what it holds is allowed.
+    plainer = [value for value in (1.0, 0.0) if ends[0, 0] <= value <= ends[0, 1]]
+    power = np.array(plainer[:1]) if plainer and look.power.tolist() != [1] and len(ones) == 1 else look.power
+    return Choice(power, best, others, leading, ordinary, ends, _vague(best, power), seen)
 
 
 class _Estimates:

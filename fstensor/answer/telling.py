@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fstensor.answer.power.estimates import LEAST_BULK
+from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance
 from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
@@ -21,6 +21,8 @@ from fstensor.errors import listed
 _MOST_SHOWN = 8
 # Another bulk whose score is within this of the best is a rival.
 _RIVAL = 3.0
+# Units that only the estimate leaves out are named from this share, and are remote from this distance.
+_NOTABLE, _REMOTE = 0.002, 2.5
 
 
 @np.errstate(all="ignore")
@@ -33,7 +35,7 @@ def tell(reading: Reading, accepted: list[Array]) -> list[str]:
         *vague,
         *_on_barred(reading),
         *_on_units(reading),
-        *_on_doubtful(reading),
+        *([] if vague else _on_doubtful(reading)),
         *told.values(),
         *_on_estimates(reading),
         *_on_rival(reading),
@@ -117,13 +119,14 @@ def _on_units(reading: Reading) -> list[str]:
 
 
 def _on_doubtful(reading: Reading) -> list[str]:
-    best = reading.choice.best
-    if best is None or not (rows := np.flatnonzero(reading.look.bulk & ~best.bulk.member)).size:
+    """The units that are no outliers, but that the estimate of λ does without."""
+    best, n = reading.choice.best, len(reading.outlier)
+    if best is None or len(rows := np.flatnonzero(reading.look.bulk & ~best.bulk.member)) < _NOTABLE * n:
         return []
     units = units_named(reading.looks.state.units[rows], 10)
     are, them = ("is", "it") if len(rows) == 1 else ("are", "them")
-    many = len(rows) > (1 - LEAST_BULK) * len(best.bulk.member)
-    if many or not np.array_equal(reading.power, reading.choice.power):
+    without = fit_law(reading.looks.responses.sample(reading.power), Shape.plain(n), best.bulk.member)
+    if np.median(without.distance[rows]) < _REMOTE:
         return [f"The estimate of λ leaves out {units}, which {are} remote on another scale."]
     doubt = f"{are} remote and worth a look, though short of the test for outliers"
     return [f"U{units[1:]} {doubt}. The estimate of λ leaves {them} out."]

@@ -117,3 +117,15 @@ def test_no_power_is_sought_for_counts_that_are_nearly_all_0_or_1():
 def test_a_score_out_of_a_maximum_is_not_taken_for_counts():
     y = 60 - np.random.default_rng(0).negative_binomial(6, 0.3, 1000)
     assert 0.75 < y.var() / y.mean() < 1.35 and "counts" not in fs.search(y=y, lam=1).fs.recommend().findings
+
+
+def test_a_square_that_the_model_has_is_not_advised():
+    x, e = noise()
+    table = {"y": 30 + 5 * np.sin(6 * x) + e, "dose": x}
+    assert "a spline in dose" in str(fs.search(table, "y ~ dose + I(dose**2)", lam=1).fs.recommend())
+
+
+def test_a_factor_is_named_without_its_levels():
+    site = np.arange(400) % 2
+    table = {"y": 30 + noise()[1] * (1 + 2 * site), "site": np.where(site, "north", "south")}
+    assert "varies with site," in str(fs.search(table, "y ~ site", lam=1).fs.recommend())

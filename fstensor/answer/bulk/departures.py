@@ -55,7 +55,7 @@ def departures(law: Law, found: Departures) -> Departures:
         shape = replace(found.shape, bends=np.vstack([found.shape.bends, bends[j]]))
         found = replace(found, shape=shape, bends=(*found.bends, Term(j, bend_owners[j])))
         law = fit_law(law.sample, shape.with_tails(law.shape.tails), law.bulk, law, law.dof)
-    for j in _spread_terms(law, spread, most - len(found.spread)):
+    for j in _spread_terms(law, spread, spread_owners, most - len(found.spread)):
         shape = replace(found.shape, spread=np.vstack([found.shape.spread, spread[j]]))
         found = replace(found, shape=shape, spread=(*found.spread, Term(j, spread_owners[j])))
     return found
@@ -108,7 +108,7 @@ def _best_bend(law: Law, candidates: Array, owners: list[int]) -> int | None:
     return int(np.argmax(statistic * (named if named.any() else passed))) if passed.any() else None
 
 
-def _spread_terms(law: Law, candidates: Array, most: int) -> list[int]:
+def _spread_terms(law: Law, candidates: Array, owners: list[int], most: int) -> list[int]:
     rows = law.bulk & (law.leverage < 0.9)
     sizes = np.sqrt((law.weights * law.squares)[rows] / (1 - law.leverage[rows]))[:, None]
     candidates = candidates[:, rows]
@@ -119,7 +119,8 @@ def _spread_terms(law: Law, candidates: Array, most: int) -> list[int]:
         statistic = _scores(candidates, basis, sizes)
         if statistic.max() <= _critical(len(candidates), *sizes.shape):
             break
-        chosen.append(int(np.argmax(statistic >= 0.999 * statistic.max())))
+        best = np.flatnonzero(statistic >= 0.999 * statistic.max())
+        chosen.append(int(min(best, key=lambda j: owners[j] == FIT)))  # a regressor says more than the fit
         known = np.vstack([known, candidates[chosen[-1]]])
     return chosen
 

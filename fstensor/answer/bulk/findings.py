@@ -1,6 +1,7 @@
 """What an account of the data shows beside its outliers, each as a fixed word and one sentence."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,14 +86,31 @@ def _sign_of_populations(found: Account, second: int) -> str | None:
 def _on_curvature(found: Account, terms: Sequence[str], X: Array | None) -> str:
     if X is None:  # advice on terms would drop what that model was chosen for
         return "The residuals curve with the fitted value: the mean needs another shape, or another λ."
-    owners = [owner for owner in dict.fromkeys(term.owner for term in found.departures.bends) if owner != FIT]
-    if not owners:
+    bent = [term.owner for term in found.departures.bends if term.owner != FIT]
+    if not bent:
         return "The residuals curve with the fitted value: try an interaction, or a term that is missing."
-    name = terms[owners[0]]
-    mend = f"adding {name}²"
-    if (power := _power_for(found, X, owners[0])) is not None:
+    owners = sorted(dict.fromkeys(bent), key=lambda owner: ":" in terms[owner])  # interactions last
+    j, name = owners[0], terms[owners[0]]
+    if squared := [terms[owner] for owner in owners if _has_square(found, X[:, owner])]:
+        mend = f"a spline in {squared[0]}"
+    elif (power := _power_for(found, X, j)) is not None:
         mend = f"{_POWERS[power].format(name)} in place of {name}"
-    return f"The fit misses a curve in {listed([terms[owner] for owner in owners], 4)}: try {mend}."
+    else:
+        mend = f"adding {name}²" + ", or a spline" * (bent.count(j) > 1)
+    return f"The fit misses a curve in {_variables([terms[owner] for owner in owners], 4)}: try {mend}."
+
+
+def _variables(terms: Iterable[str], most: int) -> str:
+    """Listed with each factor once, and without its levels."""
+    return listed(dict.fromkeys(re.sub(r"\[T\..*?\](?=:|$)", "", term) for term in terms), most)
+
+
+def _has_square(found: Account, x: Array) -> bool:
+    """Whether the model has the square of this regressor already."""
+    sample = found.law.sample
+    square = ((x - x.mean()) / np.ptp(x)) ** 2 * sample.root_weight
+    explained = orthonormalising(sample.X)[0].T @ (sample.X.T @ square)
+    return bool(explained @ explained > (1 - 1e-8) * (square @ square))
 
 
 def _power_for(found: Account, X: Array, j: int) -> float | None:
@@ -125,7 +143,7 @@ def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
     owners = (
         "the fitted value" if term.owner == FIT else terms[term.owner] for term in found.departures.spread
     )
-    names = listed(dict.fromkeys(owners), 3)
+    names = _variables(owners, 3)
     low, high = np.quantile(found.law.size[found.law.bulk], [0.025, 0.975])
     advice = (
         'try model="heteroskedastic"'
