@@ -60,6 +60,8 @@ def test_groups_with_one_response_are_not_held_to_their_default():
     noise = np.random.default_rng(0).normal(2 * group)
     assert fs.search(y=np.exp(noise), groups=group).fs.recommend().power == 0
     assert fs.search(y=10 + noise, groups=group).fs.recommend().power == 1
+    own = fs.search(y=np.exp(noise), groups=group, lam=1).fs.recommend()
+    assert own.power == 1 and "λ = 0 (the logarithm) fits better" in str(own)
 
 
 @pytest.mark.parametrize("lam", [-1.5, 0, 0.4, 2])

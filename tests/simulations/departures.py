@@ -45,7 +45,7 @@ def rates(n, errors, model, count):
     return np.mean(found, axis=0)
 
 
-def table(pool, counts=((200, 100), (2000, 10), (20_000, 3))):
+def table(pool, counts=((200, 200), (2000, 40), (20_000, 10))):
     yield ["Model and errors", *(f"n = {n:,}" for n, _ in counts)]
     for model in MODELS:
         for errors in FINDINGS:

@@ -140,10 +140,10 @@ def _power_for(found: Account, X: Array, j: int) -> float | None:
 
 
 def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
-    owners = (
-        "the fitted value" if term.owner == FIT else terms[term.owner] for term in found.departures.spread
-    )
-    names = _variables(owners, 3)
+    owners = [term.owner for term in found.departures.spread]
+    if len(terms) <= 2:  # the fit follows the one regressor
+        owners = [owner for owner in owners if owner != FIT] or owners
+    names = _variables(("the fitted value" if owner == FIT else terms[owner] for owner in owners), 3)
     low, high = np.quantile(found.law.size[found.law.bulk], [0.025, 0.975])
     advice = (
         'try model="heteroskedastic"'

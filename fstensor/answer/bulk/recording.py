@@ -30,6 +30,8 @@ class Recording:
         whole = bool(values[0] >= 0 and values[-1] < 2**53 and (values == np.round(values)).all())
         if len(values) <= 2:
             return cls(float(np.ptp(values)), len(values) == 2, whole, ())
+        if len(values) == len(y):
+            return cls(0.0, False, whole, ())
         piles = tuple(
             float(values[::side][0]) for side in (1, -1) if _is_pile(values[::side], counts[::side])
         )
@@ -45,8 +47,7 @@ def _unit(values: Array, counts: Array) -> float:
     unit = float(np.median(gaps[kind == votes.argmax()]))
     with np.errstate(over="ignore", invalid="ignore"):
         fitting = np.abs(gaps / unit - np.round(gaps / unit)) < 0.02 * (gaps > unit / 2)
-    tied = counts.max() > 1
-    return unit if tied and weights @ fitting >= _ON_LATTICE * weights.sum() else 0.0
+    return unit if weights @ fitting >= _ON_LATTICE * weights.sum() else 0.0
 
 
 def _is_pile(values: Array, counts: Array) -> bool:

@@ -65,7 +65,7 @@ def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
     plain = corrected_fit(model, power, member)
     fitted = plain.allowing(findings)
     unmet = [word for word in ("heavy tails", "unequal variance") if word in findings and fitted is plain]
-    remarks = [*_on_units(state, member, step, math.isfinite(fitted.dof)), *_on_scale(state, power)]
+    remarks = [*_on_units(state, member, step, math.isfinite(fitted.dof)), *_on_scale(state, power, fitted)]
     remarks += [f"They do not allow for the {listed(unmet)} that the data show."] * bool(unmet)
     if aliased := json.loads(state.ds.attrs.get("aliased_terms", "[]")):
         remarks.append(f"Left out, since other terms determine them: {listed(aliased)}.")
@@ -109,11 +109,11 @@ def _on_units(state: State, member: Array, step: int | None, estimates_scale: bo
     return [f"{which}: {units_named(state.units[~member], 10)}.{corrected}"]
 
 
-def _on_scale(state: State, power: Array) -> list[str]:
+def _on_scale(state: State, power: Array, fitted: Fitted) -> list[str]:
     conditional = "Standard errors and limits are conditional on {}: they take it as known."
     if not state.model.can("power"):
         return [conditional.format(f"the {state.model.lam_meaning}")]
-    if (power == 1).all():
+    if (power == 1).all() or not fitted.transformed:
         return [conditional.format("λ")]
     if state.problem.family != "box-cox":
         form = "the Yeo–Johnson transformation of y"

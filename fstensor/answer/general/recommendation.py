@@ -145,7 +145,7 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
     if not state.model.can("power") and np.array_equal(power, better) and not profile.allows(power):
         fits = profile.loss(power) <= special.chdtri(1, LEVEL)
         return [
-            sentences[0] if fits else f"No usual link fits fully; the nearest is {named}.",
+            f"No usual link fits fully; the nearest is {named}" + ", which passes at 1%" * bool(fits) + ".",
             _figures(profile, low, high) + ".",
         ]
     if low < -2 and high > 3:
