@@ -59,7 +59,8 @@ def clean_table(pool, count=1000):
     cells += [("One sample", 50), ("Three responses", 50), ("Three responses", 200), ("Two groups", 100)]
     yield ["Model", "n", "Any outlier", "Any finding", "The interval covers"]
     for model, n in cells:
-        (found,) = pool.starmap(clean_rates, [(model, n, count)])
+        # One sample comes nearest to its aim, so it gets the most samples.
+        (found,) = pool.starmap(clean_rates, [(model, n, count * (4 if model == "One sample" else 1))])
         yield [model, str(n), *(f"{share:.1%}" for share in found)]
 
 

@@ -15,7 +15,8 @@ from fstensor.engine.compiling import Array
 CRITICAL, TO_TRANSFORM = 3.841458820694124, 6.635
 # Powers whose difference times the span of log y is below this bend the data alike, to 2% of their range.
 _ALIKE = 0.16
-# With heavy tails the estimate depends on how they are weighed, so 1 and 0 may lose this deviance per unit.
+# 1 and 0 may lose a deviance per unit that does not matter, and this much with heavy tails, where the
+# estimate depends on how they are weighed.
 _WEIGHING = 0.02
 # A response is narrow if its middle 90% span less than this factor: every usual power is then nearly linear.
 NARROW = math.log(1.5)
@@ -54,7 +55,7 @@ class Tolerance:
         """The deviance that `value` may lose."""
         if self.alike(value, estimate):
             return math.inf
-        if value == 1 and self.span < NARROW:
+        if value == 1 and self.span < NARROW:  # in few units, a deviance of 1 for each is overwhelming too
             return min(self.overwhelming, max(_OVERWHELMING / 2, self.units))
         per_unit = (_WEIGHING if self.tails else MATTERS) * (value in (0, 1))
         return max(self.scale * (TO_TRANSFORM if value == 1 else CRITICAL), per_unit * self.units)
