@@ -40,17 +40,26 @@ def _sweep_and_queries(size):
 
 
 def rows():
-    rng = np.random.default_rng(0)
-    for n, count in [(50, 20_000), (200, 5_000)]:
-        X = rng.normal(size=(n, 3))
-        study = fs.search(y=np.exp(0.3 * (X.sum(axis=1) + rng.normal(size=n))), X=X, lam=0).fs.simulate(count)
+    for title, ds, count in _searches():
+        study = ds.fs.simulate(count)
+        study.isel(replicate=slice(600)).fs.outliers(replicate="all")  # compiles
         searches = machine.seconds(study.events.compute, budget=2)
         took = machine.seconds(lambda study=study: study.fs.outliers(replicate="all"), budget=3)
         yield (
-            f"n = {n}, {count:,} replicates: search them, and find their outliers",
+            f"{title}, {count:,} replicates: search them, and find their outliers",
             took,
             {"searching": searches},
         )
+
+
+def _searches():
+    rng = np.random.default_rng(0)
+    for n, count in [(50, 20_000), (200, 5_000)]:
+        X = rng.normal(size=(n, 3))
+        yield f"n = {n}", fs.search(y=np.exp(0.3 * (X.sum(axis=1) + rng.normal(size=n))), X=X, lam=0), count
+    yield "Soil, five responses", fs.search(fs.load_example("soil"), lam=0), 10_000
+    X = rng.normal(size=(67, 3))
+    yield "Poisson, n = 67", fs.search(y=rng.poisson(np.exp(1 + 0.3 * X[:, 0])), X=X, model="poisson"), 10_000
 
 
 GROUPS = {"sweep": memory}

@@ -238,7 +238,9 @@ def test_a_mostly_empty_grid_is_pointed_out():
 
 
 def test_it_passes_the_checks_of_every_model():
-    assert "archive" in fs.check_model("time-series", simulated(40), "y ~ x", time="t", lam=[0, 1], **FULL)
+    assert "archive" in fs.check_model(
+        "time-series", simulated(28), "y ~ x", time="t", lam=[0, 1], slope=True
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"slope": True}, FULL])

@@ -90,6 +90,7 @@ def planted(pool, count=100):
         ("Poisson, mean 20", 1.0),
         ("Negative binomial, mean 5, size 2", 3.0),
         ("Binomial, 20 trials", -3.0),
+        ("Binary", -2.0),
         ("Binary", -4.0),
         ("Gamma, shape 3", 3.0),
     ]:

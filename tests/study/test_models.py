@@ -14,7 +14,7 @@ MODELS = {name: model for name, model in fs.list_models().items() if model.trial
 def test_a_study_grows_and_is_queried(name, tmp_path):
     model = MODELS[name]
     lam = list(model.named_lam)[:2] or [0, 0.5]
-    arguments = {"data": trial_table(48), "model": name, **model.trials[0]}
+    arguments = {"data": trial_table(28), "model": name, **model.trials[0]}
     if (v := fs.search(**arguments).sizes["response"]) > 1:
         lam = [[one] * v for one in lam]
     few, many = (

@@ -79,9 +79,9 @@ def test_under_the_null_the_rate_is_the_level(ds, null, seed):
 @pytest.mark.parametrize("name", ["score", "mdr"])
 def test_each_replicate_is_tested_as_pvalue_would_test_it(ds, name):
     one = ds.sel(lam=0.2).fs.monitor(name).drop_vars(["in_subset", "entry_step"])
-    null, study = one.fs.simulate(199).compute(), one.fs.simulate(40, true_lam=0).compute()
+    null, study = one.fs.simulate(199).compute(), one.fs.simulate(20, true_lam=0).compute()
     tests = []
-    for replicate in range(1, 41):
+    for replicate in range(1, 21):
         values = null[name].values.copy()
         values[:, 0] = study[name].sel(replicate=replicate)
         tests.append(

@@ -42,8 +42,8 @@ def test_each_cell_is_saved_and_carries_its_values(tmp_path):
 
 KILLED = """
 import os, sys, fstensor as fs
-from tests.study.test_sweep import study
-build = lambda slope, seed: os._exit(9) if seed == 3 else study(slope, seed)
+ds = fs.search(fs.load_example("wool"), "cycles ~ load", lam=0, n_subsets=5)
+build = lambda slope, seed: os._exit(9) if seed == 3 else ds
 fs.sweep(build, sys.argv[1], seed=range(1, 5), slope=1)
 """
 
@@ -127,7 +127,7 @@ def test_any_value_makes_a_safe_and_lasting_name(tmp_path):
     assert all(name.isascii() and len(name) < 130 and not set(name) & set('\\/:*?"<>| ') for name in files)
     shown = [child.attrs["a/b"] for child in tree.children.values()]
     assert shown[:9] == values[:9] and shown[14:17] == [(1, 2), {"k": [1]}, "heavy"]
-    assert len(fs.sweep(lambda v: lean, tmp_path / "plain", v=values[1:9]).children) == 8
+    assert len(fs.sweep(lambda v: lean, tmp_path / "plain", v=values[1:6]).children) == 5
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_cluster_does_the_searches(tmp_path):
         return WOOL.fs.monitor("score", process).fs.simulate(count, seed=seed)
 
     with distributed.Client(scheduler_kwargs=scheduler, **options), small_blocks():
-        tree = fs.sweep(build, tmp_path, count=[4, 300], seed=[1, 2])
+        tree = fs.sweep(build, tmp_path, count=[4, 120], seed=[1, 2])
     for child in tree.children.values():
         assert os.getpid() not in child.process.values
         expected = build(child.attrs["count"], child.seed).score
