@@ -1,6 +1,7 @@
 """Computing large lazy arrays a few blocks at a time, on whatever scheduler is active."""
 
 import contextlib
+import ctypes
 import itertools
 import math
 import sys
@@ -134,6 +135,8 @@ class Stream:
                     yield from _results(*running.popleft())
             finally:
                 running.clear()  # a cluster cancels the tasks whose futures are gone
+                if sum(piece.nbytes for part in parts for piece in part) > 4 * block_bytes():
+                    _give_back_memory()
 
     def tasks(self, part: Sequence[Piece]) -> dict[Any, Any]:
         """All that must be run to compute a part."""
@@ -218,6 +221,12 @@ def _results(job: _Job, wait: Callable[[], Any]) -> Iterator[list[Array]]:
                     f"but its Dask array declares {piece.dtype} of shape {piece.shape}."
                 )
         yield [np.asarray(block, dtype=piece.dtype) for piece, block in zip(part, blocks, strict=True)]
+
+
+def _give_back_memory() -> None:
+    """The GNU C library keeps what worker threads have freed, where no other thread can use it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _held_by_cluster(graph: Mapping[Any, Any]) -> bool:

@@ -70,7 +70,7 @@ class Layer:
 
 
 class Cut:
-    """An array cut along its first axes, whose blocks tasks read: by key if it is lazy, else from a copy."""
+    """An array cut along its first axes, whose blocks tasks read: by key if it is lazy, else as views."""
 
     def __init__(self, array: Any, *leading: tuple[int, ...]) -> None:
         self.chunks: Chunks = (*leading, *((size,) for size in array.shape[len(leading) :]))
@@ -79,7 +79,7 @@ class Cut:
             array = array if array.chunks == self.chunks else array.rechunk(self.chunks)
             self.name, self.dask, self._values = array.name, array.dask, None
         else:
-            self._values = np.array(array, order="C")
+            self._values = np.ascontiguousarray(array)
             self.name = fingerprint(self._values, leading)
 
     @cached_property
