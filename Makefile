@@ -10,9 +10,12 @@ demo: $(VENV)/.installed
 	@$(BIN)/fstensor run fstensor/data/examples/poison_modified.csv --formula "time ~ poison + treatment" \
 		--output demo/poison.nc --plot demo/fan.png --report demo/report.html
 
-# One BLAS thread each, since the tests already use every core.
+# One BLAS thread each, since the tests already use every core. Many start Python, which needs its bytecode.
+# A worker keeps to its own half of the tests, so that few kernels are compiled twice.
+# The tutorial is run by release-check.
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
+		--dist worksteal --ignore tests/notebook/test_tutorial.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
