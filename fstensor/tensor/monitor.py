@@ -11,7 +11,7 @@ from fstensor.plugin import registry
 from fstensor.plugin.contract import Monitor, Output
 from fstensor.tensor.code import Code
 from fstensor.tensor.outputs import LIVE, MARK, Mark, maker_of, output_variables
-from fstensor.tensor.ownership import UNKNOWN, outputs_among, without_inheritance
+from fstensor.tensor.ownership import UNKNOWN, has_the_normal_law, outputs_among, without_inheritance
 from fstensor.tensor.schema import SCHEMA, State
 from fstensor.tensor.stamps import require_one_null
 from fstensor.tensor.xarray_internals import with_variables
@@ -88,7 +88,7 @@ def with_variable(ds: xr.Dataset, wanted: Any) -> tuple[xr.Dataset, str]:
 def _as_it_is(state: State, name: str) -> xr.Dataset:
     found = state.ds.variables[name]
     claims = "monitor" in found.attrs and ("reference" in found.attrs or found.attrs.get("tail") != "both")
-    if claims and not outputs_among(state, [name], quickly=True):
+    if claims and not outputs_among(state, [name], quickly=True) and not has_the_normal_law(state, found):
         return state.ds.assign({name: without_inheritance(state, found)})
     return state.ds
 

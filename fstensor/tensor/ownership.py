@@ -64,6 +64,21 @@ def without_inheritance(state: State, found: xr.Variable) -> xr.Variable:
     )
 
 
+def has_the_normal_law(state: State, found: xr.Variable) -> bool:
+    """Whether it equals a two-sided normal output of its monitor, or the negative of one."""
+    if (found.attrs.get("reference"), found.attrs.get("tail")) != ("normal", "both"):
+        return False
+    if any(dim in state.ds.dims and dim not in found.dims for dim in SLICEABLE):
+        return False
+    with contextlib.suppress(InputError):
+        sample = _sample(state, strictly=True, quickly=False)
+        values = _in_order(found.isel(sample))
+        outputs = output_variables(State(state.ds.isel(sample)), *maker_of(found)).values()
+        normal = (_in_order(one) for one in outputs if one.attrs.get("reference") == "normal")
+        return any(_agree(values, sign * one) for one in normal for sign in (1, -1))
+    return False
+
+
 def tail_of(found: xr.Variable, name: str) -> str:
     """The side on which a variable's values are evidence."""
     if (inherited := found.attrs.get(_INHERITED_TAIL, "both")) != "both":

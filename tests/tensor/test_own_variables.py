@@ -63,6 +63,10 @@ def test_an_edited_output_is_never_replaced(ds, form, edit):
                 call(mine)
 
 
+def test_a_normal_statistic_of_the_other_sign_keeps_its_envelope(ds, form):
+    xr.testing.assert_equal(form(ds.assign(other=-ds.score)).fs.envelope("other"), ds.fs.envelope("score"))
+
+
 def test_a_variable_of_another_name_is_kept(ds, form):
     mine = form(
         ds.assign(square=ds.score**2, copy=ds.score, last=ds.score.isel(m=-1, replicate=0, drop=True))
