@@ -21,7 +21,7 @@ def _counts(mean, size=np.inf):
 
 def _successes(trials, concentration=np.inf):
     def draw(rng, eta):
-        chance = special.expit(eta * (3 if trials == 1 else 1) - 0.5)
+        chance = special.expit(eta - 0.5)
         if np.isfinite(concentration):
             chance = rng.beta(concentration * chance, concentration * (1 - chance))
         weights = np.full(len(eta), trials)
@@ -48,7 +48,8 @@ def sample(law, n, rng, planted=0, shift=0.0):
     """Three normal regressors. The first `planted` units lie together at x₁ = 4, with η off by `shift`."""
     X = rng.normal(size=(n, 3))
     X[:planted] = [4, 0, 0] + 0.2 * X[:planted]
-    y, arguments = LAWS[law](rng, X @ [0.4, -0.3, 0.2] + shift * (np.arange(n) < planted))
+    slopes = np.array([0.4, -0.3, 0.2]) * (3 if law == "Binary" else 1)
+    y, arguments = LAWS[law](rng, X @ slopes + shift * (np.arange(n) < planted))
     return {"y": y, "X": X, **arguments}
 
 
@@ -90,8 +91,8 @@ def planted(pool, count=100):
         ("Poisson, mean 20", 1.0),
         ("Negative binomial, mean 5, size 2", 3.0),
         ("Binomial, 20 trials", -3.0),
-        ("Binary", -2.0),
-        ("Binary", -4.0),
+        ("Binary", -6.0),
+        ("Binary", -12.0),
         ("Gamma, shape 3", 3.0),
     ]:
         flags = np.vstack(
