@@ -87,7 +87,7 @@ class _Guarded(da.Array, metaclass=_LikeArray):
     def __array__(self, dtype: Any = None, copy: bool | None = None, **options: Any) -> Any:
         """Unless a scheduler was chosen, each block goes straight to its place, without planning."""
         if copy is False or options or dask.base.get_scheduler() is not None:
-            return super().__array__(dtype, copy, **options)
+            return super().__array__(dtype, copy=copy, **options)
         self._check_size()
         return np.asarray(assembled(finest(self)), dtype)
 

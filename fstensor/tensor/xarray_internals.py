@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 
 def _netcdf_lock() -> Any:
@@ -37,7 +38,7 @@ def new_dataset(
         labels = coords[name].data
         plain = labels.dtype.kind in "iuf" or isinstance(next(iter(labels), None), str)
         index = pd.Index(labels, dtype=labels.dtype, name=name) if plain else labels
-        indexes[name] = xr.indexes.PandasIndex(index, name, labels.dtype)
+        indexes[name] = PandasIndex(index, name, labels.dtype)
         held |= indexes[name].create_variables(coords)
     return xr.Dataset._construct_direct(held, set(coords), attrs=dict(attrs), indexes=indexes)
 
