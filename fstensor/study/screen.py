@@ -64,7 +64,7 @@ def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Scr
 def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
     """For the searches that the rule reads."""
     model = model_of(problem)
-    screens = [] if model.can("outliers") else [_Limits.of(problem, start_size).doubtful]
+    screens: list[Screen] = [] if model.can("outliers") else [_Limits.of(problem, start_size).doubtful]
     if model.can("outliers") or (rule == "auto" and model.can("review")):
         screens.append(_in_its_own_view)
     return partial(_any, screens)

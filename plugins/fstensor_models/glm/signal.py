@@ -5,6 +5,8 @@ if leaving them out lowers the deviance beyond a Bonferroni bound. A signal is t
 find does so at a laxer level. Counts are taken at a dispersion of 1, at which a set gains most.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -39,11 +41,11 @@ def signals(fitter: Fitter, choices: Choices, block: fs.Block, known: float | No
     with np.errstate(all="ignore"):
         left_out = n - late[:-1]
         tails = log_tail(slice(None), fits.deviance[:, :-1], fits.dof[:, :-1], left_out)
-        found = _may_pass(tails + choices.log_ways(n, left_out)).any(axis=1)
+        found: Any = _may_pass(tails + choices.log_ways(n, left_out)).any(axis=1)
         for central in choices.central():
             if not (rows := np.flatnonzero(~found)).size or central.sum() <= choices.p:
                 continue
-            p_value, last = _p_values(fitter, y[rows], central, known, counts[rows]), False
+            p_value, last = _p_values(fitter, y[rows], central, known, counts[rows]), np.zeros(n, np.bool_)
             for rate in _RATES:
                 sets = discoveries(p_value, rate)
                 new, last = sets.any(axis=1) & (sets != last).any(axis=1), sets

@@ -160,7 +160,7 @@ def _limits(work: Work, member: Array, m: int, rank: int, trimming: float, x: Ar
     So its deletion residual is moved to the t law of s², by Wallace's (1959) approximation.
     """
     p, dof = work.coef.shape[1], m - rank
-    variance = work.mean_factor[p, p] / dof
+    variance: Any = work.mean_factor[p, p] / dof
     largest, smallest = _extremes(work, member, m, dof, variance, trimming, x)
     if variance > 0.0:
         limits[0] = math.sqrt(largest / variance)

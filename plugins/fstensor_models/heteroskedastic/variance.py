@@ -225,7 +225,7 @@ def maximise(work: Work, rows: Array) -> bool:
 
 
 @leaf
-def _factor_variance(work: Work, rows: Array, variance: float) -> bool:
+def _factor_variance(work: Work, rows: Array, variance: Any) -> bool:
     """The regression that gives Newton's step. False if a unit's variance has collapsed."""
     factor.clear(work.variance_factor)
     for i in range(rows.size):

@@ -23,7 +23,8 @@ def _filtered_on_floats(f: Filter, theta: Array, member: Array, P: Array) -> Any
         return NotImplemented
     noise, of_level, of_slope, _ = theta.tolist()
     level = cross = slope = log_det = 0.0
-    product, found = 1.0, []
+    found: list[float] = []
+    product = 1.0
     for gap, inside in zip(f.gap.tolist(), member[f.unit].tolist(), strict=True):
         if of_slope > 0:
             level, cross = level + gap * cross, cross + gap * slope

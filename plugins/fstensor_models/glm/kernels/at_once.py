@@ -67,7 +67,7 @@ def _normal_equations(work: Work) -> float:
 def _eliminate(factor: Any, diagonal: Any, scaled: Any, p: int, ridge: float, least: float) -> bool:
     """Its own code on Python's floats, which are quicker than NumPy's."""
     own = algebra.eliminate.__wrapped__  # type: ignore[attr-defined]
-    return own(*map(memoryview, (factor, diagonal, scaled)), p, float(ridge), max(float(least), 1e-300))
+    return own(factor.data, diagonal.data, scaled.data, p, float(ridge), max(float(least), 1e-300))
 
 
 @twin(algebra.substitute)
