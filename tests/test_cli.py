@@ -10,7 +10,9 @@ import pytest
 
 import fstensor as fs
 from fstensor.cli import main
+from fstensor.plugin.models import MODELS, resolve
 from tests.datasets import FORMULAS, load
+from tests.study.parts import PlainSquares
 
 POISON = ["poison_modified.csv", "--formula", FORMULAS["poison"]]
 
@@ -206,3 +208,14 @@ def test_the_process_itself(tmp_path):
     )
     assert (done.returncode, done.stdout) == (2, b"")
     assert done.stderr.startswith(b"error: Cannot open") and b"Traceback" not in done.stderr
+
+
+def test_a_strangers_options_are_listed_and_spelled_as_flags(run, monkeypatch):
+    @fs.model(name="picky")
+    class Picky(PlainSquares):
+        def __init__(self, tau=0.5):
+            raise fs.InputError("Try tau=0.3.")
+
+    monkeypatch.setattr(MODELS, "by_name", lambda: {"picky": resolve(Picky)})
+    assert "(tau)" in run("models")[1]
+    assert "Try --option tau=0.3." in run("run", "soil.csv", "P ~ K", "--model", "picky")[2]

@@ -1,13 +1,14 @@
 """Printing for a terminal: flags in place of Python's arguments, and nothing that the terminal would obey."""
 
 import codecs
+import contextlib
 import io
 import re
 import shlex
 import sys
 from pathlib import Path
 
-from fstensor.errors import listed
+from fstensor.errors import InputError, listed
 from fstensor.plugin.models import list_models
 from fstensor.tensor.posing import option_names
 
@@ -53,7 +54,9 @@ def with_flags(message: str) -> str:
     message = re.sub(r"Call ds\.fs\.simulate\((\d+)\) first", r"Run it with --replicates \1", message)
     if not re.search(r"\w=", message):  # listing the options imports every model
         return message
-    options = (name for kind in list_models().values() for name in option_names(kind) or ())
+    options: list[str] = []
+    with contextlib.suppress(InputError):  # the message may be that two plugins clash
+        options = [name for kind in list_models().values() for name in option_names(kind) or ()]
     names = "|".join([_FLAGS, *_OPTIONS, *options])
     return re.sub(rf"(?<![\w'`=-])(?<!--option )({names})=(?!=){_VALUE}(?: \(--[^)]*\))?", flag, message)
 

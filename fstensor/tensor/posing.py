@@ -36,7 +36,10 @@ def pose(
 
 def option_names(kind: type[Model]) -> list[str] | None:
     """None if it takes any."""
-    parameters = list(inspect.signature(kind.configure).parameters.values())[2:]
+    if definition := getattr(kind, "definition", None):  # the simple form
+        parameters = list(inspect.signature(definition).parameters.values())
+    else:
+        parameters = list(inspect.signature(kind.configure).parameters.values())[2:]
     return (
         None if any(one.kind is one.VAR_KEYWORD for one in parameters) else [one.name for one in parameters]
     )

@@ -136,7 +136,7 @@ def test_a_search_keeps_its_model_when_the_name_is_defined_again():
         ({"model": "regresion"}, "Did you mean 'regression'"),
         ({"model": len}, "decorated with fs.model"),
         ({"model": "discriminant"}, "give groups="),
-        ({"model": Squares, "tau": 1}, "cannot take these options"),
+        ({"model": Squares, "tau": 1}, "Its options are power"),
         ({"model": Squares, "weights": np.ones(48)}, "does not take weights"),
         ({"famly": "box-cox"}, "Did you mean 'family'"),
         (
