@@ -70,14 +70,15 @@ def _reordered_attrs(attrs: dict[Any, Any], orders: dict[str, Array]) -> dict[st
 
 
 def _with_other_priors(ds: xr.Dataset) -> xr.Dataset:
-    if "prior" not in ds.variables or not _is_bare(ds):
+    if "prior" not in ds.variables or (prior := ds.variables["prior"].values).dtype.kind not in "fiu":
         return ds
-    searched, inputs = json.loads(ds.attrs[INPUTS_ATTR]), State(ds).inputs
-    if inputs == searched or inputs | {"prior": searched.get("prior")} != searched:
-        return ds
-    if not ((prior := ds.variables["prior"].values) > 0).all() or not np.isfinite(prior).all():
+    searched = json.loads(ds.attrs[INPUTS_ATTR])
+    old = {"prior": searched.get("prior")}
+    if checksums.of_inputs({"prior": prior}, {}) == old or not ((prior > 0) & np.isfinite(prior)).all():
         return ds
     before = State(ds)
+    if not _is_bare(ds) or before.inputs | old != searched:
+        return ds
     before.inputs = searched  # the old priors are gone, but their checksum is all that the stamps need
     return _restamped(ds, _intact(before))
 
@@ -85,7 +86,7 @@ def _with_other_priors(ds: xr.Dataset) -> xr.Dataset:
 def _with_other_powers(ds: xr.Dataset) -> xr.Dataset:
     """With their labels changed to match, they are tested on the old order, as under `search_lam`."""
     power, order = ds.variables.get("power"), ds.variables.get("search_power")
-    if power is None or order is None or "search_lam" in ds.attrs or np.array_equal(power, order):
+    if power is None or order is None or "search_lam" in ds.attrs or np.array_equal(power.data, order.data):
         return ds
     if not _is_bare(ds):
         return ds
