@@ -86,7 +86,12 @@ def _with_other_priors(ds: xr.Dataset) -> xr.Dataset:
 def _with_other_powers(ds: xr.Dataset) -> xr.Dataset:
     """With their labels changed to match, they are tested on the old order, as under `search_lam`."""
     power, order = ds.variables.get("power"), ds.variables.get("search_power")
-    if power is None or order is None or "search_lam" in ds.attrs or np.array_equal(power.data, order.data):
+    if (
+        power is None
+        or order is None
+        or "search_lam" in ds.attrs
+        or np.array_equal(power.values, order.values)
+    ):
         return ds
     if not _is_bare(ds):
         return ds
