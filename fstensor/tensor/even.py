@@ -6,8 +6,10 @@ import operator
 from functools import partial
 from typing import Any
 
+import dask.core
 import dask.threaded
 import numpy as np
+from dask.callbacks import Callback
 from dask.optimization import cull
 
 from fstensor.engine.compiling import Array
@@ -69,5 +71,6 @@ def assembled(array: Any) -> Array:
         region = tuple(slice(*own[at : at + 2]) for own, at in zip(edges, index, strict=True))
         stores.append(("store", *index))
         graph[stores[-1]] = partial(operator.setitem, values, region), (array.name, *index)
-    (dask.threaded.get if stores[1:] else dask.get)(cull(graph, stores)[0], stores)
+    # One block needs no scheduler, unless someone is watching that.
+    (dask.threaded.get if stores[1:] or Callback.active else dask.core.get)(cull(graph, stores)[0], stores)
     return values

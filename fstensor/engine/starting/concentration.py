@@ -5,14 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
+from fstensor.engine.compiling import ZERO, Array, kernel, leaf, reduction, twin
 from fstensor.engine.linear.factor import clear, rebuild, set_ruler, solve
 from fstensor.engine.stepping.selection import TIE, kth_smallest, measure, tie_width
+
+# A column of which less than this share is its own would lose digits in the cross-products.
+_LEAST_OWN_SHARE = 1e-2
+
+
+@reduction
+def _cross_product(first: Array, second: Array, member: Array) -> float:
+    total = 0.0
+    for i in range(member.size):
+        total += first[i] * second[i] if member[i] else 0.0
+    return total
 
 
 @leaf
 def _refit(factor: Array, columns: Array, member: Array) -> None:
-    rebuild(factor, columns, member)
+    """All that `solve` needs of the factor. Whitened columns seldom need rotations, which cost far more."""
+    k = len(columns)
+    for j in range(k - 1):
+        for c in range(j, k):
+            whole = left = _cross_product(columns[j], columns[c], member)
+            for i in range(j):
+                left -= factor[i, i] * factor[i, j] * factor[i, c]
+            if c == j and not left > _LEAST_OWN_SHARE * max(whole, 1.0):
+                rebuild(factor, columns, member)
+                return
+            factor[j, c] = left if c == j else left / factor[j, j]
 
 
 @twin(_refit)

@@ -19,6 +19,7 @@ from fstensor.engine.compiling.vectors import (
     total,
     where,
 )
+from fstensor.engine.starting.inverses import inverses_of
 from fstensor.engine.stepping.selection import TIE, kth_smallest, tie_width
 
 # Up to this many values are passed one by one on the way down to a median; more are partitioned.
@@ -35,8 +36,11 @@ class Fits(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, subsets: Array) -> "Fits":
-        inverses = np.linalg.inv(rows[subsets]).transpose(1, 2, 0)
-        return cls(packed(rows.T), subsets, packed(subsets.T), packed(inverses))
+        members = packed(subsets.T)
+        members[-1, :, len(subsets) % WIDTH or WIDTH :] = subsets[
+            0, :, None
+        ]  # spare lanes must not be singular
+        return cls(packed(rows.T), subsets, members, inverses_of(rows, members))
 
 
 class _Space(NamedTuple):
