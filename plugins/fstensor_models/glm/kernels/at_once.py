@@ -1,5 +1,6 @@
 """The loops over units in whole-array NumPy, which stand in for them while work is interpreted."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ from fstensor_models.glm.kernels.work import (
     copy,
 )
 
+_own_eliminate, _own_tie_width = inspect.unwrap(algebra.eliminate), inspect.unwrap(selection.tie_width)
+
 
 @twin(copy)
 def _copy(source: Array, target: Array) -> None:
@@ -66,8 +69,7 @@ def _normal_equations(work: Work) -> float:
 @twin(algebra.eliminate)
 def _eliminate(factor: Any, diagonal: Any, scaled: Any, p: int, ridge: float, least: float) -> bool:
     """Its own code on Python's floats, which are quicker than NumPy's."""
-    own = algebra.eliminate.__wrapped__  # type: ignore[attr-defined]
-    return own(factor.data, diagonal.data, scaled.data, p, float(ridge), max(float(least), 1e-300))
+    return _own_eliminate(factor.data, diagonal.data, scaled.data, p, float(ridge), max(float(least), 1e-300))
 
 
 @twin(algebra.substitute)
@@ -97,7 +99,7 @@ def _pick_closest(work: Work, outcome: int, places: int, distance: Array, spare:
         distance[own] = 1.0
         return
     cut = np.partition(keys, places - 1)[places - 1]
-    width = selection.tie_width.__wrapped__(abs(cut))  # type: ignore[attr-defined]
+    width = _own_tie_width(abs(cut))
     below, tied = keys < cut - width, np.abs(keys - cut) <= width
     distance[own] = ~(below | (tied & (np.cumsum(tied) <= places - np.count_nonzero(below))))
 
