@@ -5,6 +5,7 @@ for growing samples, and the first that the curve no longer fits marks the end o
 """
 
 import bisect
+import functools
 import math
 
 import numpy as np
@@ -36,10 +37,16 @@ def overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
     return 1 + 1.3 * parameters / np.maximum(m - parameters, 1) * (1 - m / n)
 
 
+@functools.lru_cache(maxsize=64)
+def _highest(law: BoundaryLaw, n: int) -> float:
+    """The 99% envelope of the last step."""
+    return float(law.quantile(0.99, np.array([n - 1]), n)[0])
+
+
 def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | None:
     tail = law.tail(distance, m, n)
     before, after = np.append(np.nan, tail[:-1]), np.append(tail[1:], np.nan)
-    above_all = distance > law.quantile(0.99, m[-1:], n)
+    above_all = distance > _highest(law, n)
     final = m >= n - math.floor(13 * math.sqrt(n / 200))
     triple = np.maximum(np.maximum(before, after), tail)
     couple = (tail < 1e-3) & (np.minimum(before, after) < 1e-3) & (np.maximum(before, after) < 1e-2)
@@ -57,10 +64,8 @@ def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | 
 
 def _good_units(distance: Array, m: Array, signal: int, law: BoundaryLaw, n: int) -> int:
     """A size is refused if one of its last three steps passes the 99% envelope, or another the 99.9%."""
-    refused = n
-    for from_end in (1, 2, 3):
-        sizes = m[(law.tail(distance, m, m + from_end) < 1e-2) & (m + from_end <= n)] + from_end
-        refused = int(sizes.min(initial=refused))
+    sizes = m + np.array([[1], [2], [3]])
+    refused = int(sizes.min(where=law.tail(distance, m, sizes) < 1e-2, initial=n))
     # Envelopes fall as the sample grows, so once an earlier step passes one it passes them all.
     sizes = np.arange(m[0] + 4, refused)
     first = bisect.bisect(

@@ -19,7 +19,7 @@ def uncaptured(sample: Sample, suspects: Array) -> Array:
     That fit takes no random numbers, so it is the same wherever the search began.
     """
     n, p = sample.X.shape
-    if not suspects.any() or not sample.regressors.continuous:
+    if suspects.sum() < 2 or not sample.regressors.continuous:  # a captured start leaves several
         return suspects
     reach = squared(sample.X / sample.root_weight[:, None]).round(9)  # the columns are centred and scaled
     doubted = sample.usable & (suspects | (reach > np.sort(reach)[-1 - int(_OUTER * n)]))
