@@ -146,7 +146,7 @@ def _replay(
     p = k - c
     member, total = np.empty(n, np.bool_), np.empty(u.shape[1])
     coef, before, ruler = np.empty((c, p)), np.empty((c, p)), np.empty((c, k))
-    solver_space, row, spare = np.empty((2 * p + 1, p)), np.empty(p), np.empty(n)
+    solver_space, row = np.empty((2 * p + 1, p)), np.empty(p)
     for search in range(values.shape[0]):
         load(by_unit, p, values[search])
         load(by_unit, k, u[search])
@@ -194,5 +194,5 @@ def _replay(
                 set_ruler(factor, coef, m - rank, ruler)
                 if m == rank or not is_resolved(factor, p):
                     ruler[0, 0] = math.nan  # and with it every distance
-                measure(ruler, columns, n, fits.distance[search, slot], spare)
+                measure(ruler, columns, n, fits.distance[search, slot])
             slot += 1

@@ -93,7 +93,7 @@ def concentrate(columns: Array, member: Array, factor: Array, metric: Array, hal
             _refit(factor, columns, member[s])
             solve(factor, metric, coef, space)
             set_ruler(factor, coef, ZERO, ruler)
-            measure(ruler, columns, n, distance, spare)
+            measure(ruler, columns, n, distance)
             before, total = total, _keep_closest(distance, half, spare, member[s])
             if total >= before * (1.0 - 1e-9):
                 break

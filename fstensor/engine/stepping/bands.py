@@ -161,11 +161,11 @@ def refitted(at: Array) -> None:
 
 
 @leaf
-def measured(bands: Bands, ruler: Array, spare: Array) -> int:
+def measured(bands: Bands, ruler: Array) -> int:
     """The deepest level, whose distances are then in `bands.distance`."""
     level = bands.at[DEPTH]
     if bands.at[_MEASURED] != level:
-        measure(ruler, bands.columns[level], bands.size[level], bands.distance, spare)
+        measure(ruler, bands.columns[level], bands.size[level], bands.distance)
         bands.at[_MEASURED] = level
     return level
 
@@ -262,7 +262,7 @@ def narrow(
     v, p = coef.shape
     level, last, distance, kept = bands.at[DEPTH], bands.columns.shape[1] - 1, bands.distance, desk.contested
     while level + 1 < bands.size.size and bands.target[level + 1] >= 8 * max(grow, 1):
-        units, child = bands.units[level, : bands.size[level]], measured(bands, ruler, desk.spare) + 1
+        units, child = bands.units[level, : bands.size[level]], measured(bands, ruler) + 1
         slack, target = desk.spare[: units.size], bands.target[child]
         drawn = bands.drawn[child]
         below, above = drawn[_BELOW], drawn[_ABOVE]

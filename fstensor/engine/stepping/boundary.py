@@ -94,7 +94,7 @@ def find_limits(
     """
     redraw = True
     while True:
-        level = measured(bands, ruler, desk.spare)
+        level = measured(bands, ruler)
         units = bands.units[level, : bands.size[level]]
         largest, cut, inside = extremes(bands.distance, units, desk.member)
         smallest = cut

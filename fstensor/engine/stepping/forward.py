@@ -99,7 +99,7 @@ def find_cut(
     """`contest` in the deepest band that gives the result that all units would. `coef` is in the metric."""
     redraw = True
     while True:
-        level = measured(bands, ruler, desk.spare)
+        level = measured(bands, ruler)
         units = bands.units[level, : bands.size[level]]
         cut, count, places = contest(bands.distance, units, desk.member, grow, desk.contested, desk.spare)
         if nested is None:

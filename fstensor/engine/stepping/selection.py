@@ -18,7 +18,7 @@ def tie_width(distance: float) -> float:
 
 
 @leaf
-def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
+def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
     """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units; the ruler ends in a triangle."""
     v, k = ruler.shape
     for first in range(0, size if size >= WIDTH else 0, WIDTH):
@@ -42,7 +42,7 @@ def measure(ruler: Array, columns: Array, size: int, distance: Array, spare: Arr
 
 
 @twin(measure)
-def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array, spare: Array) -> None:
+def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array) -> None:
     (v, k), total = ruler.shape, 0.0
     for j, weights in enumerate(ruler):
         own = k - v + j

@@ -50,7 +50,6 @@ class _Targets(NamedTuple):
     log_weight: Array
     columns: Array
     distance: Array  # (g, k)
-    spare: Array
 
 
 def rules(
@@ -73,7 +72,7 @@ def rules(
     with np.errstate(divide="ignore"):
         log_prior = np.log(groups_of(problem).priors)
     k = targets.shape[2]
-    classified = _Targets(targets, log_prior, np.empty(g), np.ones((1 + v, k)), np.empty((g, k)), np.empty(k))
+    classified = _Targets(targets, log_prior, np.empty(g), np.ones((1 + v, k)), np.empty((g, k)))
     _rules(*new_space(problem, banded=wanted == ("limits",)), classified, z, searches, found)
     found.smallest[np.isinf(found.smallest)] = np.nan
     return found
@@ -88,13 +87,11 @@ def _log_det(triangle: Array) -> float:
 
 
 @leaf
-def _classify(
-    state: GroupFit, log_weight: Array, targets: Array, distance: Array, spare: Array, out: Array
-) -> None:
+def _classify(state: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array) -> None:
     """Posterior probabilities, in logs until the largest has been taken out."""
     count, g = out.shape
     for group in range(g):
-        selection.measure(state.rulers[group], targets, count, distance[group], spare)
+        selection.measure(state.rulers[group], targets, count, distance[group])
     for i in range(count):
         # Far from every group, the squares' common part would swamp their differences.
         linear = state.pooled and distance[0, i] > 1e6
@@ -119,11 +116,9 @@ def _classify(
 
 
 @twin(_classify)
-def _classify_at_once(
-    state: GroupFit, log_weight: Array, targets: Array, distance: Array, spare: Array, out: Array
-) -> Any:
+def _classify_at_once(state: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array) -> Any:
     for ruler, own in zip(state.rulers, distance, strict=True):
-        selection.measure_at_once(ruler, targets, len(out), own, spare)
+        selection.measure_at_once(ruler, targets, len(out), own)
     logs = log_weight[:, None] - 0.5 * (distance * distance)
     if not (np.isfinite(logs).all() and distance.max(initial=0.0) <= 1e6):
         return NotImplemented
@@ -175,7 +170,7 @@ def _rules(
                         factor.spread_of(state.factors[group], 1 + j, held - 1)
                     )
                 if found.distance.size and not singular:
-                    bands.measured(own, ruler, desk.spare)
+                    bands.measured(own, ruler)
                     for i in range(own.size[0]):
                         found.distance[search, slot, own.units[0, i]] = own.distance[i]
                 if found.largest.size and not singular:
@@ -195,5 +190,5 @@ def _rules(
                     )
             if found.posterior.size:
                 out = found.posterior[search, slot]
-                _classify(state, targets.log_weight, targets.columns, targets.distance, targets.spare, out)
+                _classify(state, targets.log_weight, targets.columns, targets.distance, out)
             slot += 1

@@ -112,7 +112,7 @@ def _fill_pool(state: GroupFit, every: bands.Bands, desk: bands.Desk, pool: Pool
     end = 0
     for group in range(state.size.size):
         own = bands.of_group(every, group, state.bounds[group])
-        level = bands.measured(own, state.rulers[group], desk.spare)
+        level = bands.measured(own, state.rulers[group])
         units, first, end = own.units[level, : own.size[level]], end, end + own.size[level]
         left_out = pool.left_out[group] = (
             state.size[group] - selection.extremes(own.distance, units, desk.member)[2]

@@ -37,7 +37,7 @@ def walk(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: st
         ),
     )
     columns = np.vstack([problem.design.columns, z[0]])
-    space = factor.new_factor(p + v), plain.new_stepper(n), np.empty((v, p + v)), np.empty((6, max(n, k)))
+    space = factor.new_factor(p + v), plain.new_stepper(n), np.empty((v, p + v)), np.empty((4, max(n, k)))
     _walk(gls.new_system(layout.owner, v, p + v), layout, columns, z, u, searches, *space, found)
     return found
 
@@ -135,7 +135,7 @@ def _walk(
                 gls.evaluate(system, k)
             if not wanted.size or found.limits.size + found.distance.size:
                 _set_ruler(system, layout, dof, ruler)
-                selection.measure(ruler, columns, n, distance, space[4])
+                selection.measure(ruler, columns, n, distance)
             if not wanted.size:
                 end = plain.take_step(stepper, distance, steps[step + 1] - m, events, position, steps[0])
                 if end < 0:
