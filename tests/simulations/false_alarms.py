@@ -58,9 +58,9 @@ def clean_table(pool, count=1000):
     cells = [("Regression", 50), ("Regression", 100), ("Regression", 400), ("15 terms", 100)]
     cells += [("One sample", 50), ("Three responses", 50), ("Three responses", 200), ("Two groups", 100)]
     yield ["Model", "n", "Any outlier", "Any finding", "The interval covers"]
-    for model, n in cells:
-        # One sample comes nearest to its aim, so it gets the most samples.
-        (found,) = pool.starmap(clean_rates, [(model, n, count * (4 if model == "One sample" else 1))])
+    # One sample comes nearest to its aim, so it gets the most samples.
+    jobs = [(model, n, count * (4 if model == "One sample" else 1)) for model, n in cells]
+    for (model, n), found in zip(cells, pool.starmap(clean_rates, jobs, chunksize=1), strict=True):
         yield [model, str(n), *(f"{share:.1%}" for share in found)]
 
 

@@ -42,7 +42,7 @@ def rates(n, share, kind, count):
     return 100 * np.mean(found, axis=0)
 
 
-def table(pool, counts=((100, 300), (400, 200))):
+def table(pool, counts=((100, 500), (400, 500))):
     yield ["Outliers", *(f"n = {n}" for n, _ in counts)]
     for share, kind in CONTAMINATIONS:
         cells = pool.starmap(rates, [(n, share, kind, count) for n, count in counts])
