@@ -81,7 +81,9 @@ class Looks:
         if found is None:
             verdict, among = judge(self._replicate, power, nearest), 0 if self._replicate.record else state.n
             suspects = verdict.outlier if self.is_large else uncaptured(sample, verdict.outlier)
-            found = account(sample, suspects, among=among, even=core is not None)
+            found = account(
+                sample, suspects, among=among, even=core is not None, verdict_only=self._replicate.simulated
+            )
         return _look(power, found, verdict, self.responses.at_limit)
 
     def _core(self, hypothesis: int) -> Array | None:

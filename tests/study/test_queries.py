@@ -127,6 +127,18 @@ def test_many_outliers_of_other_models_are_the_single_ones(options, simulation):
     assert 0 < assert_as_one_by_one(study, "auto") <= 1
 
 
+def test_a_lone_suspect_in_a_small_replicate_is_judged_as_in_observed_data():
+    study = search("wool", lam=0).fs.simulate(150, errors=heavy).compute()
+    auto, normal = (study.fs.outliers(replicate="all", rule=rule).outlier[0] for rule in ("auto", "normal"))
+    compared = 0
+    for r in np.flatnonzero(normal.sum("unit") == 1):
+        observed = fs.search(y=study.y_replicate.values[0, r], X=study.X.values[:, 1:], lam=0)
+        if np.array_equal(observed.fs.outliers(rule="normal").outlier[0], normal[:, r]):
+            np.testing.assert_array_equal(observed.fs.outliers().outlier[0], auto[:, r])
+            compared += 1
+    assert compared > 5
+
+
 def test_outliers_of_random_starts_slices_and_other_models():
     starts = search("poison_modified", lam=[-1, 1], n_starts=4)
     assert assert_as_one_by_one(starts.sel(lam=-1), "auto") > 0.5

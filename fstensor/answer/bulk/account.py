@@ -33,6 +33,9 @@ _MOST_ROUNDS = 12
 _LEAST_BULK = 0.45
 # Rounding matters from this many standard deviations.
 COARSE = 0.3
+# In up to this many units, tails cannot repay their margin for one suspect, if the bulk's kurtosis is no more
+# than this many times the normal one.
+_FEW, _MILD = 65, 1.2
 # Fewer spare units than this say nothing about the law.
 _FEWEST = 12
 
@@ -57,12 +60,18 @@ class Account:
 
 
 def account(
-    sample: Sample, suspects: Array, tested: bool = True, among: int = 0, even: bool = False
+    sample: Sample,
+    suspects: Array,
+    tested: bool = True,
+    among: int = 0,
+    even: bool = False,
+    verdict_only: bool = False,
 ) -> Account:
     """`suspects` are the normal rule's outliers or, if not `tested`, any units that include the outliers.
 
     A sample that is one group `among` so many units pays only its share of the price of tails.
-    One that is `even` is known to have no bend and no varying spread.
+    One that is `even` is known to have no bend and no varying spread. With `verdict_only`, the law may lack
+    tails that would change no outlier.
     """
     n, suspects = len(suspects), suspects & sample.usable
     found, bulk = Departures(Shape.plain(n)), sample.usable & ~suspects
@@ -81,7 +90,8 @@ def account(
             break
         kept = first if tested and found is before else fit_law(sample, found.shape, bulk)
         rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
-        rivals += _with_tails(rivals[0], suspects)
+        if not (verdict_only and tested and _stands_alone(kept, among)):
+            rivals += _with_tails(rivals[0], suspects)
         law = (
             max([kept, *rivals], key=lambda one: score(one) - _margin(one, kept, among))
             if tested
@@ -118,6 +128,13 @@ def _margin(rival: Law, kept: Law, among: int) -> float:
     return np.inf if most_stay and not (len(shape.bends) or len(shape.spread)) else _BENEFIT_OF_DOUBT
 
 
+def _stands_alone(kept: Law, among: int) -> bool:
+    """Whether a wide law is not worth fitting. Most false alarms of a study are of this kind."""
+    usable = kept.sample.usable
+    lone = not among and len(kept.root) == 1 and usable.sum() == kept.bulk.sum() + 1 <= _FEW
+    return bool(lone and not _peaked(kept, _MILD) and not _lopsided(kept))
+
+
 def _with_tails(normal: Law, suspects: Array) -> list[Law]:
     """The laws with t errors, and with unequal sides too, where the residuals give them any chance."""
     sample, shape, v = normal.sample, normal.shape, len(normal.root)
@@ -133,10 +150,10 @@ def _with_tails(normal: Law, suspects: Array) -> list[Law]:
     return [law for law in laws if law.is_wide]
 
 
-def _peaked(law: Law) -> bool:
-    """Whether the kurtosis is above the normal one at all."""
+def _peaked(law: Law, times: float = 1.0) -> bool:
+    """Whether the kurtosis is above so many times the normal one."""
     squares, v = law.squares[law.bulk], len(law.root)
-    return bool((squares**2).mean() > squares.mean() ** 2 * (v + 2) / v)
+    return bool((squares**2).mean() > times * squares.mean() ** 2 * (v + 2) / v)
 
 
 def _lopsided(law: Law) -> bool:
