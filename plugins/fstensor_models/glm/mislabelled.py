@@ -3,6 +3,7 @@
 One such response is never very unlikely, so no unit stands out alone. The remote units are ranked by a fit to
 the central ones, which owes nothing to their outcomes. Among the first j on either side, the chance that just
 these c are contrary is at most about exp(−gain/2), for the gain in deviance from leaving them out.
+A missing curve or interaction also gives such a group, but one that merges into the other units.
 """
 
 from dataclasses import replace
@@ -17,9 +18,29 @@ from fstensor_models.glm.kernels import replay
 _LEVEL = 0.005
 # An outcome is contrary if the central fit gives it less than this chance. Fewer units are no group.
 _CONTRARY, FEWEST = 0.25, 3
+# As shares of the way out to a group: the gap before it, and then its own stretch, which is twice as long.
+_STRETCHES = 0.6, 0.8, 1.2
 
 
 def mislabelled(fitter: Fitter, choices: Choices, y: Array) -> Array:
+    """Masks (search, n) of the contrary groups that lie apart in the design."""
+    found = _contrary_groups(fitter, choices, y)
+    for search in np.flatnonzero(found.any(axis=1)):
+        found[search] &= _lies_apart(fitter.basis.rows, found[search])
+    return found
+
+
+def _lies_apart(rows: Array, group: Array) -> bool:
+    """Whether the units thin out before the group, on the line that best tells it from the others."""
+    rows = rows - rows[~group].mean(axis=0)
+    others = rows[~group]
+    scatter = others.T @ others / len(others) + 1e-6 * np.eye(rows.shape[1])
+    along = rows @ np.linalg.solve(scatter, rows[group].mean(axis=0))
+    stretch = np.searchsorted(np.multiply(_STRETCHES, np.median(along[group])), along)
+    return bool(3 * (stretch == 1).sum() <= (stretch[group] == 2).sum() >= FEWEST)
+
+
+def _contrary_groups(fitter: Fitter, choices: Choices, y: Array) -> Array:
     """Masks (search, n)."""
     found, least = np.zeros(y.shape, np.bool_), np.full(len(y), np.log(_LEVEL))
     whitened = replace(fitter, basis=Basis(fitter.basis.rows, np.eye(choices.p)))
