@@ -8,6 +8,7 @@ from fstensor.answer.bulk.departures import MATTERS
 from fstensor.answer.bulk.findings import Finding, in_order, of_account
 from fstensor.answer.bulk.sample import orthonormalising
 from fstensor.answer.looks import Look, Looks
+from fstensor.answer.sentences import to_digits
 from fstensor.errors import listed
 
 # Counts have a variance near their mean, which shows from 50 units; or are small, skewed and no tighter.
@@ -60,7 +61,7 @@ def _on_recording(looks: Looks, look: Look) -> list[Finding]:
         found.append(Finding("pile-up", f"{listed(piles, 3)}{aside}: try a censored or a two-part model."))
     widths = np.max([np.zeros(len(names)), *(one.law.coarseness for one in look.accounts)], axis=0)
     rounded = [
-        f"{names[j]} to {one.unit:.3g}"
+        f"{names[j]} to {to_digits(one.unit, 3)}"
         for j, one in enumerate(recordings)
         if widths[j] >= COARSE and not one.binary
     ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fstensor.answer.power.plainest import HIGHEST, LOWEST, Tolerance
 from fstensor.engine.compiling import Array
 from fstensor.errors import listed
 from fstensor.tensor.hypotheses import label, number
@@ -53,6 +54,19 @@ def power_named(power: Array, family: str, responses: Sequence[str]) -> str:
         for value in sorted(set(power), reverse=True)
     ]
     return f"λ = {shown(power)}: {'; '.join(parts)}"
+
+
+def to_digits(value: float, digits: int) -> str:
+    """Such as "1,200" and not "1.2e+03"."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
+def why_not_in_interval(power: float, estimate: float, tolerance: Tolerance) -> str:
+    if not LOWEST <= estimate <= HIGHEST and power in (LOWEST, HIGHEST):
+        return f"a power beyond {shown([power])} is seldom of use"
+    if tolerance.alike(power, estimate):
+        return f"over the range of the data, {shown([power])} does much the same"
+    return f"the gain over {shown([power])} is too small to be worth a less plain scale"
 
 
 def interval_named(low: float, high: float) -> str:

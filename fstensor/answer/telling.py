@@ -3,7 +3,7 @@
 import numpy as np
 
 from fstensor.answer.bulk.law import Shape, fit_law
-from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance
+from fstensor.answer.power.plainest import CRITICAL, Tolerance
 from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
     estimated,
@@ -12,6 +12,7 @@ from fstensor.answer.sentences import (
     power_named,
     shown,
     units_named,
+    why_not_in_interval,
     with_interval,
 )
 from fstensor.engine.compiling import Array
@@ -69,14 +70,7 @@ def _on_power(reading: Reading, vague: bool) -> list[str]:
     if power != choice.power[0] and not allowed:
         searched = f"This answer is for {named}, the one value searched"
         return [f"{searched}, but {_named(reading, choice.power)} fits better.", f"{figures}."]
-    if low <= power <= high:
-        reason = ""
-    elif not LOWEST <= best.lam[0] <= HIGHEST and power in (LOWEST, HIGHEST):
-        reason = f"; a power beyond {shown([power])} is seldom of use"
-    elif tolerance.alike(power, best.lam[0]):
-        reason = f"; over the range of the data, {shown([power])} does much the same"
-    else:
-        reason = f"; the gain over {shown([power])} is too small to be worth a less plain scale"
+    reason = "" if low <= power <= high else f"; {why_not_in_interval(power, best.lam[0], tolerance)}"
     return [f"{lead} {named}.", f"{figures}{reason}."]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from fstensor.answer.bulk.account import Account
 from fstensor.answer.bulk.populations import has_valley
 from fstensor.answer.bulk.sample import FIT, orthonormalising
+from fstensor.answer.sentences import to_digits
 from fstensor.engine.compiling import Array
 from fstensor.errors import listed
 
@@ -150,7 +151,8 @@ def _on_spread(found: Account, terms: Sequence[str], linear: bool) -> str:
         if linear and len(found.law.root) == 1
         else "allow for that in the model, or try weights"
     )
-    return f"The spread of the errors varies with {names}, by a factor of about {high / low:.2g}: {advice}."
+    factor = to_digits(high / low, 2)
+    return f"The spread of the errors varies with {names}, by a factor of about {factor}: {advice}."
 
 
 def _on_tails(found: Account) -> str:

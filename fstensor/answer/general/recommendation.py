@@ -13,7 +13,7 @@ from fstensor.answer.general.naming import as_lam, lam_named
 from fstensor.answer.general.rule import UntestableError
 from fstensor.answer.general.views import View, Views
 from fstensor.answer.recommendation import Recommendation
-from fstensor.answer.sentences import estimated, interval_named, on_outliers, shown
+from fstensor.answer.sentences import estimated, on_outliers, shown, why_not_in_interval, with_interval
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 from fstensor.errors import listed
@@ -151,16 +151,13 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
     if low < -2 and high > 3:
         return [f"This answer is for {named}. The data hardly tell one λ from another."]
     figures = _figures(profile, low, high)
-    alike_in_practice = not low <= power[0] <= high and sentences[0].startswith("The bulk")
-    return [
-        *sentences,
-        figures + f"; in practice, {shown(power)} does much the same" * alike_in_practice + ".",
-    ]
+    if not low <= power[0] <= high and sentences[0].startswith("The bulk"):
+        figures += f"; {why_not_in_interval(power[0], profile.estimate[0], profile.tolerance(0))}"
+    return [*sentences, f"{figures}."]
 
 
 def _figures(profile: Profile, low: float, high: float) -> str:
-    estimate = estimated(profile.estimate)
-    return f"The estimate of λ is {estimate}, with a 95% interval of {interval_named(low, high)}"
+    return f"The estimate of λ is {with_interval(profile.estimate[0], low, high)}"
 
 
 def _on_units(views: Views, view: View) -> str:
