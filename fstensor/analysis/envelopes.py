@@ -9,17 +9,16 @@ import xarray as xr
 from scipy import special
 
 from fstensor.analysis.curves import curves, labelled, only, settled_step
+from fstensor.analysis.quantiles import quantiles_and_errors
 from fstensor.analysis.samples import samples_by_lam
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping.order_statistics import BoundaryLaw
-from fstensor.engine.threads import in_threads
 from fstensor.errors import InputError, warn
 from fstensor.tensor.cautions import warn_of_normal_bands
 from fstensor.tensor.schema import State
 from fstensor.tensor.simulate import null_model
 
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
-_SORTED_AT_ONCE = 2**16
 
 
 def envelope(
@@ -88,12 +87,8 @@ def _simulated(
     defined = np.empty((found.shape[0], cells))
     for hypothesis, samples in enumerate(samples_by_lam(found, f"Envelope of {name}")):
         for run, values in samples:
-            parts = np.array_split(values, min(len(values), 1 + values.size // _SORTED_AT_ONCE))
-            in_threads(np.ndarray.sort, parts)  # NaN goes last
-            defined[hypothesis, run] = samples.replicates - np.isnan(values).sum(axis=1)
-            count = defined[hypothesis, run, None]
-            quantiles[hypothesis, run] = _quantiles(values, count, levels)
-            errors[hypothesis, run] = _standard_errors(values, count, levels)
+            summary = quantiles_and_errors(values, levels)
+            quantiles[hypothesis, run], errors[hypothesis, run], defined[hypothesis, run] = summary
     share = defined.reshape(*found.shape[:2], math.prod(found.shape[2:-1])) / found.shape[-1]
     patchy = ((share > 0) & (share < 0.95)).any(axis=(0, 2)) & (state.values("m") >= settled_step(state))
     if patchy.any() and "group" not in found.dims:  # groups are complete at different steps
@@ -103,21 +98,3 @@ def _simulated(
         )
     shape = (*found.shape[:-1], len(levels))
     return quantiles.reshape(shape), errors.reshape(shape)
-
-
-def _quantiles(ordered: Array, count: Array, levels: Array) -> Array:
-    position = np.maximum(count - 1, 0) * levels
-    below, above = (np.take_along_axis(ordered, end(position).astype(int), 1) for end in (np.floor, np.ceil))
-    with np.errstate(invalid="ignore"):
-        return np.where(below == above, below, below + (above - below) * (position % 1))
-
-
-def _standard_errors(ordered: Array, count: Array, levels: Array) -> Array:
-    """The binomial error of the level, times the slope of the quantiles within two such errors of it."""
-    with np.errstate(all="ignore"):
-        error = np.sqrt(levels * (1 - levels) / np.maximum(count, 1))
-        low, high = np.maximum(levels - 2 * error, 0), np.minimum(levels + 2 * error, 1)
-        slope = (_quantiles(ordered, count, high) - _quantiles(ordered, count, low)) / (high - low)
-    # With no replicate beyond it, nothing says how far off a quantile is.
-    errors = np.where(count * np.minimum(levels, 1 - levels) < 1 - 1e-9, np.inf, error * slope)
-    return np.where(count > 0, errors, np.nan)

@@ -47,9 +47,10 @@ class Null:
             rng = np.random.default_rng(
                 np.random.SeedSequence(seed, spawn_key=(NOISE, int(page), *hypothesis))
             )
-            rows = pages == page
+            rows = np.flatnonzero(pages == page)
+            run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
             values, counts = self.sample(rng, self.page, fold, errors)
-            y[rows], redraws[rows] = values[places[rows]], counts[places[rows]]
+            y[run], redraws[run] = values.take(places[rows], axis=0), counts[places[rows]]
         return y, redraws
 
     def noise(self, rng: np.random.Generator, count: int, errors: Errors | None) -> Array:
@@ -69,7 +70,7 @@ class Null:
 
     def redrawn(self, y: Array, again: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
         """Fill the NaN of y (count, n, v) unit by unit from `again(replicates, units)`, and count them."""
-        replicate, unit = np.nonzero(np.isnan(y).any(axis=2))
+        replicate, unit = np.divmod(np.flatnonzero(np.isnan(y).any(axis=2)), y.shape[1])
         redraws = np.zeros(len(y), dtype=np.int64)
         for _ in range(_MOST_REDRAWS):
             if not unit.size:

@@ -82,3 +82,16 @@ def test_a_strong_regression_far_from_the_boundary_gets_no_warning():
 def test_q_takes_probabilities(q):
     with pytest.raises(fs.InputError, match="between 0 and 1"):
         search("wool").fs.envelope("score", q=q)
+
+
+@pytest.mark.parametrize("count", [300, 20_000])
+def test_quantiles_are_numpy_s_for_ties_gaps_and_wild_values(count):
+    study, rng = search("wool", lam=0).fs.simulate(count).isel(m=slice(-8, None)), np.random.default_rng(0)
+    values = rng.normal(size=(8, count + 1))
+    values[1], values[2], values[3] = values[1].round(), 1e9 + values[2], np.exp(200 * values[3].clip(-3, 3))
+    values[4, ::3], values[5], values[6], values[7, ::1000] = np.nan, -0.0, np.nan, -np.inf
+    levels = [0.005, 0.3, 0.5, 0.975, 1]
+    band = study.assign(mine=(("lam", "m", "replicate"), values[None])).fs.envelope("mine", q=levels)
+    with pytest.warns(RuntimeWarning, match="All-NaN"):
+        expected = np.nanquantile(values[:, 1:], levels, axis=1).T
+    assert_allclose(band.values[0], expected, rtol=1e-12)
