@@ -1,6 +1,6 @@
 """The outliers of many replicates: each block is screened at once, and the full rule sees the rest."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,11 @@ from fstensor.plugin.block import Block
 from fstensor.plugin.models import model_of
 from fstensor.study.screen import Screen, screen_for
 from fstensor.tensor.dimensions import with_dimension
+from fstensor.tensor.graph import block_bytes
 from fstensor.tensor.schema import State
+
+# Doubtful searches that are judged together: about a second's work.
+_WAVE = 400
 
 
 class _Verdict(NamedTuple):
@@ -73,9 +77,22 @@ def _verdicts(
         part = State(searches_of(state, [hypothesis], positions[places]))
         doubtful = partial(_doubtful, screen_for(state, hypothesis, rule, simulated))
         with closing(each_block(part, doubtful, "Outliers")) as blocks:
-            for _, first, (rows, events, y) in blocks:
+            for _, first, (rows, events, y) in _in_waves(blocks):
                 for at, record, responses in zip(places[first + rows], events, y, strict=True):
                     yield at, verdict(int(labels[at]), record[None], responses)
+
+
+def _in_waves(blocks: Iterable[Any]) -> Iterator[Any]:
+    """The full rule is Python, and takes twice as long while the threads that search contend for the GIL."""
+    wave, count, nbytes = [], 0, 0
+    for block in blocks:
+        rows, events, y = block[-1]
+        wave.append(block)
+        count, nbytes = count + len(rows), nbytes + events.nbytes + y.nbytes
+        if count >= _WAVE or nbytes >= block_bytes():
+            yield from wave
+            wave, count, nbytes = [], 0, 0
+    yield from wave
 
 
 def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]:

@@ -92,11 +92,7 @@ def account(
         rivals = [settled(kept if tested else fit_law(sample, found.shape, law.bulk), suspects)]
         if not (verdict_only and tested and _stands_alone(kept, among)):
             rivals += _with_tails(rivals[0], suspects)
-        law = (
-            max([kept, *rivals], key=lambda one: score(one) - _margin(one, kept, among))
-            if tested
-            else max(rivals, key=score)
-        )
+        law = _likeliest(kept, rivals, among) if tested else max(rivals, key=score)
         if law.shape is found.shape and np.array_equal(law.bulk, bulk):
             break
     if law.is_wide:  # it may have won only by taking suspects back
@@ -111,6 +107,12 @@ def extended(part: Account, rows: Array, sample: Sample, suspects: Array) -> Acc
     found = part.departures.for_sample(fit_law(sample, Shape.plain(len(bulk)), bulk))
     law = fit_law(sample, found.shape.with_tails(part.law.shape.tails, part.law.shape.skew), bulk)
     return Account(settled(law, suspects & sample.usable, rounds=1), found)
+
+
+def _likeliest(kept: Law, rivals: list[Law], among: int) -> Law:
+    margins = [(one, _margin(one, kept, among)) for one in rivals if one is not kept]
+    laws = [(kept, 0.0), *(pair for pair in margins if pair[1] < np.inf)]
+    return max(laws, key=lambda pair: score(pair[0]) - pair[1])[0] if len(laws) > 1 else kept
 
 
 def _margin(rival: Law, kept: Law, among: int) -> float:
