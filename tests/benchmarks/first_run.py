@@ -30,14 +30,19 @@ def _arguments(model, table):
         yield from (f"--lam={text}",) if name == "lam" else ("--option", f"{name}={text}")
 
 
+def _first_and_later(run, cache):
+    first = footprint._process(run, NUMBA_CACHE_DIR=str(cache), FSTENSOR_COMPILE="auto")
+    return first[0], footprint._process(run)[0]
+
+
 def times():
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "table.csv")
         trial_table(48).to_csv(table, index=False)
         for name, model in fs.list_models().items():
             run = ["-m", "fstensor", "run", *map(str, _PUBLISHED.get(name) or _arguments(model, table)), "-o"]
-            cold = {"NUMBA_CACHE_DIR": str(Path(folder, name)), "FSTENSOR_COMPILE": "auto"}
             try:
-                yield name, footprint._process(run, **cold)[0], footprint._process(run)[0]
+                pairs = [_first_and_later(run, Path(folder, f"{name}{turn}")) for turn in range(2)]
+                yield name, *map(min, zip(*pairs, strict=True))
             except subprocess.CalledProcessError:
                 print(f"Left out, since it failed: python {shlex.join(run)} out.nc", file=sys.stderr)
