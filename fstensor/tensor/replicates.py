@@ -20,15 +20,15 @@ from fstensor.tensor.simulation import Simulation
 from fstensor.tensor.tasks import Cut, Layer, fingerprint, split
 
 _OBSERVED = "observed-"
+# Searches that iterate at each step are slow enough to repay this many blocks, of at least this many units.
+_BLOCKS, _LEAST_UNITS = 8, 2**12
 
 
 def replicates(
     state: State, simulation: Simulation, nulls: list[Null], seeds: Array, numbers: Array
 ) -> dict[str, da.Array]:
     """The observed replicates, followed by a simulated one for each seed and number."""
-    (n, _, v), size = state.problem.shape, replicates_per_block(state)
-    size *= 2 if len(numbers) > 32 * size else 1
-    size -= size % nulls[0].page if size > nulls[0].page else 0
+    (n, _, v), size = state.problem.shape, _block_size(state, len(numbers), nulls[0].page)
     kept = np.asarray(state.data("events")[:, np.flatnonzero(~state.values("simulated"))])
     longest = int(np.count_nonzero(kept, axis=-1).max())
     room = event_room(n, longest)
@@ -46,6 +46,15 @@ def replicates(
         blocks = Cut(numbers[run], split((head, len(run) - head), size))
         parts.append(_simulated(state, simulation, nulls, int(seeds[run[0]]), blocks, room))
     return {name: da.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def _block_size(state: State, count: int, page: int) -> int:
+    """It does not depend on the number of cores, so that a save can resume on another machine."""
+    size = replicates_per_block(state)
+    size *= 2 if count > 32 * size else 1
+    if not state.model.can("linear"):
+        size = min(size, 1 + max(count // _BLOCKS, _LEAST_UNITS // state.n))
+    return size - size % page if size > page else size
 
 
 def are_stored(state: State) -> bool:

@@ -110,3 +110,11 @@ def test_a_hopeless_model_is_an_error_not_a_hang():
 def test_bad_arguments(count, options, message):
     with pytest.raises(fs.InputError, match=message):
         search("wool").fs.simulate(count, **options)
+
+
+def test_a_small_study_of_a_slow_model_has_blocks_for_several_cores():
+    counts = np.random.default_rng(0).poisson(5, 40)
+    ds = fs.search(y=counts, X=np.arange(40.0), model="poisson")
+    study, longer = ds.fs.simulate(1000), ds.fs.simulate(4000)
+    assert len(study.events.chunksizes["replicate"]) == 8
+    np.testing.assert_array_equal(study.events, longer.events.isel(replicate=slice(1001)))
