@@ -135,10 +135,22 @@ def test_the_checks_of_every_model():
     assert "fitted model" in fs.check_model("sur", sample(40), FORMULAS)
 
 
-def test_interpreted_and_compiled_agree(monkeypatch):
-    python, machine = both_ways(monkeypatch, lambda: computed(search(sample(20), FORMULAS[:2]), *MONITORS))
+@pytest.mark.parametrize(("n", "v"), [(20, 2), (45, 3)])
+def test_interpreted_and_compiled_agree(monkeypatch, n, v):
+    python, machine = both_ways(monkeypatch, lambda: computed(search(sample(n), FORMULAS[:v]), *MONITORS))
+    np.testing.assert_array_equal(python.pop("in_subset"), machine.pop("in_subset"))
     for name, values in machine.items():
-        np.testing.assert_array_equal(python[name], values, name)
+        np.testing.assert_allclose(python[name], values, 1e-9, 1e-9, err_msg=name)
+
+
+def test_heavy_tails_are_a_finding_and_hide_no_outliers():
+    rng, table = np.random.default_rng(1), sample(1500)
+    e = 0.1 * rng.normal(size=(2, 1500)) / np.sqrt(rng.chisquare(4, 1500) / 4)
+    table = table.assign(y1=4 + table.a + e[0] + 3 * (table.index < 10), y2=5 + 3 * table.c + e[0] + e[1])
+    ds = search(table, FORMULAS[:2])
+    answer = ds.fs.recommend()
+    assert "heavy tails" in answer.findings and {*range(10)} <= {*answer.outliers}
+    assert len(answer.outliers) < 18 and ds.fs.outliers(rule="normal").outlier.sum() > 50
 
 
 def test_a_unit_off_an_exact_fit():

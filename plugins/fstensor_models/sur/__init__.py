@@ -21,7 +21,7 @@ from fstensor.toolkit import (
     with_options,
 )
 from fstensor_models.multivariate import Multivariate
-from fstensor_models.sur import powers
+from fstensor_models.sur import at_once, powers  # noqa: F401  (`at_once` registers the twins)
 from fstensor_models.sur.equations import Equations
 from fstensor_models.sur.fitted import SurFit
 from fstensor_models.sur.search import Steps, walk

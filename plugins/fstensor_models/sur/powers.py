@@ -116,6 +116,17 @@ def _tests(
                 out[0], out[1] = (out[4] - 1.0) * _wald(system, k, 0.0), m * (without - last)
 
 
+@leaf
+def factor_afresh(held: Array, columns: Array, sizes: Array, member: Array) -> None:
+    """Of the members, with each response's z and w over its size. Those columns are spoilt."""
+    v = sizes.size
+    for j in range(2 * v):
+        values = columns[len(columns) - 2 * v + j]
+        for i in range(member.size):
+            values[i] /= sizes[j % v]
+    factor.rebuild(held, columns, member)
+
+
 @fs.kernel(allocates=False)
 def _profile(
     system: gls.System,
@@ -146,10 +157,7 @@ def _profile(
             for j in range(v):
                 mean_log[j] = total[j] / m
                 power_terms(u[search, j], power[j], scales[0, j], columns[p + j], columns[p + v + j], spare)
-                for i in range(member.size):
-                    columns[p + j, i] /= scales[1, j]
-                    columns[p + v + j, i] /= scales[1, j]
-            factor.rebuild(held, columns, member)
+            factor_afresh(held, columns, scales[1], member)
             gls.load(system, held, own, mean_log)
             out[v + 1, 0] = gls.converge(system, k, _fit_afresh(system, k, rank))
             for j in range(v):
