@@ -8,7 +8,7 @@ from scipy import special
 
 from fstensor.answer.bulk.account import account
 from fstensor.answer.bulk.findings import Finding, in_order, of_account
-from fstensor.answer.bulk.sample import Sample
+from fstensor.answer.bulk.sample import Sample, orthonormalising
 from fstensor.answer.general.rule import judge
 from fstensor.answer.trimming import corrected_fit
 from fstensor.engine.compiling import Array
@@ -95,14 +95,22 @@ class Views:
             Finding(word, said * (not i)) for i, word in enumerate(review.findings or [""] * bool(said))
         ]
         standing = corrected_fit(model, power, ~outlier).standing()
-        if review.usual and len(power) == 1 and (known := np.isfinite(standing.distance)).any():
-            errors = np.copysign(standing.distance, standing.residual[:, 0])[known]
+        if review.usual and (known := np.isfinite(standing.distance + standing.residual.sum(axis=1))).any():
+            errors = _errors(standing.residual[known], standing.distance[known], ~outlier[known])
             fitted = standing.fitted if standing.deleted is None else standing.deleted
             told = account(Sample.of_residuals(errors, fitted[known]), outlier[known])
             outlier[known] = told.outlier
-            findings += in_order(of_account(told, ["the fitted value"]))
+            findings += in_order(of_account(told, ["the fitted value"] * len(power)))
         if np.array_equal(outlier, found.outlier):
             signal = found.signal
         else:
             signal = float((~outlier).sum()) if outlier.any() else math.nan
         return View(model, power, outlier, signal, np.abs(standing.distance), tuple(findings), review.price)
+
+
+def _errors(residual: Array, distance: Array, bulk: Array) -> Array:
+    """The residuals, each stretched to its unit's distance, which allows for leverage and the like."""
+    if residual.shape[1] == 1:
+        return np.copysign(distance, residual[:, 0])
+    lengths = np.linalg.norm(residual @ orthonormalising(residual[bulk])[0], axis=1)
+    return np.nan_to_num(residual * (distance / lengths)[:, None])
