@@ -14,11 +14,14 @@ from fstensor.cli.arguments import Output, Signed, Table
 from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
+from fstensor.engine.compiling.interpreting import turns_so_far
 from fstensor.errors import listed
 from fstensor.tensor.monitor import add_usual_monitors
 
 # From this many units on, `run` takes long steps unless told otherwise.
 _LARGE = 5_000
+# So many interpreted turns take some seconds.
+_SLOW = 6_000_000
 
 
 def run(
@@ -93,7 +96,7 @@ def run(
     }
     given |= {"groups": groups, "covariance": covariance, "missing": missing, "start": start, "seed": seed}
     given |= arguments.model_options(option, [*given, "step", "formula"])
-    table = (reading or Reading()).read(data)
+    table, turns = (reading or Reading()).read(data), turns_so_far()
     step = step or ("auto" if len(table) > _LARGE else "1")
     ds = fs.search(table, typed, step=int(step) if step.isdecimal() else step, **given)
     if typed is None:
@@ -113,3 +116,5 @@ def run(
         with ds:
             present(ds, json, report, plot, units)
     announce(output, report, plot, units)
+    if turns_so_far() - turns > _SLOW:
+        say(f"`fstensor compile {ds.attrs['model']}`, run once, makes such tables quicker.", to_stderr=True)

@@ -30,9 +30,19 @@ class _Meter:
 
     lock = threading.Lock()
     left = math.inf
+    total = 0.0  # of all calls in this process
 
 
 _meter = _Meter()
+
+
+def spend(turns: int) -> None:
+    """For a twin that costs much more than a few calls of NumPy."""
+    _meter.left -= turns
+
+
+def turns_so_far() -> float:
+    return _meter.total
 
 
 class Interpreted(Keyed):
@@ -65,7 +75,8 @@ class Interpreted(Keyed):
                     stream.state = state
                 raise TooMuch from error
             finally:
-                self.spent += _CALL + granted - _meter.left
+                turns = _CALL + granted - _meter.left
+                self.spent, _meter.total = self.spent + turns, _meter.total + turns
         return _boxed(result)
 
     @property

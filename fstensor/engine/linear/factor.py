@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fstensor.engine.compiling import Array, leaf, twin
+from fstensor.engine.compiling.interpreting import spend
 from fstensor.engine.compiling.vectors import prefetch
 
 # Columns have a typical size of 1, and what is left of one below this is rounding.
@@ -61,6 +62,7 @@ def rotate_in(factor: Array, weight: float) -> bool:
 @twin(rotate_in)
 def _rotate_in(factor: Any, weight: float) -> Any:
     """Its own code on Python's floats, which are quicker than NumPy's and here cannot raise."""
+    spend(factor.size // 2)
     return rotate_in.__wrapped__(memoryview(factor), float(weight))  # type: ignore[attr-defined]
 
 
@@ -176,6 +178,24 @@ def solve(factor: Array, metric: Array, coef: Array, spare: Array) -> int:
     return rank
 
 
+@twin(solve)
+def _solve_on_lists(factor: Array, metric: Array, coef: Array, spare: Array) -> Any:
+    p = coef.shape[1]
+    spend(p * coef.size // 3)
+    rows = factor[:p].tolist()
+    if not all(row[j] > 0.0 for j, row in enumerate(rows)):
+        return NotImplemented
+    for response, out in enumerate(coef):
+        later: list[float] = []
+        for j, row in zip(reversed(range(p)), reversed(rows), strict=True):
+            value = row[p + response]
+            for entry, known in zip(row[j + 1 : p], later, strict=True):
+                value -= entry * known
+            later.insert(0, value)
+        out[:] = later
+    return p
+
+
 @leaf
 def _null_space(factor: Array, metric: Array, spare: Array) -> int:
     """Put the free directions in spare[:free] and their images, orthonormal, in spare[p:p + free]."""
@@ -226,6 +246,7 @@ def leverage_of(factor: Array, x: Array) -> float:
 
 def leverages_of(factor: Array, x: Array) -> Array:
     """`leverage_of` for each column of x, in NumPy."""
+    spend(16 * len(x))
     left, sizes, leverage = x.copy(), np.maximum.accumulate(np.abs(x)), np.zeros(x.shape[1])
     for j, values in enumerate(left):
         left[j + 1 :] -= factor[j, j + 1 : len(x), None] * values

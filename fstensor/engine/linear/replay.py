@@ -180,8 +180,8 @@ def _replay(
                 fits.mean_log[search, slot, j] = total[j] / m
             if fits.coef.size:
                 load(fits.coef[search, slot], ZERO, coef)
-            for j in range(p if fits.variance.size else 0):
-                fits.variance[search, slot, j] = leverage_of(factor, to_terms[j])
+            if fits.variance.size:
+                _leverages(factor, to_terms.T, row, fits.variance[search, slot])
             for j in range(c if fits.explained.size + fits.shift.size else 0):
                 explained, shift = _sums_of_squares(factor, coef, before, j, ZERO + has_constant)
                 if fits.explained.size:

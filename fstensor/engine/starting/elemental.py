@@ -181,18 +181,13 @@ def _extend(basis: Array, found: int, row: Array, needed: float) -> bool:
 
 
 @twin(_extend)
-def _extend_on_lists(basis: Array, found: int, row: Array, needed: float) -> Any:
-    new = row.tolist()
-    for earlier in basis[:found].tolist():
-        overlap = 0.0
-        for a, b in zip(earlier, new, strict=True):
-            overlap += a * b
-        new = [b - overlap * a for a, b in zip(earlier, new, strict=True)]
-    length = 0.0
-    for b in new:
-        length += b * b
-    basis[found] = np.divide(new, math.sqrt(length))
-    return math.sqrt(length) > needed
+def _extend_at_once(basis: Array, found: int, row: Array, needed: float) -> Any:
+    earlier = basis[:found]
+    new = row - earlier.dot(row).dot(earlier)
+    new -= earlier.dot(new).dot(earlier)  # twice, to be as accurate as the loop
+    length = math.sqrt(new.dot(new))
+    basis[found] = new / length
+    return length > needed
 
 
 def _winning(fits: Fits, z: Array, trimmed: bool) -> Array:

@@ -154,6 +154,11 @@ def in_metric(metric: Array, coef: Array, out: Array) -> None:
             out[j, i] = total
 
 
+@twin(in_metric)
+def _in_metric_at_once(metric: Array, coef: Array, out: Array) -> None:
+    out[:] = coef.dot(metric.T)
+
+
 @leaf
 def refitted(at: Array) -> None:
     """Note in `Bands.at` that the ruler has changed."""

@@ -157,6 +157,16 @@ def _spread(factor: Array, metric: Array, row: Array) -> float:
     return total
 
 
+@twin(_spread)
+def _spread_at_once(factor: Array, metric: Array, row: Array) -> float:
+    """It only bounds the bands, so its last bits change no result."""
+    from scipy.linalg import lapack
+
+    p = row.size
+    values, pivots = lapack.dtrtrs(factor[:p, :p], metric.T, trans=1, unitdiag=1)[0], factor.diagonal()[:p]
+    return ((values * values).sum(axis=1) / pivots).sum(where=pivots > 0.0)
+
+
 @kernel(allocates=False)
 def _limits(
     bands: Bands,

@@ -4,6 +4,8 @@ An event is row + 1 for a join and −(row + 1) for a leave; zeros pad the end. 
 come first, so the subset of step m is the state at which the running size first reaches m.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fstensor.engine.compiling import ZERO, Array, kernel, leaf, twin
@@ -118,6 +120,22 @@ def _all_sound(events: Array, steps: Array, member: Array) -> bool:
         if step < steps.size and not (step == 1 and length == steps[0]):
             return False
     return True
+
+
+@twin(_all_sound)
+def _all_sound_at_once(events: Array, steps: Array, member: Array) -> Any:
+    """Passes whole searches, in which each unit joins and leaves by turns. Any doubt goes to the loop."""
+    for record in events.astype(np.int64):
+        moves = record[: np.count_nonzero(record)]
+        units, sizes = np.abs(moves), np.cumsum(np.sign(moves))
+        if not moves.size or units.min() < 1 or units.max() > member.size:
+            return NotImplemented
+        order = np.argsort(units, kind="stable")
+        inside = np.cumsum(np.sign(moves[order])) - (units[order] - 1)  # the units before have all joined
+        ends_once = sizes[-1] == member.size > sizes[:-1].max(initial=0)
+        if not (ends_once and np.array_equal(inside, moves[order] > 0)):
+            return NotImplemented
+    return True if (np.diff(steps, prepend=0) > 0).all() else NotImplemented
 
 
 def is_sound(events: Array, steps: Array) -> bool:

@@ -174,6 +174,21 @@ def settle(
     return count
 
 
+@twin(settle)
+def _settle_at_once(
+    distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
+) -> Any:
+    if contested.size < 16:
+        return NotImplemented
+    own, unit, width = distance[contested], units[contested].astype(np.int64), TIE * (1.0 + cut)
+    chosen = own < cut - width
+    tied = ~chosen & (own <= cut + width)
+    chosen |= tied & (np.cumsum(tied) <= places - np.count_nonzero(chosen))
+    moves = np.where(chosen, unit + 1, -unit - 1)[chosen != member[unit]]
+    member[unit], changes[: moves.size] = chosen, moves
+    return moves.size
+
+
 @leaf
 def append_step(events: Array, position: int, changes: Array) -> int:
     """Write one step, leaves first. Returns the next position, or −1 when the record is full."""

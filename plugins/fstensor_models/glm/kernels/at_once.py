@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array, selection, twin
-from fstensor_models.glm.kernels import algebra, likelihood, newton, search
+from fstensor_models.glm.kernels import algebra, likelihood, newton, replay, search
 from fstensor_models.glm.kernels.elementary import REACH
 from fstensor_models.glm.kernels.likelihood import CLOSE
 from fstensor_models.glm.kernels.work import (
@@ -17,6 +17,7 @@ from fstensor_models.glm.kernels.work import (
     DEVIANCE,
     DIAGONAL,
     EDGE,
+    ESCAPE,
     ETA,
     FISHER,
     GAMMA,
@@ -24,6 +25,7 @@ from fstensor_models.glm.kernels.work import (
     LEVERAGE,
     LOG_VARIANCE,
     LOGIT,
+    OFFSET,
     POISSON,
     PROBIT,
     PULL,
@@ -128,6 +130,50 @@ def _survey(table: Array, move: Array) -> tuple[int, int, int]:
     calm = size <= newton.SETTLED, size <= newton.LARGE, (size <= newton.STILL) | (change * table[EDGE] > 0.0)
     unsettled, large, resisted = (move.size - int(np.count_nonzero(one)) for one in calm)
     return unsettled, large, resisted
+
+
+@twin(newton.weigh_variances)
+def _weigh_variances(table: Array) -> None:
+    table[LEVERAGE] *= table[W]
+
+
+@twin(newton.escape_along_fit)
+def _escape_along_fit(table: Array) -> None:
+    table[ESCAPE] = table[ETA] - table[OFFSET]
+
+
+@twin(replay.pearson)
+def _pearson(table: Array) -> float:
+    return (table[U] * table[U] / (table[W] + 1e-300)).sum()
+
+
+@twin(replay.spread)
+def _spread(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
+    inside = table[INSIDE] > 0.0
+    values, weight = values[inside], table[W][inside]
+    change = values - about[inside]
+    return table[SCORE][inside] @ change, weight @ (change * change), weight @ (values * values)
+
+
+@twin(replay.square_eta)
+def _square_eta(table: Array) -> None:
+    table[LEVERAGE] = table[ETA] * table[ETA]
+    table[U] = table[W] * table[LEVERAGE]
+
+
+@twin(replay.leverages)
+def _leverages(work: Work, ridge: float, wanted: int, values: Array) -> Any:
+    table = work.table[:, : work.n]
+    is_open, leverage = table[LEVERAGE] * ridge > replay.OPEN * work.p, table[LEVERAGE] * table[FISHER]
+    deviance, inside = table[DEVIANCE], table[INSIDE] > 0.0
+    if wanted == replay.LEVERAGES:
+        values[: work.n] = np.where(is_open, np.nan, leverage)
+    elif np.isnan(deviance[inside]).any():
+        return NotImplemented
+    else:
+        outside = (deviance / (1.0 + leverage))[~inside & ~is_open]
+        values[:2] = np.sqrt([deviance[inside].max(initial=0.0), np.fmin.reduce(outside, initial=np.inf)])
+    return None
 
 
 @twin(likelihood.complete)

@@ -117,12 +117,10 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
             gather(table, table[FISHER])
             factorise(work)
             variances(work)
-            for i in range(table.shape[1]):
-                table[LEVERAGE, i] *= table[W, i]
+            weigh_variances(table)
             objective = gather(table, table[CURVATURE]) + penalise(work)
         elif work.family == BINOMIAL:
-            for i in range(table.shape[1]):
-                table[ESCAPE, i] = table[ETA, i] - table[OFFSET, i]
+            escape_along_fit(table)
             if _escapes(table, table[ESCAPE]):
                 return SEPARATED
         ridge = factorise(work)
@@ -162,6 +160,19 @@ def _climb(work: Work, penalised: bool, precision: float) -> int:
         if settled and objective < math.inf:
             return FAILED if ridge > 0.0 and _has_stalled(work, ridge) else MAXIMUM
     return FAILED
+
+
+@leaf
+def weigh_variances(table: Array) -> None:
+    """From the variances in LEVERAGE to the leverages."""
+    for i in range(table.shape[1]):
+        table[LEVERAGE, i] *= table[W, i]
+
+
+@leaf
+def escape_along_fit(table: Array) -> None:
+    for i in range(table.shape[1]):
+        table[ESCAPE, i] = table[ETA, i] - table[OFFSET, i]
 
 
 @leaf

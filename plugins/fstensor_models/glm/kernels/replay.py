@@ -36,7 +36,7 @@ NOTHING, LINK_TEST, LIMITS, ESTIMATES, RESIDUALS, LEVERAGES = range(6)
 OUTCOME, RANK, TOTAL_DEVIANCE, PEARSON = range(4)
 
 # Under a ridge, a quantity is undetermined if its variance is this share of the most that it could be.
-_OPEN = 1e-6
+OPEN = 1e-6
 
 
 @fs.kernel
@@ -67,9 +67,9 @@ def replay(
             evaluate(work)
             row, values = summary[search, done], out[search, done]
             row[OUTCOME], row[TOTAL_DEVIANCE] = paths[search, step, p], gather(table, table[FISHER])
-            row[PEARSON] = _pearson(table)
+            row[PEARSON] = pearson(table)
             if wanted == LINK_TEST:
-                _square_eta(table)
+                square_eta(table)
             ridge = factorise(work)
             row[RANK] = rank(work, ridge)
             if wanted == RESIDUALS:
@@ -86,13 +86,14 @@ def replay(
                 if step and paths[search, step - 1, p] == MAXIMUM:
                     copy(paths[search, step - 1, :p], work.vectors[STEP])
                     combine(work.columns, work.vectors[STEP], table[OFFSET], table[MOVE])
-                    values[-1] = _spread(table, table[ETA], table[MOVE])[1]
+                    values[-1] = spread(table, table[ETA], table[MOVE])[1]
             elif wanted != NOTHING:
-                _leverages(work, ridge, wanted, values)
+                variances(work)
+                leverages(work, ridge, wanted, values)
 
 
 @reduction
-def _pearson(table: Array) -> float:
+def pearson(table: Array) -> float:
     total = 0.0
     for i in range(table.shape[1]):
         score, weight = table[U, i], table[W, i]
@@ -101,7 +102,7 @@ def _pearson(table: Array) -> float:
 
 
 @reduction
-def _spread(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
+def spread(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
     """Over the subset: the score of the differences, their weighted squares, and those of the values."""
     score = squares = whole = 0.0
     for i in range(values.size):
@@ -114,7 +115,7 @@ def _spread(table: Array, values: Array, about: Array) -> tuple[float, float, fl
 
 
 @leaf
-def _square_eta(table: Array) -> None:
+def square_eta(table: Array) -> None:
     """Make η², kept in LEVERAGE, the response of the next weighted regression."""
     eta, square, weight, weighted = table[ETA], table[LEVERAGE], table[W], table[U]
     for i in range(eta.size):
@@ -126,7 +127,7 @@ def _square_eta(table: Array) -> None:
 def _link_test(work: Work) -> float:
     """The t statistic of η² in the last weighted regression, at a dispersion of 1."""
     solve(work)
-    score, squares, whole = _spread(work.table, work.table[LEVERAGE], work.table[MOVE])
+    score, squares, whole = spread(work.table, work.table[LEVERAGE], work.table[MOVE])
     return score / math.sqrt(squares) if squares > 1e-18 * whole else math.nan
 
 
@@ -148,22 +149,22 @@ def _estimates(work: Work, terms: Array, ridge: float, values: Array) -> None:
         length = 0.0
         for k in range(p):
             length += terms[t, k] * terms[t, k]
-        if values[p + t] * ridge > _OPEN * length:
+        if values[p + t] * ridge > OPEN * length:
             values[p + t] = math.nan
 
 
 @leaf
-def _leverages(work: Work, ridge: float, wanted: int, values: Array) -> None:
-    variances(work)
+def leverages(work: Work, ridge: float, wanted: int, values: Array) -> None:
+    """From the variances in LEVERAGE: each unit's leverage, or the limits."""
     table, largest, smallest = work.table, 0.0, math.inf
     for i in range(work.n):
         variance, deviance = table[LEVERAGE, i], table[DEVIANCE, i]
         leverage = variance * table[FISHER, i]
         if wanted == LEVERAGES:
-            values[i] = math.nan if variance * ridge > _OPEN * work.p else leverage
+            values[i] = math.nan if variance * ridge > OPEN * work.p else leverage
         elif table[INSIDE, i] > 0.0:
             largest = max(largest, deviance)
-        elif deviance / (1.0 + leverage) < smallest and not variance * ridge > _OPEN * work.p:
+        elif deviance / (1.0 + leverage) < smallest and not variance * ridge > OPEN * work.p:
             smallest = deviance / (1.0 + leverage)
     if wanted == LIMITS:
         values[0], values[1] = math.sqrt(largest), math.sqrt(smallest)
