@@ -16,8 +16,8 @@ from fstensor.engine.compiling.keys import Keyed, names_read
 
 # Turns charged for starting a loop, for a call of a NumPy twin, and for a call from outside.
 _LOOP, _TWIN, _CALL = 3, 20, 500
-# With more values than this in its arguments, work is large without a trial.
-_MOST_VALUES = 400_000
+# With more bytes than this in its arguments, work is large without a trial.
+_MOST_BYTES = 3_200_000
 _SCALARS = (bool, int, float, complex, str, type(None), np.generic, Keyed)
 
 
@@ -55,7 +55,7 @@ class Interpreted(Keyed):
         arrays = [part for part in parts if isinstance(part, np.ndarray)]
         streams = [part.bit_generator for part in parts if isinstance(part, np.random.Generator)]
         known = all(isinstance(part, (np.ndarray, np.random.Generator, *_SCALARS)) for part in parts)
-        if allowance < math.inf and (not known or sum(array.size for array in arrays) > _MOST_VALUES):
+        if allowance < math.inf and (not known or sum(array.nbytes for array in arrays) > _MOST_BYTES):
             raise TooMuch
         with _meter.lock, np.errstate(all="ignore"):
             if self.spent > allowance:
