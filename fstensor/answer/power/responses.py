@@ -46,7 +46,7 @@ class Responses:
             if scale.has_logs:
                 width[:, j] /= np.abs(y[:, j]) + np.isfinite(scale.kink)
         u, kinks = problem.logs(y[None])[0].T, np.array([scale.kink for scale in scales])
-        origins = np.where(kinks == np.inf, np.median(u, axis=0), 0.0)
+        origins = np.array([np.median(u[:, j]) if kink == np.inf else 0.0 for j, kink in enumerate(kinks)])
         at_limit, weighted = np.asarray(piled.any(axis=1)), problem.root_weights
         return cls(
             X=problem.design.columns.T,
