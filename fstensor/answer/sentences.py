@@ -69,13 +69,10 @@ def why_not_in_interval(power: float, estimate: float, tolerance: Tolerance) -> 
     return f"the gain over {shown([power])} is too small to be worth a less plain scale"
 
 
-def interval_named(low: float, high: float) -> str:
-    """Such as "0.12 to 0.49", with the digits that tell its ends apart."""
-    return " to ".join(_to_width(end, high - low) for end in (low, high))
-
-
-def with_interval(estimate: float, low: float, high: float) -> str:
-    return f"{_to_width(estimate, high - low)}, with a 95% interval of {interval_named(low, high)}"
+def on_estimate(estimate: float, low: float, high: float) -> str:
+    """With the digits that tell the interval's ends apart, and no full stop."""
+    centre, lower, upper = (_to_width(value, high - low) for value in (estimate, low, high))
+    return f"The estimate of λ is {centre}, with a 95% interval of {lower} to {upper}"
 
 
 def _to_width(value: float, width: float) -> str:

@@ -38,7 +38,7 @@ def overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _highest(law: BoundaryLaw, n: int) -> float:
+def last_envelope(law: BoundaryLaw, n: int) -> float:
     """The 99% envelope of the last step."""
     return float(law.quantile(0.99, np.array([n - 1]), n)[0])
 
@@ -46,7 +46,7 @@ def _highest(law: BoundaryLaw, n: int) -> float:
 def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | None:
     tail = law.tail(distance, m, n)
     before, after = np.append(np.nan, tail[:-1]), np.append(tail[1:], np.nan)
-    above_all = distance > _highest(law, n)
+    above_all = distance > last_envelope(law, n)
     final = m >= n - math.floor(13 * math.sqrt(n / 200))
     triple = np.maximum(np.maximum(before, after), tail)
     couple = (tail < 1e-3) & (np.minimum(before, after) < 1e-3) & (np.maximum(before, after) < 1e-2)

@@ -8,12 +8,12 @@ from fstensor.answer.reading import Reading
 from fstensor.answer.sentences import (
     estimated,
     exact_fit_caution,
+    on_estimate,
     on_outliers,
     power_named,
     shown,
     units_named,
     why_not_in_interval,
-    with_interval,
 )
 from fstensor.engine.compiling import Array
 from fstensor.errors import listed
@@ -62,7 +62,7 @@ def _on_power(reading: Reading, vague: bool) -> list[str]:
         untold = len(choice.unidentified) == len(reading.power)
         return [f"This answer is for {named}." if untold else f"{lead} {named}."]
     (low, high), power = choice.interval[0], reading.power[0]
-    figures = f"The estimate of λ is {with_interval(best.lam[0], low, high)}"
+    figures = on_estimate(best.lam[0], low, high)
     tolerance = Tolerance.of(best.likelihood, 0)
     allowed = low <= power <= high or best.loss(power) < tolerance.allowance(power, best.lam[0])
     if vague:

@@ -48,9 +48,8 @@ class Null:
                 np.random.SeedSequence(seed, spawn_key=(NOISE, int(page), *hypothesis))
             )
             rows = np.flatnonzero(pages == page)
-            run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
             values, counts = self.sample(rng, self.page, fold, errors)
-            y[run], redraws[run] = values.take(places[rows], axis=0), counts[places[rows]]
+            y[rows], redraws[rows] = values.take(places[rows], axis=0), counts[places[rows]]
         return y, redraws
 
     def noise(self, rng: np.random.Generator, count: int, errors: Errors | None) -> Array:

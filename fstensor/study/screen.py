@@ -14,7 +14,7 @@ import numpy as np
 from fstensor.answer.general.rule import fresh_start, steps_serve, takes_long_steps
 from fstensor.answer.looks import LARGE
 from fstensor.answer.normal_rule import group_rows, stores_what_the_rule_reads
-from fstensor.answer.signal import overfit
+from fstensor.answer.signal import last_envelope, overfit
 from fstensor.engine.compiling import Array
 from fstensor.engine.linear.replay import Searches
 from fstensor.engine.problem import Problem
@@ -104,8 +104,7 @@ class _Limits:
         n, p, v = problem.shape
         law, m = BoundaryLaw(p, v), np.arange(max((n + p + v) // 2, p + v, start_size), n)
         factor = _MARGIN * overfit(m, law, n)
-        by_tail, highest = law.quantile(1 - _TAILS[:, None], m, n), law.quantile(0.99, m[-1:], n)
-        return cls(m, factor * by_tail, factor * highest)
+        return cls(m, factor * law.quantile(1 - _TAILS[:, None], m, n), factor * last_envelope(law, n))
 
     def doubtful(self, block: Block) -> Array:
         if len(self.m) < 2:

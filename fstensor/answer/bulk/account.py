@@ -33,8 +33,8 @@ _MOST_ROUNDS = 12
 _LEAST_BULK = 0.45
 # Rounding matters from this many standard deviations.
 COARSE = 0.3
-# In up to this many units, tails cannot repay their margin for one suspect, if the bulk's kurtosis is no more
-# than this many times the normal one.
+# In up to this many units, tails have not repaid their margin for one suspect in simulations, if the bulk's
+# kurtosis is no more than this many times the normal one. It is not a proven bound.
 _FEW, _MILD = 65, 1.2
 # Fewer spare units than this say nothing about the law.
 _FEWEST = 12

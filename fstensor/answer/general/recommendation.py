@@ -13,7 +13,7 @@ from fstensor.answer.general.naming import as_lam, lam_named
 from fstensor.answer.general.rule import UntestableError
 from fstensor.answer.general.views import View, Views
 from fstensor.answer.recommendation import Recommendation
-from fstensor.answer.sentences import estimated, on_outliers, shown, why_not_in_interval, with_interval
+from fstensor.answer.sentences import estimated, on_estimate, on_outliers, shown, why_not_in_interval
 from fstensor.engine.compiling import Array
 from fstensor.engine.stepping import record
 from fstensor.errors import listed
@@ -142,22 +142,18 @@ def _on_lam(views: Views, power: Array, better: Array, profile: Profile, interva
     if len(power) > 1:
         return sentences
     low, high = intervals[0]
+    figures = on_estimate(profile.estimate[0], low, high)
     if not state.model.can("power") and np.array_equal(power, better) and not profile.allows(power):
         fits = profile.loss(power) <= special.chdtri(1, LEVEL)
         return [
             f"No usual link fits fully; the nearest is {named}" + ", which passes at 1%" * bool(fits) + ".",
-            _figures(profile, low, high) + ".",
+            f"{figures}.",
         ]
     if low < -2 and high > 3:
         return [f"This answer is for {named}. The data hardly tell one λ from another."]
-    figures = _figures(profile, low, high)
     if not low <= power[0] <= high and sentences[0].startswith("The bulk"):
         figures += f"; {why_not_in_interval(power[0], profile.estimate[0], profile.tolerance(0))}"
     return [*sentences, f"{figures}."]
-
-
-def _figures(profile: Profile, low: float, high: float) -> str:
-    return f"The estimate of λ is {with_interval(profile.estimate[0], low, high)}"
 
 
 def _on_units(views: Views, view: View) -> str:

@@ -180,10 +180,7 @@ def _settle_at_once(
 ) -> Any:
     if contested.size < 16:
         return NotImplemented
-    own, unit, width = distance[contested], units[contested].astype(np.int64), TIE * (1.0 + cut)
-    chosen = own < cut - width
-    tied = ~chosen & (own <= cut + width)
-    chosen |= tied & (np.cumsum(tied) <= places - np.count_nonzero(chosen))
+    chosen, unit = _up_to(distance[contested], cut, places), units[contested].astype(np.int64)
     moves = np.where(chosen, unit + 1, -unit - 1)[chosen != member[unit]]
     member[unit], changes[: moves.size] = chosen, moves
     return moves.size
@@ -205,8 +202,12 @@ def append_step(events: Array, position: int, changes: Array) -> int:
 def closest(remoteness: Array, count: int) -> Array:
     """The rows (search, count), in order, of the least remote units. Ties go to the earlier row."""
     cut = np.partition(remoteness, count - 1, axis=-1)[:, count - 1 : count]
+    return np.nonzero(_up_to(remoteness, cut, count))[1].reshape(-1, count)
+
+
+def _up_to(values: Array, cut: Array | float, places: int) -> Array:
+    """Along the last axis: those below the cut, and the earliest of those tied at it, to fill the places."""
     width = TIE * (1 + cut)
-    chosen = remoteness < cut - width
-    tied = ~chosen & (remoteness <= cut + width)
-    chosen |= tied & (np.cumsum(tied, axis=-1) <= count - chosen.sum(axis=-1, keepdims=True))
-    return np.nonzero(chosen)[1].reshape(-1, count)
+    below = values < cut - width
+    tied = ~below & (values <= cut + width)
+    return below | (tied & (np.cumsum(tied, axis=-1) <= places - below.sum(axis=-1, keepdims=True)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fstensor.answer.sentences import to_digits
 from fstensor.engine.compiling import Array
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, with_names
@@ -72,5 +73,5 @@ def _frame(places: Array) -> tuple[tuple[int, int], float, Limits, Limits]:
 def _between(values: Array, spread: float) -> str:
     """The least and greatest, to the digits that tell the classes apart."""
     digits = 3 + max(0, int(np.log10(np.abs(values).max() / spread + 1e-300))) if spread else 3
-    ends = dict.fromkeys(f"{float(f'{end:.{digits}g}'):,.10g}" for end in (values.min(), values.max()))
+    ends = dict.fromkeys(to_digits(end, digits) for end in (values.min(), values.max()))
     return " to ".join(ends).replace("-", "−")
