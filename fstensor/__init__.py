@@ -7,26 +7,26 @@ _collecting = _gc.isenabled()
 _gc.disable()
 try:
     from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
+    from fstensor._jit import kernel
     from fstensor._version import __version__
-    from fstensor.analysis.boxplot import BivariateBoxplot, bivariate_boxplot
     from fstensor.answer.fit.fit import Fit
     from fstensor.answer.recommendation import Recommendation
     from fstensor.archive.open import open_archive
     from fstensor.checks import check_model
     from fstensor.data import load_example, read_table
-    from fstensor.engine.compiling import kernel
+    from fstensor.dataset.hypotheses import around
+    from fstensor.dataset.search import search
     from fstensor.errors import ArchiveError, FstensorWarning, InputError
+    from fstensor.inference.boxplot import BivariateBoxplot, bivariate_boxplot
+    from fstensor.inference.studies.archives import open_archives
+    from fstensor.inference.studies.concat import concat
+    from fstensor.inference.studies.sweep import sweep
     from fstensor.plugin.block import Block
     from fstensor.plugin.contract import Output, Setup, monitor
     from fstensor.plugin.model import Model
     from fstensor.plugin.models import list_models, model
     from fstensor.plugin.registry import list_monitors
     from fstensor.plugin.step import Step
-    from fstensor.study.archives import open_archives
-    from fstensor.study.concat import concat
-    from fstensor.study.sweep import sweep
-    from fstensor.tensor.hypotheses import around
-    from fstensor.tensor.search import search
 finally:
     if _collecting:
         _gc.enable()

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from fstensor.analysis import classify, envelopes, history, power, significance, table
 from fstensor.answer import conclusion
 from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation
 from fstensor.archive import save
-from fstensor.engine.null import Errors
+from fstensor.dataset import edits, monitor, simulate, table
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError
-from fstensor.study import extend, outliers
-from fstensor.tensor import edits, monitor, simulate
-from fstensor.tensor.schema import State
+from fstensor.forward.null import Errors
+from fstensor.inference import classify, envelopes, history, outliers, power, significance
+from fstensor.inference.studies import extend
 
 if TYPE_CHECKING:
     from fstensor.plot import Plots

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from fstensor.archive.open import open_archive
+from fstensor.dataset.records import one_block
+from fstensor.dataset.schema import State
+from fstensor.dataset.search import search
 from fstensor.errors import FstensorWarning, InputError
 from fstensor.plugin.registry import installed
-from fstensor.tensor.records import one_block
-from fstensor.tensor.schema import State
-from fstensor.tensor.search import search
 
 # Searches the model again, with some arguments changed.
 Again = Callable[..., xr.Dataset]

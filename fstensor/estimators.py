@@ -5,14 +5,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import linalg, special
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
-from fstensor.engine.compiling import Array
-from fstensor.engine.transform import FAMILIES, Scale
+from fstensor.dataset.schema import State
+from fstensor.dataset.search import search
 from fstensor.errors import InputError, choice
-from fstensor.tensor.schema import State
-from fstensor.tensor.search import search
+from fstensor.transforms.power import FAMILIES, Scale
 
 try:
     from sklearn.base import (

@@ -12,7 +12,7 @@ import fstensor as fs
 from fstensor.cli import main
 from fstensor.plugin.models import MODELS, resolve
 from tests.datasets import FORMULAS, load
-from tests.study.parts import PlainSquares
+from tests.inference.studies.parts import PlainSquares
 
 POISON = ["poison_modified.csv", "--formula", FORMULAS["poison"]]
 

@@ -11,7 +11,19 @@ import fstensor as fs
 from fstensor import toolkit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["plot", "study", "answer", "analysis", "archive", "tensor", "plugin", "data", "engine"]
+LAYERS = [
+    "plot",
+    "inference",
+    "answer",
+    "archive",
+    "dataset",
+    "plugin",
+    "data",
+    "forward",
+    "linalg",
+    "transforms",
+    "_jit",
+]
 
 
 def imports(folder):
@@ -31,7 +43,7 @@ def test_imports_run_down(layer):
         *above,
         "fstensor_monitors",
         "fstensor_models",
-        *(("xarray", "pandas", "dask") if layer == "engine" else ()),
+        *(("xarray", "pandas", "dask") if layer in LAYERS[LAYERS.index("forward") :] else ()),
     )
     assert not [name for name in imports(f"fstensor/{layer}") if f"{name}.".startswith(barred)]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.mending import as_they_are
 from fstensor.answer.power.estimates import (
@@ -21,8 +22,7 @@ from fstensor.answer.power.plainest import (
     LOWEST,
     NARROW,
 )
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping import record
+from fstensor.forward import record
 
 _USUAL = (1.0, 0.0, 0.5, -0.5, -1.0)
 _MOST_ROUNDS = 8

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from fstensor._jit import Array
 from fstensor.answer import outliers as linear_outliers
 from fstensor.answer import recommendation as linear
 from fstensor.answer.general import recommendation as general
 from fstensor.answer.general.views import View, Views
 from fstensor.answer.reading import Reading, read
 from fstensor.answer.recommendation import Recommendation
-from fstensor.engine.compiling import Array
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError, choice
 from fstensor.plugin.model import Model
 from fstensor.plugin.models import model_of
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
 
 
 class Bulk(NamedTuple):

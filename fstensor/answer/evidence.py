@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.choice import Choice
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.power.estimates import Estimate, support
 from fstensor.answer.power.plainest import Tolerance
 from fstensor.answer.reading import Reading
-from fstensor.engine.compiling import Array
-from fstensor.tensor.hypotheses import label
+from fstensor.dataset.hypotheses import label
 
 # A hypothesis is acceptable unless the bulk rejects it at this level, by enough to matter.
 LEVEL = 0.01

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.account import Account, account, extended
 from fstensor.answer.bulk.capture import uncaptured
 from fstensor.answer.bulk.law import Shape, fit_law
@@ -12,8 +13,7 @@ from fstensor.answer.bulk.populations import two_populations
 from fstensor.answer.bulk.sample import Regressors
 from fstensor.answer.normal_rule import Replicate, Verdict, judge
 from fstensor.answer.power.responses import Responses
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping import record
+from fstensor.forward import record
 
 # From this many units, a law is chosen on an even sample of `_THINNED` and then fitted to all.
 LARGE, _THINNED = 5000, 4000

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.bulk.sample import FIT
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.power.estimates import Bulk, Estimate, support
 from fstensor.answer.power.likelihood import PowerLikelihood
 from fstensor.answer.power.plainest import CRITICAL
-from fstensor.engine.compiling import Array
 
 # The log-likelihood by which the mended model must beat the power alone, and may trail the power mended too.
 _CLEARLY, _CLEARLY_PER_UNIT = 5.0, 0.002

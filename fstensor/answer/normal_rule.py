@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.general.rule import fresh_start
 from fstensor.answer.signal import end_of_bulk
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.problem import Problem
-from fstensor.engine.stepping import boundary, record
-from fstensor.engine.stepping.order_statistics import BoundaryLaw
-from fstensor.tensor.observed import run_searches
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
+from fstensor.dataset.observed import run_searches
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
+from fstensor.forward import boundary, record
+from fstensor.forward.order_statistics import BoundaryLaw
+from fstensor.forward.problem import Problem
+from fstensor.forward.replay import Searches
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,14 @@ from functools import partial
 
 import xarray as xr
 
-from fstensor.analysis.curves import labelled
+from fstensor._jit import Array
 from fstensor.answer.bulk.sample import Regressors
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.normal_rule import Replicate, Verdict, judge
 from fstensor.answer.sentences import exact_fit_caution
-from fstensor.engine.compiling import Array
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State, labelled
 from fstensor.errors import choice, warn
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
 
 RULES = ("auto", "normal")
 

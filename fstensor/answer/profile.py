@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.subset_likelihood import SubsetLikelihood, transformable
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping import record
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
+from fstensor.forward import record
 
 _POINTS = 41
 

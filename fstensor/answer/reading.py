@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.findings import Finding
 from fstensor.answer.choice import Choice, choose
 from fstensor.answer.findings import findings
 from fstensor.answer.looks import Look, Looks
 from fstensor.answer.normal_rule import Replicate
-from fstensor.engine.compiling import Array
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError
-from fstensor.tensor.schema import State
 
 
 @dataclass(frozen=True)

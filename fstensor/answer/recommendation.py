@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor._jit import Array
 from fstensor.answer.evidence import evidence, tried
 from fstensor.answer.reading import Reading, read
 from fstensor.answer.telling import tell
-from fstensor.engine.compiling import Array
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 
 Lam = float | tuple[float, ...]
 Interval = tuple[float, float] | tuple[tuple[float, float], ...]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.power.plainest import HIGHEST, LOWEST, Tolerance
-from fstensor.engine.compiling import Array
+from fstensor.dataset.hypotheses import label, number
 from fstensor.errors import listed
-from fstensor.tensor.hypotheses import label, number
 
 _NAMES = {
     -2.0: "the reciprocal square",

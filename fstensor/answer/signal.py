@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping.order_statistics import BoundaryLaw
+from fstensor._jit import Array
+from fstensor.forward.order_statistics import BoundaryLaw
 
 # A peak that is followed within this many steps by a dip betrays a cluster of outliers.
 _DIP_STEPS = 31

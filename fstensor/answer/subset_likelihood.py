@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.likelihood import log_objective, maximise
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.problem import Problem
+from fstensor._jit import Array
+from fstensor.forward.likelihood import log_objective, maximise
+from fstensor.forward.problem import Problem
+from fstensor.forward.replay import Searches
 
 
 class SubsetLikelihood:

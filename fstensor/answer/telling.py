@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.power.plainest import CRITICAL, Tolerance
 from fstensor.answer.reading import Reading
@@ -15,7 +16,6 @@ from fstensor.answer.sentences import (
     units_named,
     why_not_in_interval,
 )
-from fstensor.engine.compiling import Array
 from fstensor.errors import listed
 
 # With more responses than this, vectors of estimates are left to the attributes.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.plugin.fitted import Fitted
 from fstensor.plugin.model import Model
 

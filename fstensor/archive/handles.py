@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fstensor.archive.paths import open_netcdf
-from fstensor.tensor.xarray_internals import NETCDF_LOCK
+from fstensor.dataset.xarray_internals import NETCDF_LOCK
 
 # Each takes a file descriptor, of which macOS allows 256, and a few megabytes inside HDF5.
 _MOST_OPEN = 32

@@ -11,8 +11,8 @@ from typing import Any
 
 import xarray as xr
 
-from fstensor.tensor.code import Code, is_users
-from fstensor.tensor.tasks import fingerprint
+from fstensor.dataset.code import Code, is_users
+from fstensor.dataset.tasks import fingerprint
 
 
 def study_name(variables: Mapping[str, xr.Variable]) -> str:

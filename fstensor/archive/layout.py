@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor._jit import Array
 from fstensor._version import __version__
 from fstensor.archive import attributes
 from fstensor.archive.manifest import GROUP, Entry, Manifest
 from fstensor.archive.values import Coding, Unstorable, checksum, encode, is_number
-from fstensor.engine.compiling import Array
+from fstensor.dataset.dask_internals import finest, selected_from
+from fstensor.dataset.graph import block_bytes, lazy
+from fstensor.dataset.ownership import mark_of
+from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.dataset.stream import computed
+from fstensor.dataset.views import views
 from fstensor.errors import InputError
-from fstensor.tensor.dask_internals import finest, selected_from
-from fstensor.tensor.graph import block_bytes, lazy
-from fstensor.tensor.ownership import mark_of
-from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.tensor.stream import computed
-from fstensor.tensor.views import views
 
 # A view of the record with more cells than this is rebuilt on opening instead of stored.
 _LARGEST_VIEW = {"in_subset": 2**22, "entry_step": 2**24}

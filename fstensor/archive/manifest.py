@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.archive.values import Coding
-from fstensor.engine.compiling import Array
 
 GROUP = "fstensor"
 VARIABLE = "manifest"

@@ -17,15 +17,15 @@ from fstensor.archive.paths import as_path, folder_beside, open_netcdf
 from fstensor.archive.reader import Reader
 from fstensor.archive.versions import migrated
 from fstensor.archive.writer import shown_attrs
+from fstensor.dataset.dask_internals import guarded, require_task_graphs
+from fstensor.dataset.graph import block_bytes
+from fstensor.dataset.outputs import MARK, Mark
+from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.dataset.stream import STORED
+from fstensor.dataset.tasks import fingerprint
+from fstensor.dataset.views import views
+from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
-from fstensor.tensor.dask_internals import guarded, require_task_graphs
-from fstensor.tensor.graph import block_bytes
-from fstensor.tensor.outputs import MARK, Mark
-from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.tensor.stream import STORED
-from fstensor.tensor.tasks import fingerprint
-from fstensor.tensor.views import views
-from fstensor.tensor.xarray_internals import NETCDF_LOCK
 
 
 def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:

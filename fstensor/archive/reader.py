@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.archive import seal
 from fstensor.archive.handles import Handle, is_open_elsewhere
 from fstensor.archive.manifest import Manifest
 from fstensor.archive.values import Coding, checksum, decode
-from fstensor.engine.compiling import Array
+from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
-from fstensor.tensor.xarray_internals import NETCDF_LOCK
 
 _OVERWRITTEN = (
     "overwritten while this process had it open by other means, such as xarray.open_dataset, and HDF5 "

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
+from fstensor._jit import Array
 from fstensor.archive.identity import Sources, study_name
 from fstensor.archive.layout import Layout, layout_of
 from fstensor.archive.open import open_archive
@@ -19,9 +20,8 @@ from fstensor.archive.spool import Spool
 from fstensor.archive.values import Unstorable
 from fstensor.archive.workshop import UNFINISHED, publish, workshop
 from fstensor.archive.writer import write_netcdf
-from fstensor.engine.compiling import Array
+from fstensor.dataset.stream import Piece, Stream, parts_of, progress_bar
 from fstensor.errors import ArchiveError
-from fstensor.tensor.stream import Piece, Stream, parts_of, progress_bar
 
 _SPARE_BYTES = 2**20
 

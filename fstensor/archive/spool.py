@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.archive.identity import Sources, unchanged
-from fstensor.engine.compiling import Array
-from fstensor.tensor.stream import Piece
+from fstensor.dataset.stream import Piece
 
 
 def studies_in(root: Path) -> list[Path]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 _TIME_UNITS = {
     "D": "days",

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import xarray as xr
 
+from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.dataset.stamps import stamped
 from fstensor.errors import InputError
-from fstensor.tensor.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.tensor.stamps import stamped
 
 
 def migrated(ds: xr.Dataset) -> xr.Dataset:

@@ -11,8 +11,8 @@ from typing import Any
 from fstensor.archive.handles import let_go_of
 from fstensor.archive.paths import folder_beside
 from fstensor.archive.spool import studies_in
+from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
-from fstensor.tensor.xarray_internals import NETCDF_LOCK
 
 UNFINISHED = "archive.nc"
 # Seconds between tries at replacing a file that is in use, as it briefly is by a virus scanner.

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.archive import attributes
 from fstensor.archive.layout import Layout, chunk_shape, stored_dtype
 from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Manifest
 from fstensor.archive.paths import open_netcdf
 from fstensor.archive.seal import seal
 from fstensor.archive.values import checksum, encode
-from fstensor.engine.compiling import Array
-from fstensor.tensor.stream import Piece
-from fstensor.tensor.xarray_internals import NETCDF_LOCK
+from fstensor.dataset.stream import Piece
+from fstensor.dataset.xarray_internals import NETCDF_LOCK
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import xarray as xr
 
 from fstensor.answer.fit.summary import as_text
-from fstensor.answer.summary import Summary, summarise
 from fstensor.cli.console import say, with_flags
 from fstensor.errors import InputError, listed
+from fstensor.inference.summary import Summary, summarise
 
 _MOST_COEFFICIENTS = 40
 

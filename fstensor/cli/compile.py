@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import fstensor as fs
-from fstensor.engine.compiling import compiled, store
+from fstensor._jit import compiled, store
 from fstensor.plugin.models import resolve
 
 

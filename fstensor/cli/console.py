@@ -8,9 +8,9 @@ import shlex
 import sys
 from pathlib import Path
 
+from fstensor.dataset.posing import option_names
 from fstensor.errors import InputError, listed
 from fstensor.plugin.models import list_models
-from fstensor.tensor.posing import option_names
 
 _FLAGS = (
     "formula|lam|family|groups|covariance|id|missing|start|step|seed|model|weights"

@@ -7,7 +7,7 @@ import fstensor as fs
 from fstensor.cli.arguments import Output, Signed, check_targets, powers
 from fstensor.cli.console import announce, say
 from fstensor.cli.scheduler import computing_on
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 
 
 def extend(

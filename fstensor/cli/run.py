@@ -8,15 +8,15 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import fstensor as fs
+from fstensor._jit.interpreting import turns_so_far
 from fstensor.cli import arguments
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Signed, Table
 from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
-from fstensor.engine.compiling.interpreting import turns_so_far
+from fstensor.dataset.monitor import add_usual_monitors
 from fstensor.errors import listed
-from fstensor.tensor.monitor import add_usual_monitors
 
 # From this many units on, `run` takes long steps unless told otherwise.
 _LARGE = 5_000

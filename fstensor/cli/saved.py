@@ -12,7 +12,7 @@ from fstensor.cli.arguments import Output, Table, check_targets
 from fstensor.cli.console import announce
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 
 
 def show(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.files import read_table
+from fstensor.data.readers import read_table
 from fstensor.errors import InputError
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.columns import Column, as_factor, check_level_count
-from fstensor.data.formulas.design import Design, check_size
+from fstensor.data.formula.design import Design, check_size
 from fstensor.data.frames import array_frame
 from fstensor.data.labels import plain_labels, text_labels
 from fstensor.data.names import match_name

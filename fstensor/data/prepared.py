@@ -10,10 +10,10 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.cautions import each_once, warn
 from fstensor.data.columns import Column
-from fstensor.data.formulas.algebra import Terms
-from fstensor.data.formulas.design import INTERCEPT, Design, formula_design, numbers_design, union
-from fstensor.data.formulas.parts import Parts
-from fstensor.data.formulas.text import position_of, symbol
+from fstensor.data.formula.algebra import Terms
+from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design, union
+from fstensor.data.formula.parts import Parts
+from fstensor.data.formula.text import position_of, symbol
 from fstensor.data.frames import array_frame, default_names, is_bare_array
 from fstensor.data.groups import group_labels, indicator_design
 from fstensor.data.names import quoted

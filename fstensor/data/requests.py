@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from fstensor.data.columns import Column
-from fstensor.data.formulas.algebra import Terms
-from fstensor.data.formulas.selection import Equation, right_side, select
-from fstensor.data.formulas.text import positions_in, symbol
+from fstensor.data.formula.algebra import Terms
+from fstensor.data.formula.selection import Equation, right_side, select
+from fstensor.data.formula.text import positions_in, symbol
 from fstensor.data.frames import array_frame, as_frame, has_row_labels, is_bare_array
 from fstensor.data.groups import names_a_column, read_groups
 from fstensor.data.labels import unit_labels

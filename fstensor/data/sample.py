@@ -8,7 +8,7 @@ import pandas as pd
 
 from fstensor.data.cautions import warn
 from fstensor.data.columns import Column, read_column, warn_of_lookalike_levels
-from fstensor.data.formulas.selection import roles_of
+from fstensor.data.formula.selection import roles_of
 from fstensor.data.gaps import complete_rows
 from fstensor.data.names import quoted
 from fstensor.data.notes import note_on

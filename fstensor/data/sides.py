@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.formulas import text
+from fstensor.data.formula import text
 from fstensor.data.frames import array_frame, has_row_labels
 from fstensor.errors import InputError
 

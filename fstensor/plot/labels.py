@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.plot import palette
 from fstensor.plot.marks import Labels, Panel, Paths, Points
 from fstensor.plot.text import short

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 Limits = tuple[float, float]
 # The plotting area in pixels, for which labels are laid out.

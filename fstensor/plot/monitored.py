@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fstensor.analysis.curves import curves
-from fstensor.analysis.envelopes import closed_form
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
+from fstensor.dataset.monitor import LIVE, add_monitors
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed
+from fstensor.inference.curves import curves
+from fstensor.inference.envelopes import closed_form
 from fstensor.plot.ranges import sampled
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain
-from fstensor.tensor.monitor import LIVE, add_monitors
-from fstensor.tensor.schema import State
 
 _MOST_PANELS = 36
 # These monitors update their last result. Any other may pass over all units at each step, and so take time

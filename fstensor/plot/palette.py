@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 INK, GREY, PALE, MARKED = "#222222", "#7a7f87", "#a9aeb6", "#cc3311"
 NEUTRAL = "#4477aa"

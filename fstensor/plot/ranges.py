@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.plot.marks import Limits
 
 _BUCKETS = 400

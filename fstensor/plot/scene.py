@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping import record
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import SLICEABLE, State
 from fstensor.errors import InputError, listed
+from fstensor.forward import record
 from fstensor.plot import palette
 from fstensor.plot.marks import Joins
 from fstensor.plot.text import plain, power_text, short
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import SLICEABLE, State
 
 _MOST_PER_STEP, _MOST_FOLLOWED = 4, 100
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from fstensor.engine.compiling import Array
-from fstensor.tensor.hypotheses import label
+from fstensor._jit import Array
+from fstensor.dataset.hypotheses import label
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _INSIDE_TEX_DELIMITER = re.compile(r"(?<=\$)(?=\$)|(?<=\\)(?=[\[(])")

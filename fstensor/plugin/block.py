@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.likelihood import Estimate
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.stepping import record
+from fstensor._jit import Array
 from fstensor.errors import InputError
+from fstensor.forward import record
+from fstensor.forward.likelihood import Estimate
+from fstensor.forward.replay import Searches
 from fstensor.plugin.model import Model
 
 # Values per unit that one run of steps may hold.

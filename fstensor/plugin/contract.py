@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, overload
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.errors import InputError, listed
 from fstensor.plugin import models as model_registry
 from fstensor.plugin.model import Model

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.plugin.block import Block
 from fstensor.plugin.contract import Monitor, Output

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 
 class Rows(NamedTuple):

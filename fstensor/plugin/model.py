@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from fstensor._jit import Array
 from fstensor.data import Prepared, prepare
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.likelihood import Estimate
-from fstensor.engine.null import Null
-from fstensor.engine.problem import Problem
-from fstensor.engine.starting.starts import Start
 from fstensor.errors import InputError
+from fstensor.forward.likelihood import Estimate
+from fstensor.forward.null import Null
+from fstensor.forward.problem import Problem
+from fstensor.forward.starts.start import Start
 from fstensor.plugin.fitted import Fitted, Review
 
 if TYPE_CHECKING:

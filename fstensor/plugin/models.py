@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from types import CodeType
 from typing import Any, TypeVar
 
-from fstensor.engine.problem import Problem
 from fstensor.errors import InputError, warn
+from fstensor.forward.problem import Problem
 from fstensor.plugin.discovery import Group
 from fstensor.plugin.model import Model, absent
 from fstensor.plugin.simple_model import adapted

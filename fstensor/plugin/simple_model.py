@@ -9,20 +9,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.data import Prepared
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import replay
-from fstensor.engine.null import Errors, Null
-from fstensor.engine.problem import Problem
-from fstensor.engine.starting.elemental import random_subsets
-from fstensor.engine.starting.starts import CANDIDATES, RANDOM_START, Start
-from fstensor.engine.stepping.plain import new_records
-from fstensor.engine.stepping.record import advance
-from fstensor.engine.stepping.selection import closest
-from fstensor.engine.transform import typical_size
 from fstensor.errors import InputError
+from fstensor.forward.null import Errors, Null
+from fstensor.forward.plain import new_records
+from fstensor.forward.problem import Problem
+from fstensor.forward.record import advance
+from fstensor.forward.replay import replay
+from fstensor.forward.selection import closest
+from fstensor.forward.starts.elemental import random_subsets
+from fstensor.forward.starts.start import CANDIDATES, RANDOM_START, Start
 from fstensor.plugin.block import Block, read_only
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import typical_size
 
 # Each candidate for the start costs a call of `fit`, so fewer are tried than a compiled model tries.
 _CANDIDATES_OBSERVED, _CANDIDATES_SIMULATED = 200, 20

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import replay
-from fstensor.engine.stepping.record import advance
+from fstensor._jit import Array
 from fstensor.errors import InputError
+from fstensor.forward.record import advance
+from fstensor.forward.replay import replay
 from fstensor.plugin.block import Block, StepFit, read_only
 
 # Values per unit that are computed ahead for the steps to come.

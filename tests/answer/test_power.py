@@ -6,7 +6,7 @@ from scipy import stats
 
 import fstensor as fs
 from fstensor.answer.power.responses import Responses
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 from tests.datasets import search
 from tests.simulations.false_alarms import clean_sample
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
-from fstensor.engine.linear.design import Design
-from fstensor.engine.stepping import forward
+from fstensor.forward import forward
+from fstensor.linalg.design import Design
 from tests import datasets, reference
 from tests.benchmarks import work
 

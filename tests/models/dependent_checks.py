@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from fstensor.tensor.records import one_block
-from fstensor.tensor.schema import State
+from fstensor.dataset.records import one_block
+from fstensor.dataset.schema import State
 from tests.reference import dependent as dense
 
 

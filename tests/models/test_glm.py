@@ -9,7 +9,7 @@ import fstensor as fs
 from fstensor_models.glm import recent
 from fstensor_models.glm.kernels import elementary
 from tests.datasets import last_to_join, shared
-from tests.engine.test_interpreting import both_ways
+from tests.forward.test_interpreting import both_ways
 from tests.reference import glm as reference
 
 N = 60

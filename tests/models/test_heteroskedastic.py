@@ -10,8 +10,8 @@ from scipy import optimize, special
 
 import fstensor as fs
 from fstensor.cli import main
-from tests.engine.checks import REGRESSION, assert_close, computed
-from tests.engine.test_interpreting import both_ways
+from tests.forward.checks import REGRESSION, assert_close, computed
+from tests.forward.test_interpreting import both_ways
 from tests.reference.heteroskedastic import maximum
 
 

@@ -12,11 +12,11 @@ from scipy import optimize, special, stats
 
 import fstensor as fs
 from fstensor.cli import main
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 from fstensor.toolkit import with_options
 from tests import datasets
-from tests.engine.checks import assert_close, computed
-from tests.engine.test_interpreting import both_ways
+from tests.forward.checks import assert_close, computed
+from tests.forward.test_interpreting import both_ways
 
 UPTAKE, START = "y ~ b1*(1 - exp(-b2*time))", {"b1": 4, "b2": 0.1}
 NIST = (

@@ -10,8 +10,8 @@ from scipy import optimize
 import fstensor as fs
 from fstensor.cli import main
 from fstensor_models.sur import Sur
-from tests.engine.checks import DISTANCES, assert_all_close, assert_close, computed
-from tests.engine.test_interpreting import both_ways
+from tests.forward.checks import DISTANCES, assert_all_close, assert_close, computed
+from tests.forward.test_interpreting import both_ways
 from tests.reference import separate_designs as reference
 
 FORMULAS = ["y1 ~ a + b", "y2 ~ c", "y3 ~ a"]

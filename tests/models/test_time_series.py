@@ -11,8 +11,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import fstensor as fs
 from fstensor_models.dependent import model as dependent
-from tests.engine.checks import computed
-from tests.engine.test_interpreting import both_ways
+from tests.forward.checks import computed
+from tests.forward.test_interpreting import both_ways
 from tests.models.dependent_checks import assert_literal, steps_of
 from tests.reference import dependent as dense
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import special
 
 import fstensor as fs
-from tests.engine.checks import computed
+from tests.forward.checks import computed
 
 
 @pytest.mark.parametrize(("lam", "weighted", "constant"), [(1, False, 1), (0, True, 1), (1, False, 0)])

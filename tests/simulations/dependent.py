@@ -9,7 +9,7 @@ import pandas as pd
 
 import fstensor as fs
 from fstensor.answer.conclusion import Conclusion
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 from tests.reference.dependent import field_covariance, series_covariance
 
 _BATCH = 50

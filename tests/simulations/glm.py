@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.tensor.observed import run_searches
-from fstensor.tensor.posing import pose
+from fstensor.dataset.observed import run_searches
+from fstensor.dataset.posing import pose
 from fstensor.toolkit import Request, Searches, Start
 
 _BATCH = 50

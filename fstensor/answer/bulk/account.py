@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.departures import Departures, departures
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.reweighting import DEGREES
 from fstensor.answer.bulk.sample import Sample
 from fstensor.answer.bulk.score import TAILS_PRICE, score
-from fstensor.engine.compiling import Array
 
 # The share of false discoveries among the outliers of a law (Benjamini and Hochberg, 1995).
 _FALSE_SHARE = 0.05

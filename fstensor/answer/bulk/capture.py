@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.account import remote, settled
 from fstensor.answer.bulk.law import Shape, fit_law
 from fstensor.answer.bulk.reweighting import squared
 from fstensor.answer.bulk.sample import Sample
 from fstensor.answer.bulk.score import score
-from fstensor.engine.compiling import Array
 
 # The share of the units, those farthest out in the regressors, that the second fit starts without.
 _OUTER = 0.3

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.sample import FIT, orthonormalising, ranks
-from fstensor.engine.compiling import Array
 
 # Each kind of departure is tested at this level, over all its candidates together.
 _LEVEL = 0.01

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.account import Account
 from fstensor.answer.bulk.populations import has_valley
 from fstensor.answer.bulk.sample import FIT, orthonormalising
 from fstensor.answer.sentences import to_digits
-from fstensor.engine.compiling import Array
 from fstensor.errors import listed
 
 # In the order in which they are told: what the response is, then the fit, then the errors.

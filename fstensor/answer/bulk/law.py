@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.reweighting import (
     EXACT,
     Reweighting,
@@ -21,7 +22,6 @@ from fstensor.answer.bulk.reweighting import (
     t_weights,
 )
 from fstensor.answer.bulk.sample import Sample, orthonormalising, rows_of
-from fstensor.engine.compiling import Array
 
 _FARTHEST = 1e100
 

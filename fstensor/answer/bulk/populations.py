@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.account import remote
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.sample import orthonormalising
-from fstensor.engine.compiling import Array
 
 # A second population holds about a third of the units or more, and enough of them to be fitted.
 _SHARE, _UNITS = 0.32, 30

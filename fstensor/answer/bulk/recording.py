@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 # This share of the gaps between values must be whole multiples of the unit.
 _ON_LATTICE = 0.8

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 # The degrees of freedom tried. Below 4, a t law holds almost any outlier.
 DEGREES = (4.0, 5.0, 7.0, 10.0, 15.0, 25.0, 50.0, math.inf)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 
 # The fitted value, where a regressor's position is expected.
 FIT = -1

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Law
-from fstensor.engine.compiling import Array
 
 # The log-likelihood that t errors, and unequal sides, must gain.
 TAILS_PRICE, SKEW_PRICE = 3.0, 5.0

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.new_rows import Recipe
 from fstensor.answer.general.naming import as_lam, lam_named
 from fstensor.answer.sentences import units_named
 from fstensor.answer.trimming import corrected_fit
-from fstensor.engine.compiling import Array
-from fstensor.engine.power_scale import PowerScale
-from fstensor.engine.stepping import record
+from fstensor.dataset.arguments import check_powers
+from fstensor.dataset.hypotheses import vector
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError, choice, listed
+from fstensor.forward import record
+from fstensor.forward.power_scale import PowerScale
 from fstensor.plugin.fitted import Fitted
-from fstensor.tensor.arguments import check_powers
-from fstensor.tensor.hypotheses import vector
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
 
 
 @dataclass(frozen=True)

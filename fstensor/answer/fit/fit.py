@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.fit.basis import Basis
 from fstensor.answer.fit.new_rows import filled
 from fstensor.answer.fit.summary import FitSummary
 from fstensor.answer.fit.transforming import moved
-from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin.fitted import Standing
 

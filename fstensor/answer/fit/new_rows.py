@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.analysis.table import input_columns
+from fstensor._jit import Array
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
 from fstensor.data.recipes.apply import read_new
-from fstensor.engine.compiling import Array
+from fstensor.dataset.schema import State
+from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, warn
 from fstensor.plugin.fitted import Rows
-from fstensor.tensor.schema import State
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fstensor._jit import Array
 from fstensor.answer.fit.basis import Basis
 from fstensor.data import as_frame, match_name, recipe_columns
 from fstensor.data.frames import is_bare_array
-from fstensor.engine.compiling import Array
 from fstensor.errors import InputError, listed
 
 

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.general.views import View, Views
 from fstensor.answer.power.plainest import CRITICAL, HIGHEST, LOWEST, Tolerance, interval, plainest
-from fstensor.engine.compiling import Array
 
 # The links that a searched one is compared with, the plainest first.
 _USUAL_LINKS = (0.0, 1.0, -1.0, 0.5)

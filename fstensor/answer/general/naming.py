@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from fstensor._jit import Array
 from fstensor.answer.sentences import power_named, shown
-from fstensor.engine.compiling import Array
-from fstensor.tensor.schema import State
+from fstensor.dataset.schema import State
 
 _LINKS = {0.0: "log", 1.0: "identity", -1.0: "reciprocal", 0.5: "square-root", -2.0: "reciprocal-square"}
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.evidence import LEVEL
 from fstensor.answer.general.choice import Profile, choose, free_responses, is_discrete
 from fstensor.answer.general.naming import as_lam, lam_named
@@ -14,12 +15,11 @@ from fstensor.answer.general.rule import UntestableError
 from fstensor.answer.general.views import View, Views
 from fstensor.answer.recommendation import Recommendation
 from fstensor.answer.sentences import estimated, on_estimate, on_outliers, shown, why_not_in_interval
-from fstensor.engine.compiling import Array
-from fstensor.engine.stepping import record
+from fstensor.dataset.hypotheses import label
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
 from fstensor.errors import listed
-from fstensor.tensor.hypotheses import label
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
+from fstensor.forward import record
 
 _MOST_SHOWN = 8
 

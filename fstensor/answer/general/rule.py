@@ -2,21 +2,21 @@
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.signal import end_of_bulk
 from fstensor.answer.trimming import corrected_fit
-from fstensor.engine.compiling import Array
-from fstensor.engine.linear.replay import Searches
-from fstensor.engine.problem import Problem
-from fstensor.engine.starting.starts import Start
-from fstensor.engine.stepping.order_statistics import BoundaryLaw
-from fstensor.engine.stepping.record import schedule, subsets
+from fstensor.dataset.observed import run_searches
+from fstensor.dataset.records import one_search
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError
+from fstensor.forward.order_statistics import BoundaryLaw
+from fstensor.forward.problem import Problem
+from fstensor.forward.record import schedule, subsets
+from fstensor.forward.replay import Searches
+from fstensor.forward.starts.start import Start
 from fstensor.plugin.block import Block
 from fstensor.plugin.model import Model
 from fstensor.plugin.models import model_of
-from fstensor.tensor.observed import run_searches
-from fstensor.tensor.records import one_search
-from fstensor.tensor.schema import State
 
 # Up to this many units the rule has a search of single steps. Past it, long steps and ordered distances do.
 _UNIT_BY_UNIT = 1000

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.account import account
 from fstensor.answer.bulk.findings import Finding, in_order, of_account
 from fstensor.answer.bulk.sample import Sample, orthonormalising
 from fstensor.answer.general.rule import judge
 from fstensor.answer.trimming import corrected_fit
-from fstensor.engine.compiling import Array
+from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.plugin.fitted import Review
 from fstensor.plugin.model import Model
-from fstensor.tensor.schema import State
 
 
 @dataclass(frozen=True)

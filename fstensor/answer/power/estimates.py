@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Law, Shape, fit_law
 from fstensor.answer.bulk.score import membership, score, stray_likelihoods
 from fstensor.answer.power.likelihood import CutLikelihood, PowerLikelihood
@@ -23,7 +24,6 @@ from fstensor.answer.power.plainest import (
     plainest_vector,
 )
 from fstensor.answer.power.responses import Responses
-from fstensor.engine.compiling import Array
 
 # Units that the outlier rule has not confirmed may be set aside at this price each, down to this share.
 UNCONFIRMED, LEAST_BULK = 1.0, 0.75

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.law import Law
 from fstensor.answer.bulk.reweighting import efficiency, inverse_of
 from fstensor.answer.bulk.sample import orthonormalising, rows_of
 from fstensor.answer.power.responses import Responses
-from fstensor.engine.compiling import Array
 
 _MOST_PASSES, _SETTLED = 50, 1e-7
 # Beyond this |λ·u| the likelihood has no maximum worth the name.

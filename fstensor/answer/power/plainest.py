@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.departures import MATTERS
 from fstensor.answer.power.likelihood import PowerLikelihood
-from fstensor.engine.compiling import Array
 
 # The 95% point of χ² on one degree of freedom, and the 99% point, which it takes to transform at all.
 CRITICAL, TO_TRANSFORM = 3.841458820694124, 6.635

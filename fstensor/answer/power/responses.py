@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.bulk.recording import Recording
 from fstensor.answer.bulk.sample import Regressors, Sample, rows_of
-from fstensor.engine.compiling import Array
-from fstensor.engine.problem import Problem
+from fstensor.forward.problem import Problem
 
 # Transformed values are held below this, so that their squares can be summed.
 _LARGEST = 1e120

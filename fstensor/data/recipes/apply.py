@@ -10,11 +10,11 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.cautions import each_once
 from fstensor.data.columns import Column, as_factor
-from fstensor.data.formulas import expressions
-from fstensor.data.formulas.bases import Memory
-from fstensor.data.formulas.design import check_size
-from fstensor.data.formulas.factors import Factor
-from fstensor.data.formulas.parts import (
+from fstensor.data.formula import expressions
+from fstensor.data.formula.bases import Memory
+from fstensor.data.formula.design import check_size
+from fstensor.data.formula.factors import Factor
+from fstensor.data.formula.parts import (
     TYPED_HERE,
     Part,
     as_part,
@@ -24,7 +24,7 @@ from fstensor.data.formulas.parts import (
     series_of,
     value_of,
 )
-from fstensor.data.formulas.text import positions_in, readable
+from fstensor.data.formula.text import positions_in, readable
 from fstensor.data.labels import rows_named
 from fstensor.data.recipes.check import checked, damaged
 from fstensor.data.recipes.table import Faults, find, matched, new_column, new_frame, with_responses

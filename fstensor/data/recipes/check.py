@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from fstensor import limits
-from fstensor.data.formulas.text import positions_in
+from fstensor.data.formula.text import positions_in
 from fstensor.data.recipes.write import VERSION
 from fstensor.errors import InputError
 

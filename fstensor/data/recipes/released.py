@@ -10,10 +10,10 @@ import pandas as pd
 
 from fstensor.data.cautions import each_once
 from fstensor.data.columns import Column
-from fstensor.data.formulas import text
-from fstensor.data.formulas.algebra import Terms, parse_terms
-from fstensor.data.formulas.design import INTERCEPT, Design, formula_design, numbers_design
-from fstensor.data.formulas.parts import Parts
+from fstensor.data.formula import text
+from fstensor.data.formula.algebra import Terms, parse_terms
+from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design
+from fstensor.data.formula.parts import Parts
 from fstensor.data.recipes.write import write_recipe
 from fstensor.errors import InputError
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from fstensor.data import spelling
 from fstensor.data.columns import Column, as_factor, level_name, read_column
-from fstensor.data.files import Options, read_file
 from fstensor.data.frames import array_frame, as_frame, is_bare_array
 from fstensor.data.names import folded, match_name, quoted
+from fstensor.data.readers import Options, read_file
 from fstensor.data.unseen import as_rows
 from fstensor.errors import InputError
 

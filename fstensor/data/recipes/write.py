@@ -12,8 +12,8 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from fstensor.data.columns import Column, level_name
-from fstensor.data.formulas.design import Design
-from fstensor.data.formulas.parts import Part, Parts, Product
+from fstensor.data.formula.design import Design
+from fstensor.data.formula.parts import Part, Parts, Product
 
 VERSION = 1
 

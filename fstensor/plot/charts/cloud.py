@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.plot import palette
 from fstensor.plot.labels import Tag, with_point_labels
 from fstensor.plot.marks import Panel

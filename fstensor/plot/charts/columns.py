@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fstensor.analysis.table import input_columns
-from fstensor.engine.compiling import Array
-from fstensor.engine.transform import Scale
+from fstensor._jit import Array
+from fstensor.dataset.arguments import check_transformable
+from fstensor.dataset.records import one_search
+from fstensor.dataset.table import input_columns
 from fstensor.plot.marks import Axis
 from fstensor.plot.ranges import span
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, power_text, short
-from fstensor.tensor.arguments import check_transformable
-from fstensor.tensor.records import one_search
+from fstensor.transforms.power import Scale
 
 _MOST_TICKS = 8
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
-from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fstensor.analysis import envelopes
-from fstensor.analysis.significance import pvalue
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.errors import InputError
+from fstensor.inference import envelopes
+from fstensor.inference.significance import pvalue
 from fstensor.plot import palette
 from fstensor.plot.charts.forward import SMOOTH_STEPS, Forward
 from fstensor.plot.marks import Chart, size_among

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fstensor.analysis.curves import settled_step
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
+from fstensor.inference.curves import settled_step
 from fstensor.plot import palette
 from fstensor.plot.labels import Tag, end_of, with_end_labels
 from fstensor.plot.marks import Axis, Band, Limits, Line, Mark, Panel, Paths

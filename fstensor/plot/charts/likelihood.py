@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.general.choice import Profile
 from fstensor.answer.general.views import Views
 from fstensor.answer.power.plainest import CRITICAL
-from fstensor.engine.compiling import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.labels import Tag, with_point_labels

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fstensor._jit import Array
 from fstensor.answer.profile import Profile, profiles
-from fstensor.engine.compiling import Array
+from fstensor.dataset.records import one_block
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
@@ -16,7 +17,6 @@ from fstensor.plot.ranges import sampled, span
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import percent, plain
 from fstensor.plugin.block import Block
-from fstensor.tensor.records import one_block
 
 _RANKS_PER_TAIL = 600
 

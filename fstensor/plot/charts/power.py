@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fstensor.analysis.power import rejection_rate
+from fstensor.dataset.simulation import true_lam_of
 from fstensor.errors import InputError
+from fstensor.inference.power import rejection_rate
 from fstensor.plot import palette
 from fstensor.plot.charts.forward import STEP_LABEL
 from fstensor.plot.labels import Tag, end_of, with_end_labels
@@ -15,7 +16,6 @@ from fstensor.plot.monitored import Monitored
 from fstensor.plot.ranges import sampled
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import percent, plain, power_text
-from fstensor.tensor.simulation import true_lam_of
 
 _MOST_STEPS = 720
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.analysis.boxplot import bivariate_boxplot
-from fstensor.engine.compiling import Array
-from fstensor.engine.starting.boxplot import radial_ratio
+from fstensor._jit import Array
+from fstensor.dataset.hypotheses import vector
+from fstensor.dataset.records import one_block
 from fstensor.errors import InputError, choice, listed, warn
+from fstensor.forward.starts.boxplot import radial_ratio
+from fstensor.inference.boxplot import bivariate_boxplot
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import even_sample, rows_to_draw, sample_note, with_names
 from fstensor.plot.charts.columns import Column, explanatory_columns, response_columns
 from fstensor.plot.marks import CELL, HALF, Axis, Chart, Labels, Line, Mark, Panel, Paths, Points, size_among
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, short
-from fstensor.tensor.hypotheses import vector
-from fstensor.tensor.records import one_block
 
 _MOST_COLUMNS = 6
 _FEW_MARKED = 20

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Bulk
 from fstensor.answer.trimming import corrected_fit
-from fstensor.engine.compiling import Array
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
 from fstensor.plot.marks import WIDE, Axis, Band, Chart, Line, Mark, Panel, Points

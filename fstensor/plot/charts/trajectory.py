@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.charts.envelope import simulated_quantiles

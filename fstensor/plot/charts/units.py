@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.answer.allocation import DOUBT
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.errors import InputError
+from fstensor.inference.allocation import DOUBT
 from fstensor.plot import palette
 from fstensor.plot.charts.forward import Forward
 from fstensor.plot.marks import Chart, Panel, size_among

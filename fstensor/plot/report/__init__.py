@@ -9,7 +9,7 @@ import jinja2
 import xarray as xr
 
 from fstensor._version import __version__
-from fstensor.answer.summary import Summary, summarise
+from fstensor.inference.summary import Summary, summarise
 from fstensor.plot.files import replacing, target_of
 from fstensor.plot.report import tables
 from fstensor.plot.report.payload import payload

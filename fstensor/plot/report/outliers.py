@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.analysis.table import table
-from fstensor.engine.compiling import Array
-from fstensor.engine.power_scale import PowerScale
+from fstensor._jit import Array
+from fstensor.dataset.table import table
+from fstensor.forward.power_scale import PowerScale
 from fstensor.plot.charts.diagnostics import Stage
 from fstensor.plot.report.content import Table
 from fstensor.plot.scene import Scene

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
 from fstensor.plot.marks import Axis, Chart, Joins, Mark, Panel
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import without_tex

@@ -5,8 +5,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from fstensor.answer.summary import Summary
-from fstensor.engine.compiling import Array
+from fstensor._jit import Array
+from fstensor.dataset.further import searched_at
+from fstensor.dataset.hypotheses import hypotheses
+from fstensor.dataset.ownership import outputs_among
+from fstensor.inference.summary import Summary
 from fstensor.plot.charts import diagnostics, scatter
 from fstensor.plot.charts.distances import boundary, distances
 from fstensor.plot.charts.envelope import envelope
@@ -21,9 +24,6 @@ from fstensor.plot.report.content import Figure, Section, figure
 from fstensor.plot.report.outliers import outliers
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain, power_text, short
-from fstensor.tensor.further import searched_at
-from fstensor.tensor.hypotheses import hypotheses
-from fstensor.tensor.ownership import outputs_among
 
 _MATRIX_COLUMNS = 6
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from fstensor.answer.fit.summary import as_text
-from fstensor.answer.summary import Summary
+from fstensor.dataset.records import one_block
+from fstensor.inference.summary import Summary
 from fstensor.plot.report.content import Table
 from fstensor.plot.scene import Scene
 from fstensor.plot.text import plain
-from fstensor.tensor.records import one_block
 
 _LAST_STEPS, _MOST_BUTTONS = 10, 40
 _EVIDENCE = {

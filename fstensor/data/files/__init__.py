@@ -1,5 +1,0 @@
-"""Files to DataFrames."""
-
-from fstensor.data.files.read import Options, read_file, read_table
-
-__all__ = ["Options", "read_file", "read_table"]

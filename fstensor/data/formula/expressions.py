@@ -1,0 +1,199 @@
+"""The value of an expression, found without running it as code.
+
+Only listed operators and functions are known. None loops, makes more than a design's columns, or reaches
+an attribute of its own choice, so an expression from an archive is safe.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fstensor import limits
+from fstensor.data.formula import factors, functions
+from fstensor.data.formula.bases import Memory
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_METHODS = ("abs", "between", "clip", "isin")
+_TYPES = {"int": int, "float": float, "bool": bool, "str": str}
+_LONGEST_TEXT = 200
+
+
+class Unlisted(Exception):
+    """The expression holds something, given as text, that is not on the list."""
+
+
+def interpret(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
+    """The value of the code, or `Unlisted`."""
+    if len(code) > limits.EXPRESSION_CHARACTERS:
+        raise Unlisted(f"more than {limits.EXPRESSION_CHARACTERS:,} characters")
+    with np.errstate(all="ignore"):
+        return _Interpreter(columns, memory).value(ast.parse(code.strip(), mode="eval").body)
+
+
+def run(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
+    """The value of the code as Python. Only for what the user typed in this process."""
+    with np.errstate(all="ignore"):
+        return eval(code, functions.namespace(memory) | dict(columns))
+
+
+class _Interpreter:
+    def __init__(self, columns: Mapping[str, pd.Series], memory: Memory) -> None:
+        self.columns, self.memory = columns, memory
+        self.learners = functions.learners(memory)
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=bool() | int() | float() | None):
+                return node.value
+            case ast.Constant(value=str(text)) if len(text) <= _LONGEST_TEXT:
+                return text
+            case ast.Name(id=name) if name in self.columns:
+                return self.columns[name]
+            case ast.Name(id=name) if name in factors.BARE_CONTRASTS:
+                return factors.BARE_CONTRASTS[name]
+            case ast.Attribute(value=ast.Name(id="np"), attr="pi" | "e" | "inf" | "nan"):
+                return getattr(np, node.attr)
+            case ast.Attribute(value=ast.Name(id="contr"), attr=kind) if kind in vars(factors.CONTR):
+                return vars(factors.CONTR)[kind]
+            case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(ast.Name(id="c"), items, []):
+                return [self.constant(item) for item in items]
+            case ast.Dict(keys=keys, values=values):
+                pairs = zip(keys, values, strict=True)
+                return {self.constant(key or node): self.constant(value) for key, value in pairs if key}
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](self.number(left), self.number(right))
+            case ast.UnaryOp(ast.USub(), ast.Constant(value=int(whole))):
+                return -whole
+            case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](self.number(operand))
+            case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
+                return _COMPARISONS[type(op)](self.flat(left), self.flat(right))
+            case ast.Call():
+                return self.call(node)
+        raise Unlisted(ast.unparse(node))
+
+    def call(self, node: ast.Call) -> Any:
+        function, argument = self.function(node)
+        if any(keyword.arg in (None, "inplace") for keyword in node.keywords):
+            raise Unlisted(ast.unparse(node))
+        if isinstance(function, np.ufunc) and node.keywords:
+            raise Unlisted(ast.unparse(node))
+        if isinstance(function, np.ufunc) and len(node.args) != function.nin:
+            raise ValueError(
+                f"{ast.unparse(node.func)} takes {function.nin} argument{'s' * (function.nin > 1)}"
+            )
+        options = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
+        return function(*map(argument, node.args), **options)
+
+    def function(self, node: ast.Call) -> tuple[Callable[..., Any], Callable[[ast.expr], Any]]:
+        """What is called, and how its arguments are read."""
+        match node.func:
+            case ast.Name(id="I"):
+                return functions.ROW_BY_ROW["I"], self.value
+            case ast.Name(id="ifelse") | ast.Attribute(ast.Name(id="np"), "where"):
+                return functions.ROW_BY_ROW["ifelse"], self.flat
+            case ast.Name(id=name) if name in functions.ROW_BY_ROW:
+                return functions.ROW_BY_ROW[name], self.flat
+            case ast.Name(id=name) if name in functions.FACTORS:
+                return functions.FACTORS[name], self.value
+            case ast.Name(id="scale" | "standardize" as name):
+                return self.learners[name], self.flat
+            case ast.Name(id=name) if name in self.learners:
+                return self.learners[name], self.setting
+            case ast.Name(id="min" | "max" | "sum" | "len" as name) if len(node.args) == 1:
+                return self.summary(len if name == "len" else getattr(np, name)), self.number
+            case ast.Attribute(ast.Name(id="np"), "digitize" | "isin" as name) if len(node.args) == 2:
+                return partial(_with_list, getattr(np, name)), self.setting
+            case ast.Attribute(ast.Name(id="contr")):
+                return self.value(node.func), self.constant
+            case ast.Attribute(ast.Name(id="np"), name):
+                found = vars(np).get(name)
+                if isinstance(found, np.ufunc) and found.nout == 1 and not found.signature:
+                    return found, self.number
+                if name in functions.NUMPY_ROW_BY_ROW:
+                    return functions.NUMPY_ROW_BY_ROW[name], self.flat
+                if name in functions.SUMMARIES:
+                    return self.summary(vars(np)[name]), self.flat
+            case ast.Attribute(owner, "astype") if [_type_named(kind) is not None for kind in node.args] == [
+                True
+            ]:
+                return self.column(owner).astype, _type_named
+            case ast.Attribute(owner, "round"):
+                return partial(functions.NUMPY_ROW_BY_ROW["round"], self.column(owner)), self.constant
+            case ast.Attribute(owner, name) if name in _METHODS:
+                return getattr(self.column(owner), name), self.setting
+            case ast.Attribute(owner, name) if name in functions.SUMMARIES:
+                return self.summary(getattr(self.column(owner), name)), self.constant
+        raise Unlisted(f"{ast.unparse(node.func)}()")
+
+    def summary(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args, **options: self.memory.keep(lambda: function(*args, **options))[()]
+
+    def flat(self, node: ast.expr) -> Any:
+        """A single value or a column, so that no operation broadcasts to more."""
+        return self.checked(node, lambda value: np.isscalar(value) or value is None or _is_column(value))
+
+    def column(self, node: ast.expr) -> Any:
+        return self.checked(node, _is_column)
+
+    def setting(self, node: ast.expr) -> Any:
+        return self.checked(node, lambda value: getattr(value, "ndim", 0) < 2)
+
+    def constant(self, node: ast.expr) -> Any:
+        return self.checked(node, lambda value: np.isscalar(value) or isinstance(value, list | dict | None))
+
+    def number(self, node: ast.expr) -> Any:
+        value = self.flat(node)
+        if isinstance(value, int | float):
+            # Python's own integers grow without bound.
+            return np.bool_(value) if isinstance(value, bool) else np.float64(value)
+        if getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
+            raise Unlisted(f"arithmetic on {ast.unparse(node)}, which is not a number")
+        return value
+
+    def checked(self, node: ast.expr, is_allowed: Callable[[Any], bool]) -> Any:
+        value = self.value(node)
+        if not is_allowed(value):
+            raise Unlisted(f"{ast.unparse(node)} as an argument")
+        return value
+
+
+def _with_list(function: Callable[..., Any], values: Any, listed: Any, **options: Any) -> Any:
+    if not isinstance(listed, list) or not options.keys() <= {"right", "invert"}:
+        raise Unlisted(f"np.{function.__name__}() without a list of values")
+    return function(values, listed, **options)
+
+
+def _type_named(node: ast.expr) -> type | None:
+    return _TYPES.get(ast.unparse(node).strip("'"))
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, pd.Series | np.ndarray) and value.ndim < 2

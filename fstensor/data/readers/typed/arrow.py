@@ -1,0 +1,47 @@
+"""Parquet and Feather files, with the index that pandas stored in them, if any."""
+
+from typing import IO, Any
+
+import pandas as pd
+
+from fstensor.data.readers.grid import check_bytes, check_extent
+
+
+def read_parquet(stream: IO[bytes]) -> pd.DataFrame:
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(stream)
+    metadata = file.metadata
+    check_extent(metadata.num_rows, metadata.num_columns)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    check_bytes(sum(group.total_byte_size for group in groups), " when unpacked")
+    return _frame(file.read())
+
+
+def read_feather(stream: IO[bytes]) -> pd.DataFrame:
+    import pyarrow as pa
+    from pyarrow import dataset, feather
+
+    content = pa.py_buffer(stream.read())
+    if content[:4].to_pybytes() == b"FEA1":
+        # The first version is never compressed.
+        return _frame(feather.read_table(pa.BufferReader(content)))
+    if content[:6].to_pybytes() == b"ARROW1":
+        reader = pa.ipc.open_file(content)
+        check_extent(dataset.IpcFileFormat().make_fragment(content).count_rows(), len(reader.schema))
+        batches = map(reader.get_batch, range(reader.num_record_batches))
+    else:
+        batches = reader = pa.ipc.open_stream(content)
+    kept, size = [], 0
+    for batch in batches:
+        batch.validate(full=True)
+        size += batch.nbytes
+        check_bytes(size, " when unpacked")
+        kept.append(batch)
+    return _frame(pa.Table.from_batches(kept, reader.schema))
+
+
+def _frame(table: Any) -> pd.DataFrame:
+    check_extent(table.num_rows, table.num_columns)
+    table.validate(full=True)
+    return table.to_pandas(date_as_object=False)

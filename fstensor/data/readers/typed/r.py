@@ -1,0 +1,188 @@
+"""R's .rds and .RData files. They are only parsed: functions and other code in them are passed over."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from fstensor.data.cautions import warn
+from fstensor.data.names import quoted
+from fstensor.data.readers.choice import Choice
+from fstensor.data.readers.grid import check_bytes, check_extent
+from fstensor.data.readers.typed.values import Workspace, decoder, matrix_columns, with_labels
+from fstensor.errors import InputError
+
+_ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
+_LATIN1, _UTF8 = 4, 8
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_DEEPEST = 3
+
+
+def read_r(stream: IO[bytes], is_text: bool, choice: Choice, encoding: str | None) -> pd.DataFrame:
+    from rdata.parser import parse_data
+
+    content = stream.read().replace(b"\r\n", b"\n") if is_text else stream.read()
+    is_workspace = content.startswith(b"RD")
+    parsed = parse_data(
+        content, altrep_constructor_dict=_bounded(), extension=None if is_workspace else ".rds"
+    )
+    stated = parsed.extra.encoding if parsed.extra.encoding not in ("ANSI_X3.4-1968", "unknown") else None
+    workspace, reader = Workspace(), _Reader(encoding or stated)
+    for name, node in _pairs(parsed.object) if is_workspace else [("", parsed.object)]:
+        if not name.startswith("."):
+            reader.gather(workspace, name, node, 0)
+    return workspace.read(choice)
+
+
+def _bounded() -> dict[bytes, Callable]:
+    """R stores 1:n as three numbers, however large n is."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    lengths = []
+
+    def expand(construct: Callable, state: Any) -> Any:
+        lengths.append(abs(float(state.value[0])))
+        check_bytes(int(40 * lengths[-1] + 8 * sum(lengths)), " when unpacked")
+        return construct(state)
+
+    return {
+        name: partial(expand, construct) if name.startswith(b"compact") else construct
+        for name, construct in DEFAULT_ALTREP_MAP.items()
+    }
+
+
+def _kind(node: Any) -> str:
+    return node.info.type.name
+
+
+def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+    while node is not None and _kind(node) == "LIST":
+        tag = node.tag and (node.tag.referenced_object or node.tag)
+        yield tag.value.value.decode(errors="backslashreplace") if tag else "", node.value[0]
+        node = node.value[1]
+
+
+class _Reader:
+    def __init__(self, encoding: str | None) -> None:
+        self.encoding = encoding
+
+    def gather(self, workspace: Workspace, name: str, node: Any, depth: int) -> None:
+        attributes = dict(_pairs(node.attributes))
+        shape = attributes["dim"].value.tolist() if "dim" in attributes else [0]
+        if _kind(node) == "VEC" and "data.frame" in self.classes(node):
+            workspace.tables[name or "data"] = partial(self.frame, node)
+        elif _kind(node) == "VEC" and not self.classes(node) and depth < _DEEPEST:
+            keys = self.text(attributes.get("names")) or [None] * len(node.value)
+            for j, (key, item) in enumerate(zip(keys, node.value, strict=True), start=1):
+                key = key or f"V{j}"
+                self.gather(workspace, f"{name}${key}" if name else key, item, depth + 1)
+        elif _kind(node) in _ATOMIC and len(shape) == 2:
+            workspace.matrices[name or "V"] = (
+                shape[0],
+                partial(self.matrix, name.rpartition("$")[2] or "V", node),
+            )
+        elif _kind(node) in _ATOMIC and len(shape) == 1 and len(node.value) > 1:
+            column = [(name.rpartition("$")[2] or "y", node)]
+            workspace.vectors[name or "y"] = (
+                len(node.value),
+                partial(self.table, column, len(node.value), None),
+            )
+
+    def frame(self, node: Any) -> pd.DataFrame:
+        attributes = dict(_pairs(node.attributes))
+        rows = attributes["row.names"]
+        labels = self.text(rows) if _kind(rows) == "STR" else rows.value
+        if len(labels) == 2 and np.ma.is_masked(labels):
+            count, labels = abs(int(labels[1])), None
+        else:
+            count = len(labels)
+        return self.table(
+            list(zip(self.text(attributes.get("names")), node.value, strict=True)), count, labels
+        )
+
+    def matrix(self, name: str, node: Any) -> pd.DataFrame:
+        attributes = dict(_pairs(node.attributes))
+        labels = self.text(attributes["dimnames"].value[0]) if "dimnames" in attributes else []
+        return self.table([(name, node)], int(attributes["dim"].value[0]), labels or None, stem=False)
+
+    def table(self, nodes: list[tuple[Any, Any]], rows: int, index: Any, stem: bool = True) -> pd.DataFrame:
+        check_extent(rows, len(nodes))
+        columns, labels, skipped = [], {}, []
+        for name, node in nodes:
+            attributes = dict(_pairs(node.attributes))
+            if _kind(node) not in _ATOMIC or (len(node.value) != rows and "dim" not in attributes):
+                skipped.append(name)
+            elif len(node.value) == rows and stem:
+                columns.append(pd.Series(self.column(node, attributes), name=name))
+                if known := attributes.get("labels"):
+                    names = self.text(dict(_pairs(known.attributes)).get("names"))
+                    labels[name] = dict(zip(self.values(known).tolist(), names, strict=False))
+            else:
+                names = self.text(attributes["dimnames"].value[1]) if "dimnames" in attributes else []
+                names = [f"{name}.{each}" for each in names] if stem else names
+                parts = matrix_columns(name, self.values(node).reshape((rows, -1), order="F"), names)
+                columns += [pd.Series(values, name=part) for part, values in parts.items()]
+        if skipped:
+            warn(f"The columns {quoted(skipped)} do not hold one value for each row, and were left out.")
+        if not columns:
+            raise InputError("Its table has no columns.")
+        table = with_labels(pd.concat(columns, axis="columns"), labels)
+        if index is None or [str(label) for label in index] == [str(j + 1) for j in range(rows)]:
+            return table
+        return table.set_axis(pd.Index(index if isinstance(index, list) else np.asarray(index, np.int64)))
+
+    def column(self, node: Any, attributes: dict[str, Any]) -> Any:
+        classes, values = self.classes(node), self.values(node)
+        if "factor" in classes:
+            # R lets a level be missing, or be there twice.
+            places, levels = pd.factorize(pd.Series(self.text(attributes["levels"])))
+            codes = np.append(-1, places)[np.ma.filled(node.value, 0)]
+            return pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes)
+        if "integer64" in classes:
+            whole = np.asarray(node.value).view(np.int64)
+            return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+        if "Date" in classes or "POSIXct" in classes:
+            return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
+        if "difftime" in classes:
+            return pd.to_timedelta(values * _SECONDS[self.text(attributes["units"])[0]], unit="s")
+        column = pd.Series(values, dtype="boolean" if _kind(node) == "LGL" and values.dtype != bool else None)
+        if "na_values" in attributes:
+            column = column.mask(column.isin(self.values(attributes["na_values"])))
+        if "na_range" in attributes:
+            column = column.mask(column.between(*attributes["na_range"].value))
+        return column
+
+    def values(self, node: Any) -> np.ndarray:
+        if _kind(node) == "STR":
+            return np.array(self.text(node), dtype=object)
+        if np.ma.is_masked(node.value):
+            return np.ma.filled(node.value.astype(np.float64), np.nan)
+        values = np.asarray(node.value)
+        # R's NA is a signalling NaN, of which NumPy warns.
+        return (
+            values.astype(np.int64)
+            if _kind(node) == "INT"
+            else np.where(values == values, values, np.nan)
+            if _kind(node) == "REAL"
+            else values
+        )
+
+    def text(self, node: Any) -> list[Any]:
+        """Each string is marked as Latin-1 or UTF-8, or is in the encoding of the session that wrote it."""
+        if node is None or _kind(node) != "STR":
+            return []
+        marked = [(item.value, item.info.gp & (_LATIN1 | _UTF8)) for item in node.value]
+        native = decoder((piece for piece, mark in marked if piece and not mark), self.encoding)
+        return [
+            None
+            if piece is None
+            else piece.decode("utf-8" if mark == _UTF8 else "cp1252", "replace")
+            if mark
+            else native(piece)
+            for piece, mark in marked
+        ]
+
+    def classes(self, node: Any) -> list[Any]:
+        return self.text(dict(_pairs(node.attributes)).get("class"))

@@ -1,0 +1,127 @@
+"""The files of SPSS, Stata and SAS."""
+
+import datetime
+import io
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from fstensor import limits
+from fstensor.data.readers.choice import Choice
+from fstensor.data.readers.grid import check_extent
+from fstensor.data.readers.typed.values import decoder, with_labels
+from fstensor.errors import InputError
+
+_BYTES = "iso-8859-1"
+_CARD = 80
+
+Labels = dict[str, dict[Any, str]]
+
+
+def read_statistical(
+    stream: IO[bytes], kind: str, choice: Choice, encoding: str | None, path: Path | None
+) -> pd.DataFrame:
+    """Declared missing codes are missing, and value labels are levels."""
+    import pyreadstat
+
+    if kind == "xport":
+        stream = _xport_member(stream.read(), choice)
+    # Stata has UTF-8 from its format 118 on.
+    is_stated = kind in ("sav", "sas7bdat", "por") or bool(
+        re.search(rb"<release>1(1[89]|2)", stream.read(40))
+    )
+    reader = getattr(pyreadstat, f"read_{kind}")
+    if kind == "por" or (is_stated and encoding is None):
+        try:
+            table, labels, stated = _load(reader, stream, {}, path if kind == "sas7bdat" else None)
+            if stated or kind in ("dta", "por"):
+                return with_labels(_typed(table), labels)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if kind == "por" or (
+                not isinstance(error, UnicodeError)
+                and not re.search("encod|byte seq|character set", str(error))
+            ):
+                raise
+    table, labels, _ = _load(reader, stream, {"encoding": _BYTES}, path if kind == "sas7bdat" else None)
+    table, labels = _decoded(table, labels, encoding)
+    return with_labels(_typed(table), labels)
+
+
+def _load(
+    reader: Callable, stream: IO[bytes], options: dict, path: Path | None
+) -> tuple[pd.DataFrame, Labels, str]:
+    stream.seek(0)
+    _, meta = reader(stream, metadataonly=True, **options)
+    rows, width = meta.number_rows or 0, max(meta.number_columns, 1)
+    check_extent(rows, width)
+    stream.seek(0)
+    table, meta = reader(stream, **options)
+    check_extent(*table.shape)
+    if len(table) < rows:
+        raise InputError(f"It is cut short: it has {len(table):,} of its {rows:,} rows.")
+    labels = dict(meta.variable_value_labels)
+    if path is not None:
+        labels |= _catalog_labels(path, meta, options)
+    return table, labels, meta.file_encoding
+
+
+def _catalog_labels(path: Path, meta: Any, options: dict) -> Labels:
+    """SAS keeps value labels in a file of their own, beside the data."""
+    import pyreadstat
+
+    for catalog in path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"):
+        if catalog.is_file() and catalog.stat().st_size <= limits.FILE_BYTES:
+            formats = pyreadstat.read_sas7bcat(str(catalog), **options)[1].value_labels
+            return {name: formats[form] for name, form in meta.variable_to_label.items() if form in formats}
+    return {}
+
+
+def _xport_member(content: bytes, choice: Choice) -> IO[bytes]:
+    """A transport file is a library. Read whole, its later members would become rows of the first."""
+    if len(content) % _CARD:
+        raise InputError(f"It is cut short: a SAS transport file is made of records of {_CARD} bytes.")
+    found = re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8)", content)
+    starts = {match.start(): 8 if match[1] == b"ER" else 32 for match in found if match.start() % _CARD == 0}
+    edges = [*starts, len(content)]
+    members = {
+        content[start + 2 * _CARD + 8 :][:length].decode(_BYTES).strip(): slice(start, stop)
+        for (start, length), stop in zip(starts.items(), edges[1:], strict=True)
+    }
+    return io.BytesIO(content[: edges[0]] + content[members[choice.among(list(members))]])
+
+
+def _decoded(table: pd.DataFrame, labels: Labels, encoding: str | None) -> tuple[pd.DataFrame, Labels]:
+    """Text that was read byte for byte, in its real encoding."""
+    texts = [name for name, values in table.items() if pd.api.types.infer_dtype(values) == "string"]
+    pieces = {*table.columns, *(value for name in texts for value in table[name].dropna().unique())}
+    pieces |= {piece for known in labels.values() for pair in known.items() for piece in pair}
+    raw = {piece: piece.encode(_BYTES) for piece in pieces if isinstance(piece, str) and not piece.isascii()}
+    decode = decoder(raw.values(), encoding)
+    decoded = {piece: decode(content) for piece, content in raw.items()}
+
+    def read(piece: Any) -> Any:
+        return decoded.get(piece, piece)
+
+    if decoded:
+        for name in texts:
+            table[name] = table[name].map(read, na_action="ignore")
+    labels = {read(name): {read(k): read(v) for k, v in known.items()} for name, known in labels.items()}
+    return table.rename(columns=read), labels
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    for name, values in table.items():
+        kind = pd.api.types.infer_dtype(values)
+        if kind in ("date", "datetime"):
+            table[name] = pd.to_datetime(values)
+        elif kind == "time":
+            table[name] = pd.to_timedelta(values.map(datetime.time.isoformat, na_action="ignore"))
+        elif kind == "string":
+            # These programs have no other missing text.
+            table[name] = values.mask(values.str.strip() == "")
+        elif values.dtype == object and kind in ("integer", "floating", "mixed-integer-float", "empty"):
+            table[name] = pd.to_numeric(values)
+    return table

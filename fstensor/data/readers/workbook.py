@@ -1,0 +1,136 @@
+"""Spreadsheets to cells."""
+
+import datetime
+import re
+import zipfile
+from typing import IO, Any
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from fstensor import limits
+from fstensor.data.cautions import warn
+from fstensor.data.names import quoted
+from fstensor.data.readers.choice import picked
+from fstensor.data.readers.decode import tidy
+from fstensor.data.readers.grid import Grid, check_bytes, check_extent, collect
+from fstensor.errors import InputError, listed
+
+# The loader takes 32 bytes for each cell, filled or not.
+_MOST_CELLS = limits.DENSE_BYTES // 32
+
+
+def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
+    from python_calamine import CalamineWorkbook
+
+    try:
+        hidden = _survey(stream) if zipfile.is_zipfile(stream) else {}
+        stream.seek(0)
+        workbook = CalamineWorkbook.from_filelike(stream)
+        name = _sheet_name(workbook, sheet)
+        rows = [] if name is None else _unmerged(workbook.get_sheet_by_name(name))
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"It is not a readable workbook: it is damaged, protected by a password, or some other "
+            f"kind of archive ({error})."
+        ) from error
+    if unseen := [
+        line
+        for line in hidden.get(name or "", [])
+        if any(cell != "" for row in rows[line - 1 : line] for cell in row)
+    ]:
+        warn(f"The hidden or filtered sheet rows {listed(unseen, 5)} were read like the others.")
+    cells, lengths = collect((line, list(map(_as_text, row))) for line, row in enumerate(rows, start=1))
+    native = pd.DataFrame([[type(cell) in (int, float) for cell in row] for row in rows], index=cells.index)
+    return Grid(cells, lengths, None, native)
+
+
+def _survey(packed: IO[bytes]) -> dict[str, list[int]]:
+    """Check the size of a zipped workbook, and find the hidden rows of each sheet."""
+    with zipfile.ZipFile(packed) as archive:
+        check_bytes(sum(member.file_size for member in archive.infolist()), " when unpacked")
+        hidden = {}
+        for member in archive.namelist():
+            if match := re.fullmatch(r"xl/worksheets/([^/]+\.xml)", member):
+                with archive.open(member) as stream:
+                    hidden[match[1]] = _scan_sheet(stream)
+        if not any(hidden.values()):
+            return {}
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        files = {link.get("Id"): link.get("Target", "").rpartition("/")[2] for link in links}
+        return {
+            sheet.get("name", ""): hidden.get(files.get(value, ""), [])
+            for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+            for key, value in sheet.items()
+            if key.endswith("}id")
+        }
+
+
+def _scan_sheet(stream: IO[bytes]) -> list[int]:
+    """The hidden rows. A sheet is loaded as a full rectangle, so one far value could exhaust memory."""
+    hidden: set[int] = set()
+    last_row, last_column, tail = 0, 26, b""
+    while block := stream.read(2**22):
+        block, tail = tail + block, block[-200:]
+        for letters in set(re.findall(rb' r="([A-Z]{2,})\d+"[^>/]*>', block)):
+            number = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+            last_column = max(last_column, number)
+        last_row = max([last_row, *map(int, re.findall(rb'row r="(\d+)"[^>/]*>', block))])
+        hidden.update(map(int, re.findall(rb'row r="(\d+)"[^>]* hidden="(?:1|true)"', block)))
+        check_extent(last_row, last_column)
+        if last_row * last_column > _MOST_CELLS:
+            raise InputError(
+                f"A sheet reaches row {last_row:,} and column {last_column:,}, over the limit of "
+                f"{_MOST_CELLS:,} cells. Delete stray cells, or save the table as CSV or Parquet."
+            )
+    return sorted(hidden)
+
+
+def _unmerged(sheet: Any) -> list[list[Any]]:
+    """A cell that is merged down the rows of a table belongs to each of them."""
+    rows, numbers = sheet.to_python(skip_empty_area=False), []
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
+        below = [row for row in rows[top + 1 : bottom + 1] if value != "" and any(cell != "" for cell in row)]
+        for row in below:
+            row[left] = value
+        if below and type(value) in (int, float):
+            numbers.append(top + 1)
+    if numbers:
+        warn(
+            f"Numbers in merged cells, the first in sheet row {min(numbers)}, were repeated in each row "
+            "that they span."
+        )
+    return rows
+
+
+def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
+    from python_calamine import SheetVisibleEnum
+
+    def load(name: str) -> list[list[Any]]:
+        return workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+    if sheet is not None:
+        return picked(sheet, workbook.sheet_names, "sheet")
+    visible = [entry.name for entry in workbook.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
+    filled = [name for name in visible if len(visible) == 1 or workbook.get_sheet_by_name(name).start]
+    if len(filled) < 2:
+        return filled[0] if filled else None
+    chosen = next((name for name in filled if _holds_numbers(load(name))), filled[0])
+    warn(f"The workbook has the sheets {quoted(filled)}, and {chosen!r} was read. Choose one with sheet=.")
+    return chosen
+
+
+def _holds_numbers(rows: list[list[Any]]) -> bool:
+    """Tells a table from a cover sheet."""
+    return sum(any(re.fullmatch(r"-?[\d.,]+", _as_text(cell)) for cell in row) for row in rows[:200]) >= 4
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    if isinstance(cell, datetime.timedelta):
+        return repr(cell / datetime.timedelta(days=1))
+    return tidy(str(cell))

@@ -1,1 +1,0 @@
-"""Compiled numerics on plain arrays. Nothing here knows of xarray, pandas or Dask."""

@@ -1,1 +1,0 @@
-"""Least squares on a subset that units join and leave, and the likelihood of λ."""

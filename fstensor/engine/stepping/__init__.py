@@ -1,1 +1,0 @@
-"""From one subset to the next: selection, bands and the record."""

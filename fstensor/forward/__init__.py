@@ -1,0 +1,1 @@
+"""The forward search on plain arrays: its starts, its steps, its record and the replay of that record."""

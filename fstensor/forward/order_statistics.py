@@ -1,0 +1,46 @@
+"""Closed-form null distributions of the smallest distance outside the subset.
+
+Both treat it as the (m + 1)-th order statistic of n, and correct for the variance of a trimmed subset
+(Riani, Atkinson and Cerioli, 2009). Arguments broadcast; the result is NaN where it is undefined.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fstensor._jit import Array
+
+
+@dataclass(frozen=True)
+class BoundaryLaw:
+    """For the deletion residual if v = 1, else for the Mahalanobis distance, with p terms in the mean."""
+
+    p: int
+    v: int
+
+    def quantile(self, level: Array | float, m: Array, n: Array | int) -> Array:
+        with np.errstate(all="ignore"):
+            beyond = special.betaincinv(n - m, m + 1, 1 - np.asarray(level))
+            dof = self._dof(m)
+            share = special.betaincinv(dof / 2, self.v / 2, beyond)
+            return np.sqrt(dof * (1 - share) / share * self._inflation(m, n))
+
+    def tail(self, distance: Array, m: Array, n: Array | int) -> Array:
+        """The probability of a larger distance."""
+        with np.errstate(all="ignore"):
+            dof = self._dof(m)
+            share = dof / (dof + distance**2 / self._inflation(m, n))
+            return special.betainc(n - m, m + 1, special.betainc(dof / 2, self.v / 2, share))
+
+    def _dof(self, m: Array) -> Array:
+        return np.where(m >= self.p + self.v, m - self.p - self.v + 1, np.nan)
+
+    def _inflation(self, m: Array, n: Array | int) -> Array:
+        """The squared distance over v·F, for F on v and `_dof` degrees of freedom."""
+        fraction = np.where(m < n, m / n, np.nan)
+        half_cut = special.erfinv(fraction) ** 2 if self.v == 1 else special.gammaincinv(self.v / 2, fraction)
+        consistency = special.gammainc(self.v / 2 + 1, half_cut) / fraction
+        if self.v == 1:
+            return 1 / consistency
+        return (m + self.p) * (m - self.p) / (m * self._dof(m)) / consistency

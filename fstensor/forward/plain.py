@@ -1,0 +1,76 @@
+"""One step of a search by any distance, for models that measure every unit at every step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fstensor._jit import Array, leaf, twin
+from fstensor.forward.selection import append_step, contest, settle
+
+
+class Stepper(NamedTuple):
+    """Working space for searches of n units."""
+
+    member: Array  # (n,): the current subset
+    changes: Array  # the events of the last step come first
+    rows: Array
+    contested: Array
+    spare: Array
+
+
+def new_stepper(n: int) -> Stepper:
+    rows = np.arange(n, dtype=np.int32)
+    return Stepper(np.zeros(n, np.bool_), np.empty(n, np.int32), rows, np.empty(n + 1, np.int32), np.empty(n))
+
+
+def new_records(starts: Array, room: int) -> Array:
+    """Records (search, room) that hold only their first subsets, given as rows (search, size)."""
+    events = np.zeros((len(starts), room), dtype=np.int32)
+    events[:, : starts.shape[1]] = starts + 1
+    return events
+
+
+@leaf
+def begin(stepper: Stepper, record: Array, size: int) -> None:
+    """Make the first `size` events of the record the subset."""
+    for unit in range(stepper.member.size):
+        stepper.member[unit] = False
+    for i in range(size):
+        stepper.member[record[i] - 1] = True
+
+
+@leaf
+def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, position: int, first: int) -> int:
+    """Grow the subset to the closest units, write that at `position`, and return the next position.
+
+    `distance` (n,) is non-negative and about 1 for a typical unit; NaN is changed to remote. A record
+    that is full is cut back to its `first` events and the result is −1: go on to the next search.
+    """
+    for unit in range(distance.size):
+        distance[unit] = abs(distance[unit]) if abs(distance[unit]) < 1e300 else 1e300
+    cut, count, places = contest(
+        distance, stepper.rows, stepper.member, grow, stepper.contested, stepper.spare
+    )
+    count = settle(
+        distance, stepper.rows, stepper.member, stepper.contested[:count], places, cut, stepper.changes
+    )
+    position = append_step(record, position, stepper.changes[:count])
+    if position < 0:
+        for i in range(first, record.size):
+            record[i] = 0
+    return position
+
+
+@leaf
+def list_members(member: Array, rows: Array) -> None:
+    """Put the members' rows first in `rows`, which has room for one more than all."""
+    count = 0
+    for unit in range(member.size):
+        rows[count] = unit
+        count += 1 if member[unit] else 0
+
+
+@twin(list_members)
+def _list_members_at_once(member: Array, rows: Array) -> None:
+    (inside,) = member.nonzero()
+    rows[: inside.size] = inside

@@ -1,0 +1,198 @@
+"""Least-squares quantities along recorded searches, by updating one factorisation."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fstensor._jit import ZERO, Array, kernel, leaf, twin
+from fstensor._jit.vectors import prefetch
+from fstensor.forward.forward import load
+from fstensor.forward.record import advance
+from fstensor.forward.replay_abreast import replay_abreast
+from fstensor.forward.selection import measure
+from fstensor.linalg import lanes
+from fstensor.linalg.design import Design
+from fstensor.linalg.factor import (
+    AHEAD,
+    NEGLIGIBLE,
+    clear,
+    empty_subset,
+    follow,
+    is_resolved,
+    leverage_of,
+    leverages_of,
+    new_factor,
+    rank_of,
+    set_ruler,
+    solve,
+)
+
+_PER_UNIT = {"leverage", "distance"}
+
+
+class Searches(NamedTuple):
+    """Recorded searches, and the steps at which they are to be examined."""
+
+    events: Array  # (search, event)
+    steps: Array  # every subset size that they visit
+    m: Array  # the sizes to examine, increasing
+
+
+class Fits(NamedTuple):
+    """Arrays (search, step, ...) for c fitted columns. Those that were not asked for have no steps."""
+
+    rank: Array
+    mean_log: Array  # (v,): the subset's mean of u
+    root: Array  # (c, c): upper triangular; root′root is the residuals' cross-products
+    coef: Array  # (c, p), of the design's columns
+    variance: Array  # (p,): the diagonal of (X′X)⁻¹, for the user's terms
+    explained: Array  # (c,): the sum of squares that the regression explains
+    shift: Array  # (c,): the subset's sum of squared changes in fitted value since the last step
+    leverage: Array  # (n,)
+    distance: Array  # (n,)
+
+
+def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted: str) -> Fits:
+    """Fit `values` (search, c, n). Rank, mean_log and root always come; name the other fields wanted."""
+    (count, c, n), p = values.shape, len(design.columns)
+    if wanted or not lanes.pays(count, n, p + c):
+        return _one_by_one(design, values, u, searches, wanted)
+    *found, left = replay_abreast(design.columns, values, u, *searches)
+    again = _one_by_one(design, values[left], u[left], searches._replace(events=searches.events[left]), ())
+    for field, theirs in zip(found, again, strict=False):
+        field[left] = theirs
+    return Fits(*found, *(np.empty((count, *field.shape[1:])) for field in again[len(found) :]))
+
+
+def _one_by_one(design: Design, values: Array, u: Array, searches: Searches, wanted: tuple[str, ...]) -> Fits:
+    (count, c, n), p, steps, solved = values.shape, len(design.columns), len(searches.m), bool(wanted)
+    tails = {"coef": (c, p), "variance": (p,), "explained": (c,), "shift": (c,)}
+    tails |= {"leverage": (n,), "distance": (n,)}
+    fits = Fits(
+        rank=np.empty((count, steps), dtype=np.int64),
+        mean_log=np.empty((count, steps, u.shape[1])),
+        root=np.zeros((count, steps, c, c)),
+        **{name: np.empty((count, steps * (name in wanted), *tail)) for name, tail in tails.items()},
+    )
+    # Units join in no order, so each one's values lie together. Results per unit need them the other way.
+    by_unit, columns = np.empty((n, p + c + u.shape[1])).T, np.empty((p + c, n * bool({*wanted} & _PER_UNIT)))
+    by_unit[:p], columns[:p] = design.columns, design.columns[:, : columns.shape[1]]
+    # The metric costs a QR of the whole design, and only solving needs it.
+    space = by_unit, columns, new_factor(p + c), design.metric if solved else np.empty((p, p))
+    _replay(*space, design.to_terms, design.has_constant, values, u, searches, solved, fits)
+    return fits
+
+
+@leaf
+def _sum_logs(u: Array, events: Array, total: Array) -> None:
+    for event in events:
+        for j in range(total.size):
+            total[j] += u[j, event - 1] if event > 0 else -u[j, -event - 1]
+
+
+@leaf
+def _store_root(factor: Array, root: Array) -> None:
+    c = root.shape[0]
+    p = factor.shape[1] - c
+    for i in range(c):
+        length = root[i, i] = math.sqrt(factor[p + i, p + i])
+        for j in range(i + 1, c):
+            root[i, j] = length * factor[p + i, p + j]
+
+
+@leaf
+def _sums_of_squares(factor: Array, coef: Array, before: Array, j: int, first: int) -> tuple[float, float]:
+    """For column j: what the terms from `first` on explain, and how far the fit has moved from `before`."""
+    p = coef.shape[1]
+    explained = shift = 0.0
+    for i in range(p):
+        moved = coef[j, i] - before[j, i]
+        for later in range(i + 1, p):
+            moved += factor[i, later] * (coef[j, later] - before[j, later])
+        shift += factor[i, i] * moved * moved
+        explained += 0.0 if i < first else factor[i, i] * factor[i, p + j] * factor[i, p + j]
+    return explained if explained > NEGLIGIBLE**2 else 0.0, shift
+
+
+@leaf
+def _leverages(factor: Array, columns: Array, row: Array, out: Array) -> None:
+    for i in range(out.size):
+        for j in range(row.size):
+            row[j] = columns[j, i]
+        out[i] = leverage_of(factor, row)
+
+
+@twin(_leverages)
+def _leverages_at_once(factor: Array, columns: Array, row: Array, out: Array) -> None:
+    out[:] = leverages_of(factor, columns[: row.size])
+
+
+@kernel
+def _replay(
+    by_unit: Array,
+    columns: Array,
+    factor: Array,
+    metric: Array,
+    to_terms: Array,
+    has_constant: bool,
+    values: Array,
+    u: Array,
+    searches: Searches,
+    solved: bool,
+    fits: Fits,
+) -> None:
+    k, (_, c, n) = len(columns), values.shape
+    p = k - c
+    member, total = np.empty(n, np.bool_), np.empty(u.shape[1])
+    coef, before, ruler = np.empty((c, p)), np.empty((c, p)), np.empty((c, k))
+    solver_space, row = np.empty((2 * p + 1, p)), np.empty(p)
+    for search in range(values.shape[0]):
+        load(by_unit, p, values[search])
+        load(by_unit, k, u[search])
+        if columns.size:
+            load(columns, p, values[search])
+        events = searches.events[search]
+        clear(factor)
+        clear(coef)
+        empty_subset(member)
+        for j in range(total.size):
+            total[j] = 0.0
+        position = size = slot = ZERO
+        for m in searches.steps:
+            if slot == searches.m.size:
+                break
+            end = advance(events, position, size, m, member)
+            for event in events[position + AHEAD : min(end, position + AHEAD) + AHEAD]:
+                prefetch(by_unit.T, (abs(event) - 1, 0))
+                prefetch(by_unit.T, (abs(event) - 1, len(by_unit) - 1))
+            follow(factor, by_unit, events[position:end], member, m)
+            _sum_logs(by_unit[k:], events[position:end], total)
+            first_step, position, size = size == 0, end, m
+            if solved:  # at every step, since a subset that has lost rank inherits from the one before
+                load(before, ZERO, coef)
+                solve(factor, metric, coef, solver_space)
+            if m < searches.m[slot]:
+                continue
+            rank = fits.rank[search, slot] = rank_of(factor, p)
+            _store_root(factor, fits.root[search, slot])
+            for j in range(total.size):
+                fits.mean_log[search, slot, j] = total[j] / m
+            if fits.coef.size:
+                load(fits.coef[search, slot], ZERO, coef)
+            if fits.variance.size:
+                _leverages(factor, to_terms.T, row, fits.variance[search, slot])
+            for j in range(c if fits.explained.size + fits.shift.size else 0):
+                explained, shift = _sums_of_squares(factor, coef, before, j, ZERO + has_constant)
+                if fits.explained.size:
+                    fits.explained[search, slot, j] = explained
+                if fits.shift.size:
+                    fits.shift[search, slot, j] = math.nan if first_step else shift
+            if fits.leverage.size:
+                _leverages(factor, columns, row, fits.leverage[search, slot])
+            if fits.distance.size:
+                set_ruler(factor, coef, m - rank, ruler)
+                if m == rank or not is_resolved(factor, p):
+                    ruler[0, 0] = math.nan  # and with it every distance
+                measure(ruler, columns, n, fits.distance[search, slot])
+            slot += 1

@@ -1,0 +1,213 @@
+"""Measuring units against a fit, and choosing the closest."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fstensor._jit import Array, leaf, twin
+from fstensor._jit.vectors import WIDTH, fetch, filled, put, root
+
+# Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
+TIE = 1e-11
+
+
+@leaf
+def tie_width(distance: float) -> float:
+    return TIE * (1.0 + distance)
+
+
+@leaf
+def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
+    """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units; the ruler ends in a triangle."""
+    v, k = ruler.shape
+    for first in range(0, size if size >= WIDTH else 0, WIDTH):
+        at = min(first, size - WIDTH)  # the last vector overlaps the one before
+        total = part = filled(0.0)
+        for j in range(v):
+            own = k - v + j
+            part = ruler[j, own] * fetch(columns, (own, at))
+            for c in range(own):
+                part = part + ruler[j, c] * fetch(columns, (c, at))
+            total = part * part + total
+        put(distance, at, abs(part) if v == 1 else root(total))
+    for i in range(size if size < WIDTH else 0):
+        squares = value = 0.0
+        for j in range(v):
+            value = ruler[j, k - v + j] * columns[k - v + j, i]
+            for c in range(k - v + j):
+                value += ruler[j, c] * columns[c, i]
+            squares += value * value
+        distance[i] = abs(value) if v == 1 else math.sqrt(squares)
+
+
+@twin(measure)
+def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array) -> None:
+    (v, k), total = ruler.shape, 0.0
+    for j, weights in enumerate(ruler):
+        own = k - v + j
+        terms = weights[: own + 1, None] * columns[: own + 1, :size]
+        part = terms[own]
+        for term in terms[:own]:
+            part += term
+        total = abs(part) if v == 1 else part * part + total
+    distance[:size] = total if v == 1 else np.sqrt(total)
+
+
+@leaf
+def kth_smallest(values: Array, k: int) -> float:
+    """The value of rank k, counted from 0. Leaves the k smaller ones before it."""
+    low, high = 0, values.size - 1
+    while low < high:
+        first, middle, last = values[low], values[(low + high) // 2], values[high]
+        pivot = max(min(first, middle), min(max(first, middle), last))
+        # Two branch-free partitions: on random data, mispredicted branches cost more than the swaps.
+        below = low
+        for i in range(low, high + 1):
+            value = values[i]
+            values[i], values[below] = values[below], value
+            below += value < pivot
+        if k < below:
+            high = below - 1
+            continue
+        equal = below
+        for i in range(below, high + 1):
+            value = values[i]
+            values[i], values[equal] = values[equal], value
+            equal += not value > pivot
+        if k < equal:
+            break
+        low = equal
+    return values[k]
+
+
+@twin(kth_smallest)
+def _kth_smallest(values: Array, k: int) -> Any:
+    if values.size < 4 or not 0 <= k < values.size or math.isnan(values.max()):
+        return NotImplemented
+    values.partition(k)
+    return values[k]
+
+
+@leaf
+def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float, int]:
+    """The largest distance inside the subset, the smallest outside, and how many are inside."""
+    # Non-negative floats order as their bits do, and integer maxima need no branch.
+    bits = distance.view(np.int64)
+    infinity = np.float64(np.inf).view(np.int64)
+    largest, smallest, inside = 0, infinity, 0
+    for i in range(units.size):
+        mask: Any = -np.int64(member[np.uint32(units[i])])
+        largest = max(largest, bits[i] & mask)
+        smallest = min(smallest, bits[i] | (mask & infinity))
+        inside -= mask
+    return np.int64(largest).view(np.float64), np.int64(smallest).view(np.float64), inside
+
+
+@twin(extremes)
+def _extremes(distance: Array, units: Array, member: Array) -> Any:
+    inside, distance = member[units], distance[: units.size]
+    if math.isnan(distance.max(initial=0.0)):
+        return NotImplemented
+    return distance[inside].max(initial=0.0), distance[~inside].min(initial=np.inf), np.count_nonzero(inside)
+
+
+@leaf
+def _between(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
+    """Put the positions from `low` to `high` in `found`. Returns their count, and that of those below."""
+    count = below = 0
+    for i in range(distance.size):
+        found[count] = i
+        count += (distance[i] >= low) & (distance[i] <= high)
+        below += distance[i] < low
+    return count, below
+
+
+@twin(_between)
+def _between_at_once(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
+    (positions,) = ((distance >= low) & (distance <= high)).nonzero()
+    found[: positions.size] = positions
+    return positions.size, int(np.count_nonzero(distance < low))
+
+
+@leaf
+def contest(
+    distance: Array, units: Array, member: Array, grow: int, contested: Array, spare: Array
+) -> tuple[float, int, int]:
+    """Find the cut that grows the subset by `grow` among these units, without a sort.
+
+    Only units near the cut can change sides. Returns the cut (inf if there are too few units), how
+    many positions were put in `contested`, and how many of those belong in the next subset.
+    """
+    largest, smallest, inside = extremes(distance, units, member)
+    if not 0 < inside + grow <= units.size:
+        return math.inf, 0, 0
+    low = smallest if grow else min(smallest, largest)
+    high = largest if grow == 0 else max(smallest, largest) if grow == 1 else math.inf
+    low, high = low - tie_width(low), high + tie_width(high)
+    count, below = _between(distance[: units.size], low, high, contested)
+    places = inside + grow - below
+    for c in range(count):
+        spare[c] = distance[contested[c]]
+    return kth_smallest(spare[:count], places - 1), count, places
+
+
+@leaf
+def settle(
+    distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
+) -> int:
+    """Give the places to the closest contested units. Updates `member`; returns the count of `changes`."""
+    width = tie_width(cut)
+    for i in contested:
+        places -= distance[i] < cut - width
+    count = 0
+    for i in contested:
+        chosen = distance[i] < cut - width
+        if not chosen and places > 0 and distance[i] <= cut + width:
+            chosen = True
+            places -= 1
+        unit = units[i]
+        if chosen != member[unit]:
+            member[unit] = chosen
+            changes[count] = unit + 1 if chosen else -unit - 1
+            count += 1
+    return count
+
+
+@twin(settle)
+def _settle_at_once(
+    distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
+) -> Any:
+    if contested.size < 16:
+        return NotImplemented
+    chosen, unit = _up_to(distance[contested], cut, places), units[contested].astype(np.int64)
+    moves = np.where(chosen, unit + 1, -unit - 1)[chosen != member[unit]]
+    member[unit], changes[: moves.size] = chosen, moves
+    return moves.size
+
+
+@leaf
+def append_step(events: Array, position: int, changes: Array) -> int:
+    """Write one step, leaves first. Returns the next position, or −1 when the record is full."""
+    if position + changes.size > events.size:
+        return -1
+    for sign in (-1, 1):
+        for change in changes:
+            if sign * change > 0:
+                events[position] = change
+                position += 1
+    return position
+
+
+def closest(remoteness: Array, count: int) -> Array:
+    """The rows (search, count), in order, of the least remote units. Ties go to the earlier row."""
+    cut = np.partition(remoteness, count - 1, axis=-1)[:, count - 1 : count]
+    return np.nonzero(_up_to(remoteness, cut, count))[1].reshape(-1, count)
+
+
+def _up_to(values: Array, cut: Array | float, places: int) -> Array:
+    """Along the last axis: those below the cut, and the earliest of those tied at it, to fill the places."""
+    width = TIE * (1 + cut)
+    below = values < cut - width
+    tied = ~below & (values <= cut + width)
+    return below | (tied & (np.cumsum(tied, axis=-1) <= places - below.sum(axis=-1, keepdims=True)))

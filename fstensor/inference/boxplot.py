@@ -1,0 +1,68 @@
+"""`fs.bivariate_boxplot`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fstensor._jit import Array
+from fstensor.errors import InputError, choice, listed
+from fstensor.forward.starts import boxplot
+
+
+@dataclass(frozen=True, eq=False)
+class BivariateBoxplot:
+    """The contours are closed curves (point, 2). `outside` holds a Series' labels, or else positions."""
+
+    centre: Array
+    inner: Array
+    outer: Array
+    outside: pd.Index
+
+
+def bivariate_boxplot(x: Any, y: Any, *, kind: str = "hull", level: float = 0.9) -> BivariateBoxplot:
+    """A robust centre, a contour around half the data, and one that holds `level` of normal data.
+
+    Args:
+        x: The values of one variable.
+        y: Those of the other.
+        kind: "hull" (peeled convex hull, smoothed by a B-spline) or "ellipse" (about the medians).
+        level: The share of normal data that the outer contour holds.
+
+    Example:
+        >>> soil = fs.load_example("soil")
+        >>> 20 in fs.bivariate_boxplot(soil.P, soil.K, level=0.99).outside
+        True
+    """
+    choice("kind", kind, ("hull", "ellipse"))
+    if not isinstance(level, int | float) or not 0.5 <= level < 1:
+        raise InputError(f"level must be at least 0.5 and below 1, not {level!r}.")
+    try:
+        columns = [np.asarray(values, dtype=np.float64) for values in (x, y)]
+    except (TypeError, ValueError):
+        raise InputError("x and y must hold numbers.") from None
+    if columns[0].ndim != 1 or columns[0].shape != columns[1].shape or len(columns[0]) < 4:
+        raise InputError(
+            f"x and y need one length of 4 or more, not shapes {columns[0].shape} and {columns[1].shape}."
+        )
+    points = np.column_stack(columns)
+    indexes = [values.index for values in (x, y) if isinstance(values, pd.Series)] or [
+        pd.RangeIndex(len(points))
+    ]
+    if not indexes[0].equals(indexes[-1]):
+        raise InputError("x and y have different row labels. Align them first.")
+    if (gaps := ~np.isfinite(points).all(axis=1)).any():
+        raise InputError(
+            f"x or y is missing or infinite in rows {listed(indexes[0][gaps])}. Drop those rows."
+        )
+    shape = boxplot.hull(points) if kind == "hull" else boxplot.ellipse(points)
+    if shape is None:
+        raise InputError(
+            "The points lie on one line (x and y are constant or collinear), so they have no contour."
+        )
+    centre, contour = shape
+    factor = boxplot.outer_factor(kind, level, len(points))
+    inner = np.vstack([contour, contour[:1]])
+    outside = boxplot.radial_ratio(points, centre, contour) > factor
+    return BivariateBoxplot(centre, inner, centre + factor * (inner - centre), indexes[0][outside])

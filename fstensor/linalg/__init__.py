@@ -1,0 +1,1 @@
+"""Least squares on a subset that changes one unit at a time."""

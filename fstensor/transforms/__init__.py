@@ -1,0 +1,1 @@
+"""The Box–Cox and Yeo–Johnson transformations, on plain arrays."""

@@ -1,0 +1,249 @@
+"""Box–Cox and Yeo–Johnson, computed about a central value of each response.
+
+With u = log y − log(centre), z = expm1(λu)/λ keeps its digits where y**λ − 1 has none left.
+Yeo–Johnson is the same function of u = sign(y)·log(1 + |y|), with λ − 2 in place of λ where y < 0.
+The `kink` of a response is the u of y = 0: −inf for Box–Cox, and NaN for a response that Box–Cox
+cannot take, which is then used as it stands.
+
+A model without a constant cannot absorb the −1 of y**λ − 1, so Box–Cox is then the plain power
+z = exp(λu)/λ, which a kink of +inf stands for.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fstensor._jit import Array, kernel, leaf, twin
+
+FAMILIES = ("box-cox", "yeo-johnson")
+
+# Taylor coefficients of (eˣ − 1 − x − x²/2)/x³, highest first; enough for |x| ≤ 1.
+_SERIES = np.array([1 / math.factorial(k) for k in range(18, 2, -1)])
+
+
+@leaf
+def _series_terms(u: float, power: float) -> tuple[float, float, float]:
+    x = power * u
+    third = 0.0
+    for k in range(16):  # a plain count, so that this unrolls and its caller's loop vectorises
+        third = third * x + _SERIES[k]
+    second = 0.5 + x * third
+    first = 1.0 + x * second
+    return u * first, u * u * (first - second), u * u * u * (first - 2.0 * (second - third))
+
+
+@leaf
+def _terms(u: float, power: float) -> tuple[float, float, float]:
+    if abs(power * u) <= 1.0:
+        return _series_terms(u, power)
+    grown = math.exp(power * u)
+    z = (grown - 1.0) / power
+    w = (u * grown - z) / power
+    return z, w, (u * u * grown - 2.0 * w) / power
+
+
+@kernel(allocates=False)
+def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> None:
+    """Fill in the transformed values of `u` and their first two derivatives in λ."""
+    if math.isnan(kink):
+        for i in range(u.size):
+            z[i], w[i], curvature[i] = u[i], 0.0, 0.0
+        return
+    if kink == math.inf:
+        if lam != 0.0:
+            for i in range(u.size):
+                z[i] = math.exp(lam * u[i]) / lam
+                w[i] = z[i] * (u[i] - 1.0 / lam)
+                curvature[i] = w[i] * (u[i] - 1.0 / lam) + z[i] / (lam * lam)
+            return
+        kink = -math.inf
+    near, far = (lam - 2.0, lam) if kink > 0 else (lam, lam - 2.0)
+    for i in range(u.size):  # branch-free, so it vectorises; the next loop mends the rest
+        z[i], w[i], curvature[i] = _series_terms(u[i], near)
+    for i in range(u.size):
+        if (u[i] > kink) if kink > 0 else (u[i] < kink):
+            z0, w0, curvature0 = _terms(kink, near)
+            z1, w1, curvature1 = _terms(u[i] - kink, far)
+            slope = math.exp(near * kink)
+            z[i] = z0 + slope * z1
+            w[i] = w0 + slope * (w1 + kink * z1)
+            curvature[i] = curvature0 + slope * (curvature1 + kink * (2.0 * w1 + kink * z1))
+        elif abs(near * u[i]) > 1.0:
+            z[i], w[i], curvature[i] = _terms(u[i], near)
+
+
+@twin(power_terms)
+def _power_terms_at_once(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> Any:
+    if math.isnan(kink) or kink == math.inf or u.size < 4:
+        return NotImplemented
+    near, far = (lam - 2.0, lam) if kink > 0 else (lam, lam - 2.0)
+    terms, beyond = _terms_at_once(u, near), (u > kink) if kink > 0 else (u < kink)
+    if beyond.any():
+        z0, w0, curvature0 = _terms_at_once(np.array([kink]), near)
+        z1, w1, curvature1 = _terms_at_once(u[beyond] - kink, far)
+        slope = _exponentials(np.array([near * kink]))
+        terms[0, beyond] = z0 + slope * z1
+        terms[1, beyond] = w0 + slope * (w1 + kink * z1)
+        terms[2, beyond] = curvature0 + slope * (curvature1 + kink * (2.0 * w1 + kink * z1))
+    z[: u.size], w[: u.size], curvature[: u.size] = terms
+    return None
+
+
+def _terms_at_once(u: Array, power: float) -> Array:
+    terms, large = np.array(_series_terms.__wrapped__(u, power)), np.abs(power * u) > 1.0  # type: ignore[attr-defined]
+    if large.any():
+        u = u[large]
+        grown = _exponentials(power * u)
+        z = (grown - 1.0) / power
+        w = (u * grown - z) / power
+        terms[:, large] = z, w, (u * u * grown - 2.0 * w) / power
+    return terms
+
+
+def _exponentials(x: Array) -> Array:
+    """By the C library, as in compiled code: NumPy's own can differ in the last bit."""
+    return np.array([math.exp(value) if value < 709.78 else math.inf for value in x.tolist()])
+
+
+def typical_size(values: Array) -> float:
+    """A power of two near the median of the non-zero magnitudes, so that dividing by it is exact."""
+    sizes = np.abs(values[values != 0])
+    if not sizes.size:
+        return 1.0
+    middle = (sizes.size - 1) // 2
+    return math.ldexp(0.5, math.frexp(np.partition(sizes, middle)[middle])[1])
+
+
+def lower_median(values: Array) -> float:
+    """A median that is one of the values, so that ties with it stay exact."""
+    middle = (values.size - 1) // 2
+    return float(np.partition(values, middle)[middle])
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How one response is transformed, for any λ."""
+
+    centre: float
+    kink: float
+    plain: bool = False
+
+    @classmethod
+    def of(cls, y: Array, family: str, centred: bool, plain: bool = False) -> "Scale":
+        """Only a model with a constant can be `centred`. Otherwise the power is `plain`, or as printed."""
+        if family == "yeo-johnson":
+            centre = lower_median(y) if centred else 0.0
+            return cls(centre, -math.copysign(math.log1p(abs(centre)), centre))
+        if plain and not centred:
+            return cls(1.0, math.inf, True) if y.min() > 0 else cls(0.0, math.nan, True)
+        return cls(lower_median(y) if centred else 1.0, -math.inf if y.min() > 0 else math.nan)
+
+    @property
+    def has_logs(self) -> bool:
+        return not math.isnan(self.kink)
+
+    def logs(self, y: Array) -> Array:
+        if not self.has_logs:
+            return y - self.centre
+        if math.isinf(self.kink):
+            return _log_ratio(y, self.centre, 0.0)
+        side = -1.0 if self.kink > 0 else 1.0
+        u = side * _log_ratio(np.abs(y), abs(self.centre), 1.0)
+        far = side * y < 0
+        u[far] = self.kink - side * np.log1p(np.abs(y[far]))
+        return u
+
+    def terms(self, u: Array, lam: float) -> tuple[Array, Array]:
+        """z and the constructed variable w = ∂z/∂λ."""
+        z, w, curvature = (np.empty(u.shape) for _ in range(3))
+        power_terms(u.ravel(), float(lam), self.kink, z.ravel(), w.ravel(), curvature.ravel())
+        return z, w
+
+    def log_slope(self, u: Array) -> Array:
+        """log(∂z/∂u) − λu, which is free of λ, and zero for Box–Cox."""
+        if not math.isfinite(self.kink):
+            return np.zeros_like(u)
+        return -2 * (np.minimum(u, self.kink) - min(self.kink, 0.0))
+
+    def folds(self, lam: float) -> bool:
+        """Whether 1/λ is an even integer, so that y = (1 + λz)^(1/λ) is positive for every z."""
+        return math.isinf(self.kink) and 1e-6 < abs(lam) < 1 and abs(math.remainder(1 / lam, 2)) < 1e-9
+
+    def range(self, lam: float) -> Array:
+        """The bounds of the z that have an inverse."""
+        ends = np.array([-1e300, 1e300])
+        if not self.has_logs:
+            return ends * np.inf
+        with np.errstate(all="ignore"):
+            z = self.terms(ends, lam)[0]
+        return np.where(np.abs(z) < 1e200, z, ends * np.inf)
+
+    def invert(self, z: Array, lam: float, fold: bool = False) -> Array:
+        """The y of each z, or NaN where there is none. `fold` reflects those where 1/λ is even."""
+        if not self.has_logs:
+            return z + self.centre
+        with np.errstate(all="ignore"):
+            if math.isinf(self.kink):
+                origin = 0.0 if self.plain else 1.0
+                if fold and self.folds(lam):
+                    z = np.where(lam * z < -origin, -2 * origin / lam - z, z)
+                u = np.log(lam * z) / lam if self.plain and lam else _shrink(z, lam)
+                y = self.centre * np.exp(u)
+                return np.where((y > 0) & (y < np.inf), y, np.nan)
+            near, far = (lam - 2, lam) if self.kink > 0 else (lam, lam - 2)
+            past_kink = z - _grow(self.kink, near)
+            signed_log = np.where(
+                past_kink > 0 if self.kink > 0 else past_kink < 0,
+                _shrink(past_kink * np.exp(-near * self.kink), far),
+                _shrink(z, near) - self.kink,
+            )
+            y = np.sign(signed_log) * np.expm1(np.abs(signed_log))
+            return np.where(np.isfinite(y), y, np.nan)
+
+    def reported(self, lam: float) -> tuple[float, float]:
+        """`gain` and `offset` such that gain·z + offset is the scale on which results are reported.
+
+        That is y at λ = 1, log y at 0, and else (y^λ − 1)/λ or its like; without a constant, y^λ.
+        """
+        if not self.has_logs:
+            return 1.0, self.centre
+        if self.plain:
+            return lam or 1.0, 0.0
+        if math.isinf(self.kink):
+            return self.centre**lam, _grow(math.log(self.centre), lam) + (lam == 1)
+        near = lam - 2 if self.kink > 0 else lam
+        gain = math.exp(-near * self.kink)
+        return gain, -gain * _grow(self.kink, near)
+
+    def normalisation(self, lam: float, mean_log: Array) -> tuple[Array, float]:
+        """`gain` and `offset` such that gain·(z + offset) is the papers' normalised response.
+
+        `mean_log` is the mean of u over the units whose Jacobian normalises it.
+        """
+        if not self.has_logs:
+            return np.ones_like(mean_log), 0.0 if self.plain else self.centre - 1
+        with np.errstate(over="ignore"):
+            jacobian = np.exp((1 - lam) * mean_log)
+            if math.isinf(self.kink):
+                return self.centre * jacobian, -_grow(-math.log(self.centre), lam)
+            return (1 + abs(self.centre)) * jacobian, -_grow(self.kink, lam - 2 if self.kink > 0 else lam)
+
+
+def _log_ratio(size: Array, centre: float, shift: float) -> Array:
+    """log((shift + size)/(shift + centre)), exact to rounding both near 1 and near 0."""
+    with np.errstate(divide="ignore", over="ignore"):
+        change = (size - centre) / (shift + centre)
+        u = np.log1p(change)
+        small = change < -0.9
+        u[small] = np.log((shift + size[small]) / (shift + centre))
+    return u
+
+
+def _grow(u: float, power: float) -> float:
+    return float(np.expm1(power * u) / power) if abs(power) > 1e-100 else u
+
+
+def _shrink(z: Array, power: float) -> Array:
+    return np.log1p(power * z) / power if abs(power) > 1e-100 else z
