@@ -1,0 +1,35 @@
+"""The names of `fstensor.toolkit` in release 0.2 are still there, and take the same arguments."""
+
+import dataclasses
+import inspect
+import json
+from operator import attrgetter
+
+import fstensor as fs
+from fstensor import toolkit
+from tests.released import programs
+from tests.released.plugin import Vouched
+
+RELEASED = json.loads((programs.FIXTURES / "toolkit.json").read_text())
+
+
+def test_every_name_is_exported():
+    assert {name for name in RELEASED if "." not in name} <= set(toolkit.__all__)
+
+
+def test_every_name_keeps_its_members_and_arguments():
+    for name, released in RELEASED.items():
+        value = attrgetter(name)(toolkit)
+        fields = (
+            [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+        )
+        assert set(released.get("members", ())) <= {*dir(value), *fields}, name
+        for count in released.get("arguments", ()):
+            try:
+                inspect.signature(value).bind(*[None] * count)
+            except TypeError as error:
+                raise AssertionError(f"{name} no longer takes {count} arguments") from error
+
+
+def test_a_plugin_in_the_fast_form_passes_the_checks():
+    assert fs.check_model(Vouched, programs.table(), "y ~ x", vouched="vouched")
