@@ -1,7 +1,8 @@
-"""One column of a table as numbers, dates or a factor."""
+"""One column of a table as numbers, dates or a factor, and its missing values."""
 
 import re
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,16 +10,44 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data import spelling
-from fstensor.data.cautions import warn
-from fstensor.data.labels import rows_named
-from fstensor.data.names import folded, quoted
+from fstensor.data.labels import folded
+from fstensor.data.messages import first_few, note_on, quoted, rows_named, warn
 from fstensor.errors import InputError, listed
 
-# An outcome is a response that may have two levels. A measure is a number or a date beside the model.
-Role = Literal["response", "outcome", "regressor", "factor", "measure"]
+# Missing in any column. Case matters: Na is sodium.
+MISSING = frozenset(
+    {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NaT"}
+    | {"NULL", "null", "\\N", ".", "?"}
+)
 
+# Missing among numbers, in any case. Among words, "none" and "-" can be levels.
+MISSING_NUMBER = frozenset(
+    {word.lower() for word in MISSING}
+    | {"-", "--", "---", "–", "—", "..", "...", "…", "*", "none", "nil", "missing", "(null)", "-nan"}
+    | {"n.a", "n.d.", "n/d", "k.a.", "#nv", "#n/d", "#n/b"}
+)
+
+NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
+
+# Meant as a number, though perhaps not one that can be read: 1,5 or $12 or 7% or 3-.
+NUMBER_LIKE = rf"{NUMBER}|[-+−(]?[$€£¥]? ?[-−]?[.,]?[0-9][0-9.,' ]*[%$€£¥]?[-)]?"
+
+_TIME = r"(?:[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:Z|[-+][0-9]{2}:?[0-9]{2})?)?"
+YEAR_FIRST_DATE = rf"[0-9]{{4}}[-/][0-9]{{1,2}}[-/][0-9]{{1,2}}{_TIME}"
+ISO_DATE = rf"[0-9]{{4}}-[0-9]{{2}}(?:-[0-9]{{2}}{_TIME})?"
+YEAR_LAST_DATE = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.](?:[0-9]{{4}}|[0-9]{{2}}){_TIME}"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+WORDED_DATE = rf"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}{_TIME}"
+DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"
+
+
+# What a column is for. An "outcome" is a response that may be a factor of two levels.
+# An "auxiliary" column holds numbers or dates that are not in y or X, such as weights or times.
+Role = Literal["response", "outcome", "regressor", "factor", "auxiliary"]
+
+# The results of pandas.api.types.infer_dtype that convert to float.
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+# Text with up to this many distinct whole numbers is taken for the codes of a factor.
 _MOST_CODES = 20
 
 
@@ -53,11 +82,13 @@ class Column:
         return self.values.copy()
 
     def keeping(self, rows: np.ndarray) -> "Column":
+        """The column in the rows of this mask, without levels that no longer occur."""
         values = self.values[rows]
         return Column(self.name, _without_unused(values) if self.is_factor else values)
 
 
 def level_name(level: object) -> str:
+    """A level as text, with 2.0 written as 2."""
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
@@ -81,8 +112,8 @@ def holds_numbers(series: pd.Series) -> bool:
         return kind not in ("boolean", "empty")
     if kind not in ("string", "mixed", "mixed-integer") or not _has_digits(as_factor(series)):
         return False
-    text = _text(series)
-    return _mostly(text, spelling.NUMBER_LIKE) and not _mostly(text, spelling.DATE_LIKE)
+    text = _trimmed_text(series)
+    return _mostly(text, NUMBER_LIKE) and not _mostly(text, DATE_LIKE)
 
 
 def as_factor(series: pd.Series) -> pd.Categorical:
@@ -124,6 +155,7 @@ def _without_unused(factor: pd.Categorical) -> pd.Categorical:
 
 
 def _values(series: pd.Series, role: Role) -> Any:
+    """The `values` of a Column, from a Series of any type."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_factor(series)
     if role == "factor" and series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
@@ -159,42 +191,48 @@ def _has_digits(factor: pd.Categorical) -> bool:
     return any(re.search("[0-9]", str(level)) for level in factor.categories.tolist())
 
 
-def _text(series: pd.Series) -> pd.Series:
+def _trimmed_text(series: pd.Series) -> pd.Series:
     """Trimmed text, missing wherever it spells a missing number."""
     text = series.astype("string[pyarrow]").str.strip()
-    return text.mask(text.str.lower().isin(spelling.MISSING_NUMBER))
+    return text.mask(text.str.lower().isin(MISSING_NUMBER))
 
 
-def _matches(text: pd.Series, pattern: str) -> np.ndarray:
+def matches(text: pd.Series, pattern: str) -> np.ndarray:
+    """Whether each cell matches the whole pattern. A missing one does not."""
     return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool, na_value=False)
 
 
 def _mostly(text: pd.Series, pattern: str) -> bool:
-    return 2 * _matches(text, pattern).sum() > text.count()
+    """Whether over half of the cells that are present match."""
+    return 2 * matches(text, pattern).sum() > text.count()
 
 
 def _from_text(series: pd.Series, role: Role) -> Any:
-    name, factor = series.name, as_factor(series)
+    """A column of text as a factor, or as the numbers or dates that it spells, with a warning."""
+    name = series.name
+    factor = as_factor(series)
     if not _has_digits(factor):
         return factor
-    text = _text(series)
+    text = _trimmed_text(series)
     as_levels = f" If these are the levels of a factor, write C({name})." if role == "regressor" else ""
-    if role == "measure" and _matches(text.dropna(), spelling.ISO_DATE).all():
+    if role == "auxiliary" and matches(text.dropna(), ISO_DATE).all():
         return _dates(text, format="ISO8601")
-    if _mostly(text, spelling.DATE_LIKE):
+    if _mostly(text, DATE_LIKE):
         raise InputError(
             f"Column {name!r} holds dates as text, such as {text.dropna().iloc[0]!r}. "
             f"Convert them with pandas.to_datetime, or write them in the file as 2024-01-31.{as_levels}"
         )
-    if not _mostly(text, spelling.NUMBER_LIKE):
+    if not _mostly(text, NUMBER_LIKE):
         return factor
     present = text.notna().to_numpy()
-    stray = present & ~_matches(text, spelling.NUMBER_LIKE)
-    stray = stray if stray.any() else present & ~_matches(text, spelling.NUMBER)
-    if stray.any():
+    unreadable = present & ~matches(text, NUMBER_LIKE)
+    if not unreadable.any():
+        unreadable = present & ~matches(text, NUMBER)
+    if unreadable.any():
         raise InputError(
-            f"Column {name!r} is numeric but for {quoted(text[stray].unique(), 5)} in "
-            f"{rows_named(series.index, stray)}. Correct that, or leave it empty to mark a missing value."
+            f"Column {name!r} is numeric but for {quoted(text[unreadable].unique(), 5)} in "
+            f"{rows_named(series.index, unreadable)}. "
+            "Correct that, or leave it empty to mark a missing value."
             f"{as_levels}"
         )
     levels = text.dropna().unique()
@@ -207,3 +245,40 @@ def _from_text(series: pd.Series, role: Role) -> Any:
         return as_factor(text)
     warn(f"Column {name!r} holds numbers as text and is used as numbers.{as_levels}")
     return text.to_numpy(object, na_value=np.nan).astype(np.float64)
+
+
+def complete_rows(
+    columns: Sequence[Column], units: pd.Index, drop: bool, remedy: str, table: pd.DataFrame
+) -> np.ndarray:
+    """A mask of the rows that have every value.
+
+    Infinite values are an error. So are missing ones unless `drop`, and the message then ends with `remedy`.
+    `table` is where the columns came from: its reader may have noted why values are missing.
+    """
+    numeric = [column for column in columns if not column.is_factor and not column.is_date]
+    infinite = _rows_where(np.isinf, numeric)
+    if infinite:
+        raise InputError(f"Infinite values: {_places(infinite, units)}. Correct them or remove those rows.")
+    missing = _rows_where(pd.isna, columns)
+    if not missing:
+        return np.ones(len(units), dtype=bool)
+    for name, rows in missing:
+        if drop and rows.all():
+            raise InputError(f"Every value of {name!r} is missing. Leave that column out.")
+    notes = list(filter(None, (note_on(table, "missing", name) for name, _ in missing)))
+    places = " ".join([f"{_places(missing, units)}.", *notes[:2]])
+    if not drop:
+        raise InputError(f"Missing values: {places} {remedy}")
+    incomplete = np.logical_or.reduce([rows for _, rows in missing])
+    warn(f"Dropped {incomplete.sum():,} of {len(units):,} rows for missing values: {places}")
+    return ~incomplete
+
+
+def _rows_where(test: Callable[[Any], np.ndarray], columns: Sequence[Column]) -> list[tuple[str, np.ndarray]]:
+    """The name and the mask of rows, for each column in which the test ever holds."""
+    masks = ((column.name, test(column.values)) for column in columns)
+    return [(name, rows) for name, rows in masks if rows.any()]
+
+
+def _places(masks: list[tuple[str, np.ndarray]], units: pd.Index) -> str:
+    return first_few([f"{name!r} in {rows_named(units, rows)}" for name, rows in masks], "columns")

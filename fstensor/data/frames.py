@@ -52,6 +52,7 @@ def has_row_labels(values: Any) -> bool:
 
 
 def is_bare_array(values: Any) -> bool:
+    """Whether the values are an array or a list, with no names for their columns."""
     return isinstance(values, np.ndarray | list | tuple) and not _is_records(values)
 
 
@@ -60,12 +61,14 @@ def _library(data: Any) -> str:
 
 
 def _is_records(data: Any) -> bool:
+    """Whether the data are a list of dicts or a structured array."""
     if isinstance(data, list):
         return bool(data) and isinstance(data[0], Mapping)
     return isinstance(data, np.ndarray) and bool(data.dtype.names)
 
 
 def _labelled_frame(data: Any, unnamed: str) -> pd.DataFrame | None:
+    """The data as a DataFrame if their columns have names, or else None. A nameless Series is `unnamed`."""
     if _library(data) == "polars":
         data = (data.collect() if hasattr(data, "collect") else data).to_pandas()
     elif _library(data) == "xarray":
@@ -105,7 +108,8 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
         if isinstance(values, pd.Series):
             if index is not None and not index.equals(values.index):
                 raise InputError(f"The Series {name!r} has other row labels than the ones before it.")
-            index, values = values.index, values.array
+            index = values.index
+            values = values.array
         elif not isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
             values = _as_array(values, f"Column {name!r}")
         if values.ndim != 1:

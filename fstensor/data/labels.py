@@ -1,11 +1,62 @@
-"""Row labels in the few types that an archive can hold."""
+"""The names of columns and the labels of rows: matching what a person typed, and what an archive can hold."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from fstensor.data.messages import quoted
 from fstensor.errors import InputError, listed
 
 _RENUMBER = "Give each row its own label, or number the rows with data.reset_index()."
+
+
+# The names of numeric columns that label the rows and measure nothing.
+_COUNTER_NAME = re.compile(
+    r"(?i)(.*[ _.])?id|(row|obs|case|unit|record|sample)[ _.]?(no\.?|nr|num|number|id|names?)?"
+    r"|observation|index|idx|no\.?|nr\.?|#|unnamed.*"
+)
+_YEAR_NAME = re.compile(r"(?i)(.*[ _.])?(year|yr|jahr|anno|année|annee|año|ano)")
+_CODE_NAME = re.compile(
+    r"(?i)subject|subj|patient|plot|block|batch|rep|replicate|run|site|group|month|(.*[ _.])?(code|zip)"
+    r"|(?-i:.*[a-z]I[Dd])"
+)
+
+
+def folded(name: str) -> str:
+    """The name without its case and spacing. An underscore counts as a space."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _words(name: str) -> list[str]:
+    """The runs of letters and digits, without their case."""
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()) or [name]
+
+
+def match_name(wanted: object, names: Sequence[str], noun: str = "column") -> str:
+    """The name that is `wanted`, or else the only one that differs from it just in case or spacing.
+
+    Anything else is an InputError, which suggests the nearest name.
+    """
+    text = str(wanted)
+    matches = [name for name in names if name == text]
+    if len(matches) > 1:
+        raise InputError(f"{len(matches)} {noun}s are called {text!r}. Rename all but one.")
+    key = folded(text)
+    matches = matches or [name for name in names if folded(name) == key]
+    # R writes a dot for each character that its names cannot hold.
+    matches = matches or [name for name in names if "." in text + name and _words(name) == _words(text)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{text!r} could mean the {noun}s {quoted(matches)}. Spell it exactly.")
+    by_key = {folded(name): name for name in names}
+    nearest = difflib.get_close_matches(key, by_key, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_key[nearest[0]]!r}?" if nearest else ""
+    raise InputError(f"There is no {noun} {text!r}.{hint} The {noun}s are {quoted(names, 20)}.")
 
 
 def unit_labels(index: pd.Index) -> pd.Index:
@@ -30,7 +81,7 @@ def unit_labels(index: pd.Index) -> pd.Index:
 
 
 def plain_labels(index: pd.Index) -> pd.Index:
-    """Labels with no gaps as int64, float64, naive datetime64[ns] or, failing those, text."""
+    """Labels, none of them missing, as int64, float64, naive datetime64[ns] or, failing those, text."""
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
     kind = index.inferred_type
@@ -53,7 +104,36 @@ def text_labels(index: pd.Index) -> pd.Index:
     return pd.Index([str(label) for label in index.tolist()], dtype=object, name=index.name)
 
 
-def rows_named(units: pd.Index, chosen: np.ndarray) -> str:
-    """The chosen rows for a sentence: "row 3", "rows 3 and 7"."""
-    labels = units[chosen]
-    return f"row{'s' * (len(labels) > 1)} {listed(labels)}"
+def counts_rows(series: pd.Series) -> bool:
+    """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..., or distinct whole numbers named like an id."""
+    if series.dtype.kind not in "iuf" or len(series) < 3:
+        return False
+    values = series.to_numpy(np.float64, na_value=np.nan)
+    if values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values))):
+        return True
+    named = _COUNTER_NAME.fullmatch(str(series.name).strip())
+    return bool(named and (values == np.floor(values)).all() and series.is_unique)
+
+
+def looks_like_label(series: pd.Series) -> str:
+    """What a numeric column seems to be if it is no measurement, such as "a year", or else ""."""
+    if series.dtype.kind not in "iuf":
+        return ""
+    name = str(series.name).strip()
+    values = series.dropna().to_numpy(np.float64)
+    if len(values) < 3 or not np.isfinite(values).all():
+        return ""
+    distinct = np.unique(values)
+    steps = np.diff(distinct)
+    is_whole = (values == np.floor(values)).all()
+    is_evenly_spaced = is_whole and len(distinct) > 2 and (steps == steps[0]).all()
+    could_be_years = distinct[0] >= 1800 and distinct[-1] <= 2100
+    if could_be_years and (is_evenly_spaced or name.lower() in ("time", "date")):
+        return "a year"
+    if is_whole and _YEAR_NAME.fullmatch(name):
+        return "a year"
+    if is_whole and (_COUNTER_NAME.fullmatch(name) or _CODE_NAME.fullmatch(name)):
+        return "an id or a code"
+    if is_evenly_spaced and steps[0] == 1 and len(distinct) == len(values) > 9:
+        return "a row number"
+    return ""

@@ -8,19 +8,24 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.cautions import each_once, warn
 from fstensor.data.columns import Column
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design, union
 from fstensor.data.formula.parts import Parts
 from fstensor.data.formula.text import position_of, symbol
 from fstensor.data.frames import array_frame, default_names, is_bare_array
-from fstensor.data.groups import group_labels, indicator_design
-from fstensor.data.names import quoted
+from fstensor.data.messages import plural, quoted, warn, warn_once
+from fstensor.data.model_frame import (
+    ModelFrame,
+    ModelInput,
+    from_arrays,
+    from_table,
+    group_labels,
+    indicator_design,
+    read_model_frame,
+)
 from fstensor.data.rank import check_rank, spans_constant
-from fstensor.data.recipes.write import write_recipe
-from fstensor.data.requests import Request, from_arrays, from_table
-from fstensor.data.sample import Sample, read_sample
+from fstensor.data.recipes.check import write_specification
 from fstensor.errors import InputError
 
 
@@ -38,7 +43,7 @@ class Prepared:
         uses: Whether each term is in the formula of each response, (p, v).
         outcomes: For each response that had two levels, the ones that became 0 and 1.
         aliased: The terms that were left out because the others determine them.
-        recipe: All this as plain data, for `apply_recipe`.
+        recipe: The design specification, from which `apply_recipe` builds the same matrices for new rows.
     """
 
     y: np.ndarray
@@ -91,43 +96,52 @@ def prepare(
         raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
     if y is None and is_bare_array(data):
         if formula is None:
-            data, y = None, data
+            y = data
+            data = None
         else:
             data = array_frame(data, "y")
     if data is None and y is None:
         raise InputError("There is nothing to analyse. Pass a table and a formula, or y= and X=.")
     if (data is not None or formula is not None) and (y is not None or X is not None):
         raise InputError("Pass either a table and a formula, or y= and X=, not both.")
-    sides = dict(columns or {}), {role: terms for role, terms in (designs or {}).items() if terms is not None}
-    with each_once():
+    columns = dict(columns or {})
+    designs = {role: terms for role, terms in (designs or {}).items() if terms is not None}
+    with warn_once():
         if data is None:
-            request = from_arrays(y, X, groups, intercept, *sides)
+            model_input = from_arrays(y, X, groups, intercept, columns, designs)
         else:
-            request = from_table(data, formula, groups, intercept, *sides)
-        _check_response_count(sum(len(equation.responses) for equation in request.equations))
-        return _assemble(request, read_sample(request, missing == "drop", binary), linear, exact_fit)
+            model_input = from_table(data, formula, groups, intercept, columns, designs)
+        _check_response_count(sum(len(equation.responses) for equation in model_input.equations))
+        model_frame = read_model_frame(model_input, missing == "drop", binary)
+        return _assemble(model_input, model_frame, linear, exact_fit)
 
 
-def _assemble(request: Request, sample: Sample, linear: bool, exact_fit: bool) -> Prepared:
-    equations, parts = request.equations, Parts(sample.columns, sample.names, sample.units)
+def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, exact_fit: bool) -> Prepared:
+    """Build and check the matrices."""
+    equations = model_input.equations
+    units = model_frame.units
+    parts = Parts(model_frame.columns, model_frame.names, units)
     all_terms = [equation.terms for equation in equations]
-    if request.array_columns:
-        all_terms = [_array_terms(request, sample, linear)]
+    if model_input.array_columns:
+        all_terms = [_array_terms(model_input, model_frame, linear)]
     y = numbers_design([code for equation in equations for code in equation.responses], parts, "The response")
-    codes = labels = None
-    if sample.groups:
-        codes, labels = sample.groups.values.codes.astype(np.int64), group_labels(sample.groups)
-        X = indicator_design(sample.groups, labels)
+    codes = None
+    labels = None
+    if model_frame.groups:
+        codes = model_frame.groups.values.codes.astype(np.int64)
+        labels = group_labels(model_frame.groups)
+        X = indicator_design(model_frame.groups, labels)
         uses = np.ones((len(X.names), len(y.names)), dtype=bool)
     else:
         each = [formula_design(terms, parts, drop_aliased=linear) for terms in all_terms]
         X = union(each, parts)
         uses = _uses(X, each, [len(equation.responses) for equation in equations])
-    sides = {role: numbers_design(side, parts, f"For {role}=,") for role, side in request.sides.codes.items()}
-    designs = {role: formula_design(terms, parts) for role, terms in request.designs.items()}
+    auxiliary_codes = model_input.auxiliary.codes
+    auxiliary = {role: numbers_design(each, parts, f"For {role}=,") for role, each in auxiliary_codes.items()}
+    designs = {role: formula_design(terms, parts) for role, terms in model_input.designs.items()}
     _check_names(X.names, y.names)
     if linear:
-        _check_shape(len(sample.units), len(X.names), len(y.names))
+        _check_shape(len(units), len(X.names), len(y.names))
         _check_rank(X, None if exact_fit else y)
     for role, design in designs.items():
         try:
@@ -137,60 +151,71 @@ def _assemble(request: Request, sample: Sample, linear: bool, exact_fit: bool) -
     for design in [X, *designs.values()]:
         _warn_of_aliased([column.name for column in design.aliased])
 
-    verbatim, used = {*y.names, *X.names}, sample.columns.values()
-    dates = {symbol(at) for at, column in sample.columns.items() if column.is_date}
+    verbatim = {*y.names, *X.names}
+    inputs = [
+        column for column in model_frame.columns.values() if column.is_date or column.name not in verbatim
+    ]
+    dates = {symbol(at) for at, column in model_frame.columns.items() if column.is_date}
     return Prepared(
         y=y.matrix,
         X=X.matrix,
-        units=sample.units if isinstance(sample.units, pd.RangeIndex) else sample.units.copy(deep=True),
+        units=units if isinstance(units, pd.RangeIndex) else units.copy(deep=True),
         responses=tuple(y.names),
         terms=tuple(X.names),
         formula="; ".join(equation.formula for equation in equations),
-        dropped=sample.dropped,
-        inputs={c.name: c.stored() for c in used if c.is_date or c.name not in verbatim},
+        dropped=model_frame.dropped,
+        inputs={column.name: column.stored() for column in inputs},
         groups=codes,
         group_labels=labels,
-        group_column=request.group_column,
-        columns={role: side.matrix for role, side in sides.items()},
-        column_names={role: tuple(side.names) for role, side in sides.items()},
-        dated=frozenset(role for role, side in request.sides.codes.items() if dates.intersection(side)),
+        group_column=model_input.group_column,
+        columns={role: design.matrix for role, design in auxiliary.items()},
+        column_names={role: tuple(design.names) for role, design in auxiliary.items()},
+        dated=frozenset(role for role, each in auxiliary_codes.items() if dates.intersection(each)),
         designs={role: (design.matrix, tuple(design.names)) for role, design in designs.items()},
         uses=uses,
-        outcomes={sample.names[at]: tuple(levels) for at, levels in sample.outcomes.items()},
+        outcomes={model_frame.names[at]: tuple(levels) for at, levels in model_frame.outcomes.items()},
         aliased=tuple(column.name for column in X.aliased),
-        recipe=write_recipe(
+        recipe=write_specification(
             parts,
             y,
             X,
-            sides=sides,
+            auxiliary=auxiliary,
             designs=designs,
-            outcomes=sample.outcomes,
-            given=range(request.frame.shape[1], len(sample.names)),
-            groups=(request.group_column, sample.groups.level_names()) if sample.groups else None,
-            array_columns=request.array_columns,
+            outcomes=model_frame.outcomes,
+            given=range(model_input.frame.shape[1], len(model_frame.names)),
+            groups=(model_input.group_column, model_frame.groups.level_names())
+            if model_frame.groups
+            else None,
+            array_columns=model_input.array_columns,
         ),
     )
 
 
-def _array_terms(request: Request, sample: Sample, linear: bool) -> Terms:
+def _array_terms(model_input: ModelInput, model_frame: ModelFrame, linear: bool) -> Terms:
     """The columns of X, with a constant unless they span one. A column of ones is that constant."""
-    terms, positions = request.equations[0].terms, request.array_columns
-    numbers = {at: sample.columns[at].numbers() for at in positions if not sample.columns[at].is_factor}
+    terms = model_input.equations[0].terms
+    positions = model_input.array_columns
+    columns = model_frame.columns
+    numbers = {at: columns[at].numbers() for at in positions if not columns[at].is_factor}
     ones = next((at for at, values in numbers.items() if linear and (values == 1).all()), None)
     if ones is None:
         return replace(terms, intercept=terms.intercept and not spans_constant(list(numbers.values())))
     others = [at for at in positions if at != ones]
-    if request.unnamed:
-        for at, name in zip(others, default_names("x", len(others)), strict=True):
-            sample.names[at], sample.columns[at] = name, Column(name, sample.columns[at].values)
-        sample.names[ones], sample.columns[ones] = INTERCEPT, Column(INTERCEPT, numbers[ones])
+    if model_input.unnamed:
+        # The other columns are x1, x2 and so on, wherever the ones stood.
+        new_names = dict(zip(others, default_names("x", len(others)), strict=True)) | {ones: INTERCEPT}
+        for at, name in new_names.items():
+            model_frame.names[at] = name
+            columns[at] = Column(name, numbers[at] if at == ones else columns[at].values)
     return Terms(True, [term for term in terms.terms if position_of(term[0]) != ones])
 
 
 def _uses(X: Design, each: list[Design], counts: list[int]) -> np.ndarray:
-    own = [set(map(frozenset, design.products)) for design in each]
+    """Whether each column of X is in each response's design, (p, v). Each design has `counts` responses."""
+    products_of_each = [set(map(frozenset, design.products)) for design in each]
     uses = np.array(
-        [[frozenset(product) in products for products in own] for product in X.products], dtype=bool
+        [[frozenset(product) in products for products in products_of_each] for product in X.products],
+        dtype=bool,
     )
     return np.repeat(uses.reshape(len(X.names), len(each)), counts, axis=1)
 
@@ -225,8 +250,8 @@ def _check_shape(n: int, p: int, v: int) -> None:
         raise InputError(f"The model has no terms. Keep the {INTERCEPT.lower()}, as in 'y ~ 1'.")
     if n < p + v + 2:
         raise InputError(
-            f"Too few rows: n = {n:,}, but a search with p = {p:,} term{'s' * (p > 1)} and {v:,} "
-            f"response{'s' * (v > 1)} needs at least {p + v + 2:,}. Use more rows or a smaller model."
+            f"Too few rows: n = {n:,}, but a search with p = {p:,} {plural('term', p)} and {v:,} "
+            f"{plural('response', v)} needs at least {p + v + 2:,}. Use more rows or a smaller model."
         )
 
 

@@ -1,11 +1,16 @@
-"""Exact linear relations among columns, found whatever their location, scale and outliers."""
+"""Exact linear relations among columns, found whatever their location, scale and outliers.
+
+The columns are centred and scaled robustly, and each row is shrunk so that no outlier dominates. A column is
+then dependent if its diagonal element in the QR factorisation is no more than rounding error.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
-from fstensor.data.names import quoted
+from fstensor.data.messages import quoted
 from fstensor.errors import InputError
 
 _TOLERANCE = 1e-9
@@ -15,7 +20,12 @@ _SAMPLE_ROWS = 4_000
 
 @dataclass(frozen=True)
 class Relation:
-    """`column` is a combination of the earlier columns `others`, and perhaps of a constant."""
+    """Column number `column` is a linear combination of the earlier columns `others`.
+
+    Attributes:
+        needs_constant: Whether the combination also has a constant.
+        constant: The columns that make up that constant, such as the intercept.
+    """
 
     column: int
     others: list[int]
@@ -24,12 +34,13 @@ class Relation:
 
 
 def spans_constant(columns: list[np.ndarray]) -> bool:
-    return any(relation.needs_constant for relation in _relations(columns, 2))
+    """Whether some linear combination of the columns is a constant other than 0."""
+    return any(relation.needs_constant for relation in _affine_relations(columns, 2))
 
 
 def aliased_columns(X: np.ndarray) -> list[Relation]:
-    """Each column that the ones before it determine."""
-    return list(_faults(list(X.T), X.shape[1]))
+    """The relation of each column of X that the ones before it determine."""
+    return list(_dependencies(list(X.T), X.shape[1]))
 
 
 def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Sequence[str]) -> None:
@@ -40,14 +51,14 @@ def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Se
                 f"The response {name!r} is constant: every value is {values[0]:g}. Leave it out."
             )
     # One relation may only make up a constant, so the second is the last that can be needed.
-    for relation in _faults([*X.T, *y.T], 2):
+    for relation in _dependencies([*X.T, *y.T], 2):
         raise InputError(_describe(relation, terms, responses))
 
 
-def _faults(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
-    """The relations, with the constant spelled out as the columns that make it up."""
+def _dependencies(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
+    """The linear relations among the columns themselves, with no constant from outside."""
     constant: list[int] = []
-    for relation in _relations(columns, most):
+    for relation in _affine_relations(columns, most):
         if relation.needs_constant and not constant:
             # The first such relation shows only how the columns make up a constant.
             constant = [*relation.others, relation.column]
@@ -58,7 +69,8 @@ def _faults(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
 def _describe(relation: Relation, terms: Sequence[str], responses: Sequence[str]) -> str:
     others = sorted({*relation.others, *relation.constant})
     names = [*terms, *responses]
-    name, partners = names[relation.column], quoted(names[j] for j in others)
+    name = names[relation.column]
+    partners = quoted(names[j] for j in others)
     if relation.column < len(terms):
         if not others:
             return f"The term {name!r} is zero in every row, so the terms are collinear. Leave it out."
@@ -75,8 +87,11 @@ def _describe(relation: Relation, terms: Sequence[str], responses: Sequence[str]
     )
 
 
-def _relations(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
-    """Each column that a constant and the independent columns before it determine."""
+def _affine_relations(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
+    """Each column that a constant and the independent columns before it determine, in order.
+
+    All constant columns are given, and up to `most` of the others.
+    """
     candidates = []
     varying = []
     for j, values in enumerate(columns):
@@ -86,50 +101,58 @@ def _relations(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
             varying.append(j)
     stride = len(columns[0]) // max(_SAMPLE_ROWS, 4 * len(columns)) if columns else 0
     # Columns that are independent in some of the rows are independent in all.
-    if stride < 2 or any(_dependent([columns[j][::stride] for j in varying], varying)):
-        found = _dependent([columns[j] for j in varying], varying)
-        candidates += [relation for _, relation in zip(range(most), found, strict=False)]
+    if stride < 2 or any(_relations_by_qr([columns[j][::stride] for j in varying], varying)):
+        relations = _relations_by_qr([columns[j] for j in varying], varying)
+        candidates += islice(relations, most)
     yield from sorted(candidates, key=lambda relation: relation.column)
 
 
-def _dependent(columns: list[np.ndarray], positions: list[int]) -> Iterator[Relation]:
+def _relations_by_qr(columns: list[np.ndarray], positions: list[int]) -> Iterator[Relation]:
+    """The relations among columns that vary. `positions` are the numbers by which to call them."""
     if not columns:
         return
-    balanced, offset, noise = _balance(columns)
-    triangle = _triangle(balanced.T)
+    balanced, offset, rounding = _balance(columns)
+    triangle = _qr_triangle(balanced.T)
     labels = [-1, *positions]
     j = 1
     while j < min(triangle.shape):
         residual = abs(triangle[j, j])
-        if residual > max(1e-3, 100 * noise.sum()):
+        # Most columns are far from dependent, and need no solve.
+        if residual > max(1e-3, 100 * rounding.sum()):
             j += 1
             continue
         coef = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        error = _TOLERANCE + noise[j] + np.abs(coef) @ noise[:j]
+        error = _TOLERANCE + rounding[j] + np.abs(coef) @ rounding[:j]
         if residual > error:
             j += 1
             continue
+        # The columns with a real share in the relation, and the constant that it has without centring.
         used = np.flatnonzero(np.abs(coef[1:]) > min(max(1e-7, 10 * error), 1e-2)) + 1
         constant = coef[0] + offset[j] - coef[used] @ offset[used]
         size = 1 + abs(offset[j]) + np.abs(coef[used]) @ np.abs(offset[used])
         needs_constant = abs(constant) > min(100 * error, 1e-2) * size
         yield Relation(labels.pop(j), [labels[i] for i in used], bool(needs_constant))
-        offset, noise = np.delete(offset, j), np.delete(noise, j)
-        triangle = _triangle(np.delete(triangle, j, axis=1))
+        offset = np.delete(offset, j)
+        rounding = np.delete(rounding, j)
+        triangle = _qr_triangle(np.delete(triangle, j, axis=1))
 
 
 def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A constant and the centred columns as rows of length one, with no unit dominating.
+    """The k columns and a constant, rescaled for the QR factorisation in a way that keeps their relations.
 
-    Also, on that scale, the multiple of the constant that centring took from each, and its rounding error.
+    Returns:
+        balanced: (k + 1, n). The constant, then each column less its median, as rows of length one.
+            Each unit was first divided by its largest value, so that none dominates.
+        offset: (k + 1,). The multiple of the first row that centring took from each row.
+        rounding: (k + 1,). The rounding error of each row.
     """
     balanced = np.ones((len(columns) + 1, len(columns[0])))
     offset = np.zeros(len(balanced))
     largest = balanced[0].copy()
     for j, values in enumerate(columns, start=1):
-        centre = _middle(values)
+        centre = _low_median(values)
         distance = np.abs(values - centre)
-        scale = max(_middle(distance[distance > 0]), distance.max() * 1e-150) if distance.any() else 1.0
+        scale = max(_low_median(distance[distance > 0]), distance.max() * 1e-150) if distance.any() else 1.0
         balanced[j] = (values - centre) / scale
         offset[j] = centre / scale
         np.maximum(largest, distance / scale, out=largest)
@@ -141,10 +164,10 @@ def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndar
     return balanced, offset, _ROUNDING * (1 + np.abs(offset))
 
 
-def _triangle(matrix: np.ndarray) -> np.ndarray:
+def _qr_triangle(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _middle(values: np.ndarray) -> float:
+def _low_median(values: np.ndarray) -> float:
     half = (len(values) - 1) // 2
     return float(np.partition(values, half)[half])

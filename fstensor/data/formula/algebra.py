@@ -10,6 +10,7 @@ from fstensor import limits
 from fstensor.data.formula.text import DOT, mask_brackets, position_of, python_powers, readable, symbol
 from fstensor.errors import InputError
 
+# The expressions that are multiplied in a term. A set of terms is keyed so that a:b and b:a are one.
 Term = tuple[str, ...]
 _TermSet = dict[frozenset[str], Term]
 
@@ -21,14 +22,20 @@ _CALL = re.compile(r"[^\W\d][\w.]*(?:\s*(?:\( *\)|\[ *\])|\.\w+)*")
 
 @dataclass
 class Terms:
-    """A term is a product of expressions. `lost` and `doubts` say what the algebra ignored."""
+    """A parsed right-hand side.
+
+    Attributes:
+        offsets: The expression within each offset().
+        errors: Messages on arithmetic that the algebra would drop in silence, such as x^2.
+        warnings: Messages on what may not have been meant.
+        nested: The two sides of each a / b, which may have been meant as a ratio.
+    """
 
     intercept: bool = True
     terms: list[Term] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
-    lost: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    # The two sides of each a / b, which is no ratio.
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     nested: list[tuple[str, str]] = field(default_factory=list)
 
     @property
@@ -43,37 +50,49 @@ def parse_terms(code: str, names: Sequence[str], rest: Sequence[int] = ()) -> Te
         terms = parser.sum(code, adding=True).values()
     except (RecursionError, MemoryError):
         raise parser.unreadable("they are nested too deeply") from None
-    found = parser.found
+    result = parser.result
     for term in sorted(terms, key=len):
         if not any(expression.startswith("offset(") for expression in term):
-            found.terms.append(term)
+            result.terms.append(term)
         elif len(term) == 1 and re.fullmatch(r"offset\( +\)", mask_brackets(term[0])):
-            found.offsets.append(term[0].removeprefix("offset(")[:-1])
+            result.offsets.append(term[0].removeprefix("offset(")[:-1])
         else:
             raise parser.unreadable("an offset must be added by itself, as in 'y ~ x + offset(log(t))'")
-    return found
+    return result
 
 
 class _Parser:
-    """One method for each level of precedence. `adding` is None within a product."""
+    """A recursive descent, with one method for each level of precedence.
+
+    `adding` says whether the code is added to the model or subtracted, which decides what a 0 or a 1 does to
+    the intercept. It is None within a product, where neither may stand.
+    """
 
     def __init__(self, code: str, names: Sequence[str], rest: Sequence[int]) -> None:
-        self.code, self.names, self.rest = code, names, rest
-        self.found, self.products = Terms(), 0
+        self.code = code
+        self.names = names
+        self.rest = rest
+        self.result = Terms()
+        self.products = 0
 
     def sum(self, code: str, adding: bool | None) -> _TermSet:
         total: _TermSet = {}
         plus = True
+        # A sign after another operator, or in 1e-3, does not part two terms.
         pieces = _split(code, r"(?<![\^:/*])(?<![\^:/*] )(?<!\de)[-+]")
         for at, (sign, piece) in enumerate(pieces, start=1):
-            plus ^= sign == "-"
+            if sign == "-":
+                plus = not plus
             if not piece and at < len(pieces):
                 continue
             terms = self.product(piece, None if adding is None else adding == plus)
             if plus:
-                total |= {key: term for key, term in terms.items() if key not in total}
-            elif terms and not [total.pop(key) for key in terms if key in total] and DOT not in code:
-                self.found.doubts.append(
+                _extend(total, terms)
+            elif terms.keys() & total.keys():
+                for key in terms:
+                    total.pop(key, None)
+            elif terms and DOT not in code:
+                self.result.warnings.append(
                     f"'- {self.text(piece)}' in the formula removes a term that is not there, so it does "
                     "nothing. For a difference, write I(a - b)."
                 )
@@ -86,15 +105,17 @@ class _Parser:
         for operation, piece in others:
             right = self.interaction(piece, None)
             if operation == "*":
-                both = left | {key: term for key, term in right.items() if key not in left}
-                left = both | {key: t for key, t in self.cross(left, right, code).items() if key not in both}
+                crossed = self.cross(left, right, code)
+                _extend(left, right)
+                _extend(left, crossed)
                 continue
+            # Nesting: a / b is a + a:b, and so is b %in% a.
             outer, inner = (left, right) if operation == "/" else (right, left)
             whole = tuple(dict.fromkeys(expression for term in outer.values() for expression in term))
             if len(whole) == 1 and operation == "/":
-                self.found.nested += [(whole[0], term[0]) for term in inner.values() if len(term) == 1]
-            left = self.cross({frozenset(whole): whole}, inner, code)
-            left = outer | {key: term for key, term in left.items() if key not in outer}
+                self.result.nested += [(whole[0], term[0]) for term in inner.values() if len(term) == 1]
+            _extend(outer, self.cross({frozenset(whole): whole}, inner, code))
+            left = outer
         return left
 
     def interaction(self, code: str, adding: bool | None) -> _TermSet:
@@ -113,11 +134,12 @@ class _Parser:
         if not re.fullmatch(r"[1-9][0-9]{0,8}", exponent):
             raise InputError(f"In a formula {self.text(code)} is not a power. {remedy}")
         try:
-            total = terms = self.atom(base, None)
+            terms = self.atom(base, None)
         except _BareNumber:
             raise InputError(f"In a formula {self.text(code)} is not a power. {remedy}") from None
         if len(terms) == 1 and exponent != "1" and DOT not in base:
-            self.found.lost.append(f"In a formula {self.text(code)} is just {self.text(base)}. {remedy}")
+            self.result.errors.append(f"In a formula {self.text(code)} is just {self.text(base)}. {remedy}")
+        total = terms
         for _ in range(min(int(exponent), len(terms)) - 1):
             total = self.cross(total, terms)
         return total
@@ -125,7 +147,7 @@ class _Parser:
     def atom(self, code: str, adding: bool | None) -> _TermSet:
         outline = mask_brackets(code)
         if code in ("0", "1") and adding is not None:
-            self.found.intercept = adding == (code == "1")
+            self.result.intercept = adding == (code == "1")
             return {}
         if code == DOT:
             return {frozenset([symbol(at)]): (symbol(at),) for at in self.rest}
@@ -151,16 +173,20 @@ class _Parser:
         )
 
     def cross(self, left: _TermSet, right: _TermSet, code: str = "") -> _TermSet:
+        """Each term on the left times each on the right. With `code`, a term times itself is reported."""
         shared = set().union(*left) & set().union(*right)
         if code and shared and DOT not in code:
             name = self.text(min(shared))
-            said = self.found.lost if len(left.keys() | right.keys()) == 1 else self.found.doubts
-            said.append(f"In a formula {name} times {name} is just {name}. For a square, write I({name}**2).")
+            messages = self.result.errors if len(left.keys() | right.keys()) == 1 else self.result.warnings
+            messages.append(
+                f"In a formula {name} times {name} is just {name}. For a square, write I({name}**2)."
+            )
         crossed: _TermSet = {}
         for first, term in left.items():
             self.products += len(right) * len(first)
             for second, other in right.items():
-                if (key := first | second) not in crossed:
+                key = first | second
+                if key not in crossed:
                     crossed[key] = tuple(dict.fromkeys(term + other))
             if len(crossed) > _MOST_TERMS or self.products > _MOST_PRODUCTS:
                 raise InputError(
@@ -177,7 +203,13 @@ class _Parser:
 
 
 class _BareNumber(InputError):
-    pass
+    """A number stands where a term should."""
+
+
+def _extend(terms: _TermSet, more: _TermSet) -> None:
+    """Add the terms that are new. One that is there keeps its order of expressions."""
+    for key, term in more.items():
+        terms.setdefault(key, term)
 
 
 def _split(code: str, operator: str) -> list[tuple[str, str]]:
@@ -185,7 +217,8 @@ def _split(code: str, operator: str) -> list[tuple[str, str]]:
     cuts = list(re.finditer(operator, mask_brackets(code)))
     if not cuts:
         return [("", code.strip())]
-    starts, stops = [0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(code)]
+    starts = [0, *(cut.end() for cut in cuts)]
+    stops = [*(cut.start() for cut in cuts), len(code)]
     operators = ["", *(cut[0] for cut in cuts)]
     return [
         (sign, code[start:stop].strip()) for sign, start, stop in zip(operators, starts, stops, strict=True)
@@ -194,4 +227,5 @@ def _split(code: str, operator: str) -> list[tuple[str, str]]:
 
 @lru_cache(maxsize=256)
 def _tidy(code: str) -> str:
+    """An expression in one spelling, so that log( x ) and log(x) are one term."""
     return code if position_of(code) is not None else ast.unparse(ast.parse(python_powers(code), mode="eval"))

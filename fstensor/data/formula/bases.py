@@ -1,6 +1,11 @@
-"""Functions that learn from the searched rows: centring, scaling, polynomials and splines."""
+"""Formula functions that estimate from the searched rows: centring, scaling, polynomials and splines.
+
+Each asks a `Memory` for its estimates, so that new rows get the same columns as the searched ones. Their
+arguments have the names that they have in R and formulaic.
+"""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +17,10 @@ _EXTRAPOLATIONS = ("raise", "na", "clip", "zero", "extend")
 
 
 class Memory:
-    """The numbers that an expression learns, in the order in which it asks for them."""
+    """The estimates that an expression takes from the searched rows, in the order in which it asks for them.
+
+    A new Memory computes each and keeps it in `learned`. Given `learned`, it replays them instead.
+    """
 
     def __init__(self, learned: list[Any] | None = None) -> None:
         self.learned = [] if learned is None else learned
@@ -29,8 +37,11 @@ class Memory:
         return values
 
 
-class Basis(np.ndarray):
-    """Columns with labels. If they span a constant, the first goes where the model has one."""
+class BasisColumns(np.ndarray):
+    """A matrix (n, k) with a label for each column.
+
+    If the columns span a constant, the first is left out of a model that has one.
+    """
 
     labels: list[str] | None = None
     spans_constant = False
@@ -52,21 +63,25 @@ def standardize(memory: Memory, x: Any, center: Any = True, rescale: Any = True,
     return scale(memory, x, center, rescale, ddof)
 
 
-def poly(memory: Memory, x: Any, degree: int = 1, raw: bool = False) -> Basis:
+def poly(memory: Memory, x: Any, degree: int = 1, raw: bool = False) -> BasisColumns:
     """Polynomials that are orthonormal on the searched rows, by the three-term recurrence."""
-    x, degree = _vector(x), _count("degree", degree, 1, limits.TERMS)
-    columns = _room(len(x), degree)
+    x = _vector(x)
+    degree = _whole_number("degree", degree, 1, limits.TERMS)
+    columns = _checked_empty(len(x), degree)
     if raw:
-        return _basis(np.power(x[:, None], np.arange(1, degree + 1), out=columns), 0)
+        return _labelled(np.power(x[:, None], np.arange(1, degree + 1), out=columns), 0)
     if degree >= memory.keep(lambda: len(np.unique(x))):
         raise ValueError("the degree must be less than the number of distinct values")
-    before, last, length = np.zeros(len(x)), np.ones(len(x)) / memory.keep(lambda: len(x) ** 0.5), 0.0
+    before = np.zeros(len(x))
+    last = np.ones(len(x)) / memory.keep(lambda: len(x) ** 0.5)
+    length = 0.0
     for j in range(degree):
-        raised = (x - memory.keep(lambda last=last: x @ last**2)) * last - length * before  # type: ignore[misc]
-        length = float(memory.keep(lambda raised=raised: np.linalg.norm(raised)))  # type: ignore[misc]
+        centre = memory.keep(partial(np.matmul, x, last**2))
+        raised = (x - centre) * last - length * before
+        length = float(memory.keep(partial(np.linalg.norm, raised)))
         before, last = last, raised / length
         columns[:, j] = last
-    return _basis(columns, 1)
+    return _labelled(columns, 1)
 
 
 def b_spline(
@@ -79,21 +94,23 @@ def b_spline(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     extrapolation: str = "raise",
-) -> Basis:
+) -> BasisColumns:
+    """The B-spline basis, bs(). Given `df`, the inner knots are at quantiles of x."""
     from scipy.interpolate import BSpline
 
-    x, degree = _vector(x), _count("degree", degree, 0, _HIGHEST_SPLINE_DEGREE)
-    least = degree + bool(include_intercept)
-    inner = 0 if df is None else _count("df", df, least, limits.TERMS) - least
+    x = _vector(x)
+    degree = _whole_number("degree", degree, 0, _HIGHEST_SPLINE_DEGREE)
+    least = degree + 1 if include_intercept else degree
+    inner = 0 if df is None else _whole_number("df", df, least, limits.TERMS) - least
 
     def place(inside: np.ndarray) -> np.ndarray:
         return _quantiles(x if extrapolation == "extend" else inside, inner)
 
     breaks = memory.keep(lambda: _breaks(x, df, knots, lower_bound, upper_bound, place))
-    _room(len(x), len(breaks) + degree)
+    _checked_empty(len(x), len(breaks) + degree)
     spline = BSpline(np.pad(breaks, degree, mode="edge"), np.eye(len(breaks) + degree - 1), degree)
-    first = int(not include_intercept)
-    basis = _basis(_beyond(spline, x, breaks, extrapolation)[:, first:], first)
+    first = 0 if include_intercept else 1
+    basis = _labelled(_extrapolated(spline, x, breaks, extrapolation)[:, first:], first)
     basis.spans_constant = bool(include_intercept)
     return basis
 
@@ -108,55 +125,65 @@ def cubic_spline(
     constraints: Any = None,
     cyclic: bool = False,
     extrapolation: str = "extend",
-) -> Basis:
+) -> BasisColumns:
     """Natural or cyclic splines, each 1 at its own knot and 0 at the others (Wood, 2006)."""
     x = _vector(x)
     if df is None and knots is None:
         raise ValueError("give df or knots")
     centred = isinstance(constraints, str) and constraints == "center"
-    spent = 0 if constraints is None else 1 if centred else len(np.atleast_2d(constraints))
-    fewest = 2 - spent - cyclic
-    inner = 0 if df is None else _count("df", df, max(fewest, 1), limits.TERMS) - fewest
+    n_constraints = 0
+    if constraints is not None:
+        n_constraints = 1 if centred else len(np.atleast_2d(constraints))
+    # The columns that the two bounds alone give. A cyclic spline has the same height at both.
+    fewest = (1 if cyclic else 2) - n_constraints
+    inner = 0 if df is None else _whole_number("df", df, max(fewest, 1), limits.TERMS) - fewest
     breaks = memory.keep(
         lambda: _breaks(x, df, knots, lower_bound, upper_bound, lambda at: _quantiles(np.unique(at), inner))
     )
-    columns = _beyond(lambda at: _cardinal(at, breaks, cyclic), x, breaks, extrapolation)
-    if spent:
+    columns = _extrapolated(lambda at: _cardinal_splines(at, breaks, cyclic), x, breaks, extrapolation)
+    if n_constraints:
         rows = np.atleast_2d(memory.keep(lambda: columns.mean(axis=0) if centred else constraints))
-        columns = columns @ np.linalg.qr(rows.T, mode="complete").Q[:, spent:]
-    return _basis(columns, 1)
+        columns = columns @ np.linalg.qr(rows.T, mode="complete").Q[:, n_constraints:]
+    return _labelled(columns, 1)
 
 
-def natural_spline(memory: Memory, x: Any, df: int | None = None, knots: Any = None) -> Basis:
-    """The curves that R's ns() spans."""
-    x, inner = _vector(x), 0 if df is None else _count("df", df, 1, limits.TERMS) - 1
+def natural_spline(memory: Memory, x: Any, df: int | None = None, knots: Any = None) -> BasisColumns:
+    """A basis of the natural cubic splines that R's ns() spans."""
+    x = _vector(x)
+    inner = 0 if df is None else _whole_number("df", df, 1, limits.TERMS) - 1
     breaks = memory.keep(lambda: _breaks(x, df, knots, None, None, lambda at: _quantiles(at, inner)))
-    return _basis(_cardinal(x, breaks, cyclic=False)[:, 1:], 1)
+    return _labelled(_cardinal_splines(x, breaks, cyclic=False)[:, 1:], 1)
 
 
-def _cardinal(x: np.ndarray, breaks: np.ndarray, cyclic: bool) -> np.ndarray:
+def _cardinal_splines(x: np.ndarray, breaks: np.ndarray, cyclic: bool) -> np.ndarray:
+    """The cubic splines that are 1 at one knot and 0 at the others, (n, knots).
+
+    They are periodic if `cyclic`, and otherwise linear beyond the bounds.
+    """
     from scipy.interpolate import CubicSpline
 
     if not (np.diff(breaks) > 0).all():
         raise ValueError("there are too few distinct values for so many knots")
-    _room(len(x), len(breaks))
-    heights = np.eye(len(breaks) - cyclic)
+    _checked_empty(len(x), len(breaks))
     if cyclic:
+        heights = np.eye(len(breaks) - 1)
         return CubicSpline(breaks, np.vstack([heights, heights[:1]]), bc_type="periodic")(x)
-    spline, nearest = CubicSpline(breaks, heights, bc_type="natural"), np.clip(x, breaks[0], breaks[-1])
+    spline = CubicSpline(breaks, np.eye(len(breaks)), bc_type="natural")
+    nearest = np.clip(x, breaks[0], breaks[-1])
     return spline(nearest) + (x - nearest)[:, None] * spline(nearest, 1)
 
 
 def _breaks(x: np.ndarray, df: Any, knots: Any, lower: Any, upper: Any, place: Callable) -> np.ndarray:
-    """The bounds, with the inner knots between them."""
+    """The bounds, with the inner knots between. With no `knots`, `place` finds them from the x in bounds."""
     if df is not None and knots is not None:
         raise ValueError("give df or knots, not both")
-    lower, upper = x.min() if lower is None else lower, x.max() if upper is None else upper
+    lower = x.min() if lower is None else lower
+    upper = x.max() if upper is None else upper
     inner = place(x[(lower <= x) & (x <= upper)]) if knots is None else np.sort(np.atleast_1d(knots))
     breaks = np.array([lower, *inner, upper], dtype=np.float64)
     if not (np.diff(breaks) >= 0).all() or lower == upper:
         raise ValueError(f"the knots must lie between {lower:g} and {upper:g}")
-    _count("the number of knots", len(inner), 0, limits.TERMS)
+    _whole_number("the number of knots", len(inner), 0, limits.TERMS)
     return breaks
 
 
@@ -164,7 +191,7 @@ def _quantiles(x: np.ndarray, count: int) -> np.ndarray:
     return np.quantile(x, np.linspace(0, 1, count + 2)[1:-1])
 
 
-def _beyond(spline: Callable, x: np.ndarray, breaks: np.ndarray, extrapolation: str) -> np.ndarray:
+def _extrapolated(spline: Callable, x: np.ndarray, breaks: np.ndarray, extrapolation: str) -> np.ndarray:
     """The spline at x, with the chosen rule beyond its bounds."""
     if extrapolation not in _EXTRAPOLATIONS:
         raise ValueError(f"extrapolation must be one of {', '.join(_EXTRAPOLATIONS)}")
@@ -182,19 +209,20 @@ def _vector(x: Any) -> np.ndarray:
     return values
 
 
-def _count(name: str, value: Any, least: int, most: int) -> int:
+def _whole_number(name: str, value: Any, least: int, most: int) -> int:
     if np.ndim(value) or not least <= value <= most or value != int(value):
         raise ValueError(f"{name} must be a whole number from {least} to {most:,}")
     return int(value)
 
 
-def _room(n: int, k: int) -> np.ndarray:
+def _checked_empty(n: int, k: int) -> np.ndarray:
+    """An empty matrix (n, k), unless that is over the limit on memory."""
     if 8 * n * k > limits.DENSE_BYTES:
         raise ValueError(f"its columns would take over {limits.DENSE_BYTES / 2**30:g} GiB")
     return np.empty((n, k))
 
 
-def _basis(columns: np.ndarray, first: int) -> Basis:
-    basis = columns.view(Basis)
+def _labelled(columns: np.ndarray, first: int) -> BasisColumns:
+    basis = columns.view(BasisColumns)
     basis.labels = [str(first + j) for j in range(columns.shape[1])]
     return basis

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fstensor import limits
-from fstensor.data.cautions import warn
 from fstensor.data.formula.algebra import Terms
-from fstensor.data.formula.parts import Parts, Product, check_finite, failure, multiply
+from fstensor.data.formula.parts import Parts, Product, check_finite, evaluation_error, multiply
 from fstensor.data.formula.text import readable
+from fstensor.data.messages import warn
 from fstensor.data.rank import Relation, aliased_columns
 from fstensor.errors import InputError
 
 INTERCEPT = "Intercept"
 
-# The parts of a block of columns, each with whether it is reduced by a contrast.
+# A block of columns is a product of parts. For each part's number: whether its coding is reduced.
 _Block = dict[int, bool]
 
 
@@ -32,6 +32,8 @@ class Aliased:
 
 @dataclass(frozen=True)
 class Design:
+    """A `matrix` (n, p), with the name of each column and the product of parts that gives it."""
+
     matrix: np.ndarray
     names: list[str]
     products: list[Product]
@@ -39,25 +41,24 @@ class Design:
 
 
 def formula_design(terms: Terms, parts: Parts, drop_aliased: bool = True) -> Design:
-    """The design for a right-hand side."""
+    """The design of a right-hand side. Its columns have the order and names that formulaic gives."""
     check_size(len(parts.units), len(terms.terms))
-    for pair in terms.nested:
-        if set(pair) <= set(terms.expressions) and all(
-            parts.found[parts.add(code)].levels is None for code in pair
-        ):
-            a, b = (readable(code, parts.names) for code in pair)
-            warn(f"In a formula {a} / {b} means {a} + {a}:{b}. For the ratio, write I({a} / {b}).")
-    numbered = [()] * terms.intercept + [tuple(map(parts.add, term)) for term in terms.terms]
-    blocks = [(term, _coded(block, parts)) for term, block in _blocks(numbered, parts)]
+    _warn_of_nested_numbers(terms, parts)
+    numbered = [tuple(map(parts.add, term)) for term in terms.terms]
+    if terms.intercept:
+        numbered.insert(0, ())
+    blocks = [(term, _block_columns(block, parts)) for term, block in _blocks(numbered, parts)]
     check_size(len(parts.units), sum(math.prod(map(len, choices)) for _, choices in blocks))
-    names, products, sources = [], [], []
+    names = []
+    products = []
+    sources = []
     for term, choices in blocks:
         # The first part varies fastest.
         for backwards in itertools.product(*reversed(choices)):
             names.append(":".join(name for _, name in reversed(backwards)) or INTERCEPT)
             products.append(tuple(pair for pair, _ in reversed(backwards)))
             sources.append(term)
-    design = Design(multiply(parts.found, products, len(parts.units)), names, products)
+    design = Design(multiply(parts.by_number, products, len(parts.units)), names, products)
     for j, product in enumerate(products):
         if len(product) > 1:
             check_finite(names[j], design.matrix[:, j], parts.units)
@@ -65,14 +66,15 @@ def formula_design(terms: Terms, parts: Parts, drop_aliased: bool = True) -> Des
 
 
 def numbers_design(codes: Sequence[str], parts: Parts, noun: str) -> Design:
-    """One column for each expression, such as the response log(y)."""
-    names, products = [readable(code, parts.names) for code in codes], []
+    """One column for each expression, such as the response log(y). An error calls it by `noun`."""
+    names = [readable(code, parts.names) for code in codes]
+    products = []
     for code, name in zip(codes, names, strict=True):
         number = parts.add(code)
-        if parts.found[number].levels is not None or parts.found[number].values.shape[1] != 1:
+        if parts.by_number[number].levels is not None or parts.by_number[number].values.shape[1] != 1:
             raise InputError(f"{noun} {name!r} must give one number for each row.")
         products.append(((number, 0),))
-    return Design(multiply(parts.found, products, len(parts.units)), names, list(products))
+    return Design(multiply(parts.by_number, products, len(parts.units)), names, list(products))
 
 
 def union(designs: Sequence[Design], parts: Parts) -> Design:
@@ -83,11 +85,12 @@ def union(designs: Sequence[Design], parts: Parts) -> Design:
     for design in designs:
         for name, product in zip(design.names, design.products, strict=True):
             columns.setdefault(frozenset(product), (name, product))
+    # The intercept comes first.
     ordered = sorted(columns.values(), key=lambda column: bool(column[1]))
     check_size(len(parts.units), len(ordered))
     products = [product for _, product in ordered]
     aliased = [column for design in designs for column in design.aliased]
-    matrix = multiply(parts.found, products, len(parts.units))
+    matrix = multiply(parts.by_number, products, len(parts.units))
     return Design(matrix, [name for name, _ in ordered], products, aliased)
 
 
@@ -104,11 +107,24 @@ def check_size(n: int, p: int) -> None:
         )
 
 
+def _warn_of_nested_numbers(terms: Terms, parts: Parts) -> None:
+    """Warn of a / b between two numeric terms, which was probably meant as a ratio."""
+    for pair in terms.nested:
+        is_in_model = set(pair) <= set(terms.expressions)
+        if is_in_model and all(parts.by_number[parts.add(code)].levels is None for code in pair):
+            a, b = (readable(code, parts.names) for code in pair)
+            warn(f"In a formula {a} / {b} means {a} + {a}:{b}. For the ratio, write I({a} / {b}).")
+
+
 def _blocks(terms: list[tuple[int, ...]], parts: Parts) -> Iterator[tuple[tuple[int, ...], _Block]]:
-    """The blocks of each term. A factor keeps all its levels where no earlier term spans its margin."""
+    """Each term with each of its blocks, so that the design has full rank.
+
+    A factor keeps a column for every level only where no earlier term spans its margin.
+    """
     spanned: set[frozenset[int]] = set()
     for term in terms:
-        optional = [number for number in term if parts.found[number].spans_constant]
+        # A term spans the product of its parts, and every margin that leaves out some of its factors.
+        optional = [number for number in term if parts.by_number[number].spans_constant]
         check_size(0, 2 ** len(optional))
         pieces = []
         for absent in itertools.product((False, True), repeat=len(optional)):
@@ -122,7 +138,7 @@ def _blocks(terms: list[tuple[int, ...]], parts: Parts) -> Iterator[tuple[tuple[
 
 
 def _merged(pieces: list[_Block]) -> list[_Block]:
-    """A margin and its product with a reduced factor are together its product with the whole factor."""
+    """The pieces in as few blocks as can be: a margin plus its product with a reduced factor is one block."""
     blocks: list[_Block] = []
     for piece in sorted(pieces, key=len):
         for block in blocks:
@@ -136,46 +152,51 @@ def _merged(pieces: list[_Block]) -> list[_Block]:
     return blocks
 
 
-def _coded(block: _Block, parts: Parts) -> list[list[tuple[tuple[int, int], str]]]:
+def _block_columns(block: _Block, parts: Parts) -> list[list[tuple[tuple[int, int], str]]]:
     """For each part of the block, its columns and their names."""
     choices = []
     for number, reduced in block.items():
-        part = parts.found[number]
+        part = parts.by_number[number]
         name = readable(part.code, parts.names)
         try:
             choices.append([((number, j), name + suffix) for j, suffix in part.coded(reduced)])
         except (ValueError, TypeError) as error:
-            raise failure(part.code, error, parts.names) from error
+            raise evaluation_error(part.code, error, parts.names) from error
     return choices
 
 
 def _without_aliased(design: Design, sources: list[tuple[int, ...]], parts: Parts) -> Design:
-    """Leave out the aliased columns that no change to the formula could remove, as of an empty cell."""
-    crossed = [len(term) > 1 and any(parts.found[k].levels is not None for k in term) for term in sources]
+    """The design without aliased columns that no change to the formula could remove, as of an empty cell.
+
+    `sources` has the term of each column. If any aliasing is avoidable, the design is left for `check_rank`.
+    """
+    # For each column: whether it is of an interaction with a factor, and whether it is its term's only one.
+    crossed = [len(term) > 1 and any(parts.by_number[k].levels is not None for k in term) for term in sources]
     lone = [bool(term) and sources.count(term) == 1 for term in sources]
     if not any(crossed) and all(lone[j] or not term for j, term in enumerate(sources)):
         return design
     relations = aliased_columns(design.matrix)
-    found = {relation.column for relation in relations}
+    dependent = {relation.column for relation in relations}
 
-    def is_forced(relation: Relation) -> bool:
+    def is_unavoidable(relation: Relation) -> bool:
         siblings = {j for j, term in enumerate(sources) if term == sources[relation.column]}
-        numbers = [j for j in relation.others if lone[j] and parts.found[sources[j][0]].levels is None]
-        return crossed[relation.column] or not (siblings <= found or numbers)
+        numbers = [j for j in relation.others if lone[j] and parts.by_number[sources[j][0]].levels is None]
+        return crossed[relation.column] or not (siblings <= dependent or numbers)
 
-    if not relations or not all(map(is_forced, relations)):
+    if not relations or not all(map(is_unavoidable, relations)):
         return design
-    kept, lost = [j for j in range(len(sources)) if j not in found], sorted(found)
+    kept = [j for j in range(len(sources)) if j not in dependent]
+    lost = sorted(dependent)
     matrix = np.ascontiguousarray(design.matrix[:, kept])
     products = [design.products[j] for j in kept]
-    aliased = [
-        Aliased(design.names[j], design.products[j], [(float(w[k]), products[k]) for k in np.flatnonzero(w)])
-        for j, w in zip(lost, _weights(matrix, design.matrix[:, lost]).T, strict=True)
-    ]
+    aliased = []
+    for j, weights in zip(lost, _combinations(matrix, design.matrix[:, lost]).T, strict=True):
+        equals = [(float(weights[k]), products[k]) for k in np.flatnonzero(weights)]
+        aliased.append(Aliased(design.names[j], design.products[j], equals))
     return Design(matrix, [design.names[j] for j in kept], products, aliased)
 
 
-def _weights(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _combinations(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The combinations of the columns that give the targets, with 0 for what is only rounding."""
     sizes = np.abs(matrix).max(axis=0)
     weights = np.linalg.lstsq(matrix / sizes, targets)[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.columns import level_name
-from fstensor.data.names import quoted
+from fstensor.data.messages import quoted
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Factor:
+    """What C() returns: the values, and how they are to be coded."""
+
     values: Any
     contrast: Any = None
     levels: Any = None
@@ -56,7 +58,8 @@ def categorical(
     data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
 ) -> Factor:
     if isinstance(data, Factor):
-        data, levels = data.values, data.levels if levels is None else levels
+        levels = data.levels if levels is None else levels
+        data = data.values
     return Factor(data, contrasts() if callable(contrasts) else contrasts, levels, spans_intercept)
 
 
@@ -82,22 +85,31 @@ def with_levels(factor: Factor) -> pd.Categorical:
         return values
     wanted = [level_name(level) for level in factor.levels]
     values = values.rename_categories([level_name(level) for level in values.categories.tolist()])
-    if outside := [level for level in values.categories if level not in wanted]:
+    outside = [level for level in values.categories if level not in wanted]
+    if outside:
         raise ValueError(f"the data have {quoted(outside)}, outside the levels that it lists")
     return values.set_categories(wanted)
 
 
 def coding(contrast: Any, levels: list[str], reduced: bool) -> tuple[np.ndarray, list[str]]:
-    """A row for each level and a column for each term, and what each term adds to the factor's name."""
+    """The contrast matrix (level, column), and what each column adds to the factor's name, such as "[T.b]".
+
+    A `reduced` coding has one column fewer, for a model that already spans the factor's margin.
+    """
+    if contrast is None and reduced:
+        return np.eye(len(levels))[:, 1:], [f"[T.{level}]" for level in levels[1:]]
     if contrast is None:
-        return np.eye(len(levels))[:, reduced:], [f"[{'T.' * reduced}{level}]" for level in levels[reduced:]]
+        return np.eye(len(levels)), [f"[{level}]" for level in levels]
+
     from formulaic.transforms import ContrastsRegistry
 
     if not isinstance(contrast, Contrast):
         contrast = Contrast("custom", (contrast,))
-    args, options = contrast.args, contrast.options
+    args = contrast.args
+    options = contrast.options
     if contrast.kind in ("treatment", "SAS"):
-        args, options = tuple(level_name(base) for base in (*args, *options.values())), {}
+        args = tuple(level_name(base) for base in (*args, *options.values()))
+        options = {}
         if args and args[0] not in levels:
             raise ValueError(f"the baseline {args[0]!r} is not among the levels {quoted(levels)}")
     coder = getattr(ContrastsRegistry, contrast.kind)(*args, **options)

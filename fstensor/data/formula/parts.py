@@ -1,4 +1,7 @@
-"""The evaluated expressions of a model. Each column of a design is a product of their columns."""
+"""The parts of a model: its evaluated expressions, such as x, log(x), C(group) or bs(x, df=4).
+
+Each column of a design is a product of columns of parts.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,26 +11,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.cautions import warn
 from fstensor.data.columns import Column, check_level_count, level_name
 from fstensor.data.formula import expressions, factors
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.factors import Factor
 from fstensor.data.formula.text import position_of, positions_in, readable, symbol
-from fstensor.data.labels import rows_named
-from fstensor.data.names import quoted
+from fstensor.data.messages import quoted, rows_named, warn
 from fstensor.errors import InputError
 
-# Pairs of a part's number and one of its columns.
+# A column of a design: for each of its factors, the number of a part and one of that part's columns.
 Product = tuple[tuple[int, int], ...]
 
-# Code off the list that was typed in this process, and that was seen to treat each row by itself.
-TYPED_HERE: set[str] = set()
+# Expressions that cannot be interpreted but may be run on new rows: they were typed in this process,
+# and were seen to treat each row by itself.
+TRUSTED_CODE: set[str] = set()
 
 
 @dataclass
 class Part:
-    """Numbers (n, k), or a factor's codes (n). Its columns are then indicators, and `contrasts`."""
+    """One evaluated expression.
+
+    Attributes:
+        values: Numbers (n, k), or for a factor the code of each unit's level (n,).
+        levels: Those of a factor, or None. Its columns are an indicator for each level, then the `contrasts`.
+        contrasts: For each contrast that a design uses, the weight of each level.
+        learned: The estimates that it took from the searched rows, as `Memory` keeps them.
+        unlisted: What it uses that `expressions.interpret` does not know, or "".
+        suffixes: What each column of numbers adds to the name.
+        spans_constant: Whether its columns together span a constant.
+        contrast: How a factor is to be coded.
+    """
 
     code: str
     values: np.ndarray
@@ -47,13 +60,20 @@ class Part:
         return np.asarray(self.contrasts[j - len(self.levels)], dtype=np.float64)[self.values]
 
     def coded(self, reduced: bool) -> list[tuple[int, str]]:
-        """The columns that stand for it in a term, each with what it adds to the name."""
-        if self.levels is None:
-            return list(enumerate(self.suffixes))[reduced:]
-        matrix, suffixes = factors.coding(self.contrast, self.levels, reduced)
-        return [(self._place(weights), suffix) for weights, suffix in zip(matrix.T, suffixes, strict=True)]
+        """The columns that stand for the part in a term, each with what it adds to the name.
 
-    def _place(self, weights: np.ndarray) -> int:
+        A `reduced` coding has one column fewer.
+        """
+        if self.levels is None:
+            columns = list(enumerate(self.suffixes))
+            return columns[1:] if reduced else columns
+        matrix, suffixes = factors.coding(self.contrast, self.levels, reduced)
+        return [
+            (self._column_for(weights), suffix) for weights, suffix in zip(matrix.T, suffixes, strict=True)
+        ]
+
+    def _column_for(self, weights: np.ndarray) -> int:
+        """The column with these weights of the levels. A new contrast is added to `contrasts`."""
         if np.count_nonzero(weights) == 1 and weights.sum() == 1:
             return int(weights.argmax())
         if weights.tolist() not in self.contrasts:
@@ -62,13 +82,22 @@ class Part:
 
 
 class Parts:
-    """The parts that the searched rows give. `columns` are keyed by their position in `names`."""
+    """The parts of a model, evaluated on the searched rows and numbered as they are added.
+
+    Args:
+        columns: By their position in `names`.
+        may_run: Whether an expression that cannot be interpreted may be run as Python.
+            That is so only for a formula that was typed in this process.
+    """
 
     def __init__(
-        self, columns: Mapping[int, Column], names: Sequence[str], units: pd.Index, typed: bool = True
+        self, columns: Mapping[int, Column], names: Sequence[str], units: pd.Index, may_run: bool = True
     ) -> None:
-        self.columns, self.names, self.units, self.typed = columns, names, units, typed
-        self.found: dict[int, Part] = {}
+        self.columns = columns
+        self.names = names
+        self.units = units
+        self.may_run = may_run
+        self.by_number: dict[int, Part] = {}
         self._numbers: dict[str, int] = {}
 
     def add(self, code: str) -> int:
@@ -79,23 +108,26 @@ class Parts:
             except InputError:
                 raise
             except Exception as error:
-                raise failure(code, error, self.names) from error
-            self._numbers[code] = len(self.found)
-            self.found[len(self.found)] = part
+                raise evaluation_error(code, error, self.names) from error
+            self._numbers[code] = len(self.by_number)
+            self.by_number[len(self.by_number)] = part
         return self._numbers[code]
 
     def _evaluate(self, code: str) -> Part:
-        name, memory, unlisted = readable(code, self.names), Memory(), ""
+        name = readable(code, self.names)
+        memory = Memory()
+        unlisted = ""
         try:
             result = value_of(code, self.columns, memory)
         except expressions.Unlisted as error:
             unlisted = readable(str(error), self.names)
-            if not self.typed:
-                raise refusal(name, unlisted) from None
+            if not self.may_run:
+                raise unlisted_error(name, unlisted) from None
             memory = Memory()
             result = expressions.run(code, series_of(code, self.columns), memory)
         part = as_part(code, name, result, len(self.units))
-        part.learned, part.unlisted = memory.learned, unlisted
+        part.learned = memory.learned
+        part.unlisted = unlisted
         if part.levels is not None:
             check_finite(name, np.where(part.values < 0, np.nan, 0), self.units)
             # A column is the same factor under any contrast, and is warned of once.
@@ -107,11 +139,11 @@ class Parts:
         elif position_of(code) is None:
             check_finite(name, part.values, self.units)
         if unlisted and self._is_row_by_row(part):
-            TYPED_HERE.add(code)
+            TRUSTED_CODE.add(code)
         return part
 
     def _is_row_by_row(self, part: Part) -> bool:
-        """Whether a few rows by themselves give what they gave among all."""
+        """Whether the code gives a few rows by themselves the values that it gave them among all rows."""
         n = len(self.units)
         for rows in np.arange(n)[::-3], np.array([n // 2]), np.array([0]), np.array([n - 1]):
             few = {at: Column(column.name, column.values[rows]) for at, column in self.columns.items()}
@@ -122,8 +154,8 @@ class Parts:
                 if part.levels is None:
                     same = np.allclose(again.values, part.values[rows], rtol=1e-12, atol=0)
                 else:
-                    found = np.array(again.levels)[again.values]
-                    same = np.array_equal(found, np.array(part.levels)[part.values[rows]])
+                    levels = np.array(again.levels)[again.values]
+                    same = np.array_equal(levels, np.array(part.levels)[part.values[rows]])
             except Exception:
                 return False
             if not same:
@@ -132,25 +164,30 @@ class Parts:
 
 
 def value_of(code: str, columns: Mapping[int, Column], memory: Memory) -> Any:
-    if (at := position_of(code)) is not None:
-        return columns[at].values if columns[at].is_factor else columns[at].numbers()
+    """The value of an expression, by interpreting it. It may raise `expressions.Unlisted`."""
+    at = position_of(code)
+    if at is not None:
+        return _formula_values(columns[at])
     return expressions.interpret(code, series_of(code, columns), memory)
 
 
 def series_of(code: str, columns: Mapping[int, Column]) -> dict[str, pd.Series]:
-    used = {at: columns[at] for at in positions_in(code)}
-    return {
-        symbol(at): pd.Series(c.values if c.is_factor else c.numbers(), copy=True) for at, c in used.items()
-    }
+    """A copy of each column that the code names, under its symbol."""
+    return {symbol(at): pd.Series(_formula_values(columns[at]), copy=True) for at in positions_in(code)}
+
+
+def _formula_values(column: Column) -> Any:
+    return column.values if column.is_factor else column.numbers()
 
 
 def as_part(code: str, name: str, result: Any, n: int) -> Part:
     """Whatever an expression gave, as numbers or as a factor."""
     if isinstance(result, dict):
         result = pd.DataFrame(result)
-    if isinstance(result, list) or getattr(result, "dtype", np.dtype(float)).kind in "OU":
-        result = np.asarray(result) if isinstance(result, list) else result
-        result = Factor(result) if result.dtype.kind in "OU" else result
+    if isinstance(result, list):
+        result = np.asarray(result)
+    if getattr(result, "dtype", np.dtype(float)).kind in "OU":
+        result = Factor(result)
     shape = np.shape(result.values if isinstance(result, Factor) else result)
     if shape[:1] != (n,) or len(shape) > 2:
         raise InputError(f"{name!r} must give a value for each row. Put arithmetic in I().")
@@ -171,7 +208,7 @@ def as_part(code: str, name: str, result: Any, n: int) -> Part:
 
 
 def multiply(parts: Mapping[int, Part], products: Sequence[Iterable[Sequence[int]]], n: int) -> np.ndarray:
-    """The matrix with a column for each product."""
+    """The matrix (n, len(products)) with a column for each product of the parts' columns."""
     matrix = np.empty((n, len(products)))
     with np.errstate(all="ignore"):
         for j, product in enumerate(products):
@@ -183,12 +220,12 @@ def multiply(parts: Mapping[int, Part], products: Sequence[Iterable[Sequence[int
     return matrix
 
 
-def failure(code: str, error: Exception, names: Sequence[str] | Mapping[int, str]) -> InputError:
+def evaluation_error(code: str, error: Exception, names: Sequence[str] | Mapping[int, str]) -> InputError:
     reason = readable(str(error).partition("\n")[0], names).rstrip(".")
     return InputError(f"{readable(code, names)!r} cannot be computed: {reason}.")
 
 
-def refusal(name: str, unlisted: str) -> InputError:
+def unlisted_error(name: str, unlisted: str) -> InputError:
     return InputError(
         f"{name[:200]!r} cannot be computed for new rows: it uses {unlisted[:200]}, which is not among the "
         "operators and functions that are kept as data, and stored text is never run as code. "

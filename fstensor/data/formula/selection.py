@@ -1,4 +1,4 @@
-"""Which columns of a table a formula uses, and for what."""
+"""A formula resolved against a table: which columns its dot stands for, and what each column is for."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -7,12 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from fstensor.data.cautions import warn
 from fstensor.data.columns import Role, holds_numbers
 from fstensor.data.formula import text
 from fstensor.data.formula.algebra import Terms, parse_terms
-from fstensor.data.identifiers import counts_rows, looks_like_label
-from fstensor.data.names import match_name, quoted
+from fstensor.data.labels import counts_rows, looks_like_label, match_name
+from fstensor.data.messages import quoted, warn
 from fstensor.errors import InputError, listed
 
 _AS_FACTOR = re.compile(r"\b(?:C|factor|as_factor|relevel)\(\s*(\w+)\s*(?=[,)])")
@@ -20,6 +19,8 @@ _AS_FACTOR = re.compile(r"\b(?:C|factor|as_factor|relevel)\(\s*(\w+)\s*(?=[,)])"
 
 @dataclass(frozen=True)
 class Equation:
+    """One formula: the code of each response, its terms, and its text with the dot spelled out."""
+
     responses: list[str]
     terms: Terms
     formula: str = ""
@@ -30,11 +31,11 @@ def select(
     formula: Any,
     intercept: bool,
     taken: Collection[int],
-    explaining: Collection[int] = (),
+    regressors: Collection[int] = (),
 ) -> list[Equation]:
-    """Resolve one formula or several against the table. None means every numeric column and a constant.
+    """The equations of one formula or a list of them. None means every numeric column, with a constant.
 
-    A dot passes over the columns at `taken`, and among the responses also over those at `explaining`.
+    A dot passes over the columns at `taken`. A dot on the left also passes over those at `regressors`.
     """
     formulas = formula if isinstance(formula, list | tuple) else [". ~ 1" if formula is None else formula]
     if not formulas or not all(isinstance(each, str) for each in formulas):
@@ -45,7 +46,7 @@ def select(
     names = tuple(frame.columns.tolist())
     sides = [text.split_formula(each, names) for each in formulas]
     named = text.positions_in(" ".join(left + right for left, right in sides))
-    lefts = [_fill_responses(left, frame, {*taken, *explaining, *named}) for left, _ in sides]
+    lefts = [_fill_responses(left, frame, {*taken, *regressors, *named}) for left, _ in sides]
     taken = {*taken, *text.positions_in(" ".join(lefts))}
     return [
         _equation(left, right if intercept else f"{right} - 1", frame, taken)
@@ -58,7 +59,7 @@ def right_side(formula: Any, frame: pd.DataFrame, taken: Collection[int], argume
     if not isinstance(formula, str) or "~" in formula.strip()[1:]:
         raise InputError(f'{argument}= takes terms with no response, such as "~ log(x)", not {formula!r}.')
     code = text.encode(formula.strip().removeprefix("~"), tuple(frame.columns.tolist())).strip()
-    terms, _ = _terms(code, frame, taken)
+    terms, _ = _resolved_terms(code, frame, taken)
     if terms.offsets:
         raise InputError(f"{argument}= cannot have an offset.")
     return terms
@@ -69,6 +70,7 @@ def roles_of(responses: Iterable[str], others: Iterable[str], binary: bool = Fal
     roles: dict[int, Role] = {}
     responses = list(responses)
     for expression in [*responses, *others]:
+        # The columns that occur outside C() and its like.
         bare = text.positions_in(_AS_FACTOR.sub("", expression))
         for at in text.positions_in(expression):
             if expression in responses and text.position_of(expression) == at:
@@ -81,22 +83,24 @@ def roles_of(responses: Iterable[str], others: Iterable[str], binary: bool = Fal
 
 
 def _fill_responses(left: str, frame: pd.DataFrame, taken: Collection[int]) -> str:
+    """The left-hand side, with the numeric columns that are not `taken` in place of a dot."""
     if not text.has_dot(left):
         return left
     numeric = [at for at in range(frame.shape[1]) if at not in taken and holds_numbers(frame.iloc[:, at])]
-    rest = _sweep(frame, numeric, "the responses")
+    rest = _dot_columns(frame, numeric, "the responses")
     if not rest:
         raise InputError(
             f"There is no numeric column to analyse among {quoted(frame.columns) or 'no columns'}."
         )
-    _question_responses(frame, rest)
+    _warn_of_label_responses(frame, rest)
     return text.fill_dot(left, rest)
 
 
-def _question_responses(frame: pd.DataFrame, positions: list[int]) -> None:
-    """Responses that nobody named may include a column that was never measured."""
+def _warn_of_label_responses(frame: pd.DataFrame, positions: list[int]) -> None:
+    """Warn if a dot has made a response of what looks like a year or an id."""
     names = frame.columns.tolist()
-    doubts = {at: kind for at in positions if (kind := looks_like_label(frame.iloc[:, at]))}
+    kinds = {at: looks_like_label(frame.iloc[:, at]) for at in positions}
+    doubts = {at: kind for at, kind in kinds.items() if kind}
     if not doubts:
         return
     others = [text.retyped(text.symbol(at), names) for at in positions if at not in doubts]
@@ -110,31 +114,39 @@ def _question_responses(frame: pd.DataFrame, positions: list[int]) -> None:
 
 def _equation(left: str, right: str, frame: pd.DataFrame, taken: Collection[int]) -> Equation:
     names = frame.columns.tolist()
-    terms, right = _terms(right, frame, taken)
+    terms, right = _resolved_terms(right, frame, taken)
     return Equation(text.parse_responses(left, names), terms, text.retyped(f"{left} ~ {right}", names))
 
 
-def _terms(code: str, frame: pd.DataFrame, taken: Collection[int]) -> tuple[Terms, str]:
+def _resolved_terms(code: str, frame: pd.DataFrame, taken: Collection[int]) -> tuple[Terms, str]:
     """The terms, and their code with the dot spelled out."""
     names = frame.columns.tolist()
     terms = parse_terms(code, names)
     if text.has_dot(code):
         taken = {*taken, *text.positions_in(" ".join(terms.offsets))}
         unused = [at for at in range(len(names)) if at not in taken]
-        rest = _sweep(frame, unused, "'.'", text.positions_in(code))
-        terms, code = parse_terms(code, names, rest), text.fill_dot(code, rest)
-    if terms.lost:
-        raise InputError(terms.lost[0])
-    for doubt in terms.doubts:
-        warn(doubt)
+        rest = _dot_columns(frame, unused, "'.'", text.positions_in(code))
+        terms = parse_terms(code, names, rest)
+        code = text.fill_dot(code, rest)
+    if terms.errors:
+        raise InputError(terms.errors[0])
+    for message in terms.warnings:
+        warn(message)
     return terms, code
 
 
-def _sweep(frame: pd.DataFrame, positions: list[int], target: str, named: Sequence[int] = ()) -> list[int]:
-    """The columns that a dot stands for: all of these but row numbers and empty ones."""
-    names, kept = frame.columns.tolist(), []
+def _dot_columns(
+    frame: pd.DataFrame, positions: list[int], target: str, named: Sequence[int] = ()
+) -> list[int]:
+    """The positions without row numbers and empty columns, unless those are `named` in the formula.
+
+    `target` is what the warnings call the dot.
+    """
+    names = frame.columns.tolist()
+    kept = []
     for at in positions:
         if names.count(names[at]) > 1:
+            # This raises the error for a repeated name.
             match_name(names[at], names)
         series = frame.iloc[:, at]
         if len(series) and series.isna().all() and at not in named:

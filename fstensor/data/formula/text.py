@@ -1,6 +1,8 @@
 """A formula's text to code, and its left-hand side to responses.
 
-Each column name is first swapped for a plain identifier, so that any name works in any position.
+In the code each column is a symbol made from its position in the table, so that a column of any name can
+stand anywhere. With the columns y and "dose (mg)", "y ~ log(`dose (mg)`)" becomes "_column0_ ~
+log(_column1_)".
 """
 
 import ast
@@ -10,7 +12,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from fstensor.data.names import folded, match_name
+from fstensor.data.labels import folded, match_name
 from fstensor.errors import InputError
 
 _SYMBOL = re.compile(r"_column(\d+)_")
@@ -23,6 +25,7 @@ _NAMESPACES = ("np", "contr")
 _BARE_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _R_CALLS = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
 _R_WORDS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "pi": "np.pi"}
+# The symbol for ".", which stands for the columns that are not otherwise used.
 DOT = "_rest_"
 
 
@@ -37,6 +40,7 @@ def position_of(expression: str) -> int | None:
 
 
 def positions_in(code: str) -> list[int]:
+    """The positions of the columns that the code names, once each and in order of appearance."""
     return list(dict.fromkeys(int(digits) for digits in _SYMBOL.findall(code)))
 
 
@@ -56,6 +60,7 @@ def has_dot(code: str) -> bool:
 
 
 def fill_dot(code: str, positions: Sequence[int]) -> str:
+    """The code with the sum of these columns in place of the dot."""
     total = " + ".join(map(symbol, positions)) or "1"
     return total if code == DOT else code.replace(DOT, f"({total})")
 
@@ -78,20 +83,20 @@ def parse_responses(code: str, names: Sequence[str]) -> list[str]:
     for piece in map(str.strip, split_outside_brackets(code, "+")):
         outline = mask_brackets(piece)
         if re.fullmatch(r"cbind\s*\(\s*\)", outline):
-            found = [part.strip() for part in split_outside_brackets(piece.partition("(")[2][:-1], ",")]
+            responses = [part.strip() for part in split_outside_brackets(piece.partition("(")[2][:-1], ",")]
         else:
-            found = [f"I({piece[1:-1]})" if piece.startswith("{") else piece]
-        if not re.fullmatch(r"[\w.]+(\s*\(\s*\))?|\{\s*\}", outline) or not all(map(positions_in, found)):
+            responses = [f"I({piece[1:-1]})" if piece.startswith("{") else piece]
+        if not re.fullmatch(r"[\w.]+(\s*\(\s*\))?|\{\s*\}", outline) or not all(map(positions_in, responses)):
             raise InputError(
                 f"{readable(piece, names)!r} is not a response. Join responses with '+', and put arithmetic "
                 "in I(), as in 'I(a / b) ~ x'."
             )
-        expressions += map(python_powers, found)
+        expressions += map(python_powers, responses)
     return expressions
 
 
 def python_powers(code: str) -> str:
-    """The code with R's ^ as **, unless it is Python's "either" between comparisons."""
+    """The code with R's ^ as **, unless it is Python's exclusive or between comparisons."""
     if "^" not in code:
         return code
     try:
@@ -105,11 +110,14 @@ def python_powers(code: str) -> str:
 
 def mask_brackets(code: str) -> str:
     """The code with whatever is inside brackets blanked out."""
-    depth, kept = 0, []
+    depth = 0
+    kept = []
     for character in _STRING.sub(lambda match: " " * len(match[0]), code):
-        depth -= character in ")]}"
+        if character in ")]}":
+            depth -= 1
         kept.append(" " if depth > 0 else character)
-        depth += character in "([{"
+        if character in "([{":
+            depth += 1
         if depth < 0:
             break
     if depth:
@@ -126,14 +134,15 @@ def encode(formula: str, names: tuple[str, ...]) -> str:
     """The text with a symbol for each column that it names."""
     formula = unicodedata.normalize("NFC", formula)
     keys = {folded(name) for name in names}
-    pieces, at = [], 0
+    pieces = []
+    at = 0
     while at < len(formula):
-        piece, at = _next_piece(formula, at, names, keys)
+        piece, at = _next_token(formula, at, names, keys)
         pieces.append(piece)
     return "".join(pieces)
 
 
-def _next_piece(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> tuple[str, int]:
+def _next_token(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> tuple[str, int]:
     """The code for the token that starts at `at`, and where the token ends."""
 
     def column(name: str) -> str:
@@ -150,12 +159,15 @@ def _next_piece(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
     if name := _bare_name(formula, at, names, keys):
         return column(name), at + len(name)
     if match := _WORD.match(formula, at):
-        word, head = match[0], match[0].partition(".")[0]
+        word = match[0]
+        head = word.partition(".")[0]
         is_call = _CALL_OR_KEYWORD.match(formula, match.end())
+        # A method of a column, as in x.mean().
         if is_call and head != word and head in names and head not in _NAMESPACES:
             return column(head) + word.removeprefix(head), match.end()
         if is_call or head in (*_NAMESPACES, *_BARE_CONTRASTS) or keyword.iskeyword(word):
             return _R_CALLS.get(word, word), match.end()
+        # T and F are R's constants only as the value of an argument.
         is_value = len(word) > 1 or formula[:at].rstrip().endswith("=")
         if word in _R_WORDS and is_value:
             return _R_WORDS[word], match.end()
@@ -170,11 +182,15 @@ def _next_piece(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
 
 
 def _bare_name(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> str:
-    """The longest text from `at` on that names a column without backticks, or ""."""
+    """The longest text from `at` on that names a column without backticks, or "".
+
+    `keys` are the names as `folded` gives them.
+    """
     reach = 2 * max(map(len, keys), default=0) + 8
     ends = [at + match.end() for match in re.finditer(r"\w+|\S", formula[at : at + reach + 1])]
     for end in reversed(ends):
-        text, rest = formula[at:end], formula[end:]
+        text = formula[at:end]
+        rest = formula[end:]
         if folded(text) not in keys or not any(map(str.isalpha, text)) or _NUMBER.fullmatch(text):
             continue
         if re.match(r"\.?\w", rest) or _CALL_OR_KEYWORD.match(rest):

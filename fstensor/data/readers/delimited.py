@@ -9,27 +9,36 @@ from itertools import islice
 
 import pandas as pd
 
-from fstensor.data import spelling
+from fstensor.data.columns import MISSING
 from fstensor.data.readers.grid import Grid, Record, check_extent, collect, trimmed
 from fstensor.errors import InputError
 
+# Three separators stand for a rule: any run of spaces, a run of two or more, and no separator at all.
 WHITESPACE = " "
 WIDE_GAPS = "  "
 _ONE_COLUMN = "\x1f"
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE, WIDE_GAPS)
-_SPELLED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE, "\\s+": WHITESPACE}
+_SEPARATOR_NAMES = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+    "\\s+": WHITESPACE,
+}
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d+(?:[.,]\d+|[ ']\d{3})*(?:[eE][-+]?\d+)?")
-_QUOTED_MISSING = re.compile('"(?:' + "|".join(map(re.escape, sorted(spelling.MISSING - {""}))) + ')"')
+_QUOTED_MISSING = re.compile('"(?:' + "|".join(map(re.escape, sorted(MISSING - {""}))) + ')"')
 _SAMPLE_LINES = 300
 _HEAD_CHARACTERS = 2**17
 
 
 def split_text(text: str, sep: str | None) -> Grid:
+    """The cells of a text file. The separator is `sep`, that of Excel's first line "sep=;", or a guess."""
     if re.match(r'\s*(?:\{\s*"|\[\s*[\[{]|<[?!]|<html|<table)', text, re.IGNORECASE):
         raise InputError("It is JSON, XML or HTML, not a table. Save it as CSV, xlsx or Parquet.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        text, sep = text[declared.end() :], sep or declared[1]
-    separator = _sniff(text) if sep is None else _SPELLED.get(sep, sep)
+        text = text[declared.end() :]
+        sep = sep or declared[1]
+    separator = _guess_separator(text) if sep is None else _SEPARATOR_NAMES.get(sep, sep)
     if separator != WIDE_GAPS and (len(separator) != 1 or separator in '"\r\n'):
         raise InputError(f'sep must be one character, "tab" or "whitespace", not {sep!r}.')
     grid = _split(text, separator)
@@ -45,6 +54,7 @@ def _split(text: str, separator: str) -> Grid:
 
 
 def _is_all_quoted(text: str, separator: str) -> bool:
+    """Whether the file quotes every cell, to judge by its last line."""
     last = text[-(2**16) :].rstrip().rpartition("\n")[2]
     return not re.sub(r'"[^"]*"', "", last).replace(separator, "").strip()
 
@@ -60,7 +70,9 @@ def _split_in_bulk(text: str, separator: str) -> Grid | None:
 
     cells, lengths = collect(_checked_records(text[:cut], separator))
     rest = text[cut:].rstrip("\n").encode()
-    first, count, width = text.count("\n", 0, cut) + 1, rest.count(b"\n") + 1, cells.shape[1]
+    first = text.count("\n", 0, cut) + 1
+    count = rest.count(b"\n") + 1
+    width = cells.shape[1]
     check_extent(first + count, width)
     names = [str(j) for j in range(width)]
     try:
@@ -80,6 +92,7 @@ def _split_in_bulk(text: str, separator: str) -> Grid | None:
 
 
 def _lines(text: str) -> Iterator[str]:
+    """The lines with their ends, a block at a time, so that a long file is not copied whole."""
     start = 0
     while start < len(text):
         stop = text.find("\n", start + 2**16) + 1 or len(text)
@@ -91,7 +104,8 @@ def _fields(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
     if separator == WHITESPACE:
         lines = (line.strip().removeprefix("# ").replace("\t", " ") + "\n" for line in lines)
     elif separator == WIDE_GAPS:
-        lines, separator = (re.sub(r"\s{2,}", "\t", line.strip()) + "\n" for line in lines), "\t"
+        lines = (re.sub(r"\s{2,}", "\t", line.strip()) + "\n" for line in lines)
+        separator = "\t"
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -122,15 +136,16 @@ def _swallows_rows(fields: list[str], separator: str, breaks: int) -> bool:
         for field in enclosed
         for piece in re.split(rf"[\n{re.escape(separator)}]", field)
     )
-    return has_numerals and sum(field.count(separator) for field in enclosed) >= breaks * max(
-        len(fields) - 1, 1
-    )
+    separators_per_row = max(len(fields) - 1, 1)
+    return has_numerals and sum(field.count(separator) for field in enclosed) >= breaks * separators_per_row
 
 
-def _sniff(text: str) -> str:
+def _guess_separator(text: str) -> str:
+    """The candidate that splits the first lines best, or _ONE_COLUMN."""
     sample = [line for line in islice(_lines(text[: 2**21]), _SAMPLE_LINES) if line.strip()]
     sample = [line for line in sample if not line.startswith("#")] or sample
-    merits = {separator: merit for separator in _CANDIDATES if (merit := _merit(sample, separator))}
+    tried = {separator: _separator_merit(sample, separator) for separator in _CANDIDATES}
+    merits = {separator: merit for separator, merit in tried.items() if merit}
     if not merits:
         return _ONE_COLUMN
     if "\t" in merits:
@@ -146,8 +161,12 @@ def _sniff(text: str) -> str:
     return best
 
 
-def _merit(sample: list[str], separator: str) -> tuple[bool, bool, float] | None:
-    """Whether a header fits the rows, whether the rows are even, and how few cells look unsplit."""
+def _separator_merit(sample: list[str], separator: str) -> tuple[bool, bool, float] | None:
+    """How well a separator splits the lines, as a key for `max`, or None if it splits too few.
+
+    The key is whether a header fits the rows, whether the rows are of one length, and minus the share of
+    cells that still hold another separator.
+    """
     try:
         rows = [[cell.strip() for cell in row] for row in _fields(iter(sample), separator)]
     except csv.Error:

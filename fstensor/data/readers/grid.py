@@ -9,21 +9,27 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
+from fstensor.data.messages import plural
 from fstensor.errors import InputError, listed
 
 # Few enough for the garbage collector to stay cheap.
 _BATCH_ROWS = 512
 
+# The line on which a row starts, and its fields.
 Record = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Trimmed text, "" where there is none, with rows indexed by their line in the file.
+    """The cells of a file as text, with rows indexed by their line and columns by their position.
 
-    `lengths` counts the fields written on each line. `separator` is None for a sheet, whose
-    `native` marks the cells that it stores as numbers. `quoted` marks words for a missing value that are in
-    quotes although other cells are not, which is how R tells the text "NA" from a missing value.
+    Attributes:
+        cells: Trimmed text, "" where there is none.
+        lengths: The number of fields written on each line.
+        separator: That of a text file, or None for a sheet.
+        native: For a sheet, which cells it stores as numbers.
+        quoted: Which words for a missing value are in quotes although other cells are not.
+            That is how R tells the text "NA" from a missing value.
     """
 
     cells: pd.DataFrame
@@ -36,9 +42,10 @@ class Grid:
         """Where rows are in the file: "line 3", "sheet rows 3 and 4"."""
         numbers = list(lines)
         noun = "sheet row" if self.separator is None else "line"
-        return f"{noun}{'s' * (len(numbers) > 1)} {listed(numbers, 5)}"
+        return f"{plural(noun, len(numbers))} {listed(numbers, 5)}"
 
     def excerpt(self, line: int) -> str:
+        """The start of a line, for a message."""
         return repr(", ".join(filter(None, self.cells.loc[line]))[:60])
 
 

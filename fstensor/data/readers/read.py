@@ -1,4 +1,8 @@
-"""A user's file as a DataFrame."""
+"""A user's file as a DataFrame.
+
+A file is unpacked, and then goes one of two ways. Text and sheets become a grid of cells, in which the table
+is found and its columns are converted. The formats in `_PROGRAMS` have typed columns already.
+"""
 
 import os
 import sys
@@ -9,30 +13,51 @@ from typing import IO
 
 import pandas as pd
 
-from fstensor.data.cautions import each_once
 from fstensor.data.columns import level_name
-from fstensor.data.names import folded, match_name
-from fstensor.data.readers.choice import Choice
-from fstensor.data.readers.convert import convert_columns, convert_labels, plain_text
-from fstensor.data.readers.decode import decode
+from fstensor.data.labels import folded, match_name
+from fstensor.data.messages import warn_once
+from fstensor.data.readers.arrow import read_feather, read_parquet
+from fstensor.data.readers.containers import PACKED, TableChoice, format_of, is_workbook, read_whole, unpack
+from fstensor.data.readers.conversion import convert_columns, convert_labels, plain_text, stated_mark
 from fstensor.data.readers.delimited import split_text
-from fstensor.data.readers.formats import format_of
+from fstensor.data.readers.encoding import decode
 from fstensor.data.readers.grid import Grid, check_bytes
 from fstensor.data.readers.layout import find_layout
-from fstensor.data.readers.numerals import stated_mark
-from fstensor.data.readers.packed import PACKED, is_workbook, read_whole, unpack
-from fstensor.data.readers.typed.read import PROGRAMS, read_typed
+from fstensor.data.readers.matlab import read_matlab
+from fstensor.data.readers.r import read_r
+from fstensor.data.readers.readstat import read_statistical
 from fstensor.data.readers.workbook import read_sheet
-from fstensor.errors import InputError, listed
+from fstensor.errors import FstensorWarning, InputError, listed
 
 _MOST_LAYERS = 4
 
 
+_PROGRAMS = {
+    "parquet": "Parquet",
+    "feather": "Feather",
+    "arrow stream": "Arrow",
+    "sav": "SPSS",
+    "por": "SPSS portable",
+    "dta": "Stata",
+    "sas7bdat": "SAS",
+    "xport": "SAS transport",
+    "r": "R",
+    "r text": "R",
+    "matlab": "MATLAB",
+    "matlab 4": "MATLAB",
+}
+
+
 @dataclass(frozen=True)
 class Options:
-    """Those of `read_table`. The columns `factors` are kept as written too, if a text file has them."""
+    """The arguments of `read_table`, checked.
 
-    choice: Choice = field(default_factory=lambda: Choice(None, None))
+    Attributes:
+        mark: The decimal mark.
+        factors: More columns to keep as written, like `text`, but only if a text file or a sheet has them.
+    """
+
+    choice: TableChoice = field(default_factory=lambda: TableChoice(None, None))
     id: str | None = None
     encoding: str | None = None
     sep: str | None = None
@@ -81,17 +106,19 @@ def read_table(
         raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
     if header is not None and (not isinstance(header, int) or header < 0):
         raise InputError(f"header must be a line number from 1, or False for none, not {header!r}.")
-    mark, as_text = stated_mark(decimal, thousands), [text] if isinstance(text, str) else list(text)
+    mark = stated_mark(decimal, thousands)
+    as_text = [text] if isinstance(text, str) else list(text)
     header = False if header == 0 else header
-    return read_file(path, Options(Choice(table, sheet), id, encoding, sep, mark, header, as_text))
+    return read_file(path, Options(TableChoice(table, sheet), id, encoding, sep, mark, header, as_text))
 
 
 def read_file(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """As `read_table`. Every error names the file."""
     is_piped = os.fspath(path) == "-"
     file = Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser fails on Excel's "~$" names.
     name = "standard input" if is_piped else file
     try:
-        with each_once():
+        with warn_once():
             if is_piped:
                 return _from_stream(_standard_input(), options, None)
             with file.open("rb") as stream:
@@ -120,31 +147,33 @@ def _from_stream(stream: IO[bytes], options: Options, path: Path | None) -> pd.D
             grid = read_sheet(stream, choice.take())
             choice.check_used()
             return _from_grid(grid, options)
-        if kind in PROGRAMS:
-            table = read_typed(stream, kind, choice, options.encoding, path)
+        if kind in _PROGRAMS:
+            table = _read_typed(stream, kind, choice, options.encoding, path)
             choice.check_used()
             return _from_typed(table, options.id, options.text)
         if kind not in PACKED:
             choice.check_used()
             return _from_grid(split_text(decode(stream.read(), options.encoding), options.sep), options)
-        stream, path = unpack(stream, kind, choice), None
+        stream = unpack(stream, kind, choice)
+        path = None
     raise InputError("It is packed too many times over. Unpack it first.")
 
 
 def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
-    layout, id = find_layout(grid, options.header), options.id
+    layout = find_layout(grid, options.header)
+    id = options.id
     names = list(layout.names.values())
     position = {name: j for j, name in layout.names.items()}
     labels = layout.row_names if id is None else position[match_name(id, names)]
     verbatim = {position[match_name(name, names)] for name in options.text}
     verbatim |= {j for j, name in layout.names.items() if folded(name) in map(folded, options.factors)}
     kept = [j for j in layout.names if j not in (labels, layout.row_names)]
-    columns, notes = convert_columns(grid, layout, [j for j in kept if j not in verbatim], options.mark)
+    columns, attrs = convert_columns(grid, layout, [j for j in kept if j not in verbatim], options.mark)
     for j in verbatim:
         columns[j] = plain_text(layout.body[j].mask(layout.body[j] == "")).astype("category")
     table = pd.DataFrame({j: columns[j] for j in kept}, index=layout.body.index, copy=False)
     table.columns = pd.Index([layout.names[j] for j in kept])
-    table.attrs = notes
+    table.attrs = attrs
     if labels is None:
         return _numbered(table)
     cells = layout.body[labels]
@@ -153,6 +182,7 @@ def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
 
 
 def _from_typed(table: pd.DataFrame, id: str | None, text: Sequence[str]) -> pd.DataFrame:
+    """A table with typed columns, after the options `id` and `text`."""
     is_named = any(name is not None and name not in table.columns for name in table.index.names)
     if table.index.nlevels > 1 or (is_named and id is not None):
         table = table.reset_index(allow_duplicates=True)
@@ -183,3 +213,29 @@ def _labelled(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
         raise InputError(f"Column {index.name!r} has duplicate labels: {repeated}. {remedy}")
     table.index = index
     return table
+
+
+def _read_typed(
+    stream: IO[bytes], kind: str, choice: TableChoice, encoding: str | None, path: Path | None
+) -> pd.DataFrame:
+    """The table, with its own row labels or else numbered from 0."""
+    try:
+        if kind == "parquet":
+            table = read_parquet(stream)
+        elif kind in ("feather", "arrow stream"):
+            table = read_feather(stream)
+        elif _PROGRAMS[kind] == "R":
+            table = read_r(stream, kind == "r text", choice, encoding)
+        elif _PROGRAMS[kind] == "MATLAB":
+            table = read_matlab(stream, kind == "matlab 4", choice)
+        else:
+            table = read_statistical(stream, kind, choice, encoding, path)
+    except (InputError, FstensorWarning):
+        raise
+    except Exception as error:
+        # These libraries raise all kinds of errors on a file that is not as they expect.
+        reason = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
+        raise InputError(
+            f"It is a damaged or truncated {_PROGRAMS[kind]} file, or holds what cannot be read ({reason})."
+        ) from error
+    return table.rename(columns=lambda name: str(name).strip())

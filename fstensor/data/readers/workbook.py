@@ -9,10 +9,9 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.cautions import warn
-from fstensor.data.names import quoted
-from fstensor.data.readers.choice import picked
-from fstensor.data.readers.decode import tidy
+from fstensor.data.messages import quoted, warn
+from fstensor.data.readers.containers import pick_by_name_or_number
+from fstensor.data.readers.encoding import tidy
 from fstensor.data.readers.grid import Grid, check_bytes, check_extent, collect
 from fstensor.errors import InputError, listed
 
@@ -21,10 +20,11 @@ _MOST_CELLS = limits.DENSE_BYTES // 32
 
 
 def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
+    """The cells of a workbook's sheet: the one asked for, or else the first that holds a table."""
     from python_calamine import CalamineWorkbook
 
     try:
-        hidden = _survey(stream) if zipfile.is_zipfile(stream) else {}
+        hidden = _hidden_rows(stream) if zipfile.is_zipfile(stream) else {}
         stream.seek(0)
         workbook = CalamineWorkbook.from_filelike(stream)
         name = _sheet_name(workbook, sheet)
@@ -36,26 +36,23 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
             f"It is not a readable workbook: it is damaged, protected by a password, or some other "
             f"kind of archive ({error})."
         ) from error
-    if unseen := [
-        line
-        for line in hidden.get(name or "", [])
-        if any(cell != "" for row in rows[line - 1 : line] for cell in row)
-    ]:
+    unseen = [line for line in hidden.get(name or "", []) if any(map(_is_filled, rows[line - 1 : line]))]
+    if unseen:
         warn(f"The hidden or filtered sheet rows {listed(unseen, 5)} were read like the others.")
     cells, lengths = collect((line, list(map(_as_text, row))) for line, row in enumerate(rows, start=1))
     native = pd.DataFrame([[type(cell) in (int, float) for cell in row] for row in rows], index=cells.index)
     return Grid(cells, lengths, None, native)
 
 
-def _survey(packed: IO[bytes]) -> dict[str, list[int]]:
-    """Check the size of a zipped workbook, and find the hidden rows of each sheet."""
+def _hidden_rows(packed: IO[bytes]) -> dict[str, list[int]]:
+    """The hidden rows of each sheet of a zipped workbook, by name. This also checks its size."""
     with zipfile.ZipFile(packed) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()), " when unpacked")
         hidden = {}
         for member in archive.namelist():
             if match := re.fullmatch(r"xl/worksheets/([^/]+\.xml)", member):
                 with archive.open(member) as stream:
-                    hidden[match[1]] = _scan_sheet(stream)
+                    hidden[match[1]] = _hidden_rows_of_sheet(stream)
         if not any(hidden.values()):
             return {}
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -68,11 +65,17 @@ def _survey(packed: IO[bytes]) -> dict[str, list[int]]:
         }
 
 
-def _scan_sheet(stream: IO[bytes]) -> list[int]:
-    """The hidden rows. A sheet is loaded as a full rectangle, so one far value could exhaust memory."""
+def _hidden_rows_of_sheet(stream: IO[bytes]) -> list[int]:
+    """The hidden rows, from a sheet's XML.
+
+    This also checks its extent: a sheet is loaded as a full rectangle, so one far value could exhaust memory.
+    """
     hidden: set[int] = set()
-    last_row, last_column, tail = 0, 26, b""
+    last_row = 0
+    last_column = 26
+    tail = b""
     while block := stream.read(2**22):
+        # Blocks overlap, so that no tag is missed at a join.
         block, tail = tail + block, block[-200:]
         for letters in set(re.findall(rb' r="([A-Z]{2,})\d+"[^>/]*>', block)):
             number = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
@@ -89,21 +92,26 @@ def _scan_sheet(stream: IO[bytes]) -> list[int]:
 
 
 def _unmerged(sheet: Any) -> list[list[Any]]:
-    """A cell that is merged down the rows of a table belongs to each of them."""
-    rows, numbers = sheet.to_python(skip_empty_area=False), []
+    """The rows of a sheet, with a cell that is merged down several rows repeated in each."""
+    rows = sheet.to_python(skip_empty_area=False)
+    merged_numbers = []
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
         value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
-        below = [row for row in rows[top + 1 : bottom + 1] if value != "" and any(cell != "" for cell in row)]
+        below = [row for row in rows[top + 1 : bottom + 1] if value != "" and _is_filled(row)]
         for row in below:
             row[left] = value
         if below and type(value) in (int, float):
-            numbers.append(top + 1)
-    if numbers:
+            merged_numbers.append(top + 1)
+    if merged_numbers:
         warn(
-            f"Numbers in merged cells, the first in sheet row {min(numbers)}, were repeated in each row "
-            "that they span."
+            f"Numbers in merged cells, the first in sheet row {min(merged_numbers)}, were repeated in each "
+            "row that they span."
         )
     return rows
+
+
+def _is_filled(row: list[Any]) -> bool:
+    return any(cell != "" for cell in row)
 
 
 def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
@@ -113,7 +121,7 @@ def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
         return workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
     if sheet is not None:
-        return picked(sheet, workbook.sheet_names, "sheet")
+        return pick_by_name_or_number(sheet, workbook.sheet_names, "sheet")
     visible = [entry.name for entry in workbook.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
     filled = [name for name in visible if len(visible) == 1 or workbook.get_sheet_by_name(name).start]
     if len(filled) < 2:
@@ -124,7 +132,7 @@ def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
 
 
 def _holds_numbers(rows: list[list[Any]]) -> bool:
-    """Tells a table from a cover sheet."""
+    """Whether several rows hold a number, which tells a table from a cover sheet."""
     return sum(any(re.fullmatch(r"-?[\d.,]+", _as_text(cell)) for cell in row) for row in rows[:200]) >= 4
 
 

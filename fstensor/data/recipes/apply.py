@@ -1,34 +1,47 @@
-"""A recipe and new rows to the matrices of the model."""
+"""Rows that were not in the search, as the matrices of its model.
 
-from collections.abc import Collection, Iterable
+The design specification says how each matrix is computed. A row that cannot be used, as for a missing value
+or a new level, becomes NaN, and the reason is kept.
+"""
+
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.cautions import each_once
-from fstensor.data.columns import Column, as_factor
+from fstensor.data.columns import MISSING, Column, as_factor, complete_rows, level_name, read_column
 from fstensor.data.formula import expressions
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.design import check_size
 from fstensor.data.formula.factors import Factor
 from fstensor.data.formula.parts import (
-    TYPED_HERE,
+    TRUSTED_CODE,
     Part,
     as_part,
-    failure,
+    evaluation_error,
     multiply,
-    refusal,
     series_of,
+    unlisted_error,
     value_of,
 )
 from fstensor.data.formula.text import positions_in, readable
-from fstensor.data.labels import rows_named
-from fstensor.data.recipes.check import checked, damaged
-from fstensor.data.recipes.table import Faults, find, matched, new_column, new_frame, with_responses
+from fstensor.data.frames import array_frame, as_frame, is_bare_array
+from fstensor.data.labels import folded, match_name, unit_labels
+from fstensor.data.messages import first_few, quoted, rows_named, warn_once
+from fstensor.data.readers import Options, read_file
+from fstensor.data.recipes.check import checked, damage_error
 from fstensor.errors import InputError
+
+# Each thing that is wrong, in words, and a mask of the rows that it affects.
+Faults = dict[str, np.ndarray]
+
+_MOST_NAMED_LEVELS = 20
 
 
 @dataclass(eq=False)
@@ -53,7 +66,7 @@ class NewRows:
 
     def unusable(self, *keys: str) -> np.ndarray:
         """The rows that are NaN in any of these matrices."""
-        return _any(self._faults(keys).values(), len(self.units))
+        return _union(self._faults(keys).values(), len(self.units))
 
     def reasons(self, *keys: str) -> np.ndarray:
         """For each row, what is wrong with it in these matrices, or ""."""
@@ -64,8 +77,8 @@ class NewRows:
 
     def explanation(self, *keys: str) -> str:
         """The same for a message: "row 3: 'x' is missing; rows 4 and 7: ...", or ""."""
-        found = [f"{rows_named(self.units, rows)}: {reason}" for reason, rows in self._faults(keys).items()]
-        return "; ".join(found[:5]) + (f"; and {len(found) - 5:,} more such causes" if found[5:] else "")
+        causes = [f"{rows_named(self.units, rows)}: {reason}" for reason, rows in self._faults(keys).items()]
+        return first_few(causes, "such causes")
 
     def _faults(self, keys: Iterable[str]) -> Faults:
         return {reason: rows for key in keys for reason, rows in self.faults.get(key, {}).items()}
@@ -77,23 +90,23 @@ def apply_recipe(
     """Build the model's matrices for new rows. Nothing in the recipe is run as code.
 
     Args:
-        recipe: `Prepared.recipe`, or its JSON.
+        recipe: The design specification, `Prepared.recipe`, or its JSON.
         data: A table or a path; one row as a mapping or Series; or an array like the X that was searched.
         y: The responses, if they are not in `data`.
         need: The matrices whose absence is an error.
-        typed_here: The recipe is from a search in this process, not from a file. An expression that is off
-            the list is then run, provided that this process has run that very text as a formula.
+        typed_here: The recipe is from a search in this process, not from a file. An expression that cannot
+            be interpreted is then run, provided that this process has run that very text as a formula.
     """
     recipe = checked(recipe)
-    with each_once():
-        builder = _Builder(recipe, data, y, typed_here)
+    with warn_once():
+        builder = _MatrixBuilder(recipe, data, y, typed_here)
         rows = NewRows(builder.frame.index)
-        matrices = {"X": recipe["X"], "y": recipe["y"], **recipe["sides"], **recipe["designs"]}
-        for key, stored in matrices.items():
+        for key, stored in _matrices(recipe).items():
             try:
-                matrix, faults = (
-                    builder.groups() if key == "X" and recipe["groups"] else builder.matrix(stored)
-                )
+                if key == "X" and recipe["groups"]:
+                    matrix, faults = builder.groups()
+                else:
+                    matrix, faults = builder.matrix(stored)
             except InputError as error:
                 if key in need:
                     raise
@@ -103,65 +116,82 @@ def apply_recipe(
             matrix[rows.unusable(key)] = np.nan
             if key in ("X", "y"):
                 setattr(rows, key, matrix)
+            elif key in recipe["sides"]:
+                rows.columns[key] = matrix
             else:
-                (rows.columns if key in recipe["sides"] else rows.designs)[key] = matrix
+                rows.designs[key] = matrix
     return rows
 
 
 def read_new(recipe: Any, path: Any) -> pd.DataFrame:
     """The file as `apply_recipe` would read it, for a caller that needs it twice."""
-    return _Builder(checked(recipe), path, None, False).frame
+    return _MatrixBuilder(checked(recipe), path, None, False).frame
 
 
 def recipe_columns(recipe: Any, key: str) -> list[str]:
     """The columns of a table from which the matrix "X", "y" or that of a role is computed."""
     recipe = checked(recipe)
-    return _sources(recipe, {"X": recipe["X"], "y": recipe["y"], **recipe["sides"], **recipe["designs"]}[key])
+    return _source_columns(recipe, _matrices(recipe)[key])
 
 
-def _sources(recipe: dict[str, Any], matrix: dict[str, Any]) -> list[str]:
+def _source_columns(recipe: dict[str, Any], matrix: dict[str, Any]) -> list[str]:
+    """The names of the table's columns from which a matrix is computed."""
     if recipe["groups"] and matrix is recipe["X"]:
         return []
-    codes = [recipe["parts"][number]["code"] for number in _numbers(matrix["products"])]
+    codes = [recipe["parts"][number]["code"] for number in _part_numbers(matrix["products"])]
     return [recipe["columns"][str(at)]["name"] for at in positions_in(" ".join(codes))]
 
 
-def _numbers(products: Iterable[list[list[int]]]) -> list[int]:
+def _matrices(recipe: dict[str, Any]) -> dict[str, Any]:
+    """The entry of each matrix in the specification, by its key."""
+    return {"X": recipe["X"], "y": recipe["y"], **recipe["sides"], **recipe["designs"]}
+
+
+def _part_numbers(products: Iterable[list[list[int]]]) -> list[int]:
     return list(dict.fromkeys(number for product in products for number, _ in product))
 
 
-def _any(masks: Iterable[np.ndarray], n: int) -> np.ndarray:
-    found = np.zeros(n, dtype=bool)
+def _union(masks: Iterable[np.ndarray], n: int) -> np.ndarray:
+    union = np.zeros(n, dtype=bool)
     for mask in masks:
-        found |= mask
-    return found
+        union |= mask
+    return union
 
 
-class _Builder:
+class _MatrixBuilder:
+    """Computes the matrices of a specification on new rows. Each method also returns the faults it met."""
+
     def __init__(self, recipe: dict[str, Any], data: Any, y: Any, typed_here: bool) -> None:
-        self.recipe, self.typed_here = recipe, typed_here
+        self.recipe = recipe
+        self.typed_here = typed_here
         self.stored = {int(at): column for at, column in recipe["columns"].items()}
         self.names = {at: column["name"] for at, column in self.stored.items()}
-        regressors, responses = _sources(recipe, recipe["X"]), _sources(recipe, recipe["y"])
-        text = [column["name"] for column in self.stored.values() if "levels" in column]
-        text += [recipe["groups"]["column"]] if recipe["groups"] else []
+        regressors = _source_columns(recipe, recipe["X"])
+        responses = _source_columns(recipe, recipe["y"])
+        factors = [column["name"] for column in self.stored.values() if "levels" in column]
+        if recipe["groups"]:
+            factors.append(recipe["groups"]["column"])
         array = [self.names[at] for at in recipe["positional"]]
-        frame = (
-            None if data is None and y is not None else new_frame(data, regressors, responses, array, text)
-        )
-        self.frame = with_responses(frame, y, responses) if frame is None or y is not None else frame
-        self.n, self.cells = len(self.frame), 0
+        frame = None
+        if data is not None or y is None:
+            frame = _new_frame(data, regressors, responses, array, factors)
+        self.frame = _with_responses(frame, y, responses) if frame is None or y is not None else frame
+        self.n = len(self.frame)
+        self.cells = 0
         if not self.n:
             raise InputError("The new data have no rows.")
         self.columns: dict[int, tuple[Column, Faults]] = {}
         self.parts: dict[int, tuple[Part, Faults]] = {}
 
     def groups(self) -> tuple[np.ndarray, Faults]:
-        name, levels = self.recipe["groups"]["column"], self.recipe["groups"]["levels"]
+        name = self.recipe["groups"]["column"]
+        levels = self.recipe["groups"]["levels"]
         if not name:
             raise InputError("The groups were passed to the search as an array, so no column holds them.")
         check_size(self.n, len(levels))
-        codes, faults = matched(name, as_factor(find(self.frame, name, list(self.names.values()))), levels)
+        codes, faults = _match_levels(
+            name, as_factor(_find_column(self.frame, name, list(self.names.values()))), levels
+        )
         return (codes[:, None] == np.arange(len(levels))).astype(np.float64), faults
 
     def matrix(self, stored: dict[str, Any]) -> tuple[np.ndarray, Faults]:
@@ -169,7 +199,8 @@ class _Builder:
         matrix = self.multiplied(stored["products"], faults)
         for name, values in zip(stored["names"], matrix.T, strict=True):
             if not np.isfinite(values).all():
-                faults[f"{name!r} is infinite"] = ~np.isfinite(values) & ~_any(faults.values(), self.n)
+                faults[f"{name!r} is infinite"] = ~np.isfinite(values) & ~_union(faults.values(), self.n)
+        # A row has a prediction only if it obeys the relations for which aliased columns were left out.
         undetermined = np.zeros(self.n, dtype=bool)
         for column in stored.get("aliased", []):
             weights = np.array([-1.0, *(weight for weight, _ in column["equals"])])
@@ -179,58 +210,226 @@ class _Builder:
             with np.errstate(all="ignore"):
                 undetermined |= np.abs(terms @ weights) > 1e-7 * (np.abs(terms) @ np.abs(weights) + 1e-6)
         reason = "the search had no such combination of values, so the model does not determine it"
-        return matrix, faults | {reason: undetermined & ~_any(faults.values(), self.n)}
+        return matrix, faults | {reason: undetermined & ~_union(faults.values(), self.n)}
 
     def multiplied(self, products: list[list[list[int]]], faults: Faults) -> np.ndarray:
         check_size(self.n, len(products) - 1)
         parts = {}
-        for number in _numbers(products):
+        for number in _part_numbers(products):
             if number not in self.parts:
                 self.parts[number] = self.part(self.recipe["parts"][number])
-            parts[number], found = self.parts[number]
-            faults |= found
+            parts[number], more_faults = self.parts[number]
+            faults |= more_faults
         try:
             return multiply(parts, products, self.n)
         except IndexError as error:
-            raise damaged("a wrong term") from error
+            raise damage_error("a wrong term") from error
 
     def part(self, stored: dict[str, Any]) -> tuple[Part, Faults]:
-        code, levels = stored["code"], stored.get("levels")
-        name, columns = readable(code, self.names), {}
+        code = stored["code"]
+        levels = stored.get("levels")
+        name = readable(code, self.names)
+        columns = {}
         faults: Faults = {}
         for at in positions_in(code):
             if at not in self.columns:
-                self.columns[at] = new_column(self.frame, self.stored[at], list(self.names.values()))
-            columns[at], found = self.columns[at]
-            faults |= found
+                self.columns[at] = _new_column(self.frame, self.stored[at], list(self.names.values()))
+            columns[at], more_faults = self.columns[at]
+            faults |= more_faults
         result = self.evaluate(stored, columns)
         try:
             part = as_part(
                 code, name, Factor(result.values) if isinstance(result, Factor) else result, self.n
             )
         except (ValueError, TypeError) as error:
-            raise failure(code, error, self.names) from error
+            raise evaluation_error(code, error, self.names) from error
         self.cells += part.values.size
         if (part.levels is None) != (not levels) or 8 * self.cells > 2 * limits.DENSE_BYTES:
-            raise damaged(f"{name[:200]!r} does not give what it gave")
+            raise damage_error(f"{name[:200]!r} does not give what it gave")
         if part.levels is None:
             cause = "undefined or infinite" + (", or beyond the spline's bounds" if "bs(" in code else "")
-            found = {f"{name!r} is {cause}": ~np.isfinite(part.values).all(axis=1)}
+            more_faults = {f"{name!r} is {cause}": ~np.isfinite(part.values).all(axis=1)}
         else:
-            codes, found = matched(name, pd.Categorical.from_codes(part.values, part.levels), levels or [])
+            codes, more_faults = _match_levels(
+                name, pd.Categorical.from_codes(part.values, part.levels), levels or []
+            )
             part = Part(code, codes, levels, stored.get("contrasts", []))
-        explained = _any(faults.values(), self.n)
-        return part, {reason: rows & ~explained for reason, rows in found.items()} | faults
+        explained = _union(faults.values(), self.n)
+        return part, {reason: rows & ~explained for reason, rows in more_faults.items()} | faults
 
     def evaluate(self, stored: dict[str, Any], columns: dict[int, Column]) -> Any:
-        code, memory = stored["code"], Memory(stored.get("learned", []))
+        code = stored["code"]
+        memory = Memory(stored.get("learned", []))
         try:
             if not stored.get("unlisted"):
                 return value_of(code, columns, memory)
-            if self.typed_here and code in TYPED_HERE:
+            if self.typed_here and code in TRUSTED_CODE:
                 return expressions.run(code, series_of(code, columns), memory)
             raise expressions.Unlisted(stored["unlisted"])
         except expressions.Unlisted as error:
-            raise refusal(readable(code, self.names), readable(str(error), self.names)) from None
+            raise unlisted_error(readable(code, self.names), readable(str(error), self.names)) from None
         except Exception as error:
-            raise failure(code, error, self.names) from error
+            raise evaluation_error(code, error, self.names) from error
+
+
+def _new_frame(
+    data: Any, regressors: list[str], responses: list[str], array: list[str], factors: list[str]
+) -> pd.DataFrame:
+    """New rows as a frame. `array` names the columns of the X that was searched, if that was an array."""
+    if isinstance(data, str | os.PathLike):
+        # A few rows cannot show that a column holds codes.
+        return read_file(data, Options(factors=factors))
+    if isinstance(data, int | float) or is_bare_array(data):
+        if len(regressors) > 1 and not array:
+            raise InputError(f"The new rows need named columns, {quoted(regressors)}. Pass a table.")
+        width = np.shape(np.asarray(data, dtype=object))[-1:]
+        return _as_rows(data, array if width == (len(array),) and array else regressors or responses)
+    if isinstance(data, pd.Series | Mapping):
+        return _as_rows(data, regressors or responses)
+    frame = as_frame(data)
+    numbered = frame.columns.tolist() == [str(j) for j in range(frame.shape[1])]
+    if numbered and frame.shape[1] == len(array) and not set(regressors) & set(frame.columns):
+        return frame.set_axis(array, axis="columns")
+    return frame
+
+
+def _with_responses(frame: pd.DataFrame | None, y: Any, responses: list[str]) -> pd.DataFrame:
+    """The frame with the columns of `y` as its responses, or those alone if there is no frame."""
+    given = array_frame(y, "y")
+    if given.shape[1] != len(responses) or (frame is not None and len(given) != len(frame)):
+        rows = len(given) if frame is None else len(frame)
+        raise InputError(
+            f"y must have {rows:,} rows and the columns {quoted(responses)}, not the shape {given.shape}."
+        )
+    if set(given.columns) != set(responses):
+        given = given.set_axis(responses, axis="columns")
+    if frame is None:
+        return given
+    return pd.concat(
+        [frame.drop(columns=responses, errors="ignore"), given.set_axis(frame.index)], axis="columns"
+    )
+
+
+def _new_column(
+    frame: pd.DataFrame, stored: Mapping[str, Any], others: Sequence[str]
+) -> tuple[Column, Faults]:
+    """A column of the new rows, typed as it was in the search, and its faults.
+
+    `stored` is its entry in the specification, and `others` are the names of all the model's columns.
+    """
+    name = stored["name"]
+    kind = stored["kind"]
+    if kind == "given":
+        raise InputError(f"{name!r} was passed to the search as an array, so the new rows need theirs.")
+    series = _find_column(frame, name, others)
+    if kind in ("factor", "outcome"):
+        factor = as_factor(series)
+        levels = [level_name(level) for level in stored["levels"]]
+        codes, faults = _match_levels(name, factor, levels)
+        if kind == "outcome":
+            return Column(name, np.where(codes < 0, np.nan, codes)), faults
+        ordered = bool(stored.get("ordered"))
+        return Column(name, pd.Categorical.from_codes(codes, stored["levels"], ordered=ordered)), faults
+    column = read_column(series, "auxiliary")
+    if column.is_factor:
+        raise InputError(
+            f"{name!r} holds {quoted(column.level_names(), 3)}, but the search had {kind}s there."
+        )
+    values = column.numbers()
+    if column.is_date != (kind == "date") and not np.isnan(values).all():
+        raise InputError(
+            f"{name!r} holds {'dates' if column.is_date else 'numbers'}, but the search had {kind}s there."
+        )
+    faults = {f"{name!r} is missing": np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
+    return Column(name, values), faults
+
+
+def _find_column(frame: pd.DataFrame, name: str, others: Sequence[str]) -> pd.Series:
+    """The column of that name, give or take case and spacing. None of `others` stands in for it."""
+    names = [each for each in frame.columns.tolist() if each == name or each not in others]
+    if frame.index.name == name and name not in names:
+        return frame.index.to_series()
+    try:
+        return frame[match_name(name, names)]
+    except InputError as error:
+        if any(folded(each) == folded(name) for each in names):
+            raise
+        raise InputError(
+            f"The new rows have no column {name!r}. Theirs are {quoted(frame.columns, 20) or 'none'}."
+        ) from error
+
+
+def _match_levels(name: str, factor: pd.Categorical, levels: list[str]) -> tuple[np.ndarray, Faults]:
+    """The place of each value among the levels, or -1. A number may be spelled another way: 2.50 for 2.5."""
+    exact = {level: code for code, level in enumerate(levels)}
+    loose: dict[Any, int] = {}
+    for code, level in enumerate(levels):
+        loose[_level_key(level)] = -1 if _level_key(level) in loose else code
+    new_levels = [level_name(level) for level in factor.categories.tolist()]
+    places = np.array([*(exact.get(level, loose.get(_level_key(level), -1)) for level in new_levels), -1])
+    codes = places[factor.codes]
+    blank = [k for k, level in enumerate(new_levels) if places[k] < 0 and level in MISSING]
+    faults = {f"{name!r} is missing": np.isin(factor.codes, [-1, *blank])}
+    unseen = np.setdiff1d(np.flatnonzero(places[:-1] < 0), blank).astype(int)
+    if len(unseen) > _MOST_NAMED_LEVELS:
+        return codes, faults | {
+            f"{name!r} has a level that the search did not see": np.isin(factor.codes, unseen)
+        }
+    for k in unseen:
+        faults[f"{name!r} has the level {new_levels[k][:60]!r}, which the search did not see"] = (
+            factor.codes == k
+        )
+    return codes, faults
+
+
+def _level_key(level: str) -> Any:
+    """What is the same in different spellings of a level, such as 2.5, 2.50 and 2,5."""
+    with_decimal_point = re.sub(r"^(-?\d+),(?!\d{3}$)", r"\1.", level)
+    try:
+        number = Decimal({"true": "1", "false": "0"}.get(level.lower(), with_decimal_point))
+    except InvalidOperation:
+        return level.strip().removesuffix(" 00:00:00")
+    return number if number.is_finite() else level
+
+
+def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
+    """The named columns as a finite (k, v) array, and the k labels. Names are looked up, never evaluated."""
+    wanted = [str(name) for name in responses]
+    frame = _as_rows(data, wanted)
+    if not len(frame):
+        raise InputError("The new data have no rows.")
+    units = unit_labels(frame.index)
+    names = frame.columns.tolist()
+    matched = [match_name(name, names) for name in wanted]
+    if len(set(matched)) < len(matched):
+        raise InputError(f"The new data need a column for each of {quoted(wanted)}.")
+    columns = [read_column(frame[name], "response") for name in matched]
+    complete_rows(columns, units, drop=False, remedy="Fill them in, or remove those rows.", table=frame)
+    return np.stack([column.values for column in columns], axis=1), units
+
+
+def _as_rows(data: Any, responses: list[str]) -> pd.DataFrame:
+    """New data as a table with these columns. A mapping of numbers, a Series or a vector may be one row."""
+    if isinstance(data, Mapping) and all(pd.api.types.is_scalar(value) for value in data.values()):
+        return as_frame({name: [value] for name, value in data.items()})
+    if isinstance(data, pd.Series):
+        keys = {folded(str(label)) for label in data.index}
+        if len(responses) > 1 or folded(responses[0]) in keys:
+            row = pd.DataFrame(
+                [data.tolist()], columns=data.index, index=[0 if data.name is None else data.name]
+            )
+            return as_frame(row)
+        return data.to_frame(responses[0])
+    if isinstance(data, int | float):
+        data = [data]
+    if not is_bare_array(data):
+        return as_frame(data)
+    frame = array_frame(data, "new_data")
+    if np.ndim(data) == 1 and len(responses) > 1:
+        frame = frame.T.reset_index(drop=True)
+    if frame.shape[1] != len(responses):
+        raise InputError(
+            f"The new data have {frame.shape[1]} values for each unit, "
+            f"but there are {len(responses)} responses: {quoted(responses)}."
+        )
+    return frame.set_axis(responses, axis="columns")

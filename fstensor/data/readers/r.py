@@ -7,37 +7,40 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.cautions import warn
-from fstensor.data.names import quoted
-from fstensor.data.readers.choice import Choice
+from fstensor.data.messages import quoted, warn
+from fstensor.data.readers.containers import TableChoice
+from fstensor.data.readers.encoding import piece_decoder
 from fstensor.data.readers.grid import check_bytes, check_extent
-from fstensor.data.readers.typed.values import Workspace, decoder, matrix_columns, with_labels
+from fstensor.data.readers.variables import Variables, matrix_columns, with_labels
 from fstensor.errors import InputError
 
 _ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
-_LATIN1, _UTF8 = 4, 8
+# The bits with which R marks the encoding of a string.
+_LATIN1 = 4
+_UTF8 = 8
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-_DEEPEST = 3
+_DEEPEST_LIST = 3
 
 
-def read_r(stream: IO[bytes], is_text: bool, choice: Choice, encoding: str | None) -> pd.DataFrame:
+def read_r(stream: IO[bytes], is_text: bool, choice: TableChoice, encoding: str | None) -> pd.DataFrame:
     from rdata.parser import parse_data
 
     content = stream.read().replace(b"\r\n", b"\n") if is_text else stream.read()
     is_workspace = content.startswith(b"RD")
     parsed = parse_data(
-        content, altrep_constructor_dict=_bounded(), extension=None if is_workspace else ".rds"
+        content, altrep_constructor_dict=_bounded_constructors(), extension=None if is_workspace else ".rds"
     )
     stated = parsed.extra.encoding if parsed.extra.encoding not in ("ANSI_X3.4-1968", "unknown") else None
-    workspace, reader = Workspace(), _Reader(encoding or stated)
+    variables = Variables()
+    reader = _Reader(encoding or stated)
     for name, node in _pairs(parsed.object) if is_workspace else [("", parsed.object)]:
         if not name.startswith("."):
-            reader.gather(workspace, name, node, 0)
-    return workspace.read(choice)
+            reader.gather(variables, name, node, 0)
+    return variables.read(choice)
 
 
-def _bounded() -> dict[bytes, Callable]:
-    """R stores 1:n as three numbers, however large n is."""
+def _bounded_constructors() -> dict[bytes, Callable]:
+    """The parser's constructors, with a check of size: R stores 1:n as three numbers, however large n is."""
     from rdata.parser import DEFAULT_ALTREP_MAP
 
     lengths = []
@@ -58,44 +61,54 @@ def _kind(node: Any) -> str:
 
 
 def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+    """The names and values of an R pairlist."""
     while node is not None and _kind(node) == "LIST":
         tag = node.tag and (node.tag.referenced_object or node.tag)
         yield tag.value.value.decode(errors="backslashreplace") if tag else "", node.value[0]
         node = node.value[1]
 
 
+def _attributes(node: Any) -> dict[str, Any]:
+    return dict(_pairs(node.attributes))
+
+
 class _Reader:
+    """Turns the nodes of rdata's parser into tables."""
+
     def __init__(self, encoding: str | None) -> None:
         self.encoding = encoding
 
-    def gather(self, workspace: Workspace, name: str, node: Any, depth: int) -> None:
-        attributes = dict(_pairs(node.attributes))
+    def gather(self, variables: Variables, name: str, node: Any, depth: int) -> None:
+        """Add a data frame, matrix or vector to the variables, or those within a plain list."""
+        attributes = _attributes(node)
         shape = attributes["dim"].value.tolist() if "dim" in attributes else [0]
         if _kind(node) == "VEC" and "data.frame" in self.classes(node):
-            workspace.tables[name or "data"] = partial(self.frame, node)
-        elif _kind(node) == "VEC" and not self.classes(node) and depth < _DEEPEST:
+            variables.tables[name or "data"] = partial(self.frame, node)
+        elif _kind(node) == "VEC" and not self.classes(node) and depth < _DEEPEST_LIST:
             keys = self.text(attributes.get("names")) or [None] * len(node.value)
             for j, (key, item) in enumerate(zip(keys, node.value, strict=True), start=1):
                 key = key or f"V{j}"
-                self.gather(workspace, f"{name}${key}" if name else key, item, depth + 1)
+                self.gather(variables, f"{name}${key}" if name else key, item, depth + 1)
         elif _kind(node) in _ATOMIC and len(shape) == 2:
-            workspace.matrices[name or "V"] = (
+            variables.matrices[name or "V"] = (
                 shape[0],
                 partial(self.matrix, name.rpartition("$")[2] or "V", node),
             )
         elif _kind(node) in _ATOMIC and len(shape) == 1 and len(node.value) > 1:
             column = [(name.rpartition("$")[2] or "y", node)]
-            workspace.vectors[name or "y"] = (
+            variables.vectors[name or "y"] = (
                 len(node.value),
                 partial(self.table, column, len(node.value), None),
             )
 
     def frame(self, node: Any) -> pd.DataFrame:
-        attributes = dict(_pairs(node.attributes))
+        attributes = _attributes(node)
         rows = attributes["row.names"]
         labels = self.text(rows) if _kind(rows) == "STR" else rows.value
         if len(labels) == 2 and np.ma.is_masked(labels):
-            count, labels = abs(int(labels[1])), None
+            # R stores the row names 1 to n as c(NA, -n).
+            count = abs(int(labels[1]))
+            labels = None
         else:
             count = len(labels)
         return self.table(
@@ -103,25 +116,30 @@ class _Reader:
         )
 
     def matrix(self, name: str, node: Any) -> pd.DataFrame:
-        attributes = dict(_pairs(node.attributes))
+        attributes = _attributes(node)
         labels = self.text(attributes["dimnames"].value[0]) if "dimnames" in attributes else []
-        return self.table([(name, node)], int(attributes["dim"].value[0]), labels or None, stem=False)
+        return self.table([(name, node)], int(attributes["dim"].value[0]), labels or None, in_frame=False)
 
-    def table(self, nodes: list[tuple[Any, Any]], rows: int, index: Any, stem: bool = True) -> pd.DataFrame:
+    def table(
+        self, nodes: list[tuple[Any, Any]], rows: int, index: Any, in_frame: bool = True
+    ) -> pd.DataFrame:
+        """A table of named vectors and matrices. `in_frame` prefixes a matrix's name to its columns'."""
         check_extent(rows, len(nodes))
-        columns, labels, skipped = [], {}, []
+        columns = []
+        labels = {}
+        skipped = []
         for name, node in nodes:
-            attributes = dict(_pairs(node.attributes))
+            attributes = _attributes(node)
             if _kind(node) not in _ATOMIC or (len(node.value) != rows and "dim" not in attributes):
                 skipped.append(name)
-            elif len(node.value) == rows and stem:
+            elif len(node.value) == rows and in_frame:
                 columns.append(pd.Series(self.column(node, attributes), name=name))
                 if known := attributes.get("labels"):
-                    names = self.text(dict(_pairs(known.attributes)).get("names"))
+                    names = self.text(_attributes(known).get("names"))
                     labels[name] = dict(zip(self.values(known).tolist(), names, strict=False))
             else:
                 names = self.text(attributes["dimnames"].value[1]) if "dimnames" in attributes else []
-                names = [f"{name}.{each}" for each in names] if stem else names
+                names = [f"{name}.{each}" for each in names] if in_frame else names
                 parts = matrix_columns(name, self.values(node).reshape((rows, -1), order="F"), names)
                 columns += [pd.Series(values, name=part) for part, values in parts.items()]
         if skipped:
@@ -134,6 +152,7 @@ class _Reader:
         return table.set_axis(pd.Index(index if isinstance(index, list) else np.asarray(index, np.int64)))
 
     def column(self, node: Any, attributes: dict[str, Any]) -> Any:
+        """A vector in the pandas type for its R class, with haven's declared missing values as missing."""
         classes, values = self.classes(node), self.values(node)
         if "factor" in classes:
             # R lets a level be missing, or be there twice.
@@ -160,29 +179,29 @@ class _Reader:
         if np.ma.is_masked(node.value):
             return np.ma.filled(node.value.astype(np.float64), np.nan)
         values = np.asarray(node.value)
-        # R's NA is a signalling NaN, of which NumPy warns.
-        return (
-            values.astype(np.int64)
-            if _kind(node) == "INT"
-            else np.where(values == values, values, np.nan)
-            if _kind(node) == "REAL"
-            else values
-        )
+        if _kind(node) == "INT":
+            return values.astype(np.int64)
+        if _kind(node) == "REAL":
+            # R's NA is a signalling NaN, of which NumPy warns.
+            return np.where(values == values, values, np.nan)
+        return values
 
     def text(self, node: Any) -> list[Any]:
-        """Each string is marked as Latin-1 or UTF-8, or is in the encoding of the session that wrote it."""
+        """The strings of a character vector, with None for NA. Any other node has none."""
         if node is None or _kind(node) != "STR":
             return []
         marked = [(item.value, item.info.gp & (_LATIN1 | _UTF8)) for item in node.value]
-        native = decoder((piece for piece, mark in marked if piece and not mark), self.encoding)
-        return [
-            None
-            if piece is None
-            else piece.decode("utf-8" if mark == _UTF8 else "cp1252", "replace")
-            if mark
-            else native(piece)
-            for piece, mark in marked
-        ]
+        # A string with no mark is in the encoding of the R session that wrote it.
+        decode_unmarked = piece_decoder(
+            (piece for piece, mark in marked if piece and not mark), self.encoding
+        )
+
+        def decoded(piece: bytes, mark: int) -> str:
+            if not mark:
+                return decode_unmarked(piece)
+            return piece.decode("utf-8" if mark == _UTF8 else "cp1252", "replace")
+
+        return [None if piece is None else decoded(piece, mark) for piece, mark in marked]
 
     def classes(self, node: Any) -> list[Any]:
-        return self.text(dict(_pairs(node.attributes)).get("class"))
+        return self.text(_attributes(node).get("class"))

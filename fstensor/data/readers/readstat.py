@@ -1,4 +1,4 @@
-"""The files of SPSS, Stata and SAS."""
+"""The files of SPSS, Stata and SAS, through pyreadstat."""
 
 import datetime
 import io
@@ -10,53 +10,60 @@ from typing import IO, Any
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.readers.choice import Choice
+from fstensor.data.readers.containers import TableChoice
+from fstensor.data.readers.encoding import piece_decoder
 from fstensor.data.readers.grid import check_extent
-from fstensor.data.readers.typed.values import decoder, with_labels
+from fstensor.data.readers.variables import with_labels
 from fstensor.errors import InputError
 
+# Each byte is one character in this encoding, so text read in it can be decoded again.
 _BYTES = "iso-8859-1"
+# The length of a record in a SAS transport file.
 _CARD = 80
 
 Labels = dict[str, dict[Any, str]]
 
 
 def read_statistical(
-    stream: IO[bytes], kind: str, choice: Choice, encoding: str | None, path: Path | None
+    stream: IO[bytes], kind: str, choice: TableChoice, encoding: str | None, path: Path | None
 ) -> pd.DataFrame:
-    """Declared missing codes are missing, and value labels are levels."""
+    """The file's table. Declared missing codes are missing, and value labels are levels.
+
+    `path` is where the file lies, if it is not packed or piped. SAS keeps value labels beside it.
+    """
     import pyreadstat
 
     if kind == "xport":
         stream = _xport_member(stream.read(), choice)
-    # Stata has UTF-8 from its format 118 on.
-    is_stated = kind in ("sav", "sas7bdat", "por") or bool(
-        re.search(rb"<release>1(1[89]|2)", stream.read(40))
-    )
     reader = getattr(pyreadstat, f"read_{kind}")
-    if kind == "por" or (is_stated and encoding is None):
+    sas_path = path if kind == "sas7bdat" else None
+    # Stata has UTF-8 from its format 118 on.
+    states_encoding = kind in ("sav", "sas7bdat") or re.search(rb"<release>1(1[89]|2)", stream.read(40))
+    if kind == "por" or (states_encoding and encoding is None):
         try:
-            table, labels, stated = _load(reader, stream, {}, path if kind == "sas7bdat" else None)
+            table, labels, stated = _load(reader, stream, {}, sas_path)
             if stated or kind in ("dta", "por"):
                 return with_labels(_typed(table), labels)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
-            if kind == "por" or (
-                not isinstance(error, UnicodeError)
-                and not re.search("encod|byte seq|character set", str(error))
-            ):
+            if kind == "por" or not _is_encoding_error(error):
                 raise
-    table, labels, _ = _load(reader, stream, {"encoding": _BYTES}, path if kind == "sas7bdat" else None)
+    table, labels, _ = _load(reader, stream, {"encoding": _BYTES}, sas_path)
     table, labels = _decoded(table, labels, encoding)
     return with_labels(_typed(table), labels)
+
+
+def _is_encoding_error(error: Exception) -> bool:
+    return isinstance(error, UnicodeError) or bool(re.search("encod|byte seq|character set", str(error)))
 
 
 def _load(
     reader: Callable, stream: IO[bytes], options: dict, path: Path | None
 ) -> tuple[pd.DataFrame, Labels, str]:
+    """The table, its value labels, and the encoding that the file states."""
     stream.seek(0)
     _, meta = reader(stream, metadataonly=True, **options)
-    rows, width = meta.number_rows or 0, max(meta.number_columns, 1)
-    check_extent(rows, width)
+    rows = meta.number_rows or 0
+    check_extent(rows, max(meta.number_columns, 1))
     stream.seek(0)
     table, meta = reader(stream, **options)
     check_extent(*table.shape)
@@ -79,12 +86,16 @@ def _catalog_labels(path: Path, meta: Any, options: dict) -> Labels:
     return {}
 
 
-def _xport_member(content: bytes, choice: Choice) -> IO[bytes]:
-    """A transport file is a library. Read whole, its later members would become rows of the first."""
+def _xport_member(content: bytes, choice: TableChoice) -> IO[bytes]:
+    """The chosen table of a SAS transport file. Read whole, later tables would become rows of the first."""
     if len(content) % _CARD:
         raise InputError(f"It is cut short: a SAS transport file is made of records of {_CARD} bytes.")
-    found = re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8)", content)
-    starts = {match.start(): 8 if match[1] == b"ER" else 32 for match in found if match.start() % _CARD == 0}
+    headers = re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8)", content)
+    # Where each member starts, and the length of its name, which stands two records further on.
+    starts = {
+        match.start(): 8 if match[1] == b"ER" else 32 for match in headers if match.start() % _CARD == 0
+    }
+
     edges = [*starts, len(content)]
     members = {
         content[start + 2 * _CARD + 8 :][:length].decode(_BYTES).strip(): slice(start, stop)
@@ -99,7 +110,7 @@ def _decoded(table: pd.DataFrame, labels: Labels, encoding: str | None) -> tuple
     pieces = {*table.columns, *(value for name in texts for value in table[name].dropna().unique())}
     pieces |= {piece for known in labels.values() for pair in known.items() for piece in pair}
     raw = {piece: piece.encode(_BYTES) for piece in pieces if isinstance(piece, str) and not piece.isascii()}
-    decode = decoder(raw.values(), encoding)
+    decode = piece_decoder(raw.values(), encoding)
     decoded = {piece: decode(content) for piece, content in raw.items()}
 
     def read(piece: Any) -> Any:
@@ -113,6 +124,7 @@ def _decoded(table: pd.DataFrame, labels: Labels, encoding: str | None) -> tuple
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with pandas' types for the dates, times and numbers that pyreadstat left as objects."""
     for name, values in table.items():
         kind = pd.api.types.infer_dtype(values)
         if kind in ("date", "datetime"):

@@ -31,8 +31,11 @@ def read_feather(stream: IO[bytes]) -> pd.DataFrame:
         check_extent(dataset.IpcFileFormat().make_fragment(content).count_rows(), len(reader.schema))
         batches = map(reader.get_batch, range(reader.num_record_batches))
     else:
-        batches = reader = pa.ipc.open_stream(content)
-    kept, size = [], 0
+        reader = pa.ipc.open_stream(content)
+        batches = reader
+
+    kept = []
+    size = 0
     for batch in batches:
         batch.validate(full=True)
         size += batch.nbytes

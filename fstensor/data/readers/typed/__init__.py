@@ -1,1 +1,0 @@
-"""Files whose columns already have types: those of Arrow, SPSS, Stata, SAS, R and MATLAB."""
