@@ -19,7 +19,8 @@ def target_of(path: str | os.PathLike[str]) -> Path:
 
 
 def image_format(path: Path) -> str:
-    if (suffix := path.suffix.lower().lstrip(".")) not in _IMAGE_FORMATS:
+    suffix = path.suffix.lower().lstrip(".")
+    if suffix not in _IMAGE_FORMATS:
         raise InputError(f"Cannot write a figure to {path}: its name must end in .png, .svg or .pdf.")
     return suffix
 

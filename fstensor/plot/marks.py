@@ -1,4 +1,8 @@
-"""A figure as plain data. `charts` decides what is drawn; `backends` and the report only draw it."""
+"""A figure as plain data. `charts` decides what is drawn; `backends` and the report only draw it.
+
+A Chart holds Panels, and a Panel holds marks. A mark's `rows` are the positions of the units that it shows,
+by which the report links its figures.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,12 +12,15 @@ from fstensor._jit import Array
 
 Limits = tuple[float, float]
 # The plotting area in pixels, for which labels are laid out.
-WIDE, HALF, SMALL, CELL = (600, 360), (380, 250), (210, 210), (170, 170)
+WIDE = (600, 360)
+HALF = (380, 250)
+SMALL = (210, 210)
+CELL = (170, 170)
 
 
 @dataclass(frozen=True)
 class Joins:
-    """For each point of a curve, what happened at that step."""
+    """For each point of a curve: who joined and left at that step in words, and the rows that joined."""
 
     notes: list[str]
     rows: list[list[int]]
@@ -49,9 +56,9 @@ class Paths:
     def end_to_end(self) -> tuple[Array, Array]:
         """x and y of one line with a gap after each path, which is far quicker to draw."""
         gap = np.full((len(self.y), 1), np.nan)
-        return np.hstack([np.broadcast_to(self.x, self.y.shape), gap]).ravel(), np.hstack(
-            [self.y, gap]
-        ).ravel()
+        x = np.hstack([np.broadcast_to(self.x, self.y.shape), gap])
+        y = np.hstack([self.y, gap])
+        return x.ravel(), y.ravel()
 
 
 @dataclass(frozen=True)
@@ -120,8 +127,10 @@ class Chart:
 
     @classmethod
     def of(cls, panels: list[Panel]) -> "Chart":
-        return cls([*panels], len(panels) if len(panels) <= 3 else 2 if len(panels) == 4 else 3)
+        """The panels in rows of up to three, or four of them in a square."""
+        return cls([*panels], 2 if len(panels) == 4 else min(len(panels), 3))
 
 
 def size_among(count: int) -> tuple[int, int]:
+    """The size of each panel in a figure of `count` panels."""
     return WIDE if count == 1 else HALF

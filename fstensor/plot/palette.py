@@ -6,7 +6,10 @@ import numpy as np
 
 from fstensor._jit import Array
 
-INK, GREY, PALE, MARKED = "#222222", "#7a7f87", "#a9aeb6", "#cc3311"
+INK = "#222222"
+GREY = "#7a7f87"
+PALE = "#a9aeb6"
+MARKED = "#cc3311"
 NEUTRAL = "#4477aa"
 SERIES = ("#332288", "#cc6677", "#117733", "#999933", "#aa4499", "#44aa99", "#882255", "#6699cc")
 MARKERS = ("circle", "triangle", "square", "diamond")
@@ -23,7 +26,7 @@ _POWERS = {
 
 
 def of_power(power: Array) -> str:
-    """A function of λ alone, so that it is the same in every figure and after any slicing."""
+    """The colour of a vector of λ. It depends on λ alone, so it is the same in every figure and slice."""
     if np.ptp(power):
         return series(zlib.crc32(np.asarray(power, dtype="<f8").tobytes()))
     channels = np.array([_channels(colour) for colour in _POWERS.values()]).T
@@ -35,7 +38,7 @@ def series(number: int) -> str:
 
 
 def for_text(colour: str) -> str:
-    """Darker, since small letters need more contrast than a line."""
+    """A darker shade, since small letters need more contrast than a line."""
     return _hex([0.78 * channel for channel in _channels(colour)])
 
 

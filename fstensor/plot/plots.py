@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-from fstensor.plot.charts import distances, entry, envelope, one_step, power, scatter, trajectory, units
+from fstensor.plot.charts import entry, envelope, one_step, scatter, trajectory
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
 from fstensor.plot.files import image_format, target_of
@@ -172,7 +172,7 @@ class Plots:
         Example:
             >>> figure = fs.search(fs.load_example("soil")).fs.plot.distances()
         """
-        return self._figure(distances.distances(self._scene, lam))
+        return self._figure(trajectory.distances(self._scene, lam))
 
     def posterior(self, lam: Any = None, *, since: int | None = None) -> "Figure":
         """Each unit's posterior probability for its own group.
@@ -187,7 +187,7 @@ class Plots:
             >>> iris = fs.search(fs.load_example("iris"), groups="species")
             >>> figure = iris.fs.plot.posterior(since=120)
         """
-        return self._figure(units.posterior(self._scene, lam, since))
+        return self._figure(trajectory.posterior(self._scene, lam, since))
 
     def series(self, lam: Any = None) -> "Figure":
         """The response along time, with its fit, 95% limits and outliers.
@@ -225,7 +225,7 @@ class Plots:
         Example:
             >>> figure = ds.fs.simulate(500, true_lam=0).fs.plot.power("score", ds.fs.simulate(500))
         """
-        return self._figure(power.power(self._scene, name, null, lam, level))
+        return self._figure(envelope.power(self._scene, name, null, lam, level))
 
     @staticmethod
     def save(figure: "Figure", path: str | os.PathLike[str], *, dpi: float = 144) -> Path:

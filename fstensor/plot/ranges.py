@@ -1,5 +1,6 @@
 """Axis limits, and which points of a long curve are worth drawing."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,11 +13,12 @@ _LAST_STEPS = 100
 
 
 def span(arrays: Iterable[Array], margin: float = 0.05) -> Limits:
-    """Limits that hold every finite value."""
+    """Limits that hold every finite value, with this share of their range to spare on each side."""
     values = np.concatenate([np.empty(0), *(np.ravel(array) for array in arrays)])
     values = values[np.isfinite(values)]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
-    room = margin * (high - low) if high > low else 0.1 * abs(high) or 1.0
+    low = float(values.min()) if values.size else 0.0
+    high = float(values.max()) if values.size else 1.0
+    room = margin * (high - low) if high > low else (0.1 * abs(high) or 1.0)
     return low - room, high + room
 
 
@@ -30,10 +32,7 @@ def settled_span(curves: list[tuple[Array, Array]], settled: float, late: float)
         return [values[..., m >= first] for m, values in curves]
 
     for first in (max(late, settled), settled, 0):
-        if (
-            sum(np.isfinite(values).any(axis=tuple(range(values.ndim - 1))).sum() for values in since(first))
-            > 1
-        ):
+        if sum(map(_defined_steps, since(first))) > 1:
             break
     low, high = span(since(first), 0.0)
     least, most = span(since(min(first, settled)), 0.0)
@@ -41,12 +40,17 @@ def settled_span(curves: list[tuple[Array, Array]], settled: float, late: float)
     return span([np.array([max(least, low - reach), min(most, high + reach)])])
 
 
+def _defined_steps(values: Array) -> int:
+    """The number of steps, along the last axis, at which some value is finite."""
+    return int(np.isfinite(values).any(axis=tuple(range(values.ndim - 1))).sum())
+
+
 def thinned(values: Array) -> Array:
-    """Positions that keep a curve's look: the extremes of each short run, and the last steps."""
+    """Positions that keep a curve's shape: the extremes of each short run, and the last steps."""
     if len(values) <= 2 * _BUCKETS + _LAST_STEPS:
         return np.arange(len(values))
     head = len(values) - _LAST_STEPS
-    length = -(-head // _BUCKETS)
+    length = math.ceil(head / _BUCKETS)
     runs = np.pad(values[:head], (0, -head % length), constant_values=np.nan).reshape(-1, length)
     lowest = np.where(np.isnan(runs), np.inf, runs).argmin(axis=1)
     highest = np.where(np.isnan(runs), -np.inf, runs).argmax(axis=1)

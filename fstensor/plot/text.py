@@ -1,4 +1,4 @@
-"""The user's words, kept as words."""
+"""Labels and titles as text that every backend shows literally, whatever the user's names hold."""
 
 import re
 from typing import Any
@@ -16,7 +16,7 @@ def plain(value: Any) -> str:
     """A label on one line. Control characters are shown, since SVG cannot hold them."""
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         value = value.date()
-    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(value))
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(value))
 
 
 def short(text: str, most: int = 24) -> str:
@@ -36,3 +36,8 @@ def power_text(power: Array) -> str:
 
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
+
+
+def joined(*parts: str) -> str:
+    """The parts of a title that are not empty, with commas between."""
+    return ", ".join(filter(None, parts))

@@ -1,6 +1,13 @@
-"""Marks as HoloViews objects, with options for both Bokeh and Matplotlib."""
+"""Marks as HoloViews objects, with options for both Bokeh and Matplotlib.
 
+In a notebook they display as images, which need no set-up, scripts or network, until `hv.extension` is
+called.
+"""
+
+import base64
 import importlib
+import io
+import itertools
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -11,7 +18,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fstensor.errors import InputError
-from fstensor.plot.backends import notebook, static
+from fstensor.plot.backends import static
 from fstensor.plot.backends.static import MARKERS, PIXELS_PER_INCH, POINT
 from fstensor.plot.labels import FONT_SIZE
 from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
@@ -19,8 +26,11 @@ from fstensor.plot.text import without_tex
 
 Namer = Callable[[Iterable[int]], list[str]]
 Options = dict[str, Any]
-_MARGINS, _BARE_MARGINS = 110, 45  # pixels beside each panel of a layout
+_MARGINS = 110  # pixels beside each panel of a layout
+_BARE_MARGINS = 45  # the same, where panels share their axes
 _AXES_SHARE = 0.7  # of the side of a figure, as HoloViews lays it out
+_DISPLAY_HOOK = "fstensor"
+_SHARPNESS = 2  # image pixels to one of the screen
 
 # Options can be set only for a loaded backend. The first loaded is the default, unless the user has chosen.
 for _backend in ("bokeh", "mpl"):
@@ -28,6 +38,7 @@ for _backend in ("bokeh", "mpl"):
 
 
 def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
+    """The chart as a HoloViews figure. `names` gives the labels of rows, for hovering."""
     if len(chart.panels) == 1 and chart.panels[0]:
         return _overlay(chart.panels[0], names)
     cells = [hv.Empty() if panel is None else _overlay(panel, names) for panel in chart.panels]
@@ -46,45 +57,58 @@ def figure_of(chart: Chart, names: Namer) -> hv.Overlay | hv.Layout:
 def save(figure: Any, target: Path, dpi: float) -> Path:
     if not isinstance(figure, hv.Element | hv.Overlay | hv.NdOverlay | hv.Layout | hv.NdLayout):
         raise InputError(f"save takes a HoloViews figure and then a path, not {type(figure).__name__}.")
-    return static.write(_on_paper(figure), target, dpi, tight=True)
+    return static.write(_rendered(figure), target, dpi, tight=True)
 
 
-def _on_paper(figure: Any) -> Figure:
+def _rendered(figure: Any) -> Figure:
     # What `+` and `*` make has no size of its own, and by default would be too small for its labels.
-    if _own_inches(figure) is None and (
-        sizes := list(filter(None, figure.traverse(_own_inches, [hv.Element])))
-    ):
-        figure = figure.opts(backend="matplotlib", clone=True, fig_inches=np.max(np.hstack(sizes)))
+    if _inches_of(figure) is None:
+        sizes = list(filter(None, figure.traverse(_inches_of, [hv.Element])))
+        if sizes:
+            figure = figure.opts(backend="matplotlib", clone=True, fig_inches=np.max(np.hstack(sizes)))
     return hv.render(figure, backend="matplotlib")
+
+
+def _display_as_image(figure: Any) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """A notebook's data and metadata for one of our figures, unless `hv.extension` has taken over."""
+    hooks = hv.Store._display_hooks
+    if any(hooks[group] for group in hooks if group != _DISPLAY_HOOK) or not _is_ours(figure):
+        return None
+    image = io.BytesIO()
+    dpi = _SHARPNESS * PIXELS_PER_INCH
+    _rendered(figure).savefig(image, format="png", dpi=dpi, bbox_inches="tight", facecolor="white")
+    width = int.from_bytes(image.getvalue()[16:20]) // _SHARPNESS  # from the PNG's header
+    return {"image/png": base64.b64encode(image.getvalue()).decode()}, {"image/png": {"width": width}}
 
 
 def _is_ours(figure: Any) -> bool:
     def hooks(element: Any) -> list[Any]:
         return hv.Store.lookup_options("matplotlib", element, "plot").kwargs.get("hooks", [])
 
-    found = figure.traverse(hooks, [hv.Element])
-    return any(getattr(hook, "func", None) is _finish_matplotlib for own in found for hook in own)
+    all_hooks = itertools.chain.from_iterable(figure.traverse(hooks, [hv.Element]))
+    return any(getattr(hook, "func", None) is _finish_matplotlib for hook in all_hooks)
 
 
-def _own_inches(figure: Any) -> Any:
+def _inches_of(figure: Any) -> Any:
     return hv.Store.lookup_options("matplotlib", figure, "plot").kwargs.get("fig_inches")
 
 
 def _overlay(panel: Panel, names: Namer) -> hv.Overlay:
     # Limits go on the dimensions, so that `a * b` shows both and a user's xlim and ylim still rule.
     x, y = (hv.Dimension(a.name, label=a.label or a.name, range=a.limits) for a in (panel.x, panel.y))
-    on_screen, on_paper = _frame(panel)
+    bokeh_frame, matplotlib_frame = _frame(panel)
     elements = []
     for mark in panel.marks:
         element, bokeh, matplotlib = _element(mark, x, y, names)
         # `*` discards an overlay's own options, but inherits those of its elements.
-        element.opts(backend="bokeh", **on_screen, **bokeh)
-        elements.append(element.opts(backend="matplotlib", **on_paper, **matplotlib))
-    overlay = hv.Overlay(elements).opts(backend="bokeh", **on_screen)
-    return overlay.opts(backend="matplotlib", **on_paper)
+        element.opts(backend="bokeh", **bokeh_frame, **bokeh)
+        elements.append(element.opts(backend="matplotlib", **matplotlib_frame, **matplotlib))
+    overlay = hv.Overlay(elements).opts(backend="bokeh", **bokeh_frame)
+    return overlay.opts(backend="matplotlib", **matplotlib_frame)
 
 
 def _frame(panel: Panel) -> tuple[Options, Options]:
+    """The options of a panel's frame, for Bokeh and for Matplotlib."""
     width, height = panel.size
     shared = {"show_legend": False, "axiswise": True}
     title = panel.title.replace("{", "{{").replace("}", "}}")  # HoloViews formats it
@@ -119,7 +143,8 @@ def _finish_bokeh(panel: Panel, plot: Any, _: Any) -> None:
 def _style_axis(axis: Any, wanted: Axis) -> None:
     axis.axis_label_text_font_style = "normal"
     if wanted.bare:
-        axis.axis_label, axis.major_label_text_font_size = "", "0px"
+        axis.axis_label = ""
+        axis.major_label_text_font_size = "0px"
     if wanted.end is not None:
         axis.bounds = (wanted.limits[0], wanted.end)
     if wanted.ticks is not None:
@@ -144,7 +169,7 @@ def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tupl
         case Line():
             notes = {"event": mark.joins.notes} if mark.joins else {}
             units = {} if mark.row is None else {"unit": names([mark.row]) * len(mark.x)}
-            curve, hover = _chart(hv.Curve, mark.role, mark.name, x, y, mark.x, mark.y, notes | units)
+            curve, hover = _with_hover(hv.Curve, mark.role, mark.name, x, y, mark.x, mark.y, notes | units)
             dash = "dashed" if mark.dashed else "solid"
             return (
                 curve,
@@ -154,7 +179,7 @@ def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tupl
         case Paths():
             points = mark.y.shape[1] + 1
             units = {} if mark.rows is None else {"unit": np.repeat(names(mark.rows), points).tolist()}
-            curve, hover = _chart(hv.Curve, mark.role, "", x, y, *mark.end_to_end(), units)
+            curve, hover = _with_hover(hv.Curve, mark.role, "", x, y, *mark.end_to_end(), units)
             shared = {"color": mark.colour, "alpha": mark.alpha}
             return (
                 curve,
@@ -162,14 +187,14 @@ def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tupl
                 {**shared, "linewidth": POINT * mark.width},
             )
         case Band():
-            low, high = (
-                np.where(np.isfinite(mark.high - mark.low), v, np.nan) for v in (mark.low, mark.high)
-            )
+            defined = np.isfinite(mark.high - mark.low)
+            low = np.where(defined, mark.low, np.nan)
+            high = np.where(defined, mark.high, np.nan)
             area = hv.Area((mark.x, low, high), x, [y, f"{y.name}_upper"], group=mark.role, label=mark.name)
             shared = {"color": mark.colour, "alpha": mark.alpha}
             return area, {**shared, "line_alpha": 0}, {**shared, "facecolor": mark.colour, "linewidth": 0}
         case Points():
-            dots, hover = _chart(
+            dots, hover = _with_hover(
                 hv.Scatter, mark.role, mark.name, x, y, mark.x, mark.y, {"unit": names(mark.rows)}
             )
             screen = {"color": mark.colour, "marker": mark.marker, "size": mark.size}
@@ -188,7 +213,7 @@ def _element(mark: Mark, x: hv.Dimension, y: hv.Dimension, names: Namer) -> tupl
             )
 
 
-def _chart(
+def _with_hover(
     kind: Any,
     role: str,
     name: str,
@@ -206,4 +231,6 @@ def _chart(
     return element, {"hover_tooltips": tooltips} if texts else {}
 
 
-notebook.show_as_images(_is_ours, _on_paper)
+# A hook, unlike a subclass, also serves what `+` and `*` make.
+for _kind in (hv.Overlay, hv.Layout, hv.Element):
+    hv.Store.set_display_hook(_DISPLAY_HOOK, _kind, _display_as_image)

@@ -1,5 +1,6 @@
 """Files through Matplotlib alone, for the command line: importing HoloViews takes over a second."""
 
+import math
 from pathlib import Path
 
 import matplotlib
@@ -18,10 +19,16 @@ from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Pa
 POINT = 0.75
 MARKERS = {"circle": "o", "triangle": "^", "square": "s", "diamond": "D"}
 PIXELS_PER_INCH = 96
-_LEFT, _RIGHT, _BELOW, _ABOVE = 72, 14, 48, 30
+# The margins of a panel, in pixels.
+_LEFT = 72
+_RIGHT = 14
+_BELOW = 48
+_ABOVE = 30
 
 
 class _TicksUpTo(MaxNLocator):
+    """Round ticks, with none in the margin that holds the curves' labels."""
+
     def __init__(self, axis: Axis, length: int) -> None:
         super().__init__(min(length // 40, 8), steps=[1, 2, 5, 10], integer=axis.name == "m")
         self._end = np.inf if axis.end is None else axis.end
@@ -31,10 +38,10 @@ class _TicksUpTo(MaxNLocator):
 
 
 def draw(chart: Chart) -> Figure:
-    """Margins are fixed, which saves the trial drawing that a tight layout needs."""
+    """The chart as a Matplotlib figure. Fixed margins save the trial drawing of a tight layout."""
     width, height = np.max([panel.size for panel in chart.panels if panel], axis=0)
     cell = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
-    rows = -(-len(chart.panels) // chart.columns)
+    rows = math.ceil(len(chart.panels) / chart.columns)
     whole = cell * [chart.columns, rows]
     figure = Figure(figsize=tuple(whole / PIXELS_PER_INCH))
     for number, panel in enumerate(chart.panels):
@@ -50,7 +57,7 @@ def draw(chart: Chart) -> Figure:
 
 
 def finish(axes: Axes, panel: Panel) -> None:
-    """The house style, with every text taken literally."""
+    """Give the axes the style of all our figures, with every text taken literally."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(palette.GREY)
     axes.tick_params(labelsize=POINT * FONT_SIZE, color=palette.GREY)

@@ -9,11 +9,13 @@ from fstensor.plot.labels import Tag, with_point_labels
 from fstensor.plot.marks import Panel
 from fstensor.plot.scene import Scene
 
-_MOST_POINTS, _MOST_NAMED, _EXTREMES = 1500, 10, 5
+_MOST_POINTS = 1500
+_MOST_NAMED = 10
+_EXTREMES = 5
 
 
 def even_sample(rows: Array, most: int = _MOST_POINTS) -> Array:
-    """The same for every figure. It is random because a stride could fall in step with a design."""
+    """A sample that is the same in every figure. A stride could fall in step with a design."""
     return rows if len(rows) <= most else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
@@ -29,13 +31,12 @@ def rows_to_draw(scene: Scene, hypothesis: int, columns: list[Array]) -> Array:
 
 
 def sample_note(scene: Scene) -> str:
-    return f"{_MOST_POINTS:,} units sampled" * (scene.state.n > _MOST_POINTS)
+    return f"{_MOST_POINTS:,} units sampled" if scene.state.n > _MOST_POINTS else ""
 
 
 def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:
     """Names the first few `rows` of the columns x and y."""
     rows = pd.unique(rows)[:_MOST_NAMED]
     names = scene.names(rows)
-    return with_point_labels(
-        panel, [Tag(x[row], y[row], name, palette.INK) for row, name in zip(rows, names, strict=True)]
-    )
+    tags = [Tag(x[row], y[row], name, palette.INK) for row, name in zip(rows, names, strict=True)]
+    return with_point_labels(panel, tags)

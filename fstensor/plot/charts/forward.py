@@ -1,26 +1,126 @@
-"""A panel with the subset size along the bottom, built up curve by curve."""
+"""What forward plots share: reading a monitored variable, and a panel of curves against the subset size."""
+
+import itertools
+import math
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.inference.curves import settled_step
+from fstensor.dataset.monitor import LIVE, add_monitors
+from fstensor.dataset.schema import State
+from fstensor.errors import InputError, listed
+from fstensor.inference.curves import curves, settled_step
+from fstensor.inference.envelopes import closed_form
 from fstensor.plot import palette
 from fstensor.plot.labels import Tag, end_of, with_end_labels
 from fstensor.plot.marks import Axis, Band, Limits, Line, Mark, Panel, Paths
-from fstensor.plot.monitored import Monitored
 from fstensor.plot.ranges import sampled, settled_span, thinned
-from fstensor.plot.text import percent
+from fstensor.plot.scene import Scene
+from fstensor.plot.text import percent, plain
+
+_MOST_PANELS = 36
+# These monitors update their last result. Any other may pass over all units at each step, and so take time
+# quadratic in n: on a long search it is run at a sample of the steps.
+_INCREMENTAL = ("score", "mdr", "fit", "cook", "distance_limits", "wald_sur", "covariance_test")
+_MOST_UNIT_STEPS = 2 * 10**7
+_FEWEST_STEPS = 60
+
 
 STEP_LABEL = "Subset size m"
 # Envelopes are smooth, so this many steps draw them.
 SMOOTH_STEPS = 360
 
 
-class Forward:
-    """Marks are drawn in the order in which they are added. Curves have first claim to the labels' room."""
+class Monitored:
+    """One monitored variable, known only by what it declares, and computed only where it is drawn.
 
-    def __init__(self, found: Monitored) -> None:
-        self._found, self._scene = found, found.scene
+    Args:
+        wanted: A variable's name, a monitor's name or a decorated function.
+
+    Attributes:
+        dims: Its own dimensions, beside lam, m and replicate.
+        m: The steps to draw: all of the Dataset's, or a sample if that would be slow.
+    """
+
+    def __init__(self, scene: Scene, wanted: Any) -> None:
+        self.scene = scene
+        self.wanted = wanted
+        most = len(scene.m)
+        # On one step, since a result per unit may be too large to add for all of them.
+        _, self.name, array = curves(scene.ds.isel(m=slice(-1, None)), wanted)
+        self.attrs = array.attrs
+        self.tail = self.attrs.get("tail", "both")
+        self.dims = tuple(str(dim) for dim in array.dims[2:-1])
+        self.label = plain(self.attrs.get("long_name", self.name))
+        if self._is_computed() and self.attrs.get("monitor") not in _INCREMENTAL and "unit" not in self.dims:
+            most = max(_FEWEST_STEPS, _MOST_UNIT_STEPS // scene.state.n)
+        self._steps = sampled(len(scene.m), most)
+        self.m = scene.m[self._steps]
+
+    def read(self, hypotheses: list[int], steps: Array | None = None, replicates: Any = None) -> Array:
+        """Values (lam, m, own dimensions) of the scene's replicate, or with a last axis for `replicates`.
+
+        All three are positions.
+        """
+        state = self.scene.state
+        replicates = state.find_replicate(self.scene.replicate) if replicates is None else replicates
+        array = curves(self.at(steps), self.wanted)[2][..., replicates]
+        return np.asarray(array[hypotheses].values, dtype=np.float64)
+
+    def at(self, steps: Array | None) -> xr.Dataset:
+        """The Dataset at these positions along `self.m`."""
+        ds = self.scene.ds
+        steps = self._steps if steps is None else self._steps[steps]
+        if len(steps) == len(self.scene.m):
+            return ds
+        ds = ds.isel(m=steps)
+        if self.name in ds and self._is_computed():
+            # A slice of the lazy variable would still compute every step of each block that it touches.
+            monitor, options = ds[self.name].encoding[LIVE]
+            return add_monitors(ds, [monitor], options)
+        return ds
+
+    def _is_computed(self) -> bool:
+        """Whether reading it runs its monitor."""
+        array = self.scene.ds.get(self.name)
+        return array is None or (bool(array.chunks) and LIVE in array.encoding)
+
+    def reference(self, levels: list[float], steps: Array) -> Array | None:
+        """Quantiles (level, m) of the declared null distribution, if there is one."""
+        if not self.attrs.get("reference"):
+            return None
+        state = State(self.scene.ds.isel(m=self._steps[steps]))
+        return closed_form(state, self.name, self.attrs, np.array(levels)).T
+
+    def labels(self, dim: str) -> list[str]:
+        return [plain(label) for label in self.scene.ds.indexes[dim]]
+
+    def facets(self, dims: tuple[str, ...], copies: int) -> list[tuple[tuple[int, ...], str]]:
+        """The index and title of a panel for each label of `dims`, of which `copies` will be drawn."""
+        labels = [list(enumerate(self.labels(dim))) for dim in dims]
+        count = copies * math.prod(map(len, labels))
+        if dims and count > _MOST_PANELS:
+            raise InputError(
+                f"{self.name!r} would need {count:,} panels, past the limit of {_MOST_PANELS}. "
+                f"Add its monitor, and then select along {listed(map(repr, dims))}."
+            )
+        return [
+            (tuple(i for i, _ in cell), ", ".join(text for _, text in cell))
+            for cell in itertools.product(*labels)
+        ]
+
+
+class ForwardPanel:
+    """A panel with the subset size along the bottom, built up curve by curve.
+
+    Marks are drawn in the order in which they are added. Curves have first claim to the room for labels.
+    """
+
+    def __init__(self, monitored: Monitored) -> None:
+        self._monitored = monitored
+        self._scene = monitored.scene
         self._marks: list[Mark] = []
         self._tags: list[Tag] = []
         self._guide_tags: list[Tag] = []
@@ -30,13 +130,16 @@ class Forward:
         """One search, at all the variable's steps."""
         kept = thinned(y)
         if len(kept) < len(y):
-            flagged = np.isin(self._found.m, self._scene.flagged_steps(hypothesis))
+            flagged = np.isin(self._monitored.m, self._scene.flagged_steps(hypothesis))
             kept = np.union1d(kept, np.flatnonzero(flagged))
-        m, y = self._found.m[kept], y[kept]
+        m = self._monitored.m[kept]
+        y = y[kept]
         self._add(Line(m, y, colour, "Trajectory", name, joins=self._scene.joins(hypothesis, m)), y)
-        self._tags += end_of(m, y, name, colour) * labelled
+        if labelled:
+            self._tags += end_of(m, y, name, colour)
 
     def unit(self, row: int, m: Array, y: Array, colour: str) -> None:
+        """The curve of one unit, under its name."""
         name = self._scene.names([row])[0]
         self._add(Line(m, y, colour, "Unit", name, width=1.8, row=row), y)
         self._tags += end_of(m, y, name, colour)
@@ -47,23 +150,28 @@ class Forward:
 
     def band(self, m: Array, low: Array, high: Array, role: str, name: str, labelled: bool = True) -> None:
         self._add(Band(m, low, high, palette.GREY, role, name), np.stack([low, high]))
-        self._guide_tags += end_of(m, high, name, palette.GREY) * labelled
+        if labelled:
+            self._guide_tags += end_of(m, high, name, palette.GREY)
 
     def guide(
         self, m: Array, y: Array, role: str, name: str, colour: str = palette.GREY, labelled: bool = True
     ) -> None:
+        """A thin dashed line, such as a limit."""
         self._add(Line(m, y, colour, role, name, width=1.0, dashed=True), y)
-        self._guide_tags += end_of(m, y, name, colour) * labelled
+        if labelled:
+            self._guide_tags += end_of(m, y, name, colour)
 
     def reference(self) -> None:
         """The usual limits of the variable's null distribution, if it declares one."""
-        found, steps = self._found, sampled(len(self._found.m), SMOOTH_STEPS)
-        m, tail = found.m[steps], found.attrs.get("tail", "both")
-        if found.attrs.get("reference") == "boundary":
+        monitored = self._monitored
+        steps = sampled(len(monitored.m), SMOOTH_STEPS)
+        m = monitored.m[steps]
+        if monitored.attrs.get("reference") == "boundary":
             levels = [0.01, 0.5, 0.99]
         else:
-            levels = {"both": [0.005, 0.995], "upper": [0.95, 0.99], "lower": [0.01, 0.05]}[tail]
-        if (limits := found.reference(levels, steps)) is None:
+            levels = {"both": [0.005, 0.995], "upper": [0.95, 0.99], "lower": [0.01, 0.05]}[monitored.tail]
+        limits = monitored.reference(levels, steps)
+        if limits is None:
             return
         if levels == [0.005, 0.995]:
             self.band(m, limits[0], limits[1], "Reference", "99%")
@@ -76,10 +184,11 @@ class Forward:
     ) -> Panel:
         """Unless `limits` are given, everything after the share `late` of the search is in view."""
         state = self._scene.state
-        first, last = min(m[0] for m, _ in self._extent), max(m[-1] for m, _ in self._extent)
+        first = min(m[0] for m, _ in self._extent)
+        last = max(m[-1] for m, _ in self._extent)
         limits = limits or settled_span(self._extent, settled_step(state), late * state.n)
         x = Axis("m", STEP_LABEL, (float(first), float(last)))
-        panel = Panel(title, x, Axis(self._found.name, self._found.label, limits), self._marks, size)
+        panel = Panel(title, x, Axis(self._monitored.name, self._monitored.label, limits), self._marks, size)
         return with_end_labels(panel, self._tags + self._guide_tags)
 
     def _add(self, mark: Line | Paths | Band, values: Array) -> None:
