@@ -18,7 +18,7 @@ from fstensor.errors import FstensorWarning, InputError
 from fstensor.plugin.registry import installed
 
 # Searches the model again, with some arguments changed.
-Again = Callable[..., xr.Dataset]
+Searcher = Callable[..., xr.Dataset]
 
 
 def check_model(model: Any, data: Any = None, formula: Any = None, **arguments: Any) -> list[str]:
@@ -41,18 +41,20 @@ def check_model(model: Any, data: Any = None, formula: Any = None, **arguments: 
         True
     """
 
-    def again(**changed: Any) -> xr.Dataset:
+    def search_again(**changed: Any) -> xr.Dataset:
         return search(data, formula, model=model, **(arguments | changed))
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FstensorWarning)
-        ds, passed, failures = again(), [], []
+        ds = search_again()
+        passed = []
+        failures = []
         for check, ability in _CHECKS.items():
             name = check.__name__.lstrip("_").replace("_", " ")
             if ability and not State(ds).model.can(ability):
                 continue
             try:
-                check(ds, again)
+                check(ds, search_again)
                 passed.append(name)
             except Exception as error:
                 failures.append(f"- {name}: {check.__doc__} {type(error).__name__}: {str(error).strip()}")
@@ -61,8 +63,8 @@ def check_model(model: Any, data: Any = None, formula: Any = None, **arguments: 
     return passed
 
 
-def _monitored(ds: xr.Dataset) -> xr.Dataset:
-    """With every built-in monitor that suits it."""
+def _with_monitors(ds: xr.Dataset) -> xr.Dataset:
+    """The Dataset with every built-in monitor that suits it."""
     setup = State(ds).setup
     for monitor in installed():
         try:
@@ -71,85 +73,92 @@ def _monitored(ds: xr.Dataset) -> xr.Dataset:
             if monitor.name in setup.kind.monitors and setup.transformable:
                 raise
         else:
-            ds = ds.fs.monitor(monitor) if monitor.source.startswith("fstensor_monitors.") else ds
+            if monitor.source.startswith("fstensor_monitors."):
+                ds = ds.fs.monitor(monitor)
     return ds
 
 
-def _same(found: xr.Dataset, wanted: xr.Dataset) -> None:
+def _assert_same(actual: xr.Dataset, wanted: xr.Dataset) -> None:
     for name, values in wanted.compute().data_vars.items():
         if "monitor" in values.attrs or name in ("in_subset", "y_replicate"):
-            np.testing.assert_allclose(found[name].values, values.values, 1e-6, 1e-8, err_msg=str(name))
+            np.testing.assert_allclose(
+                actual[name].values, values.values, rtol=1e-6, atol=1e-8, err_msg=str(name)
+            )
 
 
-def _record(ds: xr.Dataset, again: Again) -> None:
+def _record(ds: xr.Dataset, search_again: Searcher) -> None:
     """The subset of step m has m units, and the last has all."""
     sizes = ds["in_subset"].sum("unit").compute()
     np.testing.assert_array_equal((sizes - ds["m"]).values, 0)
     np.testing.assert_equal(int(ds["m"][-1]), ds.sizes["unit"])
 
 
-def _repeatable(ds: xr.Dataset, again: Again) -> None:
+def _repeatable(ds: xr.Dataset, search_again: Searcher) -> None:
     """The same arguments give the same search, which leaves the data as they were."""
-    xr.testing.assert_identical(again()[["events", "y", "X"]], ds[["events", "y", "X"]])
+    xr.testing.assert_identical(search_again()[["events", "y", "X"]], ds[["events", "y", "X"]])
 
 
-def _other_starts(ds: xr.Dataset, again: Again) -> None:
+def _other_starts(ds: xr.Dataset, search_again: Searcher) -> None:
     """Long steps, a given start and every kind of start reach the end."""
-    label, middle = ds["lam"].values[0], int(ds["m"][ds.sizes["m"] // 2])
+    label = ds["lam"].values[0]
+    middle = int(ds["m"][ds.sizes["m"] // 2])
     given = ds.fs.subset(middle, lam=label)
-    np.testing.assert_array_equal(again(start=given).fs.subset(middle, lam=label), given)
+    np.testing.assert_array_equal(search_again(start=given).fs.subset(middle, lam=label), given)
     for kind in State(ds).model.starts:
-        _record(again(start=kind, step=3), again)
+        _record(search_again(start=kind, step=3), search_again)
 
 
-def _order(ds: xr.Dataset, again: Again) -> None:
+def _order(ds: xr.Dataset, search_again: Searcher) -> None:
     """Late in the search, the unit that joins next is among the closest outside by `distance`."""
     state = State(ds)
     block = one_block(state, 0, state.steps[-max(3, len(state.steps) // 4) :])
-    distance, member = block.distance()[0, :-1], block.in_subset()[0]
-    joins, stays_out = member[1:] & ~member[:-1], ~member[1:] & ~member[:-1]
-    beaten = np.min(distance, axis=1, where=joins, initial=np.inf) > np.nan_to_num(
-        np.max(distance, axis=1, where=stays_out, initial=-np.inf), neginf=np.inf
-    )
+    distance = block.distance()[0, :-1]
+    member = block.in_subset()[0]
+    joins = member[1:] & ~member[:-1]
+    stays_out = ~member[1:] & ~member[:-1]
+    nearest_joining = np.min(distance, axis=1, where=joins, initial=np.inf)
+    farthest_outside = np.max(distance, axis=1, where=stays_out, initial=-np.inf)
+    beaten = nearest_joining > np.nan_to_num(farthest_outside, neginf=np.inf)
     # A balanced search may pass over a unit now and then.
     np.testing.assert_array_less(beaten.mean(), 0.5)
 
 
-def _slices(ds: xr.Dataset, again: Again) -> None:
+def _slices(ds: xr.Dataset, search_again: Searcher) -> None:
     """A monitor's value at a step does not depend on which other steps are asked for."""
     steps = {"m": [ds.sizes["m"] // 2, -2, -1]}
-    _same(_monitored(ds.isel(steps)), _monitored(ds).isel(steps))
+    _assert_same(_with_monitors(ds.isel(steps)), _with_monitors(ds).isel(steps))
 
 
-def _replicates(ds: xr.Dataset, again: Again) -> None:
+def _replicates(ds: xr.Dataset, search_again: Searcher) -> None:
     """A replicate depends on the seed and its own number, and not on how many there are."""
     first = ds.isel(lam=[0]).fs.monitor("distance_limits")
-    few, more = first.fs.simulate(2), first.fs.simulate(4)
-    _same(more.isel(replicate=slice(3)), few)
+    few = first.fs.simulate(2)
+    more = first.fs.simulate(4)
+    _assert_same(more.isel(replicate=slice(3)), few)
     drawn = [study["y_replicate"].isel(replicate=1).values for study in (few, first.fs.simulate(2, seed=1))]
     np.testing.assert_(np.isfinite(drawn).all() and not np.array_equal(*drawn), "The seed changes nothing.")
 
 
-def _archive(ds: xr.Dataset, again: Again) -> None:
+def _archive(ds: xr.Dataset, search_again: Searcher) -> None:
     """An archive gives the same monitors when they are computed from it."""
     with tempfile.TemporaryDirectory() as folder, open_archive(ds.fs.save(Path(folder, "a.nc"))) as reopened:
-        _same(_monitored(reopened.isel(m=[-2, -1])), _monitored(ds.isel(m=[-2, -1])))
+        _assert_same(_with_monitors(reopened.isel(m=[-2, -1])), _with_monitors(ds.isel(m=[-2, -1])))
 
 
-def _cluster(ds: xr.Dataset, again: Again) -> None:
+def _cluster(ds: xr.Dataset, search_again: Searcher) -> None:
     """The model can be sent to a worker."""
     lazy = ds.isel(m=[-1]).fs.monitor("distance")
-    _same(cloudpickle.loads(cloudpickle.dumps(lazy)), lazy)
+    _assert_same(cloudpickle.loads(cloudpickle.dumps(lazy)), lazy)
 
 
-def _answer(ds: xr.Dataset, again: Again) -> None:
+def _answer(ds: xr.Dataset, search_again: Searcher) -> None:
     """There is an answer in words, whose outliers are units of the search."""
     answer = ds.fs.recommend()
     np.testing.assert_(str(answer) and set(answer.outliers) <= set(ds.indexes["unit"]))
 
 
-def _fitted_model(ds: xr.Dataset, again: Again) -> None:
-    """The fit to all units has a likelihood, standard errors, and a standing for each unit."""
+def _fitted_model(ds: xr.Dataset, search_again: Searcher) -> None:
+    """The fit to all units has a likelihood, standard errors, and a p-value for each unit."""
     state = State(ds)
     fit = ds.fs.fit(lam=ds["lam"].values[0], m=state.n)
     likelihood = state.bound.fitted(state.power[0], np.ones(state.n, dtype=np.bool_)).log_likelihood
@@ -158,8 +167,8 @@ def _fitted_model(ds: xr.Dataset, again: Again) -> None:
     np.testing.assert_(fit.units["p_value"].between(0, 1).mean() > 0.5, "Most units have no p-value.")
 
 
-# Each check, and what a model must be able to do for it to apply.
-_CHECKS: dict[Callable[[xr.Dataset, Again], None], str] = {
+# Each check, and what a model must be able to do for it to apply. A failure quotes the check's docstring.
+_CHECKS: dict[Callable[[xr.Dataset, Searcher], None], str] = {
     _record: "",
     _repeatable: "",
     _other_starts: "",

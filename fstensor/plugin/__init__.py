@@ -1,1 +1,1 @@
-"""The monitor contract and the registry."""
+"""What a model and a monitor must provide, what they are given, and the registries of both."""

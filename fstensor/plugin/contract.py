@@ -65,7 +65,8 @@ class Setup:
 
     def require_transformable(self, monitor: str, responses: Sequence[str] | None = None) -> None:
         """Raise the usual error if Box–Cox cannot take one of these responses (default: all)."""
-        if barred := [repr(name) for name in responses or self.responses if name not in self.transformable]:
+        barred = [repr(name) for name in responses or self.responses if name not in self.transformable]
+        if barred:
             raise InputError(
                 f"Monitor {monitor!r} tests a Box–Cox transformation, which needs positive values, but there "
                 f'are zeros or negatives in {listed(barred)}. Use family="yeo-johnson".'
@@ -77,7 +78,11 @@ Outputs = Mapping[str, Output] | Callable[..., Mapping[str, Output]]
 
 @dataclass(frozen=True, eq=False)
 class Monitor:
-    """A function with its declarations. Calling it calls the function."""
+    """A function with what `fs.monitor` declared of it. Calling it calls the function.
+
+    Archives hold a digest of its fields and those of `Output`, in their order, to tell which monitor made
+    a variable.
+    """
 
     function: Callable[..., Any] = field(repr=False)
     name: str
@@ -92,6 +97,7 @@ class Monitor:
 
     @property
     def source(self) -> str:
+        """The function's module and name."""
         return f"{getattr(self.function, '__module__', '?')}.{getattr(self.function, '__name__', self.name)}"
 
     @property
@@ -102,12 +108,14 @@ class Monitor:
         return tuple(name for name, kind in model_registry.list_models().items() if self.suits(kind))
 
     def suits(self, kind: type[Model]) -> bool:
+        """Whether it applies to this class of model. A need may give alternatives: "a or b"."""
         named = self.named_models is None or kind.name in self.named_models
         return named and all(any(map(kind.can, need.split(" or "))) for need in self.needs)
 
     def accepts(self, option: str) -> bool:
+        """Whether the function takes this keyword."""
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
-        return any(p.name == option or p.kind is p.VAR_KEYWORD for p in parameters)
+        return any(each.name == option or each.kind is each.VAR_KEYWORD for each in parameters)
 
     def declare(self, setup: Setup, options: Mapping[str, Any]) -> dict[str, Output]:
         """The outputs for this analysis, or the error that says why there can be none."""
@@ -204,19 +212,19 @@ def monitor(
     """
     if outputs is not None and (dims or reference or df or tail):
         raise InputError("With outputs=, give dims, reference, df and tail to each Output.")
-    suited = None if models is None else _words(models)
+    suited = None if models is None else _as_tuple(models)
 
     def decorate(function: Callable[..., Any]) -> Monitor:
-        own_name = name or getattr(function, "__name__", "")
-        _check_name(own_name)
-        title = long_name or own_name.replace("_", " ")
-        declared = {own_name: Output(title, dims, reference, df, tail)} if outputs is None else outputs
-        return Monitor(function, own_name, title, declared, suited, block, _words(needs))
+        monitor_name = name or getattr(function, "__name__", "")
+        _check_name(monitor_name)
+        title = long_name or monitor_name.replace("_", " ")
+        declared = {monitor_name: Output(title, dims, reference, df, tail)} if outputs is None else outputs
+        return Monitor(function, monitor_name, title, declared, suited, block, _as_tuple(needs))
 
     return decorate if function is None else decorate(function)
 
 
-def _words(given: Sequence[str]) -> tuple[str, ...]:
+def _as_tuple(given: Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
 
 
@@ -226,5 +234,6 @@ def _check_name(name: str) -> None:
 
 
 def _check_choices(argument: str, given: Sequence[Any], allowed: Sequence[Any]) -> None:
-    if unknown := [repr(value) for value in given if value not in allowed]:
+    unknown = [repr(value) for value in given if value not in allowed]
+    if unknown:
         raise InputError(f"A monitor's {argument} cannot be {listed(unknown)}; choose from {list(allowed)}.")

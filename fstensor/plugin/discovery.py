@@ -12,19 +12,27 @@ Plugin = TypeVar("Plugin")
 
 
 class Group(Generic[Plugin]):
-    """`accept` turns what an entry point names into the plugin, or raises."""
+    """The plugins of one entry-point group.
+
+    Args:
+        noun: What messages call a plugin: "model" or "monitor".
+        accept: Turns the object that an entry point names into the plugin, or raises.
+    """
 
     def __init__(self, group: str, noun: str, accept: Callable[[Any], Plugin]) -> None:
-        self._group, self._noun, self._accept = group, noun, accept
+        self._group = group
+        self._noun = noun
+        self._accept = accept
         # Each entry point is loaded once: its plugin, or why it failed.
         self._loaded: dict[EntryPoint, Plugin | str] = {}
         self._distributions: dict[EntryPoint, str] = {}
         self._by_name: dict[str, list[EntryPoint]] = {}
 
     def by_name(self) -> dict[str, Plugin]:
+        """Every plugin that loaded. A name that two of them claim is an InputError."""
         self._scan()
-        found = {name: self._loaded[self._only(name)] for name in sorted(self._by_name)}
-        return {name: plugin for name, plugin in found.items() if not isinstance(plugin, str)}
+        plugins = {name: self._loaded[self._only(name)] for name in sorted(self._by_name)}
+        return {name: plugin for name, plugin in plugins.items() if not isinstance(plugin, str)}
 
     def has(self, name: str) -> bool:
         if name not in self._by_name:
@@ -37,23 +45,25 @@ class Group(Generic[Plugin]):
             close = difflib.get_close_matches(name, self._by_name, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise InputError(f"{missing}{hint} Installed: {listed(sorted(self._by_name), 50)}.")
-        found = self._loaded[self._only(name)]
-        if isinstance(found, str):
-            raise InputError(found)
-        return found
+        plugin = self._loaded[self._only(name)]
+        if isinstance(plugin, str):
+            raise InputError(plugin)
+        return plugin
 
     def loaded(self) -> list[tuple[str, str, Plugin]]:
         """The name, the distribution and the plugin, for every one that loaded."""
         if not self._by_name:
             self._scan()
-        return [
-            (name, self._distributions[point], found)
-            for name, points in self._by_name.items()
-            for point in points
-            if not isinstance(found := self._loaded[point], str)
-        ]
+        working = []
+        for name, points in self._by_name.items():
+            for point in points:
+                plugin = self._loaded[point]
+                if not isinstance(plugin, str):
+                    working.append((name, self._distributions[point], plugin))
+        return working
 
     def _only(self, name: str) -> EntryPoint:
+        """The entry point of this name: the one that loaded, or else the first."""
         points = self._by_name[name]
         working = [point for point in points if not isinstance(self._loaded[point], str)] or points[:1]
         if len(working) > 1:
@@ -68,16 +78,19 @@ class Group(Generic[Plugin]):
         return f"{point.value} (from {point.dist.name})" if point.dist else point.value
 
     def _scan(self) -> None:
-        found: dict[str, list[EntryPoint]] = defaultdict(list)
+        """Read the entry points again, and load those that are new."""
+        points: dict[str, list[EntryPoint]] = defaultdict(list)
         failures = []
         for point in entry_points(group=self._group):
-            if point not in found[point.name]:
-                found[point.name].append(point)
+            if point not in points[point.name]:
+                points[point.name].append(point)
             if point not in self._loaded:
                 self._distributions[point] = point.dist.name if point.dist else ""
-                self._loaded[point] = result = self._load(point)
-                failures += [result] if isinstance(result, str) else []
-        self._by_name = dict(found)
+                result = self._load(point)
+                self._loaded[point] = result
+                if isinstance(result, str):
+                    failures.append(result)
+        self._by_name = dict(points)
         for failure in failures:
             warn(failure)
 

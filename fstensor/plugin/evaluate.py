@@ -24,7 +24,10 @@ def evaluate(
     sizes: Mapping[str, int],
     block: Block,
 ) -> dict[str, Array]:
-    """Each output as (replicate, m, own dimensions)."""
+    """Run a monitor on a block. Each output is (replicate, m, own dimensions).
+
+    `sizes` has the length of each dimension that an output may declare: unit, term, response and group.
+    """
     leading = {"replicate": len(block.y), "m": len(block.m)}
     if monitor.block:
         return _checked(monitor, monitor(block, **options), outputs, leading, sizes)
@@ -50,13 +53,15 @@ def _checked(
     leading: dict[str, int],
     sizes: Mapping[str, int],
 ) -> dict[str, Array]:
+    """What a monitor returned, in the declared shapes and types, behind the `leading` dimensions."""
     if not isinstance(returned, Mapping):
         returned = {next(iter(outputs)) if len(outputs) == 1 else "one value": returned}
     if returned.keys() != outputs.keys():
         raise InputError(f"Monitor {monitor.name!r} declares {list(outputs)} but returned {list(returned)}.")
     checked = {}
     for name, output in outputs.items():
-        values, wanted = np.asarray(returned[name]), leading | own_shape(output, sizes)
+        values = np.asarray(returned[name])
+        wanted = leading | own_shape(output, sizes)
         shape = tuple(wanted.values())
         if values.shape not in (shape, (*leading.values(), *(sizes[dim] for dim in output.dims))):
             raise InputError(

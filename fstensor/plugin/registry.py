@@ -7,11 +7,11 @@ from fstensor.plugin.contract import Monitor, monitor
 from fstensor.plugin.discovery import Group
 
 
-def _accept(found: Any) -> Monitor:
-    if not isinstance(found, Monitor):
+def _accept(loaded: Any) -> Monitor:
+    if not isinstance(loaded, Monitor):
         raise TypeError("it is not decorated with fs.monitor")
-    found.mark_installed()
-    return found
+    loaded.mark_installed()
+    return loaded
 
 
 MONITORS = Group("fstensor.monitors", "monitor", _accept)
@@ -34,7 +34,7 @@ def resolve(wanted: Any) -> Monitor:
     if not callable(wanted):
         raise InputError(f"A monitor is a name or a function decorated with fs.monitor, not {wanted!r}.")
     given = wanted if isinstance(wanted, Monitor) else monitor(wanted)
-    rivals = [found for name, _, found in MONITORS.loaded() if name == given.name]
+    rivals = [rival for name, _, rival in MONITORS.loaded() if name == given.name]
     if rivals and given.source not in [rival.source for rival in rivals]:
         raise InputError(
             f"The name {given.name!r} clashes with the installed monitor {rivals[0].source}. "
@@ -45,4 +45,4 @@ def resolve(wanted: Any) -> Monitor:
 
 def installed() -> list[Monitor]:
     """Every monitor that loaded, whatever it is called."""
-    return [found for *_, found in MONITORS.loaded()]
+    return [plugin for *_, plugin in MONITORS.loaded()]

@@ -18,7 +18,8 @@ def median_residual(step: fs.Step) -> float:
 def skewness(block: fs.Block) -> np.ndarray:
     """The fast form: called with many searches, and returns (replicate, m)."""
     residual = np.where(block.in_subset(), block.residual()[..., 0], 0.0)
-    second, third = ((residual**power).sum(axis=-1) / block.m for power in (2, 3))
+    second = (residual**2).sum(axis=-1) / block.m
+    third = (residual**3).sum(axis=-1) / block.m
     with np.errstate(invalid="ignore"):
         return np.where(block.m > block.X.shape[1], third / second**1.5, np.nan)
 

@@ -7,19 +7,15 @@ import fstensor as fs
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     dims = ("group",) if setup.groups else ()
-    has_law = not setup.groups and (setup.kind.can("mahalanobis") or setup.kind.can("deletion"))
-    reference = "boundary" if has_law else None
+    has_closed_form = not setup.groups and (setup.kind.can("mahalanobis") or setup.kind.can("deletion"))
+    reference = "boundary" if has_closed_form else None
     return {
         "min_distance": fs.Output("Minimum distance outside the subset", dims, reference, tail="upper"),
         "max_distance": fs.Output("Maximum distance inside the subset", dims, tail="upper"),
     }
 
 
-@fs.monitor(
-    long_name="Distances at the subset's boundary",
-    outputs=_outputs,
-    block=True,
-)
+@fs.monitor(long_name="Distances at the subset's boundary", outputs=_outputs, block=True)
 def distance_limits(block: fs.Block) -> dict[str, np.ndarray]:
     largest, smallest = block.limits()
     return {"min_distance": smallest, "max_distance": largest}

@@ -14,5 +14,5 @@ OUTPUTS = {
 
 @fs.monitor(long_name="Coefficients, t statistics, s² and R²", outputs=OUTPUTS, needs="fit", block=True)
 def fit(block: fs.Block) -> dict[str, np.ndarray]:
-    found = block.fit()
-    return {"coef": found.coef, "t_stat": found.t_stat, "s2": found.s**2, "r2": found.r2}
+    subset_fit = block.fit()
+    return {"coef": subset_fit.coef, "t_stat": subset_fit.t_stat, "s2": subset_fit.s**2, "r2": subset_fit.r2}

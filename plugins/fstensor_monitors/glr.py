@@ -11,6 +11,7 @@ Names = Sequence[str] | str | None
 
 
 def _free_responses(responses: tuple[str, ...], varied: str | None, free: Names) -> tuple[str, ...]:
+    """The responses whose λ is estimated: `free`, or else the one that is varied, or else all."""
     if free is None:
         return (varied,) if varied else responses
     names = tuple(dict.fromkeys([free] if isinstance(free, str) else free))
@@ -44,8 +45,8 @@ def glr(block: fs.Block, free: Names = None, common: bool = False) -> dict[str, 
     """m·log(|Σ̂(λ₀)| / |Σ̂(λ̂)|), with λ̂ over the `free` responses, or one value `common` to them."""
     names = _free_responses(block.responses, block.varied, free)
     estimate = block.estimate(names, common)
-    found = {"glr": estimate.ratio, "lam_hat": estimate.lam, "glr_unconverged": estimate.unconverged}
+    outputs = {"glr": estimate.ratio, "lam_hat": estimate.lam, "glr_unconverged": estimate.unconverged}
     if common or len(names) == 1:
         j = block.responses.index(names[0])
-        found["glr_signed_root"] = np.sign(estimate.lam[..., j] - block.lam[j]) * np.sqrt(estimate.ratio)
-    return found
+        outputs["glr_signed_root"] = np.sign(estimate.lam[..., j] - block.lam[j]) * np.sqrt(estimate.ratio)
+    return outputs

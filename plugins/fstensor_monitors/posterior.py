@@ -19,14 +19,15 @@ def posterior(block: fs.Block) -> dict[str, np.ndarray]:
 
 
 @fs.kernel
-def _count_misclassified(probability: np.ndarray, own: np.ndarray, count: np.ndarray) -> None:
+def _count_misclassified(probability: np.ndarray, own_group: np.ndarray, count: np.ndarray) -> None:
     replicates, steps, units, groups = probability.shape
     for replicate in range(replicates):
         for step in range(steps):
-            at_step, wrong = probability[replicate, step], 0
+            at_step = probability[replicate, step]
+            wrong = 0
             for unit in range(units):
                 beaten = False
                 for group in range(groups):
-                    beaten |= at_step[unit, group] > at_step[unit, own[unit]]
+                    beaten |= at_step[unit, group] > at_step[unit, own_group[unit]]
                 wrong += beaten
             count[replicate, step] = np.nan if np.isnan(at_step[0, 0]) else wrong

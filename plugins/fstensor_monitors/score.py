@@ -15,9 +15,12 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
 @fs.monitor(long_name=TITLE, outputs=_outputs, needs=("scatter", "deletion"), block=True)
 def score(block: fs.Block) -> np.ndarray:
     """Minus the t statistic of w in the regression of z on (X, w): positive where λ should be larger."""
-    dof, root = block.model.scatter(block)  # in whatever order it lies in memory
-    # It equals the t statistic of z in the regression of w on (X, z), which the root holds uncancelled.
-    along, across = root[..., 0, 1], root[..., 1, 1]
+    # The triangular root of the residual cross-products of (z, w). `block.scatter()` would copy it.
+    dof, root = block.model.scatter(block)
+    # The statistic equals that of z in the regression of w on (X, z). The root gives this without
+    # cancellation, from the parts of w along z and across it.
+    along = root[..., 0, 1]
+    across = root[..., 1, 1]
     defined = (dof > 1) & (root[..., 0, 0] > 0) & (across > 0)
     with np.errstate(all="ignore"):
         return np.where(defined, -along / across * np.sqrt(dof - 1), np.nan)

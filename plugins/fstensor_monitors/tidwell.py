@@ -5,8 +5,8 @@ import numpy as np
 import fstensor as fs
 from fstensor.toolkit import replay, typical_size
 
-# Terms tested in one replay, whose factor grows with the square of this.
-_AT_ONCE = 4
+# The cost of a replay grows with the square of this.
+_TERMS_PER_REPLAY = 4
 
 
 @fs.monitor(
@@ -18,23 +18,29 @@ _AT_ONCE = 4
 )
 def tidwell(block: fs.Block) -> np.ndarray:
     """The t statistic of x·log x added to the model, for each positive term with three values or more."""
-    problem, X, z = block.model.problem, block.X, block.working
-    low, high = X.min(axis=0), X.max(axis=0)
+    problem = block.model.problem
+    X = block.X
+    z = block.working
+    low = X.min(axis=0)
+    high = X.max(axis=0)
     terms = np.flatnonzero((low > 0) & ((low < X) & (high > X)).any(axis=0))
-    found = np.full((len(z), len(block.m), X.shape[1]), np.nan)
-    for first in range(0, len(terms), _AT_ONCE):
-        some = terms[first : first + _AT_ONCE]
-        added = np.array([_constructed(X[:, j], problem.design.has_constant) for j in some])
-        added *= 1.0 if problem.root_weights is None else problem.root_weights
+    statistics = np.full((len(z), len(block.m), X.shape[1]), np.nan)
+    for first in range(0, len(terms), _TERMS_PER_REPLAY):
+        batch = terms[first : first + _TERMS_PER_REPLAY]
+        added = np.array([_constructed(X[:, j], problem.design.has_constant) for j in batch])
+        if problem.root_weights is not None:
+            added *= problem.root_weights
         values = np.concatenate([z, np.broadcast_to(added, (len(z), *added.shape))], axis=1)
         fits = replay.replay(problem.design, values, z, block.searches)
-        dof, root = (block.m - fits.rank - 1)[..., None], fits.root
+        dof = (block.m - fits.rank - 1)[..., None]
+        root = fits.root
         # It equals the t statistic of z in the regression of x·log x on (X, z).
-        along, across = root[..., 0, 1:], np.linalg.norm(root[..., 1:, 1:], axis=-2)
+        along = root[..., 0, 1:]
+        across = np.linalg.norm(root[..., 1:, 1:], axis=-2)
         defined = (dof > 0) & (root[..., 0, :1] > 0) & (across > 1e-10)
         with np.errstate(all="ignore"):
-            found[..., some] = np.where(defined, along / across * np.sqrt(dof), np.nan)
-    return found
+            statistics[..., batch] = np.where(defined, along / across * np.sqrt(dof), np.nan)
+    return statistics
 
 
 def _constructed(x: np.ndarray, has_constant: bool) -> np.ndarray:
