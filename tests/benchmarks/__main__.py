@@ -24,8 +24,13 @@ def rounded(value):
     return f"{float(f'{value:.2g}'):,.10g}"
 
 
-def ratios(took, others):
-    return ", ".join(f"{name} {rounded(other / took)}×" for name, other in others.items())
+def with_baselines(cells, took, baselines):
+    """The rows of a case: its `cells`, then each baseline with its time over ours, one to a row."""
+    ratios = [(name, f"{rounded(seconds / took)}×") for name, seconds in baselines.items()]
+    first, *others = ratios or [("", "")]
+    yield *cells, *first
+    for ratio in others:
+        yield *[""] * len(cells), *ratio
 
 
 def against_the_limit(cases):
@@ -37,12 +42,13 @@ def against_the_limit(cases):
         for package in filter(peers.installed, case.peers):
             times[package] = peers.seconds_per_search(package, case.table, case.n_subsets)
         distance = took * limit / (case.multiply_adds * case.searches)
-        yield case.name, f"{took:.3g}", ratios(took / case.searches, times), f"{rounded(distance)}×"
+        cells = (case.name, f"{took:.3g}", f"{rounded(distance)}×")
+        yield from with_baselines(cells, took / case.searches, times)
 
 
 def side_by_side(rows):
     for title, took, others in rows():
-        yield title, f"{took:.3g}", ratios(took, others)
+        yield from with_baselines((title, f"{took:.3g}"), took, others)
 
 
 def two_times(times):
@@ -62,7 +68,7 @@ def processes(measured):
 
 def modules_with_rows():
     """Each module here with a function `rows`, which yields (title, seconds, {baseline: its seconds})."""
-    names = [found.name for found in pkgutil.iter_modules([Path(__file__).parent]) if found.name[0] != "_"]
+    names = [info.name for info in pkgutil.iter_modules([Path(__file__).parent]) if info.name[0] != "_"]
     modules = {name: importlib.import_module(f"{__package__}.{name}") for name in names}
     return {name: module.rows for name, module in modules.items() if hasattr(module, "rows")}
 
@@ -70,8 +76,8 @@ def modules_with_rows():
 # Each table's header, the cells of its rows, and its groups of cases.
 TABLES = [
     (("Model", "First run, s", "Compiled, s", "Ratio"), first_and_later, {"start": first_run.times}),
-    (("Case", "Seconds", "Faster per search than", "From the limit"), against_the_limit, speed.GROUPS),
-    (("Call", "Seconds", "Faster than"), side_by_side, modules_with_rows()),
+    (("Case", "Seconds", "From the limit", "Baseline", "Speed-up"), against_the_limit, speed.GROUPS),
+    (("Call", "Seconds", "Baseline", "Speed-up"), side_by_side, modules_with_rows()),
     (
         ("Search and monitor", *(f"n = {n:,}, s" for n in growth.SIZES), "Ratio"),
         two_times,
@@ -83,7 +89,7 @@ TABLES = [
 
 def lines(header, cells, groups):
     yield header
-    yield "---", *["---:"] * (len(header) - 1)
+    yield "---", *("---" if title == "Baseline" else "---:" for title in header[1:])
     for name, group in groups.items():
         try:
             yield from cells(group)
@@ -93,7 +99,8 @@ def lines(header, cells, groups):
 
 def main(arguments):
     known = [name for _, _, groups in TABLES for name in groups]
-    write, wanted = arguments == ["--write"], [name for name in arguments if name != "--write"]
+    write = arguments == ["--write"]
+    wanted = [name for name in arguments if name != "--write"]
     if set(wanted) - set(known) or ("--write" in arguments and wanted):
         sys.exit(f"Give --write, or some of the groups {', '.join(known)}.")
     warnings.simplefilter("ignore", fs.FstensorWarning)
@@ -106,11 +113,13 @@ def main(arguments):
     print(about)
     page = re.sub(r"(?m)^> .*", lambda _: f"> {about}", PAGE.read_text(encoding="utf-8"), count=1)
     for header, cells, groups in TABLES:
-        if chosen := {name: group for name, group in groups.items() if name in (wanted or known)}:
+        chosen = {name: group for name, group in groups.items() if name in (wanted or known)}
+        if chosen:
             print()
             table = ""
             for line in lines(header, cells, chosen):
-                table += (row := f"| {' | '.join(line)} |\n")
+                row = f"| {' | '.join(line)} |\n"
+                table += row
                 print(row, end="", flush=True)
             page = re.sub(
                 rf"(?m)^\| {header[0]} \| .*\n(\|.*\n)*", lambda _, table=table: table, page, count=1

@@ -77,7 +77,8 @@ def rows():
         table = series(n, bool(options))
         took, steps = searched(table, step=step, **model, **options)
         loop = {"statsmodels": looped(smoother(table.y, bool(options)), steps)} if step == 1 else {}
-        yield f"Time series, {title}, n = {n:,}" + ', `step="auto"`' * (step != 1), took, loop
+        stepping = "" if step == 1 else ', `step="auto"`'
+        yield f"Time series, {title}, n = {n:,}{stepping}", took, loop
     model = {"model": "spatial", "coords": ["east", "north"]}
     searched(field(100)[0], 0.001, **model)
     for n in (500, 1000, 2000):

@@ -25,7 +25,7 @@ def rows():
     fs.search(y=y[:500], X=X[:500], model="poisson").fs.simulate(2).fs.envelope("link_test").compute()
     took = machine.seconds(lambda: fs.search(y=y, X=X, model="poisson", step="auto"))
     one_fit = machine.seconds(lambda: sm.GLM(y, sm.add_constant(X), sm.families.Poisson()).fit())
-    yield 'Poisson search, n = 100,000, p = 5, step="auto"', took, {"one statsmodels fit": one_fit}
+    yield 'Poisson search, n = 100,000, p = 5, `step="auto"`', took, {"one statsmodels fit": one_fit}
 
     ds = fs.search(shared("derailme"), "y ~ Year + C(Type) + offset(log(TrainKm))", model="poisson")
     seeds = iter(range(100))
@@ -36,4 +36,4 @@ def rows():
     if peers.installed("forward"):
         command = ["Rscript", "-e", _FWDGLM.strip(), str(SHARED / "derailme.csv")]
         baselines["fwdglm"] = _REPLICATES * float(subprocess.check_output(command).split()[-1])
-    yield f"Envelope of link_test, derailme, {_REPLICATES:,} replicates", took, baselines
+    yield f"Envelope of `link_test`, derailme, {_REPLICATES:,} replicates", took, baselines
