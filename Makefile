@@ -2,20 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# One BLAS thread each, since the tests already use every core. Many start Python, which needs its bytecode.
+# A worker keeps to its own half of the tests, so that few kernels are compiled twice.
+# The tutorial is run by release-check.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
+	--dist worksteal --ignore tests/notebook/test_tutorial.py
 
-.PHONY: demo test lint docs bench simulations release-check clean
+.PHONY: demo test test-slow lint docs bench simulations release-check clean
 
 demo: $(VENV)/.installed
 	@mkdir -p demo
 	@$(BIN)/fstensor run fstensor/data/examples/poison_modified.csv --formula "time ~ poison + treatment" \
 		--output demo/poison.nc --plot demo/fan.png --report demo/report.html
 
-# One BLAS thread each, since the tests already use every core. Many start Python, which needs its bytecode.
-# A worker keeps to its own half of the tests, so that few kernels are compiled twice.
-# The tutorial is run by release-check.
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
-		--dist worksteal --ignore tests/notebook/test_tutorial.py $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -69,6 +69,7 @@ TEXT_FORMS = {
 }
 
 
+@pytest.mark.partly_slow(quick=32)
 @examples
 @pytest.mark.parametrize("form", TEXT_FORMS)
 def test_text_forms(tmp_path, name, form):
@@ -169,6 +170,7 @@ def tables(draw):
     return pd.DataFrame(columns | {"y": np.arange(rows) + 0.5}, index=pd.RangeIndex(1, rows + 1))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     tables(),

@@ -71,6 +71,7 @@ def test_dyestuff_with_only_hue_free():
     assert ds.glr.sel(lam="1,0.5,1", m=slice(52, None)).max() < 0.7
 
 
+@pytest.mark.slow
 def test_heads_against_their_simulated_envelopes():
     ds = search("heads", start_size=100)
     assert set(last_to_join(ds, 2)) == {104, 111}

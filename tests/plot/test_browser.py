@@ -78,6 +78,7 @@ def test_hovering_names_a_unit_and_selecting_it_shows_it_everywhere(open_report,
     assert page.evaluate(_HIGHLIGHTED, "score")["x"] == []
 
 
+@pytest.mark.slow
 def test_dragging_zooms_without_selecting_and_a_double_click_undoes_it(open_report, poison):
     page = open_report(poison.sel(lam=[-1.0]))
     start = "drawn[0].view.model.x_range.start"
@@ -92,6 +93,7 @@ def test_dragging_zooms_without_selecting_and_a_double_click_undoes_it(open_repo
     assert page.evaluate(start) == 6
 
 
+@pytest.mark.slow
 def test_awkward_labels_stay_text(open_report, awkward):
     ds, units = awkward
     page = open_report(ds)
@@ -111,12 +113,14 @@ def test_awkward_labels_stay_text(open_report, awkward):
     assert set(page.evaluate(kinds)) == {"PlainText"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [390, 1280])
 def test_nothing_is_cut_off(open_report, awkward, width):
     page = open_report(awkward[0], width)
     assert page.evaluate(_CUT_OFF) == []
 
 
+@pytest.mark.slow
 def test_a_matrix_fits_a_phone_and_a_folded_figure_is_drawn_when_opened(open_report):
     page = open_report(fs.search(fs.load_example("soil")[["P", "K", "Mg"]]), 390)
     labels = "drawn.map(({panel}) => panel.x.label)"

@@ -25,6 +25,7 @@ def svg_texts(write, path):
     return {"".join(node.itertext()) for node in ElementTree.parse(path).iterfind(".//{*}text")}
 
 
+@pytest.mark.slow
 def test_a_composed_figure_carries_its_numbers_to_both_backends(poison, iris):
     plot = poison.sel(lam=-1).fs.plot
     matrix = iris.fs.plot.scatter_matrix(columns=["petal_length", "petal_width"])
@@ -105,6 +106,7 @@ def test_bokeh_gets_awkward_words_only_where_it_will_not_interpret_them(awkward)
     assert units[2] in texts(figure)
 
 
+@pytest.mark.slow
 def test_each_output_imports_only_the_library_that_it_needs(tmp_path):
     script = """
 import sys, fstensor as fs

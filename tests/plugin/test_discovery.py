@@ -29,6 +29,7 @@ def distribution(site, name, monitor, source):
     (info / "entry_points.txt").write_text(f"[fstensor.monitors]\n{monitor} = {name}:{monitor}\n")
 
 
+@pytest.mark.slow
 def test_the_example_installs_and_works_like_a_built_in(tmp_path):
     offline = ["--no-deps", "--no-build-isolation", "--no-index", "--disable-pip-version-check"]
     installed = python(tmp_path, "-m", "pip", "install", *offline, "--target", ".", str(EXAMPLE))

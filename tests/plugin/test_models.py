@@ -34,6 +34,7 @@ def changed(**methods):
     return fs.model(name="changed")(type("Changed", (Squares,), methods))
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     ("model", "name", "arguments"),
     [
@@ -103,6 +104,7 @@ def test_envelopes_plots_and_the_report(tmp_path):
     assert "4 of the 48 units" in study.fs.report(tmp_path / "a.html").read_text()
 
 
+@pytest.mark.slow
 def test_an_archive_opens_without_its_model(tmp_path):
     fs.search(*POISON, model=Squares, lam=-1).fs.monitor("distance_limits").fs.save(tmp_path / "a.nc")
     script = """
