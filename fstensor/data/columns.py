@@ -40,7 +40,6 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WORDED_DATE = rf"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}{_TIME}"
 DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"
 
-
 # What a column is for. An "outcome" is a response that may be a factor of two levels.
 # An "auxiliary" column holds numbers or dates that are not in y or X, such as weights or times.
 Role = Literal["response", "outcome", "regressor", "factor", "auxiliary"]

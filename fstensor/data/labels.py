@@ -13,7 +13,6 @@ from fstensor.errors import InputError, listed
 
 _RENUMBER = "Give each row its own label, or number the rows with data.reset_index()."
 
-
 # The names of numeric columns that label the rows and measure nothing.
 _COUNTER_NAME = re.compile(
     r"(?i)(.*[ _.])?id|(row|obs|case|unit|record|sample)[ _.]?(no\.?|nr|num|number|id|names?)?"

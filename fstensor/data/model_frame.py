@@ -30,7 +30,6 @@ from fstensor.errors import InputError
 
 _NO_REGRESSORS = "With groups, the model is one mean for each group, so it can have no regressors."
 
-
 _DROP_REMEDY = 'Fill them in, or leave those rows out with missing="drop".'
 
 

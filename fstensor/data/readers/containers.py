@@ -50,7 +50,6 @@ _REFUSED = {
     rb"\x80[\x02-\x05]": "It is a Python pickle, and reading one runs code. Save the table as Parquet.",
 }
 
-
 PACKED = ("gzip", "bzip2", "xz", "zstd", "zip", "tar")
 
 _DAMAGE_ERRORS = (

@@ -30,7 +30,6 @@ _UNIT_SIGN = "[%$€£¥]"
 # Such as 1,234, which is a number with either decimal mark.
 _AMBIGUOUS_NUMBER = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 
-
 _SAMPLE_ROWS = 2_000
 
 

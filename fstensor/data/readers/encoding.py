@@ -21,7 +21,6 @@ _BYTE_ORDER_MARKS = (
 )
 _WESTERN = "cp1252"
 
-
 _REMEDY = 'Name the right one, as in encoding="cp1250", or save the file as UTF-8.'
 
 _LATIN = ("cp1252", "cp1250", "mac_roman")

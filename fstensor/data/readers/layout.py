@@ -18,7 +18,6 @@ _ROW_NAMES = ("", "Unnamed: 0", "rownames", "row.names")
 _TOTAL_LABEL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?")
 _MOST_NOTES = 20
 
-
 _VALUE = re.compile(f"{DATE_LIKE}|{NUMBER_LIKE}")
 _SAMPLE_ROWS = 300
 _ROWS_THAT_START_DATA = 3

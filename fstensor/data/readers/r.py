@@ -153,7 +153,8 @@ class _Reader:
 
     def column(self, node: Any, attributes: dict[str, Any]) -> Any:
         """A vector in the pandas type for its R class, with haven's declared missing values as missing."""
-        classes, values = self.classes(node), self.values(node)
+        classes = self.classes(node)
+        values = self.values(node)
         if "factor" in classes:
             # R lets a level be missing, or be there twice.
             places, levels = pd.factorize(pd.Series(self.text(attributes["levels"])))

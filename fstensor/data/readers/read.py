@@ -31,7 +31,6 @@ from fstensor.errors import FstensorWarning, InputError, listed
 
 _MOST_LAYERS = 4
 
-
 _PROGRAMS = {
     "parquet": "Parquet",
     "feather": "Feather",

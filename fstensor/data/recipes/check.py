@@ -36,10 +36,8 @@ from fstensor.errors import InputError
 
 VERSION = 1
 
-
 _KINDS = ("number", "date", "factor", "outcome", "given")
 _MOST_ROLES = 20
-
 
 _LONGEST_FORMULA = 100_000
 

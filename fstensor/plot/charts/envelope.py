@@ -22,7 +22,6 @@ from fstensor.plot.text import joined, percent, plain, power_text
 
 LEVELS = (0.9, 0.95, 0.99)
 
-
 _POWER_STEPS = 720
 
 

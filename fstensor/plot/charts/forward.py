@@ -27,7 +27,6 @@ _INCREMENTAL = ("score", "mdr", "fit", "cook", "distance_limits", "wald_sur", "c
 _MOST_UNIT_STEPS = 2 * 10**7
 _FEWEST_STEPS = 60
 
-
 STEP_LABEL = "Subset size m"
 # Envelopes are smooth, so this many steps draw them.
 SMOOTH_STEPS = 360

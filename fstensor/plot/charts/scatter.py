@@ -28,7 +28,6 @@ from fstensor.transforms.power import Scale
 
 _MOST_TICKS = 8
 
-
 _MOST_COLUMNS = 6
 _FEW_MARKED = 20
 

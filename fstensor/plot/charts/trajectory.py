@@ -24,7 +24,6 @@ _BUNDLE_STEPS = 200
 # The quantiles that bound 99% of a null distribution, for each tail.
 _LIMITS = {"both": [0.005, 0.995], "upper": [0.99], "lower": [0.01]}
 
-
 # For a variable that is given per unit. Past this many units, quantile bands replace their lines.
 _MOST_LINES = 400
 _MOST_STEPS = 200
@@ -35,7 +34,6 @@ _LAST_NAMED = 4
 _MOST_DOUBTFUL = 100
 # Groups whose own posterior never falls below this have nothing to show.
 _CERTAIN = 0.99
-
 
 # For searches from many random starts.
 _MOST_STARTS = 500

@@ -25,7 +25,6 @@ _EVIDENCE = {
     "outliers": ("Outliers", "How many units would be outliers if this λ were used."),
 }
 
-
 _MOST_OUTLIERS = 50
 _MOST_COLUMNS = 40
 # Of several responses, one is blamed if it is this many standard deviations from its fit.
