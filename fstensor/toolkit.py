@@ -1,27 +1,34 @@
 """The parts from which a model of the fast form is built. docs/models.md says what each is for."""
 
-from fstensor._jit import ZERO, Array, compiled, leaf, reduction, twin
+from fstensor._jit import ZERO, Array, compiled, leaf, numpy_fallback, reduction
 from fstensor.data import Prepared
+from fstensor.data.formula.expressions import parse_arithmetic
 from fstensor.errors import choice, listed, warn, whole_number
 from fstensor.forward import bands, boundary, forward, likelihood, plain, record, replay, selection
+from fstensor.forward.driver import SearchDriver, Subset
 from fstensor.forward.null import Errors, NormalNull, Null
 from fstensor.forward.power_scale import PowerScale
 from fstensor.forward.problem import Groups, Problem
-from fstensor.forward.replay import Searches
+from fstensor.forward.profile import maximise_profile
+from fstensor.forward.record import Searches
 from fstensor.forward.starts import boxplot, elemental
-from fstensor.forward.starts.start import CANDIDATES, RANDOM_START, Start
+from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
+from fstensor.forward.starts.start import Start, rows_first
+from fstensor.forward.streams import CANDIDATES, RANDOM_START
 from fstensor.linalg import factor, shear
 from fstensor.linalg.design import Design
 from fstensor.plugin.block import GroupScatter, Scatter, StepFit
 from fstensor.plugin.fitted import Fitted, Prediction, Review, Rows, Standing
 from fstensor.plugin.model import Figures, Request, with_options
 from fstensor.transforms.power import Scale, power_terms, typical_size
+from fstensor.transforms.transform import Transform
 
 __all__ = [
     "CANDIDATES",
     "RANDOM_START",
     "ZERO",
     "Array",
+    "Criterion",
     "Design",
     "Errors",
     "Figures",
@@ -36,29 +43,38 @@ __all__ = [
     "Problem",
     "Request",
     "Review",
+    "RobustStart",
     "Rows",
     "Scale",
     "Scatter",
+    "SearchDriver",
     "Searches",
     "Standing",
     "Start",
     "StepFit",
+    "Subset",
+    "Transform",
     "bands",
     "boundary",
     "boxplot",
     "choice",
     "compiled",
+    "coverage",
     "elemental",
     "factor",
     "forward",
     "leaf",
     "likelihood",
     "listed",
+    "maximise_profile",
+    "numpy_fallback",
+    "parse_arithmetic",
     "plain",
     "power_terms",
     "record",
     "reduction",
     "replay",
+    "rows_first",
     "selection",
     "shear",
     "twin",
@@ -67,3 +83,10 @@ __all__ = [
     "whole_number",
     "with_options",
 ]
+
+
+# Released names of what is now called otherwise.
+twin = numpy_fallback
+vars(bands).update(Desk=bands.Workspace, new_desk=bands.new_workspace)
+vars(factor).update(set_ruler=factor.set_whitening)
+vars(selection).update(measure_at_once=selection.measure_in_numpy)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fstensor._jit.kernels import Kernel, Options, compiled
 
-__all__ = ["ZERO", "Array", "compiled", "kernel", "leaf", "reduction", "twin"]
+__all__ = ["ZERO", "Array", "compiled", "kernel", "kernel_like", "leaf", "numpy_fallback", "reduction"]
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,7 +54,18 @@ def reduction(function: Function) -> Function:
     return cast(Function, Kernel(function, Options(allocates=False, from_python=False, reorders=True)))
 
 
-def twin(of: Callable[..., Any]) -> Callable[[Function], Function]:
+def kernel_like(callee: Callable[..., Any], closure: Function) -> Function:
+    """A `closure` over a model's functions, as a kernel if `callee` is one, and else as plain Python.
+
+    It counts as part of the callee's module, so that another package's kernels are never interpreted.
+    """
+    if not hasattr(callee, "py_func"):
+        return closure
+    closure.__module__ = callee.__module__
+    return kernel(allocates=False)(closure)
+
+
+def numpy_fallback(of: Callable[..., Any]) -> Callable[[Function], Function]:
     """Give a kernel a body in whole-array NumPy, which runs in its place when work is interpreted.
 
     It must give the same results, or return NotImplemented to leave a call to the kernel's own code. It calls
@@ -62,7 +73,7 @@ def twin(of: Callable[..., Any]) -> Callable[[Function], Function]:
     """
 
     def register(function: Function) -> Function:
-        cast(Kernel, of).twin = function
+        cast(Kernel, of).numpy_fallback = function
         return function
 
     return register

@@ -8,12 +8,13 @@ from typing import Any
 
 from numba.core import event
 
-from fstensor._jit.kernels import ONLY_LOAD, Kernel, NotCompiled
+from fstensor._jit.keys import Keyed
+from fstensor._jit.store import ONLY_LOAD, NotCompiled
 
-_KERNELS: "weakref.WeakKeyDictionary[Any, weakref.ref[Kernel]]" = weakref.WeakKeyDictionary()
+_KERNELS: "weakref.WeakKeyDictionary[Any, weakref.ref[Keyed]]" = weakref.WeakKeyDictionary()
 
 
-def watch(dispatcher: Any, kernel: Kernel) -> None:
+def watch(dispatcher: Any, kernel: Keyed) -> None:
     _KERNELS[dispatcher] = weakref.ref(kernel)
 
 
@@ -31,7 +32,7 @@ def _say(text: str) -> None:
         print(text, end="", file=sys.stderr, flush=True)
 
 
-def _kernel_of(compilation: Any) -> Kernel | None:
+def _kernel_of(compilation: Any) -> Keyed | None:
     known = _KERNELS.get(compilation.data["dispatcher"])
     return None if known is None else known()
 
@@ -43,17 +44,20 @@ class _Listener(event.Listener):
     """
 
     def __init__(self) -> None:
-        self._outermost: Kernel | None = None
-        self._depth, self._began = 0, 0.0
+        self._outermost: Keyed | None = None
+        self._depth = 0
+        self._began = 0.0
 
     def on_start(self, compilation: Any) -> None:
-        if (kernel := _kernel_of(compilation)) is None:
+        kernel = _kernel_of(compilation)
+        if kernel is None:
             return
         if ONLY_LOAD.get():
             raise NotCompiled
         if not self._depth:
             _say_once("compiling kernels on first use; later runs load them.")
-            self._outermost, self._began = kernel, time.perf_counter()
+            self._outermost = kernel
+            self._began = time.perf_counter()
             module = str(kernel.py_func.__module__).removeprefix("fstensor.")
             if kernel.is_shipped:
                 _say(f"  {module}.{kernel.py_func.__name__.lstrip('_')} ")

@@ -14,14 +14,16 @@ import numpy as np
 
 from fstensor._jit.keys import Keyed, names_read
 
-# Turns charged for starting a loop, for a call of a NumPy twin, and for a call from outside.
-_LOOP, _TWIN, _CALL = 3, 20, 500
+# Turns charged for starting a loop, for a call of a NumPy fallback, and for a call from outside.
+_LOOP = 3
+_TWIN = 20
+_CALL = 500
 # With more bytes than this in its arguments, work is large without a trial.
 _MOST_BYTES = 3_200_000
 _SCALARS = (bool, int, float, complex, str, type(None), np.generic, Keyed)
 
 
-class TooMuch(Exception):
+class BetterCompiled(Exception):
     """The work is better compiled. The arguments are as they were."""
 
 
@@ -37,16 +39,19 @@ _meter = _Meter()
 
 
 def spend(turns: int) -> None:
-    """For a twin that costs much more than a few calls of NumPy."""
+    """For a NumPy fallback that costs much more than a few calls of NumPy."""
     _meter.left -= turns
 
 
 def turns_so_far() -> float:
+    """The interpreted work of this process."""
     return _meter.total
 
 
 class Interpreted(Keyed):
-    twin: Callable[..., Any] | None = None
+    """A kernel's Python side. `spent` counts the turns that it has been interpreted for."""
+
+    numpy_fallback: Callable[..., Any] | None = None
     spent = 0.0
 
     def interpret(self, args: tuple[Any, ...], kwargs: dict[str, Any], allowance: float) -> Any:
@@ -56,10 +61,10 @@ class Interpreted(Keyed):
         streams = [part.bit_generator for part in parts if isinstance(part, np.random.Generator)]
         known = all(isinstance(part, (np.ndarray, np.random.Generator, *_SCALARS)) for part in parts)
         if allowance < math.inf and (not known or sum(array.nbytes for array in arrays) > _MOST_BYTES):
-            raise TooMuch
+            raise BetterCompiled
         with _meter.lock, np.errstate(all="ignore"):
             if self.spent > allowance:
-                raise TooMuch
+                raise BetterCompiled
             saved = [(array, array.copy()) for array in arrays if array.flags.writeable]
             states = [(stream, stream.state) for stream in streams]
             _meter.left = granted = min(allowance - self.spent, 2.0**52)
@@ -73,10 +78,11 @@ class Interpreted(Keyed):
                     array[...] = before
                 for stream, state in states:
                     stream.state = state
-                raise TooMuch from error
+                raise BetterCompiled from error
             finally:
                 turns = _CALL + granted - _meter.left
-                self.spent, _meter.total = self.spent + turns, _meter.total + turns
+                self.spent = self.spent + turns
+                _meter.total = _meter.total + turns
         return _boxed(result)
 
     @property
@@ -86,10 +92,11 @@ class Interpreted(Keyed):
             source = self.py_func
             scope: dict[str, Any] = {"range": _range, "float": np.float64}
             cells = tuple(types.CellType() for _ in source.__closure__ or ())
-            code, defaults = _adapted(source.__code__), _adapted(source.__defaults__)
+            code = _adapted(source.__code__)
+            defaults = _adapted(source.__defaults__)
             function = types.FunctionType(code, scope, source.__name__, defaults, cells)
             # Known before its callees are, since it may be among them.
-            self._in_python = _metered(self.twin, function) if self.twin else function
+            self._in_python = _metered(self.numpy_fallback, function) if self.numpy_fallback else function
             names = names_read(source.__code__) & source.__globals__.keys()
             scope |= {name: _adapted(source.__globals__[name]) for name in names}
             for cell, original in zip(cells, source.__closure__ or (), strict=True):
@@ -98,23 +105,26 @@ class Interpreted(Keyed):
 
 
 def _range(*bounds: int) -> range:
+    """`range`, which charges its turns to the call in progress."""
     turns = range(*bounds)
     _meter.left = left = _meter.left - _LOOP - len(turns)
     if left < 0:
-        raise TooMuch
+        raise BetterCompiled
     return turns
 
 
-def _metered(twin: Callable[..., Any], original: Callable[..., Any]) -> Callable[..., Any]:
+def _metered(numpy_fallback: Callable[..., Any], original: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel's NumPy fallback, with its own code for the calls that the fallback declines."""
+
     def call(*args: Any, **kwargs: Any) -> Any:
         _meter.left -= _TWIN
-        result = twin(*args, **kwargs)
+        result = numpy_fallback(*args, **kwargs)
         return original(*args, **kwargs) if result is NotImplemented else result
 
     return call
 
 
-def _total(function: Callable[..., float], otherwise: Callable[..., Any]) -> Callable[..., Any]:
+def _without_errors(function: Callable[..., float], otherwise: Callable[..., Any]) -> Callable[..., Any]:
     """The C library's value, as in compiled code, and NumPy's inf or NaN where `math` would raise."""
 
     def call(*args: Any) -> Any:
@@ -129,12 +139,15 @@ def _total(function: Callable[..., float], otherwise: Callable[..., Any]) -> Cal
 _IN_NUMPY = (
     "sqrt exp expm1 log log1p log2 log10 pow hypot copysign fabs sin cos tan asin acos atan tanh atanh"
 )
-_OTHERWISE = {name: getattr(np, name) for name in _IN_NUMPY.split()}
-_OTHERWISE |= dict.fromkeys(("erf", "erfc", "lgamma", "cosh"), lambda x: math.inf)
-_TOTAL = {getattr(math, name): _total(getattr(math, name), it) for name, it in _OTHERWISE.items()}
+_ON_ERROR = {name: getattr(np, name) for name in _IN_NUMPY.split()}
+_ON_ERROR |= dict.fromkeys(("erf", "erfc", "lgamma", "cosh"), lambda x: math.inf)
+_WITHOUT_ERRORS = {
+    getattr(math, name): _without_errors(getattr(math, name), it) for name, it in _ON_ERROR.items()
+}
 
 
 def _adapted(value: Any) -> Any:
+    """A value as interpreted code sees it: floats are NumPy's, and kernels are interpreted too."""
     if isinstance(value, float):
         return np.float64(value)
     if isinstance(value, tuple):
@@ -144,7 +157,7 @@ def _adapted(value: Any) -> Any:
     if isinstance(value, types.CodeType):
         return value.replace(co_consts=_adapted(value.co_consts))
     if isinstance(value, types.BuiltinFunctionType):
-        return _TOTAL.get(value, value)
+        return _WITHOUT_ERRORS.get(value, value)
     if isinstance(value, types.ModuleType) and value is not np:
         return _Module(value)
     return value

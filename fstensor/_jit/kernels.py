@@ -9,26 +9,19 @@ import pickle
 import types
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any
 
-from fstensor._jit.interpreting import Interpreted, TooMuch
-from fstensor._jit.store import Shelf
+from fstensor._jit.interpreting import BetterCompiled, Interpreted
+from fstensor._jit.keys import Options
+from fstensor._jit.store import ONLY_LOAD, CacheFiles, NotCompiled
 from fstensor.errors import InputError
 
-# Others' kernels may lean on what only Numba does, such as integers that wrap, and are always compiled.
-_SHIPPED = ("fstensor", "fstensor_models", "fstensor_monitors")
 # Interpreted turns allowed for each byte of code that compiling would take: about half the time of that.
 _TURNS_PER_BYTE = 500
 # Starting the compiler costs as much as this many.
 _START_BYTES = 3000
 
 _FORCED = ContextVar("compiled kernels", default=False)
-# While this is set, Numba may load a kernel but not compile it.
-ONLY_LOAD = ContextVar("only load kernels", default=False)
-
-
-class NotCompiled(Exception):
-    """Neither this process nor the cache has the kernel for these types of argument."""
 
 
 @contextlib.contextmanager
@@ -42,6 +35,7 @@ def compiled() -> Iterator[None]:
 
 
 def _policy() -> str:
+    """When to compile: "auto", "always" or "never"."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return "never"
     policy = os.environ.get("FSTENSOR_COMPILE") or "auto"
@@ -50,25 +44,18 @@ def _policy() -> str:
     return "always" if _FORCED.get() else policy
 
 
-class Options(NamedTuple):
-    allocates: bool = True
-    from_python: bool = True
-    reorders: bool = False
-
-
 class Kernel(Interpreted):
     """Stands in for Numba's dispatcher, whose attributes it has, and which it makes on first use."""
-
-    options: Options
 
     def __init__(self, function: Any, options: Options) -> None:
         super().__init__(function, options)
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self.is_shipped and (policy := _policy()) != "always":
-            if policy == "never":
-                return self.interpret(args, kwargs, math.inf)
+        policy = _policy() if self.is_shipped else "always"
+        if policy == "never":
+            return self.interpret(args, kwargs, math.inf)
+        if policy == "auto":
             if "_dispatcher" in vars(self._entry) or self._was_stored:
                 token = ONLY_LOAD.set(True)
                 try:
@@ -77,7 +64,7 @@ class Kernel(Interpreted):
                     pass
                 finally:
                     ONLY_LOAD.reset(token)
-            with contextlib.suppress(TooMuch):
+            with contextlib.suppress(BetterCompiled):
                 return self.interpret(args, kwargs, _TURNS_PER_BYTE * (self.code_bytes + _START_BYTES))
         return self._entry.dispatcher(*args, **kwargs)
 
@@ -90,24 +77,16 @@ class Kernel(Interpreted):
 
     @functools.cached_property
     def _was_stored(self) -> bool:
-        return not self._entry.shelf.is_empty()
+        return not CacheFiles(self._entry).is_empty()
 
     @functools.cached_property
     def code_bytes(self) -> int:
         """A measure of the time that compiling takes."""
         return sum(len(kernel.py_func.__code__.co_code) for kernel in self.reached())
 
-    @functools.cached_property
-    def is_shipped(self) -> bool:
-        return str(self.py_func.__module__).partition(".")[0] in _SHIPPED
-
     @property
     def is_importable(self) -> bool:
         return self.is_shipped and "<locals>" not in self.py_func.__qualname__
-
-    @property
-    def shelf(self) -> Shelf:
-        return Shelf(self.py_func, self.key)
 
     @property
     def dispatcher(self) -> Any:

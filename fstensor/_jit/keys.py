@@ -17,14 +17,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_SHIPPED = ("fstensor", "fstensor_models", "fstensor_monitors")
 # Raised whenever the same function and options come to be compiled differently.
-_RECIPE = 2
+_VERSION = 2
 # Numba has its own versions of what these define, so a name says it all.
 _KNOWN_TO_NUMBA = sys.stdlib_module_names | {"numpy", "numba"}
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), type(...), range, slice, np.dtype)
 
 
-class Reading(NamedTuple):
+class Options(NamedTuple):
+    """How a function is compiled."""
+
+    allocates: bool = True  # whether it makes arrays, and so needs reference counting
+    from_python: bool = True  # whether Python calls it, and not only other kernels
+    reorders: bool = False  # whether its sums may be taken in another order
+
+
+class KeyPart(NamedTuple):
     """One function's own part of a key."""
 
     digest: str
@@ -35,31 +44,41 @@ class Reading(NamedTuple):
 class Keyed:
     """A function and how it is compiled. Numba freezes what it reads at its first use, and so does this."""
 
-    def __init__(self, function: types.FunctionType, options: tuple[Any, ...]) -> None:
-        self.py_func, self.options = function, options
+    def __init__(self, function: types.FunctionType, options: Options) -> None:
+        self.py_func = function
+        self.options = options
+
+    @functools.cached_property
+    def is_shipped(self) -> bool:
+        """Only our own kernels are interpreted: others may rely on Numba, as for integers that wrap."""
+        return str(self.py_func.__module__).partition(".")[0] in _SHIPPED
 
     @property
-    def reading(self) -> Reading:
+    def key_part(self) -> KeyPart:
         if "_reading" not in vars(self):
-            self._reading = _read(self)
+            self._reading = _key_part_of(self)
         return self._reading
 
     def reached(self) -> list["Keyed"]:
         """This kernel, then those that it calls, directly or not."""
-        found = [self]
-        for caller in found:
-            found.extend(callee for callee in dict.fromkeys(caller.reading.callees) if callee not in found)
-        return found
+        kernels = [self]
+        for caller in kernels:
+            kernels.extend(
+                callee for callee in dict.fromkeys(caller.key_part.callees) if callee not in kernels
+            )
+        return kernels
 
     @property
     def key(self) -> str:
         places = {kernel: place for place, kernel in enumerate(self.reached())}
-        calls = [(kernel.reading.digest, [places[k] for k in kernel.reading.callees]) for kernel in places]
-        return digest(repr((_RECIPE, calls)))
+        calls = [(kernel.key_part.digest, [places[k] for k in kernel.key_part.callees]) for kernel in places]
+        return digest(repr((_VERSION, calls)))
 
     def matches_key(self) -> bool:
         """Whether compiling at this moment would give the code that the key names."""
-        return all(kernel.reading.complete and kernel.reading == _read(kernel) for kernel in self.reached())
+        return all(
+            kernel.key_part.complete and kernel.key_part == _key_part_of(kernel) for kernel in self.reached()
+        )
 
 
 def digest(content: str | bytes) -> str:
@@ -70,10 +89,10 @@ def names_read(code: types.CodeType) -> set[str]:
     return {dotted[0] for dotted in _parsed(code)[1]}
 
 
-def _read(kernel: Keyed) -> Reading:
+def _key_part_of(kernel: Keyed) -> KeyPart:
     reader = _Reader()
     text = repr((reader.function(kernel.py_func), tuple(kernel.options)))
-    return Reading(digest(text), tuple(reader.callees), reader.complete)
+    return KeyPart(digest(text), tuple(reader.callees), reader.complete)
 
 
 class _Reader:
@@ -118,18 +137,23 @@ class _Reader:
             }
             return self.function(value.py_func), repr(options), repr(value.locals)
         if isinstance(value, types.ModuleType):
-            home, name = value.__name__, ""
+            home = value.__name__
+            name = ""
         elif isinstance(value, np.ufunc) or isinstance(
             getattr(value, "__self__", None), np.random.RandomState
         ):
-            home, name = "numpy", value.__name__
+            home = "numpy"
+            name = value.__name__
         elif type(value).__module__.startswith("numba.core.types"):
-            home, name = "numba", str(value)
+            home = "numba"
+            name = str(value)
         else:
-            home, name = str(getattr(value, "__module__", "")), getattr(value, "__qualname__", "?")
+            home = str(getattr(value, "__module__", ""))
+            name = getattr(value, "__qualname__", "?")
         if home.partition(".")[0] in _KNOWN_TO_NUMBA and name != "?":
             return home, name
-        if isinstance(value, types.FunctionType) and (file := Path(value.__code__.co_filename)).is_file():
+        if isinstance(value, types.FunctionType) and Path(value.__code__.co_filename).is_file():
+            file = Path(value.__code__.co_filename)
             # `numba.extending.overload` gives it a body of its own, which usually stands in the same file.
             file = file.with_name("vector_code.py") if home == f"{__package__}.vectors" else file
             return self.function(value), digest(file.read_bytes())
@@ -138,13 +162,13 @@ class _Reader:
 
 
 def _cells(function: types.FunctionType) -> dict[str, Any]:
-    found = {}
+    cells = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
-            found[name] = cell.cell_contents
+            cells[name] = cell.cell_contents
         except ValueError:  # not yet assigned
-            found[name] = None
-    return found
+            cells[name] = None
+    return cells
 
 
 def _resolved(scope: dict[str, Any], dotted: tuple[str, ...]) -> Any:
@@ -167,11 +191,13 @@ def _listing(code: types.CodeType, cells: set[str], names: list[list[str]]) -> I
     yield code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames, code.co_exceptiontable
     dotted: list[str] = []
     for instruction in dis.get_instructions(code):
-        operation, argument = instruction.opname, instruction.argval
+        operation = instruction.opname
+        argument = instruction.argval
         if instruction.opcode in dis.hasconst:  # Python 3.11 does not look up the names of keywords
             argument = code.co_consts[instruction.arg or 0]
         if operation == "LOAD_GLOBAL" or (operation == "LOAD_DEREF" and argument in cells):
-            names.append(dotted := [argument])
+            dotted = [argument]
+            names.append(dotted)
         elif operation in ("LOAD_ATTR", "LOAD_METHOD"):
             dotted.append(argument)
         elif operation != "EXTENDED_ARG":

@@ -19,24 +19,26 @@ import numpy as np
 from numba.extending import typeof_impl
 
 from fstensor._jit import events, vector_code  # noqa: F401
-from fstensor._jit.kernels import Kernel
-from fstensor._jit.keys import digest
+from fstensor._jit.keys import Keyed, digest
+from fstensor._jit.store import CacheFiles
 
 # Numba's settings that change the machine code.
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
 
 
-@typeof_impl.register(Kernel)
-def _type_of_kernel(kernel: Kernel, context: Any) -> Any:
+@typeof_impl.register(Keyed)
+def _type_of_kernel(kernel: Any, context: Any) -> Any:
     return numba.typeof(kernel.dispatcher)
 
 
-def new_dispatcher(kernel: Kernel) -> Any:
-    source, options = kernel.py_func, kernel.options
+def new_dispatcher(kernel: Keyed) -> Any:
+    source = kernel.py_func
+    options = kernel.options
     function = types.FunctionType(
         source.__code__, source.__globals__, source.__name__, source.__defaults__, source.__closure__
     )
-    function.__kwdefaults__, function.__module__ = source.__kwdefaults__, source.__module__
+    function.__kwdefaults__ = source.__kwdefaults__
+    function.__module__ = source.__module__
     # The linker joins functions of one name, even if they were compiled from different code.
     function.__qualname__ = f"{source.__qualname__}_{kernel.key}"
     savings = {
@@ -45,11 +47,13 @@ def new_dispatcher(kernel: Kernel) -> Any:
         "no_cfunc_wrapper": True,
     }
     # Without fused multiply-adds, compiled and interpreted code round alike.
-    liberties = {"contract", "reassoc"} if options.reorders else False if kernel.is_shipped else {"contract"}
+    fastmath: set[str] | bool = False if kernel.is_shipped else {"contract"}
+    if options.reorders:
+        fastmath = {"contract", "reassoc"}
     dispatcher: Any = cast(Any, numba).njit(
         nogil=True,
         error_model="numpy",
-        fastmath=liberties,
+        fastmath=fastmath,
         **{name: value for name, value in savings.items() if has_option(name)},
     )(function)
     if dispatcher is not function:  # not under NUMBA_DISABLE_JIT
@@ -65,16 +69,16 @@ def has_option(name: str) -> bool:
 class _Cache:
     """What a dispatcher asks before and after it compiles."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Keyed) -> None:
         self._kernel = kernel
 
     @property
     def cache_path(self) -> str:
-        return str(self._kernel.shelf.folders[0])
+        return str(CacheFiles(self._kernel).folders[0])
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            if stored := self._kernel.shelf.read(self._variant(signature, context)):
+            if stored := CacheFiles(self._kernel).read(self._variant(signature, context)):
                 context.refresh()
                 result = numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(stored))
                 return result if result.signature.args == tuple(signature) else None
@@ -84,7 +88,7 @@ class _Cache:
         with contextlib.suppress(Exception):
             if not (result.library.has_dynamic_globals or result.lifted):
                 variant = self._variant(signature, result.target_context)
-                if not self._kernel.shelf.write(variant, numba.core.serialize.dumps(result._reduce())):
+                if not CacheFiles(self._kernel).write(variant, numba.core.serialize.dumps(result._reduce())):
                     events.not_saved()
 
     def flush(self) -> None:

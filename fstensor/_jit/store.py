@@ -7,7 +7,10 @@ import re
 import sys
 import types
 import uuid
+from contextvars import ContextVar
 from pathlib import Path
+
+from fstensor._jit.keys import Keyed
 
 # Files kept for each function, over all its keys and argument types. The least recently used go first.
 _KEPT = 48
@@ -15,14 +18,22 @@ _CHECKSUM = hashlib.sha256().digest_size
 
 # Where this process has failed to save a kernel.
 unwritable: set[Path] = set()
+# While this is set, Numba may load a kernel but not compile it.
+ONLY_LOAD = ContextVar("only load kernels", default=False)
 
 
-class Shelf:
+class NotCompiled(Exception):
+    """Neither this process nor the cache has the kernel for these types of argument."""
+
+
+class CacheFiles:
     """The files of one kernel: one for each `variant`, which names the argument types and the platform."""
 
-    def __init__(self, function: types.FunctionType, key: str) -> None:
+    def __init__(self, kernel: Keyed) -> None:
+        function = kernel.py_func
         name = re.sub(r"[^\w.]", "", f"{function.__module__}.{function.__name__}", flags=re.ASCII)[-60:]
-        self.folders, self._key = [root / name for root in _roots(function)], key
+        self.folders = [root / name for root in _roots(function)]
+        self._key = kernel.key
 
     def is_empty(self) -> bool:
         for folder in self.folders:
@@ -67,9 +78,9 @@ class Shelf:
 def _roots(function: types.FunctionType) -> list[Path]:
     """`NUMBA_CACHE_DIR` alone if it is set; otherwise beside the source, then in the user's cache folder."""
     numba = sys.modules.get("numba")
-    if chosen := os.environ.get("NUMBA_CACHE_DIR") or getattr(
-        getattr(numba, "config", None), "CACHE_DIR", ""
-    ):
+    config = getattr(numba, "config", None)
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or getattr(config, "CACHE_DIR", "")
+    if chosen:
         return [Path(chosen) / "fstensor"]
     source = Path(function.__code__.co_filename)
     roots = [source.parent / "__pycache__" / "kernels"] if os.path.isfile(source) else []  # noqa: PTH113

@@ -13,18 +13,17 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from fstensor._jit import vectors
 from fstensor._jit.vectors import WIDTH
 
-_FLOATS, _FLAGS, _INT = (
-    ir.VectorType(ir.DoubleType(), WIDTH),
-    ir.VectorType(ir.IntType(1), WIDTH),
-    ir.IntType(32),
-)
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+_INT = ir.IntType(32)
 
 
 class Packed(types.Type):
     """A vector or a mask."""
 
 
-VECTOR, MASK = Packed("vector"), Packed("mask")
+VECTOR = Packed("vector")
+MASK = Packed("mask")
 
 
 @register_model(Packed)
@@ -131,7 +130,8 @@ def _finds_a_run(array: Any, index: Any) -> bool:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    array, index = context.make_array(kinds[0])(context, builder, values[0]), [(kinds[1], values[1])]
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    index = [(kinds[1], values[1])]
     if isinstance(kinds[1], types.BaseTuple):
         index = list(zip(cast(Any, kinds[1]), cgutils.unpack_tuple(builder, values[1]), strict=True))
     offset = context.get_constant(types.intp, 0)
@@ -171,12 +171,13 @@ def _type_of_gather(_: Any) -> Any:
 
 @lower_builtin(vectors.gather, types.Array, Packed)
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data, found = context.make_array(signature.args[0])(context, builder, values[0]).data, _FLOATS(None)
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    gathered = _FLOATS(None)
     places = builder.fptosi(values[1], ir.VectorType(ir.IntType(64), WIDTH))
     for lane in map(_INT, range(WIDTH)):
         value = builder.load(builder.gep(data, [builder.extract_element(places, lane)]))
-        found = builder.insert_element(found, value, lane)
-    return found
+        gathered = builder.insert_element(gathered, value, lane)
+    return gathered
 
 
 @type_callable(vectors.prefetch)

@@ -10,10 +10,10 @@ import math
 from typing import Any
 
 import numpy as np
-
-from fstensor._jit import Array
+from numpy.typing import NDArray
 
 WIDTH = 16
+Array = NDArray[Any]
 Index = int | tuple[int, ...]
 
 
@@ -82,8 +82,8 @@ def packed(values: Array) -> Array:
     """`values` (..., n) as (vector, ..., WIDTH), padded with zeros. Not for kernels."""
     *leading, n = values.shape
     whole, rest = divmod(n, WIDTH)
-    found = new_vectors(whole + bool(rest), *leading)
-    by_lane = found.transpose(*range(1, values.ndim), 0, -1)
+    vectors = new_vectors(whole + bool(rest), *leading)
+    by_lane = vectors.transpose(*range(1, values.ndim), 0, -1)
     by_lane[..., :whole, :] = values[..., : n - rest].reshape(*leading, whole, WIDTH)
     by_lane[..., whole:, :rest] = values[..., None, n - rest :]
-    return found
+    return vectors

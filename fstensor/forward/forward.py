@@ -1,15 +1,19 @@
-"""The forward search by distance from the current fit: raw residuals, or Mahalanobis distances."""
+"""The forward search of least squares: by raw residuals, or for several responses by Mahalanobis distances.
+
+This is the fast case of `driver.py`. It updates one factorisation as units join and leave, and measures only
+the units in the bands near the boundary.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fstensor._jit import ZERO, Array, kernel, leaf, twin
-from fstensor.forward import abreast
+from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
+from fstensor.forward import simd
 from fstensor.forward.bands import (
     DEPTH,
     Bands,
-    Desk,
+    Workspace,
     first_broken,
     first_thinned,
     first_unclear,
@@ -18,7 +22,7 @@ from fstensor.forward.bands import (
     narrow,
     nesting,
     new_bands,
-    new_desk,
+    new_workspace,
     refitted,
 )
 from fstensor.forward.plain import new_records
@@ -31,7 +35,7 @@ from fstensor.linalg.factor import (
     new_factor,
     rebuild,
     rotate_step,
-    set_ruler,
+    set_whitening,
     solve,
 )
 from fstensor.linalg.shear import sheared
@@ -40,11 +44,11 @@ from fstensor.linalg.shear import sheared
 class Fit(NamedTuple):
     """The subset's least-squares fit."""
 
-    factor: Array
-    metric: Array
-    coef: Array
+    factor: Array  # of the design and the responses, as in linalg/factor.py
+    metric: Array  # (p, p): `Design.metric`
+    coef: Array  # (v, p)
     whitened: Array  # the same, in the metric
-    ruler: Array
+    ruler: Array  # (v, p + v): the whitening matrix
     solver_space: Array
 
 
@@ -62,20 +66,24 @@ def new_fit(design: Design, v: int) -> Fit:
 
 def search(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool = True) -> Array:
     """Records (search, room) of searches of z (search, v, n). One that needs more room keeps its start."""
-    (p, n), v = design.columns.shape, z.shape[1]
-    if v > 1 or not lanes.pays(len(z), n, p + v):
+    p, n = design.columns.shape
+    v = z.shape[1]
+    if v > 1 or not lanes.is_worthwhile(len(z), n, p + v):
         return _one_by_one(design, z, starts, steps, room, banded)
     events = new_records(starts, room)
-    left = abreast.search(design.columns, z, steps, events)
-    events[left] = _one_by_one(design, z[left], starts[left], steps, room, banded)
+    scalar = simd.search(design.columns, z, steps, events)
+    events[scalar] = _one_by_one(design, z[scalar], starts[scalar], steps, room, banded)
     return events
 
 
 def _one_by_one(design: Design, z: Array, starts: Array, steps: Array, room: int, banded: bool) -> Array:
-    (p, n), v = design.columns.shape, z.shape[1]
-    bands, events = new_bands(design.reach, v, p, banded=banded), new_records(starts, room)
-    bands.columns[0, :p], levels = design.columns, len(bands.size)
-    _search(bands, nesting(levels), new_desk(n, levels), new_fit(design, v), sheared(z), steps, events)
+    p, n = design.columns.shape
+    v = z.shape[1]
+    bands = new_bands(design.reach, v, p, banded=banded)
+    events = new_records(starts, room)
+    bands.columns[0, :p] = design.columns
+    levels = len(bands.size)
+    _search(bands, nesting(levels), new_workspace(n, levels), new_fit(design, v), sheared(z), steps, events)
     return events
 
 
@@ -87,44 +95,59 @@ def load(columns: Array, first: int, values: Array) -> None:
             columns[first + j, i] = values[j, i]
 
 
-@twin(load)
-def _load_at_once(columns: Array, first: int, values: Array) -> None:
+@numpy_fallback(load)
+def _load_in_numpy(columns: Array, first: int, values: Array) -> None:
     columns[first : first + len(values), : values.shape[1]] = values
 
 
 @leaf
 def find_cut(
-    bands: Bands, nested: bool | None, ruler: Array, coef: Array, grow: int, exact: bool, desk: Desk
+    bands: Bands,
+    nested: bool | None,
+    whitening: Array,
+    coef: Array,
+    grow: int,
+    exact: bool,
+    workspace: Workspace,
 ) -> tuple[float, int, int]:
-    """`contest` in the deepest band that gives the result that all units would. `coef` is in the metric."""
+    """`selection.contest`, in the deepest band that gives the result that all units would.
+
+    `coef` is in the metric, and `exact` is as in `bands.narrow`. Levels that are broken are given up.
+    """
     redraw = True
     while True:
-        level = measured(bands, ruler)
+        level = measured(bands, whitening)
         units = bands.units[level, : bands.size[level]]
-        cut, count, places = contest(bands.distance, units, desk.member, grow, desk.contested, desk.spare)
+        cut, count, places = contest(
+            bands.distance, units, workspace.member, grow, workspace.contested, workspace.spare
+        )
         if nested is None:
             return cut, count, places
         # A band that has run out of units says nothing about the levels above it.
-        broken = first_broken(bands, ruler, coef, cut, cut, 0.0) if count else level
-        if count and first_thinned(bands, ZERO - 1, desk.sentinel) < broken:
-            broken = min(broken, first_unclear(bands, cut, desk.sentinel))
-            for c in range(would_change(bands.distance, units, count, places, cut, desk)):
-                broken = min(broken, first_thinned(bands, ZERO + desk.changes[c], desk.sentinel))
+        broken = first_broken(bands, whitening, coef, cut, cut, 0.0) if count else level
+        if count and first_thinned(bands, ZERO - 1, workspace.sentinel) < broken:
+            broken = min(broken, first_unclear(bands, cut, workspace.sentinel))
+            for c in range(would_change(bands.distance, units, count, places, cut, workspace)):
+                broken = min(broken, first_thinned(bands, ZERO + workspace.changes[c], workspace.sentinel))
         if level == 0 or broken > level:
             return cut, count, places
         bands.at[DEPTH] = broken - 1
         if redraw and count:  # this cut is nearly right, and a new band costs less than a wide contest
-            narrow(bands, ruler, coef, cut, cut, grow, 0.0, exact, desk)
+            narrow(bands, whitening, coef, cut, cut, grow, 0.0, exact, workspace)
             redraw = False
 
 
 @leaf
-def would_change(distance: Array, units: Array, count: int, places: int, cut: float, desk: Desk) -> int:
-    """Put the rows that `settle` would move in `desk.changes`, and return their count."""
-    moved = settle(distance, units, desk.member, desk.contested[:count], places, cut, desk.changes)
+def would_change(
+    distance: Array, units: Array, count: int, places: int, cut: float, workspace: Workspace
+) -> int:
+    """Put the rows that `settle` would move in `workspace.changes`, and return their count."""
+    moved = settle(
+        distance, units, workspace.member, workspace.contested[:count], places, cut, workspace.changes
+    )
     for c in range(moved):
-        unit = desk.changes[c] = abs(desk.changes[c]) - 1
-        desk.member[unit] = not desk.member[unit]
+        unit = workspace.changes[c] = abs(workspace.changes[c]) - 1
+        workspace.member[unit] = not workspace.member[unit]
     return moved
 
 
@@ -140,10 +163,12 @@ def _to_positions(changes: Array, units: Array, contested: Array) -> None:
 
 @kernel(allocates=False)
 def _search(
-    bands: Bands, nested: bool | None, desk: Desk, fit: Fit, z: Array, steps: Array, events: Array
+    bands: Bands, nested: bool | None, workspace: Workspace, fit: Fit, z: Array, steps: Array, events: Array
 ) -> None:
-    factor, metric, coef, whitened, ruler, solver_space = fit
-    (v, p), columns, member = coef.shape, bands.columns[0], desk.member
+    factor, metric, coef, metric_coef, whitening, solver_space = fit
+    v, p = coef.shape
+    columns = bands.columns[0]
+    member = workspace.member
     for search in range(z.shape[0]):
         load(columns, p, z[search])
         record = events[search]
@@ -151,26 +176,32 @@ def _search(
         clear(coef)
         for i in range(steps[0]):
             member[record[i] - 1] = True
-        position, bands.at[DEPTH], usable = steps[0], 0, False
+        position = steps[0]
+        bands.at[DEPTH] = 0
+        usable = False
         for step in range(1, steps.size):
-            m, grow = steps[step - 1], steps[step] - steps[step - 1]
+            m = steps[step - 1]
+            grow = steps[step] - steps[step - 1]
             if not usable:
                 rebuild(factor, columns, member)
             rank = solve(factor, metric, coef, solver_space)
-            set_ruler(factor, coef, m - rank if v > 1 else 0, ruler)
+            set_whitening(factor, coef, m - rank if v > 1 else 0, whitening)
             refitted(bands.at)
             if nested is not None:
-                in_metric(metric, coef, whitened)
-            cut, count, places = find_cut(bands, nested, ruler, whitened, grow, v == 1, desk)
-            level, contested = bands.at[DEPTH], desk.contested[:count]
-            count = settle(bands.distance, bands.units[level], member, contested, places, cut, desk.changes)
-            position = append_step(record, position, desk.changes[:count])
+                in_metric(metric, coef, metric_coef)
+            cut, count, places = find_cut(bands, nested, whitening, metric_coef, grow, v == 1, workspace)
+            level = bands.at[DEPTH]
+            contested = workspace.contested[:count]
+            count = settle(
+                bands.distance, bands.units[level], member, contested, places, cut, workspace.changes
+            )
+            position = append_step(record, position, workspace.changes[:count])
             if position < 0:
                 for i in range(steps[0], record.size):
                     record[i] = 0
                 break
             if nested is not None:
-                _to_positions(desk.changes[:count], bands.units[level], contested)
-            usable = rotate_step(factor, bands.columns[level], desk.changes[:count], m + grow)
+                _to_positions(workspace.changes[:count], bands.units[level], contested)
+            usable = rotate_step(factor, bands.columns[level], workspace.changes[:count], m + grow)
             if nested is not None and level + 1 < bands.size.size:
-                narrow(bands, ruler, whitened, cut, cut, grow, 0.0, v == 1, desk)
+                narrow(bands, whitening, metric_coef, cut, cut, grow, 0.0, v == 1, workspace)

@@ -8,7 +8,7 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.forward.problem import Problem
-from fstensor.forward.starts.start import NOISE
+from fstensor.forward.streams import NOISE, generator
 
 # Replicates are drawn a page at a time from the page's own stream, whatever block asks for them.
 _PAGE_VALUES = 2**14
@@ -33,6 +33,7 @@ class Null:
 
     @property
     def page(self) -> int:
+        """How many replicates are drawn from one stream of random numbers."""
         return max(1, _PAGE_VALUES // self.problem.y.size)
 
     def draw(
@@ -44,12 +45,11 @@ class Null:
         hypothesis = (self.lam + 0.0).astype("<f8").view("<u4").tolist()  # adding 0 turns −0 into 0
         pages, places = np.divmod(replicates, self.page)
         for page in np.unique(pages):
-            rng = np.random.default_rng(
-                np.random.SeedSequence(seed, spawn_key=(NOISE, int(page), *hypothesis))
-            )
+            rng = generator(seed, NOISE, int(page), *hypothesis)
             rows = np.flatnonzero(pages == page)
             values, counts = self.sample(rng, self.page, fold, errors)
-            y[rows], redraws[rows] = values.take(places[rows], axis=0), counts[places[rows]]
+            y[rows] = values.take(places[rows], axis=0)
+            redraws[rows] = counts[places[rows]]
         return y, redraws
 
     def noise(self, rng: np.random.Generator, count: int, errors: Errors | None) -> Array:
@@ -67,17 +67,18 @@ class Null:
                 )
         return np.array(drawn, dtype=np.float64).reshape(count, n, v)
 
-    def redrawn(self, y: Array, again: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        """Fill the NaN of y (count, n, v) unit by unit from `again(replicates, units)`, and count them."""
+    def redrawn(self, y: Array, draw_again: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """Fill the NaN of y (count, n, v) from `draw_again(replicates, units)`, and count them."""
         replicate, unit = np.divmod(np.flatnonzero(np.isnan(y).any(axis=2)), y.shape[1])
         redraws = np.zeros(len(y), dtype=np.int64)
         for _ in range(_MOST_REDRAWS):
             if not unit.size:
                 return y, redraws
             redraws += np.bincount(replicate, minlength=len(y))
-            y[replicate, unit] = values = again(replicate, unit)
+            y[replicate, unit] = values = draw_again(replicate, unit)
             invalid = np.isnan(values).any(axis=1)
-            replicate, unit = replicate[invalid], unit[invalid]
+            replicate = replicate[invalid]
+            unit = unit[invalid]
         raise InputError(
             f"Cannot simulate at λ = {self.lam.tolist()}: after {_MOST_REDRAWS:,} redraws, the unit in row "
             f"{unit[0] + 1} still has no valid response. "
@@ -87,7 +88,7 @@ class Null:
 
 @dataclass(frozen=True)
 class NormalNull(Null):
-    """Independent errors about `mean` (n, v), on the scale of unweighted `Problem.transformed`."""
+    """Independent errors about `mean` (n, v), on the scale of `Transform.forward`."""
 
     mean: Array
     roots: Array  # (covariances, v, v), upper triangular
@@ -110,7 +111,8 @@ class NormalNull(Null):
     def margin(self) -> Array:
         """How many standard deviations each mean (n, v) lies inside the values that have an inverse."""
         margin = np.full(self.mean.shape, np.inf)
-        sizes, spread = self.problem.sizes(self.lam)[0], self.spread
+        sizes = self.problem.sizes(self.lam)[0]
+        spread = self.spread
         for j, scale in enumerate(self.problem.scales):
             low, high = scale.range(self.lam[j]) / sizes[j]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -120,13 +122,13 @@ class NormalNull(Null):
     def sample(
         self, rng: np.random.Generator, count: int, fold: bool, errors: Errors | None
     ) -> tuple[Array, Array]:
-        def again(replicates: Array, units: Array) -> Array:
+        def draw_again(replicates: Array, units: Array) -> Array:
             if errors is None:
                 return self._responses(rng.standard_normal((len(units), self.mean.shape[1])), units, fold)
             distinct, which = np.unique(replicates, return_inverse=True)
             return self._responses(self.noise(rng, len(distinct), errors)[which, units], units, fold)
 
-        return self.redrawn(self._responses(self.noise(rng, count, errors), slice(None), fold), again)
+        return self.redrawn(self._responses(self.noise(rng, count, errors), slice(None), fold), draw_again)
 
     def _responses(self, noise: Array, units: Array | slice, fold: bool) -> Array:
         """The y of standardised `noise` (..., units, v), which is overwritten."""
@@ -139,4 +141,4 @@ class NormalNull(Null):
         if self.factors is not None:
             noise *= self.factors[units, None]
         noise += self.mean[units]
-        return self.problem.invert(noise, self.lam, fold)
+        return self.problem.transform(self.lam).invert(noise, fold)

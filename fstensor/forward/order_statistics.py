@@ -20,23 +20,24 @@ class BoundaryLaw:
     v: int
 
     def quantile(self, level: Array | float, m: Array, n: Array | int) -> Array:
+        """The quantile at this `level`, for a subset of m of n units."""
         with np.errstate(all="ignore"):
             beyond = special.betaincinv(n - m, m + 1, 1 - np.asarray(level))
             dof = self._dof(m)
             share = special.betaincinv(dof / 2, self.v / 2, beyond)
-            return np.sqrt(dof * (1 - share) / share * self._inflation(m, n))
+            return np.sqrt(dof * (1 - share) / share * self._scale_factor(m, n))
 
     def tail(self, distance: Array, m: Array, n: Array | int) -> Array:
         """The probability of a larger distance."""
         with np.errstate(all="ignore"):
             dof = self._dof(m)
-            share = dof / (dof + distance**2 / self._inflation(m, n))
+            share = dof / (dof + distance**2 / self._scale_factor(m, n))
             return special.betainc(n - m, m + 1, special.betainc(dof / 2, self.v / 2, share))
 
     def _dof(self, m: Array) -> Array:
         return np.where(m >= self.p + self.v, m - self.p - self.v + 1, np.nan)
 
-    def _inflation(self, m: Array, n: Array | int) -> Array:
+    def _scale_factor(self, m: Array, n: Array | int) -> Array:
         """The squared distance over v·F, for F on v and `_dof` degrees of freedom."""
         fraction = np.where(m < n, m / n, np.nan)
         half_cut = special.erfinv(fraction) ** 2 if self.v == 1 else special.gammaincinv(self.v / 2, fraction)

@@ -1,15 +1,15 @@
-"""One step of a search by any distance, for models that measure every unit at every step."""
+"""One step of a search by any distance. `driver.py` runs the whole loop around it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fstensor._jit import Array, leaf, twin
+from fstensor._jit import Array, leaf, numpy_fallback
 from fstensor.forward.selection import append_step, contest, settle
 
 
 class Stepper(NamedTuple):
-    """Working space for searches of n units."""
+    """The workspace for searches of n units."""
 
     member: Array  # (n,): the current subset
     changes: Array  # the events of the last step come first
@@ -40,14 +40,24 @@ def begin(stepper: Stepper, record: Array, size: int) -> None:
 
 
 @leaf
+def _make_finite(distance: Array) -> None:
+    for unit in range(distance.size):
+        distance[unit] = abs(distance[unit]) if abs(distance[unit]) < 1e300 else 1e300
+
+
+@numpy_fallback(_make_finite)
+def _make_finite_in_numpy(distance: Array) -> None:
+    np.fmin(np.abs(distance), 1e300, out=distance)
+
+
+@leaf
 def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, position: int, first: int) -> int:
     """Grow the subset to the closest units, write that at `position`, and return the next position.
 
     `distance` (n,) is non-negative and about 1 for a typical unit; NaN is changed to remote. A record
     that is full is cut back to its `first` events and the result is −1: go on to the next search.
     """
-    for unit in range(distance.size):
-        distance[unit] = abs(distance[unit]) if abs(distance[unit]) < 1e300 else 1e300
+    _make_finite(distance)
     cut, count, places = contest(
         distance, stepper.rows, stepper.member, grow, stepper.contested, stepper.spare
     )
@@ -70,7 +80,7 @@ def list_members(member: Array, rows: Array) -> None:
         count += 1 if member[unit] else 0
 
 
-@twin(list_members)
-def _list_members_at_once(member: Array, rows: Array) -> None:
+@numpy_fallback(list_members)
+def _list_members_in_numpy(member: Array, rows: Array) -> None:
     (inside,) = member.nonzero()
     rows[: inside.size] = inside

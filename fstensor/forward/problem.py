@@ -2,25 +2,28 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fstensor._jit import Array
 from fstensor.linalg.design import Design
 from fstensor.transforms.power import Scale, typical_size
+from fstensor.transforms.transform import Transform
 
-_WORKED_OUT = {"digest", "design", "scales", "_sizes"}
+_CACHED = {"digest", "design", "scales", "_sizes"}
 
 
 @dataclass(frozen=True)
 class Groups:
+    """The known groups of a discriminant analysis, and how they are searched."""
+
     codes: Array  # (n,), from 0
-    pooled: bool
-    balanced: bool
-    priors: Array
+    pooled: bool  # whether they share one covariance
+    balanced: bool  # whether the subset holds them in the data's proportions
+    priors: Array  # (group,)
 
     @cached_property
     def sizes(self) -> Array:
@@ -48,6 +51,11 @@ class Problem:
     model: Any = None  # the class; None leaves the choice to the shape of the data
     _sizes: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
 
+    @classmethod
+    def of(cls, problem: "Problem") -> Self:
+        """The same problem as a subclass, in which a model can change how the responses are centred."""
+        return cls(**{item.name: getattr(problem, item.name) for item in fields(problem) if item.init})
+
     @property
     def shape(self) -> tuple[int, int, int]:
         """Units, terms and responses."""
@@ -56,11 +64,11 @@ class Problem:
     def learn_from(self, other: "Problem") -> None:
         """Take what has been worked out for a problem with the same y, X, weights and family."""
         known = vars(other).copy()
-        vars(self).update({name: known[name] for name in known.keys() & _WORKED_OUT})
+        vars(self).update({name: known[name] for name in known.keys() & _CACHED})
 
     @cached_property
     def digest(self) -> str:
-        """Of y, X and the weights."""
+        """A checksum of y, X and the weights."""
         digest = hashlib.sha256(repr(self.shape).encode())
         for values in (self.y, self.X) if self.weights is None else (self.y, self.X, self.weights):
             digest.update(np.ascontiguousarray(values).data)
@@ -84,57 +92,39 @@ class Problem:
         return [Scale.of(column, self.family, self.design.has_constant, self.plain) for column in self.y.T]
 
     def logs(self, y: Array) -> Array:
-        """u (search, v, n) of y (search, n, v)."""
+        """The centred logarithms u (search, v, n) of y (search, n, v), from which every power is computed."""
         return np.stack([scale.logs(y[:, :, j]) for j, scale in enumerate(self.scales)], axis=1)
 
     def sizes(self, lam: Array) -> Array:
-        """The typical sizes (2, v) of the observed z and w."""
+        """The typical sizes (2, v) of the observed z and of w = ∂z/∂λ, by which they are divided."""
         for j, power in enumerate(lam):
             if (j, power) not in self._sizes:
                 z, w = self.scales[j].terms(self.scales[j].logs(self.y[:, j]), power)
                 self._sizes[j, power] = typical_size(z), typical_size(w)
         return np.array([self._sizes[j, power] for j, power in enumerate(lam)]).T
 
+    def transform(self, lam: Array) -> Transform:
+        """The transformation at the powers `lam` (v,). It takes no account of the weights."""
+        return Transform(self.y, self.scales, lam, self.sizes(lam))
+
     def transformed(self, u: Array, lam: Array, constructed: bool = False) -> Array:
-        """z (search, v, n) over its typical size. With `constructed`, v rows of w follow likewise."""
-        count, v, n = u.shape
-        sizes = self.sizes(lam)
-        values = np.empty((count, 2 * v if constructed else v, n))
-        for j, scale in enumerate(self.scales):
-            z, w = scale.terms(np.ascontiguousarray(u[:, j]), lam[j])
-            np.divide(z, sizes[0, j], out=values[:, j])
-            if constructed:
-                np.divide(w, sizes[1, j], out=values[:, v + j])
+        """`Transform.from_logs`, multiplied by any `root_weights`: the values that a search works on."""
+        values = self.transform(lam).from_logs(u, constructed)
         if self.root_weights is not None:
             values *= self.root_weights
         return values
 
+    # Released shorthands for the members of `transform(lam)`.
+
     def reported(self, lam: Array) -> tuple[Array, Array]:
-        """`gain` and `offset` (v,) that take unweighted `transformed` values to the reported scale."""
-        gain, offset = np.array(
-            [scale.reported(power) for scale, power in zip(self.scales, lam, strict=True)]
-        ).T
-        return gain * self.sizes(lam)[0], offset
+        transform = self.transform(lam)
+        return transform.gain, transform.offset
 
     def invert(self, z: Array, lam: Array, fold: bool = False) -> Array:
-        """The y (..., v) of unweighted `transformed` values (..., v), or NaN where there is none."""
-        y, sizes = np.empty(z.shape), self.sizes(lam)[0]
-        for j, scale in enumerate(self.scales):
-            y[..., j] = scale.invert(z[..., j] * sizes[j], lam[j], fold)
-        return y
+        return self.transform(lam).invert(z, fold)
 
     def log_jacobian(self, lam: Array) -> Array:
-        """log|∂z/∂y| (n,) of the observed units, summed over the responses, for unweighted `transformed`."""
-        total = np.full(len(self.y), -np.log(self.sizes(lam)[0]).sum())
-        for scale, power, y in zip(self.scales, lam, self.y.T, strict=True):
-            if scale.has_logs:
-                u = scale.logs(y)
-                total += power * u + scale.log_slope(u) - np.log(np.abs(y) + np.isfinite(scale.kink))
-        return total
+        return self.transform(lam).log_jacobian()
 
     def normalisation(self, lam: Array, mean_log: Array) -> tuple[Array, Array]:
-        """`gain` (..., v) and `offset` (v,) that turn `transformed` into the papers' gain·(z + offset)."""
-        sizes = self.sizes(lam)[0]
-        parts = [scale.normalisation(lam[j], mean_log[..., j]) for j, scale in enumerate(self.scales)]
-        gains, offsets = zip(*parts, strict=True)
-        return np.stack(gains, axis=-1) * sizes, np.array(offsets) / sizes
+        return self.transform(lam).normalisation(mean_log)

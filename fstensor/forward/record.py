@@ -4,14 +4,26 @@ An event is row + 1 for a join and −(row + 1) for a leave; zeros pad the end. 
 come first, so the subset of step m is the state at which the running size first reaches m.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstensor._jit import ZERO, Array, kernel, leaf, twin
+from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
 
 # With step="auto", each step adds this share of the nearer of m and n − m.
 _AUTO_SHARE = 0.02
+
+
+class Searches(NamedTuple):
+    """Recorded searches, and the steps at which they are to be examined."""
+
+    events: Array  # (search, event)
+    steps: Array  # every subset size that they visit
+    m: Array  # the sizes to examine, increasing
+
+    def new_results(self, *shape: int, wanted: bool = True) -> Array:
+        """NaN of shape (search, step, *shape), to be filled in. Results not `wanted` get no steps."""
+        return np.full((len(self.events), len(self.m) if wanted else 0, *shape), np.nan)
 
 
 def schedule(first: int, n: int, step: int | str) -> Array:
@@ -41,8 +53,8 @@ def _copy(source: Array, copy: Array) -> None:
         copy[unit] = source[unit]
 
 
-@twin(_copy)
-def _copy_at_once(source: Array, copy: Array) -> None:
+@numpy_fallback(_copy)
+def _copy_in_numpy(source: Array, copy: Array) -> None:
     copy[:] = source
 
 
@@ -59,9 +71,9 @@ def _fill_subsets(events: Array, m: Array, subsets: Array) -> None:
 
 def subsets(events: Array, m: Array, n: int) -> Array:
     """Membership (search, step, unit) at the increasing sizes `m`."""
-    found = np.zeros((len(events), len(m), n), dtype=np.bool_)
-    _fill_subsets(events, m, found)
-    return found
+    membership = np.zeros((len(events), len(m), n), dtype=np.bool_)
+    _fill_subsets(events, m, membership)
+    return membership
 
 
 def event_steps(events: Array, steps: Array) -> Array:
@@ -98,6 +110,7 @@ def widened(events: Array, room: int) -> Array:
 
 @kernel(allocates=False)
 def _all_sound(events: Array, steps: Array, member: Array) -> bool:
+    """The loop of `is_sound`. `member` (n,) is scratch space."""
     for record in events:
         for unit in range(member.size):
             member[unit] = False
@@ -112,7 +125,8 @@ def _all_sound(events: Array, steps: Array, member: Array) -> bool:
             ):
                 return False
             member[abs(event) - 1] = event > 0
-            size, length = size + (1 if event > 0 else -1), length + 1
+            size = size + (1 if event > 0 else -1)
+            length = length + 1
             step += size == steps[step]
         for event in record[length:]:
             if event != 0:
@@ -122,12 +136,13 @@ def _all_sound(events: Array, steps: Array, member: Array) -> bool:
     return True
 
 
-@twin(_all_sound)
-def _all_sound_at_once(events: Array, steps: Array, member: Array) -> Any:
+@numpy_fallback(_all_sound)
+def _all_sound_in_numpy(events: Array, steps: Array, member: Array) -> Any:
     """Passes whole searches, in which each unit joins and leaves by turns. Any doubt goes to the loop."""
     for record in events.astype(np.int64):
         moves = record[: np.count_nonzero(record)]
-        units, sizes = np.abs(moves), np.cumsum(np.sign(moves))
+        units = np.abs(moves)
+        sizes = np.cumsum(np.sign(moves))
         if not moves.size or units.min() < 1 or units.max() > member.size:
             return NotImplemented
         order = np.argsort(units, kind="stable")

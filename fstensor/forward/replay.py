@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor._jit import ZERO, Array, kernel, leaf, twin
+from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
 from fstensor._jit.vectors import prefetch
+from fstensor.forward import simd
 from fstensor.forward.forward import load
-from fstensor.forward.record import advance
-from fstensor.forward.replay_abreast import replay_abreast
+from fstensor.forward.record import Searches, advance
 from fstensor.forward.selection import measure
 from fstensor.linalg import lanes
 from fstensor.linalg.design import Design
@@ -24,19 +24,11 @@ from fstensor.linalg.factor import (
     leverages_of,
     new_factor,
     rank_of,
-    set_ruler,
+    set_whitening,
     solve,
 )
 
 _PER_UNIT = {"leverage", "distance"}
-
-
-class Searches(NamedTuple):
-    """Recorded searches, and the steps at which they are to be examined."""
-
-    events: Array  # (search, event)
-    steps: Array  # every subset size that they visit
-    m: Array  # the sizes to examine, increasing
 
 
 class Fits(NamedTuple):
@@ -54,38 +46,70 @@ class Fits(NamedTuple):
 
 
 def replay(design: Design, values: Array, u: Array, searches: Searches, *wanted: str) -> Fits:
-    """Fit `values` (search, c, n). Rank, mean_log and root always come; name the other fields wanted."""
-    (count, c, n), p = values.shape, len(design.columns)
-    if wanted or not lanes.pays(count, n, p + c):
+    """Regress `values` (search, c, n) on the design, at the wanted steps of recorded searches.
+
+    `rank`, `root` and `mean_log`, the mean of u (search, v, n), always come. Name the other fields wanted.
+    """
+    count, c, n = values.shape
+    if wanted or not lanes.is_worthwhile(count, n, len(design.columns) + c):
         return _one_by_one(design, values, u, searches, wanted)
-    *found, left = replay_abreast(design.columns, values, u, *searches)
-    again = _one_by_one(design, values[left], u[left], searches._replace(events=searches.events[left]), ())
-    for field, theirs in zip(found, again, strict=False):
-        field[left] = theirs
-    return Fits(*found, *(np.empty((count, *field.shape[1:])) for field in again[len(found) :]))
+    rank, mean_log, root, scalar = simd.replay(design.columns, values, u, *searches)
+    redone = _one_by_one(
+        design, values[scalar], u[scalar], searches._replace(events=searches.events[scalar]), ()
+    )
+    rank[scalar] = redone.rank
+    mean_log[scalar] = redone.mean_log
+    root[scalar] = redone.root
+    return Fits(rank, mean_log, root, *(np.empty((count, *unwanted.shape[1:])) for unwanted in redone[3:]))
 
 
 def _one_by_one(design: Design, values: Array, u: Array, searches: Searches, wanted: tuple[str, ...]) -> Fits:
-    (count, c, n), p, steps, solved = values.shape, len(design.columns), len(searches.m), bool(wanted)
-    tails = {"coef": (c, p), "variance": (p,), "explained": (c,), "shift": (c,)}
-    tails |= {"leverage": (n,), "distance": (n,)}
+    count, c, n = values.shape
+    p = len(design.columns)
+    steps = len(searches.m)
+
+    def optional(name: str, *shape: int) -> Array:
+        return np.empty((count, steps if name in wanted else 0, *shape))
+
     fits = Fits(
         rank=np.empty((count, steps), dtype=np.int64),
         mean_log=np.empty((count, steps, u.shape[1])),
         root=np.zeros((count, steps, c, c)),
-        **{name: np.empty((count, steps * (name in wanted), *tail)) for name, tail in tails.items()},
+        coef=optional("coef", c, p),
+        variance=optional("variance", p),
+        explained=optional("explained", c),
+        shift=optional("shift", c),
+        leverage=optional("leverage", n),
+        distance=optional("distance", n),
     )
     # Units join in no order, so each one's values lie together. Results per unit need them the other way.
-    by_unit, columns = np.empty((n, p + c + u.shape[1])).T, np.empty((p + c, n * bool({*wanted} & _PER_UNIT)))
-    by_unit[:p], columns[:p] = design.columns, design.columns[:, : columns.shape[1]]
+    by_unit = np.empty((n, p + c + u.shape[1])).T
+    by_unit[:p] = design.columns
+    columns = np.empty((p + c, n if _PER_UNIT.intersection(wanted) else 0))
+    columns[:p] = design.columns[:, : columns.shape[1]]
     # The metric costs a QR of the whole design, and only solving needs it.
-    space = by_unit, columns, new_factor(p + c), design.metric if solved else np.empty((p, p))
-    _replay(*space, design.to_terms, design.has_constant, values, u, searches, solved, fits)
+    solved = bool(wanted)
+    metric = design.metric if solved else np.empty((p, p))
+    factor = new_factor(p + c)
+    _replay(
+        by_unit,
+        columns,
+        factor,
+        metric,
+        design.to_terms,
+        design.has_constant,
+        values,
+        u,
+        searches,
+        solved,
+        fits,
+    )
     return fits
 
 
 @leaf
 def _sum_logs(u: Array, events: Array, total: Array) -> None:
+    """Add to `total` (v,) the u of the units that join, and take off that of those that leave."""
     for event in events:
         for j in range(total.size):
             total[j] += u[j, event - 1] if event > 0 else -u[j, -event - 1]
@@ -93,6 +117,7 @@ def _sum_logs(u: Array, events: Array, total: Array) -> None:
 
 @leaf
 def _store_root(factor: Array, root: Array) -> None:
+    """The last c columns' part of the factor, as the upper triangular `root` (c, c)."""
     c = root.shape[0]
     p = factor.shape[1] - c
     for i in range(c):
@@ -117,14 +142,15 @@ def _sums_of_squares(factor: Array, coef: Array, before: Array, j: int, first: i
 
 @leaf
 def _leverages(factor: Array, columns: Array, row: Array, out: Array) -> None:
+    """out[i] = x′(X′X)⁻¹x, for x the first len(row) values of column i."""
     for i in range(out.size):
         for j in range(row.size):
             row[j] = columns[j, i]
         out[i] = leverage_of(factor, row)
 
 
-@twin(_leverages)
-def _leverages_at_once(factor: Array, columns: Array, row: Array, out: Array) -> None:
+@numpy_fallback(_leverages)
+def _leverages_in_numpy(factor: Array, columns: Array, row: Array, out: Array) -> None:
     out[:] = leverages_of(factor, columns[: row.size])
 
 
@@ -142,11 +168,16 @@ def _replay(
     solved: bool,
     fits: Fits,
 ) -> None:
-    k, (_, c, n) = len(columns), values.shape
+    k = len(columns)
+    _, c, n = values.shape
     p = k - c
-    member, total = np.empty(n, np.bool_), np.empty(u.shape[1])
-    coef, before, ruler = np.empty((c, p)), np.empty((c, p)), np.empty((c, k))
-    solver_space, row = np.empty((2 * p + 1, p)), np.empty(p)
+    member = np.empty(n, np.bool_)
+    total = np.empty(u.shape[1])
+    coef = np.empty((c, p))
+    before = np.empty((c, p))
+    whitening = np.empty((c, k))
+    solver_space = np.empty((2 * p + 1, p))
+    row = np.empty(p)
     for search in range(values.shape[0]):
         load(by_unit, p, values[search])
         load(by_unit, k, u[search])
@@ -168,7 +199,9 @@ def _replay(
                 prefetch(by_unit.T, (abs(event) - 1, len(by_unit) - 1))
             follow(factor, by_unit, events[position:end], member, m)
             _sum_logs(by_unit[k:], events[position:end], total)
-            first_step, position, size = size == 0, end, m
+            first_step = size == 0
+            position = end
+            size = m
             if solved:  # at every step, since a subset that has lost rank inherits from the one before
                 load(before, ZERO, coef)
                 solve(factor, metric, coef, solver_space)
@@ -191,8 +224,8 @@ def _replay(
             if fits.leverage.size:
                 _leverages(factor, columns, row, fits.leverage[search, slot])
             if fits.distance.size:
-                set_ruler(factor, coef, m - rank, ruler)
+                set_whitening(factor, coef, m - rank, whitening)
                 if m == rank or not is_resolved(factor, p):
-                    ruler[0, 0] = math.nan  # and with it every distance
-                measure(ruler, columns, n, fits.distance[search, slot])
+                    whitening[0, 0] = math.nan  # and with it every distance
+                measure(whitening, columns, n, fits.distance[search, slot])
             slot += 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor._jit import Array, leaf, twin
+from fstensor._jit import Array, leaf, numpy_fallback
 from fstensor._jit.vectors import WIDTH, fetch, filled, put, root
 
 # Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
@@ -14,41 +14,46 @@ TIE = 1e-11
 
 @leaf
 def tie_width(distance: float) -> float:
+    """How far another distance may be from this one and still tie with it."""
     return TIE * (1.0 + distance)
 
 
 @leaf
-def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
-    """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units; the ruler ends in a triangle."""
-    v, k = ruler.shape
+def measure(whitening: Array, columns: Array, size: int, distance: Array) -> None:
+    """distance[i] = ‖whitening · columns[:, i]‖ for the first `size` units.
+
+    `whitening` (v, k) is from `factor.set_whitening`: its last v columns are lower triangular.
+    """
+    v, k = whitening.shape
     for first in range(0, size if size >= WIDTH else 0, WIDTH):
         at = min(first, size - WIDTH)  # the last vector overlaps the one before
         total = part = filled(0.0)
         for j in range(v):
-            own = k - v + j
-            part = ruler[j, own] * fetch(columns, (own, at))
-            for c in range(own):
-                part = part + ruler[j, c] * fetch(columns, (c, at))
+            response = k - v + j
+            part = whitening[j, response] * fetch(columns, (response, at))
+            for c in range(response):
+                part = part + whitening[j, c] * fetch(columns, (c, at))
             total = part * part + total
         put(distance, at, abs(part) if v == 1 else root(total))
     for i in range(size if size < WIDTH else 0):
         squares = value = 0.0
         for j in range(v):
-            value = ruler[j, k - v + j] * columns[k - v + j, i]
+            value = whitening[j, k - v + j] * columns[k - v + j, i]
             for c in range(k - v + j):
-                value += ruler[j, c] * columns[c, i]
+                value += whitening[j, c] * columns[c, i]
             squares += value * value
         distance[i] = abs(value) if v == 1 else math.sqrt(squares)
 
 
-@twin(measure)
-def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array) -> None:
-    (v, k), total = ruler.shape, 0.0
-    for j, weights in enumerate(ruler):
-        own = k - v + j
-        terms = weights[: own + 1, None] * columns[: own + 1, :size]
-        part = terms[own]
-        for term in terms[:own]:
+@numpy_fallback(measure)
+def measure_in_numpy(whitening: Array, columns: Array, size: int, distance: Array) -> None:
+    v, k = whitening.shape
+    total = 0.0
+    for j, weights in enumerate(whitening):
+        response = k - v + j
+        terms = weights[: response + 1, None] * columns[: response + 1, :size]
+        part = terms[response]
+        for term in terms[:response]:
             part += term
         total = abs(part) if v == 1 else part * part + total
     distance[:size] = total if v == 1 else np.sqrt(total)
@@ -57,15 +62,19 @@ def measure_at_once(ruler: Array, columns: Array, size: int, distance: Array) ->
 @leaf
 def kth_smallest(values: Array, k: int) -> float:
     """The value of rank k, counted from 0. Leaves the k smaller ones before it."""
-    low, high = 0, values.size - 1
+    low = 0
+    high = values.size - 1
     while low < high:
-        first, middle, last = values[low], values[(low + high) // 2], values[high]
+        first = values[low]
+        middle = values[(low + high) // 2]
+        last = values[high]
         pivot = max(min(first, middle), min(max(first, middle), last))
         # Two branch-free partitions: on random data, mispredicted branches cost more than the swaps.
         below = low
         for i in range(low, high + 1):
             value = values[i]
-            values[i], values[below] = values[below], value
+            values[i] = values[below]
+            values[below] = value
             below += value < pivot
         if k < below:
             high = below - 1
@@ -73,7 +82,8 @@ def kth_smallest(values: Array, k: int) -> float:
         equal = below
         for i in range(below, high + 1):
             value = values[i]
-            values[i], values[equal] = values[equal], value
+            values[i] = values[equal]
+            values[equal] = value
             equal += not value > pivot
         if k < equal:
             break
@@ -81,7 +91,7 @@ def kth_smallest(values: Array, k: int) -> float:
     return values[k]
 
 
-@twin(kth_smallest)
+@numpy_fallback(kth_smallest)
 def _kth_smallest(values: Array, k: int) -> Any:
     if values.size < 4 or not 0 <= k < values.size or math.isnan(values.max()):
         return NotImplemented
@@ -95,7 +105,9 @@ def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float
     # Non-negative floats order as their bits do, and integer maxima need no branch.
     bits = distance.view(np.int64)
     infinity = np.float64(np.inf).view(np.int64)
-    largest, smallest, inside = 0, infinity, 0
+    largest = 0
+    smallest = infinity
+    inside = 0
     for i in range(units.size):
         mask: Any = -np.int64(member[np.uint32(units[i])])
         largest = max(largest, bits[i] & mask)
@@ -104,29 +116,30 @@ def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float
     return np.int64(largest).view(np.float64), np.int64(smallest).view(np.float64), inside
 
 
-@twin(extremes)
+@numpy_fallback(extremes)
 def _extremes(distance: Array, units: Array, member: Array) -> Any:
-    inside, distance = member[units], distance[: units.size]
+    inside = member[units]
+    distance = distance[: units.size]
     if math.isnan(distance.max(initial=0.0)):
         return NotImplemented
     return distance[inside].max(initial=0.0), distance[~inside].min(initial=np.inf), np.count_nonzero(inside)
 
 
 @leaf
-def _between(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
-    """Put the positions from `low` to `high` in `found`. Returns their count, and that of those below."""
+def _between(distance: Array, low: float, high: float, positions: Array) -> tuple[int, int]:
+    """Put the positions from `low` to `high` in `positions`. Returns their count, and that of those below."""
     count = below = 0
     for i in range(distance.size):
-        found[count] = i
+        positions[count] = i
         count += (distance[i] >= low) & (distance[i] <= high)
         below += distance[i] < low
     return count, below
 
 
-@twin(_between)
-def _between_at_once(distance: Array, low: float, high: float, found: Array) -> tuple[int, int]:
+@numpy_fallback(_between)
+def _between_in_numpy(distance: Array, low: float, high: float, out: Array) -> tuple[int, int]:
     (positions,) = ((distance >= low) & (distance <= high)).nonzero()
-    found[: positions.size] = positions
+    out[: positions.size] = positions
     return positions.size, int(np.count_nonzero(distance < low))
 
 
@@ -134,17 +147,24 @@ def _between_at_once(distance: Array, low: float, high: float, found: Array) -> 
 def contest(
     distance: Array, units: Array, member: Array, grow: int, contested: Array, spare: Array
 ) -> tuple[float, int, int]:
-    """Find the cut that grows the subset by `grow` among these units, without a sort.
+    """Find the cut: the distance up to which units are taken, for the subset to grow by `grow`.
 
-    Only units near the cut can change sides. Returns the cut (inf if there are too few units), how
-    many positions were put in `contested`, and how many of those belong in the next subset.
+    `distance[i]` is that of the row `units[i]`. Only units near the cut can change sides, so no sort is
+    needed: their positions are put in `contested`. Returns the cut (inf if there are too few units), the
+    count of those positions, and how many of them belong in the next subset.
     """
     largest, smallest, inside = extremes(distance, units, member)
     if not 0 < inside + grow <= units.size:
         return math.inf, 0, 0
     low = smallest if grow else min(smallest, largest)
-    high = largest if grow == 0 else max(smallest, largest) if grow == 1 else math.inf
-    low, high = low - tie_width(low), high + tie_width(high)
+    if grow == 0:
+        high = largest
+    elif grow == 1:
+        high = max(smallest, largest)
+    else:
+        high = math.inf
+    low = low - tie_width(low)
+    high = high + tie_width(high)
     count, below = _between(distance[: units.size], low, high, contested)
     places = inside + grow - below
     for c in range(count):
@@ -156,7 +176,10 @@ def contest(
 def settle(
     distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
 ) -> int:
-    """Give the places to the closest contested units. Updates `member`; returns the count of `changes`."""
+    """Give the `places` to the closest contested units; of those tied at the cut, to the earlier rows.
+
+    Updates `member`, puts the events in `changes`, and returns their count.
+    """
     width = tie_width(cut)
     for i in contested:
         places -= distance[i] < cut - width
@@ -174,15 +197,17 @@ def settle(
     return count
 
 
-@twin(settle)
-def _settle_at_once(
+@numpy_fallback(settle)
+def _settle_in_numpy(
     distance: Array, units: Array, member: Array, contested: Array, places: int, cut: float, changes: Array
 ) -> Any:
     if contested.size < 16:
         return NotImplemented
-    chosen, unit = _up_to(distance[contested], cut, places), units[contested].astype(np.int64)
+    chosen = _up_to(distance[contested], cut, places)
+    unit = units[contested].astype(np.int64)
     moves = np.where(chosen, unit + 1, -unit - 1)[chosen != member[unit]]
-    member[unit], changes[: moves.size] = chosen, moves
+    member[unit] = chosen
+    changes[: moves.size] = moves
     return moves.size
 
 

@@ -16,7 +16,8 @@ from fstensor.linalg.factor import clear, new_factor, rotate_in
 from fstensor.transforms.power import power_terms
 
 # With |Δλ·u| up to _SPAN, the series' remainder is about 1e-15 of z.
-_TERMS, _SPAN = 12, 0.7
+_TERMS = 12
+_SPAN = 0.7
 # Room for units to join whose |u| is larger than any at the anchor.
 _HEADROOM = 1.3
 # Each column starts with this share of its response's residual sum of squares, too little to be seen.
@@ -25,10 +26,14 @@ _RIDGE = 1e-17
 # Units whose columns are worked out together.
 _BATCH = 64
 # Below these, evaluating the subset afresh is quicker: units, steps, and units for each column.
-_LEAST_UNITS, _LEAST_STEPS, UNITS_PER_COLUMN = 600, 200, 5
+_LEAST_UNITS = 600
+_LEAST_STEPS = 200
+UNITS_PER_COLUMN = 5
 
 
 class Series(NamedTuple):
+    """The factor of the design and the Chebyshev coefficients, and the range of λ that it covers."""
+
     design: Array
     weights: Array  # the roots of the units' weights; empty without
     kinks: Array
@@ -86,8 +91,11 @@ def anchor(series: Series, u: Array, member: Array, lam: Array, lengths: Array) 
         widest = 0.0
         for unit in range(member.size):
             widest = max(widest, abs(u[j, unit]) if member[unit] else 0.0)
-        series.centre[j], series.sum_log[j], series.widest[j] = lam[j], 0.0, widest
-        series.allowed[j], series.radius[j] = _HEADROOM * widest, _SPAN / (_HEADROOM * widest)
+        series.centre[j] = lam[j]
+        series.sum_log[j] = 0.0
+        series.widest[j] = widest
+        series.allowed[j] = _HEADROOM * widest
+        series.radius[j] = _SPAN / (_HEADROOM * widest)
         if series.kinks[j] == math.inf:  # the plain power has a pole at λ = 0
             series.radius[j] = min(series.radius[j], abs(lam[j]) / 12.0)
         if series.first[j + 1] == series.first[j] + 1:
@@ -114,13 +122,15 @@ def follow(series: Series, u: Array, events: Array, first: int, last: int, ready
 
     Batches begin at multiples of their size, and that of the event `ready` is in place.
     """
-    factor, k = series.factor, series.factor.shape[1]
+    factor = series.factor
+    k = series.factor.shape[1]
     for position in range(first, last):
         place = position % _BATCH
         if position // _BATCH != ready // _BATCH:
             _fill_batch(series, u, events[position - place : position - place + _BATCH])
             ready = position
-        unit, sign = abs(events[position]) - 1, 1.0 if events[position] > 0 else -1.0
+        unit = abs(events[position]) - 1
+        sign = 1.0 if events[position] > 0 else -1.0
         for j in range(u.shape[0]):
             series.sum_log[j] += sign * u[j, unit]
             series.widest[j] = max(series.widest[j], abs(u[j, unit]))
@@ -135,13 +145,18 @@ def follow(series: Series, u: Array, events: Array, first: int, last: int, ready
 
 @leaf
 def _fill_batch(series: Series, u: Array, events: Array) -> None:
-    batch, size = series.batch, events.size
-    logs, z, middle = series.spare[0, :size], series.spare[1], series.spare[2]
+    """The design rows and Chebyshev coefficients of the units of these events, in `series.batch`."""
+    batch = series.batch
+    size = events.size
+    logs = series.spare[0, :size]
+    z = series.spare[1]
+    middle = series.spare[2]
     for c in range(series.first[0]):
         for i in range(size):
             batch[c, i] = series.design[c, abs(events[i]) - 1]
     for j in range(u.shape[0]):
-        first, terms = series.first[j], series.first[j + 1] - series.first[j]
+        first = series.first[j]
+        terms = series.first[j + 1] - series.first[j]
         for i in range(size):
             logs[i] = u[j, abs(events[i]) - 1]
         # About the value at the centre, so that rounding in the weights below does not scale with z.
@@ -153,7 +168,8 @@ def _fill_batch(series: Series, u: Array, events: Array) -> None:
             lam = series.centre[j] + series.radius[j] * series.nodes[node]
             power_terms(logs, lam, series.kinks[j], z, series.spare[3], series.spare[4])
             for term in range(terms):
-                weight, column = series.to_coefficients[term, node], batch[first + term]
+                weight = series.to_coefficients[term, node]
+                column = batch[first + term]
                 for i in range(size):
                     column[i] += weight * (z[i] - middle[i])
     for c in range(series.first[0], len(batch) if series.weights.size else 0):
@@ -171,12 +187,23 @@ def covers(series: Series, lam: Array, share: float) -> bool:
 
 
 @leaf
-def stand_in(series: Series, j: int, lam: float, z: Array, w: Array, curvature: Array) -> None:
+def surrogate_residuals(series: Series, j: int, lam: float, z: Array, w: Array, curvature: Array) -> None:
     """Short vectors with the cross-products of response j's residuals, and of their derivatives in λ."""
-    factor, p, first, last = series.factor, series.first[0], series.first[j], series.first[j + 1]
-    value, slope, bend = series.spare[0], series.spare[1], series.spare[2]
-    t, rate = (lam - series.centre[j]) / series.radius[j], 1.0 / series.radius[j]
-    value[0], slope[0], bend[0], value[1], slope[1], bend[1] = 1.0, 0.0, 0.0, t, rate, 0.0
+    factor = series.factor
+    p = series.first[0]
+    first = series.first[j]
+    last = series.first[j + 1]
+    value = series.spare[0]
+    slope = series.spare[1]
+    bend = series.spare[2]
+    t = (lam - series.centre[j]) / series.radius[j]
+    rate = 1.0 / series.radius[j]
+    value[0] = 1.0
+    slope[0] = 0.0
+    bend[0] = 0.0
+    value[1] = t
+    slope[1] = rate
+    bend[1] = 0.0
     for k in range(2, last - first):
         value[k] = 2.0 * t * value[k - 1] - value[k - 2]
         slope[k] = 2.0 * (t * slope[k - 1] + rate * value[k - 1]) - slope[k - 2]
@@ -189,4 +216,6 @@ def stand_in(series: Series, j: int, lam: float, z: Array, w: Array, curvature: 
             sum_w += entry * slope[c - first]
             sum_curvature += entry * bend[c - first]
         root = math.sqrt(factor[row, row])
-        z[row - p], w[row - p], curvature[row - p] = root * sum_z, root * sum_w, root * sum_curvature
+        z[row - p] = root * sum_z
+        w[row - p] = root * sum_w
+        curvature[row - p] = root * sum_curvature

@@ -26,15 +26,18 @@ class Design:
 
     @classmethod
     def of(cls, X: Array, root_weights: Array | None = None) -> "Design":
+        """The design of X (n, p). Medians centre and scale it, so that a remote unit does no harm."""
         columns = np.array(X.T, dtype=np.float64, order="C")
         to_terms = np.eye(len(columns))
         constant = _constant_combination(columns)
         if constant is not None:
             replaced = int(np.argmax(np.abs(constant) * np.abs(columns).max(axis=1)))
             order = [replaced, *(j for j in range(len(columns)) if j != replaced)]
-            columns, to_terms = columns[order], to_terms[:, order]
-            columns[0], to_terms[:, 0] = 1.0, constant
-        for j in range(constant is not None, len(columns)):
+            columns = columns[order]
+            to_terms = to_terms[:, order]
+            columns[0] = 1.0
+            to_terms[:, 0] = constant
+        for j in range(0 if constant is None else 1, len(columns)):
             if constant is not None:
                 centre = lower_median(columns[j])
                 columns[j] -= centre

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor._jit import Array, leaf, twin
+from fstensor._jit import Array, leaf, numpy_fallback
 from fstensor._jit.interpreting import spend
 from fstensor._jit.vectors import prefetch
 
@@ -27,6 +27,7 @@ AHEAD = 8
 
 
 def new_factor(k: int) -> Array:
+    """The factor of k columns and no units."""
     return np.zeros((k + SPARE_ROWS, k))
 
 
@@ -34,9 +35,11 @@ def new_factor(k: int) -> Array:
 def rotate_in(factor: Array, weight: float) -> bool:
     """Add the working row with a weight, negative to remove it. False if the factor is now unusable."""
     k = factor.shape[1]
-    peak, row = k, k + 1
+    peak = k
+    row = k + 1
     for j in range(k):
-        x, before = factor[row, j], factor[j, j]
+        x = factor[row, j]
+        before = factor[j, j]
         gain = weight * x * x
         if before == 0.0:
             if abs(gain) <= NEGLIGIBLE**2:
@@ -46,9 +49,11 @@ def rotate_in(factor: Array, weight: float) -> bool:
         after = before + gain
         if after < LEAST_SHARE * factor[peak, j]:
             return False
-        factor[j, j], factor[peak, j] = after, max(after, factor[peak, j])
+        factor[j, j] = after
+        factor[peak, j] = max(after, factor[peak, j])
         inverse = 1.0 / after
-        keep, take = before * inverse, weight * x * inverse
+        keep = before * inverse
+        take = weight * x * inverse
         for c in range(j + 1, k):
             value = factor[row, c]
             factor[row, c] = value - x * factor[j, c]
@@ -59,7 +64,7 @@ def rotate_in(factor: Array, weight: float) -> bool:
     return True
 
 
-@twin(rotate_in)
+@numpy_fallback(rotate_in)
 def _rotate_in(factor: Any, weight: float) -> Any:
     """Its own code on Python's floats, which are quicker than NumPy's and here cannot raise."""
     spend(factor.size // 2)
@@ -74,8 +79,8 @@ def _rotate_unit(factor: Array, columns: Array, unit: int, weight: float) -> boo
     return rotate_in(factor, weight)
 
 
-@twin(_rotate_unit)
-def _rotate_unit_at_once(factor: Array, columns: Array, unit: int, weight: float) -> Any:
+@numpy_fallback(_rotate_unit)
+def _rotate_unit_in_numpy(factor: Array, columns: Array, unit: int, weight: float) -> Any:
     k = factor.shape[1]
     factor[k + 1] = columns[:k, unit]
     return _rotate_in(factor, weight)
@@ -127,9 +132,9 @@ def rotate_step(factor: Array, columns: Array, events: Array, size: int) -> bool
     for event in events:
         if event < 0:
             factor[removals, 0] += 1.0
-            if factor[removals, 0] > most_removals(size) or not _rotate_unit(
-                factor, columns, -event - 1, -1.0
-            ):
+            if factor[removals, 0] > most_removals(size):
+                return False
+            if not _rotate_unit(factor, columns, -event - 1, -1.0):
                 return False
     return True
 
@@ -145,6 +150,7 @@ def fetch_ahead(columns: Array, events: Array, position: int, end: int) -> None:
 
 @leaf
 def rank_of(factor: Array, p: int) -> int:
+    """The rank of the first p columns in the subset."""
     rank = 0
     for j in range(p):
         rank += factor[j, j] > 0.0
@@ -156,7 +162,7 @@ def solve(factor: Array, metric: Array, coef: Array, spare: Array) -> int:
     """Update `coef` (v, p) to the least-squares fit of the v columns after the first p; return the rank.
 
     Where the subset leaves directions free, the fit that moves the least in `metric` is taken.
-    `spare` is working space of shape (2p + 1, p).
+    `spare` is workspace of shape (2p + 1, p).
     """
     v, p = coef.shape
     rank = rank_of(factor, p)
@@ -178,7 +184,7 @@ def solve(factor: Array, metric: Array, coef: Array, spare: Array) -> int:
     return rank
 
 
-@twin(solve)
+@numpy_fallback(solve)
 def _solve_on_lists(factor: Array, metric: Array, coef: Array, spare: Array) -> Any:
     p = coef.shape[1]
     spend(p * coef.size // 3)
@@ -230,7 +236,8 @@ def _null_space(factor: Array, metric: Array, spare: Array) -> int:
 def leverage_of(factor: Array, x: Array) -> float:
     """x′(X′X)⁻¹x over the first len(x) columns; NaN if the subset does not determine x′β."""
     row = factor.shape[1] + 1
-    leverage, size = 0.0, 0.0
+    leverage = 0.0
+    size = 0.0
     for j in range(x.size):
         value = x[j]
         size = max(size, abs(value))
@@ -247,9 +254,11 @@ def leverage_of(factor: Array, x: Array) -> float:
 def leverages_of(factor: Array, x: Array) -> Array:
     """`leverage_of` for each column of x, in NumPy."""
     spend(16 * len(x))
-    left, sizes, leverage = x.copy(), np.maximum.accumulate(np.abs(x)), np.zeros(x.shape[1])
-    for j, values in enumerate(left):
-        left[j + 1 :] -= factor[j, j + 1 : len(x), None] * values
+    remainder = x.copy()
+    sizes = np.maximum.accumulate(np.abs(x))
+    leverage = np.zeros(x.shape[1])
+    for j, values in enumerate(remainder):
+        remainder[j + 1 :] -= factor[j, j + 1 : len(x), None] * values
         if factor[j, j] > 0.0:
             leverage += values * values / factor[j, j]
         else:
@@ -258,26 +267,26 @@ def leverages_of(factor: Array, x: Array) -> Array:
 
 
 @leaf
-def set_ruler(factor: Array, coef: Array, dof: int, ruler: Array) -> None:
-    """Fill `ruler` (v, p + v) so that ‖ruler · row‖ is a unit's Mahalanobis distance.
+def set_whitening(factor: Array, coef: Array, dof: int, whitening: Array) -> None:
+    """Fill `whitening` (v, p + v) so that ‖whitening · row‖ is a unit's Mahalanobis distance.
 
     Where the covariance is singular, a tiny variance stands in for each zero one, so that units on
-    the subset's hyperplane come first. With dof = 0 the ruler gives raw residuals.
+    the subset's hyperplane come first. With dof = 0 it gives raw residuals.
     """
     v, p = coef.shape
     for j in range(v):
         for c in range(p):
-            ruler[j, c] = -coef[j, c]
+            whitening[j, c] = -coef[j, c]
         for c in range(v):
-            ruler[j, p + c] = 1.0 if c == j else 0.0
+            whitening[j, p + c] = 1.0 if c == j else 0.0
         for i in range(j):
             for c in range(p + i + 1):
-                ruler[j, c] -= factor[p + i, p + j] * ruler[i, c]
+                whitening[j, c] -= factor[p + i, p + j] * whitening[i, c]
     if dof > 0:
         for j in range(v):
             precision = 1.0 / spread_of(factor, p + j, dof)
             for c in range(p + j + 1):
-                ruler[j, c] *= precision
+                whitening[j, c] *= precision
 
 
 @leaf

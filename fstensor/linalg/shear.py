@@ -29,11 +29,16 @@ def sheared(z: Array, units: slice = slice(None)) -> Array:
         return z
     z = z.copy()
     for columns in z:
-        left = list(range(len(columns)))
-        while len(left) > 1 and (sizes := np.abs(columns[left, units])).max() >= _ENORMOUS:
+        remaining = list(range(len(columns)))
+        while len(remaining) > 1:
+            sizes = np.abs(columns[remaining, units])
+            if not sizes.max() >= _ENORMOUS:
+                break
             place, unit = np.unravel_index(sizes.argmax(), sizes.shape)
-            pivot = columns[left.pop(place)]
-            columns[left] = _less_multiple(columns[left], np.outer(columns[left, unit] / pivot[unit], pivot))
+            pivot = columns[remaining.pop(place)]
+            columns[remaining] = _less_multiple(
+                columns[remaining], np.outer(columns[remaining, unit] / pivot[unit], pivot)
+            )
     return z
 
 

@@ -10,7 +10,7 @@ from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.forward import record
 from fstensor.forward.likelihood import Estimate
-from fstensor.forward.replay import Searches
+from fstensor.forward.record import Searches
 from fstensor.plugin.model import Model
 
 # Values per unit that one run of steps may hold.
@@ -61,10 +61,16 @@ class Block:
         responses: tuple[str, ...],
         varied: str | None = None,
     ) -> None:
-        self.model, self.searches, self.power, problem = model, searches, lam, model.problem
+        self.model = model
+        self.searches = searches
+        self.power = lam
+        problem = model.problem
         self.events, self.steps, self.m = map(read_only, searches)
-        self.y, self.X, self.lam = read_only(y), read_only(problem.X), read_only(lam)
-        self.responses, self.varied = responses, varied
+        self.y = read_only(y)
+        self.X = read_only(problem.X)
+        self.lam = read_only(lam)
+        self.responses = responses
+        self.varied = varied
         self.groups = None if problem.groups is None else read_only(problem.groups.codes)
 
     @cached_property

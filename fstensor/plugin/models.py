@@ -49,11 +49,12 @@ def model(*, name: str, long_name: str | None = None) -> Callable[[Definition], 
     return decorate
 
 
-def _accept(found: Any) -> type[Model]:
-    found = vars(found).get(_ADAPTED, found) if isinstance(found, type) else found
-    if not (isinstance(found, type) and issubclass(found, Model) and hasattr(found, "name")):
+def _accept(candidate: Any) -> type[Model]:
+    """The fast form of a class, or `TypeError` if it is no model."""
+    candidate = vars(candidate).get(_ADAPTED, candidate) if isinstance(candidate, type) else candidate
+    if not (isinstance(candidate, type) and issubclass(candidate, Model) and hasattr(candidate, "name")):
         raise TypeError("it is neither a class decorated with fs.model nor a named subclass of fs.Model")
-    return found
+    return candidate
 
 
 MODELS = Group("fstensor.models", "model", _accept)
@@ -72,8 +73,8 @@ def list_models() -> dict[str, type[Model]]:
 def resolve(wanted: Any) -> type[Model]:
     """The model that a name or a class stands for."""
     if isinstance(wanted, str):
-        own = None if MODELS.has(wanted) else _latest(wanted)
-        return own or MODELS.named(wanted, f"No model is called {wanted!r}.")
+        defined_here = None if MODELS.has(wanted) else _latest(wanted)
+        return defined_here or MODELS.named(wanted, f"No model is called {wanted!r}.")
     if not isinstance(wanted, type) and hasattr(wanted, _ADAPTED) and not getattr(wanted, "__dict__", None):
         wanted = type(wanted)
     try:
@@ -83,7 +84,7 @@ def resolve(wanted: Any) -> type[Model]:
             f"model is a name, or a class decorated with fs.model, not {wanted!r}. "
             "Pass the class itself, and its options as further arguments."
         ) from None
-    rivals = [found for name, _, found in MODELS.loaded() if name == given.name]
+    rivals = [installed for name, _, installed in MODELS.loaded() if name == given.name]
     if rivals and code_of(given) not in map(code_of, rivals):
         raise InputError(f"The name {given.name!r} is that of an installed model. Give yours another.")
     return _remember(given)
@@ -91,11 +92,11 @@ def resolve(wanted: Any) -> type[Model]:
 
 def usual(responses: int, grouped: bool, own_terms: bool = False) -> type[Model]:
     """The model for data of this shape when none is named. Installing a plugin does not change it."""
-    for _, distribution, found in MODELS.loaded():
+    for _, distribution, installed in MODELS.loaded():
         if distribution == "fstensor" and (
-            found.can("formulas") if own_terms else found.suits(responses, grouped)
+            installed.can("formulas") if own_terms else installed.suits(responses, grouped)
         ):
-            return found
+            return installed
     raise InputError("The built-in models were not found among the entry points. Install fstensor again.")
 
 
@@ -104,21 +105,22 @@ def model_of(problem: Problem) -> Model:
     return (problem.model or usual(problem.shape[2], problem.groups is not None))(problem)
 
 
-def provenance(found: type[Model]) -> dict[str, str]:
+def provenance(model_class: type[Model]) -> dict[str, str]:
     """The attributes by which `stored` finds a model again."""
     for _, distribution, plugin in MODELS.loaded():
-        if plugin is found:
-            return {"model": found.name, "model_package": distribution}
-    return {"model": found.name, "model_code": code_of(found)}
+        if plugin is model_class:
+            return {"model": model_class.name, "model_package": distribution}
+    return {"model": model_class.name, "model_code": code_of(model_class)}
 
 
 def stored(attrs: Mapping[Any, Any]) -> type[Model]:
     """The model of a Dataset, or a stand-in that says how to get it. Nothing in `attrs` is imported."""
-    name, code = str(attrs["model"]), attrs.get("model_code")
-    if found := _defined.get((name, str(code))):
-        return found
+    name = str(attrs["model"])
+    code = attrs.get("model_code")
+    if model_class := _defined.get((name, str(code))):
+        return model_class
     try:
-        found = resolve(name)
+        model_class = resolve(name)
     except InputError as error:
         if MODELS.has(name):
             return absent(name, str(error))
@@ -130,21 +132,24 @@ def stored(attrs: Mapping[Any, Any]) -> type[Model]:
             + (f"{remedy}." if package else "Run the code that defines it, and try again.")
             + " Without it the Dataset still gives its history, its subsets and all that was saved.",
         )
-    if code is not None and code != code_of(found):
+    if code is not None and code != code_of(model_class):
         warn(f"The code of the model {name!r} has changed since this search. Search again to be sure.")
-    return found
+    return model_class
 
 
-def code_of(found: type[Model]) -> str:
+def code_of(model_class: type[Model]) -> str:
     """A digest of the methods that the author wrote."""
-    written = getattr(found, "definition", found)
-    own = [kind for kind in written.__mro__ if kind not in Model.__mro__]
-    functions = [getattr(value, "__func__", value) for kind in own for value in vars(kind).values()]
-    parts = [part for one in functions if hasattr(one, "__code__") for part in _parts(one.__code__)]
+    written = getattr(model_class, "definition", model_class)
+    classes = [kind for kind in written.__mro__ if kind not in Model.__mro__]
+    functions = [getattr(value, "__func__", value) for kind in classes for value in vars(kind).values()]
+    parts = [
+        part for function in functions if hasattr(function, "__code__") for part in _parts(function.__code__)
+    ]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def _parts(code: CodeType) -> Iterator[Any]:
+    """What a function's code does, without its file and line numbers."""
     yield code.co_code, code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -153,12 +158,13 @@ def _parts(code: CodeType) -> Iterator[Any]:
             yield sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant
 
 
-def _remember(found: type[Model]) -> type[Model]:
-    key = found.name, code_of(found)
+def _remember(model_class: type[Model]) -> type[Model]:
+    """Note a model as the latest of its name in this process."""
+    key = model_class.name, code_of(model_class)
     _defined.pop(key, None)
-    _defined[key] = found
-    return found
+    _defined[key] = model_class
+    return model_class
 
 
 def _latest(name: str) -> type[Model] | None:
-    return next((found for found in reversed(_defined.values()) if found.name == name), None)
+    return next((defined for defined in reversed(_defined.values()) if defined.name == name), None)

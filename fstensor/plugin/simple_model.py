@@ -2,7 +2,6 @@
 
 import inspect
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,20 +11,22 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.data import Prepared
 from fstensor.errors import InputError
+from fstensor.forward.driver import SearchDriver, Subset
 from fstensor.forward.null import Errors, Null
-from fstensor.forward.plain import new_records
 from fstensor.forward.problem import Problem
-from fstensor.forward.record import advance
 from fstensor.forward.replay import replay
 from fstensor.forward.selection import closest
 from fstensor.forward.starts.elemental import random_subsets
-from fstensor.forward.starts.start import CANDIDATES, RANDOM_START, Start
+from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
+from fstensor.forward.starts.start import Start, rows_first
+from fstensor.forward.streams import CANDIDATES, RANDOM_START
 from fstensor.plugin.block import Block, read_only
 from fstensor.plugin.model import Model
 from fstensor.transforms.power import typical_size
 
 # Each candidate for the start costs a call of `fit`, so fewer are tried than a compiled model tries.
-_CANDIDATES_OBSERVED, _CANDIDATES_SIMULATED = 200, 20
+_CANDIDATES_OBSERVED = 200
+_CANDIDATES_SIMULATED = 20
 
 
 class SimpleModel(Model):
@@ -48,72 +49,51 @@ class SimpleModel(Model):
         return problem.shape[1] + problem.shape[2]
 
     def working(self, y: Array, lam: Array) -> Array:
-        gain, offset = self.problem.reported(lam)
+        transform = self.problem.transform(lam)
         with np.errstate(invalid="ignore", divide="ignore"):  # at λ = 1 a draw may be negative
-            z = super().working(y, lam) * gain[:, None] + offset[:, None]
+            z = super().working(y, lam) * transform.gain[:, None] + transform.offset[:, None]
         z[:, lam == 1] = y.swapaxes(1, 2)[:, lam == 1]  # to the last digit, so that counts stay whole
         return z
 
     def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
         if start.kind == "random":
-            streams = (start.generator(RANDOM_START, int(r), 1) for r in replicates)
-            return np.vstack([self._candidates(start.size, 1, rng) for rng in streams])
-        count = min(start.n_subsets, _CANDIDATES_OBSERVED if start.refine else _CANDIDATES_SIMULATED)
-        candidates = self._candidates(self.smallest_start(self.problem), count, start.generator(CANDIDATES))
+            generators = (start.generator(RANDOM_START, int(replicate), 1) for replicate in replicates)
+            return np.vstack([self._random_subsets(start.size, 1, rng) for rng in generators])
         n, p, _ = self.problem.shape
-        half, chosen = (n + p + 1) // 2, []
-        for values in z:
-            distances = [self._tried(values, rows) for rows in candidates]
-            if start.kind == "lts":
-                criteria = [np.partition(distance, half - 1)[:half].sum() for distance in distances]
-            else:
-                criteria = [np.partition(distance, half - 1)[half - 1] for distance in distances]
-            best = int(np.argmin(criteria))
-            remoteness = 1 + distances[best] / typical_size(distances[best])
-            remoteness[candidates[best]] = 0.0
-            chosen.append(closest(remoteness[None], start.size)[0])
-        return np.array(chosen)
+        count = min(start.n_subsets, _CANDIDATES_OBSERVED if start.refine else _CANDIDATES_SIMULATED)
+        subsets = self._random_subsets(self.smallest_start(self.problem), count, start.generator(CANDIDATES))
+        state = _StartState(self, z, subsets, best_distances=np.empty((len(z), n)))
+        criterion = Criterion(coverage(n, p), use_lts=start.kind == "lts", relative_margin=0.0)
+        best = _START.best(state, len(z), count, n, criterion)
+        sizes = np.array([typical_size(distances) for distances in state.best_distances])
+        return start.filled_up(subsets[best], state.best_distances / sizes[:, None])
 
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
-        events = new_records(starts, room)
-        for values, rows, record in zip(z, starts, events, strict=True):
-            member, params, position = np.zeros(z.shape[2], dtype=np.bool_), None, len(rows)
-            member[rows] = True
-            for size in steps[1:]:
-                params = self._fit(values, member, params)
-                distance, before = _ordered(self._distance(values, params)), member
-                member = np.zeros_like(before)
-                member[closest(distance[None] / typical_size(distance), size)[0]] = True
-                step = np.append(-1 - np.flatnonzero(before & ~member), 1 + np.flatnonzero(member & ~before))
-                if position + len(step) > room:
-                    record[len(rows) :] = 0
-                    break
-                record[position : position + len(step)] = step
-                position += len(step)
-        return events
+        return _DRIVER.search(_SearchState(self, z, params=[]), starts, steps, room)
 
     def params(self, block: Block) -> Array:
-        return np.array([list(self._along(block, search)) for search in range(len(block.y))])
+        return np.array(self._replayed(block))
 
     def distance(self, block: Block) -> Array:
-        return np.array(
-            [
-                [self._distance(values, params) for params in self._along(block, search)]
-                for search, values in enumerate(block.working)
-            ]
-        )
+        searches = zip(block.working, self._replayed(block), strict=True)
+        return np.array([[self.distances_from(params, z) for params in path] for z, path in searches])
 
     def standardised(self, block: Block) -> Array | None:
         """The distance is taken for a normal error if it grows as the error does, or as its square."""
-        z, params = block.working[0], self.params(block.at(block.m[:1]))[0, 0]
+        z = block.working[0]
+        params = self.params(block.at(block.m[:1]))[0, 0]
         far = 1e6 * (1 + np.abs(z).max())
         with np.errstate(all="ignore"):
-            degree = np.median(np.log2(self._distance(z + 2 * far, params) / self._distance(z + far, params)))
+            degree = np.median(
+                np.log2(self.distances_from(params, z + 2 * far) / self.distances_from(params, z + far))
+            )
         if len(z) > 1 or degree.round(3) not in (1, 2):
             return None
-        parts, design = [], self.problem.design
+        parts = []
+        design = self.problem.design
         for part in block.in_runs():
-            error, member = np.abs(part.distance()) ** (1 / round(degree)), part.in_subset()
+            error = np.abs(part.distance()) ** (1 / round(degree))
+            member = part.in_subset()
             fits = replay(design, part.working, part.logs, part.searches, "leverage")
             with np.errstate(all="ignore"):
                 s = np.sqrt((error**2).sum(axis=-1, where=member) / (part.m - fits.rank))
@@ -125,26 +105,20 @@ class SimpleModel(Model):
     def instance(self) -> Any:
         return self.definition(**self.problem.options)
 
-    def _candidates(self, size: int, count: int, rng: np.random.Generator) -> Array:
+    def _random_subsets(self, size: int, count: int, rng: np.random.Generator) -> Array:
         """Random subsets (count, size) that determine every coefficient."""
-        chance = 1 + rng.random((count, len(self.problem.y)))
-        np.put_along_axis(chance, random_subsets(self.problem.design, count, rng), 0.0, axis=1)
-        return closest(chance, size)
+        order = rng.random((count, len(self.problem.y)))
+        elemental = random_subsets(self.problem.design, count, rng)
+        return closest(rows_first(elemental, order), size)
 
-    def _tried(self, z: Array, rows: Array) -> Array:
-        return _ordered(self._distance(z, self._fit(z, rows, None)))
+    def _replayed(self, block: Block) -> list[list[Array]]:
+        """For each search, the estimates at the block's steps."""
+        state = _SearchState(self, block.working, params=[])
+        _DRIVER.replay(state, block.searches, len(block.X))
+        return state.params
 
-    def _along(self, block: Block, search: int) -> Iterator[Array]:
-        """The estimates at the block's steps. Every step before is fitted, since each starts the next."""
-        member, params, position, size = np.zeros(len(block.X), dtype=np.bool_), None, 0, 0
-        wanted = set(block.m.tolist())
-        for m in block.steps[block.steps <= max(wanted, default=0)].tolist():
-            position, size = advance(block.searches.events[search], position, size, m, member), m
-            params = self._fit(block.working[search], member, params)
-            if m in wanted:
-                yield params
-
-    def _fit(self, z: Array, rows: Array, previous: Array | None) -> Array:
+    def fit_rows(self, z: Array, rows: Array, previous: Array | None) -> Array:
+        """The author's `fit` to these rows of z (v, n), checked."""
         previous = None if previous is None else previous.copy()
         params = self.call("fit", _by_unit(z)[rows], self.problem.X[rows], previous)
         if params.ndim != 1 or (previous is not None and len(params) != len(previous)):
@@ -154,7 +128,8 @@ class SimpleModel(Model):
             )
         return params
 
-    def _distance(self, z: Array, params: Array) -> Array:
+    def distances_from(self, params: Array, z: Array) -> Array:
+        """The author's `distance` (n,) of z (v, n), checked."""
         distance = self.call("distance", read_only(params), _by_unit(z), read_only(self.problem.X))
         if distance.shape != z.shape[1:]:
             raise InputError(
@@ -164,6 +139,7 @@ class SimpleModel(Model):
         return distance
 
     def call(self, method: str, *arguments: Any) -> Array:
+        """Call one of the author's methods, which must return numbers."""
         try:
             returned = getattr(self.instance, method)(*arguments)
         except Exception as error:
@@ -174,6 +150,56 @@ class SimpleModel(Model):
                 f"The model {self.name!r} must return numbers from {method}, not {returned!r:.60}."
             )
         return np.array(returned, dtype=np.float64)
+
+
+@dataclass
+class _StartState:
+    model: SimpleModel
+    z: Array  # (search, v, n)
+    subsets: Array  # (candidate, size)
+    best_distances: Array  # (search, n)
+    distances: Array | None = None  # from the candidate last tried
+
+
+def _try_candidate(state: _StartState, search: int, candidate: int, out: Array) -> bool:
+    params = state.model.fit_rows(state.z[search], state.subsets[candidate], None)
+    state.distances = _ordered(state.model.distances_from(params, state.z[search]))
+    out[:] = state.distances
+    return True
+
+
+def _keep(state: _StartState, search: int) -> None:
+    state.best_distances[search] = state.distances
+
+
+_START = RobustStart(_try_candidate, _keep)
+
+
+@dataclass
+class _SearchState:
+    model: SimpleModel
+    z: Array  # (search, v, n)
+    params: list[list[Array]]  # by search, and by wanted step
+
+
+def _prepare(state: _SearchState, search: int) -> None:
+    state.params.append([])
+
+
+def _refit(state: _SearchState, subset: Subset, previous: Array | None) -> Array:
+    return state.model.fit_rows(state.z[subset.search], subset.member, previous)
+
+
+def _distance(state: _SearchState, subset: Subset, params: Array, out: Array) -> None:
+    distances = _ordered(state.model.distances_from(params, state.z[subset.search]))
+    out[:] = distances / typical_size(distances)
+
+
+def _store(state: _SearchState, subset: Subset, params: Array, slot: int) -> None:
+    state.params[subset.search].append(params)
+
+
+_DRIVER = SearchDriver(_prepare, _refit, _distance, _store, lists_rows=False)
 
 
 @dataclass(frozen=True)
@@ -189,21 +215,24 @@ class _SimpleNull(Null):
                 f"The model {self.model.name!r} draws its own errors, so it cannot take errors=."
             )
 
-        def again(replicates: Array, units: Array) -> Array:
+        def draw_again(replicates: Array, units: Array) -> Array:
             distinct, which = np.unique(replicates, return_inverse=True)
             return self._responses(rng, len(distinct), fold)[which, units]
 
-        return self.redrawn(self._responses(rng, count, fold), again)
+        return self.redrawn(self._responses(rng, count, fold), draw_again)
 
     def _responses(self, rng: np.random.Generator, count: int, fold: bool) -> Array:
-        problem, arguments = self.problem, (read_only(self.params), read_only(self.problem.X), rng)
+        problem = self.problem
+        arguments = (read_only(self.params), read_only(self.problem.X), rng)
         drawn = [self.model.call("draw", *arguments) for _ in range(count)]
         if wrong := [z.shape for z in drawn if z.shape != _by_unit(problem.y.T).shape]:
             raise InputError(
                 f"The model {self.model.name!r} must draw a y for each unit, not shape {wrong[0]}."
             )
-        z, (gain, offset) = np.reshape(drawn, (count, *problem.y.shape)), problem.reported(self.lam)
-        return np.where(self.lam == 1, z, problem.invert((z - offset) / gain, self.lam, fold))
+        reported = np.reshape(drawn, (count, *problem.y.shape))
+        transform = problem.transform(self.lam)
+        y = transform.invert((reported - transform.offset) / transform.gain, fold)
+        return np.where(self.lam == 1, reported, y)
 
 
 def _null(self: SimpleModel, block: Block, slope_scale: float) -> Null:
@@ -213,13 +242,14 @@ def _null(self: SimpleModel, block: Block, slope_scale: float) -> Null:
 
 
 def adapted(definition: type, name: str, long_name: str) -> type[Model]:
+    """The fast form of a class that `fs.model` decorates."""
     if issubclass(definition, Model):
-        definition.name, definition.long_name = name, long_name
+        definition.name = name
+        definition.long_name = long_name
         return definition
-    if lacking := [
-        method for method in ("fit", "distance") if not callable(getattr(definition, method, None))
-    ]:
-        raise InputError(f"The model {name!r} needs the method {lacking[0]}.")
+    for method in ("fit", "distance"):
+        if not callable(getattr(definition, method, None)):
+            raise InputError(f"The model {name!r} needs the method {method}.")
     members: dict[str, Any] = {"definition": definition, "name": name, "long_name": long_name}
     if hasattr(definition, "draw"):
         members["null"] = _null

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor._jit import Array, kernel, leaf, twin
+from fstensor._jit import Array, kernel, leaf, numpy_fallback
 
 FAMILIES = ("box-cox", "yeo-johnson")
 
@@ -25,6 +25,7 @@ _SERIES = np.array([1 / math.factorial(k) for k in range(18, 2, -1)])
 
 @leaf
 def _series_terms(u: float, power: float) -> tuple[float, float, float]:
+    """`_terms` by Taylor series, for |power·u| ≤ 1."""
     x = power * u
     third = 0.0
     for k in range(16):  # a plain count, so that this unrolls and its caller's loop vectorises
@@ -36,6 +37,7 @@ def _series_terms(u: float, power: float) -> tuple[float, float, float]:
 
 @leaf
 def _terms(u: float, power: float) -> tuple[float, float, float]:
+    """z = expm1(power·u)/power, and its first two derivatives in the power."""
     if abs(power * u) <= 1.0:
         return _series_terms(u, power)
     grown = math.exp(power * u)
@@ -46,10 +48,12 @@ def _terms(u: float, power: float) -> tuple[float, float, float]:
 
 @kernel(allocates=False)
 def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> None:
-    """Fill in the transformed values of `u` and their first two derivatives in λ."""
+    """Fill in z, w = ∂z/∂λ and the second derivative, for the centred logarithms `u` (n,)."""
     if math.isnan(kink):
         for i in range(u.size):
-            z[i], w[i], curvature[i] = u[i], 0.0, 0.0
+            z[i] = u[i]
+            w[i] = 0.0
+            curvature[i] = 0.0
         return
     if kink == math.inf:
         if lam != 0.0:
@@ -74,15 +78,16 @@ def power_terms(u: Array, lam: float, kink: float, z: Array, w: Array, curvature
             z[i], w[i], curvature[i] = _terms(u[i], near)
 
 
-@twin(power_terms)
-def _power_terms_at_once(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> Any:
+@numpy_fallback(power_terms)
+def _power_terms_in_numpy(u: Array, lam: float, kink: float, z: Array, w: Array, curvature: Array) -> Any:
     if math.isnan(kink) or kink == math.inf or u.size < 4:
         return NotImplemented
     near, far = (lam - 2.0, lam) if kink > 0 else (lam, lam - 2.0)
-    terms, beyond = _terms_at_once(u, near), (u > kink) if kink > 0 else (u < kink)
+    terms = _terms_in_numpy(u, near)
+    beyond = (u > kink) if kink > 0 else (u < kink)
     if beyond.any():
-        z0, w0, curvature0 = _terms_at_once(np.array([kink]), near)
-        z1, w1, curvature1 = _terms_at_once(u[beyond] - kink, far)
+        z0, w0, curvature0 = _terms_in_numpy(np.array([kink]), near)
+        z1, w1, curvature1 = _terms_in_numpy(u[beyond] - kink, far)
         slope = _exponentials(np.array([near * kink]))
         terms[0, beyond] = z0 + slope * z1
         terms[1, beyond] = w0 + slope * (w1 + kink * z1)
@@ -91,8 +96,9 @@ def _power_terms_at_once(u: Array, lam: float, kink: float, z: Array, w: Array, 
     return None
 
 
-def _terms_at_once(u: Array, power: float) -> Array:
-    terms, large = np.array(_series_terms.__wrapped__(u, power)), np.abs(power * u) > 1.0  # type: ignore[attr-defined]
+def _terms_in_numpy(u: Array, power: float) -> Array:
+    terms = np.array(_series_terms.__wrapped__(u, power))  # type: ignore[attr-defined]
+    large = np.abs(power * u) > 1.0
     if large.any():
         u = u[large]
         grown = _exponentials(power * u)
@@ -124,7 +130,10 @@ def lower_median(values: Array) -> float:
 
 @dataclass(frozen=True)
 class Scale:
-    """How one response is transformed, for any λ."""
+    """The family and the centre of one response, for any λ. `Transform` applies it at a given λ.
+
+    `plain` is True for the plain power of a model without a constant.
+    """
 
     centre: float
     kink: float
@@ -142,9 +151,11 @@ class Scale:
 
     @property
     def has_logs(self) -> bool:
+        """False for a response that Box–Cox cannot take, which is used as it stands."""
         return not math.isnan(self.kink)
 
     def logs(self, y: Array) -> Array:
+        """The centred logarithms u of y."""
         if not self.has_logs:
             return y - self.centre
         if math.isinf(self.kink):
@@ -189,15 +200,15 @@ class Scale:
                 origin = 0.0 if self.plain else 1.0
                 if fold and self.folds(lam):
                     z = np.where(lam * z < -origin, -2 * origin / lam - z, z)
-                u = np.log(lam * z) / lam if self.plain and lam else _shrink(z, lam)
+                u = np.log(lam * z) / lam if self.plain and lam else _log_of_box_cox(z, lam)
                 y = self.centre * np.exp(u)
                 return np.where((y > 0) & (y < np.inf), y, np.nan)
             near, far = (lam - 2, lam) if self.kink > 0 else (lam, lam - 2)
-            past_kink = z - _grow(self.kink, near)
+            past_kink = z - _box_cox_of_log(self.kink, near)
             signed_log = np.where(
                 past_kink > 0 if self.kink > 0 else past_kink < 0,
-                _shrink(past_kink * np.exp(-near * self.kink), far),
-                _shrink(z, near) - self.kink,
+                _log_of_box_cox(past_kink * np.exp(-near * self.kink), far),
+                _log_of_box_cox(z, near) - self.kink,
             )
             y = np.sign(signed_log) * np.expm1(np.abs(signed_log))
             return np.where(np.isfinite(y), y, np.nan)
@@ -212,10 +223,10 @@ class Scale:
         if self.plain:
             return lam or 1.0, 0.0
         if math.isinf(self.kink):
-            return self.centre**lam, _grow(math.log(self.centre), lam) + (lam == 1)
+            return self.centre**lam, _box_cox_of_log(math.log(self.centre), lam) + (1.0 if lam == 1 else 0.0)
         near = lam - 2 if self.kink > 0 else lam
         gain = math.exp(-near * self.kink)
-        return gain, -gain * _grow(self.kink, near)
+        return gain, -gain * _box_cox_of_log(self.kink, near)
 
     def normalisation(self, lam: float, mean_log: Array) -> tuple[Array, float]:
         """`gain` and `offset` such that gain·(z + offset) is the papers' normalised response.
@@ -227,8 +238,10 @@ class Scale:
         with np.errstate(over="ignore"):
             jacobian = np.exp((1 - lam) * mean_log)
             if math.isinf(self.kink):
-                return self.centre * jacobian, -_grow(-math.log(self.centre), lam)
-            return (1 + abs(self.centre)) * jacobian, -_grow(self.kink, lam - 2 if self.kink > 0 else lam)
+                return self.centre * jacobian, -_box_cox_of_log(-math.log(self.centre), lam)
+            return (1 + abs(self.centre)) * jacobian, -_box_cox_of_log(
+                self.kink, lam - 2 if self.kink > 0 else lam
+            )
 
 
 def _log_ratio(size: Array, centre: float, shift: float) -> Array:
@@ -241,9 +254,11 @@ def _log_ratio(size: Array, centre: float, shift: float) -> Array:
     return u
 
 
-def _grow(u: float, power: float) -> float:
+def _box_cox_of_log(u: float, power: float) -> float:
+    """(y^power − 1)/power, from u = log y."""
     return float(np.expm1(power * u) / power) if abs(power) > 1e-100 else u
 
 
-def _shrink(z: Array, power: float) -> Array:
+def _log_of_box_cox(z: Array, power: float) -> Array:
+    """log y, from z = (y^power − 1)/power."""
     return np.log1p(power * z) / power if abs(power) > 1e-100 else z

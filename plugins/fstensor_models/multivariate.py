@@ -37,7 +37,10 @@ class Multivariate(LinearModel):
         if len(design.columns) > design.has_constant:
             by_response = z.transpose(1, 0, 2)
             z = np.stack(
-                [elemental.residuals_from(design, one, start.elemental_subsets(one)) for one in by_response],
+                [
+                    elemental.residuals_from(design, values, start.elemental_subsets(values))
+                    for values in by_response
+                ],
                 1,
             )
         return _spanning(design, boxplot.remoteness(start.kind, z), start.size)
@@ -48,7 +51,8 @@ def _spanning(design: Design, remoteness: Array, size: int) -> Array:
 
     A factor level that the start left out would look remote to the end, and pass for outliers.
     """
-    chosen, p = selection.closest(remoteness, size), len(design.columns)
+    chosen = selection.closest(remoteness, size)
+    p = len(design.columns)
     if p == design.has_constant:
         return chosen
     rows = design.whitened()

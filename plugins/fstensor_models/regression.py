@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fstensor.toolkit import RANDOM_START, Array, Figures, Start, elemental, selection
+from fstensor.toolkit import Array, Figures, Start, elemental
 from fstensor_models.linear import LinearModel
 
 
@@ -24,17 +24,12 @@ class Regression(LinearModel):
 
 def elemental_start(start: Start, z: Array, replicates: Array) -> Array:
     """The best exact fit to each z (search, n), or a random one, filled up with the units closest to it."""
-    design = start.problem.design
     if start.kind == "random":
-        generators = (start.generator(RANDOM_START, int(r), 1) for r in replicates)
-        rows = np.vstack([elemental.random_subsets(design, 1, rng) for rng in generators])
+        rows = start.random_elemental_subsets(replicates)
     else:
         rows = start.elemental_subsets(z)
     if start.size == rows.shape[1]:
         return rows
     if start.kind == "random":
-        remoteness = 1 + start.random_order(replicates)
-    else:
-        remoteness = 1 + np.abs(elemental.residuals_from(design, z, rows))
-    np.put_along_axis(remoteness, rows, 0.0, axis=1)
-    return selection.closest(remoteness, start.size)
+        return start.filled_up(rows, start.random_order(replicates))
+    return start.filled_up(rows, np.abs(elemental.residuals_from(start.problem.design, z, rows)))

@@ -155,7 +155,7 @@ def test_leaving_out_tied_units_changes_no_subset_and_no_limit(kind, v, seed, n,
 def assert_limits_need_no_bands(ds):
     banded = one_block(State(ds), 0, ds.m.values).limits()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bands, "_WORTHWHILE", np.inf)
+        patch.setattr(bands, "_LEAST_UNITS", np.inf)
         np.testing.assert_array_equal(banded, one_block(State(ds), 0, ds.m.values).limits())
 
 
@@ -173,6 +173,6 @@ def test_groups_with_bands_are_searched_as_without(trouble, balance, seed, v, g,
     options = {"covariance": "pooled" if pooled else "separate", "balance": balance, "step": step}
     ds = fs.search(y=y, groups=groups, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bands, "_WORTHWHILE", np.inf)
+        patch.setattr(bands, "_LEAST_UNITS", np.inf)
         np.testing.assert_array_equal(ds.events, fs.search(y=y, groups=groups, **options).events)
     assert_limits_need_no_bands(ds)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fstensor as fs
-from fstensor.forward import abreast
+from fstensor.forward import simd
 from fstensor.linalg import lanes
 from tests import datasets
 
@@ -35,18 +35,18 @@ STUDIES = {
 
 @pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 @pytest.mark.parametrize("name", STUDIES)
-def test_replicates_abreast_are_those_one_by_one(monkeypatch, name):
+def test_replicates_in_simd_batches_are_those_one_by_one(monkeypatch, name):
     def found():
         return STUDIES[name]().fs.monitor("score")[["events", "score"]].compute(scheduler="synchronous")
 
-    finished, search = [], abreast.search
+    finished, search = [], simd.search
 
     def counted(design, z, *rest):
         left = search(design, z, *rest)
         finished.append(len(z) - len(left))
         return left
 
-    monkeypatch.setattr(abreast, "search", counted)
+    monkeypatch.setattr(simd, "search", counted)
     together = found()
     assert sum(finished) > 256
     monkeypatch.setattr(lanes, "_LEAST_SEARCHES", np.inf)

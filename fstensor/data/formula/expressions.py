@@ -1,11 +1,16 @@
-"""The value of an expression, found without running it as code.
+"""Expressions as syntax trees, and their values, found without running them as code.
+
+Linear formulas and nonlinear curves are both read into the trees of Python's `ast`. Here a tree is evaluated
+on columns; the nonlinear model differentiates it instead.
 
 Only listed operators and functions are known. None loops, makes more than a design's columns, or reaches
 an attribute of its own choice, so an expression from an archive is safe.
 """
 
 import ast
+import itertools
 import operator
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -16,6 +21,7 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.formula import factors, functions
 from fstensor.data.formula.bases import Memory
+from fstensor.errors import InputError
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -44,9 +50,92 @@ _METHODS = ("abs", "between", "clip", "isin")
 _TYPES = {"int": int, "float": float, "bool": bool, "str": str}
 _LONGEST_TEXT = 200
 
+_NAME = r"`[^`]+`|[^\W\d]\w*(?:\.\w+)*"
+_TOKEN = re.compile(
+    rf"""(?P<name>(?:{_NAME})(?:\s*[=!]=\s*(?:'[^']*'|"[^"]*"))?)"""
+    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<sign>\*\*|[<>=!]=|\S)"
+)
+_INFIX_SIGNS = ("+", "-", "*", "/", "^", "**", "<", ">", "<=", ">=", "==", "!=")
+_DEEPEST = 50
+
 
 class Unlisted(Exception):
     """The expression holds something, given as text, that is not on the list."""
+
+
+def parse(code: str) -> ast.expr:
+    """The syntax tree of an expression in Python's spelling."""
+    return ast.parse(code.strip(), mode="eval").body
+
+
+def parse_arithmetic(text: str, check_function: Callable[[str], object]) -> ast.expr:
+    """The syntax tree of arithmetic in R's spelling or Python's, such as `a*exp(-b*Time.min)^2`.
+
+    The tree holds only numbers (as floats), names, calls of names, + − * / ** and comparisons. A name keeps
+    its spelling, with any dots or backticks. A comparison with a level, `arm == 'a'`, counts as one name.
+    `check_function` gets each name that is called, and raises `InputError` if it knows no such function.
+    """
+    tokens = list(_TOKEN.finditer(text))
+    code = []
+    for position, token in enumerate(tokens):
+        if token["name"]:
+            code.append(f"name{position}")
+        elif token["number"]:
+            if np.isinf(float(token[0])):
+                raise InputError(f"The number {token[0][:40]} in the formula is too large.")
+            code.append(repr(float(token[0])))
+        else:
+            code.append("**" if token[0] == "^" else token[0])
+    for token, following in itertools.pairwise(tokens):
+        if token["name"] and following[0] == "(":
+            check_function(token[0])
+    _check_order(text, tokens)
+    try:
+        tree = parse(" ".join(code))
+    except (RecursionError, MemoryError):
+        raise InputError("The formula is too long, or is nested too deep.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = tokens[int(node.id.removeprefix("name"))][0]
+    return tree
+
+
+def _check_order(text: str, tokens: list[re.Match[str]]) -> None:
+    """Operands and operators must alternate. Python would accept more, and explain a mistake less well."""
+    brackets: list[bool] = []  # for each that is open, whether it belongs to a call
+    needs_operand = True
+    follows_name = False
+    misplaced = None
+    for token in tokens:
+        sign = token["sign"]
+        if sign == "(" and (needs_operand or follows_name):
+            brackets.append(follows_name)
+            needs_operand = True
+        elif needs_operand and sign in (None, "+", "-"):
+            needs_operand = sign is not None
+        elif not needs_operand and (sign in _INFIX_SIGNS or (sign == "," and brackets and brackets[-1])):
+            needs_operand = True
+        elif not needs_operand and sign == ")" and brackets:
+            brackets.pop()
+        else:
+            misplaced = token[0]
+            break
+        follows_name = token["name"] is not None
+        if len(brackets) > _DEEPEST:
+            raise InputError(f"The formula is nested more than {_DEEPEST} deep.")
+    if needs_operand:
+        wanted = "a number, a name or '('"
+    elif brackets:
+        wanted = "an operator or ')'"
+    elif misplaced:
+        wanted = "an operator"
+    else:
+        return
+    raise InputError(
+        f"The expression {text.strip()[:200]!r} needs {wanted} where it has "
+        f"{repr(misplaced[:40]) if misplaced else 'its end'}. It may hold numbers, columns, parameters, "
+        "+ - * / ^ **, comparisons, round brackets and functions."
+    )
 
 
 def interpret(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
@@ -54,7 +143,7 @@ def interpret(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> An
     if len(code) > limits.EXPRESSION_CHARACTERS:
         raise Unlisted(f"more than {limits.EXPRESSION_CHARACTERS:,} characters")
     with np.errstate(all="ignore"):
-        return _Interpreter(columns, memory).value(ast.parse(code.strip(), mode="eval").body)
+        return _Interpreter(columns, memory).value(parse(code))
 
 
 def run(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
@@ -65,7 +154,8 @@ def run(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
 
 class _Interpreter:
     def __init__(self, columns: Mapping[str, pd.Series], memory: Memory) -> None:
-        self.columns, self.memory = columns, memory
+        self.columns = columns
+        self.memory = memory
         self.learners = functions.learners(memory)
 
     def value(self, node: ast.expr) -> Any:
@@ -106,9 +196,8 @@ class _Interpreter:
         if isinstance(function, np.ufunc) and node.keywords:
             raise Unlisted(ast.unparse(node))
         if isinstance(function, np.ufunc) and len(node.args) != function.nin:
-            raise ValueError(
-                f"{ast.unparse(node.func)} takes {function.nin} argument{'s' * (function.nin > 1)}"
-            )
+            noun = "argument" if function.nin == 1 else "arguments"
+            raise ValueError(f"{ast.unparse(node.func)} takes {function.nin} {noun}")
         options = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
         return function(*map(argument, node.args), **options)
 
@@ -134,16 +223,14 @@ class _Interpreter:
             case ast.Attribute(ast.Name(id="contr")):
                 return self.value(node.func), self.constant
             case ast.Attribute(ast.Name(id="np"), name):
-                found = vars(np).get(name)
-                if isinstance(found, np.ufunc) and found.nout == 1 and not found.signature:
-                    return found, self.number
+                ufunc = vars(np).get(name)
+                if isinstance(ufunc, np.ufunc) and ufunc.nout == 1 and not ufunc.signature:
+                    return ufunc, self.number
                 if name in functions.NUMPY_ROW_BY_ROW:
                     return functions.NUMPY_ROW_BY_ROW[name], self.flat
                 if name in functions.SUMMARIES:
                     return self.summary(vars(np)[name]), self.flat
-            case ast.Attribute(owner, "astype") if [_type_named(kind) is not None for kind in node.args] == [
-                True
-            ]:
+            case ast.Attribute(owner, "astype") if len(node.args) == 1 and _type_named(node.args[0]):
                 return self.column(owner).astype, _type_named
             case ast.Attribute(owner, "round"):
                 return partial(functions.NUMPY_ROW_BY_ROW["round"], self.column(owner)), self.constant

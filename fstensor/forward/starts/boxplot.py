@@ -74,15 +74,18 @@ def remoteness(kind: str, values: Array) -> Array:
     for search, responses in enumerate(centred):
         for pair in itertools.combinations(responses, 2):
             points = np.column_stack(pair)
-            if shape := hull(points):
+            shape = hull(points)
+            if shape is not None:
                 np.maximum(worst[search], radial_ratio(points, *shape), out=worst[search])
     return worst
 
 
 @kernel
 def _worst_ellipse(centred: Array, worst: Array) -> None:
+    """`remoteness` for the ellipse, of values (search, v, n) that are centred on their medians."""
     count, v, n = centred.shape
-    distance, ordered = np.empty(n), np.empty(n)
+    distance = np.empty(n)
+    ordered = np.empty(n)
     for search in range(count):
         for a in range(v):
             for b in range(a):
@@ -91,16 +94,19 @@ def _worst_ellipse(centred: Array, worst: Array) -> None:
 
 @leaf
 def _ellipse_panel(x: Array, y: Array, distance: Array, ordered: Array, worst: Array) -> None:
+    """Raise `worst` (n,) to each point's Mahalanobis distance from 0 in (x, y), over the median of those."""
     n = x.size
     xx = xy = 0.0
     for i in range(n):
         xx += x[i] * x[i]
         xy += x[i] * y[i]
-    slope, rest = xy / xx if xx > 0.0 else 0.0, 0.0
+    slope = xy / xx if xx > 0.0 else 0.0
+    rest = 0.0
     for i in range(n):
         rest += (y[i] - slope * x[i]) * (y[i] - slope * x[i])
     # A direction without spread does not count.
-    along, across = 1.0 / xx if xx > 1e-20 else 0.0, 1.0 / rest if rest > 1e-20 else 0.0
+    along = 1.0 / xx if xx > 1e-20 else 0.0
+    across = 1.0 / rest if rest > 1e-20 else 0.0
     for i in range(n):
         off = y[i] - slope * x[i]
         distance[i] = ordered[i] = math.sqrt(along * x[i] * x[i] + across * (off * off))
@@ -128,27 +134,31 @@ def _peel(x: Array, y: Array, copies: Array) -> Array:
 
     The points are distinct and sorted. A layer takes the points on its edges with it.
     """
-    left, chain, corners = np.empty(x.size, np.int64), np.empty(2 * x.size, np.int64), np.empty(0, np.int64)
+    remaining = np.empty(x.size, np.int64)
+    chain = np.empty(2 * x.size, np.int64)
+    corners = np.empty(0, np.int64)
     on_layer = np.zeros(x.size, np.bool_)
     total = 0
     for i in range(x.size):
-        left[i] = i
+        remaining[i] = i
         total += copies[i]
-    held, count = total, x.size
+    enclosed = total
+    count = x.size
     while count >= 3:
-        found = _wrap(x, y, left[:count], 1.0, chain)
-        if found < 3:
+        corner_count = _wrap(x, y, remaining[:count], 1.0, chain)
+        if corner_count < 3:
             break
-        corners = chain[:found].copy()
-        if 2 * held < total:
+        corners = chain[:corner_count].copy()
+        if 2 * enclosed < total:
             break
-        for i in range(_wrap(x, y, left[:count], -1.0, chain)):
+        for i in range(_wrap(x, y, remaining[:count], -1.0, chain)):
             on_layer[chain[i]] = True
-        before, count = count, 0
+        before = count
+        count = 0
         for i in range(before):
-            left[count] = left[i]
-            held -= copies[left[i]] * on_layer[left[i]]
-            count += not on_layer[left[i]]
+            remaining[count] = remaining[i]
+            enclosed -= copies[remaining[i]] if on_layer[remaining[i]] else 0
+            count += not on_layer[remaining[i]]
     return corners
 
 
@@ -161,8 +171,12 @@ def _wrap(x: Array, y: Array, points: Array, strict: float, chain: Array) -> int
         for i in range(points.size):
             point = points[points.size - 1 - i if backwards else i]
             while size - base >= 2:
-                a, b = chain[size - 2], chain[size - 1]
-                bx, by, px, py = x[b] - x[a], y[b] - y[a], x[point] - x[a], y[point] - y[a]
+                a = chain[size - 2]
+                b = chain[size - 1]
+                bx = x[b] - x[a]
+                by = y[b] - y[a]
+                px = x[point] - x[a]
+                py = y[point] - y[a]
                 rounding = 4.0 * _GRID * (abs(bx) + abs(by) + abs(px) + abs(py))
                 if bx * py - by * px > strict * rounding:
                     break

@@ -1,4 +1,8 @@
-"""Least median and least trimmed squares, over subsets of p units that are factored once."""
+"""The robust start of least squares: least median or least trimmed squares (Rousseeuw, 1984).
+
+The candidates are exact fits to elemental subsets, of p units each. They depend on the design alone, so they
+are drawn and factored once for all λ and replicates.
+"""
 
 import itertools
 import math
@@ -7,40 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from fstensor._jit import ZERO, Array, kernel, leaf, twin
+from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
 from fstensor.forward.starts.concentration import concentrate
-from fstensor.forward.starts.judging import Fits, judge
+from fstensor.forward.starts.exact_fits import ExactFits, best_elemental_fits
+from fstensor.forward.starts.robust import coverage
 from fstensor.linalg.design import Design
 from fstensor.linalg.factor import new_factor
 
 # Candidates are judged on all units up to about this many, and on a subsample beyond.
-_SCREEN = 1000
-# Candidates among which only exact ties go to the first. Between such runs, near ones do too.
-_TILE = 128
+_POOL_SIZE = 1000
+# Candidates among which only exact ties go to the first. Between such batches, near ones do too.
+_TIE_BATCH = 128
 # A row of length 1 adds a direction if this much of it is new.
 _INDEPENDENT = 1e-5
 # The factored candidates may take this many bytes; with hundreds of terms, fewer are tried.
 _MEMORY = 2**28
-# The winner of each run of this many candidates is concentrated.
-_HEAT = 16
-_MOST_HEATS = 64
+# The winner of each batch of this many candidates is concentrated.
+_LEAST_BATCH = 16
+_MOST_BATCHES = 64
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Non-singular subsets of the screening units `pool`, whose whitened rows are `rows`."""
+    """Non-singular subsets of the units `pool`, whose rows of the whitened design are `rows`."""
 
     pool: Array
     rows: Array
-    fits: Fits  # its subsets are positions in the pool
+    fits: ExactFits  # its subsets are positions in the pool
     exhaustive: bool
 
     @classmethod
     def draw(cls, design: Design, count: int, rng: np.random.Generator) -> "Candidates":
+        """All subsets if there are at most `count`, and otherwise so many at random."""
         p, n = design.columns.shape
         count = min(count, max(1, _MEMORY // (8 * p * p)))
         exhaustive = math.comb(n, p) <= count
-        pool = np.arange(n) if exhaustive else _screening_units(design, rng)
+        pool = np.arange(n) if exhaustive else _draw_pool(design, rng)
         rows = design.whitened(pool)
         if exhaustive:
             subsets = np.array(list(itertools.combinations(range(n), p)))
@@ -48,7 +54,7 @@ class Candidates:
             subsets = subsets[smallest > _INDEPENDENT * smallest.max()]
         else:
             subsets = _draw_subsets(rows, np.arange(len(pool)), len(pool), count, rng)
-        return cls(pool, rows, Fits.of(rows, subsets), exhaustive)
+        return cls(pool, rows, ExactFits.of(rows, subsets), exhaustive)
 
     @property
     def subsets(self) -> Array:
@@ -61,29 +67,34 @@ class Candidates:
         """
         z = np.ascontiguousarray(z[:, self.pool])
         if refine is None or self.exhaustive:
-            found = _winning(self.fits, z, trimmed)
+            positions = _best_subsets(self.fits, z, trimmed)
         else:
-            found = np.array([self._refined(values, trimmed, refine) for values in z])
-        return np.sort(self.pool[found], axis=1)
+            positions = np.array([self._refined(values, trimmed, refine) for values in z])
+        return np.sort(self.pool[positions], axis=1)
 
-    def _refined(self, z: Array, trimmed: bool, rng: np.random.Generator) -> Array:
+    def _refined(self, z: Array, use_lts: bool, rng: np.random.Generator) -> Array:
+        """The best subset (p,) for z (pool,), with more drawn among the units nearest to an LTS fit."""
         n, p = self.rows.shape
-        heat = max(_HEAT, math.ceil(len(self.subsets) / _MOST_HEATS))
-        winners, criteria = judge(self.fits, z[None], _half(n, p), trimmed, heat)
+        batch_size = max(_LEAST_BATCH, math.ceil(len(self.subsets) / _MOST_BATCHES))
+        winners, criteria = best_elemental_fits(self.fits, z[None], coverage(n, p), use_lts, batch_size)
         finalists = self.subsets[winners[0]]
-        columns, member = np.empty((p + 1, n)), np.zeros((len(finalists), n), dtype=np.bool_)
-        columns[:p], columns[p] = self.rows.T, z
+        columns = np.empty((p + 1, n))
+        member = np.zeros((len(finalists), n), dtype=np.bool_)
+        columns[:p] = self.rows.T
+        columns[p] = z
         np.put_along_axis(member, finalists, True, axis=1)
-        residuals = concentrate(columns, member, new_factor(p + 1), np.eye(p), _half(n, p))
-        nearest = np.argsort(_coarse(residuals), kind="stable")
-        extra = _draw_subsets(self.rows, nearest, max(2 * p, _half(n, p) // 2), min(_TILE, 2 * heat), rng)
+        residuals = concentrate(columns, member, new_factor(p + 1), np.eye(p), coverage(n, p))
+        nearest = np.argsort(_rounded(residuals), kind="stable")
+        extra = _draw_subsets(
+            self.rows, nearest, max(2 * p, coverage(n, p) // 2), min(_TIE_BATCH, 2 * batch_size), rng
+        )
         subsets = np.vstack([finalists[_first_smallest(criteria)], extra])
-        return _winning(Fits.of(self.rows, subsets), z[None], trimmed)[0]
+        return _best_subsets(ExactFits.of(self.rows, subsets), z[None], use_lts)[0]
 
 
 def random_subsets(design: Design, count: int, rng: np.random.Generator) -> Array:
     """Rows (count, p) of non-singular subsets, drawn without regard to the response."""
-    pool = _screening_units(design, rng)
+    pool = _draw_pool(design, rng)
     subsets = _draw_subsets(design.whitened(pool), np.arange(len(pool)), len(pool), count, rng)
     return np.sort(pool[subsets], axis=1)
 
@@ -103,22 +114,20 @@ def residuals_from(design: Design, z: Array, subsets: Array) -> Array:
     return residuals
 
 
-def _half(n: int, p: int) -> int:
-    return (n + p + 1) // 2
-
-
-def _coarse(values: Array) -> Array:
+def _rounded(values: Array) -> Array:
     """Without the last digits, so that rounding does not decide an order."""
     return np.round(values, 9)
 
 
 def _directions(rows: Array) -> Array:
+    """The rows, scaled to length 1."""
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def _screening_units(design: Design, rng: np.random.Generator) -> Array:
+def _draw_pool(design: Design, rng: np.random.Generator) -> Array:
+    """The units on which candidates are judged: all, or a sample that determines every coefficient."""
     p, n = design.columns.shape
-    size = _SCREEN + 10 * p
+    size = _POOL_SIZE + 10 * p
     if n <= size:
         return np.arange(n)
     pool = rng.choice(n, size, replace=False)
@@ -146,55 +155,60 @@ def _fill_subsets(rows: Array, order: Array, window: int, rng: np.random.Generat
     n, p = rows.shape
     basis = np.empty((p, p))
     for subset in range(subsets.shape[0]):
-        found, needed = ZERO, _INDEPENDENT
-        while found < p:
+        rank = ZERO
+        needed = _INDEPENDENT
+        while rank < p:
             for i in range(n):
                 if i < window:
                     other = i + int(rng.random() * (window - i))
                     order[i], order[other] = order[other], order[i]
-                if _extend(basis, found, rows[order[i]], needed):
-                    subsets[subset, found] = order[i]
-                    found += 1
-                    if found == p:
+                if _extend(basis, rank, rows[order[i]], needed):
+                    subsets[subset, rank] = order[i]
+                    rank += 1
+                    if rank == p:
                         break
             needed *= 1e-2
 
 
 @leaf
-def _extend(basis: Array, found: int, row: Array, needed: float) -> bool:
-    """Add the part of `row` that is orthogonal to the first `found` of the basis, if it is large enough."""
+def _extend(basis: Array, rank: int, row: Array, needed: float) -> bool:
+    """Add the part of `row` that is orthogonal to the first `rank` of the basis, if it is large enough."""
     for j in range(row.size):
-        basis[found, j] = row[j]
-    for i in range(found):
+        basis[rank, j] = row[j]
+    for i in range(rank):
         overlap = 0.0
         for j in range(row.size):
-            overlap += basis[i, j] * basis[found, j]
+            overlap += basis[i, j] * basis[rank, j]
         for j in range(row.size):
-            basis[found, j] -= overlap * basis[i, j]
+            basis[rank, j] -= overlap * basis[i, j]
     length = 0.0
     for j in range(row.size):
-        length += basis[found, j] * basis[found, j]
+        length += basis[rank, j] * basis[rank, j]
     length = math.sqrt(length)
     for j in range(row.size):
-        basis[found, j] /= length
+        basis[rank, j] /= length
     return length > needed
 
 
-@twin(_extend)
-def _extend_at_once(basis: Array, found: int, row: Array, needed: float) -> Any:
-    earlier = basis[:found]
+@numpy_fallback(_extend)
+def _extend_in_numpy(basis: Array, rank: int, row: Array, needed: float) -> Any:
+    earlier = basis[:rank]
     new = row - earlier.dot(row).dot(earlier)
     new -= earlier.dot(new).dot(earlier)  # twice, to be as accurate as the loop
     length = math.sqrt(new.dot(new))
-    basis[found] = new / length
+    basis[rank] = new / length
     return length > needed
 
 
-def _winning(fits: Fits, z: Array, trimmed: bool) -> Array:
-    winners, criteria = judge(fits, z, _half(z.shape[1], fits.subsets.shape[1]), trimmed, _TILE)
+def _best_subsets(fits: ExactFits, z: Array, use_lts: bool) -> Array:
+    """The positions (search, p) of the best candidate for each z (search, pool)."""
+    winners, criteria = best_elemental_fits(
+        fits, z, coverage(z.shape[1], fits.subsets.shape[1]), use_lts, _TIE_BATCH
+    )
     return fits.subsets[winners[np.arange(len(z)), _first_smallest(criteria)]]
 
 
 def _first_smallest(criteria: Array) -> Array:
+    """In each row, the first position that ties with the least criterion."""
     least = criteria.min(axis=1, keepdims=True)
     return np.argmax(criteria <= least + 1e-9 * least + 1e-11, axis=1)

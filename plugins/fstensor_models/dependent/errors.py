@@ -1,19 +1,34 @@
-"""What a family of covariances V(θ) must compute. The search, the fit and the review are built on this."""
+"""What a regression with dependent errors is made of: a mean, and a family of covariances V(θ)."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from fstensor.toolkit import Array
-
-if TYPE_CHECKING:
-    from fstensor_models.dependent.sweep import Kernels
+import fstensor as fs
+from fstensor.toolkit import Array, Problem, Rows
 
 # From θ to rows (column, unit) whose cross-products are those in V⁻¹, and log|V|.
 Whitener = Callable[[Array], tuple[Array, float]]
 # The most units of a run or pocket.
 _WIDEST = 10
+
+
+class Mean(NamedTuple):
+    """The design (column, unit). Its first `diffuse` coefficients are integrated out, not maximised."""
+
+    columns: Array
+    diffuse: int
+
+    def plus(self, column: Array) -> "Mean":
+        return Mean(np.vstack([self.columns, column]), self.diffuse)
+
+
+class Kernels(NamedTuple):
+    """The compiled loops of a search and of its replay, which `sweep.kernels` makes for each family."""
+
+    grow: Callable[..., int]
+    follow: Callable[..., None]
 
 
 class Conditioned(NamedTuple):
@@ -31,7 +46,7 @@ class Covariance:
     The likelihood is maximised over coordinates x, in which V has no scale and every bound is a box.
     """
 
-    kernels: ClassVar["Kernels"]
+    kernels: ClassVar[Kernels]
     names: tuple[str, ...]
     variances: int
     size: int
@@ -75,6 +90,10 @@ class Covariance:
         """For speed, it may treat blocks of up to `block` neighbours as independent of each other."""
         raise NotImplementedError
 
+    def whitening(self, theta: Array, member: Array) -> Callable[[Array], Array]:
+        """At a fixed θ: from any columns (column, unit) to rows whose cross-products are those in V⁻¹."""
+        raise NotImplementedError
+
     def condition(self, theta: Array, member: Array, columns: Array) -> Conditioned:
         raise NotImplementedError
 
@@ -84,3 +103,22 @@ class Covariance:
     def draw(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
         """The dependent part (count, unit) of the errors, which leaves out the independent noise."""
         raise NotImplementedError
+
+
+class DependentRegression(Protocol):
+    """What the pilot, the replay and the fit need of a model. `DependentModel` documents each member."""
+
+    problem: Problem
+    shifts: tuple[int, ...]
+
+    @property
+    def covariance(self) -> Covariance: ...
+    @property
+    def terms(self) -> Array: ...
+    def mean(self, shifts: tuple[int, ...] = ()) -> Mean: ...
+    def may_shift(self, member: Array, shifts: tuple[int, ...], near: int | None) -> Array: ...
+    def in_order(self, member: Array) -> Array: ...
+    def coefficients(self) -> tuple[list[str], Array]: ...
+    def extended(self, rows: Rows) -> Iterator[tuple[Covariance, Array]]: ...
+    def settings(self, block: fs.Block, search: int) -> Iterator[tuple[slice, Array, Array]]: ...
+    def pilot(self, z: Array) -> Any: ...

@@ -7,25 +7,16 @@ import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
-from fstensor_models.dependent.errors import Covariance
+from fstensor_models.dependent.errors import Covariance, Mean
 
+# Of the finite differences that give the gradient.
 _STEP = 1e-6
 # z is about 1, so a mean square under this is rounding: the fit is exact.
 EXACT = 1e-24
 
 
-class Mean(NamedTuple):
-    """The design (column, unit). Its first `diffuse` coefficients are integrated out, not maximised."""
-
-    columns: Array
-    diffuse: int
-
-    def plus(self, column: Array) -> "Mean":
-        return Mean(np.vstack([self.columns, column]), self.diffuse)
-
-
 class Estimate(NamedTuple):
-    x: Array
+    x: Array  # the coordinates in which the likelihood is maximised
     theta: Array  # scaled so that |V| is 1 on the units fitted
     deviance: float  # −2·log-likelihood, less a constant
 
@@ -44,7 +35,8 @@ def deviance(whitened: Array, log_det: float, count: int, diffuse: int) -> float
     """Of the last of the `whitened` rows, regressed on the others, on `count` units."""
     from scipy.linalg import lapack
 
-    lengths, free = np.abs(lapack.dgeqrf(whitened.T)[0].diagonal()).tolist(), count - diffuse
+    lengths = np.abs(lapack.dgeqrf(whitened.T)[0].diagonal()).tolist()
+    free = count - diffuse
     spread = max(lengths[-1] * lengths[-1] / free, EXACT)
     return free * math.log(spread) + log_det + 2 * sum(map(math.log, lengths[:diffuse]))
 
@@ -58,10 +50,14 @@ def estimate(
     near: Array | None = None,
     rough: bool = True,
 ) -> Estimate:
-    """A `rough` estimate climbs from one point, which is `near` if given, and stops sooner."""
+    """θ for z (n,) on the `member` units, by L-BFGS-B from the best points of the family's grid.
+
+    A `rough` estimate climbs from one point, which is `near` if given, and stops sooner.
+    """
     from scipy.optimize import minimize
 
-    count, columns = int(member.sum()), np.vstack([mean.columns, z])
+    count = int(member.sum())
+    columns = np.vstack([mean.columns, z])
     whiten = covariance.whitener(member, columns, covariance.blocks[0])
     large = count > (covariance.blocks[1] or count)  # so that even the final likelihood is approximate
 
@@ -76,21 +72,21 @@ def estimate(
 
     def climb(x: Array, tolerance: float) -> tuple[float, Array]:
         options = {"ftol": 0.0, "gtol": tolerance / math.sqrt(count), "maxfun": 60, "maxls": 8}
-        found = minimize(
+        result = minimize(
             with_gradient, x, jac=True, method="L-BFGS-B", bounds=covariance.bounds, options=options
         )
-        return found.fun, found.x
+        return result.fun, result.x
 
     starts = covariance.grid(fine=not (rough or large)) if near is None else near[None]
     if len(starts) > 1:
-        starts = starts[
-            np.argsort([objective(x) for x in starts], kind="stable")[: 1 if rough or large else 2]
-        ]
-    x = min((climb(x, 0.05) for x in starts), key=lambda found: found[0])[1]
+        order = np.argsort([objective(x) for x in starts], kind="stable")
+        starts = starts[order[: 1 if rough or large else 2]]
+    x = min((climb(x, 0.05) for x in starts), key=lambda result: result[0])[1]
     if not rough:
         whiten = covariance.whitener(member, columns, covariance.blocks[1])
         x = climb(x, 0.2 if large else 1e-3)[1]
-    whitened, log_det = whiten(theta := covariance.theta(x))
+    theta = covariance.theta(x)
+    whitened, log_det = whiten(theta)
     fit = deviance(whitened, log_det, count, mean.diffuse)
     return Estimate(x, covariance.scaled(theta, math.exp(-log_det / count)), fit)
 
@@ -105,7 +101,8 @@ def p_value(without: Estimate, within: Estimate, mean: Mean, member: Array) -> f
 
 def spanning(columns: Array, order: Array) -> Array:
     """The first units in `order` that between them determine every coefficient that these units can."""
-    chosen, length = [], min(len(order), 8 * len(columns))
+    chosen = []
+    length = min(len(order), 8 * len(columns))
     while True:
         rows = columns[:, order[:length]].T
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
@@ -113,11 +110,13 @@ def spanning(columns: Array, order: Array) -> Array:
             sizes = np.linalg.norm(rows, axis=1)
             if sizes.max() < 1e-9:
                 break
-            chosen.append(first := int(np.argmax(sizes >= min(1e-3, sizes.max()))))
+            first = int(np.argmax(sizes >= min(1e-3, sizes.max())))
+            chosen.append(first)
             rows = rows - np.outer(rows @ rows[first], rows[first]) / sizes[first] ** 2
         if len(chosen) == len(columns) or length == len(order):
             return order[chosen]
-        chosen, length = [], len(order)
+        chosen = []
+        length = len(order)
 
 
 def completed(columns: Array, member: Array) -> Array:

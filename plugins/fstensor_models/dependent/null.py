@@ -1,15 +1,12 @@
 """Responses drawn with dependent errors."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import Array, Errors, Null
-
-if TYPE_CHECKING:
-    from fstensor_models.dependent.model import DependentModel
+from fstensor_models.dependent.errors import DependentRegression
 
 _MOST_REDRAWS = 500
 
@@ -21,7 +18,7 @@ class DependentNull(Null):
     No unit can be drawn again alone, so a replicate with any value that has no inverse is drawn again whole.
     """
 
-    model: "DependentModel"
+    model: DependentRegression
     mean: Array
     theta: Array
 
@@ -31,9 +28,10 @@ class DependentNull(Null):
         def responses(count: int) -> Array:
             signal = self.mean + self.model.covariance.draw(self.theta, rng, count)
             z = signal[..., None] + np.sqrt(self.theta[0]) * self.noise(rng, count, errors)
-            return self.problem.invert(z, self.lam, fold)
+            return self.problem.transform(self.lam).invert(z, fold)
 
-        y, redraws = responses(count), np.zeros(count, dtype=np.int64)
+        y = responses(count)
+        redraws = np.zeros(count, dtype=np.int64)
         for _ in range(_MOST_REDRAWS):
             invalid = np.isnan(y).sum(axis=(1, 2))
             if not invalid.any():

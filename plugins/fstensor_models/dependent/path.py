@@ -1,18 +1,16 @@
 """The fit at each wanted step of a block of searches, and the statistics that follow from it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import Array, Scatter, StepFit, record
 from fstensor_models.dependent import walk
+from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT
 from fstensor_models.dependent.sweep import Sweep, standardised
-
-if TYPE_CHECKING:
-    from fstensor_models.dependent.model import DependentModel
 
 
 class Path(NamedTuple):
@@ -28,32 +26,40 @@ class Path(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: "DependentModel", block: fs.Block, units: bool = False, more: Array | None = None
+        cls, model: DependentRegression, block: fs.Block, units: bool = False, more: Array | None = None
     ) -> "Path":
+        """Replay the block, with every unit's error if `units`, and any `more` responses (search, c, n)."""
         values = block.working if more is None else np.concatenate([block.working, more], axis=1)
-        (count, v, n), terms, p = values.shape, model.terms, len(model.terms)
-        sizes = [(2,), (2, n * units), (p,), (p, p), (v, v), (len(model.covariance.names),), ()]
+        count, v, n = values.shape
+        terms = model.terms
+        p = len(model.terms)
+        sizes = [(2,), (2, n if units else 0), (p,), (p, p), (v, v), (len(model.covariance.names),), ()]
         path = cls(*(np.empty((count, len(block.m), *size)) for size in sizes))
-        for search, own in enumerate(values):
+        for search, responses in enumerate(values):
             for steps, theta, design in model.settings(block, search):
-                m, k, columns = block.m[steps], len(design), np.vstack([design, own])
+                m = block.m[steps]
+                k = len(design)
+                columns = np.vstack([design, responses])
                 first = n if m[0] == n else int(block.steps[0])
                 events = np.arange(1, n + 1) if m[0] == n else block.events[search]
                 start = Sweep(model.covariance, theta, walk.subset(events, first, n), columns, v - 1)
-                limits, corners, each = walk.replay(start, events, m, units)
-                coef, spread = -corners[:, terms, k], corners[:, terms[:, None], terms]
-                found = limits, each, coef, spread, -corners[:, k:, k:], theta, m - k
-                for whole, part in zip(path, found, strict=True):
+                limits, corners, per_unit = walk.replay(start, events, m, units)
+                coef = -corners[:, terms, k]
+                spread = corners[:, terms[:, None], terms]
+                parts = limits, per_unit, coef, spread, -corners[:, k:, k:], theta, m - k
+                for whole, part in zip(path, parts, strict=True):
                     whole[search, steps] = part
         return path
 
     @property
     def s(self) -> Array:
+        """The root of the residual mean square; 0 where the fit is exact."""
         variance = self.products[..., 0, 0] / np.where(self.dof > 0, self.dof, np.nan)
         return np.sqrt(np.where(variance <= EXACT, 0.0, variance))
 
     @property
     def errors(self) -> Array:
+        """The standardised errors of prediction (replicate, m, unit), not yet divided by s."""
         return standardised(self.units[..., 0, :], self.units[..., 1, :])
 
     def over_s(self, sizes: Array) -> Array:
@@ -63,32 +69,46 @@ class Path(NamedTuple):
             return np.where(s == 0, np.where(sizes > 1e-9, math.inf, 0.0), sizes / s)
 
 
-def step_fit(model: "DependentModel", block: fs.Block) -> StepFit:
+def step_fit(model: DependentRegression, block: fs.Block) -> StepFit:
     """R² is the share of the subset's variance that predicting each unit from others in turn removes."""
     before = block.steps[np.maximum(np.searchsorted(block.steps, block.m) - 1, 0)]
-    both, design, z = np.union1d(before, block.m), model.problem.design, block.working
-    path, at = Path.of(model, block.at(both)), np.searchsorted(both, block.m)
-    coef, spread, s = path.coef[:, at], path.spread[:, at], path.s[:, at]
+    both = np.union1d(before, block.m)
+    design = model.problem.design
+    z = block.working
+    path = Path.of(model, block.at(both))
+    at = np.searchsorted(both, block.m)
+    coef = path.coef[:, at]
+    spread = path.spread[:, at]
+    s = path.s[:, at]
     change = coef - path.coef[:, np.searchsorted(both, before)]
     shift = (change * np.linalg.solve(spread, change[..., None])[..., 0]).sum(axis=-1)
-    gain, offset = model.problem.normalisation(block.power, subset_mean(block, block.logs)[..., None])
-    coef[..., 0] += offset * design.has_constant
+    gain, offset = model.problem.transform(block.power).normalisation(
+        subset_mean(block, block.logs)[..., None]
+    )
+    if design.has_constant:
+        coef[..., 0] += offset
     coef = np.einsum("ta,...a->...t", design.to_terms, coef)
     variance = np.einsum("ta,...ab,tb->...t", design.to_terms, spread, design.to_terms)
-    total = subset_mean(block, z * z) - design.has_constant * subset_mean(block, z) ** 2
+    total = subset_mean(block, z * z)
+    if design.has_constant:
+        total -= subset_mean(block, z) ** 2
     with np.errstate(all="ignore"):
         positive = np.where(s > 0, s, np.nan)
         t_stat = coef / np.sqrt(variance) / positive[..., None]
         r2 = np.maximum(1 - s**2 * path.dof[:, at] / block.m / total, 0.0)
         shift = np.where(before < block.m, shift / positive**2, np.nan)
-    rank, per_term = np.full(s.shape, len(model.terms)), ((coef * gain)[..., None], t_stat[..., None])
+    rank = np.full(s.shape, len(model.terms))
+    per_term = ((coef * gain)[..., None], t_stat[..., None])
     return StepFit(rank, *per_term, s[..., None] * gain, r2[..., None], shift[..., None])
 
 
-def scatter(model: "DependentModel", block: fs.Block) -> Scatter:
+def scatter(model: DependentRegression, block: fs.Block) -> Scatter:
+    """The residual cross-products of z and its constructed variable w, in V⁻¹."""
     w = model.problem.transformed(block.logs, block.power, constructed=True)[:, 1:]
-    path, (z_size, w_size) = Path.of(model, block, more=w), model.problem.sizes(block.power)[:, 0]
-    root, products = np.zeros(path.products.shape), path.products
+    path = Path.of(model, block, more=w)
+    z_size, w_size = model.problem.sizes(block.power)[:, 0]
+    root = np.zeros(path.products.shape)
+    products = path.products
     with np.errstate(all="ignore"):
         root[..., 0, 0] = np.where(path.s > 0, np.sqrt(products[..., 0, 0]), 0.0)
         root[..., 0, 1] = products[..., 0, 1] / root[..., 0, 0]
@@ -100,6 +120,6 @@ def scatter(model: "DependentModel", block: fs.Block) -> Scatter:
 
 
 def subset_mean(block: fs.Block, values: Array) -> Array:
-    """(replicate, m), of values (replicate, 1, unit)."""
+    """The subset's mean (replicate, m) of values (replicate, 1, unit)."""
     pairs = zip(block.events, values[:, 0], strict=True)
-    return np.array([record.running_sum(events, own, block.m) for events, own in pairs]) / block.m
+    return np.array([record.running_sum(events, row, block.m) for events, row in pairs]) / block.m

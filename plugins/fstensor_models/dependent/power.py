@@ -1,60 +1,61 @@
 """λ by maximum likelihood at each step, with that step's θ held fixed."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.polynomial import Chebyshev, chebyshev
 
 import fstensor as fs
-from fstensor.toolkit import Array, likelihood
+from fstensor.toolkit import Array, Scale, likelihood, maximise_profile, record
+from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT, triangle
 
-if TYPE_CHECKING:
-    from fstensor_models.dependent.model import DependentModel
-
-# The best of these is refined between its neighbours, by a polynomial through the nodes.
-_GRID, _NODES = np.arange(-10, 10.5, 0.5), 0.5 * chebyshev.chebpts1(13)
+# An estimate beyond this is taken for no maximum.
+_LARGEST_POWER = 9.75
 
 
-def estimate_power(model: "DependentModel", block: fs.Block) -> likelihood.Estimate:
+def estimate_power(model: DependentRegression, block: fs.Block) -> likelihood.Estimate:
+    """Each step is maximised alone, so that only one factorisation of V is held at a time."""
     shape = (len(block.y), len(block.m))
-    lam, ratio, defined = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, dtype=np.bool_)
+    lam = np.full((*shape, 1), np.nan)
+    ratio = np.full(shape, np.nan)
+    unconverged = np.zeros(shape, dtype=np.bool_)
     for search, u in enumerate(block.logs[:, 0]):
+        events = block.searches.events[search : search + 1]
         for steps, theta, design in model.settings(block, search):
             for step in range(len(block.m))[steps]:
-                member = block.at(block.m[[step]], slice(search, search + 1)).in_subset()[0, 0]
-                profile = _profile(model, theta, design, u, member)
-                own, *others = profile(np.append(block.power, _GRID))
-                defined[search, step] = block.m[step] > len(design) + 1 and np.isfinite(own)
-                best = int(np.argmin(others))
-                if defined[search, step] and 0 < best < len(_GRID) - 1:
-                    lam[search, step], least = _refined(profile, _GRID[best])
-                    ratio[search, step] = block.m[step] * np.maximum(own - least, 0.0)
-    return likelihood.Estimate(lam[..., None], ratio, defined & np.isnan(ratio))
+                m = block.m[[step]]
+                member = record.subsets(events, m, len(u))[0, 0]
+                whiten = model.covariance.whitening(theta, member)
+                profile = _profile(model.problem.scales[0], whiten, design, u, member)
+                defined = m[None] > len(design) + 1
+                estimate = maximise_profile(profile, block.power, np.zeros(1, np.int64), m, defined)
+                if abs(estimate.lam.item()) < _LARGEST_POWER:
+                    lam[search, step] = estimate.lam.item()
+                    ratio[search, step] = estimate.ratio.item()
+                else:
+                    unconverged[search, step] = estimate.unconverged.item() or np.isfinite(
+                        estimate.lam.item()
+                    )
+    return likelihood.Estimate(lam, ratio, unconverged)
 
 
 def _profile(
-    model: "DependentModel", theta: Array, design: Array, u: Array, member: Array
-) -> Callable[[Array], Array]:
-    """From powers to the log of the residual sum of squares, normalised by the subset; inf if exact."""
-    scale, k, u = model.problem.scales[0], len(design), np.where(member, u, 0.0)
+    scale: Scale, whiten: Callable[[Array], Array], design: Array, u: Array, member: Array
+) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """The log residual sum of squares of z, normalised by the subset, with its derivatives in λ."""
+    k = len(design)
+    u = np.where(member, u, 0.0)
+    mean_log = u[member].mean()
+    whitened_design = whiten(design)
 
-    def profile(powers: Array) -> Array:
-        with np.errstate(all="ignore"):
-            z = np.array([scale.terms(u, power)[0] for power in powers])
-            root = triangle(model.covariance.whitener(member, np.vstack([design, z]), None)(theta)[0])
-            squares = (root[k:, k:] ** 2).sum(axis=0)
-            usable = squares > EXACT * (root[:, k:] ** 2).sum(axis=0)
-            return np.where(usable, np.log(squares) - 2 * powers * u[member].mean(), np.inf)
+    def profile(lam: Array) -> tuple[Array, Array, Array]:
+        z, w = scale.terms(u, lam.item())
+        root = triangle(np.vstack([whitened_design, whiten(np.array([z, w - mean_log * z]))]))
+        squares = root[k, k] ** 2
+        is_exact = not squares > EXACT * (root[:, k] ** 2).sum()
+        value = np.nan if is_exact else np.log(squares) - 2 * lam.item() * mean_log
+        gradient = 2 * root[k, k + 1] / root[k, k]
+        hessian = 2 * (root[k:, k + 1] ** 2).sum() / squares
+        return np.full((1, 1), value), np.full((1, 1, 1), gradient), np.full((1, 1, 1, 1), hessian)
 
     return profile
-
-
-def _refined(profile: Callable[[Array], Array], centre: float) -> tuple[float, float]:
-    if not np.isfinite(values := profile(centre + _NODES)).all():
-        return np.nan, np.nan
-    curve = Chebyshev.fit(_NODES, values, len(_NODES) - 1)
-    turns = np.append(0.0, np.clip(curve.deriv().roots().real, -0.5, 0.5))
-    best = turns[np.argmin(curve(turns))]
-    return centre + best, curve(best)

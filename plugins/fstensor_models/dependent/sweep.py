@@ -16,31 +16,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, leaf, twin
-from fstensor_models.dependent.errors import Covariance
+from fstensor.toolkit import ZERO, Array, leaf, numpy_fallback
+from fstensor_models.dependent.errors import Covariance, Kernels
 from fstensor_models.dependent.likelihood import triangle
 
 BATCH = 64
 # V is scaled to about 1. A member with less precision than this alone determines a coefficient.
 ESSENTIAL = 1e-8
 # A member leaves only if it is farther than the nearest unit outside, and than this many of the subset's s.
-_STRAY = 2.0
+_LEAVES_BEYOND = 2.0
 
 
 class State(NamedTuple):
-    member: Array
+    """The swept matrix, as far as it is kept up."""
+
+    member: Array  # (n,), like the next two
     diagonal: Array
-    residual: Array
+    residual: Array  # the column for z
     corner: Array  # of the further rows: cov(β̂)/σ², −β̂, and minus the residual cross-products
     border: Array  # (unit, further row), before the pending changes
     pending: Array  # (change, unit + further row)
-    weight: Array
+    weight: Array  # (change,)
     held: Array  # (1,): how many changes are pending
     k: int  # coefficients; the row of z comes next
 
 
 @leaf
-def _catch_up(state: State, unit: int, column: Array) -> None:
+def _add_pending(state: State, unit: int, column: Array) -> None:
     """Add the pending changes to the unit's column."""
     pending, weight, count = state.pending, state.weight, state.held[0]
     for q in range(0, count - 3, 4):
@@ -55,8 +57,8 @@ def _catch_up(state: State, unit: int, column: Array) -> None:
             column[i] += fa * a[i]
 
 
-@twin(_catch_up)
-def _catch_up_in_numpy(state: State, unit: int, column: Array) -> None:
+@numpy_fallback(_add_pending)
+def _add_pending_in_numpy(state: State, unit: int, column: Array) -> None:
     held = slice(state.held[0])
     terms = (state.weight[held] * state.pending[held, unit])[:, None] * state.pending[held]
     column[:] = np.vstack([column, terms]).cumsum(axis=0)[-1]
@@ -65,59 +67,74 @@ def _catch_up_in_numpy(state: State, unit: int, column: Array) -> None:
 @leaf
 def _pivot(state: State, unit: int, column: Array) -> None:
     """Move the unit across, given its column of the base."""
-    diagonal, residual, n = state.diagonal, state.residual, state.member.size
+    diagonal = state.diagonal
+    residual = state.residual
+    n = state.member.size
     for j in range(state.corner.shape[0]):
         column[n + j] = state.border[unit, j]
-    _catch_up(state, unit, column)
+    _add_pending(state, unit, column)
     side = -1.0 if state.member[unit] else 1.0
-    pivot, own = side * max(side * diagonal[unit], 1e-12), residual[unit]
-    column[unit], column[n + state.k], weight = pivot - side, own, -1.0 / pivot
-    _add_change(state, column, weight, own)
-    diagonal[unit], residual[unit] = weight, side * own / pivot
-    state.member[unit], state.weight[state.held[0]] = side > 0, weight
+    pivot = side * max(side * diagonal[unit], 1e-12)
+    unit_residual = residual[unit]
+    column[unit] = pivot - side
+    column[n + state.k] = unit_residual
+    weight = -1.0 / pivot
+    _add_change(state, column, weight, unit_residual)
+    diagonal[unit] = weight
+    residual[unit] = side * unit_residual / pivot
+    state.member[unit] = side > 0
+    state.weight[state.held[0]] = weight
     state.held[0] += 1
 
 
 @leaf
-def _add_change(state: State, column: Array, weight: float, own: float) -> None:
-    diagonal, residual, corner, n = state.diagonal, state.residual, state.corner, state.member.size
+def _add_change(state: State, column: Array, weight: float, unit_residual: float) -> None:
+    """Add weight·column·column′ to the diagonal, the column for z and the corner."""
+    diagonal = state.diagonal
+    residual = state.residual
+    corner = state.corner
+    n = state.member.size
     for i in range(n):
         diagonal[i] += weight * column[i] * column[i]
-        residual[i] += weight * column[i] * own
+        residual[i] += weight * column[i] * unit_residual
     for i in range(corner.shape[0]):
         for j in range(corner.shape[0]):
             corner[i, j] += weight * column[n + i] * column[n + j]
 
 
-@twin(_add_change)
-def _add_change_in_numpy(state: State, column: Array, weight: float, own: float) -> None:
-    n, weighted = state.member.size, weight * column
+@numpy_fallback(_add_change)
+def _add_change_in_numpy(state: State, column: Array, weight: float, unit_residual: float) -> None:
+    n = state.member.size
+    weighted = weight * column
     state.diagonal[:] += weighted[:n] * column[:n]
-    state.residual[:] += weighted[:n] * own
+    state.residual[:] += weighted[:n] * unit_residual
     state.corner[:] += weighted[n:, None] * column[n:]
 
 
 @leaf
 def _boundary(state: State) -> tuple[float, int, float, int]:
     """The greatest squared distance inside and the least outside, each with its unit or −1."""
-    residual, diagonal, member = state.residual, state.diagonal, state.member
-    greatest, farthest, least, nearest = 0.0, ZERO - 1, math.inf, ZERO - 1
+    residual = state.residual
+    diagonal = state.diagonal
+    member = state.member
+    greatest = 0.0
+    farthest = ZERO - 1
+    least = math.inf
+    nearest = ZERO - 1
     for i in range(member.size):
         # The diagonal is negative inside, so both tests nearly always fail, whichever side a unit is on.
-        square, size = residual[i] * residual[i], diagonal[i]
+        square = residual[i] * residual[i]
+        size = diagonal[i]
         if (square > -greatest * size) & (size < -ESSENTIAL) and member[i]:
-            greatest, farthest = -square / size, i
+            greatest = -square / size
+            farthest = i
         if square <= least * size and not member[i] and square / size < least:
-            least, nearest = square / size, i
+            least = square / size
+            nearest = i
     for i in range(member.size if nearest < 0 else 0):  # none has a finite distance
         if nearest < 0 and not member[i]:
             nearest = i
     return greatest, farthest, least, nearest
-
-
-class Kernels(NamedTuple):
-    grow: Callable[..., int]
-    follow: Callable[..., None]
 
 
 def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
@@ -132,25 +149,29 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
         for step in range(moves.shape[0]):
             if state.held[0] + 3 > state.weight.size:
                 return step
-            size, members = 0, members + 1
-            stray = -_STRAY * _STRAY * state.corner[state.k, state.k] / (members - state.k)
+            size = 0
+            members = members + 1
+            leaves_beyond = (
+                -_LEAVES_BEYOND * _LEAVES_BEYOND * state.corner[state.k, state.k] / (members - state.k)
+            )
             for move in range(3):
                 greatest, farthest, least, unit = _boundary(state)
-                if move == 0 and farthest >= 0 and greatest > max(least, stray):
+                if move == 0 and farthest >= 0 and greatest > max(least, leaves_beyond):
                     unit = farthest
                 side = -1 if state.member[unit] else 1
                 column_of(base, unit, state.pending[state.held[0]])
                 _pivot(state, unit, state.pending[state.held[0]])
-                moves[step, move], size = side * (unit + 1), size + side
+                moves[step, move] = side * (unit + 1)
+                size = size + side
                 if size > 0:
                     break
         return moves.shape[0]
 
     @fs.kernel(allocates=False)
     def follow(
-        state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, each: Array
+        state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, per_unit: Array
     ) -> None:
-        """Move the units across. After each count in `ends`, note the boundary, the corner and any `each`."""
+        """Move the units across. After each count in `ends`, note the boundary, corner and `per_unit`."""
         step = 0
         for done in range(units.size + 1):
             if step < ends.size and ends[step] == done:
@@ -158,8 +179,9 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
                 for i in range(state.corner.shape[0]):
                     for j in range(state.corner.shape[0]):
                         corners[step, i, j] = state.corner[i, j]
-                for i in range(each.shape[2]):
-                    each[step, 0, i], each[step, 1, i] = state.residual[i], state.diagonal[i]
+                for i in range(per_unit.shape[2]):
+                    per_unit[step, 0, i] = state.residual[i]
+                    per_unit[step, 1, i] = state.diagonal[i]
                 step += 1
             if done < units.size:
                 column_of(base, units[done], state.pending[state.held[0]])
@@ -180,34 +202,43 @@ class Sweep:
     def __init__(
         self, covariance: Covariance, theta: Array, member: Array, columns: Array, more: int = 0
     ) -> None:
-        self.covariance, self.theta, self.columns = covariance, theta, columns
+        self.covariance = covariance
+        self.theta = theta
+        self.columns = columns
         self.k = len(columns) - 1 - more
         self.restart(member)
 
     def restart(self, member: Array) -> None:
-        (count, n), k = self.columns.shape, self.k
-        self.conditioned = found = self.covariance.condition(self.theta, member, self.columns)
-        root = triangle(found.whitened)
+        """Sweep afresh on these members."""
+        count, n = self.columns.shape
+        k = self.k
+        self.conditioned = self.covariance.condition(self.theta, member, self.columns)
+        root = triangle(self.conditioned.whitened)
         inverse = np.linalg.inv(root[:k, :k]).T
         # Allowing for the estimated coefficients is itself a change of rank k.
         pending = np.empty((k + BATCH, n + count))
-        pending[:k] = np.hstack([inverse @ found.swept[:k], inverse, -root[:k, k:]])
-        units, corner = pending[:k, :n], np.zeros((count, count))
+        pending[:k] = np.hstack([inverse @ self.conditioned.swept[:k], inverse, -root[:k, k:]])
+        units = pending[:k, :n]
+        corner = np.zeros((count, count))
         corner[:k] = inverse.T @ pending[:k, n:]
         corner[k:] = np.hstack([corner[:k, k:].T, -root[k:, k:].T @ root[k:, k:]])
         border = np.zeros((n, count))
-        border[:, k:] = found.swept[k:].T
-        diagonal = found.diagonal + np.einsum("ji,ji->i", units, units)
-        residual = found.swept[k] - root[:k, k] @ units
-        held = np.ones(k + BATCH), np.array([k])
-        self.state = State(member.copy(), diagonal, residual, corner, border, pending, *held, k)
+        border[:, k:] = self.conditioned.swept[k:].T
+        diagonal = self.conditioned.diagonal + np.einsum("ji,ji->i", units, units)
+        residual = self.conditioned.swept[k] - root[:k, k] @ units
+        weight = np.ones(k + BATCH)
+        self.state = State(
+            member.copy(), diagonal, residual, corner, border, pending, weight, np.array([k]), k
+        )
 
     @property
     def room(self) -> int:
+        """How many more changes can be held back."""
         return len(self.state.weight) - int(self.state.held[0])
 
     @property
     def errors(self) -> Array:
+        """The signed distances (n,), in the unit of z."""
         return standardised(self.state.residual, self.state.diagonal)
 
     @property
@@ -222,10 +253,13 @@ class Sweep:
 
     def fold(self) -> None:
         """Make room for a batch of changes."""
-        state, n, absorb = self.state, len(self.state.member), type(self.covariance).absorb
+        state = self.state
+        n = len(self.state.member)
+        absorb = type(self.covariance).absorb
         if absorb is None:
             return self.restart(state.member)
-        rows, weight = state.pending[: state.held[0]], state.weight[: state.held[0]]
+        rows = state.pending[: state.held[0]]
+        weight = state.weight[: state.held[0]]
         absorb(self.conditioned.base, rows[:, :n], weight)
         state.border[:] += (rows[:, :n].T * weight) @ rows[:, n:]
         state.held[0] = 0
@@ -239,7 +273,8 @@ class Sweep:
             return self.restart(member)
         nothing = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0, 0))
         for first in range(0, len(units), BATCH):
-            if self.room < len(part := units[first : first + BATCH]):
+            part = units[first : first + BATCH]
+            if self.room < len(part):
                 self.fold()
             self.covariance.kernels.follow(self.state, self.conditioned.base, part, *nothing)
         return None

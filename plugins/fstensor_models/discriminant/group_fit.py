@@ -8,17 +8,19 @@ from fstensor.toolkit import ZERO, Array, Groups, Problem, bands, factor, forwar
 
 
 class GroupFit(NamedTuple):
-    codes: Array
+    """The fit of g groups with v responses to the current subset."""
+
+    codes: Array  # (n,): each unit's group
     pooled: bool
     order: Array  # the rows, group by group
     bounds: Array  # where each group begins in `order`
     columns: Array  # (1 + v, n)
     member_of: Array  # (g, n)
-    size: Array
+    size: Array  # (g,): each group's units in the subset
     factors: Array  # one per group, then one for their sum
-    rulers: Array
+    whitenings: Array  # (g, v, 1 + v), as from `factor.set_whitening`
     means: Array  # (g, v, 1)
-    own: Array  # one group's share of a step's events
+    events: Array  # one group's share of a step's events
 
 
 def groups_of(problem: Problem) -> Groups:
@@ -26,9 +28,12 @@ def groups_of(problem: Problem) -> Groups:
     return problem.groups
 
 
-def new_space(problem: Problem, banded: bool = True) -> tuple[GroupFit, bands.Bands, bool | None, bands.Desk]:
-    """The fit, every group's bands, whether any are nested, and working space."""
-    (n, g, v), groups = problem.shape, groups_of(problem)
+def new_workspaces(
+    problem: Problem, banded: bool = True
+) -> tuple[GroupFit, bands.Bands, bool | None, bands.Workspace]:
+    """The fit, every group's bands, whether any are nested, and workspace."""
+    n, g, v = problem.shape
+    groups = groups_of(problem)
     state = GroupFit(
         codes=groups.codes.astype(np.int64),
         pooled=groups.pooled,
@@ -38,59 +43,63 @@ def new_space(problem: Problem, banded: bool = True) -> tuple[GroupFit, bands.Ba
         member_of=np.zeros((g, n), dtype=np.bool_),
         size=np.zeros(g, dtype=np.int64),
         factors=np.zeros((g + 1, 1 + v + factor.SPARE_ROWS, 1 + v)),
-        rulers=np.zeros((g, v, 1 + v)),
+        whitenings=np.zeros((g, v, 1 + v)),
         means=np.zeros((g, v, 1)),
-        own=np.empty(n, dtype=np.int32),
+        events=np.empty(n, dtype=np.int32),
     )
-    every = bands.new_group_bands(state.order, groups.sizes, v, banded)
-    levels = every.size.shape[1]
-    return state, every, bands.nesting(levels), bands.new_desk(n, levels)
+    all_bands = bands.new_group_bands(state.order, groups.sizes, v, banded)
+    levels = all_bands.size.shape[1]
+    return state, all_bands, bands.nesting(levels), bands.new_workspace(n, levels)
 
 
 @leaf
-def restart(state: GroupFit, every: bands.Bands, z: Array, member: Array) -> None:
+def restart(state: GroupFit, all_bands: bands.Bands, z: Array, member: Array) -> None:
+    """Load one search's z (v, n), and empty the subset."""
     forward.load(state.columns, ZERO + 1, z)
     for group in range(state.size.size):
         factor.clear(state.factors[group])
-        own = bands.of_group(every, group, state.bounds[group])
-        state.size[group] = own.at[bands.DEPTH] = 0
-        for i in range(own.size[0]):
-            unit = own.units[0, i]
+        group_bands = bands.of_group(all_bands, group, state.bounds[group])
+        state.size[group] = group_bands.at[bands.DEPTH] = 0
+        for i in range(group_bands.size[0]):
+            unit = group_bands.units[0, i]
             member[unit] = state.member_of[group, unit] = False
             for j in range(z.shape[0]):
-                own.columns[0, 1 + j, i] = z[j, unit]
+                group_bands.columns[0, 1 + j, i] = z[j, unit]
 
 
 @leaf
 def follow_group(state: GroupFit, group: int, events: Array) -> int:
-    """Follow the group's share of the events, which is left in `state.own`. Returns its length."""
+    """Follow the group's share of the events, which is left in `state.events`. Returns its length."""
     count = 0
     for event in events:
         if state.codes[abs(event) - 1] == group:
-            state.own[count], state.member_of[group, abs(event) - 1] = event, event > 0
+            state.events[count] = event
+            state.member_of[group, abs(event) - 1] = event > 0
             state.size[group] += 1 if event > 0 else -1
             count += 1
     factor.follow(
-        state.factors[group], state.columns, state.own[:count], state.member_of[group], state.size[group]
+        state.factors[group], state.columns, state.events[:count], state.member_of[group], state.size[group]
     )
     return count
 
 
 @leaf
-def set_rulers(state: GroupFit, every: bands.Bands, m: int) -> None:
-    """Pool the groups' cross-products, and set each group's mean and ruler."""
-    g, k = state.size.size, state.columns.shape[0]
+def set_whitenings(state: GroupFit, all_bands: bands.Bands, m: int) -> None:
+    """Pool the groups' cross-products, and set each group's mean and whitening matrix."""
+    g = state.size.size
+    k = state.columns.shape[0]
     total = state.factors[g]
     factor.clear(total)
     for group in range(g):
-        own = state.factors[group]
+        triangle = state.factors[group]
         for i in range(1, k):
             for j in range(k):
-                total[k + 1, j] = 0.0 if j < i else 1.0 if j == i else own[i, j]
-            factor.rotate_in(total, own[i, i])
+                total[k + 1, j] = triangle[i, j] if j > i else 0.0
+            total[k + 1, i] = 1.0
+            factor.rotate_in(total, triangle[i, i])
     for group in range(g):
         for j in range(1, k):
             state.means[group, j - 1, 0] = state.factors[group, 0, j]
         source, dof = (g, m - g) if state.pooled else (group, state.size[group] - 1)
-        factor.set_ruler(state.factors[source], state.means[group], dof, state.rulers[group])
-        bands.refitted(every.at[group])
+        factor.set_whitening(state.factors[source], state.means[group], dof, state.whitenings[group])
+        bands.refitted(all_bands.at[group])

@@ -27,11 +27,14 @@ class FamilyNull(Null):
         cls, block: fs.Block, fitter: Fitter, fits: Fits, dispersion: float, slope_scale: float
     ) -> "FamilyNull":
         """`fits` has the estimates at the block's one step."""
-        family, weights, m = fitter.family, fitter.weights, block.m[0]
+        family = fitter.family
+        weights = fitter.weights
+        m = block.m[0]
         linear = block.X @ fits.values[0, 0, : block.X.shape[1]]
         mean = fitter.link.mean(fitter.offset + linear.mean() + slope_scale * (linear - linear.mean()))
         where = f"Cannot simulate under the {fitter.link.name} link from the fit at m = {m}"
-        if not (usable := mean * weights < (_LARGEST_COUNT if family.discrete else np.inf)).all():
+        usable = mean * weights < (_LARGEST_COUNT if family.discrete else np.inf)
+        if not usable.all():
             rows = listed(np.flatnonzero(~usable) + 1)
             raise fs.InputError(f"{where}: it gives no usable mean in rows {rows}. Raise fit_at.")
         if not dispersion > 0:
@@ -57,7 +60,7 @@ class FamilyNull(Null):
 
         def draw(_: Array | None, units: Array) -> Array:
             y = self.family.draw(rng, self.mean[units], self.weights[units], self.dispersion[units])
-            # A very skew law can round a positive response to zero.
+            # A very skew distribution can round a positive response to zero.
             return (y if self.family.discrete else np.where(y > 1e-100, y, np.nan))[..., None]
 
         return self.redrawn(draw(None, np.tile(np.arange(len(self.mean)), (count, 1))), draw)

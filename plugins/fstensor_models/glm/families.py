@@ -1,4 +1,4 @@
-"""The four laws of a response with mean μ and variance `factor`·V(μ)/`weight`, on arrays.
+"""The four distributions of a response with mean μ and variance `factor`·V(μ)/`weight`, on arrays.
 
 With a factor above 1, counts are negative binomial and successes are beta-binomial.
 """
@@ -7,16 +7,18 @@ import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array
-from fstensor_models.glm.kernels.work import BINOMIAL, GAMMA, INVERSE_GAUSSIAN, POISSON
+from fstensor_models.glm.kernels.workspace import BINOMIAL, GAMMA, INVERSE_GAUSSIAN, POISSON
 from fstensor_models.glm.links import BINOMIAL_LINKS, Link, Power
 
 # A factor within this of 1 is 1.
-_PLAIN = 1 + 1e-6
+_NO_OVERDISPERSION = 1 + 1e-6
 # Terms summed for a beta-binomial tail; a longer tail is sampled at growing intervals.
 _NODES = 96
 
 
 class Family:
+    """An exponential family. Its `code` is the power of its variance function, or 0 for the binomial."""
+
     code: int
     discrete = False  # weight·y is a count, and the dispersion is 1 unless it is asked for
     top = np.inf  # of the response's range
@@ -52,41 +54,59 @@ class Family:
 
 
 class Poisson(Family):
-    code, discrete = POISSON, True
+    code = POISSON
+    discrete = True
 
     def interior(self, y: Array, weight: Array) -> Array:
         return np.where(y > 0, y, 0.5 / weight)
 
     def log_density(self, y: Array, mu: Array, weight: Array, factor: Array) -> Array:
-        count, mean = y * weight, mu * weight
+        count = y * weight
+        mean = mu * weight
         plain = special.xlogy(count, mean) - mean - special.gammaln(count + 1)
-        if (factor <= _PLAIN).all():
+        if (factor <= _NO_OVERDISPERSION).all():
             return plain
-        size, chance = self._shape(mean, factor)
-        ways = -special.betaln(count + 1, size) - np.log(count + size)
-        return np.where(factor > _PLAIN, ways + size * np.log(chance) + count * np.log1p(-chance), plain)
+        size, probability = self._shape(mean, factor)
+        log_ways = -special.betaln(count + 1, size) - np.log(count + size)
+        return np.where(
+            factor > _NO_OVERDISPERSION,
+            log_ways + size * np.log(probability) + count * np.log1p(-probability),
+            plain,
+        )
 
     def tails(self, y: Array, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
-        count, mean, wide = y * weight, mu * weight, factor > _PLAIN
+        count = y * weight
+        mean = mu * weight
+        overdispersed = factor > _NO_OVERDISPERSION
         below, above = np.empty((2, *count.shape))
-        k, plain = count[~wide], mean[~wide]
-        below[~wide], above[~wide] = special.gammaincc(k, plain), special.gammainc(k + 1, plain)
-        k, (size, chance) = count[wide], self._shape(mean[wide], factor[wide])
-        below[wide], above[wide] = special.betainc(size, k, chance), special.betainc(k + 1, size, 1 - chance)
+        k = count[~overdispersed]
+        plain = mean[~overdispersed]
+        below[~overdispersed] = special.gammaincc(k, plain)
+        above[~overdispersed] = special.gammainc(k + 1, plain)
+        k = count[overdispersed]
+        size, probability = self._shape(mean[overdispersed], factor[overdispersed])
+        below[overdispersed] = special.betainc(size, k, probability)
+        above[overdispersed] = special.betainc(k + 1, size, 1 - probability)
         return np.where(count > 0, below, 0.0), above
 
     def draw(self, rng: np.random.Generator, mu: Array, weight: Array, factor: Array) -> Array:
-        mean, wide = mu * weight, factor > _PLAIN
-        mean[wide] = rng.gamma(mean[wide] / (factor[wide] - 1), factor[wide] - 1)
+        mean = mu * weight
+        overdispersed = factor > _NO_OVERDISPERSION
+        mean[overdispersed] = rng.gamma(
+            mean[overdispersed] / (factor[overdispersed] - 1), factor[overdispersed] - 1
+        )
         return rng.poisson(mean) / weight
 
     def _shape(self, mean: Array, factor: Array) -> tuple[Array, Array]:
-        factor = np.maximum(factor, _PLAIN)
+        """The size and the probability of the negative binomial distribution with this mean and factor."""
+        factor = np.maximum(factor, _NO_OVERDISPERSION)
         return mean / (factor - 1), 1 / factor
 
 
 class Binomial(Family):
-    code, discrete, top = BINOMIAL, True, 1.0
+    code = BINOMIAL
+    discrete = True
+    top = 1.0
 
     def link(self, lam: float) -> Link:
         return BINOMIAL_LINKS[int(lam)]
@@ -101,28 +121,40 @@ class Binomial(Family):
         return -special.entr(y) - special.entr(1 - y)
 
     def log_density(self, y: Array, mu: Array, weight: Array, factor: Array) -> Array:
-        good, bad = y * weight, (1 - y) * weight
-        ways = -special.betaln(good + 1, bad + 1) - np.log(weight + 1)
-        plain, wide = special.xlogy(good, mu) + special.xlog1py(bad, -mu), self._is_wide(weight, factor)
-        if not wide.any():
-            return ways + plain
+        successes = y * weight
+        failures = (1 - y) * weight
+        log_ways = -special.betaln(successes + 1, failures + 1) - np.log(weight + 1)
+        plain = special.xlogy(successes, mu) + special.xlog1py(failures, -mu)
+        overdispersed = self._is_overdispersed(weight, factor)
+        if not overdispersed.any():
+            return log_ways + plain
         a, b = self._shape(mu, weight, factor)
-        return ways + np.where(wide, special.betaln(good + a, bad + b) - special.betaln(a, b), plain)
+        return log_ways + np.where(
+            overdispersed, special.betaln(successes + a, failures + b) - special.betaln(a, b), plain
+        )
 
     def tails(self, y: Array, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
-        good, bad, wide = y * weight, (1 - y) * weight, self._is_wide(weight, factor)
-        below = np.where(good > 0, special.betainc(bad + 1, good, 1 - mu), 0.0)
-        above = np.where(bad > 0, special.betainc(good + 1, bad, mu), 0.0)
-        if wide.any():
-            below[wide], above[wide] = self._wide_tails(y[wide], mu[wide], weight[wide], factor[wide])
+        successes = y * weight
+        failures = (1 - y) * weight
+        overdispersed = self._is_overdispersed(weight, factor)
+        below = np.where(successes > 0, special.betainc(failures + 1, successes, 1 - mu), 0.0)
+        above = np.where(failures > 0, special.betainc(successes + 1, failures, mu), 0.0)
+        if overdispersed.any():
+            below[overdispersed], above[overdispersed] = self._beta_binomial_tails(
+                y[overdispersed], mu[overdispersed], weight[overdispersed], factor[overdispersed]
+            )
         return below, above
 
     def draw(self, rng: np.random.Generator, mu: Array, weight: Array, factor: Array) -> Array:
-        trials, chance, wide = np.rint(weight), mu.copy(), self._is_wide(weight, factor)
-        chance[wide] = rng.beta(*self._shape(mu[wide], weight[wide], factor[wide]))
-        return rng.binomial(trials.astype(np.int64), chance) / trials
+        trials = np.rint(weight)
+        probability = mu.copy()
+        overdispersed = self._is_overdispersed(weight, factor)
+        probability[overdispersed] = rng.beta(
+            *self._shape(mu[overdispersed], weight[overdispersed], factor[overdispersed])
+        )
+        return rng.binomial(trials.astype(np.int64), probability) / trials
 
-    def _wide_tails(self, y: Array, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
+    def _beta_binomial_tails(self, y: Array, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
         """The tail away from the mean is summed, and the other is what remains."""
         upward = y >= mu
         length = np.rint(np.where(upward, 1 - y, y) * weight)[:, None]
@@ -135,12 +167,14 @@ class Binomial(Family):
         inner = np.maximum(1 - outer - np.exp(self.log_density(y, mu, weight, factor)), 0.0)
         return np.where(upward, inner, outer), np.where(upward, outer, inner)
 
-    def _is_wide(self, weight: Array, factor: Array) -> Array:
-        return (factor > _PLAIN) & (weight > 1)
+    def _is_overdispersed(self, weight: Array, factor: Array) -> Array:
+        return (factor > _NO_OVERDISPERSION) & (weight > 1)
 
     def _shape(self, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
+        """The parameters of the beta distribution that widens the binomial's variance by `factor`."""
         correlation = np.clip((factor - 1) / np.maximum(weight - 1, 1e-9), 1e-12, 0.999)
-        total, mu = 1 / correlation - 1, np.clip(mu, 1e-100, 1 - 1e-16)
+        total = 1 / correlation - 1
+        mu = np.clip(mu, 1e-100, 1 - 1e-16)
         return mu * total, (1 - mu) * total
 
 
@@ -168,7 +202,8 @@ class InverseGaussian(Family):
 
     def tails(self, y: Array, mu: Array, weight: Array, factor: Array) -> tuple[Array, Array]:
         root = np.sqrt(weight / (factor * y))
-        near, far = root * (y / mu - 1), root * (y / mu + 1)
+        near = root * (y / mu - 1)
+        far = root * (y / mu + 1)
         mirrored = np.exp(-(near**2) / 2) * special.erfcx(far / np.sqrt(2)) / 2
         return special.ndtr(near) + mirrored, np.maximum(special.ndtr(-near) - mirrored, 0.0)
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from fstensor.toolkit import Array
 from fstensor_models.glm.kernels.elementary import REACH
-from fstensor_models.glm.kernels.work import CLOGLOG, LOGIT, LOGLOG, PROBIT
+from fstensor_models.glm.kernels.workspace import CLOGLOG, LOGIT, LOGLOG, PROBIT
 
 _POWER_NAMES = {0: "log", 1: "identity", -1: "reciprocal", 0.5: "square-root", -2: "reciprocal-square"}
 
@@ -31,11 +31,9 @@ class Power(Link):
     """η = μ^λ, or log μ."""
 
     def __init__(self, lam: float) -> None:
-        self.name, self.code, self.sign = (
-            _POWER_NAMES.get(lam, f"power {lam:g}"),
-            lam,
-            -1.0 if lam < 0 else 1.0,
-        )
+        self.name = _POWER_NAMES.get(lam, f"power {lam:g}")
+        self.code = lam
+        self.sign = -1.0 if lam < 0 else 1.0
 
     def eta(self, mu: Array) -> Array:
         return mu**self.code if self.code else np.log(mu)
@@ -48,7 +46,8 @@ class Power(Link):
 
 
 class Logit(Link):
-    name, code = "logit", LOGIT
+    name = "logit"
+    code = LOGIT
 
     def eta(self, mu: Array) -> Array:
         return special.logit(mu)
@@ -61,7 +60,8 @@ class Logit(Link):
 
 
 class Probit(Link):
-    name, code = "probit", PROBIT
+    name = "probit"
+    code = PROBIT
 
     def eta(self, mu: Array) -> Array:
         return special.ndtri(mu)
@@ -74,7 +74,8 @@ class Probit(Link):
 
 
 class ComplementaryLogLog(Link):
-    name, code = "cloglog", CLOGLOG
+    name = "cloglog"
+    code = CLOGLOG
 
     def eta(self, mu: Array) -> Array:
         return np.log(-np.log1p(-mu))
@@ -87,7 +88,8 @@ class ComplementaryLogLog(Link):
 
 
 class LogLog(Link):
-    name, code = "loglog", LOGLOG
+    name = "loglog"
+    code = LOGLOG
 
     def eta(self, mu: Array) -> Array:
         return -np.log(-np.log(mu))

@@ -10,10 +10,13 @@ import numpy as np
 
 from fstensor.toolkit import Array
 
-_MOST_BYTES, _MOST_ENTRIES = 2**25, 64
+_MOST_BYTES = 2**25
+_MOST_ENTRIES = 64
 
 
-class Recent:
+class PathCache:
+    """A bounded cache, which drops its oldest entries first."""
+
     def __init__(self) -> None:
         self._kept: dict[bytes, Array] = {}
         self._lock = threading.Lock()
@@ -26,12 +29,13 @@ class Recent:
             self._kept[key] = values
             while (
                 len(self._kept) > _MOST_ENTRIES
-                or sum(one.nbytes for one in self._kept.values()) > _MOST_BYTES
+                or sum(kept.nbytes for kept in self._kept.values()) > _MOST_BYTES
             ):
                 del self._kept[next(iter(self._kept))]
 
 
 def key_of(*arrays: Array) -> bytes:
+    """A checksum of these arrays' types, shapes and values."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.dtype}{array.shape}".encode())
@@ -39,4 +43,4 @@ def key_of(*arrays: Array) -> bytes:
     return digest.digest()
 
 
-RECENT = Recent()
+RECENT = PathCache()

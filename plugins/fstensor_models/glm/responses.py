@@ -46,7 +46,8 @@ def as_proportions(table: Prepared) -> Prepared:
 
 
 def check_counts(table: Prepared, weights: Array, quasi: bool) -> None:
-    y, name = table.y[:, 0], repr(table.responses[0])
+    y = table.y[:, 0]
+    name = repr(table.responses[0])
     _refuse(table, y < 0, f"A Poisson response is a count, but {name} is negative")
     if not (quasi or is_whole(y * weights).all()):
         _refuse(
@@ -61,7 +62,8 @@ def check_counts(table: Prepared, weights: Array, quasi: bool) -> None:
 
 
 def check_proportions(table: Prepared, weights: Array, quasi: bool) -> None:
-    y, name = table.y[:, 0], table.responses[0]
+    y = table.y[:, 0]
+    name = table.responses[0]
     _refuse(
         table,
         (y < 0) | (y > 1),
@@ -78,7 +80,8 @@ def check_proportions(table: Prepared, weights: Array, quasi: bool) -> None:
         _refuse(table, (y > 0) & (y < 1), f"{name!r} is neither 0 nor 1", remedy)
     cause = "The weights of a binomial model are numbers of trials, but are not whole"
     _refuse(table, ~is_whole(weights), cause, f"Correct them, {_QUASI}.")
-    if (off := np.abs(y * weights - np.rint(y * weights)) > 0.05).any():
+    off = np.abs(y * weights - np.rint(y * weights)) > 0.05
+    if off.any():
         warn(
             f"{name!r} times the weights is not a whole number of successes in {_rows(table, off)}. "
             "Check that the weights are the numbers of trials."
@@ -106,4 +109,5 @@ def _refuse(table: Prepared, wrong: Array, cause: str, remedy: str = "") -> None
 
 
 def _rows(table: Prepared, which: Array) -> str:
-    return f"row{'s' * int(which.sum() > 1)} {listed(table.units[which])}"
+    noun = "rows" if which.sum() > 1 else "row"
+    return f"{noun} {listed(table.units[which])}"

@@ -1,4 +1,4 @@
-"""The walk that both makes a record and replays one, and refits of its steps at other λ."""
+"""The search by weighted residuals, and the results of its steps."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,14 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Design, Searches, factor, leaf, plain, power_terms, record, twin
+from fstensor.toolkit import (
+    ZERO,
+    Array,
+    Design,
+    SearchDriver,
+    Searches,
+    Subset,
+    factor,
+    leaf,
+    numpy_fallback,
+)
 from fstensor_models.heteroskedastic.variance import (
-    Work,
+    Basis,
+    Workspace,
     add_to_variance,
-    by_library,
+    factor_by_lapack,
     fit_mean,
     maximise,
+    new_workspace,
     robust_variance,
     set_residuals,
     set_weights,
@@ -35,244 +46,258 @@ class Steps(NamedTuple):
     leverage: Array  # (n,)
 
 
-def walk(
-    work: Work, design: Design, z: Array, u: Array, searches: Searches, likely_from: int, *wanted: str
-) -> Steps:
-    """With no steps to examine, this completes the records. The variance is robust before `likely_from`."""
-    (count, n), steps, p = z.shape, len(searches.m), len(design.columns)
-    tails = {"coef": p, "variance": p, "gamma": len(work.gamma), "limits": 2, "leverage": n}
-    made = {*wanted, "coef", "variance", "gamma"}
-    found = Steps(
-        *np.full((5, count, steps), np.nan),
-        **{name: np.full((count, steps * (name in made), tail), np.nan) for name, tail in tails.items()},
-    )
-    share = np.minimum(searches.m / n, 1 - 1e-12)
-    trimming = special.gammainc(1.5, special.erfinv(share) ** 2) / share
-    space = plain.new_stepper(n), np.arange(n), np.arange(n + 1), np.empty((3, max(n, p, len(work.gamma))))
-    _walk(work, design.to_terms, design.has_constant, z, u, searches, likely_from, trimming, *space, found)
-    return found
+class _State(NamedTuple):
+    workspace: Workspace
+    to_terms: Array
+    has_constant: bool
+    z: Array  # (search, n)
+    u: Array  # likewise: the centred logarithms
+    first_ml_step: int  # the variance is robust before this m, and from there on by maximum likelihood
+    trimmed_variance: Array  # (step,): of the central m/n of a standard normal distribution
+    all_rows: Array
+    previous_coef: Array  # (p,)
+    spare: Array
+    results: Steps
 
 
-@fs.kernel(allocates=False)
-def _walk(
-    work: Work,
-    to_terms: Array,
-    has_constant: bool,
+class _Fit(NamedTuple):
+    rank: int
+    converged: bool  # False where maximum likelihood was asked for, and the robust variance stands in
+
+
+_NO_FIT = _Fit(rank=0, converged=False)
+
+
+def search(
+    design: Design, basis: Basis, z: Array, starts: Array, steps: Array, room: int, first_ml_step: int
+) -> Array:
+    """The records (search, room) of searches of z (search, n)."""
+    no_steps = Searches(starts, steps, steps[:0])
+    return _DRIVER.search(_new_state(design, basis, z, z, no_steps, first_ml_step, ()), starts, steps, room)
+
+
+def replay(
+    design: Design,
+    basis: Basis,
     z: Array,
     u: Array,
     searches: Searches,
-    likely_from: int,
-    trimming: Array,
-    stepper: plain.Stepper,
-    everyone: Array,
-    rows: Array,
-    space: Array,
-    found: Steps,
-) -> None:
-    steps, wanted, n, p, q = searches.steps, searches.m, z.shape[1], work.coef.shape[1], work.gamma.size
-    distance, before, held = space[0, :n], space[1, :p], work.mean_factor
-    for search in range(z.shape[0]):
-        for i in range(n):
-            work.columns[p, i] = z[search, i]
-        for j in range(q):
-            work.gamma[j] = 0.0
-        factor.clear(work.coef)
-        events, position, slot, known = searches.events[search], steps[0], ZERO, False
-        plain.begin(stepper, events, steps[0])
-        for step in range(steps.size if wanted.size else steps.size - 1):
-            m = steps[step]
-            plain.list_members(stepper.member, rows)
-            for j in range(p):
-                before[j] = work.coef[0, j] if known else math.nan
-            rank, known = _refit(work, rows[:m], everyone, step == 0, m >= likely_from, space[2])
-            if not wanted.size:
-                for i in range(n):
-                    distance[i] = work.residual[i] * math.sqrt(work.weights[i])
-                position = plain.take_step(stepper, distance, steps[step + 1] - m, events, position, steps[0])
-                if position < 0:
-                    break
-                continue
-            if m == wanted[slot]:
-                for j in range(q):
-                    found.gamma[search, slot, j] = work.gamma[j]
-                if found.limits.size and m > rank:
-                    limits = found.limits[search, slot]
-                    _limits(work, stepper.member, m, rank, trimming[slot], space[2], limits)
-            if m == wanted[slot] and known:
-                explained = shift = logs = 0.0
-                for j in range(p):
-                    moved = work.coef[0, j] - before[j]
-                    for later in range(j + 1, p):
-                        moved += held[j, later] * (work.coef[0, later] - before[later])
-                    shift += held[j, j] * moved * moved
-                    explained += 0.0 if has_constant and j == 0 else held[j, j] * held[j, p] * held[j, p]
-                    found.coef[search, slot, j] = work.coef[0, j]
-                    found.variance[search, slot, j] = factor.leverage_of(held, to_terms[j])
-                for i in range(m):
-                    logs += u[search, rows[i]]
-                found.rank[search, slot], found.squares[search, slot] = rank, held[p, p]
-                found.explained[search, slot], found.shift[search, slot] = explained, shift
-                found.mean_log[search, slot] = logs / m
-                for i in range(n if found.leverage.size else 0):
-                    found.leverage[search, slot, i] = _leverage(work, i, space[2])
-            slot += 1 if m == wanted[slot] else 0
-            if slot == wanted.size:
-                break
-            position = record.advance(events, position, m, steps[step + 1], stepper.member)
+    first_ml_step: int,
+    *wanted: str,
+) -> Steps:
+    """The fits along recorded searches. Name "limits" or "leverage" to get those too."""
+    state = _new_state(design, basis, z, u, searches, first_ml_step, wanted)
+    _DRIVER.replay(state, searches, z.shape[1])
+    return state.results
+
+
+def _new_state(
+    design: Design,
+    basis: Basis,
+    z: Array,
+    u: Array,
+    searches: Searches,
+    first_ml_step: int,
+    wanted: tuple[str, ...],
+) -> _State:
+    p, n = design.columns.shape
+    q = len(basis.columns)
+    results = Steps(
+        rank=searches.new_results(),
+        squares=searches.new_results(),
+        explained=searches.new_results(),
+        shift=searches.new_results(),
+        mean_log=searches.new_results(),
+        coef=searches.new_results(p),
+        variance=searches.new_results(p),
+        gamma=searches.new_results(q),
+        limits=searches.new_results(2, wanted="limits" in wanted),
+        leverage=searches.new_results(n, wanted="leverage" in wanted),
+    )
+    share = np.minimum(searches.m / n, 1 - 1e-12)
+    return _State(
+        new_workspace(design, basis),
+        design.to_terms,
+        design.has_constant,
+        np.ascontiguousarray(z),
+        np.ascontiguousarray(u),
+        first_ml_step,
+        trimmed_variance=special.gammainc(1.5, special.erfinv(share) ** 2) / share,
+        all_rows=np.arange(n),
+        previous_coef=np.empty(p),
+        spare=np.empty(max(p, q)),
+        results=results,
+    )
 
 
 @leaf
-def _refit(
-    work: Work, rows: Array, everyone: Array, first: bool, likely: bool, kept: Array
-) -> tuple[int, bool]:
-    """The rank, and whether the fit is of the kind asked for. Leaves every unit's residual and weight."""
-    for _ in range(3 if first else 0):
-        fit_mean(work, rows)
-        set_residuals(work, everyone)
-        robust_variance(work, everyone, ZERO + 100)
-    for j in range(work.gamma.size):
-        kept[j] = work.gamma[j]
-    reached = likely and maximise(work, rows)
-    if not reached:
-        for j in range(work.gamma.size):
-            work.gamma[j] = kept[j]
-        fit_mean(work, rows)
-        set_residuals(work, everyone)
-        robust_variance(work, everyone, ZERO + 3)
-    rank = fit_mean(work, rows)
-    set_residuals(work, everyone)
-    set_weights(work, everyone)
-    return rank, reached or not likely
+def _prepare(state: _State, search: int) -> _Fit:
+    workspace = state.workspace
+    p = workspace.coef.shape[1]
+    for i in range(state.z.shape[1]):
+        workspace.columns[p, i] = state.z[search, i]
+    for j in range(workspace.gamma.size):
+        workspace.gamma[j] = 0.0
+    factor.clear(workspace.coef)
+    return _NO_FIT
 
 
 @leaf
-def _leverage(work: Work, unit: int, x: Array) -> float:
-    p = work.coef.shape[1]
+def _refit(state: _State, subset: Subset, previous: _Fit) -> _Fit:
+    """Leaves every unit's residual and weight in the workspace."""
+    workspace = state.workspace
+    rows = subset.rows
+    for j in range(state.previous_coef.size):
+        state.previous_coef[j] = workspace.coef[0, j] if previous.converged else math.nan
+    for _ in range(3 if subset.step == 0 else 0):
+        _fit_robustly(workspace, rows, state.all_rows, ZERO + 100)
+    saved_gamma = state.spare
+    for j in range(workspace.gamma.size):
+        saved_gamma[j] = workspace.gamma[j]
+    by_likelihood = subset.size >= state.first_ml_step
+    at_maximum = by_likelihood and maximise(workspace, rows)
+    if not at_maximum:
+        for j in range(workspace.gamma.size):
+            workspace.gamma[j] = saved_gamma[j]
+        _fit_robustly(workspace, rows, state.all_rows, ZERO + 3)
+    rank = fit_mean(workspace, rows)
+    set_residuals(workspace, state.all_rows)
+    set_weights(workspace, state.all_rows)
+    return _Fit(rank, at_maximum or not by_likelihood)
+
+
+@leaf
+def _fit_robustly(workspace: Workspace, rows: Array, all_rows: Array, iterations: int) -> None:
+    """The mean from the subset, and then a robust variance from all units."""
+    fit_mean(workspace, rows)
+    set_residuals(workspace, all_rows)
+    robust_variance(workspace, all_rows, iterations)
+
+
+@leaf
+def _distance(state: _State, subset: Subset, fit: _Fit, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = state.workspace.residual[i] * math.sqrt(state.workspace.weights[i])
+
+
+@leaf
+def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
+    workspace = state.workspace
+    results = state.results
+    search = subset.search
+    m = subset.size
+    for j in range(workspace.gamma.size):
+        results.gamma[search, slot, j] = workspace.gamma[j]
+    if results.limits.size and m > fit.rank:
+        limits = results.limits[search, slot]
+        _limits(workspace, subset.member, m, fit.rank, state.trimmed_variance[slot], state.spare, limits)
+    if not fit.converged:
+        return
+    triangle = workspace.mean_factor
+    coef = workspace.coef[0]
+    p = coef.size
+    explained = shift = 0.0
     for j in range(p):
-        x[j] = work.columns[j, unit]
-    return work.weights[unit] * factor.leverage_of(work.mean_factor, x[:p])
+        change = coef[j] - state.previous_coef[j]
+        for later in range(j + 1, p):
+            change += triangle[j, later] * (coef[later] - state.previous_coef[later])
+        shift += triangle[j, j] * change * change
+        if j > 0 or not state.has_constant:
+            explained += triangle[j, j] * triangle[j, p] * triangle[j, p]
+        results.coef[search, slot, j] = coef[j]
+        results.variance[search, slot, j] = factor.leverage_of(triangle, state.to_terms[j])
+    sum_log = 0.0
+    for i in range(m):
+        sum_log += state.u[search, subset.rows[i]]
+    results.rank[search, slot] = fit.rank
+    results.squares[search, slot] = triangle[p, p]
+    results.explained[search, slot] = explained
+    results.shift[search, slot] = shift
+    results.mean_log[search, slot] = sum_log / m
+    for i in range(subset.member.size if results.leverage.size else 0):
+        results.leverage[search, slot, i] = _leverage(workspace, i, state.spare)
+
+
+_DRIVER = SearchDriver(_prepare, _refit, _distance, _store)
 
 
 @leaf
-def _limits(work: Work, member: Array, m: int, rank: int, trimming: float, x: Array, limits: Array) -> None:
-    """A unit's own variance rests on fewer degrees of freedom than s², the more so the further out its terms.
+def _leverage(workspace: Workspace, unit: int, x: Array) -> float:
+    """One unit's weighted leverage. `x` is scratch space."""
+    p = workspace.coef.shape[1]
+    for j in range(p):
+        x[j] = workspace.columns[j, unit]
+    return workspace.weights[unit] * factor.leverage_of(workspace.mean_factor, x[:p])
 
-    So its deletion residual is moved to the t law of s², by Wallace's (1959) approximation.
+
+@leaf
+def _limits(
+    workspace: Workspace, member: Array, m: int, rank: int, trimmed_variance: float, x: Array, limits: Array
+) -> None:
+    """Put in `limits` the largest residual inside the subset, and the least deletion residual outside.
+
+    A unit's own variance rests on fewer degrees of freedom than s², the more so the further out its terms. So
+    its deletion residual is moved to the t distribution of s², by Wallace's (1959) approximation.
     """
-    p, dof = work.coef.shape[1], m - rank
-    variance: Any = work.mean_factor[p, p] / dof
-    largest, smallest = _extremes(work, member, m, dof, variance, trimming, x)
+    p = workspace.coef.shape[1]
+    dof = m - rank
+    variance: Any = workspace.mean_factor[p, p] / dof
+    largest, smallest = _extremes(workspace, member, m, dof, variance, trimmed_variance, x)
     if variance > 0.0:
         limits[0] = math.sqrt(largest / variance)
         if smallest < math.inf:
-            limits[1] = math.sqrt(dof * math.expm1(smallest / (dof - 0.5)) / trimming)
+            limits[1] = math.sqrt(dof * math.expm1(smallest / (dof - 0.5)) / trimmed_variance)
     elif 1e-16 < smallest < math.inf:  # every other unit is off an exact fit
         limits[1] = math.inf
 
 
 @leaf
 def _extremes(
-    work: Work, member: Array, m: int, dof: int, variance: float, trimming: float, x: Array
+    workspace: Workspace, member: Array, m: int, dof: int, variance: float, trimmed_variance: float, x: Array
 ) -> tuple[float, float]:
     """The largest weighted square inside, and the least squared normal score outside."""
-    q, largest, smallest = work.gamma.size, 0.0, math.inf
-    factor.clear(work.variance_factor)
+    q = workspace.gamma.size
+    largest = 0.0
+    smallest = math.inf
+    factor.clear(workspace.variance_factor)
     for i in range(member.size):
         if member[i]:
-            add_to_variance(work, i, 0.0, 1.0)
-            largest = max(largest, work.residual[i] * work.residual[i] * work.weights[i])
+            add_to_variance(workspace, i, 0.0, 1.0)
+            largest = max(largest, workspace.residual[i] * workspace.residual[i] * workspace.weights[i])
     for i in range(member.size):
         if not member[i]:
-            square = work.residual[i] * work.residual[i] * work.weights[i] / (1.0 + _leverage(work, i, x))
+            square = (
+                workspace.residual[i]
+                * workspace.residual[i]
+                * workspace.weights[i]
+                / (1.0 + _leverage(workspace, i, x))
+            )
             for j in range(q):
-                x[j] = work.basis[j, i]
-            own = dof / (m * factor.leverage_of(work.variance_factor, x[:q]))
-            own = own if own > 1.0 else 1.0
-            normal = (own - 0.5) * math.log1p(square / variance * trimming / own) if variance else square
+                x[j] = workspace.basis[j, i]
+            unit_dof = dof / (m * factor.leverage_of(workspace.variance_factor, x[:q]))
+            unit_dof = unit_dof if unit_dof > 1.0 else 1.0
+            normal = (
+                (unit_dof - 0.5) * math.log1p(square / variance * trimmed_variance / unit_dof)
+                if variance
+                else square
+            )
             smallest = normal if normal < smallest else smallest
     return largest, smallest
 
 
-@twin(_extremes)
-def _extremes_at_once(
-    work: Work, member: Array, m: int, dof: int, variance: float, trimming: float, x: Array
+@numpy_fallback(_extremes)
+def _extremes_in_numpy(
+    workspace: Workspace, member: Array, m: int, dof: int, variance: float, trimmed_variance: float, x: Array
 ) -> Any:
-    held, outside = factor.new_factor(work.gamma.size), ~member
-    if not variance or by_library(work.basis[:, member], np.ones(m), held) is NotImplemented:
+    triangle = factor.new_factor(workspace.gamma.size)
+    outside = ~member
+    if not variance or factor_by_lapack(workspace.basis[:, member], np.ones(m), triangle) is NotImplemented:
         return NotImplemented
-    squares, columns = (
-        work.residual * work.residual * work.weights,
-        work.columns[: work.coef.shape[1], outside],
-    )
+    squares = workspace.residual * workspace.residual * workspace.weights
+    columns = workspace.columns[: workspace.coef.shape[1], outside]
     deleted = squares[outside] / (
-        1.0 + work.weights[outside] * factor.leverages_of(work.mean_factor, columns)
+        1.0 + workspace.weights[outside] * factor.leverages_of(workspace.mean_factor, columns)
     )
-    own = np.fmax(dof / (m * factor.leverages_of(held, work.basis[:, outside])), 1.0)
-    normal = (own - 0.5) * np.log1p(deleted / variance * trimming / own)
+    unit_dof = np.fmax(dof / (m * factor.leverages_of(triangle, workspace.basis[:, outside])), 1.0)
+    normal = (unit_dof - 0.5) * np.log1p(deleted / variance * trimmed_variance / unit_dof)
     return np.fmax.reduce(squares[member], initial=0.0), np.fmin.reduce(normal, initial=np.inf)
-
-
-def constructed(
-    work: Work,
-    scale: Array,
-    weights: Array,
-    u: Array,
-    searches: Searches,
-    gamma: Array,
-    lam: Array,
-    free: bool,
-) -> Array:
-    """Fit z and w = ∂z/∂λ at each step's own λ (search, step), unless that is NaN. `gamma` may be `free`.
-
-    Gives (search, step, 6): the rank, the means of u and of the log weights, and the residuals' factor.
-    """
-    n, found = u.shape[1], np.full((*lam.shape, 6), np.nan)
-    space = np.empty(n, np.bool_), np.arange(n + 1), np.empty((4, n))
-    _constructed(work, scale, weights, u, searches, gamma, np.ascontiguousarray(lam), free, *space, found)
-    return found
-
-
-@fs.kernel(allocates=False)
-def _constructed(
-    work: Work,
-    scale: Array,
-    weights: Array,
-    u: Array,
-    searches: Searches,
-    gamma: Array,
-    lam: Array,
-    free: bool,
-    member: Array,
-    rows: Array,
-    own: Array,
-    found: Array,
-) -> None:
-    p, held, kink, size = work.coef.shape[1], work.mean_factor, scale[0], scale[1]
-    for search in range(u.shape[0]):
-        factor.empty_subset(member)
-        position = m = ZERO
-        for slot in range(searches.m.size):
-            position = record.advance(searches.events[search], position, m, searches.m[slot], member)
-            m, mean_log, mean_weight = searches.m[slot], 0.0, 0.0
-            if math.isnan(lam[search, slot]):
-                continue
-            plain.list_members(member, rows)
-            for i in range(m):
-                own[0, i] = u[search, rows[i]]
-                mean_log += own[0, i] / m
-            power_terms(own[0, :m], lam[search, slot], kink, own[1, :m], own[2, :m], own[3, :m])
-            for i in range(m):
-                work.columns[p, rows[i]] = own[1, i] * weights[rows[i]] / size
-                work.columns[p + 1, rows[i]] = (own[2, i] - mean_log * own[1, i]) * weights[rows[i]] / size
-            for j in range(work.gamma.size):
-                work.gamma[j] = gamma[search, slot, j]
-            factor.clear(work.coef)
-            if free and not maximise(work, rows[:m]):
-                continue
-            out = found[search, slot]
-            out[0] = fit_mean(work, rows[:m])
-            for i in range(m):
-                for j in range(1, work.gamma.size):
-                    mean_weight -= work.gamma[j] * work.basis[j, rows[i]] / m
-            out[1], out[2], out[3] = mean_log, mean_weight, math.sqrt(held[p, p])
-            out[4], out[5] = out[3] * held[p, p + 1], math.sqrt(held[p + 1, p + 1])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array, twin
+from fstensor.toolkit import Array, numpy_fallback
 
 # "chain" is a product in which 0 beats infinity and NaN, as the derivatives of 0^b and exp(−∞) need.
 BINARY = ("chain", "multiply", "add", "subtract", "divide", "power", "less")
@@ -28,7 +28,7 @@ _UNARY = (
 OPERATIONS = ("parameter", *BINARY, *_UNARY)
 _PARAMETER, _CHAIN, _MULTIPLY, _ADD, _SUBTRACT, _DIVIDE, _POWER, _LESS = range(8)
 _NEGATE, _EXP, _LOG, _SQRT, _EXPM1, _LOG1P, _SIN, _COS, _TAN, _ATAN, _TANH, _ABS, _PNORM = range(8, 21)
-_STRIP = 128
+_UNITS_PER_STRIP = 128
 
 
 class Program(NamedTuple):
@@ -40,7 +40,9 @@ class Program(NamedTuple):
 
 
 def new_registers(program: Program) -> Array:
-    return np.empty((len(program.table) + len(program.code), min(_STRIP, program.table.shape[1] + 1)))
+    return np.empty(
+        (len(program.table) + len(program.code), min(_UNITS_PER_STRIP, program.table.shape[1] + 1))
+    )
 
 
 def run_all(program: Program, params: Array) -> Array:
@@ -54,20 +56,23 @@ def run_all(program: Program, params: Array) -> Array:
 @fs.kernel(allocates=False)
 def run(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
     """Put the results of the units `rows` in the first columns of `out`."""
-    code, table = program.code, program.table
+    code = program.code
+    table = program.table
     for first in range(0, rows.size, registers.shape[1]):
         count = min(registers.shape[1], rows.size - first)
         for j in range(table.shape[0]):
             for i in range(count):
                 registers[j, i] = table[j, np.uint32(rows[np.uint32(first + i)])]
         for line in range(code.shape[0]):
-            operation, f = code[line, 0], registers[table.shape[0] + line]
+            operation = code[line, 0]
+            f = registers[table.shape[0] + line]
             if operation == _PARAMETER:
                 value = params[code[line, 1]]
                 for i in range(count):
                     f[i] = value
                 continue
-            a, b = registers[code[line, 1]], registers[code[line, 2]]
+            a = registers[code[line, 1]]
+            b = registers[code[line, 2]]
             if operation == _CHAIN:
                 for i in range(count):
                     f[i] = 0.0 if (a[i] == 0.0) | (b[i] == 0.0) else a[i] * b[i]
@@ -91,7 +96,8 @@ def run(program: Program, params: Array, rows: Array, registers: Array, out: Arr
                 for i in range(count):
                     f[i] = _function(operation, a[i], b[i])
         for j in range(program.results.size):
-            result, target = registers[program.results[j]], out[j, first:]
+            result = registers[program.results[j]]
+            target = out[j, first:]
             for i in range(count):
                 target[i] = result[i]
 
@@ -108,8 +114,8 @@ _CAREFUL = [_IN_NUMPY.get(name) or getattr(np, name, None) for name in OPERATION
 _QUICK = [np.multiply if code == _CHAIN else function for code, function in enumerate(_CAREFUL)]
 
 
-@twin(run)
-def _run_at_once(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
+@numpy_fallback(run)
+def _run_in_numpy(program: Program, params: Array, rows: Array, registers: Array, out: Array) -> None:
     functions: list[Any]
     for functions in (_QUICK, _CAREFUL):
         values = list(program.table.take(rows, axis=1))

@@ -1,27 +1,23 @@
-"""A formula's text to a tape. The text is read against lists of operators and functions, and never run."""
+"""A formula's syntax tree to a tape. The tree is read against lists of operators and functions, never run."""
 
+import ast
 import difflib
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import fstensor as fs
-from fstensor.toolkit import listed
+from fstensor.toolkit import listed, parse_arithmetic
 from fstensor_models.nonlinear.tape import LONGEST
 
-_NAME = r"`[^`]+`|[^\W\d]\w*(?:\.\w+)*"
-_TOKEN = re.compile(
-    rf"""\s*(?:(?P<level>(?:{_NAME})\s*[=!]=\s*(?:'[^']*'|"[^"]*"))|(?P<name>{_NAME})"""
-    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<sign>\*\*|[<>=!]=|\S))"
-)
-_SUMS, _PRODUCTS = {"+": "add", "-": "subtract"}, {"*": "multiply", "/": "divide"}
-_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
-_UNARY = ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "pnorm")
-_ARGUMENTS = dict.fromkeys([*_UNARY, "log2", "log10", "sinh", "cosh", "plogis", "I"], 1)
+_SIDES = re.compile(r"((?:`[^`]*`|[^`~])+)~(.*\S)\s*", re.S)
+_OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
+# The functions that a tape holds as they are; and with them, the number of arguments of every function.
+_ELEMENTARY = ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "pnorm")
+_ARGUMENTS = dict.fromkeys([*_ELEMENTARY, "log2", "log10", "sinh", "cosh", "plogis", "I"], 1)
 _ARGUMENTS |= {"pmin": 2, "pmax": 2, "ifelse": 3}
 _SYNONYMS = {"arctan": "atan", "minimum": "pmin", "maximum": "pmax", "where": "ifelse", "expit": "plogis"}
-_DEEPEST = 50
 
 
 class Parsed(NamedTuple):
@@ -32,33 +28,45 @@ class Parsed(NamedTuple):
 
 def parse(formula: Any, parameters: Sequence[str], pi_is_column: bool = False) -> Parsed:
     """Every name on the right that is neither a parameter nor a function is taken for a column."""
-    sides = (
-        re.fullmatch(r"((?:`[^`]*`|[^`~])+)~(.*\S)\s*", formula, re.S) if isinstance(formula, str) else None
-    )
+    sides = _SIDES.fullmatch(formula) if isinstance(formula, str) else None
     if sides is None or not sides[1].strip():
         raise fs.InputError(
             "A nonlinear model needs a table and one formula, such as 'y ~ b1*(1 - exp(-b2*time))'"
             + ("." if formula is None else f", not {formula!r}.")
         )
-    reader = _Reader(sides[2], parameters, pi_is_column)
-    reader.comparison()
-    if reader.tokens:
-        reader.refuse("an operator")
-    used = {entry[1] for entry in reader.tape if entry[0] == "parameter"}
+    writer = _TapeWriter(parameters, pi_is_column)
+    try:
+        writer.write(parse_arithmetic(sides[2], _function_called))
+    except RecursionError:
+        raise fs.InputError("The formula is nested too deep.") from None
+    used = {entry[1] for entry in writer.tape if entry[0] == "parameter"}
     if unused := [repr(name) for j, name in enumerate(parameters) if j not in used]:
         raise fs.InputError(f"params names {listed(unused)}, which the formula's right side does not use.")
-    return Parsed(sides[1].strip(), reader.tape, reader.inputs)
+    return Parsed(sides[1].strip(), writer.tape, writer.inputs)
 
 
-class _Reader:
-    """Recursive descent. Each rule appends its result last to the tape, and returns that position."""
+def _function_called(word: str) -> str:
+    """The listed name of the function that the formula calls by this word."""
+    name = word.removeprefix("np.")
+    name = _SYNONYMS.get(name, name)
+    if name not in _ARGUMENTS:
+        close = difflib.get_close_matches(name, list(_ARGUMENTS), n=1)
+        raise fs.InputError(
+            f"{word[:60]!r} is not a function that a nonlinear formula can use."
+            + (f" Did you mean {close[0]!r}?" if close else " For a product, write *.")
+            + f" The functions are {listed(sorted(_ARGUMENTS), 40)}."
+        )
+    return name
 
-    def __init__(self, text: str, parameters: Sequence[str], pi_is_column: bool) -> None:
-        self.tokens = [(str(one.lastgroup), one[0].strip()) for one in _TOKEN.finditer(text)][::-1]
-        self.text, self.parameters, self.pi_is_column = text.strip(), list(parameters), pi_is_column
+
+class _TapeWriter:
+    """Each method appends its result last to the tape, and returns that position."""
+
+    def __init__(self, parameters: Sequence[str], pi_is_column: bool) -> None:
+        self.parameters = list(parameters)
+        self.pi_is_column = pi_is_column
         self.tape: list[list[Any]] = []
         self.inputs: list[str] = []
-        self.depth = 0
 
     def put(self, *entry: Any) -> int:
         if len(self.tape) == LONGEST:
@@ -66,96 +74,68 @@ class _Reader:
         self.tape.append(list(entry))
         return len(self.tape) - 1
 
-    def take(self, *signs: str) -> str:
-        return self.tokens.pop()[1] if self.tokens and self.tokens[-1][1] in signs else ""
-
-    def refuse(self, wanted: str) -> NoReturn:
-        found = repr(self.tokens[-1][1][:40]) if self.tokens else "its end"
+    def write(self, node: ast.expr) -> int:
+        match node:
+            case ast.Constant(value):
+                return self.put("number", value)
+            case ast.Name(word):
+                return self.name(word)
+            case ast.UnaryOp(ast.USub(), operand):
+                return self.put("negate", self.write(operand))
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self.write(operand)
+            case ast.BinOp():
+                return self.arithmetic(node)
+            case ast.Compare(left, [operator], [right]):
+                return self.comparison(operator, self.write(left), self.write(right))
+            case ast.Call(ast.Name(word), arguments):
+                return self.call(word, [self.write(argument) for argument in arguments])
         raise fs.InputError(
-            f"The expression {self.text[:200]!r} needs {wanted} where it has {found}. It may hold numbers, "
-            "columns, parameters, + - * / ^ **, comparisons, round brackets and functions."
+            "Comparisons in a formula cannot be chained. For a < x < b, write (a < x)*(x < b)."
         )
 
-    def comparison(self) -> int:
-        left = self.sum()
-        if not (sign := self.take(*_COMPARISONS)):
-            return left
-        right = self.sum()
-        if sign in ("==", "!="):
-            found = self.put("add", self.put("less", left, right), self.put("less", right, left))
+    def arithmetic(self, node: ast.expr) -> int:
+        """A long sum is a tree that leans far to the left, so that side is followed without recursion."""
+        operations = []
+        while isinstance(node, ast.BinOp):
+            operations.append(node)
+            node = node.left
+        result = self.write(node)
+        for operation in reversed(operations):
+            result = self.put(_OPERATORS[type(operation.op)], result, self.write(operation.right))
+        return result
+
+    def comparison(self, operator: ast.cmpop, left: int, right: int) -> int:
+        """A tape has only "less": ≥, ≤ and = are 1 minus <, > and ≠."""
+        if isinstance(operator, ast.Lt | ast.GtE):
+            strict = self.put("less", left, right)
+        elif isinstance(operator, ast.Gt | ast.LtE):
+            strict = self.put("less", right, left)
         else:
-            found = self.put("less", *((left, right) if sign in ("<", ">=") else (right, left)))
-        return found if sign in ("<", ">", "!=") else self.put("subtract", self.put("number", 1.0), found)
+            strict = self.put("add", self.put("less", left, right), self.put("less", right, left))
+        if isinstance(operator, ast.Lt | ast.Gt | ast.NotEq):
+            return strict
+        return self.put("subtract", self.put("number", 1.0), strict)
 
-    def sum(self) -> int:
-        total = self.product()
-        while sign := self.take(*_SUMS):
-            total = self.put(_SUMS[sign], total, self.product())
-        return total
-
-    def product(self) -> int:
-        total = self.power()
-        while sign := self.take(*_PRODUCTS):
-            total = self.put(_PRODUCTS[sign], total, self.power())
-        return total
-
-    def power(self) -> int:
-        """As in R and Python, −a^b is −(a^b) and a^b^c is a^(b^c)."""
-        self.depth += 1
-        if self.depth > _DEEPEST:
-            raise fs.InputError(f"The formula is nested more than {_DEEPEST} deep.")
-        if sign := self.take(*_SUMS):
-            found = self.put("negate", self.power()) if sign == "-" else self.power()
-        else:
-            found = self.atom()
-            if self.take("^", "**"):
-                found = self.put("power", found, self.power())
-        self.depth -= 1
-        return found
-
-    def atom(self) -> int:
-        if self.take("("):
-            return self.closed(self.comparison())
-        if not self.tokens or self.tokens[-1][0] == "sign":
-            self.refuse("a number, a name or '('")
-        kind, word = self.tokens.pop()
-        if kind == "number":
-            if math.isinf(float(word)):
-                raise fs.InputError(f"The number {word[:40]} in the formula is too large.")
-            return self.put("number", float(word))
-        if kind == "name" and self.take("("):
-            return self.call(word)
-        if word.strip("`") in self.parameters:
-            return self.put("parameter", self.parameters.index(word.strip("`")))
+    def name(self, word: str) -> int:
+        bare = word.strip("`")
+        if bare in self.parameters:
+            return self.put("parameter", self.parameters.index(bare))
         if word == "np.pi" or (word == "pi" and not self.pi_is_column):
             return self.put("number", math.pi)
-        column = f"I({word})" if kind == "level" else f"`{word.strip('`')}`"
+        is_level = word.endswith(("'", '"'))
+        column = f"I({word})" if is_level else f"`{bare}`"
         if column not in self.inputs:
             self.inputs.append(column)
         return self.put("input", self.inputs.index(column))
 
-    def closed(self, found: int) -> int:
-        if not self.take(")"):
-            self.refuse("an operator or ')'")
-        return found
-
-    def call(self, word: str) -> int:
-        name = word.removeprefix("np.")
-        name = _SYNONYMS.get(name, name)
-        if name not in _ARGUMENTS:
-            close = difflib.get_close_matches(name, list(_ARGUMENTS), n=1)
-            raise fs.InputError(
-                f"{word[:60]!r} is not a function that a nonlinear formula can use."
-                + (f" Did you mean {close[0]!r}?" if close else " For a product, write *.")
-                + f" The functions are {listed(sorted(_ARGUMENTS), 40)}."
-            )
-        arguments = [self.comparison()]
-        while self.take(","):
-            arguments.append(self.comparison())
-        self.closed(0)
-        if len(arguments) != (count := _ARGUMENTS[name]):
-            raise fs.InputError(f"{word} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
-        return self.put(name, *arguments) if name in _UNARY else self.composed(name, *arguments)
+    def call(self, word: str, arguments: list[int]) -> int:
+        name = _function_called(word)
+        count = _ARGUMENTS[name]
+        if len(arguments) != count:
+            noun = "argument" if count == 1 else "arguments"
+            raise fs.InputError(f"{word} takes {count} {noun}, not {len(arguments)}.")
+        return self.put(name, *arguments) if name in _ELEMENTARY else self.composed(name, *arguments)
 
     def composed(self, name: str, a: int, b: int = 0, c: int = 0) -> int:
         """The functions that are written with others."""

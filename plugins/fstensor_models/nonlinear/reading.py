@@ -14,7 +14,7 @@ import fstensor as fs
 from fstensor.toolkit import Array, Prepared, Request, listed, warn
 from fstensor_models.nonlinear.fitter import BothSides, linearised, set_units, undefined
 from fstensor_models.nonlinear.formula import parse
-from fstensor_models.nonlinear.solver import MOST_TURNS, POLISHED, Work, minimise
+from fstensor_models.nonlinear.solver import FINAL_TOLERANCE, MOST_ITERATIONS, Workspace, minimise
 
 _MOST_PARAMETERS = 100
 # A robust fit keeps the units within this many median absolute residuals: 2.5 standard deviations.
@@ -22,6 +22,7 @@ _KEPT = 3.7
 
 
 def starting_values(params: Any) -> dict[str, float]:
+    """The option `params`, checked."""
     if not isinstance(params, Mapping | pd.Series) or not 0 < len(params) <= _MOST_PARAMETERS:
         raise fs.InputError(
             f"A nonlinear model needs a starting value for each parameter "
@@ -44,7 +45,8 @@ def read(request: Request, names: list[str]) -> Prepared:
         if not str(error).startswith("There is no column 'pi'"):
             raise
         table = _table(request, names, pi_is_column=False)
-    n, k = len(table.y), len(names)
+    n = len(table.y)
+    k = len(names)
     if both := set(table.responses) & set(table.column_names.get("inputs", ())):
         raise fs.InputError(f"{listed(map(repr, both))} is on both sides of the formula.")
     if n < k + 3:
@@ -71,6 +73,7 @@ def _table(request: Request, names: list[str], pi_is_column: bool) -> Prepared:
 
 
 def tape_of(table: Prepared) -> list[list[Any]]:
+    """The tape of a table that `read` made, with `pi` read as it was then."""
     columns = len(table.column_names.get("inputs", ()))
     parsed = parse(table.formula, table.terms, pi_is_column=True)
     return parsed.tape if len(parsed.inputs) == columns else parse(table.formula, table.terms).tape
@@ -78,24 +81,25 @@ def tape_of(table: Prepared) -> list[list[Any]]:
 
 def first_fits(problem: BothSides, start: Array, table: Prepared) -> Array:
     """Rows of parameters from which later fits can start, as `BothSides.guesses` has them."""
-    work = problem.work(np.ones(1))
-    if (rows := undefined(work, start)).any():
+    workspace = problem.workspace(np.ones(1))
+    rows = undefined(workspace, start)
+    if rows.any():
         raise fs.InputError(
             f"At the starting values {_shown(table, start)}, the formula or its derivative is undefined or "
             f"enormous in rows {listed(table.units[rows])}. Choose other values, or leave those rows out."
         )
-    everyone = np.ones(len(work.z), dtype=np.bool_)
-    ordinary, converged = _fit(work, start, everyone)
-    robust = _robust_fit(work, [start, ordinary])
+    everyone = np.ones(len(workspace.z), dtype=np.bool_)
+    ordinary, converged = _fit(workspace, start, everyone)
+    robust = _robust_fit(workspace, [start, ordinary])
     if robust is not None and not converged:
-        ordinary, converged = _fit(work, robust, everyone)
+        ordinary, converged = _fit(workspace, robust, everyone)
     good = [fit for fit in (robust, ordinary if converged else None) if fit is not None]
-    if problem.scales[0].has_logs and (not good or undefined(problem.work(np.zeros(1)), good[0]).any()):
+    if problem.scales[0].has_logs and (not good or undefined(problem.workspace(np.zeros(1)), good[0]).any()):
         # Where the errors grow with the mean, only a fit to logarithms may exist, or stay positive.
-        logged = _robust_fit(problem.work(np.zeros(1)), [start])
+        logged = _robust_fit(problem.workspace(np.zeros(1)), [start])
         good = good if logged is None else [logged, *good]
     if not good:
-        raise fs.InputError(_failure(work, table, start, ordinary))
+        raise fs.InputError(_failure(workspace, table, start, ordinary))
     if not converged:
         warn(
             f"Least squares on all units does not converge from the starting values (it reached "
@@ -104,38 +108,44 @@ def first_fits(problem: BothSides, start: Array, table: Prepared) -> Array:
     return np.array([good[0], start, *good[1:]])
 
 
-def _fit(work: Work, start: Array, member: Array) -> tuple[Array, bool]:
+def _fit(workspace: Workspace, start: Array, member: Array) -> tuple[Array, bool]:
     """A minimum at which every parameter is determined. The units that suit `start` may not suit it."""
-    params, rows = start.copy(), np.flatnonzero(member)
-    for turns in (MOST_TURNS // 20, MOST_TURNS // 2, MOST_TURNS // 2):
-        set_units(work, params)
-        done = minimise(work, params, rows, POLISHED, turns)[1]
-    return params, done and not _undetermined(work, params, member).any()
+    params = start.copy()
+    rows = np.flatnonzero(member)
+    for iterations in (MOST_ITERATIONS // 20, MOST_ITERATIONS // 2, MOST_ITERATIONS // 2):
+        set_units(workspace, params)
+        converged = minimise(workspace, params, rows, FINAL_TOLERANCE, iterations)[1]
+    return params, converged and not _undetermined(workspace, params, member).any()
 
 
-def _robust_fit(work: Work, starts: list[Array]) -> Array | None:
-    best, least = None, math.inf
+def _robust_fit(workspace: Workspace, starts: list[Array]) -> Array | None:
+    """Refit from each start to the units near the curve, until those stay the same. The least median wins."""
+    best = None
+    least = math.inf
     for params in starts:
-        kept, done = None, False
+        kept = None
+        converged = False
         for _ in range(6):
-            size = np.nan_to_num(np.abs(linearised(work, params)[1]), nan=np.inf)
+            size = np.nan_to_num(np.abs(linearised(workspace, params)[1]), nan=np.inf)
             close = size <= _KEPT * np.median(size) + 1e-9
             if np.array_equal(close, kept):  # type: ignore[arg-type]
                 break
             kept = close
-            trial, converged = _fit(work, params, kept)
+            trial, converged = _fit(workspace, params, kept)
             if not converged:
                 break
-            params, done = trial, True
-        middle = np.median(np.abs(linearised(work, params)[1]))
-        if done and middle < least and not undefined(work, params).any():
-            best, least = params, middle
+            params = trial
+            converged = True
+        middle = np.median(np.abs(linearised(workspace, params)[1]))
+        if converged and middle < least and not undefined(workspace, params).any():
+            best = params
+            least = middle
     return best
 
 
-def _undetermined(work: Work, params: Array, member: Array) -> Array:
+def _undetermined(workspace: Workspace, params: Array, member: Array) -> Array:
     """The parameters that can move without changing the fit."""
-    gradient = linearised(work, params)[0][member]
+    gradient = linearised(workspace, params)[0][member]
     if len(gradient) < len(params) or not np.isfinite(gradient).all():
         return np.ones(len(params), dtype=np.bool_)
     sizes = np.linalg.norm(gradient, axis=0)
@@ -143,8 +153,9 @@ def _undetermined(work: Work, params: Array, member: Array) -> Array:
     return (np.abs(directions[lengths < 1e-10]) > 1e-4).any(axis=0)
 
 
-def _failure(work: Work, table: Prepared, start: Array, reached: Array) -> str:
-    loose = _undetermined(work, reached, np.ones(len(work.z), dtype=np.bool_))
+def _failure(workspace: Workspace, table: Prepared, start: Array, reached: Array) -> str:
+    """The message that says why the fit from `start` failed."""
+    loose = _undetermined(workspace, reached, np.ones(len(workspace.z), dtype=np.bool_))
     if loose.any():
         return (
             f"The data do not determine {listed(map(repr, np.array(table.terms)[loose].tolist()))} at "

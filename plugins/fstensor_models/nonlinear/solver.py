@@ -6,22 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Problem, leaf, power_terms, reduction, twin
+from fstensor.toolkit import ZERO, Array, Problem, leaf, numpy_fallback, power_terms, reduction
 from fstensor_models.nonlinear.evaluate import Program, new_registers, run
 
-# The share of the sum of squares that a further step may promise once a fit is settled.
-SETTLED, POLISHED, _STALLED = 1e-14, 1e-22, 1e-10
-STEP_TURNS, MOST_TURNS = 80, 1000
+# The share of the sum of squares that a further step may promise once a fit has converged: along the
+# search; in a final fit; and where no step gains any more.
+TOLERANCE = 1e-14
+FINAL_TOLERANCE = 1e-22
+_STALLED_TOLERANCE = 1e-10
+STEP_ITERATIONS = 80
+MOST_ITERATIONS = 1000
 # Past this leverage, a unit's deletion residual is found by refitting with it.
 REMOTE = 25.0
 _ROUNDING = 2.0**-51
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """One search's data, and space for k parameters. Values are on the scale of `Problem.transformed`."""
 
     program: Program
-    scale: Array  # λ, the kink, the centre, and the size by which z is divided
+    scale: Array  # (4,): λ, the kink, the centre, and the size by which z is divided
     weights: Array  # (n,): their roots
     z: Array  # (n,)
     units: Array  # (k,): the change in each parameter that moves a typical fitted value by about 1
@@ -35,23 +39,37 @@ class Work(NamedTuple):
     has_kinks: bool
 
 
-def new_work(program: Program, problem: Problem, lam: Array, weights: Array | None, kinks: bool) -> Work:
-    k, n, scale = len(program.results) - 1, program.table.shape[1], problem.scales[0]
-    return Work(
-        program,
-        np.array([lam[0], scale.kink, scale.centre, problem.sizes(lam)[0, 0]]),
-        np.ones(n) if weights is None else np.array(weights),
-        np.zeros(n),
-        np.ones(k),
-        np.empty((k + 2, n)),
-        np.zeros((k + 2, k + 2)),
-        np.empty((4, n)),
-        new_registers(program),
-        np.zeros((2, k + 1, k + 1)),
-        np.empty((k + 1, 2 * k)),
-        np.empty((2, k)),
-        kinks,
+def new_work(program: Program, problem: Problem, lam: Array, weights: Array | None, kinks: bool) -> Workspace:
+    """For the units of `program`, whose `weights` are given as their roots."""
+    k = len(program.results) - 1
+    n = program.table.shape[1]
+    scale = problem.scales[0]
+    return Workspace(
+        program=program,
+        scale=np.array([lam[0], scale.kink, scale.centre, problem.sizes(lam)[0, 0]]),
+        weights=np.ones(n) if weights is None else np.array(weights),
+        z=np.zeros(n),
+        units=np.ones(k),
+        columns=np.empty((k + 2, n)),
+        root=np.zeros((k + 2, k + 2)),
+        terms=np.empty((4, n)),
+        registers=new_registers(program),
+        squares=np.zeros((2, k + 1, k + 1)),
+        damped=np.empty((k + 1, 2 * k)),
+        vectors=np.empty((2, k)),
+        has_kinks=kinks,
     )
+
+
+@leaf
+def copy(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@numpy_fallback(copy)
+def _copy_in_numpy(source: Array, target: Array) -> None:
+    target[: source.size] = source
 
 
 @reduction
@@ -65,13 +83,16 @@ def dot(columns: Array, first: int, second: int, count: int) -> float:
 @leaf
 def transform_mean(scale: Array, mean: Array, terms: Array) -> None:
     """Fill the first columns of `terms` for these values of the mean."""
-    lam, kink, m = scale[0], scale[1], mean.size
+    lam = scale[0]
+    kink = scale[1]
+    m = mean.size
     _take_logs(mean, kink, scale[2], terms[0])
     power_terms(terms[0, :m], lam, kink, terms[1, :m], terms[2, :m], terms[3, :m])
 
 
 @leaf
 def _take_logs(mean: Array, kink: float, centre: float, u: Array) -> None:
+    """The centred logarithms u of the curve's values, as `Scale.logs` gives them; NaN where there is none."""
     for i in range(mean.size):
         if math.isfinite(kink):
             u[i] = kink + math.copysign(math.log1p(abs(mean[i])), mean[i])
@@ -79,8 +100,8 @@ def _take_logs(mean: Array, kink: float, centre: float, u: Array) -> None:
             u[i] = math.log(mean[i] / centre) if mean[i] > 0.0 else math.nan
 
 
-@twin(_take_logs)
-def _take_logs_at_once(mean: Array, kink: float, centre: float, u: Array) -> None:
+@numpy_fallback(_take_logs)
+def _take_logs_in_numpy(mean: Array, kink: float, centre: float, u: Array) -> None:
     if math.isfinite(kink):
         u[: mean.size] = kink + np.copysign(np.log1p(np.abs(mean)), mean)
     else:
@@ -94,89 +115,115 @@ def _linear_slope(kink: float, centre: float) -> float:
 
 
 @fs.kernel(allocates=False)
-def linearise(work: Work, params: Array, rows: Array) -> float:
+def linearise(workspace: Workspace, params: Array, rows: Array) -> float:
     """Fill the gradient and the residual of these rows. Returns the sum of squares that rounding explains."""
-    run(work.program, params, rows, work.registers, work.columns)
-    if work.scale[0] != 1.0:
-        transform_mean(work.scale, work.columns[params.size, : rows.size], work.terms)
-    return _rescale(work, rows, _linear_slope(work.scale[1], work.scale[2]))
+    run(workspace.program, params, rows, workspace.registers, workspace.columns)
+    if workspace.scale[0] != 1.0:
+        transform_mean(workspace.scale, workspace.columns[params.size, : rows.size], workspace.terms)
+    return _rescale(workspace, rows, _linear_slope(workspace.scale[1], workspace.scale[2]))
 
 
 @leaf
-def _rescale(work: Work, rows: Array, linear: float) -> float:
+def _rescale(workspace: Workspace, rows: Array, linear: float) -> float:
     """From the curve and its gradient to the residual and the gradient on the scale of z."""
-    columns, terms, k, m = work.columns, work.terms, work.units.size, rows.size
-    lam, kink, centre, shrink = work.scale[0], work.scale[1], work.scale[2], 1.0 / work.scale[3]
-    shift, rounding = 1.0 if math.isfinite(kink) else 0.0, 0.0
+    columns = workspace.columns
+    terms = workspace.terms
+    k = workspace.units.size
+    m = rows.size
+    lam = workspace.scale[0]
+    kink = workspace.scale[1]
+    centre = workspace.scale[2]
+    shrink = 1.0 / workspace.scale[3]
+    shift = 1.0 if math.isfinite(kink) else 0.0
+    rounding = 0.0
     for i in range(m):
-        mean, weight = columns[k, i], work.weights[rows[i]] * shrink
-        slope, fitted = linear, (mean - centre) * linear
+        mean = columns[k, i]
+        weight = workspace.weights[rows[i]] * shrink
+        slope = linear
+        fitted = (mean - centre) * linear
         if lam != 1.0:
             bend = 2.0 * (min(terms[0, i], kink) - min(kink, 0.0)) if shift else 0.0
-            slope, fitted = math.exp(lam * terms[0, i] - bend) / (shift + abs(mean)), terms[1, i]
-        columns[k, i], terms[3, i] = work.z[rows[i]] - weight * fitted, weight * slope
+            slope = math.exp(lam * terms[0, i] - bend) / (shift + abs(mean))
+            fitted = terms[1, i]
+        columns[k, i] = workspace.z[rows[i]] - weight * fitted
+        terms[3, i] = weight * slope
         rounding += (weight * slope * mean) ** 2 + (weight * fitted) ** 2
     for j in range(k):
-        unit = work.units[j]
+        unit = workspace.units[j]
         for i in range(m):
             columns[j, i] *= terms[3, i] * unit
     return rounding * _ROUNDING**2
 
 
-@twin(_rescale)
-def _rescale_at_once(work: Work, rows: Array, linear: float) -> float:
-    columns, (lam, kink, centre, size) = work.columns[: work.units.size + 1, : rows.size], work.scale
-    mean, weight = columns[-1], work.weights[rows] * (1.0 / size)
-    slope, fitted = weight * linear, weight * ((mean - centre) * linear)
+@numpy_fallback(_rescale)
+def _rescale_in_numpy(workspace: Workspace, rows: Array, linear: float) -> float:
+    columns = workspace.columns[: workspace.units.size + 1, : rows.size]
+    lam, kink, centre, size = workspace.scale
+    mean = columns[-1]
+    weight = workspace.weights[rows] * (1.0 / size)
+    slope = weight * linear
+    fitted = weight * ((mean - centre) * linear)
     if lam != 1.0:
-        (u, z), shift = work.terms[:2, : rows.size], float(math.isfinite(kink))
+        u, z = workspace.terms[:2, : rows.size]
+        shift = float(math.isfinite(kink))
         bend = 2.0 * (np.minimum(u, kink) - min(kink, 0.0)) if shift else 0.0
-        slope, fitted = weight * (np.exp(lam * u - bend) / (shift + np.abs(mean))), weight * z
+        slope = weight * (np.exp(lam * u - bend) / (shift + np.abs(mean)))
+        fitted = weight * z
     moved = slope * mean
-    columns[-1] = work.z[rows] - fitted
-    columns[:-1] *= slope * work.units[:, None]
+    columns[-1] = workspace.z[rows] - fitted
+    columns[:-1] *= slope * workspace.units[:, None]
     return (moved @ moved + fitted @ fitted) * _ROUNDING**2
 
 
 @leaf
-def measure(work: Work, params: Array, rows: Array, distance: Array) -> None:
+def measure(workspace: Workspace, params: Array, rows: Array, distance: Array) -> None:
     """The absolute residuals of these rows, remote if undefined. It skips the code of the gradient."""
-    program, k, m = work.program, params.size, rows.size
-    lam, kink, centre, size = work.scale[0], work.scale[1], work.scale[2], work.scale[3]
+    program = workspace.program
+    k = params.size
+    m = rows.size
+    lam = workspace.scale[0]
+    kink = workspace.scale[1]
+    centre = workspace.scale[2]
+    size = workspace.scale[3]
     lines = max(program.results[k] + 1 - program.table.shape[0], 0)
     run(
         Program(program.code[:lines], program.table, program.results[k:]),
         params,
         rows,
-        work.registers,
-        work.columns,
+        workspace.registers,
+        workspace.columns,
     )
-    fitted, linear = work.columns[0], _linear_slope(kink, centre) / size
+    fitted = workspace.columns[0]
+    linear = _linear_slope(kink, centre) / size
     if lam != 1.0:
-        transform_mean(work.scale, fitted[:m], work.terms)
-        fitted, centre, linear = work.terms[1], 0.0, 1.0 / size
-    _gaps(work, rows, fitted, centre, linear, distance)
+        transform_mean(workspace.scale, fitted[:m], workspace.terms)
+        fitted = workspace.terms[1]
+        centre = 0.0
+        linear = 1.0 / size
+    _absolute_residuals(workspace, rows, fitted, centre, linear, distance)
 
 
 @leaf
-def _gaps(work: Work, rows: Array, fitted: Array, centre: float, slope: float, distance: Array) -> None:
+def _absolute_residuals(
+    workspace: Workspace, rows: Array, fitted: Array, centre: float, slope: float, distance: Array
+) -> None:
     for i in range(rows.size):
         row = np.uint32(rows[i])
-        residual = abs(work.z[row] - work.weights[row] * (fitted[i] - centre) * slope)
+        residual = abs(workspace.z[row] - workspace.weights[row] * (fitted[i] - centre) * slope)
         distance[i] = residual if residual < 1e150 else 1e150
 
 
-@twin(_gaps)
-def _gaps_at_once(
-    work: Work, rows: Array, fitted: Array, centre: float, slope: float, distance: Array
+@numpy_fallback(_absolute_residuals)
+def _absolute_residuals_in_numpy(
+    workspace: Workspace, rows: Array, fitted: Array, centre: float, slope: float, distance: Array
 ) -> None:
-    residual = work.z[rows] - work.weights[rows] * (fitted[: rows.size] - centre) * slope
+    residual = workspace.z[rows] - workspace.weights[rows] * (fitted[: rows.size] - centre) * slope
     distance[: rows.size] = np.fmin(np.abs(residual), 1e150)
 
 
 @leaf
 def triangle(columns: Array, k: int, width: int, count: int, root: Array) -> int:
-    """Gram–Schmidt on `width` columns, which are spoilt. Returns the rank of the first k, or −1 for NaN.
+    """Gram–Schmidt on `width` columns, which are overwritten. Returns the rank of the first k, or −1 for NaN.
 
     One of those k that adds no direction gets a row of zeros.
     """
@@ -194,14 +241,15 @@ def triangle(columns: Array, k: int, width: int, count: int, root: Array) -> int
         for later in range(j + 1, width):
             share = dot(columns, j, later, count) / length if length else 0.0
             root[j, later] = share * root[j, j]
-            source, target = columns[j], columns[later]
+            source = columns[j]
+            target = columns[later]
             for i in range(count):
                 target[i] -= share * source[i]
     return rank
 
 
-@twin(triangle)
-def _triangle_by_library(columns: Array, k: int, width: int, count: int, root: Array) -> Any:
+@numpy_fallback(triangle)
+def _triangle_by_lapack(columns: Array, k: int, width: int, count: int, root: Array) -> Any:
     """Householder's method gives the same factor where no column is nearly spanned by those before."""
     from scipy.linalg import lapack
 
@@ -219,25 +267,30 @@ def _triangle_by_library(columns: Array, k: int, width: int, count: int, root: A
 
 
 @leaf
-def _find_step(work: Work, damping: float, m: int) -> float:
+def _find_step(workspace: Workspace, damping: float, m: int) -> float:
     """The damped step from the kept factor, in `units`. Returns the fall that it promises."""
-    kept, step, k = work.squares[0], work.vectors[0], work.units.size
+    kept = workspace.squares[0]
+    step = workspace.vectors[0]
+    k = workspace.units.size
     root = kept
     if damping:
-        root, damped = work.squares[1], work.damped
+        root = workspace.squares[1]
+        damped = workspace.damped
         for j in range(k + 1):
             for i in range(k):
-                damped[j, i], damped[j, k + i] = kept[i, j] if i <= j else 0.0, 0.0
+                damped[j, i] = kept[i, j] if i <= j else 0.0
+                damped[j, k + i] = 0.0
             if j < k:
                 damped[j, k + j] = math.sqrt(damping * max(dot(damped, j, j, k), m))
         triangle(damped, k, k + 1, 2 * k, root)
     fall = 0.0
     for j in range(k - 1, -1, -1):
-        left, moved = root[j, k], 0.0
+        remainder = root[j, k]
+        moved = 0.0
         for later in range(j + 1, k):
-            left -= root[j, later] * step[later]
+            remainder -= root[j, later] * step[later]
             moved += kept[j, later] * step[later]
-        step[j] = left / root[j, j] if root[j, j] else 0.0
+        step[j] = remainder / root[j, j] if root[j, j] else 0.0
         moved += kept[j, j] * step[j]
         fall += moved * (2.0 * kept[j, k] - moved)
     return fall
@@ -245,36 +298,52 @@ def _find_step(work: Work, damping: float, m: int) -> float:
 
 @leaf
 def descend(
-    work: Work, params: Array, rows: Array, settled: float, turns: int, least_damping: float
+    workspace: Workspace, params: Array, rows: Array, tolerance: float, iterations: int, least_damping: float
 ) -> tuple[float, bool]:
-    """Improve `params`. Returns the sum of squares, inf if undefined, and whether it is at a minimum.
+    """Improve `params`. Returns the sum of squares, inf if undefined, and whether it converged.
 
-    A step is refused if the subset would then determine less, so that no parameter runs off to infinity.
+    `gain` is the fall in the sum of squares over that which the linear approximation promised. The damping
+    rises when it is small, and falls when it is near 1. A step is refused if the subset would then determine
+    fewer directions, so that no parameter runs off to infinity.
     """
-    k, m, root, kept, trial = params.size, rows.size, work.root, work.squares[0], work.vectors[1]
+    k = params.size
+    m = rows.size
+    root = workspace.root
+    kept = workspace.squares[0]
+    trial = workspace.vectors[1]
     squares = promised = fall = math.inf
-    damping, growth, weakest, noise, rank = least_damping, 2.0, 1.0, 0.0, ZERO
-    for j in range(k):
-        trial[j] = params[j]
-    for _ in range(turns):
-        rounding = linearise(work, trial, rows)
-        new_rank, new_promised = triangle(work.columns, k, k + 1, m, root), 0.0
+    damping = least_damping
+    growth = 2.0
+    weakest = 1.0
+    noise = 0.0
+    rank = ZERO
+    copy(params, trial)
+    for _ in range(iterations):
+        rounding = linearise(workspace, trial, rows)
+        new_rank = triangle(workspace.columns, k, k + 1, m, root)
+        new_promised = 0.0
         for j in range(k):
             new_promised += root[j, k] ** 2
         new_squares = new_promised + root[k, k] ** 2
         gain = 1.0 if squares == math.inf else (squares - new_squares) / fall
-        blur = 4.0 * math.sqrt(squares * noise) + 1e-15 * squares
-        if fall < blur and new_squares < squares + blur:  # the sums cannot tell, but the gradient can
+        resolution = 4.0 * math.sqrt(squares * noise) + 1e-15 * squares
+        if (
+            fall < resolution and new_squares < squares + resolution
+        ):  # the sums cannot tell, but the gradient can
             gain = 1.0 - new_promised / promised
         if new_rank >= rank and gain > 0.0:
-            squares, promised, rank, noise, weakest = new_squares, new_promised, new_rank, rounding, 1.0
+            squares = new_squares
+            promised = new_promised
+            rank = new_rank
+            noise = rounding
+            weakest = 1.0
             for j in range(k):
                 params[j] = trial[j]
                 for later in range(j, k + 1):
                     kept[j, later] = root[j, later]
                 if root[j, j]:
                     weakest = min(weakest, root[j, j] ** 2 / m)
-            if promised <= settled * squares + noise:
+            if promised <= tolerance * squares + noise:
                 return squares, True
             if gain < 0.3:
                 damping = max(2.0 * damping, 0.1 * weakest)
@@ -284,78 +353,92 @@ def descend(
         elif squares == math.inf or damping > 1e12:
             break
         else:
-            damping, growth = max(growth * damping, 0.1 * weakest), 2.0 * growth
-        fall = _find_step(work, damping, m)
+            damping = max(growth * damping, 0.1 * weakest)
+            growth = 2.0 * growth
+        fall = _find_step(workspace, damping, m)
         for j in range(k):
-            trial[j] = params[j] + work.units[j] * work.vectors[0, j]
-    return squares, squares < math.inf and promised <= _STALLED * squares + 1e6 * noise
+            trial[j] = params[j] + workspace.units[j] * workspace.vectors[0, j]
+    return squares, squares < math.inf and promised <= _STALLED_TOLERANCE * squares + 1e6 * noise
 
 
 @leaf
-def _directions(work: Work, least: float) -> int:
+def _directions(workspace: Workspace, least: float) -> int:
     """How many directions the last fit determines more strongly than this."""
     count = 0
-    for j in range(work.units.size):
-        count += 1 if work.squares[0, j, j] > least else 0
+    for j in range(workspace.units.size):
+        count += 1 if workspace.squares[0, j, j] > least else 0
     return count
 
 
 @fs.kernel(allocates=False)
-def minimise(work: Work, params: Array, rows: Array, settled: float, turns: int) -> tuple[float, bool]:
+def minimise(
+    workspace: Workspace, params: Array, rows: Array, tolerance: float, iterations: int
+) -> tuple[float, bool]:
     """As `descend`. A minimum on a kink has no zero gradient: there each parameter is held in turn."""
-    squares, done = descend(work, params, rows, settled, turns, 0.0)
-    rank = _directions(work, 0.0)
-    for _ in range(4 if work.has_kinks and not done and squares < math.inf else 0):
+    squares, converged = descend(workspace, params, rows, tolerance, iterations, 0.0)
+    rank = _directions(workspace, 0.0)
+    for _ in range(4 if workspace.has_kinks and not converged and squares < math.inf else 0):
         before = squares
         for j in range(params.size):
-            unit, work.units[j] = work.units[j], 0.0
-            descend(work, params, rows, settled, turns, 0.0)
-            work.units[j] = unit
-        squares, done = descend(work, params, rows, settled, turns, 0.0)
-        if _directions(work, 1e-6) < rank:  # no kink, but a valley that leads to infinity
+            unit = workspace.units[j]
+            workspace.units[j] = 0.0
+            descend(workspace, params, rows, tolerance, iterations, 0.0)
+            workspace.units[j] = unit
+        squares, converged = descend(workspace, params, rows, tolerance, iterations, 0.0)
+        if _directions(workspace, 1e-6) < rank:  # no kink, but a valley that leads to infinity
             return squares, False
-        if done or squares >= before * (1.0 - _STALLED):
+        if converged or squares >= before * (1.0 - _STALLED_TOLERANCE):
             return squares, True
-    return squares, done
+    return squares, converged
 
 
 @fs.kernel(allocates=False)
-def rise_on_joining(work: Work, params: Array, rows: Array, squares: float, spare: Array) -> float:
+def rise_on_joining(workspace: Workspace, params: Array, rows: Array, squares: float, spare: Array) -> float:
     """The root of what the last of `rows` adds to the sum of `squares` of the others, fitted at `params`.
 
     That is e/√(1 + h) in a linear model. Far out on a curve the linear form can be much too small.
     """
-    for j in range(params.size):
-        spare[j] = params[j]
-    return math.sqrt(max(minimise(work, spare, rows, SETTLED, ZERO + STEP_TURNS)[0] - squares, 0.0))
+    copy(params, spare)
+    return math.sqrt(
+        max(minimise(workspace, spare, rows, TOLERANCE, ZERO + STEP_ITERATIONS)[0] - squares, 0.0)
+    )
 
 
 @fs.kernel(allocates=False)
-def refit(work: Work, params: Array, guesses: Array, rows: Array, thorough: bool, spare: Array) -> bool:
+def refit(
+    workspace: Workspace, params: Array, guesses: Array, rows: Array, thorough: bool, spare: Array
+) -> bool:
     """The best minimum that is reached from `params` or, if `thorough`, from any of the `guesses`.
 
     Where none is, the result is False, and `params` take only a few damped steps. With several guesses the
     fit is final, and is polished. `spare` is (2, k).
     """
-    settled, turns = (POLISHED, MOST_TURNS) if guesses.shape[0] > 1 else (SETTLED, STEP_TURNS)
-    if 4 * rows.size >= 3 * work.z.size:  # late steps matter most, and seldom lack a minimum
-        turns = MOST_TURNS
-    best, trial, found = spare[0], spare[1], False
-    least, defined = math.inf, True
+    tolerance, iterations = (
+        (FINAL_TOLERANCE, MOST_ITERATIONS) if guesses.shape[0] > 1 else (TOLERANCE, STEP_ITERATIONS)
+    )
+    if 4 * rows.size >= 3 * workspace.z.size:  # late steps matter most, and seldom lack a minimum
+        iterations = MOST_ITERATIONS
+    best = spare[0]
+    trial = spare[1]
+    has_minimum = False
+    least = math.inf
+    defined = True
     for attempt in range(1 + guesses.shape[0]):
-        for j in range(params.size):
-            trial[j] = guesses[attempt - 1, j] if attempt else params[j]
-        squares, done = minimise(work, trial, rows, settled, turns)
+        copy(guesses[attempt - 1] if attempt else params, trial)
+        squares, converged = minimise(workspace, trial, rows, tolerance, iterations)
         defined = defined and (attempt > 0 or squares < math.inf)
         # Of equal minima, as when two terms swap roles, the later guess's is kept.
-        if done and squares <= least * (1.0 + 1e-9) + 1e-20:
-            least, found = squares, True
-            for j in range(params.size):
-                best[j] = trial[j]
-        if found and not thorough:
+        if converged and squares <= least * (1.0 + 1e-9) + 1e-20:
+            least = squares
+            has_minimum = True
+            copy(trial, best)
+        if has_minimum and not thorough:
             break
     for j in range(params.size):
-        params[j] = best[j] if found else params[j] if defined else guesses[0, j]
-    if not found:
-        descend(work, params, rows, settled, ZERO + 6, 0.1)
-    return found
+        if has_minimum:
+            params[j] = best[j]
+        elif not defined:
+            params[j] = guesses[0, j]
+    if not has_minimum:
+        descend(workspace, params, rows, tolerance, ZERO + 6, 0.1)
+    return has_minimum

@@ -30,7 +30,7 @@ def is_tape(tape: Any, inputs: int, parameters: int) -> bool:
         else:
             limit = {"input": inputs, "parameter": parameters}.get(operation, position)
             sound = all(type(operand) is int and 0 <= operand < limit for operand in operands)
-        if not sound or len(operands) != 1 + (operation in BINARY):
+        if not sound or len(operands) != (2 if operation in BINARY else 1):
             return False
     return True
 
@@ -42,25 +42,32 @@ class Curve:
         self.entries: list[tuple[Any, ...]] = []
         self.varies: list[bool] = []  # with the parameters
         self._positions: dict[tuple[Any, ...], int] = {}
-        moved: list[int] = []
+        new_position: list[int] = []
         for operation, *operands in tape:
             is_leaf = operation in ("number", "input", "parameter")
-            moved.append(self.put(operation, *(operands if is_leaf else [moved[at] for at in operands])))
+            new_position.append(
+                self.put(operation, *(operands if is_leaf else [new_position[at] for at in operands]))
+            )
         self.has_kinks = any(
             entry[0] in ("less", "abs") and varies
             for entry, varies in zip(self.entries, self.varies, strict=True)
         )
-        slopes = self._differentiate(moved[-1])
+        slopes = self._differentiate(new_position[-1])
         leaves = [self.put("parameter", j) for j in range(parameters)]
-        self.results = [*(slopes.get(leaf, self.put("number", 0.0)) for leaf in leaves), moved[-1]]
+        self.results = [*(slopes.get(leaf, self.put("number", 0.0)) for leaf in leaves), new_position[-1]]
 
     def put(self, operation: str, *operands: Any) -> int:
-        if operation == "chain" and ("number", 1.0) in (known := [self.entries[at] for at in operands]):
-            return operands[known[0] == ("number", 1.0)]
+        """The position of this entry, simplified, which is added unless it is there already."""
+        if operation == "chain":
+            first, second = operands
+            if self.entries[first] == ("number", 1.0):
+                return second
+            if self.entries[second] == ("number", 1.0):
+                return first
         if operation == "negate" and self.entries[operands[0]][0] == "number":
             return self.put("number", -self.entries[operands[0]][1])
-        if operation == "power" and (small := _SMALL_POWERS.get(self.entries[operands[1]])):
-            return small(self.put, operands[0])
+        if operation == "power" and self.entries[operands[1]] in _SMALL_POWERS:
+            return _SMALL_POWERS[self.entries[operands[1]]](self.put, operands[0])
         entry = (operation, *operands)
         if entry not in self._positions:
             self._positions[entry] = len(self.entries)
@@ -101,6 +108,7 @@ class Curve:
         return self._assemble(table, kept, sorted(needed - {*kept}), self.results)
 
     def _assemble(self, table: Array, given: list[int], computed: list[int], results: list[int]) -> Program:
+        """The program that computes the entries `computed` from those `given` as the rows of `table`."""
         register = {position: number for number, position in enumerate([*given, *computed])}
         code = np.empty((len(computed), 3), dtype=np.int64)
         for line, (operation, *operands) in zip(code, (self.entries[at] for at in computed), strict=True):
@@ -110,6 +118,7 @@ class Curve:
 
 
 def curve_of(tape: Any, inputs: int, parameters: int) -> Curve:
+    """The curve of a stored tape, which is checked first."""
     if not is_tape(tape, inputs, parameters):
         raise fs.InputError("The stored form of the nonlinear formula is damaged. Search again.")
     return Curve(tape, parameters)
@@ -124,7 +133,7 @@ _SMALL_POWERS: dict[tuple[Any, ...], Callable[..., int]] = {
 }
 
 
-def _one(put: Callable[..., int], *_: int) -> int:
+def _plus_one(put: Callable[..., int], *_: int) -> int:
     return put("number", 1.0)
 
 
@@ -132,35 +141,35 @@ def _minus_one(put: Callable[..., int], *_: int) -> int:
     return put("number", -1.0)
 
 
-def _over(put: Callable[..., int], below: int) -> int:
-    return put("divide", _one(put), below)
+def _reciprocal(put: Callable[..., int], below: int) -> int:
+    return put("divide", _plus_one(put), below)
 
 
 # For each operand, the derivative of f = operation(a, b). "less" is flat wherever it has one.
 _DERIVATIVES: dict[str, tuple[Callable[..., int], ...]] = {
-    "add": (_one, _one),
-    "subtract": (_one, _minus_one),
+    "add": (_plus_one, _plus_one),
+    "subtract": (_plus_one, _minus_one),
     "multiply": (lambda put, a, b, f: b, lambda put, a, b, f: a),
     "chain": (lambda put, a, b, f: b, lambda put, a, b, f: a),
     "divide": (
-        lambda put, a, b, f: _over(put, b),
-        lambda put, a, b, f: put("negate", put("chain", f, _over(put, b))),
+        lambda put, a, b, f: _reciprocal(put, b),
+        lambda put, a, b, f: put("negate", put("chain", f, _reciprocal(put, b))),
     ),
     "power": (
-        lambda put, a, b, f: put("chain", b, put("power", a, put("subtract", b, _one(put)))),
+        lambda put, a, b, f: put("chain", b, put("power", a, put("subtract", b, _plus_one(put)))),
         lambda put, a, b, f: put("chain", f, put("log", a)),
     ),
     "negate": (_minus_one,),
     "exp": (lambda put, a, b, f: f,),
     "expm1": (lambda put, a, b, f: put("exp", a),),
-    "log": (lambda put, a, b, f: _over(put, a),),
-    "log1p": (lambda put, a, b, f: _over(put, put("add", _one(put), a)),),
+    "log": (lambda put, a, b, f: _reciprocal(put, a),),
+    "log1p": (lambda put, a, b, f: _reciprocal(put, put("add", _plus_one(put), a)),),
     "sqrt": (lambda put, a, b, f: put("divide", put("number", 0.5), f),),
     "sin": (lambda put, a, b, f: put("cos", a),),
     "cos": (lambda put, a, b, f: put("negate", put("sin", a)),),
-    "tan": (lambda put, a, b, f: put("add", _one(put), put("multiply", f, f)),),
-    "atan": (lambda put, a, b, f: _over(put, put("add", _one(put), put("multiply", a, a))),),
-    "tanh": (lambda put, a, b, f: put("subtract", _one(put), put("multiply", f, f)),),
+    "tan": (lambda put, a, b, f: put("add", _plus_one(put), put("multiply", f, f)),),
+    "atan": (lambda put, a, b, f: _reciprocal(put, put("add", _plus_one(put), put("multiply", a, a))),),
+    "tanh": (lambda put, a, b, f: put("subtract", _plus_one(put), put("multiply", f, f)),),
     "abs": (
         lambda put, a, b, f: put(
             "subtract", put("less", put("negate", a), a), put("less", a, put("negate", a))

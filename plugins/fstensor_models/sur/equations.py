@@ -1,6 +1,6 @@
 """Each response's own design, as combinations of the columns that all of them use."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,23 +22,22 @@ class Layout(NamedTuple):
 class Equations(Problem):
     """A response is centred only if its own formula has a constant."""
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Equations":
-        return cls(**{one.name: getattr(problem, one.name) for one in fields(problem) if one.init})
-
     @cached_property
     def uses(self) -> Array:
         """Whether each term is in each response's formula, (response, term)."""
-        stored, (_, p, v) = self.options.get("uses"), self.shape
+        stored = self.options.get("uses")
+        _, p, v = self.shape
         rows = stored if isinstance(stored, list) and len(stored) == v else [None]
-        if not all(isinstance(row, list) and [*map(type, row)] == [bool] * p and any(row) for row in rows):
-            raise fs.InputError("The stored terms of each response are damaged. Search again.")
+        for row in rows:
+            if not (isinstance(row, list) and list(map(type, row)) == [bool] * p and any(row)):
+                raise fs.InputError("The stored terms of each response are damaged. Search again.")
         return np.array(rows)
 
     @cached_property
     def parts(self) -> list[Problem]:
+        """The separate regression of each response."""
         plain = Problem(self.y, self.X, self.family, plain=self.plain)
-        return [replace(plain, y=self.y[:, [j]], X=self.X[:, own]) for j, own in enumerate(self.uses)]
+        return [replace(plain, y=self.y[:, [j]], X=self.X[:, used]) for j, used in enumerate(self.uses)]
 
     @cached_property
     def scales(self) -> list[Scale]:
@@ -46,13 +45,16 @@ class Equations(Problem):
 
     @cached_property
     def layout(self) -> Layout:
-        owner, common = np.nonzero(self.uses)[0], self.design
-        columns, to_terms = np.empty((len(owner), len(common.columns))), np.zeros((len(owner), len(owner)))
+        owner = np.nonzero(self.uses)[0]
+        common = self.design
+        columns = np.empty((len(owner), len(common.columns)))
+        to_terms = np.zeros((len(owner), len(owner)))
         constant = np.zeros(len(owner))
         for j, design in enumerate(part.design for part in self.parts):
-            own, whitening = owner == j, np.linalg.inv(design.metric)
-            columns[own] = np.linalg.lstsq(common.columns.T, design.columns.T, rcond=1e-15)[0].T
-            columns[own] = whitening.T @ columns[own]
-            to_terms[np.ix_(own, own)] = design.to_terms @ whitening
-            constant[own] = design.metric[:, 0] * design.has_constant
+            rows = owner == j
+            whitening = np.linalg.inv(design.metric)
+            columns[rows] = np.linalg.lstsq(common.columns.T, design.columns.T, rcond=1e-15)[0].T
+            columns[rows] = whitening.T @ columns[rows]
+            to_terms[np.ix_(rows, rows)] = design.to_terms @ whitening
+            constant[rows] = design.metric[:, 0] * design.has_constant
         return Layout(np.ascontiguousarray(owner), columns, to_terms, constant)

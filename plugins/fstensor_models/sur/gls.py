@@ -16,11 +16,11 @@ _MOST_STEPS = 500
 class System(NamedTuple):
     """K regressors and v responses, each a row of r coordinates. Functions use the first `count`."""
 
-    owner: Array  # (K,)
+    owner: Array  # (K,): whose formula each regressor is in
     regressors: Array  # (K, r)
     responses: Array  # (v, r)
     errors: Array  # (v, r)
-    gram: Array  # (K, K)
+    gram: Array  # (K, K): X′X
     root: Array  # (K, K): the lower Cholesky factor of the last step's equations
     scatter: Array  # (v, v): E′E
     whitening: Array  # (v, v): lower triangular; its cross-product is the next
@@ -33,8 +33,21 @@ class System(NamedTuple):
 
 def new_system(owner: Array, v: int, r: int) -> System:
     k = len(owner)
-    shapes = (k, r), (v, r), (v, r), (k, k), (k, k), (v, v), (v, v), (v, v), (k, v), (k, v), (k,), (k,)
-    return System(owner, *(np.zeros(shape) for shape in shapes))
+    return System(
+        owner,
+        regressors=np.zeros((k, r)),
+        responses=np.zeros((v, r)),
+        errors=np.zeros((v, r)),
+        gram=np.zeros((k, k)),
+        root=np.zeros((k, k)),
+        scatter=np.zeros((v, v)),
+        whitening=np.zeros((v, v)),
+        precision=np.zeros((v, v)),
+        cross=np.zeros((k, v)),
+        slopes=np.zeros((k, v)),
+        coef=np.zeros(k),
+        step=np.zeros(k),
+    )
 
 
 @leaf
@@ -49,18 +62,25 @@ def _product(a: Array, b: Array, out: Array) -> None:
 
 
 @leaf
-def load(system: System, held: Array, columns: Array, mean_log: Array) -> None:
-    """From the factor of (design, z), or of (design, z, w) if the regressors end with each response's w."""
-    (count, p), (v, r) = columns.shape, system.responses.shape
+def load(system: System, triangle: Array, columns: Array, mean_log: Array) -> None:
+    """Fill in the regressors and responses from a subset's factor.
+
+    The factor is of (design, z), or of (design, z, w) if the regressors end with each response's w. `columns`
+    are those of the `Layout`, and `mean_log` (v,), the subset's mean of u, is read only for w.
+    """
+    count, p = columns.shape
+    v, r = system.responses.shape
     for i in range(r):
-        length = math.sqrt(held[i, i])
+        length = math.sqrt(triangle[i, i])
         for a in range(count):
             total = columns[a, i] if i < p else 0.0
             for c in range(i + 1, p):
-                total += held[i, c] * columns[a, c]
+                total += triangle[i, c] * columns[a, c]
             system.regressors[a, i] = length * total
         for c in range(p, r):
-            value = length * (held[i, c] if c > i else 1.0 if c == i else 0.0)
+            value = 0.0
+            if c >= i:  # the factor's diagonal stands for ones
+                value = length * triangle[i, c] if c > i else length
             if c < p + v:
                 system.responses[c - p, i] = value
             else:  # w depends on the subset through its geometric mean
@@ -87,7 +107,7 @@ def cholesky(matrix: Array, count: int) -> bool:
 
 
 @leaf
-def forward(root: Array, x: Array, count: int) -> float:
+def solve_lower(root: Array, x: Array, count: int) -> float:
     """Solve root·x = x in place, and return |x|²."""
     total = 0.0
     for j in range(count):
@@ -101,7 +121,9 @@ def forward(root: Array, x: Array, count: int) -> float:
 @leaf
 def evaluate(system: System, count: int) -> float:
     """log|E′E| at `coef`, or NaN if that is singular, when tiny variances stand in for the zero ones."""
-    errors, whitening, (v, r) = system.errors, system.whitening, system.errors.shape
+    errors = system.errors
+    whitening = system.whitening
+    v, r = system.errors.shape
     for j in range(v):
         for i in range(r):
             errors[j, i] = system.responses[j, i]
@@ -113,7 +135,8 @@ def evaluate(system: System, count: int) -> float:
     factor.clear(whitening)
     log_det = 0.0
     for j in range(v):  # Gram–Schmidt, which leaves the errors orthonormal
-        whitening[j, j], length = 1.0, 0.0
+        whitening[j, j] = 1.0
+        length = 0.0
         for before in range(j):
             share = 0.0
             for i in range(r):
@@ -125,7 +148,8 @@ def evaluate(system: System, count: int) -> float:
         for i in range(r):
             length += errors[j, i] * errors[j, i]
         if not length > 1e-22 * (1.0 + system.scatter[j, j]):
-            log_det, length = math.nan, 1e-16
+            log_det = math.nan
+            length = 1e-16
         log_det += math.log(length)
         for i in range(r):
             errors[j, i] /= math.sqrt(length)
@@ -142,7 +166,10 @@ def evaluate(system: System, count: int) -> float:
 @leaf
 def find_step(system: System, count: int, newton: float) -> float:
     """A GLS step (`newton` = 0), a Newton step (1) or a blend. Returns the fall that it promises, or NaN."""
-    root, step, slopes, owner = system.root, system.step, system.slopes, system.owner
+    root = system.root
+    step = system.step
+    slopes = system.slopes
+    owner = system.owner
     _product(system.cross, system.precision, slopes)
     for a in range(count):
         step[a] = slopes[a, owner[a]]
@@ -154,7 +181,7 @@ def find_step(system: System, count: int, newton: float) -> float:
             root[a, b] -= newton * slopes[a, owner[b]] * slopes[b, owner[a]]
     if not cholesky(root, count):
         return math.nan
-    promised = forward(root, step, count)
+    promised = solve_lower(root, step, count)
     for a in range(count - 1, -1, -1):
         for b in range(a + 1, count):
             step[a] -= root[b, a] * step[b]
@@ -164,6 +191,7 @@ def find_step(system: System, count: int, newton: float) -> float:
 
 @leaf
 def move(system: System, count: int, share: float) -> float:
+    """Add this share of `step` to `coef`, and `evaluate` there."""
     for a in range(count):
         system.coef[a] += share * system.step[a]
     return evaluate(system, count)
@@ -171,12 +199,16 @@ def move(system: System, count: int, share: float) -> float:
 
 @leaf
 def fit_separately(system: System, count: int, rank: Array) -> float:
-    """Least squares for each response. What the subset leaves free stays as it is in `coef`."""
+    """Least squares for each response. Returns log|E′E|, and puts each regression's rank in `rank` (v,).
+
+    Coefficients that the subset leaves free stay as they are in `coef`.
+    """
     value = evaluate(system, count)
     for _ in range(2):  # the second turn mends the rounding of the normal equations
         factor.clear(system.precision)
         for j in range(rank.size):
-            system.precision[j, j], rank[j] = 1.0, 0.0
+            system.precision[j, j] = 1.0
+            rank[j] = 0.0
         find_step(system, count, 0.0)
         value = move(system, count, 1.0)
     for a in range(count):

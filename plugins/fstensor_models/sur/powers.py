@@ -5,48 +5,90 @@ import math
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Searches, factor, leaf, likelihood, power_terms, record
-from fstensor_models import profile
+from fstensor.toolkit import (
+    ZERO,
+    Array,
+    Searches,
+    factor,
+    leaf,
+    likelihood,
+    maximise_profile,
+    power_terms,
+    record,
+)
 from fstensor_models.sur import gls
 from fstensor_models.sur.equations import Equations
 from fstensor_models.sur.search import add_logs
 
+# The results of `tests`, in order.
+_WALD, _RATIO, _FIRST_WALD, _FIRST_RATIO, _DOF = range(5)
+
 
 def tests(problem: Equations, block: fs.Block) -> Array:
     """(5, search, step): the iterated Wald and likelihood ratio, the first-step ones, and the dof."""
-    (n, p, v), layout = problem.shape, problem.layout
+    n, p, v = problem.shape
+    layout = problem.layout
     values = problem.transformed(block.logs, block.power, constructed=True)
     z_size, w_size = problem.sizes(block.power)
-    found = np.full((len(values), len(block.m), 5), np.nan)
-    columns, logs = np.vstack([problem.design.columns, values[0]]), block.logs * (z_size / w_size)[:, None]
-    space = factor.new_factor(p + 2 * v), np.empty(n, np.bool_), np.empty((3, v))
-    _tests(_system(problem), layout.columns, columns, values, logs, block.searches, *space, found)
-    return np.moveaxis(found, -1, 0)
+    results = block.searches.new_results(5)
+    columns = np.vstack([problem.design.columns, values[0]])
+    logs = block.logs * (z_size / w_size)[:, None]
+    triangle = factor.new_factor(p + 2 * v)
+    member = np.empty(n, np.bool_)
+    _tests(
+        _system(problem),
+        layout.columns,
+        columns,
+        values,
+        logs,
+        block.searches,
+        triangle,
+        member,
+        np.empty((3, v)),
+        results,
+    )
+    return np.moveaxis(results, -1, 0)
 
 
 def estimate(problem: Equations, block: fs.Block, parameter: Array) -> likelihood.Estimate:
+    """λ by maximum likelihood at each step, with the coefficients refitted by GLS."""
     n, p, v = problem.shape
     scales = np.array([[scale.kink for scale in problem.scales], problem.sizes(block.power)[0]])
     columns = np.vstack([problem.design.columns, np.zeros((2 * v, n))])
-    space = factor.new_factor(p + 2 * v), np.empty(n, np.bool_), np.empty((3, v)), np.empty(n)
+    triangle = factor.new_factor(p + 2 * v)
+    member = np.empty(n, np.bool_)
 
-    def at(lam: Array) -> tuple[Array, Array, Array]:
-        found = np.full((*lam.shape[:2], v + 2, v), np.nan)
-        arguments = problem.layout.columns, columns, scales, block.logs, block.searches, lam
-        _profile(_system(problem), *arguments, *space, found)
-        return found[..., v + 1, 0], found[..., v, :], found[..., :v, :]
+    def profile(lam: Array) -> tuple[Array, Array, Array]:
+        results = block.searches.new_results(v + 2, v)
+        _profile_steps(
+            _system(problem),
+            problem.layout.columns,
+            columns,
+            scales,
+            block.logs,
+            block.searches,
+            lam,
+            triangle,
+            member,
+            np.empty((3, v)),
+            np.empty(n),
+            results,
+        )
+        return results[..., v + 1, 0], results[..., v, :], results[..., :v, :]
 
     defined = np.tile(block.m > p + v + parameter.max(), (len(block.y), 1))
-    return profile.maximise(at, block.power, parameter, block.m, defined)
+    return maximise_profile(profile, block.power, parameter, block.m, defined)
 
 
 def _system(problem: Equations) -> gls.System:
+    """The GLS equations, with each response's constructed variable as a further regressor."""
     _, p, v = problem.shape
     return gls.new_system(np.append(problem.layout.owner, np.arange(v)), v, p + 2 * v)
 
 
 @leaf
 def _fit_afresh(system: gls.System, count: int, rank: Array) -> float:
+    """The separate regressions on the first `count` regressors, from zero coefficients. Returns log|E′E|."""
     for a in range(system.coef.size):
         system.coef[a] = 0.0
     return gls.fit_separately(system, count, rank)
@@ -67,98 +109,117 @@ def _wald(system: gls.System, k: int, ahead: float) -> float:
 @fs.kernel(allocates=False)
 def _tests(
     system: gls.System,
-    own: Array,
+    regressors: Array,
     columns: Array,
     values: Array,
     u: Array,
     searches: Searches,
-    held: Array,
+    triangle: Array,
     member: Array,
     space: Array,
-    found: Array,
+    results: Array,
 ) -> None:
-    (k, p), v, total, mean_log, rank = own.shape, u.shape[1], space[0], space[1], space[2]
+    k, p = regressors.shape
+    v = u.shape[1]
+    total = space[0]
+    mean_log = space[1]
+    rank = space[2]
     for search in range(values.shape[0]):
         for j in range(2 * v):
             for i in range(member.size):
                 columns[p + j, i] = values[search, j, i]
-        factor.clear(held)
+        factor.clear(triangle)
         factor.clear(space)
         factor.empty_subset(member)
-        events, position, m, slot = searches.events[search], ZERO, ZERO, ZERO
+        events = searches.events[search]
+        position = ZERO
+        m = ZERO
+        slot = ZERO
         for step in range(searches.steps.size):
             if slot == searches.m.size:
                 break
-            end, m = record.advance(events, position, m, searches.steps[step], member), searches.steps[step]
-            factor.follow(held, columns, events[position:end], member, m)
+            end = record.advance(events, position, m, searches.steps[step], member)
+            m = searches.steps[step]
+            factor.follow(triangle, columns, events[position:end], member, m)
             add_logs(u[search], events[position:end], total)
             position = end
             if m < searches.m[slot]:
                 continue
-            out, slot = found[search, slot], slot + 1
+            out = results[search, slot]
+            slot = slot + 1
             for j in range(v):
                 mean_log[j] = total[j] / m
-            gls.load(system, held, own, mean_log)
-            separate = _fit_afresh(system, k, rank)
-            if math.isnan(separate) or m - factor.rank_of(held, p) <= v:
+            gls.load(system, triangle, regressors, mean_log)
+            separate_log_det = _fit_afresh(system, k, rank)
+            if math.isnan(separate_log_det) or m - factor.rank_of(triangle, p) <= v:
                 continue
-            out[4] = m
+            out[_DOF] = m
             for j in range(v):
-                out[4] -= rank[j] / v
-            without = gls.converge(system, k, separate)
+                out[_DOF] -= rank[j] / v
+            null_log_det = gls.converge(system, k, separate_log_det)
             if math.isnan(_fit_afresh(system, k + v, rank) + gls.find_step(system, k + v, 0.0)):
                 continue
-            out[2] = (out[4] - 1.0) * _wald(system, k, 1.0)
-            first = gls.move(system, k + v, 1.0)
-            out[3] = m * (without - first)
-            last = gls.converge(system, k + v, first)
-            if not math.isnan(without + last + gls.find_step(system, k + v, 0.0)):
-                out[0], out[1] = (out[4] - 1.0) * _wald(system, k, 0.0), m * (without - last)
+            out[_FIRST_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 1.0)
+            first_log_det = gls.move(system, k + v, 1.0)
+            out[_FIRST_RATIO] = m * (null_log_det - first_log_det)
+            final_log_det = gls.converge(system, k + v, first_log_det)
+            if not math.isnan(null_log_det + final_log_det + gls.find_step(system, k + v, 0.0)):
+                out[_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 0.0)
+                out[_RATIO] = m * (null_log_det - final_log_det)
 
 
 @leaf
-def factor_afresh(held: Array, columns: Array, sizes: Array, member: Array) -> None:
-    """Of the members, with each response's z and w over its size. Those columns are spoilt."""
+def factor_afresh(triangle: Array, columns: Array, sizes: Array, member: Array) -> None:
+    """Of the members, with each response's z and w over its size. Those columns are overwritten."""
     v = sizes.size
     for j in range(2 * v):
         values = columns[len(columns) - 2 * v + j]
         for i in range(member.size):
             values[i] /= sizes[j % v]
-    factor.rebuild(held, columns, member)
+    factor.rebuild(triangle, columns, member)
 
 
 @fs.kernel(allocates=False)
-def _profile(
+def _profile_steps(
     system: gls.System,
-    own: Array,
+    regressors: Array,
     columns: Array,
     scales: Array,
     u: Array,
     searches: Searches,
     lam: Array,
-    held: Array,
+    triangle: Array,
     member: Array,
     space: Array,
     spare: Array,
-    found: Array,
+    results: Array,
 ) -> None:
-    """At each step's own λ, the rows of `found` are a rough curvature, the gradient, and the value."""
-    (k, p), v, total, mean_log, rank = own.shape, u.shape[1], space[0], space[1], space[2]
+    """At each step's own λ, the rows of `results` are a rough curvature, the gradient, and the value."""
+    k, p = regressors.shape
+    v = u.shape[1]
+    total = space[0]
+    mean_log = space[1]
+    rank = space[2]
     for search in range(u.shape[0]):
         factor.clear(space)
         factor.empty_subset(member)
-        events, position, m = searches.events[search], ZERO, ZERO
+        events = searches.events[search]
+        position = ZERO
+        m = ZERO
         for slot in range(searches.m.size):
-            end, m = record.advance(events, position, m, searches.m[slot], member), searches.m[slot]
+            end = record.advance(events, position, m, searches.m[slot], member)
+            m = searches.m[slot]
             add_logs(u[search], events[position:end], total)
-            position, power, out = end, lam[search, slot], found[search, slot]
+            position = end
+            power = lam[search, slot]
+            out = results[search, slot]
             if math.isnan(power[0]):
                 continue
             for j in range(v):
                 mean_log[j] = total[j] / m
                 power_terms(u[search, j], power[j], scales[0, j], columns[p + j], columns[p + v + j], spare)
-            factor_afresh(held, columns, scales[1], member)
-            gls.load(system, held, own, mean_log)
+            factor_afresh(triangle, columns, scales[1], member)
+            gls.load(system, triangle, regressors, mean_log)
             out[v + 1, 0] = gls.converge(system, k, _fit_afresh(system, k, rank))
             for j in range(v):
                 out[v + 1, 0] -= 2.0 * power[j] * mean_log[j]

@@ -1,12 +1,11 @@
-"""The walk that both makes a record and replays one."""
+"""The search by Mahalanobis distances from the GLS fit, and the results of its steps."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Searches, factor, leaf, plain, record, selection
+from fstensor.toolkit import Array, SearchDriver, Searches, Subset, factor, forward, leaf, selection
 from fstensor_models.sur import gls
 from fstensor_models.sur.equations import Equations, Layout
 
@@ -21,154 +20,195 @@ class Steps(NamedTuple):
     coef: Array  # (K,), as in the layout
     scatter: Array  # (v, v): E′E
     variance: Array  # (K,): of the user's coefficients
-    limits: Array  # (2,)
+    limits: Array  # (2,): the largest distance inside the subset, and the smallest outside
     distance: Array  # (n,)
 
 
+class _State(NamedTuple):
+    system: gls.System
+    layout: Layout
+    z: Array  # (search, v, n)
+    u: Array  # likewise: the centred logarithms
+    columns: Array  # (p + v, n): the common design, and one search's z
+    triangle: Array  # their factor on the subset
+    separate_coef: Array  # (K,): of the separate regressions
+    dof: Array  # (v,)
+    sum_log: Array  # (v,)
+    whitening: Array  # (v, p + v)
+    distances: Array  # (n,)
+    all_rows: Array
+    results: Steps
+
+
+class _Fit(NamedTuple):
+    converged: bool
+    is_exact: bool  # the separate regressions have a singular covariance
+
+
+_NO_FIT = _Fit(converged=False, is_exact=False)
+
+
+def search(problem: Equations, z: Array, starts: Array, steps: Array, room: int) -> Array:
+    """The records (search, room) of searches of z (search, v, n)."""
+    no_steps = Searches(starts, steps, steps[:0])
+    return _DRIVER.search(_new_state(problem, z, z, no_steps, ()), starts, steps, room)
+
+
 def walk(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: str) -> Steps:
-    """With no steps to examine, this completes the records."""
-    (n, p, v), layout, shape = problem.shape, problem.layout, (len(z), len(searches.m))
-    k = len(layout.owner)
-    found = Steps(
-        *(np.full((*shape, *tail), np.nan) for tail in [(), (v,), (2, v), (v,), (k,), (v, v)]),
-        *(
-            np.full((shape[0], shape[1] * (name in wanted), tail), np.nan)
-            for name, tail in (("variance", k), ("limits", 2), ("distance", n))
-        ),
+    """The fits along recorded searches. Name "variance", "limits" or "distance" to get those too."""
+    state = _new_state(problem, z, u, searches, wanted)
+    _DRIVER.replay(state, searches, z.shape[2])
+    return state.results
+
+
+def _new_state(problem: Equations, z: Array, u: Array, searches: Searches, wanted: tuple[str, ...]) -> _State:
+    n, p, v = problem.shape
+    k = len(problem.layout.owner)
+    results = Steps(
+        reached=searches.new_results(),
+        dof=searches.new_results(v),
+        total=searches.new_results(2, v),
+        mean_log=searches.new_results(v),
+        coef=searches.new_results(k),
+        scatter=searches.new_results(v, v),
+        variance=searches.new_results(k, wanted="variance" in wanted),
+        limits=searches.new_results(2, wanted="limits" in wanted),
+        distance=searches.new_results(n, wanted="distance" in wanted),
     )
-    columns = np.vstack([problem.design.columns, z[0]])
-    space = factor.new_factor(p + v), plain.new_stepper(n), np.empty((v, p + v)), np.empty((4, max(n, k)))
-    _walk(gls.new_system(layout.owner, v, p + v), layout, columns, z, u, searches, *space, found)
-    return found
+    return _State(
+        gls.new_system(problem.layout.owner, v, p + v),
+        problem.layout,
+        z,
+        u,
+        columns=np.vstack([problem.design.columns, z[0]]),
+        triangle=factor.new_factor(p + v),
+        separate_coef=np.empty(k),
+        dof=np.empty(v),
+        sum_log=np.empty(v),
+        whitening=np.empty((v, p + v)),
+        distances=np.empty(n),
+        all_rows=np.arange(n, dtype=np.int32),
+        results=results,
+    )
 
 
 @leaf
 def add_logs(u: Array, events: Array, total: Array) -> None:
+    """Add to `total` (v,) the u (v, n) of the units that join, and take off that of those that leave."""
     for i in range(events.size):
         for j in range(total.size):
             total[j] += u[j, events[i] - 1] if events[i] > 0 else -u[j, -events[i] - 1]
 
 
 @leaf
-def _set_ruler(system: gls.System, layout: Layout, dof: Array, ruler: Array) -> None:
-    """So that ‖ruler · (x, z)‖ is the Mahalanobis distance, with Σⱼₖ = eⱼ′eₖ / √(dofⱼ·dofₖ)."""
+def _copy(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@leaf
+def _prepare(state: _State, search: int) -> _Fit:
+    forward.load(state.columns, state.layout.columns.shape[1], state.z[search])
+    factor.clear(state.triangle)
+    for a in range(state.separate_coef.size):
+        state.separate_coef[a] = 0.0
+    for j in range(state.sum_log.size):
+        state.sum_log[j] = 0.0
+    return _NO_FIT
+
+
+@leaf
+def _refit(state: _State, subset: Subset, previous: _Fit) -> _Fit:
+    """The separate regressions are fitted at every step, since a singular one inherits from the last."""
+    system = state.system
+    k = system.coef.size
+    factor.follow(state.triangle, state.columns, subset.changes, subset.member, subset.size)
+    add_logs(state.u[subset.search], subset.changes, state.sum_log)
+    gls.load(system, state.triangle, state.layout.columns, state.sum_log)
+    _copy(state.separate_coef, system.coef)
+    log_det = gls.fit_separately(system, k, state.dof)  # this leaves the ranks in `dof`
+    _copy(system.coef, state.separate_coef)
+    if not subset.is_used:
+        return _NO_FIT
+    for j in range(state.dof.size):
+        state.dof[j] = subset.size - state.dof[j]
+    converged = not math.isnan(gls.converge(system, k, log_det))
+    if not converged:  # the separate regressions still order the units
+        _copy(state.separate_coef, system.coef)
+        gls.evaluate(system, k)
+    return _Fit(converged, math.isnan(log_det))
+
+
+@leaf
+def _distance(state: _State, subset: Subset, fit: _Fit, out: Array) -> None:
+    """Mahalanobis distances, with Σⱼₖ = eⱼ′eₖ / √(dofⱼ·dofₖ)."""
+    system = state.system
+    layout = state.layout
+    whitening = state.whitening
     p = layout.columns.shape[1]
-    factor.clear(ruler)
-    for j in range(dof.size):
+    factor.clear(whitening)
+    for j in range(state.dof.size):
         for c in range(j + 1):
-            ruler[j, p + c] = system.whitening[j, c] * math.sqrt(dof[c])
+            whitening[j, p + c] = system.whitening[j, c] * math.sqrt(state.dof[c])
         for a in range(layout.owner.size):
             for c in range(p):
-                ruler[j, c] -= ruler[j, p + layout.owner[a]] * system.coef[a] * layout.columns[a, c]
+                whitening[j, c] -= whitening[j, p + layout.owner[a]] * system.coef[a] * layout.columns[a, c]
+    selection.measure(whitening, state.columns, out.size, out)
+
+
+@leaf
+def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
+    results = state.results
+    system = state.system
+    search = subset.search
+    results.reached[search, slot] = 1.0 if fit.converged else 0.0
+    _copy(system.coef, results.coef[search, slot])
+    for j in range(state.dof.size):
+        results.dof[search, slot, j] = state.dof[j]
+        results.mean_log[search, slot, j] = state.sum_log[j] / subset.size
+        _copy(system.scatter[j], results.scatter[search, slot, j])
+        response = system.responses[j]
+        about_mean = 0.0
+        for i in range(1, response.size):
+            about_mean += response[i] * response[i]
+        results.total[search, slot, 0, j] = about_mean + response[0] * response[0]
+        results.total[search, slot, 1, j] = about_mean
+    if results.limits.size or results.distance.size:
+        _distance(state, subset, fit, state.distances)
+    if results.limits.size:
+        largest, smallest, _ = selection.extremes(state.distances, state.all_rows, subset.member)
+        if not fit.converged:
+            largest = math.nan
+            smallest = math.inf if fit.is_exact and smallest > 1e3 else math.nan  # all are off an exact fit
+        results.limits[search, slot, 0] = largest
+        results.limits[search, slot, 1] = smallest if subset.size < subset.member.size else math.nan
+    if fit.converged and results.distance.size:
+        _copy(state.distances, results.distance[search, slot])
+    if fit.converged and results.variance.size:
+        _variances(system, state.layout, state.dof, results.variance[search, slot])
 
 
 @leaf
 def _variances(system: gls.System, layout: Layout, dof: Array, variance: Array) -> None:
-    k, x, root = layout.owner.size, system.step, system.root
+    """Fill in the GLS variances (K,) of the user's coefficients; NaN for one that the subset leaves open."""
+    k = layout.owner.size
+    x = system.step
     for j in range(dof.size):
         for c in range(dof.size):
             system.precision[j, c] *= math.sqrt(dof[j] * dof[c])
     gls.find_step(system, k, 0.0)
     for term in range(k):
-        size = left = 0.0
+        size = unexplained = 0.0
         for a in range(k):
             x[a] = layout.to_terms[term, a]
             size = max(size, abs(x[a]))
-        total = gls.forward(root, x, k)
+        total = gls.solve_lower(system.root, x, k)
         for a in range(k):
-            again = 0.0
+            product = 0.0
             for b in range(a + 1):
-                again += root[a, b] * x[b]
-            left = max(left, abs(again - layout.to_terms[term, a]))
-        variance[term] = total if left < 1e-6 * size else math.nan
+                product += system.root[a, b] * x[b]
+            unexplained = max(unexplained, abs(product - layout.to_terms[term, a]))
+        variance[term] = total if unexplained < 1e-6 * size else math.nan
 
 
-@fs.kernel(allocates=False)
-def _walk(
-    system: gls.System,
-    layout: Layout,
-    columns: Array,
-    z: Array,
-    u: Array,
-    searches: Searches,
-    held: Array,
-    stepper: plain.Stepper,
-    ruler: Array,
-    space: Array,
-    found: Steps,
-) -> None:
-    (k, p), (_, v, n), steps, wanted = layout.columns.shape, z.shape, searches.steps, searches.m
-    distance, separate, dof, logs, member = (
-        space[0, :n],
-        space[1, :k],
-        space[2, :v],
-        space[3, :v],
-        stepper.member,
-    )
-    for search in range(z.shape[0]):
-        for j in range(v):
-            for i in range(n):
-                columns[p + j, i] = z[search, j, i]
-        factor.clear(held)
-        factor.clear(space)
-        events, position, end, slot = searches.events[search], ZERO, steps[0], ZERO
-        plain.begin(stepper, events, steps[0])
-        for step in range(steps.size if wanted.size else steps.size - 1):
-            m = steps[step]
-            factor.follow(held, columns, events[position:end], member, m)
-            add_logs(u[search], events[position:end], logs)
-            gls.load(system, held, layout.columns, logs)
-            for a in range(k):
-                system.coef[a] = separate[a]
-            value, position = gls.fit_separately(system, k, dof), end
-            for a in range(k):
-                separate[a] = system.coef[a]
-            if wanted.size and m < wanted[slot]:
-                end = record.advance(events, position, m, steps[step + 1], member)
-                continue
-            for j in range(v):
-                dof[j] = m - dof[j]
-            reached = not math.isnan(gls.converge(system, k, value))
-            if not reached:  # the separate regressions still order the units
-                for a in range(k):
-                    system.coef[a] = separate[a]
-                gls.evaluate(system, k)
-            if not wanted.size or found.limits.size + found.distance.size:
-                _set_ruler(system, layout, dof, ruler)
-                selection.measure(ruler, columns, n, distance)
-            if not wanted.size:
-                end = plain.take_step(stepper, distance, steps[step + 1] - m, events, position, steps[0])
-                if end < 0:
-                    break
-                continue
-            for j in range(v):
-                found.dof[search, slot, j], found.mean_log[search, slot, j] = dof[j], logs[j] / m
-            found.reached[search, slot] = 1.0 if reached else 0.0
-            _store(system, found.total[search, slot], found.coef[search, slot], found.scatter[search, slot])
-            if found.limits.size:
-                largest, smallest, _ = selection.extremes(distance, stepper.rows, member)
-                off_the_fit = math.inf if math.isnan(value) and smallest > 1e3 else math.nan
-                found.limits[search, slot, 0] = largest if reached else math.nan
-                found.limits[search, slot, 1] = math.nan if m == n else smallest if reached else off_the_fit
-            if reached:
-                if found.variance.size:
-                    _variances(system, layout, dof, found.variance[search, slot])
-                for i in range(n if found.distance.size else 0):
-                    found.distance[search, slot, i] = distance[i]
-            slot += 1
-            if slot == wanted.size:
-                break
-            end = record.advance(events, position, m, steps[step + 1], member)
-
-
-@leaf
-def _store(system: gls.System, total: Array, coef: Array, scatter: Array) -> None:
-    for a in range(coef.size):
-        coef[a] = system.coef[a]
-    for j in range(scatter.shape[0]):
-        total[1, j] = 0.0
-        for i in range(1, system.responses.shape[1]):
-            total[1, j] += system.responses[j, i] * system.responses[j, i]
-        total[0, j] = total[1, j] + system.responses[j, 0] * system.responses[j, 0]
-        for c in range(scatter.shape[0]):
-            scatter[j, c] = system.scatter[j, c]
+_DRIVER = SearchDriver(_prepare, _refit, _distance, _store, lists_rows=False)

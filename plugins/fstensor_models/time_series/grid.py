@@ -30,8 +30,10 @@ class Grid(NamedTuple):
     hour: float = 0.0  # and the usual time of day, in days
 
     def ticks(self, times: Array, name: str) -> Array:
+        """The whole number k of each time in the column `name`."""
         position = (self.counted(times) - self.origin) / self.step
-        if (off := ~(np.abs(position - np.round(position)) <= _SLACK) | (np.abs(position) > 1e9)).any():
+        off = ~(np.abs(position - np.round(position)) <= _SLACK) | (np.abs(position) > 1e9)
+        if off.any():
             raise fs.InputError(
                 f"The series has a value {self.spacing()}, so {name!r} cannot be "
                 f"{listed(shown(times[off], self.unit != 'number'), 3)}."
@@ -39,6 +41,7 @@ class Grid(NamedTuple):
         return np.round(position).astype(np.int64)
 
     def counted(self, times: Array) -> Array:
+        """The times in the grid's `unit`; NaN for a day of the week that does not count."""
         if self.unit == "month":
             return dates(times).astype("datetime64[M]").astype(np.float64)
         if self.unit == "weekday":
@@ -48,10 +51,13 @@ class Grid(NamedTuple):
         return times
 
     def spacing(self) -> str:
+        """The step in words, such as "every month"."""
         if self.unit == "number":
             return f"at steps of {self.step:.4g}"
         names = _LENGTHS[self.unit]
-        size = next((one for one in sorted(names, reverse=True) if _is_multiple(self.step, one)), min(names))
+        size = next(
+            (length for length in sorted(names, reverse=True) if _is_multiple(self.step, length)), min(names)
+        )
         count = round(self.step / size, 2)
         return f"every {names[size]}" if count == 1 else f"every {count:g} {names[size]}s"
 
@@ -61,6 +67,7 @@ def dates(days: Array) -> Array:
 
 
 def shown(times: Array, dated: bool) -> list[str]:
+    """The times as text."""
     if not dated:
         return [
             f"{time:.10g}" if time == round(time) else f"{round(time, 4):.10g}" for time in times.tolist()
@@ -69,6 +76,7 @@ def shown(times: Array, dated: bool) -> list[str]:
 
 
 def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) -> Grid:
+    """The coarsest regular grid that the times (n,) lie on, or `InputError`."""
     distinct, counts = np.unique(times, return_counts=True)
     if (counts > 1).any():
         first = distinct[counts > 1][:1]
@@ -98,7 +106,7 @@ def grid_of(times: Array, dated: bool, period: int, name: str, units: pd.Index) 
     gaps = np.diff(distinct)
     raise fs.InputError(
         f"The times in {name!r} do not lie on a regular grid: they are from {gaps.min():.4g} to "
-        f"{gaps.max():.4g}{' days' * dated} apart. Round them to a grid, in which gaps are allowed, "
+        f"{gaps.max():.4g}{' days' if dated else ''} apart. Round them to a grid, in which gaps are allowed, "
         f'or take them as they are with model="spatial" and coords=[{name!r}].'
     )
 
@@ -124,7 +132,8 @@ def _calendar(days: Array, period: int) -> Grid:
     # Four days allow for the first or last working day of a month.
     if np.diff(days).min() > 24 and min(np.ptp(since), np.ptp(until)) <= 4:
         return Grid("month", 0.0, 1.0)
-    hour, gaps = float(days[0] % 1), np.diff(days)
+    hour = float(days[0] % 1)
+    gaps = np.diff(days)
     seen = np.bincount((np.round(days - hour).astype(np.int64) + 3) % 7, minlength=7)
     daily = np.median(gaps) < 1.5 and gaps.min() > 0.9 and np.median(seen[seen > 0]) > 3
     if daily and not seen.all() and (period % 7 or not period):

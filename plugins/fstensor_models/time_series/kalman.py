@@ -23,10 +23,10 @@ class Filter(NamedTuple):
     place: Array  # each unit's position in time
     gap: Array  # since the time before, as a float
     slot: Array
-    spread: Array  # F, the variance of the error of forecasting
+    variance: Array  # F, the variance of the error of forecasting
     gain: Array  # 1/F, or 0 where the unit is left out
-    reach: Array  # (time, 2 + slots): M = PZ′, the covariance of the state with the observation
-    innovation: Array  # working space
+    covariance: Array  # (time, 2 + slots): M = PZ′, the covariance of the state with the observation
+    innovation: Array  # workspace
     slots: Array  # likewise
 
 
@@ -41,29 +41,39 @@ def _dot(a: Array, b: Array) -> float:
 @leaf
 def _forward(f: Filter, first: int, push: float) -> None:
     """Turn the data in `f.innovation` into innovations, adding `push` times M to the state at `first`."""
-    values, reach, slots, level, slope = f.innovation, f.reach, f.slots, 0.0, 0.0
+    values = f.innovation
+    covariance = f.covariance
+    slots = f.slots
+    level = 0.0
+    slope = 0.0
     for j in range(slots.size):
         slots[j] = 0.0
     for t in range(first, values.size):
         level += f.gap[t] * slope
         values[t] = error = values[t] + FLOOR - (slots[f.slot[t]] if slots.size else 0.0) - level
         share = error * f.gain[t] + push
-        level, slope, push = level + share * reach[t, 0], slope + share * reach[t, 1], 0.0
+        level = level + share * covariance[t, 0]
+        slope = slope + share * covariance[t, 1]
+        push = 0.0
         for j in range(slots.size):
-            slots[j] += share * reach[t, 2 + j]
+            slots[j] += share * covariance[t, 2 + j]
 
 
 @leaf
 def _backward(f: Filter, pushed: int, sign: float, out: Array) -> None:
     """From innovations to V⁻¹y for the members, and for the others their errors of prediction."""
-    reach, slots, level, slope = f.reach, f.slots, 0.0, 0.0
+    covariance = f.covariance
+    slots = f.slots
+    level = 0.0
+    slope = 0.0
     for j in range(slots.size):
         slots[j] = 0.0
     for t in range(f.gap.size - 1, -1, -1):
-        error, gain = f.innovation[t] + FLOOR, f.gain[t]
+        error = f.innovation[t] + FLOOR
+        gain = f.gain[t]
         if slots.size:
-            error -= _dot(reach[t, 2:], slots)
-        error = error - reach[t, 1] * slope - reach[t, 0] * level
+            error -= _dot(covariance[t, 2:], slots)
+        error = error - covariance[t, 1] * slope - covariance[t, 0] * level
         share = error * gain + (1.0 if t == pushed else 0.0)
         out[f.unit[t]] = sign * error * (gain if gain > 0 else 1.0)
         level += share
@@ -87,9 +97,14 @@ def column_of(f: Filter, unit: int, column: Array) -> None:
 @fs.kernel(allocates=False)
 def filtered(f: Filter, theta: Array, member: Array, P: Array) -> float:
     """Fill in F, the gains and M, and return log|V|. θ is of noise, level, slope and season; P is 0."""
-    d, period, log_det, product = P.shape[0], f.slots.size, 0.0, 1.0
+    d = P.shape[0]
+    period = f.slots.size
+    log_det = 0.0
+    product = 1.0
     for t in range(f.gap.size):
-        gap, M, own = f.gap[t], f.reach[t], 2 + f.slot[t]
+        gap = f.gap[t]
+        M = f.covariance[t]
+        season = 2 + f.slot[t]
         if theta[2] > 0:
             for j in range(d):
                 P[0, j] += gap * P[1, j]
@@ -97,24 +112,30 @@ def filtered(f: Filter, theta: Array, member: Array, P: Array) -> float:
                 P[j, 0] += gap * P[j, 1]
             pairs = theta[2] * gap * (gap - 1.0) / 2.0
             P[0, 0] += pairs * (2.0 * gap - 1.0) / 3.0
-            P[0, 1], P[1, 0], P[1, 1] = P[0, 1] + pairs, P[1, 0] + pairs, P[1, 1] + theta[2] * gap
+            P[0, 1] += pairs
+            P[1, 0] += pairs
+            P[1, 1] += theta[2] * gap
         P[0, 0] += theta[1] * gap
         for back in range(min(int(gap), period)):
-            a, b = 2 + (f.slot[t] - back) % period, 2 + (f.slot[t] - back + 1) % period
+            a = 2 + (f.slot[t] - back) % period
+            b = 2 + (f.slot[t] - back + 1) % period
             noise = theta[3] * ((int(gap) - back - 1) // period + 1)
-            P[a, a], P[b, b] = P[a, a] + noise, P[b, b] + noise
-            P[a, b], P[b, a] = P[a, b] - noise, P[b, a] - noise
+            P[a, a] += noise
+            P[b, b] += noise
+            P[a, b] -= noise
+            P[b, a] -= noise
         for j in range(d):
-            M[j] = P[0, j] + (P[own, j] if period else 0.0)
-        f.spread[t] = theta[0] + max(M[0] + (M[own] if period else 0.0), 0.0)
-        f.gain[t] = gain = 1.0 / f.spread[t] if member[f.unit[t]] else 0.0
+            M[j] = P[0, j] + (P[season, j] if period else 0.0)
+        f.variance[t] = theta[0] + max(M[0] + (M[season] if period else 0.0), 0.0)
+        f.gain[t] = gain = 1.0 / f.variance[t] if member[f.unit[t]] else 0.0
         if gain > 0:
             for i in range(d):
                 for j in range(d):
                     P[i, j] -= M[i] * M[j] * gain
-            product *= f.spread[t]
+            product *= f.variance[t]
             if not 1e-200 < product < 1e200:
-                log_det, product = log_det + math.log(product), 1.0
+                log_det = log_det + math.log(product)
+                product = 1.0
     return log_det + math.log(product)
 
 
@@ -148,28 +169,30 @@ def smoothed(f: Filter, N: Array, later: Array, band: Array, tails: Array) -> No
 
     Row `lag` of `later` is the covariance of the smoother's r with (V⁻¹y) so many times later.
     """
-    d, lags = N.shape[0], band.shape[1]
+    d = N.shape[0]
+    lags = band.shape[1]
     for t in range(f.gap.size - 1, -1, -1):
-        M, gain, gap, NM = f.reach[t], f.gain[t], f.gap[t], later[t % lags]
-        own = 2 + f.slot[t] if f.slots.size else -1
+        M = f.covariance[t]
+        gain = f.gain[t]
+        gap = f.gap[t]
+        NM = later[t % lags]
+        season = 2 + f.slot[t] if f.slots.size else -1
         for i in range(d):
             NM[i] = _dot(N[i], M)
         explained = _dot(NM, M)
         inverse = gain + explained * gain * gain
-        band[t, 0] = -inverse if gain > 0 else f.spread[t] - explained
+        band[t, 0] = -inverse if gain > 0 else f.variance[t] - explained
         for i in range(d):
             NM[i] *= -gain
-        for seen in (ZERO, own):
+        for seen in (ZERO, season):
             for i in range(d if seen >= 0 else 0):
                 N[seen, i] += NM[i]
                 N[i, seen] += NM[i]
         N[0, 0] += inverse
-        if own >= 0:
-            N[0, own], N[own, 0], N[own, own] = (
-                N[0, own] + inverse,
-                N[own, 0] + inverse,
-                N[own, own] + inverse,
-            )
+        if season >= 0:
+            N[0, season] += inverse
+            N[season, 0] += inverse
+            N[season, season] += inverse
         tails[t] = N[0, 0]
         for lag in range(lags):
             row = later[(t + lag) % lags]
@@ -178,8 +201,8 @@ def smoothed(f: Filter, N: Array, later: Array, band: Array, tails: Array) -> No
                 band[t, lag] = -shared
             row[0] += shared
             row[1] += gap * row[0]
-            if own >= 0:
-                row[own] += shared
+            if season >= 0:
+                row[season] += shared
         for j in range(d):
             N[1, j] += gap * N[0, j]
         for j in range(d):

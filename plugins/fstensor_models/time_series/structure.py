@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from fstensor.toolkit import Array, compiled
 from fstensor_models.dependent.errors import Conditioned, Covariance, Whitener
 from fstensor_models.dependent.sweep import kernels
-from fstensor_models.time_series import at_once, kalman  # noqa: F401  (`at_once` registers the twins)
+from fstensor_models.time_series import kalman, numpy_fallbacks  # noqa: F401  (the last registers itself)
 
 # A variance is at most this many times that of the noise, which stands for none of that.
 _GREATEST_RATIO = 1e7
@@ -24,7 +25,9 @@ class Structure(Covariance):
 
     def __init__(self, ticks: Array, slope: bool, period: int) -> None:
         """The components are zero just before the earliest of the `ticks`."""
-        self.ticks, self.period, self.size = ticks, period, len(ticks)
+        self.ticks = ticks
+        self.period = period
+        self.size = len(ticks)
         self._present = np.flatnonzero([True, True, slope, period > 0])
         parts = ("irregular", "level", "slope", "seasonal")
         self.names = tuple(f"{parts[part]} variance" for part in self._present)
@@ -34,7 +37,8 @@ class Structure(Covariance):
         self._gaps = np.diff(ticks[self.order], prepend=ticks.min() - 1).astype(np.float64)
         self._slots = ticks[self.order] % max(period, 1)
         # A ratio is linear in x up to where the data could first tell it from zero, then exponential.
-        span, n = float(self._gaps.sum()), self.size
+        span = float(self._gaps.sum())
+        n = self.size
         faint = np.array([10 / (n * span), 100 / (n * span**3), 10 * period**2 / (n * span)])
         self._faint = faint[self._present[1:] - 1]
         self.bounds = np.column_stack([0 * self._faint, np.log1p(_GREATEST_RATIO / self._faint)])
@@ -75,27 +79,44 @@ class Structure(Covariance):
         return theta
 
     def whitener(self, member: Array, columns: Array, block: int | None) -> Whitener:
-        own, innovations = self._new_filter(), np.empty(columns.shape)
-        # With a seasonal, the thousands of passes of any analysis repay the compiling of these two kernels.
-        running = compiled if self.period else contextlib.nullcontext
+        state = self._new_filter()
+        innovations = np.empty(columns.shape)
 
         def whiten(theta: Array) -> tuple[Array, float]:
-            with running():
-                log_det = self._run(own, theta, member)
-                kalman.whitened(own, columns, innovations)
-            return innovations * np.sqrt(own.gain), log_det
+            with self._running():
+                log_det = self._filter(state, theta, member)
+                kalman.whitened(state, columns, innovations)
+            return innovations * np.sqrt(state.gain), log_det
+
+        return whiten
+
+    def whitening(self, theta: Array, member: Array) -> Callable[[Array], Array]:
+        state = self._new_filter()
+        with self._running():
+            self._filter(state, theta, member)
+
+        def whiten(columns: Array) -> Array:
+            innovations = np.empty(columns.shape)
+            with self._running():
+                kalman.whitened(state, np.ascontiguousarray(columns), innovations)
+            return innovations * np.sqrt(state.gain)
 
         return whiten
 
     def condition(self, theta: Array, member: Array, columns: Array) -> Conditioned:
-        own, innovations, swept = self._new_filter(), np.empty(columns.shape), np.empty(columns.shape)
-        self._run(own, theta, member)
-        kalman.transform(own, columns, innovations, swept)
-        return Conditioned(own, self._band(own, 1)[0][self.place, 0], swept, innovations * np.sqrt(own.gain))
+        state = self._new_filter()
+        innovations = np.empty(columns.shape)
+        swept = np.empty(columns.shape)
+        self._filter(state, theta, member)
+        kalman.transform(state, columns, innovations, swept)
+        return Conditioned(
+            state, self._band(state, 1)[0][self.place, 0], swept, innovations * np.sqrt(state.gain)
+        )
 
     def draw(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
-        level, slope, season = np.sqrt(self._all(theta)[1:])
-        first, period = self.ticks.min(), max(self.period, 1)
+        level, slope, season = np.sqrt(self._four_variances(theta)[1:])
+        first = self.ticks.min()
+        period = max(self.period, 1)
         length = period * math.ceil((self.ticks.max() - first + 1) / period)
         path = level * rng.standard_normal((count, length))
         if slope:
@@ -106,21 +127,33 @@ class Structure(Covariance):
             path += changes.reshape(count, -1, period).cumsum(axis=1).reshape(count, length)
         return path[:, self.ticks - first]
 
-    def _all(self, theta: Array) -> Array:
+    def _running(self) -> contextlib.AbstractContextManager[None]:
+        """With a seasonal, the thousands of passes of any analysis repay the compiling of the filter."""
+        return compiled() if self.period else contextlib.nullcontext()
+
+    def _four_variances(self, theta: Array) -> Array:
+        """θ with a 0 for each component that the model lacks."""
         variances = np.zeros(4)
         variances[self._present] = theta
         return variances
 
     def _new_filter(self) -> kalman.Filter:
-        n, period = self.size, self.period
+        n = self.size
+        period = self.period
         results = np.empty(n), np.empty(n), np.empty((n, 2 + period))
         spare = np.empty(n), np.empty(period)
         return kalman.Filter(self.order, self.place, self._gaps, self._slots, *results, *spare)
 
-    def _run(self, own: kalman.Filter, theta: Array, member: Array) -> float:
-        return kalman.filtered(own, self._all(theta), member, np.zeros((2 + self.period, 2 + self.period)))
+    def _filter(self, state: kalman.Filter, theta: Array, member: Array) -> float:
+        """Run the Kalman filter's variances at θ, and return log|V|."""
+        return kalman.filtered(
+            state, self._four_variances(theta), member, np.zeros((2 + self.period, 2 + self.period))
+        )
 
-    def _band(self, own: kalman.Filter, lags: int) -> tuple[Array, Array]:
-        d, band, tails = 2 + self.period, np.empty((self.size, lags)), np.empty(self.size)
-        kalman.smoothed(own, np.zeros((d, d)), np.zeros((lags, d)), band, tails)
+    def _band(self, state: kalman.Filter, lags: int) -> tuple[Array, Array]:
+        """The results of `kalman.smoothed`."""
+        d = 2 + self.period
+        band = np.empty((self.size, lags))
+        tails = np.empty(self.size)
+        kalman.smoothed(state, np.zeros((d, d)), np.zeros((lags, d)), band, tails)
         return band, tails

@@ -1,3 +1,3 @@
-"""The compiled fitting loop, and the start, search and replay that call it."""
+"""The compiled fitting loop, and the search and replay that call it."""
 
-from fstensor_models.glm.kernels import at_once  # noqa: F401  (it registers the twins)
+from fstensor_models.glm.kernels import numpy_fallbacks  # noqa: F401  (it registers itself)

@@ -4,7 +4,7 @@ They square the condition number, but the columns are orthonormal, and each step
 """
 
 from fstensor.toolkit import Array, leaf, reduction
-from fstensor_models.glm.kernels.work import (
+from fstensor_models.glm.kernels.workspace import (
     DIAGONAL,
     LEVERAGE,
     MOVE,
@@ -13,12 +13,13 @@ from fstensor_models.glm.kernels.work import (
     TERMS_AT_ONCE,
     U,
     W,
-    Work,
+    Workspace,
 )
 
 # Relative to the largest diagonal element: a pivot that counts as zero, and the ridge that is then added.
 # Under a ridge, directions that the subset does not determine keep their last estimates.
-_SINGULAR, _RIDGE = 1e-13, 1e-12
+_SINGULAR = 1e-13
+_RIDGE = 1e-12
 
 
 @leaf
@@ -37,7 +38,9 @@ def combine(columns: Array, coef: Array, start: Array | None, out: Array) -> Non
 
 
 @reduction
-def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array) -> None:
+def _diagonal_block(
+    columns: Array, j: int, weight: Array, score: Array, factor: Array, gradient: Array
+) -> None:
     """The triangle of X′WX, and X′U, for the four terms from j on. One pass keeps them all in registers."""
     first, second, third, fourth = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
     aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = ua = ub = uc = ud = 0.0
@@ -61,14 +64,14 @@ def _square(columns: Array, j: int, weight: Array, score: Array, factor: Array, 
 
 
 @reduction
-def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
-    """Row j of X′WX, to the right of its square."""
-    own = columns[j]
+def _beyond_diagonal_block(columns: Array, j: int, weight: Array, out: Array) -> None:
+    """Row j of X′WX, to the right of its diagonal block."""
+    column = columns[j]
     for k in range(j - j % TERMS_AT_ONCE + TERMS_AT_ONCE, columns.shape[0], TERMS_AT_ONCE):
         first, second, third, fourth = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
         a = b = c = d = 0.0
         for i in range(weight.size):
-            value = weight[i] * own[i]
+            value = weight[i] * column[i]
             a, b, c, d = (
                 a + value * first[i],
                 b + value * second[i],
@@ -79,39 +82,46 @@ def _beyond(columns: Array, j: int, weight: Array, out: Array) -> None:
 
 
 @leaf
-def normal_equations(work: Work) -> float:
+def normal_equations(workspace: Workspace) -> float:
     """X′WX in the factor and DIAGONAL, and X′U in STEP. Returns the largest diagonal element."""
-    factor, diagonal, weight, largest = work.factor, work.vectors[DIAGONAL], work.table[W], 0.0
-    for j in range(work.p):
+    factor = workspace.factor
+    diagonal = workspace.vectors[DIAGONAL]
+    weight = workspace.table[W]
+    largest = 0.0
+    for j in range(workspace.p):
         if j % TERMS_AT_ONCE == 0:
-            _square(work.columns, j, weight, work.table[U], factor, work.vectors[STEP])
-        if work.p > TERMS_AT_ONCE:
-            _beyond(work.columns, j, weight, factor[j])
+            _diagonal_block(workspace.columns, j, weight, workspace.table[U], factor, workspace.vectors[STEP])
+        if workspace.p > TERMS_AT_ONCE:
+            _beyond_diagonal_block(workspace.columns, j, weight, factor[j])
         diagonal[j] = factor[j, j]
         largest = max(largest, diagonal[j])
     return largest
 
 
 @leaf
-def factorise(work: Work) -> float:
+def factorise(workspace: Workspace) -> float:
     """Factor X′WX, and leave X′U in STEP. Returns the ridge that it needed, or −1 if it is indefinite."""
-    factor, diagonal, largest = work.factor, work.vectors[DIAGONAL], normal_equations(work)
+    factor = workspace.factor
+    diagonal = workspace.vectors[DIAGONAL]
+    largest = normal_equations(workspace)
     for attempt in range(2):
         ridge = attempt * _RIDGE * largest
-        if eliminate(factor, diagonal, work.vectors[SPARE], work.p, ridge, _SINGULAR * largest):
+        if eliminate(factor, diagonal, workspace.vectors[SPARE], workspace.p, ridge, _SINGULAR * largest):
             return ridge
     return -1.0
 
 
 @leaf
 def eliminate(factor: Array, diagonal: Array, scaled: Array, p: int, ridge: float, least: float) -> bool:
+    """LDL′ in place, with `ridge` added to the diagonal. False if a pivot is not above `least`."""
     for i in range(p):
         pivot = diagonal[i] + ridge
         for j in range(i):
             value = factor[j, i]
             for k in range(j):
                 value -= scaled[k] * factor[j, k]
-            scaled[j], factor[i, j] = value, value * factor[j, j]
+            scaled[j] = value
+            factor[i, j] = value * factor[j, j]
             pivot -= value * factor[i, j]
         if not pivot > least:
             return False
@@ -121,21 +131,23 @@ def eliminate(factor: Array, diagonal: Array, scaled: Array, p: int, ridge: floa
 
 @leaf
 def _back(factor: Array, p: int, vector: Array) -> None:
+    """Solve L′x = vector in place, on the first p rows."""
     for i in range(p - 1, 0, -1):
         for j in range(i):
             vector[j] -= factor[i, j] * vector[i]
 
 
 @leaf
-def solve(work: Work) -> float:
+def solve(workspace: Workspace) -> float:
     """After `factorise`: STEP = (X′WX)⁻¹X′U, and MOVE = X·STEP. Returns the decrement, STEP′X′U."""
-    decrement = substitute(work.factor, work.p, work.vectors[STEP])
-    combine(work.columns, work.vectors[STEP], None, work.table[MOVE])
+    decrement = substitute(workspace.factor, workspace.p, workspace.vectors[STEP])
+    combine(workspace.columns, workspace.vectors[STEP], None, workspace.table[MOVE])
     return decrement
 
 
 @leaf
 def substitute(factor: Array, p: int, step: Array) -> float:
+    """Solve LDL′x = step in place, and return x′·step."""
     decrement = 0.0
     for i in range(p):
         value = step[i]
@@ -150,30 +162,34 @@ def substitute(factor: Array, p: int, step: Array) -> float:
 
 
 @leaf
-def inverse_row(work: Work, j: int, row: Array) -> None:
+def inverse_row(workspace: Workspace, j: int, row: Array) -> None:
     """Row j of L⁻¹. The inverse of X′WX is the sum of their outer products, each times `factor[j, j]`."""
     for k in range(row.size):
         row[k] = 1.0 if k == j else 0.0
-    _back(work.factor, j + 1, row)
+    _back(workspace.factor, j + 1, row)
 
 
 @leaf
-def variances(work: Work) -> None:
+def variances(workspace: Workspace) -> None:
     """LEVERAGE = x′(X′WX)⁻¹x for every unit, still without its own weight. Overwrites MOVE."""
-    total, along, row = work.table[LEVERAGE], work.table[MOVE], work.vectors[SPARE]
-    for j in range(work.p):
-        inverse_row(work, j, row)
-        combine(work.columns, row, None, along)
-        scale = work.factor[j, j]
+    total = workspace.table[LEVERAGE]
+    along = workspace.table[MOVE]
+    row = workspace.vectors[SPARE]
+    for j in range(workspace.p):
+        inverse_row(workspace, j, row)
+        combine(workspace.columns, row, None, along)
+        scale = workspace.factor[j, j]
         for i in range(total.size):
             total[i] = scale * along[i] * along[i] + (total[i] if j else 0.0)
 
 
 @leaf
-def rank(work: Work, ridge: float) -> int:
-    lost, row = 0.0, work.vectors[SPARE]
-    for j in range(work.p if ridge > 0.0 else 0):
-        inverse_row(work, j, row)
+def rank(workspace: Workspace, ridge: float) -> int:
+    """The rank of X′WX: p less the directions that only the `ridge` holds."""
+    lost = 0.0
+    row = workspace.vectors[SPARE]
+    for j in range(workspace.p if ridge > 0.0 else 0):
+        inverse_row(workspace, j, row)
         for k in range(j + 1):
-            lost += ridge * work.factor[j, j] * row[k] * row[k]
-    return work.p - int(lost + 0.5)
+            lost += ridge * workspace.factor[j, j] * row[k] * row[k]
+    return workspace.p - int(lost + 0.5)

@@ -23,7 +23,8 @@ def exp(x: float) -> float:
     rounded = x * (1 / _LN2_HIGH) + _ROUNDER
     twos = rounded - _ROUNDER
     r = (x - twos * _LN2_HIGH) - twos * _LN2_LOW
-    c, r2 = _INVERSE_FACTORIALS, r * r
+    c = _INVERSE_FACTORIALS
+    r2 = r * r
     r4 = r2 * r2
     high = (c[8] + r * c[9]) + r2 * (c[10] + r * c[11]) + r4 * (c[12] + r * c[13])
     middle = (c[4] + r * c[5]) + r2 * (c[6] + r * c[7]) + r4 * high

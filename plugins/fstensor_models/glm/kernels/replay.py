@@ -8,8 +8,8 @@ import fstensor as fs
 from fstensor.toolkit import ZERO, Array, Searches, leaf, record, reduction
 from fstensor_models.glm.kernels.algebra import combine, factorise, inverse_row, rank, solve, variances
 from fstensor_models.glm.kernels.likelihood import evaluate
-from fstensor_models.glm.kernels.newton import MAXIMUM, gather
-from fstensor_models.glm.kernels.work import (
+from fstensor_models.glm.kernels.newton import MAXIMUM, weigh_subset
+from fstensor_models.glm.kernels.workspace import (
     COEF,
     DEVIANCE,
     ETA,
@@ -23,10 +23,10 @@ from fstensor_models.glm.kernels.work import (
     STEP,
     U,
     W,
-    Work,
-    admit,
+    Workspace,
     copy,
     load,
+    set_subset,
 )
 
 # What may be wanted beside the summary of each step: nothing; the link test; the distances at the boundary;
@@ -36,12 +36,12 @@ NOTHING, LINK_TEST, LIMITS, ESTIMATES, RESIDUALS, LEVERAGES = range(6)
 OUTCOME, RANK, TOTAL_DEVIANCE, PEARSON = range(4)
 
 # Under a ridge, a quantity is undetermined if its variance is this share of the most that it could be.
-OPEN = 1e-6
+UNDETERMINED = 1e-6
 
 
 @fs.kernel
 def replay(
-    work: Work,
+    workspace: Workspace,
     responses: Array,
     searches: Searches,
     paths: Array,
@@ -50,64 +50,74 @@ def replay(
     summary: Array,
     out: Array,
 ) -> None:
-    """`terms` (term, p) takes the coefficients of `work.columns` to those that are reported."""
-    table, p, member = work.table, work.p, np.empty(work.n, np.bool_)
+    """`terms` (term, p) takes the coefficients of `workspace.columns` to those that are reported."""
+    table = workspace.table
+    p = workspace.p
+    member = np.empty(workspace.n, np.bool_)
     for search in range(responses.shape[0]):
-        load(work, responses[search])
-        for i in range(work.n):
+        load(workspace, responses[search])
+        for i in range(workspace.n):
             member[i] = False
         position = size = step = ZERO
-        for done in range(searches.m.size):
-            position = record.advance(searches.events[search], position, size, searches.m[done], member)
-            size = searches.m[done]
+        for slot in range(searches.m.size):
+            position = record.advance(searches.events[search], position, size, searches.m[slot], member)
+            size = searches.m[slot]
             while searches.steps[step] < size:
                 step += 1
-            admit(work, member)
-            copy(paths[search, step, :p], work.vectors[COEF])
-            evaluate(work)
-            row, values = summary[search, done], out[search, done]
-            row[OUTCOME], row[TOTAL_DEVIANCE] = paths[search, step, p], gather(table, table[FISHER])
+            set_subset(workspace, member)
+            copy(paths[search, step, :p], workspace.vectors[COEF])
+            evaluate(workspace)
+            row = summary[search, slot]
+            values = out[search, slot]
+            row[OUTCOME] = paths[search, step, p]
+            row[TOTAL_DEVIANCE] = weigh_subset(table, table[FISHER])
             row[PEARSON] = pearson(table)
             if wanted == LINK_TEST:
                 square_eta(table)
-            ridge = factorise(work)
-            row[RANK] = rank(work, ridge)
+            ridge = factorise(workspace)
+            row[RANK] = rank(workspace, ridge)
             if wanted == RESIDUALS:
-                for i in range(work.n):
+                for i in range(workspace.n):
                     values[i] = math.copysign(math.sqrt(table[DEVIANCE, i]), table[SCORE, i])
             elif ridge < 0.0:
                 for i in range(values.size):
                     values[i] = math.nan
             elif wanted == LINK_TEST:
-                values[0] = _link_test(work)
+                values[0] = _link_test(workspace)
             elif wanted == ESTIMATES:
-                _estimates(work, terms, ridge, values)
+                _estimates(workspace, terms, ridge, values)
                 values[-1] = math.nan
                 if step and paths[search, step - 1, p] == MAXIMUM:
-                    copy(paths[search, step - 1, :p], work.vectors[STEP])
-                    combine(work.columns, work.vectors[STEP], table[OFFSET], table[MOVE])
-                    values[-1] = spread(table, table[ETA], table[MOVE])[1]
+                    copy(paths[search, step - 1, :p], workspace.vectors[STEP])
+                    combine(workspace.columns, workspace.vectors[STEP], table[OFFSET], table[MOVE])
+                    values[-1] = sums_about(table, table[ETA], table[MOVE])[1]
             elif wanted != NOTHING:
-                variances(work)
-                leverages(work, ridge, wanted, values)
+                variances(workspace)
+                leverages(workspace, ridge, wanted, values)
 
 
 @reduction
 def pearson(table: Array) -> float:
+    """Pearson's χ² of the subset."""
     total = 0.0
     for i in range(table.shape[1]):
-        score, weight = table[U, i], table[W, i]
+        score = table[U, i]
+        weight = table[W, i]
         total += score * score / (weight + 1e-300)
     return total
 
 
 @reduction
-def spread(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
+def sums_about(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
     """Over the subset: the score of the differences, their weighted squares, and those of the values."""
     score = squares = whole = 0.0
     for i in range(values.size):
-        inside, value, other, slope = table[INSIDE, i] > 0.0, values[i], about[i], table[SCORE, i]
-        value, other = value if inside else 0.0, other if inside else 0.0
+        inside = table[INSIDE, i] > 0.0
+        value = values[i]
+        other = about[i]
+        slope = table[SCORE, i]
+        value = value if inside else 0.0
+        other = other if inside else 0.0
         score += (slope if inside else 0.0) * (value - other)
         squares += table[W, i] * (value - other) * (value - other)
         whole += table[W, i] * value * value
@@ -117,54 +127,62 @@ def spread(table: Array, values: Array, about: Array) -> tuple[float, float, flo
 @leaf
 def square_eta(table: Array) -> None:
     """Make η², kept in LEVERAGE, the response of the next weighted regression."""
-    eta, square, weight, weighted = table[ETA], table[LEVERAGE], table[W], table[U]
+    eta = table[ETA]
+    square = table[LEVERAGE]
+    weight = table[W]
+    weighted = table[U]
     for i in range(eta.size):
         square[i] = eta[i] * eta[i]
         weighted[i] = weight[i] * square[i]
 
 
 @leaf
-def _link_test(work: Work) -> float:
+def _link_test(workspace: Workspace) -> float:
     """The t statistic of η² in the last weighted regression, at a dispersion of 1."""
-    solve(work)
-    score, squares, whole = spread(work.table, work.table[LEVERAGE], work.table[MOVE])
+    solve(workspace)
+    score, squares, whole = sums_about(workspace.table, workspace.table[LEVERAGE], workspace.table[MOVE])
     return score / math.sqrt(squares) if squares > 1e-18 * whole else math.nan
 
 
 @leaf
-def _estimates(work: Work, terms: Array, ridge: float, values: Array) -> None:
+def _estimates(workspace: Workspace, terms: Array, ridge: float, values: Array) -> None:
     """The coefficients, and then their variances, which are NaN if the subset leaves them open."""
-    p, row = work.p, work.vectors[SPARE]
+    p = workspace.p
+    row = workspace.vectors[SPARE]
     for t in range(p):
         values[t] = values[p + t] = 0.0
     for j in range(p):
-        inverse_row(work, j, row)
+        inverse_row(workspace, j, row)
         for t in range(p):
             along = 0.0
             for k in range(j + 1):
                 along += terms[t, k] * row[k]
-            values[t] += terms[t, j] * work.vectors[COEF, j]
-            values[p + t] += work.factor[j, j] * along * along
+            values[t] += terms[t, j] * workspace.vectors[COEF, j]
+            values[p + t] += workspace.factor[j, j] * along * along
     for t in range(p):
         length = 0.0
         for k in range(p):
             length += terms[t, k] * terms[t, k]
-        if values[p + t] * ridge > OPEN * length:
+        if values[p + t] * ridge > UNDETERMINED * length:
             values[p + t] = math.nan
 
 
 @leaf
-def leverages(work: Work, ridge: float, wanted: int, values: Array) -> None:
+def leverages(workspace: Workspace, ridge: float, wanted: int, values: Array) -> None:
     """From the variances in LEVERAGE: each unit's leverage, or the limits."""
-    table, largest, smallest = work.table, 0.0, math.inf
-    for i in range(work.n):
-        variance, deviance = table[LEVERAGE, i], table[DEVIANCE, i]
+    table = workspace.table
+    largest = 0.0
+    smallest = math.inf
+    for i in range(workspace.n):
+        variance = table[LEVERAGE, i]
+        deviance = table[DEVIANCE, i]
         leverage = variance * table[FISHER, i]
         if wanted == LEVERAGES:
-            values[i] = math.nan if variance * ridge > OPEN * work.p else leverage
+            values[i] = math.nan if variance * ridge > UNDETERMINED * workspace.p else leverage
         elif table[INSIDE, i] > 0.0:
             largest = max(largest, deviance)
-        elif deviance / (1.0 + leverage) < smallest and not variance * ridge > OPEN * work.p:
+        elif deviance / (1.0 + leverage) < smallest and not variance * ridge > UNDETERMINED * workspace.p:
             smallest = deviance / (1.0 + leverage)
     if wanted == LIMITS:
-        values[0], values[1] = math.sqrt(largest), math.sqrt(smallest)
+        values[0] = math.sqrt(largest)
+        values[1] = math.sqrt(smallest)

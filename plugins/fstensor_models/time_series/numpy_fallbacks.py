@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.toolkit import Array, twin
+from fstensor.toolkit import Array, numpy_fallback
 from fstensor_models.time_series import kalman
 from fstensor_models.time_series.kalman import FLOOR, Filter
 
@@ -16,49 +16,57 @@ from fstensor_models.time_series.kalman import FLOOR, Filter
 _LONGEST = 400
 
 
-@twin(kalman.filtered)
+@numpy_fallback(kalman.filtered)
 def _filtered_on_floats(f: Filter, theta: Array, member: Array, P: Array) -> Any:
     """Without a seasonal, P is three numbers."""
     if f.slots.size or f.gap.size > _LONGEST:
         return NotImplemented
     noise, of_level, of_slope, _ = theta.tolist()
     level = cross = slope = log_det = 0.0
-    found: list[float] = []
+    rows: list[float] = []
     product = 1.0
     for gap, inside in zip(f.gap.tolist(), member[f.unit].tolist(), strict=True):
         if of_slope > 0:
-            level, cross = level + gap * cross, cross + gap * slope
+            level = level + gap * cross
+            cross = cross + gap * slope
             pairs = of_slope * gap * (gap - 1.0) / 2.0
             level = level + gap * cross + pairs * (2.0 * gap - 1.0) / 3.0
-            cross, slope = cross + pairs, slope + of_slope * gap
+            cross = cross + pairs
+            slope = slope + of_slope * gap
         level += of_level * gap
-        spread = noise + (0.0 if level < 0.0 else level)
-        if not spread > 0:
+        variance = noise + (0.0 if level < 0.0 else level)
+        if not variance > 0:
             return NotImplemented
-        gain = 1.0 / spread if inside else 0.0
-        found += spread, gain, level, cross
+        gain = 1.0 / variance if inside else 0.0
+        rows += variance, gain, level, cross
         if inside:
             slope -= cross * cross * gain
-            level, cross = level - level * level * gain, cross - level * cross * gain
-            product *= spread
+            cross -= level * cross * gain
+            level -= level * level * gain
+            product *= variance
             if not 1e-200 < product < 1e200:
-                log_det, product = log_det + np.log(product), 1.0
-    f.spread[:], f.gain[:], f.reach[:, 0], f.reach[:, 1] = np.reshape(found, (-1, 4)).T
+                log_det = log_det + np.log(product)
+                product = 1.0
+    f.variance[:], f.gain[:], f.covariance[:, 0], f.covariance[:, 1] = np.reshape(rows, (-1, 4)).T
     return log_det + math.log(product)
 
 
-@twin(kalman.whitened)
+@numpy_fallback(kalman.whitened)
 def _whitened_on_floats(f: Filter, columns: Array, innovations: Array) -> Any:
     if f.slots.size or f.gap.size > _LONGEST:
         return NotImplemented
-    times = list(zip(f.gap.tolist(), f.gain.tolist(), *f.reach.T.tolist(), strict=True))
+    times = list(zip(f.gap.tolist(), f.gain.tolist(), *f.covariance.T.tolist(), strict=True))
     for c, column in enumerate((columns[:, f.unit] + FLOOR).tolist()):
-        level, slope, errors = 0.0, 0.0, []
+        level = 0.0
+        slope = 0.0
+        errors = []
         for value, (gap, gain, of_level, of_slope) in zip(column, times, strict=True):
             level += gap * slope
-            errors.append(error := value - level)
+            error = value - level
+            errors.append(error)
             share = error * gain
-            level, slope = level + share * of_level, slope + share * of_slope
+            level = level + share * of_level
+            slope = slope + share * of_slope
         innovations[c] = errors
     return None
 
@@ -69,9 +77,9 @@ def _passes(f: Filter, values: Array, pushed: int | None = None) -> tuple[Array,
 
     # Below the diagonal: how a share at one time moves the forecast at a later one.
     time = np.cumsum(f.gap)
-    moves = np.subtract.outer(time, time) * f.reach[:, 1] + f.reach[:, 0]
+    moves = np.subtract.outer(time, time) * f.covariance[:, 1] + f.covariance[:, 0]
     if f.slots.size:
-        moves += f.reach.T[2 + f.slot]
+        moves += f.covariance.T[2 + f.slot]
     if pushed is not None:
         values[pushed + 1 :, 0] -= moves[pushed + 1 :, pushed]
     innovations = lapack.dtrtrs((moves * f.gain).T, values, trans=1, unitdiag=1)[0]
@@ -82,44 +90,48 @@ def _passes(f: Filter, values: Array, pushed: int | None = None) -> tuple[Array,
     return innovations, errors * np.where(f.gain > 0, f.gain, 1.0)[:, None]
 
 
-@twin(kalman.column_of)
-def _column_at_once(f: Filter, unit: int, column: Array) -> Any:
+@numpy_fallback(kalman.column_of)
+def _column_in_numpy(f: Filter, unit: int, column: Array) -> Any:
     if f.gap.size > _LONGEST:
         return NotImplemented
-    first, values = f.place[unit], np.zeros((f.gap.size, 1))
+    first = f.place[unit]
+    values = np.zeros((f.gap.size, 1))
     values[first] = inside = f.gain[first] > 0
     column[f.unit] = -_passes(f, values, None if inside else first)[1][:, 0]
     return None
 
 
-@twin(kalman.transform)
-def _transform_at_once(f: Filter, columns: Array, innovations: Array, swept: Array) -> Any:
+@numpy_fallback(kalman.transform)
+def _transform_in_numpy(f: Filter, columns: Array, innovations: Array, swept: Array) -> Any:
     if f.gap.size > _LONGEST:
         return NotImplemented
     innovations.T[:], swept.T[f.unit] = _passes(f, columns.T[f.unit])
     return None
 
 
-@twin(kalman.smoothed)
+@numpy_fallback(kalman.smoothed)
 def _smoothed_by_rows(f: Filter, N: Array, later: Array, band: Array, tails: Array) -> None:
     """Here row `lag` of `later` is always that of so many times later."""
     for t in range(f.gap.size - 1, -1, -1):
-        M, gain, gap = f.reach[t], f.gain[t], f.gap[t]
-        later[1:], NM = later[:-1], N @ M
+        M = f.covariance[t]
+        gain = f.gain[t]
+        gap = f.gap[t]
+        later[1:] = later[:-1]
+        NM = N @ M
         explained = NM @ M
         later[0] = NM = NM * -gain
         shared = later @ M * -gain
         shared[0] = inverse = gain + explained * gain * gain
         band[t] = -shared
         if not gain > 0:
-            band[t, 0] = f.spread[t] - explained
+            band[t, 0] = f.variance[t] - explained
         seen = [0, 2 + f.slot[t]] if f.slots.size else [0]
-        for one in seen:
-            N[one] += NM
-            N[:, one] += NM
-            later[:, one] += shared
+        for row in seen:
+            N[row] += NM
+            N[:, row] += NM
+            later[:, row] += shared
             for other in seen:
-                N[one, other] += inverse
+                N[row, other] += inverse
         tails[t] = N[0, 0]
         later[:, 1] += gap * later[:, 0]
         N[1] += gap * N[0]

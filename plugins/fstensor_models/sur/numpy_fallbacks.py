@@ -7,23 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.toolkit import Array, twin
+from fstensor.toolkit import Array, numpy_fallback
 from fstensor_models.sur import gls, powers
 
 
-@twin(gls.load)
-def _load(system: gls.System, held: Array, columns: Array, mean_log: Array) -> None:
-    (count, p), (v, r) = columns.shape, system.responses.shape
-    root, lengths = np.triu(held[:r], 1), np.sqrt(held.diagonal())
+@numpy_fallback(gls.load)
+def _load(system: gls.System, triangle: Array, columns: Array, mean_log: Array) -> None:
+    count, p = columns.shape
+    v, r = system.responses.shape
+    root = np.triu(triangle[:r], 1)
+    lengths = np.sqrt(triangle.diagonal())
     root.reshape(-1)[:: r + 1] = 1.0
     root *= lengths[:, None]
-    system.regressors[:count], system.responses[:] = columns @ root[:, :p].T, root[:, p : p + v].T
+    system.regressors[:count] = columns @ root[:, :p].T
+    system.responses[:] = root[:, p : p + v].T
     if r > p + v:
         system.regressors[count:] = root[:, p + v :].T - mean_log[:, None] * system.responses
     system.gram[:] = system.regressors @ system.regressors.T
 
 
-@twin(gls.evaluate)
+@numpy_fallback(gls.evaluate)
 def _evaluate(system: gls.System, count: int) -> Any:
     from scipy.linalg import lapack
 
@@ -31,7 +34,8 @@ def _evaluate(system: gls.System, count: int) -> Any:
     coef = np.zeros((v, count))
     coef[system.owner[:count], np.arange(count)] = system.coef[:count]
     errors = system.responses - coef.dot(system.regressors[:count])
-    system.scatter[:], system.cross[:] = errors.dot(errors.T), system.regressors.dot(errors.T)
+    system.scatter[:] = errors.dot(errors.T)
+    system.cross[:] = system.regressors.dot(errors.T)
     root, failed = lapack.dpotrf(system.scatter, lower=True)
     lengths = root.diagonal()
     if failed or not (lengths * lengths > 1e-3 * system.scatter.diagonal() + 1e-16).all():
@@ -41,31 +45,34 @@ def _evaluate(system: gls.System, count: int) -> Any:
     return 2.0 * np.log(lengths).sum()
 
 
-@twin(gls.find_step)
+@numpy_fallback(gls.find_step)
 def _find_step(system: gls.System, count: int, newton: float) -> Any:
     from scipy.linalg import lapack
 
-    owner, cross = system.owner[:count], system.cross[:count]
+    owner = system.owner[:count]
+    cross = system.cross[:count]
     slopes = cross.dot(system.precision)
-    own, gram = slopes.take(owner, axis=1), system.gram[:count, :count]
+    paired_slopes = slopes.take(owner, axis=1)
+    gram = system.gram[:count, :count]
     matrix = system.precision.take(owner, axis=0).take(owner, axis=1)
     if newton:
-        matrix = matrix * (gram - newton * slopes.dot(cross.T)) - newton * own * own.T
+        matrix = matrix * (gram - newton * slopes.dot(cross.T)) - newton * paired_slopes * paired_slopes.T
     else:
         matrix *= gram
     root, failed = lapack.dpotrf(matrix, lower=True)
     if failed or not (root.diagonal() ** 2 > 1e-9 * matrix.diagonal() + 1e-18).all():
         return NotImplemented
     system.root[:count, :count] = root
-    system.step[:count] = step = lapack.dpotrs(root, own.diagonal(), lower=True)[0]
-    return step.dot(own.diagonal())
+    system.step[:count] = step = lapack.dpotrs(root, paired_slopes.diagonal(), lower=True)[0]
+    return step.dot(paired_slopes.diagonal())
 
 
-@twin(powers.factor_afresh)
-def _factor_afresh(held: Array, columns: Array, sizes: Array, member: Array) -> Any:
+@numpy_fallback(powers.factor_afresh)
+def _factor_afresh(triangle: Array, columns: Array, sizes: Array, member: Array) -> Any:
     from scipy.linalg import lapack
 
-    k, rows = len(columns), columns.compress(member, axis=1)
+    k = len(columns)
+    rows = columns.compress(member, axis=1)
     if rows.shape[1] < k:
         return NotImplemented
     rows[-2 * len(sizes) :] /= np.tile(sizes, 2)[:, None]
@@ -73,6 +80,6 @@ def _factor_afresh(held: Array, columns: Array, sizes: Array, member: Array) -> 
     pivots = root.diagonal()
     if not (pivots * pivots > 1e-10 * np.maximum((rows * rows).sum(axis=1), 1.0)).all():
         return NotImplemented
-    held[:k] = root / pivots[:, None]
-    held[:k].reshape(-1)[:: k + 1] = pivots * pivots
+    triangle[:k] = root / pivots[:, None]
+    triangle[:k].reshape(-1)[:: k + 1] = pivots * pivots
     return None

@@ -1,0 +1,307 @@
+"""The statistics of each step, with the gradient at its estimates in the place of X."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+import fstensor as fs
+from fstensor.toolkit import ZERO, Array, Searches, factor, leaf, plain, power_terms, record
+from fstensor_models.nonlinear.evaluate import run
+from fstensor_models.nonlinear.solver import (
+    REMOTE,
+    STEP_ITERATIONS,
+    TOLERANCE,
+    Workspace,
+    copy,
+    linearise,
+    minimise,
+    rise_on_joining,
+    transform_mean,
+    triangle,
+)
+
+
+class Steps(NamedTuple):
+    """Arrays (search, step, ...), NaN where the fit did not converge. Those not asked for have no steps."""
+
+    rank: Array
+    squares: Array
+    total: Array  # the sum of squares about the subset's mean
+    mean_log: Array
+    shift: Array
+    variance: Array  # (k,): the diagonal of (J′J)⁻¹
+    limits: Array  # (2,): the largest residual inside, and the least |e|/√(1 + h) outside
+    residual: Array  # (n,)
+    leverage: Array  # (n,)
+
+
+def statistics(
+    workspace: Workspace, z: Array, u: Array, searches: Searches, path: Array, *wanted: str
+) -> Steps:
+    """At the estimates along the `path`. Name "limits", "residual" or "leverage" to get those."""
+    n = z.shape[1]
+    k = path.shape[3]
+    results = Steps(
+        rank=searches.new_results(),
+        squares=searches.new_results(),
+        total=searches.new_results(),
+        mean_log=searches.new_results(),
+        shift=searches.new_results(),
+        variance=searches.new_results(k),
+        limits=searches.new_results(2, wanted="limits" in wanted),
+        residual=searches.new_results(n, wanted="residual" in wanted),
+        leverage=searches.new_results(n, wanted="leverage" in wanted),
+    )
+    _statistics(
+        workspace,
+        z,
+        u,
+        searches,
+        path,
+        np.empty(n, np.bool_),
+        np.arange(n + 1),
+        np.arange(n),
+        np.empty(k),
+        results,
+    )
+    return results
+
+
+@leaf
+def _leverage(root: Array, x: Array) -> float:
+    """x′(J′J)⁻¹x, or NaN if the subset does not determine x′β. Overwrites x."""
+    total = size = 0.0
+    for j in range(x.size):
+        size = max(size, abs(x[j]))
+    for j in range(x.size):
+        for i in range(j):
+            x[j] -= root[i, j] * x[i]
+        if not root[j, j] and abs(x[j]) > 1e-8 * size:
+            return math.nan
+        x[j] = x[j] / root[j, j] if root[j, j] else 0.0
+        total += x[j] ** 2
+    return total
+
+
+@fs.kernel(allocates=False)
+def _statistics(
+    workspace: Workspace,
+    z: Array,
+    u: Array,
+    searches: Searches,
+    path: Array,
+    member: Array,
+    rows: Array,
+    all_rows: Array,
+    spare: Array,
+    results: Steps,
+) -> None:
+    k = path.shape[3]
+    for search in range(z.shape[0]):
+        copy(z[search], workspace.z)
+        factor.empty_subset(member)
+        position = m = ZERO
+        for slot in range(searches.m.size):
+            position = record.advance(searches.events[search], position, m, searches.m[slot], member)
+            m = searches.m[slot]
+            params = path[search, slot, 0]
+            if math.isnan(params[0]):
+                continue
+            plain.list_members(member, rows)
+            linearise(workspace, params, rows[:m])
+            results.rank[search, slot] = triangle(workspace.columns, k, k + 1, m, workspace.root)
+            squares = float(workspace.root[k, k] ** 2)
+            results.squares[search, slot] = squares
+            results.total[search, slot] = _squares_about_mean(workspace, rows[:m])
+            results.shift[search, slot] = _shift(workspace, params, path[search, slot, 1])
+            _variances(workspace, results.variance[search, slot])
+            sum_log = 0.0
+            for i in range(m):
+                sum_log += u[search, rows[i]]
+            results.mean_log[search, slot] = sum_log / m
+            if results.limits.size or results.residual.size or results.leverage.size:
+                linearise(workspace, params, all_rows)
+            if results.residual.size:
+                copy(workspace.columns[k], results.residual[search, slot])
+            for unit in range(member.size if results.leverage.size else 0):
+                results.leverage[search, slot, unit] = _unit_leverage(workspace, unit)
+            if results.limits.size:
+                _limits(workspace, params, squares, member, rows, m, spare, results.limits[search, slot])
+
+
+@leaf
+def _squares_about_mean(workspace: Workspace, rows: Array) -> float:
+    """The weighted sum of squares of z about its weighted mean."""
+    total_weight = weighted_sum = squares = 0.0
+    for row in rows:
+        total_weight += workspace.weights[row] ** 2
+        weighted_sum += workspace.weights[row] * workspace.z[row]
+    for row in rows:
+        squares += (workspace.z[row] - workspace.weights[row] * weighted_sum / total_weight) ** 2
+    return squares
+
+
+@leaf
+def _shift(workspace: Workspace, params: Array, previous: Array) -> float:
+    """‖J·(params − previous)‖² on the subset: the numerator of Cook's distance."""
+    total = 0.0
+    for j in range(params.size):
+        change = 0.0
+        for c in range(j, params.size):
+            change += workspace.root[j, c] * (params[c] - previous[c]) / workspace.units[c]
+        total += change**2
+    return total
+
+
+@leaf
+def _variances(workspace: Workspace, out: Array) -> None:
+    """The diagonal (k,) of (J′J)⁻¹."""
+    x = workspace.vectors[0]
+    for j in range(out.size):
+        for c in range(out.size):
+            x[c] = workspace.units[j] if c == j else 0.0
+        out[j] = _leverage(workspace.root, x)
+
+
+@leaf
+def _unit_leverage(workspace: Workspace, unit: int) -> float:
+    """After `linearise` on all units."""
+    x = workspace.vectors[0]
+    for j in range(x.size):
+        x[j] = workspace.columns[j, unit]
+    return _leverage(workspace.root, x)
+
+
+@leaf
+def _limits(
+    workspace: Workspace,
+    params: Array,
+    squares: float,
+    member: Array,
+    rows: Array,
+    m: int,
+    spare: Array,
+    out: Array,
+) -> None:
+    """The largest residual inside the subset `rows[:m]`, and the least deletion residual outside.
+
+    From m = n/2, a unit of remote leverage is judged by refitting with it, which overwrites the workspace.
+    """
+    residuals = workspace.columns[params.size]
+    largest = 0.0
+    smallest = math.inf
+    end = m  # the remote units are listed after the members
+    for unit in range(member.size):
+        if member[unit]:
+            largest = max(largest, abs(residuals[unit]))
+            continue
+        leverage = _unit_leverage(workspace, unit)
+        deletion_residual = abs(residuals[unit]) / math.sqrt(1.0 + leverage)
+        if leverage > REMOTE and 2 * m >= member.size:
+            rows[end] = unit
+            end += 1
+        elif deletion_residual < smallest:
+            smallest = deletion_residual
+    for i in range(m, end):
+        rows[m] = rows[i]
+        smallest = min(smallest, rise_on_joining(workspace, params, rows[: m + 1], squares, spare))
+    out[0] = largest
+    out[1] = smallest if smallest < math.inf else math.nan
+
+
+class Refits(NamedTuple):
+    """Arrays (search, step); NaN where there is no fit. The last three factor the residuals of (z, w)."""
+
+    rank: Array
+    mean_log: Array  # the subset's mean of u
+    z_length: Array
+    w_along: Array  # the part of w's residuals that lies along z's
+    w_across: Array
+
+
+def refit_with_constructed(
+    workspace: Workspace, u: Array, searches: Searches, path: Array, lam: Array
+) -> Refits:
+    """Refit each step at its own `lam` (search, step), unless that is NaN, and add w = ∂(z − fit)/∂λ."""
+    n = u.shape[1]
+    results = searches.new_results(5)
+    lam = np.ascontiguousarray(lam)
+    params = np.empty(path.shape[3])
+    _refit_steps(
+        workspace,
+        u,
+        searches,
+        path,
+        lam,
+        np.empty(n, np.bool_),
+        np.arange(n + 1),
+        np.empty((4, n)),
+        params,
+        results,
+    )
+    return Refits(*np.moveaxis(results, -1, 0))
+
+
+@fs.kernel(allocates=False)
+def _refit_steps(
+    workspace: Workspace,
+    u: Array,
+    searches: Searches,
+    path: Array,
+    lam: Array,
+    member: Array,
+    rows: Array,
+    observed: Array,
+    params: Array,
+    results: Array,
+) -> None:
+    """The rows of `observed` (4, n) are for the subset's u, z, w and second derivative in λ."""
+    k = params.size
+    columns = workspace.columns
+    root = workspace.root
+    for search in range(u.shape[0]):
+        factor.empty_subset(member)
+        position = size = ZERO
+        for slot in range(searches.m.size):
+            m = searches.m[slot]
+            position = record.advance(searches.events[search], position, size, m, member)
+            size = m
+            if math.isnan(lam[search, slot] + path[search, slot, 0, 0]):
+                continue
+            plain.list_members(member, rows)
+            workspace.scale[0] = lam[search, slot]
+            mean_log = 0.0
+            for i in range(m):
+                observed[0, i] = u[search, rows[i]]
+                mean_log += observed[0, i] / m
+            power_terms(
+                observed[0, :m],
+                workspace.scale[0],
+                workspace.scale[1],
+                observed[1, :m],
+                observed[2, :m],
+                observed[3, :m],
+            )
+            for i in range(m):
+                workspace.z[rows[i]] = observed[1, i] * workspace.weights[rows[i]] / workspace.scale[3]
+            copy(path[search, slot, 0], params)
+            if not minimise(workspace, params, rows[:m], TOLERANCE, ZERO + STEP_ITERATIONS)[1]:
+                continue
+            run(workspace.program, params, rows[:m], workspace.registers, columns)
+            transform_mean(workspace.scale, columns[k, :m], workspace.terms)
+            for i in range(m):
+                columns[k + 1, i] = (
+                    (observed[2, i] - workspace.terms[2, i]) * workspace.weights[rows[i]] / workspace.scale[3]
+                )
+            linearise(workspace, params, rows[:m])
+            for i in range(m):
+                columns[k + 1, i] -= mean_log * columns[k, i]
+            rank = triangle(columns, k, k + 2, m, root)
+            out = results[search, slot]
+            if rank >= 0:
+                out[0] = rank
+                out[1] = mean_log
+                out[2] = root[k, k]
+                out[3] = root[k, k + 1]
+                out[4] = root[k + 1, k + 1]
