@@ -7,7 +7,7 @@ from numbers import Real
 from types import FrameType
 from typing import Any
 
-_OWN_PACKAGES = ("fstensor", "fstensor_models", "fstensor_monitors")
+OWN_PACKAGES = ("fstensor", "fstensor_models", "fstensor_monitors")
 
 
 class InputError(ValueError):
@@ -26,8 +26,9 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside fstensor."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_PACKAGES:
-        frame, level = frame.f_back, level + 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in OWN_PACKAGES:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FstensorWarning, stacklevel=level)
 
 
@@ -36,10 +37,12 @@ def listed(items: Iterable[object], most: int = 10) -> str:
     words = [str(item) for item in items]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most:,} more"
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    all_but_last = ", ".join(words[:-1])
+    return " and ".join(part for part in (all_but_last, *words[-1:]) if part)
 
 
 def whole_number(argument: str, value: Any, least: int, most: int) -> int:
+    """The value of this argument, checked to be a whole number from `least` to `most`."""
     number: bool = isinstance(value, Real) and not isinstance(value, bool)
     if not (number and least <= value <= most and value == int(value)):
         raise InputError(f"{argument} must be a whole number from {least:,} to {most:,}, not {value!r}.")
@@ -47,6 +50,7 @@ def whole_number(argument: str, value: Any, least: int, most: int) -> int:
 
 
 def choice(argument: str, value: Any, allowed: Sequence[str]) -> str:
+    """The value of this argument, checked to be one of those `allowed`."""
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{argument} cannot be {value!r} here; choose from {listed(map(repr, allowed))}.")
     return value

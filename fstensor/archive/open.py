@@ -1,6 +1,5 @@
 """`fs.open_archive`. Nothing in the file is unpickled or evaluated."""
 
-import math
 import os
 from functools import partial
 from pathlib import Path
@@ -11,19 +10,17 @@ import numpy as np
 import xarray as xr
 
 from fstensor._version import __version__
-from fstensor.archive import attributes, seal
+from fstensor.archive import footer
+from fstensor.archive.encoding import attrs_from_json
+from fstensor.archive.files import as_path, open_netcdf, staging_folder
 from fstensor.archive.manifest import GROUP, Entry, Manifest
-from fstensor.archive.paths import as_path, folder_beside, open_netcdf
-from fstensor.archive.reader import Reader
+from fstensor.archive.reader import ArchiveReader
 from fstensor.archive.versions import migrated
-from fstensor.archive.writer import shown_attrs
 from fstensor.dataset.dask_internals import guarded, require_task_graphs
-from fstensor.dataset.graph import block_bytes
-from fstensor.dataset.outputs import MARK, Mark
+from fstensor.dataset.graph import block_bytes, views
+from fstensor.dataset.provenance import PROVENANCE, Provenance
 from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.dataset.stream import STORED
-from fstensor.dataset.tasks import fingerprint
-from fstensor.dataset.views import views
+from fstensor.dataset.tasks import STORED, fingerprint
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
 
@@ -53,17 +50,22 @@ def open_lazily(path: str | os.PathLike[str]) -> xr.Dataset:
 def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     require_task_graphs()
     path = as_path(given, "open").absolute()
-    sealed, reader = _check_bytes(path), Reader(path)
+    has_footer = _check_bytes(path)
+    reader = ArchiveReader(path)
     try:
-        with reader.damage_named("its header"):
+        with reader.reporting_damage("its header"):
             with NETCDF_LOCK:
                 file = reader.open()
                 _check_version(path, file)
-                manifest = reader.manifest(file, sealed) if GROUP in file.groups else None
-                edits = _edits(file, manifest) if manifest and not sealed else []
-            ds, complete = (
-                _assemble(manifest, reader, lazily) if manifest else (_without_manifest(path), True)
-            )
+                manifest = reader.manifest(file, has_footer) if GROUP in file.groups else None
+                edits = _edits(file, manifest) if manifest and not has_footer else []
+            if manifest:
+                block_total = sum(entry.nbytes for entry in manifest.variables if entry.storage == "blocks")
+                read_whole = not lazily and block_total <= block_bytes()
+                ds = _assemble(manifest, reader, read_whole, read_observed=not lazily)
+            else:
+                read_whole = True
+                ds = _without_manifest(path)
         if not manifest:
             warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
         if edits:
@@ -75,24 +77,25 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
         reader.close()
         raise
     ds.encoding["source"] = str(path)
-    if complete or lazily:
+    if read_whole or lazily:
         reader.close()
-    if not complete:
+    if not read_whole:
         ds.set_close(reader.close)
     return ds
 
 
 def _check_bytes(path: Path) -> bool:
+    """Raise unless HDF5 may safely see the file. Return whether it has an integrity footer."""
     try:
         if path.exists() and not path.is_file():
             raise ArchiveError(
                 f"Cannot open {path}: it is a {'folder' if path.is_dir() else 'device or pipe'}."
             )
-        return seal.check(path)
+        return footer.check(path)
     except ArchiveError:
         raise
     except OSError as error:
-        unfinished = isinstance(error, FileNotFoundError) and folder_beside(path).is_dir()
+        unfinished = isinstance(error, FileNotFoundError) and staging_folder(path).is_dir()
         hint = " A save to it is under way or was interrupted; run it again to finish." if unfinished else ""
         raise ArchiveError(f"Cannot open {path}: {error.strerror}.{hint}") from None
 
@@ -114,14 +117,14 @@ def _edits(file: Any, manifest: Manifest) -> list[str]:
     """Variables and attributes that the file has and the manifest does not."""
     entries = {entry.name: entry for entry in manifest.variables}
     edits = [f"the variable {name!r}" for name in file.variables if name not in entries]
-    edits += [f"the attribute {key!r}" for key in _changed(file, shown_attrs(manifest))]
+    edits += [f"the attribute {key!r}" for key in _changed_attrs(file, manifest.netcdf_attrs())]
     for name in filter(entries.__contains__, file.variables):
-        changed = _changed(file.variables[name], shown_attrs(manifest, entries[name]))
+        changed = _changed_attrs(file.variables[name], manifest.netcdf_attrs(entries[name]))
         edits += [f"the attribute {key!r} of {name!r}" for key in changed]
     return edits
 
 
-def _changed(holder: Any, written: dict[str, Any]) -> list[str]:
+def _changed_attrs(holder: Any, written: dict[str, Any]) -> list[str]:
     def text(value: Any) -> str:
         return repr(np.ravel(value.encode() if isinstance(value, str) else value).tolist())
 
@@ -138,22 +141,16 @@ def _without_manifest(path: Path) -> xr.Dataset:
     holders: list[Any] = [ds, *ds.variables.values()]
     for holder in holders:
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
-    for found in ds.variables.values():
-        _mark_as_unknown(found)
+    for variable in ds.variables.values():
+        if "monitor" in variable.attrs:
+            variable.encoding[PROVENANCE] = Provenance()
     ds.set_close(None)
     return migrated(ds)
 
 
-def _mark_as_unknown(found: xr.Variable) -> None:
-    if "monitor" in found.attrs:
-        found.encoding[MARK] = Mark()
-
-
-def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Dataset, bool]:
-    """The Dataset, and whether all of it has been read."""
+def _assemble(manifest: Manifest, reader: ArchiveReader, read_whole: bool, read_observed: bool) -> xr.Dataset:
+    """The Dataset that the manifest describes. The flags say which blocks are read now, and not lazily."""
     reader.archive_id = manifest.archive_id
-    in_blocks = [entry for entry in manifest.variables if entry.storage == "blocks"]
-    complete = not lazily and sum(_nbytes(entry) for entry in in_blocks) <= block_bytes()
     coords: dict[str, xr.Variable] = {}
     data: dict[str, xr.Variable] = {}
     for entry in manifest.variables:
@@ -161,41 +158,42 @@ def _assemble(manifest: Manifest, reader: Reader, lazily: bool) -> tuple[xr.Data
         if entry.storage == "whole":
             values = reader.read(entry.name, entry.coding, (), entry.checksums[0])
         elif entry.storage == "blocks":
-            values = _lazy(entry, reader, complete, not lazily)
+            values = _from_blocks(entry, reader, read_whole, read_observed)
         else:
             continue
-        found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
-        if made := entry.made_by:
-            layer = _key(entry, reader) if made["unchanged"] else ""
-            found.encoding[MARK] = Mark(made["output"], made["code"], made["inputs"], layer)
-        elif manifest.attrs[FORMAT_ATTR] == 1:
-            _mark_as_unknown(found)
-        (coords if entry.is_coordinate else data)[entry.name] = found
-    ds = migrated(xr.Dataset(data, coords, attributes.from_json(manifest.attrs)))
-    if left_out := [entry for entry in manifest.variables if entry.storage == "view"]:
-        rebuilt = views(State(ds))
-        for entry in left_out:
-            values = guarded(rebuilt[entry.name].transpose(*entry.dims).data)
-            found = xr.Variable(entry.dims, values, attributes.from_json(entry.attrs))
-            (ds.coords if entry.is_coordinate else ds)[entry.name] = found
-    return ds, complete
+        variable = xr.Variable(entry.dims, values, attrs_from_json(entry.attrs))
+        made_by = entry.made_by
+        if made_by:
+            layer = _layer_name(entry, reader) if made_by["unchanged"] else ""
+            variable.encoding[PROVENANCE] = Provenance(
+                made_by["output"], made_by["code"], made_by["inputs"], layer
+            )
+        elif manifest.attrs[FORMAT_ATTR] == 1 and "monitor" in variable.attrs:
+            variable.encoding[PROVENANCE] = Provenance()
+        (coords if entry.is_coordinate else data)[entry.name] = variable
+    ds = migrated(xr.Dataset(data, coords, attrs_from_json(manifest.attrs)))
+
+    left_out = [entry for entry in manifest.variables if entry.storage == "view"]
+    rebuilt = views(State(ds)) if left_out else {}
+    for entry in left_out:
+        values = guarded(rebuilt[entry.name].transpose(*entry.dims).data)
+        variable = xr.Variable(entry.dims, values, attrs_from_json(entry.attrs))
+        (ds.coords if entry.is_coordinate else ds)[entry.name] = variable
+    return ds
 
 
-def _lazy(entry: Entry, reader: Reader, at_once: bool, observed: bool) -> da.Array:
-    key, graph = _key(entry, reader), {}
+def _from_blocks(entry: Entry, reader: ArchiveReader, read_whole: bool, read_observed: bool) -> da.Array:
+    name = _layer_name(entry, reader)
     # With the observed records and curves in memory, summaries work on a cluster that cannot see the file.
-    observed = observed and "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
+    read_observed = read_observed and "replicate" in entry.dims and not {"m", "unit"} <= set(entry.dims)
+    graph = {}
     for index, region, expected in entry.blocks():
         read = partial(reader.read, entry.name, entry.coding, region, expected)
-        now = at_once or (observed and region[entry.dims.index("replicate")] == slice(0, 1))
-        graph[key, *index] = read() if now else (read,)
+        now = read_whole or (read_observed and region[entry.dims.index("replicate")] == slice(0, 1))
+        graph[name, *index] = read() if now else (read,)
     meta = np.empty((0,) * len(entry.dims), dtype=entry.coding.dtype)
-    return guarded(da.Array(graph, key, tuple(map(tuple, entry.chunks)), meta=meta))
+    return guarded(da.Array(graph, name, tuple(map(tuple, entry.chunks)), meta=meta))
 
 
-def _key(entry: Entry, reader: Reader) -> str:
+def _layer_name(entry: Entry, reader: ArchiveReader) -> str:
     return f"{STORED}{fingerprint(entry.name, reader.archive_id)}"
-
-
-def _nbytes(entry: Entry) -> int:
-    return math.prod(entry.shape) * np.dtype(entry.coding.dtype).itemsize

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.archive import seal
-from fstensor.archive.handles import Handle, is_open_elsewhere
+from fstensor.archive import footer
+from fstensor.archive.encoding import Coding, checksum, decode
+from fstensor.archive.files import Handle, is_open_elsewhere
 from fstensor.archive.manifest import Manifest
-from fstensor.archive.values import Coding, checksum, decode
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
 
@@ -22,31 +22,36 @@ _OVERWRITTEN = (
 )
 
 
-class Reader:
+class ArchiveReader:
     """Holds the file open, so that a Dataset keeps its data when another is saved over it."""
 
     def __init__(self, path: Path, archive_id: str = "") -> None:
-        self.path, self.archive_id = path, archive_id
-        self._handle, self._replaced = Handle(path), False
+        self.path = path
+        self.archive_id = archive_id
+        self._handle = Handle(path)
+        self._replaced = False
         weakref.finalize(self, self._handle.abandon)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Reader, (self.path, self.archive_id)
+        return ArchiveReader, (self.path, self.archive_id)
 
     def open(self) -> Any:
-        """The netCDF file. The caller holds the library's lock."""
+        """The netCDF file. The caller holds `NETCDF_LOCK`."""
         return self._handle.open()
 
-    def manifest(self, file: Any, sealed: bool) -> Manifest:
-        """The caller holds the library's lock."""
+    def manifest(self, file: Any, has_footer: bool) -> Manifest:
+        """The caller holds `NETCDF_LOCK`."""
         manifest = Manifest.read(file)
-        if sealed and not seal.covers(self.path, manifest.archive_id.encode()):
+        if has_footer and not footer.covers(self.path, manifest.archive_id.encode()):
             raise ArchiveError(f"{self.path} has changed while it was being opened, or was {_OVERWRITTEN}")
         return manifest
 
     def read(self, name: str, coding: Coding, region: tuple[slice, ...], expected: str) -> Array:
-        """An archive that has taken this one's place will do, where it holds the very same block."""
-        with self.damage_named(repr(name)):
+        """One block of a variable, which must have the `expected` checksum.
+
+        An archive that has taken this one's place will do, where it holds the very same block.
+        """
+        with self.reporting_damage(repr(name)):
             with NETCDF_LOCK:
                 file = self._handle.current()
                 source = (self._open_again() if file is None else file).variables[name]
@@ -65,7 +70,7 @@ class Reader:
             self._handle.close()
 
     @contextlib.contextmanager
-    def damage_named(self, what: str) -> Iterator[None]:
+    def reporting_damage(self, what: str) -> Iterator[None]:
         """Whatever the libraries raise on a damaged file becomes an ArchiveError."""
         try:
             yield
@@ -92,9 +97,10 @@ class Reader:
                 f"{self.path} is not here. On a cluster without a shared disk, use ds.fs.envelope, "
                 'ds.fs.pvalue or ds.fs.save, which send the data, or compute with scheduler="threads".'
             )
-        sealed, file = seal.check(self.path), self.open()
+        has_footer = footer.check(self.path)
+        file = self.open()
         try:
-            self._replaced = self.manifest(file, sealed).archive_id != self.archive_id
+            self._replaced = self.manifest(file, has_footer).archive_id != self.archive_id
         except BaseException:
             self._handle.close()
             raise

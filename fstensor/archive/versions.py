@@ -1,12 +1,19 @@
-"""Bringing a Dataset of an earlier format up to date, in memory and one version at a time."""
+"""Bringing a Dataset of an earlier format up to date, in memory and one version at a time.
+
+To change the format, as is needed when methods come to require a new variable or attribute:
+
+1. Raise `FORMAT_VERSION` in dataset/schema.py.
+2. Keep the code that reads each older version, and add a step here. Saving again writes the new format.
+3. Add archives of the new version under tests/archive/fixtures/. Those already there are never rewritten.
+"""
 
 import contextlib
 from collections.abc import Callable
 
 import xarray as xr
 
+from fstensor.dataset.edits import with_checksums
 from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
-from fstensor.dataset.stamps import stamped
 from fstensor.errors import InputError
 
 
@@ -23,7 +30,7 @@ def _from_1(ds: xr.Dataset) -> xr.Dataset:
     with contextlib.suppress(InputError):  # a slice that lacks what would be checked goes unchecked
         if State(ds).problem.design.has_constant:
             ds = ds.assign_attrs(plain_power=1)
-        ds = stamped(ds)
+        ds = with_checksums(ds)
     return ds
 
 

@@ -1,7 +1,7 @@
 """Writing one netCDF file, from one thread of one process.
 
 The head of the file comes first: every definition, the variables that are stored whole, and room for the
-manifest. Only blocks and their index follow it, which keeps the sealed part small.
+manifest. Only blocks and their index follow it, which keeps small what the integrity footer covers.
 """
 
 import contextlib
@@ -13,12 +13,10 @@ from typing import Any
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.archive import attributes
-from fstensor.archive.layout import Layout, chunk_shape, stored_dtype
-from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Manifest
-from fstensor.archive.paths import open_netcdf
-from fstensor.archive.seal import seal
-from fstensor.archive.values import checksum, encode
+from fstensor.archive import footer
+from fstensor.archive.encoding import checksum, encode, stored_dtype
+from fstensor.archive.files import open_netcdf
+from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Layout, chunk_shape
 from fstensor.dataset.stream import Piece
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 
@@ -26,6 +24,7 @@ _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 
 
 def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piece], list[Array]]]) -> None:
+    """Write the head, each part's blocks as they come, the manifest with their checksums, and the footer."""
     with _opened(path, "w") as file, NETCDF_LOCK:
         _write_head(file, layout)
     head = path.stat().st_size
@@ -33,26 +32,16 @@ def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piec
     with _opened(path, "a") as file:
         with NETCDF_LOCK:
             file.set_auto_maskandscale(False)
-            for name, found in layout.streamed.items():
-                if found.ndim:  # HDF5's default cache would keep up to 16 MiB of each variable
-                    size = math.prod(chunk_shape(found)) * stored_dtype(found).itemsize
+            for name, variable in layout.streamed.items():
+                if variable.ndim:  # HDF5's default cache would keep up to 16 MiB of each variable
+                    size = math.prod(chunk_shape(variable)) * stored_dtype(variable.dtype).itemsize
                     file[name].set_var_chunk_cache(size=size + 64)
         for part, blocks in parts:
             for piece, block in zip(part, blocks, strict=True):
                 _write_block(file, entries[str(piece.name)], piece, block)
         with NETCDF_LOCK:
             file[GROUP][VARIABLE][:] = layout.manifest.characters()
-    seal(path, head, most_dims=max(len(entry.dims) for entry in entries.values()))
-
-
-def shown_attrs(manifest: Manifest, entry: Entry | None = None) -> dict[str, Any]:
-    """The netCDF attributes of a variable, or of the file."""
-    if entry is not None:
-        conventions = {key: text.encode() for key, text in entry.coding.conventions().items()}
-        return attributes.for_netcdf(entry.attrs) | conventions
-    labels = [one.name for one in manifest.variables if one.is_coordinate and one.dims != [one.name]]
-    coordinates = " ".join(name for name in labels if " " not in name).encode()
-    return attributes.for_netcdf(manifest.attrs) | ({"coordinates": coordinates} if coordinates else {})
+    footer.append(path, head, most_dims=max(len(entry.dims) for entry in entries.values()))
 
 
 @contextlib.contextmanager
@@ -78,14 +67,17 @@ def _opened(path: Path, mode: Any) -> Iterator[Any]:
 
 def _write_head(file: Any, layout: Layout) -> None:
     manifest = layout.manifest
-    sizes = {dim: size for one in manifest.variables for dim, size in zip(one.dims, one.shape, strict=True)}
+    sizes: dict[str, int] = {}
+    for entry in manifest.variables:
+        sizes.update(zip(entry.dims, entry.shape, strict=True))
     for dim, size in sizes.items():
         file.createDimension(dim, size)
-    file.setncatts(shown_attrs(manifest))
+    file.setncatts(manifest.netcdf_attrs())
     for entry in manifest.variables:
         if entry.storage != "view":
-            _define(file, entry, layout).setncatts(shown_attrs(manifest, entry))
-    text, group = manifest.characters(), file.createGroup(GROUP)
+            _define(file, entry, layout).setncatts(manifest.netcdf_attrs(entry))
+    text = manifest.characters()
+    group = file.createGroup(GROUP)
     group.createDimension("character", len(text))
     group.createVariable(VARIABLE, "S1", ("character",), fletcher32=True)
     file.set_auto_maskandscale(False)
@@ -97,22 +89,31 @@ def _write_head(file: Any, layout: Layout) -> None:
 
 
 def _define(file: Any, entry: Entry, layout: Layout) -> Any:
+    """Create the netCDF variable."""
     dims = list(entry.dims)
     options: dict[str, Any] = {"fletcher32": bool(dims)}
     if entry.storage == "blocks":
-        found = layout.streamed[entry.name]
-        dtype = stored_dtype(found)
+        variable = layout.streamed[entry.name]
+        dtype = stored_dtype(variable.dtype)
         if dims:
-            options |= {"chunksizes": chunk_shape(found), **(_COMPRESSED if found.dtype == bool else {})}
-    elif (dtype := layout.whole[entry.name].dtype).kind == "S":
-        width = layout.whole[entry.name].shape[-1]
-        dims.append(f"{entry.name}_bytes")
-        while dims[-1] in file.dimensions or any(one.name == dims[-1] for one in layout.manifest.variables):
-            dims[-1] += "_"
-        file.createDimension(dims[-1], width)
-        options |= _COMPRESSED
+            options["chunksizes"] = chunk_shape(variable)
+            if variable.dtype == bool:
+                options |= _COMPRESSED
+    else:
+        stored = layout.whole[entry.name]
+        dtype = stored.dtype
+        if dtype.kind == "S":
+            dims.append(_unused_name(f"{entry.name}_bytes", file, layout))
+            file.createDimension(dims[-1], stored.shape[-1])
+            options |= _COMPRESSED
     fill = np.nan if dtype.kind == "f" else False
     return file.createVariable(entry.name, dtype.newbyteorder("="), dims, fill_value=fill, **options)
+
+
+def _unused_name(name: str, file: Any, layout: Layout) -> str:
+    while name in file.dimensions or any(entry.name == name for entry in layout.manifest.variables):
+        name += "_"
+    return name
 
 
 def _write_block(file: Any, entry: Entry, piece: Piece, block: Array) -> None:

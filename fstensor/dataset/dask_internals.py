@@ -15,13 +15,12 @@ from dask.core import flatten
 from dask.utils import format_bytes
 
 from fstensor import limits
-from fstensor.dataset.even import assembled, even_chunks, regrouped
-from fstensor.dataset.tasks import Layer
+from fstensor.dataset.tasks import Layer, assembled, even_chunks, rechunked
 from fstensor.errors import InputError
 
 # The names of the layers that select or rearrange values and change none. A layer that is not known here
 # counts as an edit, which costs disk or a clear error, and never a wrong number.
-_SELECTIONS = {"getitem", "shuffle", "transpose", "rechunk", "even"}
+_SELECTIONS = {"getitem", "shuffle", "transpose", "rechunk"}
 _JOINS = {"concatenate", "stack", "broadcast_to"}
 
 
@@ -40,26 +39,27 @@ def guarded(array: Any) -> Any:
     fine = finest(array)
     chunks = even_chunks(fine.chunks)
     if chunks != fine.chunks:
-        layer = regrouped(fine, chunks)
-        name, graph = layer.name, layer.dask
+        tasks: Layer | da.Array = rechunked(fine, chunks)
     elif fine.nbytes > limits.DENSE_BYTES:
-        name, graph = fine.name, fine.dask
+        tasks = fine
     else:
         return fine
-    even = _Guarded(graph, name, chunks, meta=da.utils.meta_from_array(fine))
-    even.source = name, fine
+    even = _Guarded(tasks.dask, tasks.name, chunks, meta=da.utils.meta_from_array(fine))
+    even.source = tasks.name, fine
     return even
 
 
-def held(layer: Layer, dtype: Any) -> da.Array:
-    """The layer as an array that gives its values quickly."""
+def direct_array(layer: Layer, dtype: Any) -> da.Array:
+    """The layer as an array that computes its values without Dask's planning, which takes long."""
     return layer.array(dtype, _Guarded)
 
 
 def finest(array: Any) -> Any:
     """The array in the blocks in which it is made, where the observed data have one of their own."""
-    name, fine = getattr(array, "source", (None, None)) if isinstance(array, _Guarded) else (None, None)
-    return fine if name is not None and name == array.name else array  # assigning to it changes its name
+    if not isinstance(array, _Guarded) or not hasattr(array, "source"):
+        return array
+    name, fine = array.source
+    return fine if name == array.name else array  # assigning to it changes its name
 
 
 class _LikeArray(type):
@@ -73,7 +73,9 @@ class _LikeArray(type):
 
 
 class _Guarded(da.Array, metaclass=_LikeArray):
-    source: tuple[str, da.Array]
+    """A Dask array that refuses to be computed whole past the limit of memory."""
+
+    source: tuple[str, da.Array]  # its own name, and the same values in their finest blocks
 
     def __dask_postcompute__(self) -> Any:
         self._check_size()
@@ -161,9 +163,16 @@ def selected_from(array: da.Array, joins: bool = False) -> set[str]:
     def ends(layer: str) -> Iterator[str]:
         below = array.dask.dependencies.get(layer, ())
         if below and layer.partition("-")[0] in passed:
-            for one in below:
-                yield from ends(one)
+            for source in below:
+                yield from ends(source)
         else:
             yield layer
 
     return set(ends(array.name))
+
+
+def is_selection_of(name: str, array: Any) -> bool:
+    """Whether the array is lazy, and only selections lie between it and the layer of the variable `name`."""
+    if not isinstance(array, da.Array):
+        return False
+    return {layer.partition("-")[0] for layer in selected_from(array)} == {name}

@@ -1,11 +1,14 @@
-"""How searches are cut into Dask blocks, and how a function of a block becomes lazy variables."""
+"""How searches are cut into Dask blocks, and how a function of a block becomes lazy variables.
+
+A block is one hypothesis and a run of replicates. The observed data have a block of their own.
+"""
 
 import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -14,32 +17,41 @@ import xarray as xr
 from dask.utils import parse_bytes
 
 from fstensor._jit import Array, compiled
-from fstensor.dataset.checksums import of_search
-from fstensor.dataset.code import Code
-from fstensor.dataset.dask_internals import finest, guarded, held, require_task_graphs
-from fstensor.dataset.records import Reader
-from fstensor.dataset.schema import State
-from fstensor.dataset.tasks import Cut, Layer, fingerprint, split
+from fstensor.dataset.dask_internals import direct_array, finest, guarded, require_task_graphs
+from fstensor.dataset.digests import digest_of
+from fstensor.dataset.hypotheses import Hypothesis
+from fstensor.dataset.records import RecordReader
+from fstensor.dataset.schema import SCHEMA, State
+from fstensor.dataset.tasks import MONITORED, Layer, TaskInput, fingerprint, split
+from fstensor.forward.record import entry_steps
 from fstensor.plugin.block import Block
 
-# Tasks whose names start so are worth sending to a cluster.
-COMPUTED = "fstensor-"
-MONITORED = f"{COMPUTED}monitor-"
 _BLOCK_BYTES = 16 * 2**20
+
+# It returns arrays (replicate, m, further dimensions) by name.
+BlockFunction = Callable[[Block], Mapping[str, Array]]
 
 
 @dataclass(frozen=True)
 class Result:
-    dims: Mapping[str, int]  # beside lam, m and replicate
+    """One array that a function of a block returns."""
+
+    dims: Mapping[str, int]  # the sizes of its dimensions beside lam, m and replicate
     dtype: str
     per_step: bool = True
 
+    @property
+    def step_bytes(self) -> int:
+        """What one step of one search takes."""
+        return math.prod(self.dims.values()) * np.dtype(self.dtype).itemsize
 
-def state_fingerprint(state: State) -> str:
-    """All that a task may read, but for the records and the replicates' responses."""
-    problem, labels = state.problem, (state.responses, state.varied)
-    arrays = *problem.columns.values(), state.power, state.search_power
-    return fingerprint(state.inputs, Code(state.model).digest, labels, problem.digest, *arrays)
+
+class _Inputs(NamedTuple):
+    """What tasks read, in blocks (lam, replicate)."""
+
+    events: TaskInput
+    y: TaskInput | None  # None if every replicate is of the observed data
+    checksums: TaskInput | None
 
 
 def block_bytes() -> int:
@@ -52,99 +64,152 @@ def replicates_per_block(state: State) -> int:
     return max(1, block_bytes() // (8 * n * (p + 2 * v) ** 2))
 
 
+def state_fingerprint(state: State) -> str:
+    """A name for all that a task may read, but for the records and the replicates' responses."""
+    problem = state.problem
+    settings = state.inputs, digest_of(state.model), state.responses, state.varied
+    parameters = [hypothesis.parameters for hypothesis in state.hypotheses]
+    return fingerprint(settings, problem.digest, *problem.columns.values(), *parameters)
+
+
+def checksum_name(state: State, origin: int, events: str, y: str) -> str:
+    """The name of the lazy checksums of the lazy records and responses with these names."""
+    parameters = [hypothesis.parameters for hypothesis in state.hypotheses]
+    return f"checksum-{fingerprint(origin, events, y, *parameters)}"
+
+
 def lazy(array: Any, chunks: Any) -> da.Array:
+    """The array in these chunks, under a name that is the same in every process."""
     require_task_graphs()
     if isinstance(array, da.Array):
         return finest(array).rechunk(chunks)
     return da.from_array(array, chunks, name=f"array-{fingerprint(array, chunks)}")
 
 
-def over_blocks(
-    state: State,
-    function: Callable[[Block], Mapping[str, Array]],
-    identity: str,
-    results: Mapping[str, Result],
-) -> dict[str, xr.Variable]:
-    """Lazy variables (lam, m, own dimensions, replicate) from a function that returns (replicate, m, own).
+def in_blocks(array: Any, dims: tuple[Any, ...]) -> da.Array:
+    """A lazy array as it is, or any other cut into blocks of one λ and a run of replicates."""
+    if isinstance(array, da.Array):
+        return array
+    sizes = dict(zip(dims, array.shape, strict=True))
+    search_bytes = array.nbytes // max(1, sizes.get("lam", 1) * sizes.get("replicate", 1))
+    chunks = {"lam": 1, "replicate": max(1, block_bytes() // max(1, search_bytes))}
+    return lazy(array, tuple(chunks.get(dim, -1) for dim in dims))
 
-    A task covers one λ and a run of replicates, and of steps too where the results are dense.
+
+def over_blocks(
+    state: State, function: BlockFunction, identity: str, results: Mapping[str, Result]
+) -> dict[str, xr.Variable]:
+    """Lazy variables (lam, m, further dimensions, replicate), one for each of the function's `results`.
+
+    `identity` names what the function computes. A task calls it on one block, and on a run of the steps
+    where there is a result for every unit.
     """
     require_task_graphs()
     per_step = all(result.per_step for result in results.values())
     m = state.m if per_step else state.steps[-1:]
-    step_bytes = sum(math.prod(r.dims.values()) * np.dtype(r.dtype).itemsize for r in results.values())
+    step_bytes = sum(result.step_bytes for result in results.values())
     # Each run of steps replays the search from its start, so only results of size n per step are cut up.
     dense = any("unit" in result.dims for result in results.values())
     steps_at_once = max(1, min(len(m), 2 * block_bytes() // step_bytes) if dense else len(m))
-    inputs = _inputs(state, max(1, 2 * block_bytes() // (step_bytes * steps_at_once)))
-    sizes = Cut(m, split((len(m),), steps_at_once))
-    name = fingerprint(identity, state_fingerprint(state), sizes.name, [one and one.name for one in inputs])
-    (by_lam, runs, _), (by_step,) = inputs[0].chunks, sizes.chunks
-    run = partial(_run, function, Reader.of(state))
-    write = partial(_run_task, run, sizes, inputs)
-    computed = Layer(MONITORED + name, (by_lam, by_step, runs), write, *inputs)
+    steps = TaskInput(m, split((len(m),), steps_at_once))
+    inputs = _inputs(state, most_replicates=max(1, 2 * block_bytes() // (step_bytes * steps_at_once)))
+    lam_chunks, replicate_chunks, _ = inputs.events.chunks
+    (step_chunks,) = steps.chunks
+
+    input_names = [source and source.name for source in inputs]
+    name = fingerprint(identity, state_fingerprint(state), steps.name, input_names)
+    evaluate = partial(_evaluate, function, RecordReader.of(state))
+    write = partial(_evaluation_task, evaluate, state.hypotheses, steps, inputs)
+    evaluated = Layer(MONITORED + name, (lam_chunks, step_chunks, replicate_chunks), write, *inputs)
+
     variables = {}
     for key, result in results.items():
-        leading = {"lam": by_lam, "m": by_step} if per_step else {"lam": by_lam}
-        chunks = leading | {dim: (size,) for dim, size in result.dims.items()} | {"replicate": runs}
-        write = partial(_pick_task, computed.name, key, per_step)
-        array = held(Layer(f"{key}-{name}", tuple(chunks.values()), write, computed), result.dtype)
-        found = state.as_sliced(xr.Variable(tuple(chunks), array, fastpath=True))
-        variables[key] = xr.Variable(found.dims, guarded(found.data), fastpath=True)
+        chunks = {"lam": lam_chunks, "m": step_chunks} if per_step else {"lam": lam_chunks}
+        chunks |= {dim: (size,) for dim, size in result.dims.items()}
+        chunks["replicate"] = replicate_chunks
+        write = partial(_result_task, evaluated.name, key, per_step)
+        array = direct_array(Layer(f"{key}-{name}", tuple(chunks.values()), write, evaluated), result.dtype)
+        sliced = state.as_sliced(xr.Variable(tuple(chunks), array, fastpath=True))
+        variables[key] = xr.Variable(sliced.dims, guarded(sliced.data), fastpath=True)
     return variables
 
 
-def checksum_name(state: State, search: int, events: str, y: str) -> str:
-    """The name of the lazy checksums of these lazy records and responses."""
-    return f"checksum-{fingerprint(search, state.power, state.search_power, events, y)}"
-
-
-def _inputs(state: State, most: int) -> tuple[Cut, Cut | None, Cut | None]:
-    """The records, responses and checksums, by λ and in runs of replicates."""
-    events, simulated = finest(state.data("events")), state.values("simulated")
+def _inputs(state: State, most_replicates: int) -> _Inputs:
+    events = finest(state.data("events"))
+    simulated = state.values("simulated")
     if isinstance(events, da.Array):
-        runs = split(events.chunks[1], min(most, 4 * replicates_per_block(state)))
+        runs = split(events.chunks[1], min(most_replicates, 4 * replicates_per_block(state)))
     else:
         observed = int(np.argmax(simulated)) if simulated.any() else len(simulated)
-        runs = split((observed, len(simulated) - observed), min(most, replicates_per_block(state)))
+        runs = split((observed, len(simulated) - observed), min(most_replicates, replicates_per_block(state)))
     chunks = split((len(events),), 1), runs
     y = finest(state.data("y_replicate")) if simulated.any() else None
     checksums = finest(state.data("record_checksum")) if "record_checksum" in state.ds.variables else None
-    names = [one.name for one in (events, y, checksums) if isinstance(one, da.Array)]
-    if len(names) == 3 and names[2] == checksum_name(state, of_search(state.inputs), *names[:2]):
+    names = [array.name for array in (events, y, checksums) if isinstance(array, da.Array)]
+    if len(names) == 3 and names[2] == checksum_name(state, state.origin, *names[:2]):
         checksums = None  # they would be computed from what they are to check
-    responses, expected = (None if one is None else Cut(one, *chunks) for one in (y, checksums))
-    return Cut(events, *chunks), responses, expected
+    return _Inputs(
+        TaskInput(events, *chunks),
+        None if y is None else TaskInput(y, *chunks),
+        None if checksums is None else TaskInput(checksums, *chunks),
+    )
 
 
-def _run_task(run: Any, sizes: Cut, inputs: Any, hypothesis: int, steps: int, replicates: int) -> Any:
-    return run, hypothesis, sizes(steps), *(one and one(hypothesis, replicates) for one in inputs)
+def _evaluation_task(
+    evaluate: Any, tested: tuple[Hypothesis, ...], steps: TaskInput, inputs: _Inputs, *index: int
+) -> Any:
+    lam, step_run, replicate_run = index
+    blocks = [source and source(lam, replicate_run) for source in inputs]
+    return partial(evaluate, tested[lam]), steps(step_run), *blocks
 
 
-def _run(
-    function: Callable[[Block], Mapping[str, Array]],
-    reader: Reader,
-    hypothesis: int,
+def _evaluate(
+    function: BlockFunction,
+    reader: RecordReader,
+    hypothesis: Hypothesis,
     m: Array,
     events: Array,
     y: Array | None,
     checksums: Array | None,
 ) -> Mapping[str, Array]:
+    """The function's results at the steps m, in any order. The blocks have a first axis `lam` of length 1."""
     observed = reader.problem.y
     responses = np.broadcast_to(observed, (events.shape[1], *observed.shape)) if y is None else y[0]
-    increasing, order = (m, None) if (m[1:] > m[:-1]).all() else np.unique(m, return_inverse=True)
+    order = None
+    if not (m[1:] > m[:-1]).all():
+        m, order = np.unique(m, return_inverse=True)
     # Whether a kernel is interpreted depends on the work so far, and a study's numbers must not.
     with contextlib.nullcontext() if y is None else compiled():
         if checksums is not None:
             reader.check(events[0], responses, hypothesis, checksums[0])
-        results = function(reader.block(events[0], responses, hypothesis, increasing))
+        results = function(reader.block(events[0], responses, hypothesis, m))
     return results if order is None else {name: values[:, order] for name, values in results.items()}
 
 
-def _pick_task(source: str, name: str, per_step: bool, *index: int) -> Any:
-    return partial(_pick, name, per_step), (source, index[0], index[1] if per_step else 0, index[-1])
+def _result_task(evaluated: str, name: str, per_step: bool, *index: int) -> Any:
+    step_run = index[1] if per_step else 0
+    return partial(_result_block, name, per_step), (evaluated, index[0], step_run, index[-1])
 
 
-def _pick(name: str, per_step: bool, results: Mapping[str, Array]) -> Array:
+def _result_block(name: str, per_step: bool, results: Mapping[str, Array]) -> Array:
     values = np.moveaxis(results[name], 0, -1)
-    return values[None] if per_step else values
+    return values[None] if per_step else values  # a result's one step stands in for the axis `lam`
+
+
+def views(state: State) -> dict[str, xr.Variable]:
+    """`in_subset` and `entry_step`, which are worked out lazily from the record."""
+    units = {"unit": state.n}
+    variables = over_blocks(state, _in_subset, "in_subset", {"in_subset": Result(units, "bool")})
+    entry = Result(units, "int32", per_step=False)
+    variables |= over_blocks(state, _entry_step, "entry_step", {"entry_step": entry})
+    for name, view in variables.items():
+        view.attrs["long_name"] = SCHEMA[name][1]
+    return variables
+
+
+def _in_subset(block: Block) -> dict[str, Array]:
+    return {"in_subset": block.in_subset()}
+
+
+def _entry_step(block: Block) -> dict[str, Array]:
+    return {"entry_step": entry_steps(np.asarray(block.events), block.steps)[:, None]}

@@ -1,7 +1,7 @@
-"""The `lam` argument, as a labelled matrix of powers."""
+"""What one search tests, and the reading of the argument `lam` as a list of such hypotheses."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,66 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.errors import InputError, choice, listed
+from fstensor.forward.problem import Problem
 from fstensor.plugin.model import Model
+
+# Powers that differ by less than this are the same.
+POWER_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A transformation of the responses and a set of terms. It is one label of the dimension `lam`.
+
+    The code that runs, replays, simulates and joins searches passes this record whole, and only the
+    model looks into the powers.
+
+    Attributes:
+        label: A number for one response; otherwise text, such as "1,0", "K=0" or "logit".
+        power: The transformation's parameters under test, with the response along the first axis.
+        search_power: Those on whose scale the units are ordered. They differ only under `search_lam`.
+        varied: Under `fs.around`, the response whose power is varied.
+        terms: The columns of X that are in the model; None for all. A model whose options refer to
+            columns by position needs them all.
+    """
+
+    label: float | str
+    power: Array
+    search_power: Array
+    varied: str | None = None
+    terms: tuple[int, ...] | None = None
+
+    @classmethod
+    def at(cls, power: Array) -> "Hypothesis":
+        """The hypothesis of these powers and all terms, searched on its own scale."""
+        return cls(label(power.ravel()), power, power)
+
+    @property
+    def parameters(self) -> Array:
+        """All its numbers in one vector, for checksums and digests."""
+        return np.concatenate([self.power.ravel(), self.search_power.ravel(), self.terms or ()])
+
+    @property
+    def ordering(self) -> tuple[bytes, tuple[int, ...] | None]:
+        """What the order of the units depends on. Hypotheses that share it share one search."""
+        return self.search_power.tobytes(), self.terms
+
+    def tests_same(self, other: "Hypothesis") -> bool:
+        """Whether the two have the same powers and terms, however they are labelled or searched."""
+        return self.terms == other.terms and bool(np.abs(self.power - other.power).max() < POWER_TOLERANCE)
+
+    def restrict(self, problem: Problem) -> Problem:
+        """The problem with only this hypothesis's terms."""
+        if self.terms is None:
+            return problem
+        return replace(problem, X=np.ascontiguousarray(problem.X[:, self.terms]))
+
+
+def searched_on(tested: Sequence[Hypothesis], search_power: Array | None) -> list[Hypothesis]:
+    """The hypotheses, all with their units ordered on one scale; or each on its own, if that is None."""
+    if search_power is None:
+        return list(tested)
+    return [replace(hypothesis, search_power=search_power) for hypothesis in tested]
 
 
 @dataclass(frozen=True)
@@ -30,68 +89,70 @@ def around(base: Any, values: Iterable[float] = (-1, -0.5, 0, 0.5, 1)) -> Around
         >>> ds.lam.values.tolist()
         ['P=-1', 'P=0', 'K=-1', 'K=0']
     """
-    numbers = np.atleast_1d(_numbers(values, "values"))
+    numbers = np.atleast_1d(_finite_numbers(values, "values"))
     if numbers.ndim != 1:
         raise InputError("The values of fs.around must be a flat list of numbers.")
     return Around(base, tuple(numbers.tolist()))
 
 
-@dataclass(frozen=True)
-class Hypotheses:
-    labels: Array
-    power: Array  # (hypothesis, response)
-    varied: tuple[str, ...] = ()
-
-
-def hypotheses(lam: Any, responses: tuple[str, ...], model: type[Model]) -> Hypotheses:
-    found = _named(lam, model) if model.named_lam else _numeric(lam, responses, model.default_lam)
-    if (repeated := pd.Index(found.labels).duplicated()).any():
-        raise InputError(f"lam gives {listed(found.labels[repeated])} more than once.")
-    return found
-
-
-def _named(lam: Any, model: type[Model]) -> Hypotheses:
-    names = list(model.default_lam if lam is None else lam if _is_list(lam) else [lam])
-    if not names:
-        raise InputError("lam is empty: give at least one value.")
-    power = [[model.named_lam[choice("lam", name, list(model.named_lam))]] for name in names]
-    return Hypotheses(np.array(list(map(str, names)), dtype=object), np.array(power, dtype=np.float64))
-
-
-def _numeric(lam: Any, responses: tuple[str, ...], default: tuple[float, ...]) -> Hypotheses:
-    v, varied = len(responses), []
+def hypotheses(lam: Any, responses: tuple[str, ...], model: type[Model]) -> list[Hypothesis]:
+    """Those that a user's `lam` stands for, or the model's usual ones if it is None."""
     if lam is None:
-        vectors = [vector(value, responses) for value in default]
+        lam = list(model.default_lam)
+        several = True
+    elif model.named_lam or len(responses) == 1:
+        several = _is_list(lam)
+    else:  # a flat list is one power for each response
+        several = _is_list(lam) and any(_is_list(item) or _is_mapping(item) for item in lam)
+    values = lam if several else [lam]
+
+    if model.named_lam:
+        tested = [_named(name, model) for name in values]
     elif isinstance(lam, Around):
-        base = vector(lam.base, responses)
-        vectors = [np.where(np.arange(v) == j, value, base) for j in range(v) for value in lam.values]
-        varied = [name for name in responses for _ in lam.values]
-    elif _is_list(lam) and (v == 1 or any(_is_list(one) or _is_mapping(one) for one in lam)):
-        vectors = [vector(one, responses) for one in lam]
+        tested = _varied_in_turn(lam, responses)
     else:
-        vectors = [vector(lam, responses)]
-    if not vectors:
+        tested = [_numeric(vector(value, responses)) for value in values]
+    if not tested:
         raise InputError("lam is empty: give at least one value.")
-    power = np.array(vectors)
-    if v == 1:
-        labels, varied = power[:, 0], []
-    else:
-        texts = [
-            f"{name}={number(row[responses.index(name)])}" for name, row in zip(varied, power, strict=False)
-        ]
-        labels = np.array(texts or [label(row) for row in power], dtype=object)
-    return Hypotheses(labels, power, tuple(varied))
+    labels = pd.Index([hypothesis.label for hypothesis in tested])
+    if labels.has_duplicates:
+        raise InputError(f"lam gives {listed(labels[labels.duplicated()])} more than once.")
+    return tested
+
+
+def _named(name: Any, model: type[Model]) -> Hypothesis:
+    power = np.array([model.named_lam[choice("lam", name, list(model.named_lam))]], dtype=np.float64)
+    return Hypothesis(str(name), power, power)
+
+
+def _numeric(power: Array) -> Hypothesis:
+    return Hypothesis(float(power[0]) if len(power) == 1 else label(power), power, power)
+
+
+def _varied_in_turn(lam: Around, responses: tuple[str, ...]) -> list[Hypothesis]:
+    base = vector(lam.base, responses)
+    if len(responses) == 1:
+        return [_numeric(np.array([value])) for value in lam.values]
+    tested = []
+    for j, name in enumerate(responses):
+        for value in lam.values:
+            power = base.copy()
+            power[j] = value
+            tested.append(Hypothesis(f"{name}={number(value)}", power, power, varied=name))
+    return tested
 
 
 def vector(lam: Any, responses: tuple[str, ...], argument: str = "lam") -> Array:
     """One power per response, from a number, a sequence, or a mapping in which the rest are 1."""
     if _is_mapping(lam):
-        if unknown := [repr(name) for name in dict(lam) if name not in responses]:
+        by_name = dict(lam)
+        unknown = [repr(name) for name in by_name if name not in responses]
+        if unknown:
             raise InputError(
                 f"{argument} names {listed(unknown)}, but the responses are {listed(responses, 30)}."
             )
-        lam = [dict(lam).get(name, 1) for name in responses]
-    numbers = _numbers(lam, argument)
+        lam = [by_name.get(name, 1) for name in responses]
+    numbers = _finite_numbers(lam, argument)
     if numbers.shape not in ((), (len(responses),)):
         raise InputError(
             f"{argument} has {numbers.size} values, but there are {len(responses)} responses "
@@ -101,10 +162,13 @@ def vector(lam: Any, responses: tuple[str, ...], argument: str = "lam") -> Array
 
 
 def number(value: float) -> str:
-    return f"{value:.12g}" if abs(value - round(value, 6)) < 1e-12 or abs(value) < 1e-3 else f"{value:.6g}"
+    """A power as text: in full if it is a short decimal or tiny, and otherwise to six digits."""
+    in_full = abs(value - round(value, 6)) < 1e-12 or abs(value) < 1e-3
+    return f"{value:.12g}" if in_full else f"{value:.6g}"
 
 
 def label(power: Iterable[float]) -> str:
+    """A power for each response as text, such as "1,0"."""
     return ",".join(map(number, power))
 
 
@@ -117,7 +181,7 @@ def _is_list(value: Any) -> bool:
     return listlike and not _is_mapping(value)
 
 
-def _numbers(value: Any, argument: str) -> Array:
+def _finite_numbers(value: Any, argument: str) -> Array:
     try:
         numbers = np.asarray(value, dtype=np.float64) + 0.0  # adding 0 turns −0 into 0
     except (TypeError, ValueError):

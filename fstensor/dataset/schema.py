@@ -1,7 +1,7 @@
-"""The Dataset's variables, and the reading of a Dataset, sliced or not, back into the engine's terms."""
+"""The Dataset's variables, and `State`, which reads a Dataset, sliced or not, back into arrays."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,6 +12,8 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor.dataset import checksums
+from fstensor.dataset.dask_internals import finest, guarded
+from fstensor.dataset.hypotheses import POWER_TOLERANCE, Hypothesis
 from fstensor.errors import InputError, listed
 from fstensor.forward.problem import Groups, Problem
 from fstensor.forward.starts.start import Start
@@ -58,17 +60,37 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
 }
 
 # The problems that lazy variables hold. Another of the same data need not scale and factor them again.
-_IN_USE: WeakValueDictionary[tuple[Any, ...], Problem] = WeakValueDictionary()
+_PROBLEMS_IN_USE: WeakValueDictionary[tuple[Any, ...], Problem] = WeakValueDictionary()
 
-_GAPS = "The Dataset has labels of {!r} that were never searched, as after reindex. Select the others."
+_NEVER_SEARCHED = (
+    "The Dataset has labels of {!r} that were never searched, as after reindex. Select the others."
+)
 
-_OF_REPLICATES = ("replicate", "simulated", "own_seed", "own_number")
+REPLICATE_COORDS = ("replicate", "simulated", "own_seed", "own_number")
+# The variables that are worked out from the record.
+VIEWS = ("in_subset", "entry_step")
 
 
 def variable(name: str, data: Any) -> xr.Variable:
+    """The data with the dimensions and the long name that the schema gives them."""
     dims, long_name = SCHEMA[name]
     # xarray would look through these names for dates, which takes long.
     return xr.Variable(dims, data, {"long_name": long_name}, fastpath=name in ("response", "term"))
+
+
+def hypothesis_arrays(tested: Sequence[Hypothesis]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The coordinates and the data that store hypotheses along `lam`. `State.hypotheses` reads them back."""
+    if any(hypothesis.terms is not None for hypothesis in tested):
+        raise InputError("A Dataset has one design, so it cannot store a hypothesis that drops terms.")
+    labels = [hypothesis.label for hypothesis in tested]
+    coords = {"lam": np.array(labels, dtype=object if isinstance(labels[0], str) else np.float64)}
+    if tested[0].varied is not None:
+        coords["varied"] = np.array([hypothesis.varied for hypothesis in tested], dtype=object)
+    data = {
+        "power": np.array([hypothesis.power for hypothesis in tested]),
+        "search_power": np.array([hypothesis.search_power for hypothesis in tested]),
+    }
+    return coords, data
 
 
 def column_variable(role: str) -> tuple[str, tuple[str, str]]:
@@ -81,7 +103,7 @@ def event_dtype(n: int) -> type[np.signedinteger]:
 
 
 def event_room(n: int, longest: int) -> int:
-    """Searches of the same data mostly get the same room, which lets xarray join them."""
+    """The length of `event`. Searches of the same data mostly get the same, which lets xarray join them."""
     room = 2 * n + 16
     while room < longest:
         room *= 2
@@ -89,16 +111,21 @@ def event_room(n: int, longest: int) -> int:
 
 
 def search_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """A sweep's cell has its values as attributes, and these may have taken the place of the search's."""
+    """The attributes of the search in a sweep's cell, whose own values may have taken their place."""
     cell = json.loads(attrs[SWEEP_ATTR])
-    return {key: attrs[key] for key in attrs if key not in (*cell["keys"], SWEEP_ATTR)} | cell["displaced"]
+    kept = {key: attrs[key] for key in attrs if key not in (*cell["keys"], SWEEP_ATTR)}
+    return kept | cell["displaced"]
 
 
 class State:
-    """A Dataset as the engine sees it. Asking for what was sliced away raises an error that names it."""
+    """A Dataset read back into the arrays, the problem and the hypotheses from which it was made.
 
-    def __init__(self, ds: xr.Dataset, posed: Problem | None = None) -> None:
-        """`posed` is the problem from which the Dataset has just been made."""
+    Each property is read on first use. One that was sliced away or edited raises an error that names it.
+    A `hypothesis` that is an integer is a position along `lam`.
+    """
+
+    def __init__(self, ds: xr.Dataset, source: Problem | None = None) -> None:
+        """`source` is the problem from which the Dataset has just been made."""
         if SWEEP_ATTR in ds.attrs:
             ds = ds.copy()
             ds.attrs = search_attrs(ds.attrs)
@@ -107,7 +134,8 @@ class State:
                 "This Dataset does not come from fs.search, or an operation has dropped its attributes "
                 "(xr.set_options(keep_attrs=True) keeps them)."
             )
-        self.ds, self._posed = ds, posed
+        self.ds = ds
+        self._source = source
         self.model: type[Model] = models.stored(ds.attrs)
         self.n = int(ds.attrs["n_units"])
 
@@ -116,41 +144,49 @@ class State:
         dims = dims or SCHEMA[name][0]
         if name not in self.ds.variables:
             raise InputError(f"This needs {name!r}, which has been dropped from the Dataset.")
-        found = self.ds.variables[name]
-        if extra := set(found.dims) - set(dims):
+        stored = self.ds.variables[name]
+        gained = set(stored.dims) - set(dims)
+        if gained:
             raise InputError(
-                f"This needs {name!r} as the search made it, but it has gained {listed(extra)}. To join "
+                f"This needs {name!r} as the search made it, but it has gained {listed(gained)}. To join "
                 'searches, use fs.concat, or give xr.concat data_vars="minimal".'
             )
-        if lost := [dim for dim in dims if dim not in found.dims and self.ds.sizes.get(dim, 1) != 1]:
+        lost = [dim for dim in dims if dim not in stored.dims and self.ds.sizes.get(dim, 1) != 1]
+        if lost:
             raise InputError(f"This needs {name!r} as the search made it, but it has lost {listed(lost)}.")
-        return (found if found.dims == dims else found.set_dims(dims)).data
+        return (stored if stored.dims == dims else stored.set_dims(dims)).data
 
     def values(self, name: str, dims: tuple[str, ...] | None = None) -> Array:
+        """`data`, computed."""
         values = np.asarray(self.data(name, dims))
         if name == "simulated" and values.dtype != np.bool_:
             if not np.isin(values, (0, 1)).all():
-                raise InputError(_GAPS.format("replicate"))
+                raise InputError(_NEVER_SEARCHED.format("replicate"))
             return values.astype(np.bool_)
         return values
 
     def _numbers(self, name: str, dims: tuple[str, ...] | None = None) -> Array:
-        if (values := self.values(name, dims)).dtype.kind not in "fiub":
-            raise checksums.Edited(f"{name!r} has been changed since the search, and holds no numbers.")
+        values = self.values(name, dims)
+        if values.dtype.kind not in "fiub":
+            raise checksums.EditedDataset(
+                f"{name!r} has been changed since the search, and holds no numbers."
+            )
         return values.astype(np.float64, order="C", copy=False)
 
-    def as_sliced(self, found: xr.Variable) -> xr.Variable:
-        """Without the dimensions of which the Dataset has selected a single label."""
-        selected = {dim: 0 for dim in found.dims if dim not in self.ds.dims}
-        return found.isel(selected) if selected else found
+    def as_sliced(self, result: xr.Variable) -> xr.Variable:
+        """The result without the dimensions of which the Dataset has selected a single label."""
+        selected = {dim: 0 for dim in result.dims if dim not in self.ds.dims}
+        return result.isel(selected) if selected else result
 
     def require_whole(self, *dims: str) -> None:
+        """Raise if the Dataset has been sliced along any of these dimensions."""
         for dim in dims:
-            whole = int(self.ds.attrs[f"n_{'terms' if dim == 'group' else dim + 's'}"])
-            if (held := self.ds.sizes.get(dim, 1)) != whole:
+            whole = int(self.ds.attrs["n_terms" if dim == "group" else f"n_{dim}s"])
+            size = self.ds.sizes.get(dim, 1)
+            if size != whole:
                 raise InputError(
                     f"This needs all {whole:,} {dim}s, but the Dataset has been sliced along {dim!r} "
-                    f"to {held:,}. Call the method first and select {dim}s afterwards."
+                    f"to {size:,}. Call the method first and select {dim}s afterwards."
                 )
         if "unit" in dims and (self.values("row") != np.arange(self.n)).any():
             raise InputError('This needs the units in their first order: restore it with ds.sortby("row").')
@@ -158,14 +194,16 @@ class State:
     @cached_property
     def problem(self) -> Problem:
         """The data and the settings, which are checked to be those that the records were searched on."""
-        arrays, attrs, groups = self._arrays, self.ds.attrs, None
+        arrays = self._arrays
+        attrs = self.ds.attrs
         checksums.require_inputs(self.inputs, attrs)
         if "record_origin" in self.ds.variables:
-            origins, simulated = self.values("record_origin"), self.values("simulated")
-            checksums.require_origins(self.inputs, self._labels, origins, simulated)
+            origins = self.values("record_origin")
+            checksums.require_origins(self.inputs, self._labels, origins, self.values("simulated"))
+        groups = None
         if self.group_labels:
-            pooled, balanced = attrs["covariance"] == "pooled", bool(attrs["balance"])
-            groups = Groups(arrays["unit_group"], pooled, balanced, arrays["prior"])
+            pooled = attrs["covariance"] == "pooled"
+            groups = Groups(arrays["unit_group"], pooled, bool(attrs["balance"]), arrays["prior"])
         problem = Problem(
             arrays["y"],
             arrays["X"],
@@ -179,8 +217,8 @@ class State:
         )
         # The identity of the arrays says whose they are, and their checksums that they are as they were.
         key = id(problem.y), id(problem.X), id(problem.weights), *self.inputs.values()
-        earlier = _IN_USE.setdefault(key, problem)
-        problem.learn_from(self._posed or earlier)
+        earlier = _PROBLEMS_IN_USE.setdefault(key, problem)
+        problem.learn_from(self._source or earlier)
         return problem
 
     @cached_property
@@ -189,11 +227,17 @@ class State:
         return checksums.of_inputs(self._arrays | {"schedule": self.steps}, self.ds.attrs)
 
     @cached_property
+    def origin(self) -> int:
+        """One checksum of all the `inputs`, which the observed data's records bear."""
+        return checksums.observed_origin(self.inputs)
+
+    @cached_property
     def _roles(self) -> list[str]:
         return list(json.loads(self.ds.attrs.get("model_columns", "[]")))
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:
+        """The variables that the model reads."""
         self.require_whole("unit", "response", "term")
         arrays = {"y": self._numbers("y"), "X": self._numbers("X")}
         if self.group_labels:
@@ -202,7 +246,9 @@ class State:
             arrays["prior"] = self._numbers("prior")
         if self.ds.attrs.get("weighted"):
             arrays["weights"] = self._numbers("weights")
-        return arrays | {name: self._numbers(name, dims) for name, dims in map(column_variable, self._roles)}
+        for name, dims in map(column_variable, self._roles):
+            arrays[name] = self._numbers(name, dims)
+        return arrays
 
     @cached_property
     def bound(self) -> Model:
@@ -220,6 +266,7 @@ class State:
 
     @cached_property
     def steps(self) -> Array:
+        """Every subset size that the search visits."""
         steps = self.values("schedule").astype(np.int64)
         whole = len(steps) == self.ds.attrs["n_steps"] and steps[-1] == self.n and (np.diff(steps) > 0).all()
         if not whole:
@@ -230,32 +277,39 @@ class State:
 
     @cached_property
     def m(self) -> Array:
-        if not (np.array_equal(m := self.values("m"), self.steps) or np.isin(m, self.steps).all()):
+        """The steps that the Dataset has selected."""
+        m = self.values("m")
+        if not (np.array_equal(m, self.steps) or np.isin(m, self.steps).all()):
             raise InputError("The labels of 'm' are no longer the steps of the search.")
         return m.astype(np.int64)
 
     @cached_property
+    def hypotheses(self) -> tuple[Hypothesis, ...]:
+        """One for each label of `lam`."""
+        varied = self.varied or [None] * len(self.power)
+        return tuple(map(Hypothesis, self._labels, self.power, self.search_power, varied))
+
+    @cached_property
     def power(self) -> Array:
+        """The powers under test (lam, response), which are checked against their labels."""
         power = np.array(self._numbers("power"), order="C")
         if np.isnan(power).any():
-            raise InputError(_GAPS.format("lam"))
+            raise InputError(_NEVER_SEARCHED.format("lam"))
         if power.shape[1] == self.ds.attrs["n_responses"]:
             for label, row in zip(self._labels, power, strict=True):
                 _require_true_label(self.model.named_lam.get(label, label), row, self.responses)
         return power
 
-    @property
-    def _labels(self) -> list[Any]:
-        """Those of `lam`, which a selection with drop=True has removed."""
-        return (
-            list(self.values("lam").tolist())
-            if "lam" in self.ds.variables
-            else ["?"] * len(self.data("power"))
-        )
-
     @cached_property
     def search_power(self) -> Array:
+        """The powers (lam, response) on whose scale the units are ordered."""
         return np.array(self._numbers("search_power"), order="C")
+
+    @property
+    def _labels(self) -> list[Any]:
+        if "lam" not in self.ds.variables:  # as after a selection with drop=True
+            return ["?"] * len(self.data("power"))
+        return list(self.values("lam").tolist())
 
     @cached_property
     def units(self) -> pd.Index:
@@ -272,10 +326,12 @@ class State:
 
     @cached_property
     def varied(self) -> tuple[str, ...]:
+        """Under `fs.around`, the response that each hypothesis varies; otherwise empty."""
         return tuple(self.values("varied").tolist()) if "varied" in self.ds.variables else ()
 
     @cached_property
     def setup(self) -> Setup:
+        """What a monitor may know before anything is computed."""
         takes_all = self.problem.family == "yeo-johnson"
         positive = self.problem.y.min(axis=0) > 0
         transformable = tuple(name for j, name in enumerate(self.responses) if takes_all or positive[j])
@@ -304,33 +360,40 @@ class State:
             return list(range(len(self.power)))
         if isinstance(lam, xr.DataArray | np.ndarray):
             lam = np.asarray(lam).tolist()
-        labels, v = self.values("lam").tolist(), self.power.shape[1]
+        labels = self.values("lam").tolist()
+        n_responses = self.power.shape[1]
         if isinstance(lam, Mapping) and set(lam) == set(self.responses):
             lam = [lam[name] for name in self.responses]
-        if isinstance(lam, list | tuple) and (v == 1 or not all(map(_is_number, lam))):
-            return [position for one in lam for position in self.find_lam(one)]
+        is_list = isinstance(lam, list | tuple)
+        if is_list and (n_responses == 1 or not all(map(_is_number, lam))):
+            return [position for item in lam for position in self.find_lam(item)]
         if isinstance(lam, str) and lam in labels:
             return [labels.index(lam)]
-        if _is_number(lam) or (isinstance(lam, list | tuple) and len(lam) == v):
-            gaps = np.abs(self.power - np.asarray(lam)).max(axis=1)
-            if gaps.size and gaps.min() < 1e-9:
-                return [int(gaps.argmin())]
+        if _is_number(lam) or (is_list and len(lam) == n_responses):
+            distances = np.abs(self.power - np.asarray(lam)).max(axis=1)
+            if distances.size and distances.min() < POWER_TOLERANCE:
+                return [int(distances.argmin())]
         raise InputError(f"The Dataset has no λ = {lam!r}; it has {listed(map(repr, labels))}.")
 
     def nearest_lam(self, lam: Any) -> int:
+        """The position of the hypothesis whose powers are closest to these."""
         power = self.model.named_lam[lam] if isinstance(lam, str) else np.asarray(lam)
         return int(np.abs(self.power - power).sum(axis=1).argmin())
 
     def one_lam(self, lam: Any = None) -> int:
-        if len(found := self.find_lam(lam)) != 1:
+        """`find_lam`, where there must be exactly one."""
+        positions = self.find_lam(lam)
+        if len(positions) != 1:
             raise InputError(f"Choose one of {listed(map(repr, self.values('lam').tolist()))} with lam=.")
-        return found[0]
+        return positions[0]
 
     def find_replicate(self, replicate: int = 0) -> int:
-        if not (found := np.flatnonzero(self.values("replicate") == replicate)).size:
+        """The position of the replicate with this label."""
+        positions = np.flatnonzero(self.values("replicate") == replicate)
+        if not positions.size:
             what = "replicate 0, the observed data" if replicate == 0 else f"replicate {replicate!r}"
             raise InputError(f"This needs {what}, which the Dataset does not have or has had sliced away.")
-        return int(found[0])
+        return int(positions[0])
 
     def find_step(self, m: Any = None) -> int:
         """The step `m`, checked; the last of the search if None."""
@@ -338,39 +401,67 @@ class State:
             return self.n
         if isinstance(m, xr.DataArray | np.ndarray) and m.ndim == 0:
             m = m.item()
-        if not _is_number(m) or m not in self.steps:
-            near = (
-                listed(np.sort(self.steps[np.argsort(np.abs(self.steps - m))[:2]])) if _is_number(m) else ""
-            )
-            raise InputError(
-                f"The search has no step m = {m!r}. It runs from {self.steps[0]} to {self.n}"
-                + (f", and the nearest are {near}." if near else ".")
-            )
-        return int(m)
+        if _is_number(m) and m in self.steps:
+            return int(m)
+        message = f"The search has no step m = {m!r}. It runs from {self.steps[0]} to {self.n}"
+        if _is_number(m):
+            nearest = self.steps[np.argsort(np.abs(self.steps - m))[:2]]
+            message += f", and the nearest are {listed(np.sort(nearest))}"
+        raise InputError(f"{message}.")
 
 
-def labelled(state: State, found: xr.Variable, name: str, **coords: Any) -> xr.DataArray:
-    """With the Dataset's labels, and without the dimensions of which it has selected one label."""
-    found = found.isel({dim: 0 for dim in found.dims if dim in SLICEABLE and dim not in state.ds.dims})
+def labelled(state: State, result: xr.Variable, name: str, **coords: Any) -> xr.DataArray:
+    """The result with the Dataset's labels, and without the dimensions of which it has selected one label."""
+    result = result.isel({dim: 0 for dim in result.dims if dim in SLICEABLE and dim not in state.ds.dims})
     kept = {
         key: coordinate.variable
         for key, coordinate in state.ds.coords.items()
-        if set(coordinate.dims) <= set(found.dims) - set(coords) and key not in _OF_REPLICATES
+        if set(coordinate.dims) <= set(result.dims) - set(coords) and key not in REPLICATE_COORDS
     }
-    return xr.DataArray(found, coords=kept | coords, name=name, attrs=found.attrs)
+    return xr.DataArray(result, coords=kept | coords, name=name, attrs=result.attrs)
+
+
+def schema_dims(name: Any) -> tuple[str, ...]:
+    """The dimensions that the schema gives a variable; none if it is not there."""
+    return SCHEMA[name][0] if name in SCHEMA else ()
+
+
+def with_dimension(ds: xr.Dataset, dim: str) -> xr.Dataset:
+    """The Dataset as `ds.sel(dim=[label])` would have left it, if it came from `ds.sel(dim=label)`."""
+    if dim in ds.dims:
+        return ds
+    State(ds).values(dim)  # raises if the label was dropped too
+    variables = {}
+    for name, sliced in ds.variables.items():
+        if dim in schema_dims(name) or "monitor" in sliced.attrs:
+            order: tuple[Any, ...] = schema_dims(name) or ("lam", *sliced.dims, "replicate")
+            dims = [other for other in dict.fromkeys(order) if other in (dim, *sliced.dims)]
+            data = sliced.transpose(*(other for other in dims if other != dim)).data
+            new_axis = (slice(None),) * dims.index(dim) + (None,)
+            data = guarded(finest(data)[new_axis])
+            variables[name] = xr.Variable(dims, data, sliced.attrs, fstensor_encoding(sliced))
+    coords = {name: variables.pop(name) for name in list(variables) if name in ds.coords}
+    return ds.drop_vars([*coords, *variables]).assign_coords(coords).assign(variables)
+
+
+def fstensor_encoding(stored: xr.Variable) -> dict[str, Any]:
+    """A variable's encoding, without what xarray has noted of a file, such as its chunks."""
+    return {key: value for key, value in stored.encoding.items() if key.startswith("fstensor_")}
 
 
 def _require_true_label(label: Any, power: Array, responses: tuple[str, ...]) -> None:
     """A label such as 0.5, "1,0" or "K=0" says what the power is. One that the user made up says nothing."""
     name, _, text = str(label).rpartition("=")
     try:
-        said = np.array(text.split(","), dtype=np.float64)
+        stated = np.array(text.split(","), dtype=np.float64)
     except ValueError:
         return
-    meant = power[[one == name for one in responses]] if name else power
-    said, meant = np.sort(said), np.sort(meant)  # the responses may have been reordered since
-    if said.shape == meant.shape and not (abs(said - meant) <= 1e-9 + 1e-5 * abs(meant)).all():
-        raise checksums.Edited(
+    actual = power[[response == name for response in responses]] if name else power
+    if stated.shape != actual.shape:
+        return
+    actual = np.sort(actual)  # the responses may have been reordered since
+    if not (abs(np.sort(stated) - actual) <= POWER_TOLERANCE + 1e-5 * abs(actual)).all():
+        raise checksums.EditedDataset(
             f"The label {label!r} of 'lam' no longer matches 'power', which is {listed(power)} there."
         )
 

@@ -1,6 +1,8 @@
-"""`fs.search`: from a table to the Dataset."""
+"""`fs.search`, from a table to the Dataset; and further searches with a Dataset's own settings."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +13,24 @@ from fstensor import limits
 from fstensor._jit import Array
 from fstensor._version import __version__
 from fstensor.data import Prepared
-from fstensor.dataset import arguments
-from fstensor.dataset.hypotheses import Hypotheses, hypotheses, vector
-from fstensor.dataset.observed import run_searches
-from fstensor.dataset.posing import pose
+from fstensor.dataset.arguments import check_hypotheses, checked_seed, first_subset, set_up_problem
+from fstensor.dataset.edits import checksum_attrs, checksum_variables, with_checksums
+from fstensor.dataset.graph import views
+from fstensor.dataset.hypotheses import Hypothesis, hypotheses, searched_on, vector
+from fstensor.dataset.records import longest_record, one_search, search_observed
+from fstensor.dataset.replicates import Replicates, without_simulation_attrs
 from fstensor.dataset.schema import (
     FORMAT_ATTR,
     FORMAT_VERSION,
+    REPLICATE_COORDS,
     State,
     column_variable,
     event_dtype,
     event_room,
+    hypothesis_arrays,
+    schema_dims,
     variable,
 )
-from fstensor.dataset.stamps import stamp_attrs, stamps
-from fstensor.dataset.views import views
 from fstensor.dataset.xarray_internals import add_variables, new_dataset
 from fstensor.errors import InputError, choice, whole_number
 from fstensor.forward.problem import Problem
@@ -92,32 +97,31 @@ def search(
         >>> ds.fs.recommend().power
         0.0
     """
-    released = {"covariance": (covariance, "pooled"), "balance": (balance, True), "priors": (priors, None)}
-    options |= {name: value for name, (value, usual) in released.items() if not _same(value, usual)}
+    options |= _discriminant_options(covariance, balance, priors)
     request = Request(data, formula, y, X, groups, weights, intercept, missing)
-    table, problem = pose(request, model, choice("family", family, FAMILIES), options, search.__annotations__)
-    bound, (n, p, v) = model_of(problem), problem.shape
+    family = choice("family", family, FAMILIES)
+    table, problem = set_up_problem(request, model, family, options, search.__annotations__)
+    bound = model_of(problem)
+    n, p, v = problem.shape
+
     tested = hypotheses(lam, table.responses, problem.model)
-    search_power = tested.power.copy()
-    if search_lam is not None:
-        named = problem.model.named_lam
-        order = named[choice("search_lam", search_lam, list(named))] if named else search_lam
-        search_power[:] = vector(order, table.responses, "search_lam")
-    arguments.check_powers(bound, np.vstack([tested.power, search_power]), table.responses, table.units)
+    search_power = _search_power(search_lam, table.responses, problem.model)
+    tested = searched_on(tested, search_power)
+    check_hypotheses(bound, tested, table.responses, table.units)
 
     n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
-    n_starts = whole_number(
-        "n_starts", n_starts, 1, min(limits.RANDOM_STARTS, limits.DENSE_BYTES // (16 * n))
-    )
+    most_starts = min(limits.RANDOM_STARTS, limits.DENSE_BYTES // (16 * n))
+    n_starts = whole_number("n_starts", n_starts, 1, most_starts)
     if n_starts > 1 and start is None:
         start = "random"
-    kind, size, given = _starting(bound, table, start, start_size)
-    if n_starts > 1 and kind != "random":
+    first = first_subset(bound, table, start, start_size)
+    if n_starts > 1 and first.kind != "random":
         raise InputError(f'n_starts={n_starts} needs start="random": any other start is the same every time.')
-    begin = Start(problem, kind, size, n_subsets, arguments.seed_of(seed), refine=True)
+    seed = checked_seed(seed)
     step = choice("step", step, ["auto"]) if isinstance(step, str) else whole_number("step", step, 1, 2**31)
-    steps = schedule(size, n, step)
-    events = run_searches(begin, search_power, steps, n_starts, given)
+    steps = schedule(first.size, n, step)
+    start = Start(problem, first.kind, first.size, n_subsets, seed, refine=True)
+    events = search_observed(start, tested, steps, n_starts, first.rows)
 
     attrs: dict[str, Any] = {
         FORMAT_ATTR: FORMAT_VERSION,
@@ -126,11 +130,11 @@ def search(
         "formula": table.formula,
         "intercept": int(bool(intercept)),
         "family": family,
-        "start": kind,
-        "start_size": size,
+        "start": first.kind,
+        "start_size": first.size,
         "n_subsets": n_subsets,
         "n_starts": n_starts,
-        "seed": begin.seed,
+        "seed": seed,
         "step": step,
         "missing": missing,
         "lam_given": int(lam is not None),
@@ -146,39 +150,36 @@ def search(
         "model_columns": json.dumps(list(problem.columns)),
         "model_options": json.dumps(dict(problem.options), ensure_ascii=False),
     }
-    if search_lam is not None:
-        attrs["search_lam"] = json.dumps(search_power[0].tolist())
-    if (grouping := problem.groups) is not None:
-        attrs |= {
-            "groups": table.group_column,
-            "covariance": "pooled" if grouping.pooled else "separate",
-            "balance": int(grouping.balanced),
-        }
-    ds = _dataset(table, problem, tested, search_power, steps, events, attrs)
+    if search_power is not None:
+        attrs["search_lam"] = json.dumps(search_power.tolist())
+    if problem.groups is not None:
+        attrs["groups"] = table.group_column
+        attrs["covariance"] = "pooled" if problem.groups.pooled else "separate"
+        attrs["balance"] = int(problem.groups.balanced)
+    ds = _dataset(table, problem, tested, steps, events, attrs)
     state = State(ds, problem)
-    ds.attrs |= stamp_attrs(ds, state.inputs)
-    add_variables(ds, stamps(state, state.inputs))
+    ds.attrs |= checksum_attrs(ds, state.inputs)
+    add_variables(ds, checksum_variables(state, state.inputs))
     return add_variables(ds, views(state))
 
 
-def _same(value: Any, usual: Any) -> bool:
-    return value is usual or (isinstance(value, str | int | np.bool_) and value == usual)
+def _discriminant_options(covariance: Any, balance: Any, priors: Any) -> dict[str, Any]:
+    """These arguments are options of one model, so they are passed on only where they are not the default."""
+    arguments = {"covariance": (covariance, "pooled"), "balance": (balance, True), "priors": (priors, None)}
+    options = {}
+    for name, (value, default) in arguments.items():
+        is_default = value is default or (isinstance(value, str | int | np.bool_) and value == default)
+        if not is_default:
+            options[name] = value
+    return options
 
 
-def _starting(model: Model, table: Prepared, start: Any, size: int | None) -> tuple[str, int, Array | None]:
-    """The kind of start, its size, and its rows if the user gave them."""
-    problem = model.problem
-    least = model.smallest_start(problem)
-    if start is None or isinstance(start, str):
-        kind = choice("start", model.starts[0] if start is None else start, model.starts)
-        if size is None:  # a random start must be small, to have a chance of lying within one cluster
-            return kind, least if kind == "random" else model.usual_start(problem), None
-        return kind, whole_number("start_size", size, least, len(table.y)), None
-    rows = arguments.given_start(start, table.units, least)
-    if size is not None and size != len(rows):
-        raise InputError(f"start names {len(rows)} units, but start_size is {size!r}. Leave start_size out.")
-    model.check_start(rows, table.terms)
-    return "given", len(rows), rows
+def _search_power(search_lam: Any, responses: tuple[str, ...], model: type[Model]) -> Array | None:
+    if search_lam is None:
+        return None
+    if model.named_lam:
+        search_lam = model.named_lam[choice("search_lam", search_lam, list(model.named_lam))]
+    return vector(search_lam, responses, "search_lam")
 
 
 def _labels(index: pd.Index) -> Array:
@@ -188,33 +189,33 @@ def _labels(index: pd.Index) -> Array:
 def _dataset(
     table: Prepared,
     problem: Problem,
-    tested: Hypotheses,
-    search_power: Array,
+    tested: Sequence[Hypothesis],
     steps: Array,
     events: Array,
     attrs: dict[str, Any],
 ) -> xr.Dataset:
-    n, starts = len(table.y), events.shape[1]
+    """The data, the hypotheses and the records (lam, replicate, event) as labelled variables."""
+    n = len(table.y)
+    n_starts = events.shape[1]
+    lam_coords, lam_data = hypothesis_arrays(tested)
     coords = {
-        "lam": tested.labels,
+        "lam": lam_coords["lam"],
         "m": steps,
         "unit": _labels(table.units),
-        "replicate": np.arange(starts),
+        "replicate": np.arange(n_starts),
         "response": np.array(table.responses, dtype=object),
         "term": np.array(table.terms, dtype=object),
-        "simulated": np.zeros(starts, dtype=np.bool_),
+        "simulated": np.zeros(n_starts, dtype=np.bool_),
         "row": np.arange(n, dtype=np.int32),
     }
     data = {
         "y": problem.y,
         "X": problem.X,
-        "power": tested.power,
-        "search_power": search_power,
-        "events": widened(events.astype(event_dtype(n)), event_room(n, events.shape[-1])),
+        **lam_data,
+        "events": _as_stored(events, n),
         "schedule": steps.astype(np.int32),
     }
-    if tested.varied:
-        coords["varied"] = np.array(tested.varied, dtype=object)
+    coords |= lam_coords
     if problem.groups is not None and table.group_labels is not None:
         coords["group"] = _labels(table.group_labels)
         data |= {"unit_group": coords["group"][problem.groups.codes], "prior": problem.groups.priors}
@@ -228,3 +229,62 @@ def _dataset(
     for number, (column, values) in enumerate(table.inputs.items(), start=1):
         variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})
     return new_dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)
+
+
+def _as_stored(events: Array, n: int) -> Array:
+    return widened(events.astype(event_dtype(n)), event_room(n, events.shape[-1]))
+
+
+def searched_at(state: State, tested: Sequence[Hypothesis]) -> xr.Dataset:
+    """What `fs.search` would give for these hypotheses, for the Dataset's steps and observed replicates."""
+    tested = searched_on(tested, _stored_search_power(state))
+    check_hypotheses(state.bound, tested, state.responses, state.units)
+    observed = np.flatnonzero(~state.values("simulated"))
+    if not observed.size:
+        state.find_replicate()  # raises
+
+    coords, data = hypothesis_arrays(tested)
+    coords |= {name: state.values(name)[observed] for name in REPLICATE_COORDS if name in state.ds.variables}
+    data["events"] = _further_records(state, tested, Replicates.of(state).select(observed))
+    ds = state.ds.drop_vars([name for name in state.ds.variables if _is_per_search(state.ds, name)])
+    ds = ds.assign_coords({name: variable(name, values) for name, values in coords.items()})
+    ds = ds.assign({name: variable(name, values) for name, values in data.items()})
+    ds.attrs = without_simulation_attrs(ds.attrs)
+    return with_checksums(ds)
+
+
+def _is_per_search(ds: xr.Dataset, name: Any) -> bool:
+    """Whether the variable differs between hypotheses or replicates, even if one of them was selected."""
+    stored = ds.variables[name]
+    return "monitor" in stored.attrs or not {"lam", "replicate"}.isdisjoint(
+        (*stored.dims, *schema_dims(name))
+    )
+
+
+def _stored_search_power(state: State) -> Array | None:
+    if "search_lam" in state.ds.attrs:
+        return np.array(json.loads(state.ds.attrs["search_lam"]), dtype=np.float64)
+    # Format 1 has no such attribute.
+    if all(np.array_equal(hypothesis.power, hypothesis.search_power) for hypothesis in state.hypotheses):
+        return None
+    return state.hypotheses[0].search_power
+
+
+def _further_records(state: State, tested: Sequence[Hypothesis], starts: Replicates) -> Array:
+    """Records (lam, replicate, event) that begin as those of the Dataset's observed replicates did."""
+    kind = state.ds.attrs["start"]
+    size = int(state.steps[0])
+    given = None
+    if kind == "given":
+        events, _ = one_search(state, 0)
+        given = np.sort(events[0, :size]).astype(np.int64) - 1
+    by_seed = {}
+    for seed in np.unique(starts.seeds).tolist():
+        start = replace(state.robust_start(size), kind=kind, seed=seed)
+        n_starts = int(starts.numbers[starts.seeds == seed].max()) + 1
+        by_seed[seed] = search_observed(start, tested, state.steps, n_starts, given)
+    records = [by_seed[seed][:, number] for seed, number in zip(starts.seeds, starts.numbers, strict=True)]
+    longest = max(map(longest_record, records))
+    return _as_stored(
+        np.stack([widened(record[:, :longest], longest) for record in records], axis=1), state.n
+    )

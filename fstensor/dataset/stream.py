@@ -1,8 +1,11 @@
-"""Computing large lazy arrays a few blocks at a time, on whatever scheduler is active."""
+"""Computing large lazy arrays a few blocks at a time, on whatever scheduler is active.
+
+A *piece* is one block of one variable. A *part* is the pieces of all variables that come from the same
+searches. A *job* is the parts that go to the scheduler together.
+"""
 
 import contextlib
 import ctypes
-import itertools
 import math
 import sys
 import warnings
@@ -23,14 +26,15 @@ from dask.optimization import cull
 
 from fstensor._jit import Array
 from fstensor.dataset.dask_internals import cluster, finest, layers_of
-from fstensor.dataset.graph import COMPUTED, block_bytes
+from fstensor.dataset.graph import block_bytes
+from fstensor.dataset.tasks import COMPUTED, STORED, block_edges, block_region
 from fstensor.errors import InputError
 
-# Tasks whose names start so read a local file.
-STORED = "stored-"
-_PROGRESS_DELAY = 1.5
-# Results under way, in blocks of `block_bytes()`: for one job, for each thread, and in all.
-_JOB_BLOCKS, _THREAD_BLOCKS, _MOST_BLOCKS = 2, 3, 32
+_PROGRESS_DELAY = 1.5  # seconds
+# Results under way, in blocks of `block_bytes()`.
+_BLOCKS_PER_JOB = 2
+_BLOCKS_PER_THREAD = 3
+_MOST_BLOCKS = 32
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,20 @@ class Piece:
 def parts_of(variables: Mapping[Any, xr.Variable]) -> list[list[Piece]]:
     """The variables' blocks, with those that come from the same searches together."""
     parts: dict[tuple[int, ...], list[Piece]] = {}
-    for name, found in variables.items():
-        array = finest(found.data)
-        edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
-        leading = [found.dims.index(dim) if dim in found.dims else None for dim in ("lam", "replicate", "m")]
-        others = [axis for axis in range(found.ndim) if axis not in leading]
+    for name, variable in variables.items():
+        array = finest(variable.data)
+        edges = block_edges(array.chunks)
+        leading = [
+            variable.dims.index(dim) if dim in variable.dims else None for dim in ("lam", "replicate", "m")
+        ]
+        others = [axis for axis in range(variable.ndim) if axis not in leading]
         for index in np.ndindex(*array.numblocks):
-            region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, index, strict=True))
+            region = block_region(edges, index)
             place = tuple(0 if axis is None else region[axis].start for axis in leading)
-            if any(within := [index[axis] for axis in others]):
-                place += tuple(within)
-            parts.setdefault(place, []).append(Piece(name, index, region, found.dtype))
+            within = tuple(index[axis] for axis in others)
+            if any(within):
+                place += within
+            parts.setdefault(place, []).append(Piece(name, index, region, variable.dtype))
     return [parts[place] for place in sorted(parts)]
 
 
@@ -104,11 +111,11 @@ class Stream:
     """Keeps a few jobs under way, so that no thread waits and each part is handed over when it is done."""
 
     def __init__(self, variables: Mapping[Any, xr.Variable], culled: bool = False) -> None:
-        self._arrays = {name: finest(found.data) for name, found in variables.items()}
+        self._arrays = {name: finest(variable.data) for name, variable in variables.items()}
         self._graph: dict[Any, Any] = {}
-        layers = {
-            key: one for array in self._arrays.values() for key, one in layers_of(array, culled).items()
-        }
+        layers: dict[str, Mapping[Any, Any]] = {}
+        for array in self._arrays.values():
+            layers.update(layers_of(array, culled))
         for layer in layers.values():
             self._graph.update(layer)
         # False where the values are only read or copied.
@@ -116,7 +123,8 @@ class Stream:
         self._get: Any = dask.base.get_scheduler() or dask.threaded.get
         self._client = cluster()
         if self._client and not self.computes and not _held_by_cluster(self._graph):
-            self._get, self._client = dask.threaded.get, None  # a cluster would only add traffic
+            self._get = dask.threaded.get  # a cluster would only add traffic
+            self._client = None
         self._local_threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
     def compute(self, parts: Sequence[Sequence[Piece]]) -> Generator[list[Array], None, None]:
@@ -127,9 +135,9 @@ class Stream:
                 for number, job in enumerate(self._jobs(parts)):
                     if number % 8 == 0:  # a cluster can grow
                         threads = self._threads()
-                        room = block_bytes() * min(_THREAD_BLOCKS * threads, _MOST_BLOCKS)
+                        room = block_bytes() * min(_BLOCKS_PER_THREAD * threads, _MOST_BLOCKS)
                     running.append((job, start(job)))
-                    while len(running) > 2 * threads or sum(one.nbytes for one, _ in running) > room:
+                    while len(running) > 2 * threads or sum(begun.nbytes for begun, _ in running) > room:
                         yield from _results(*running.popleft())
                 while running:
                     yield from _results(*running.popleft())
@@ -152,13 +160,13 @@ class Stream:
         known = self._client or self._get in (dask.threaded.get, dask.get)
         least = 1 if known else 8 * self._local_threads
         for part in parts:
-            keys, graph = self._keys(part), self.tasks(part)
+            graph = self.tasks(part)
             shares = any(key in job.graph and _name(key).startswith(COMPUTED) for key in graph)
-            if job.nbytes >= _JOB_BLOCKS * block_bytes() or (len(job.parts) >= least and not shares):
+            if job.nbytes >= _BLOCKS_PER_JOB * block_bytes() or (len(job.parts) >= least and not shares):
                 yield job
                 job = _Job()
             job.parts.append(part)
-            job.keys.append(keys)
+            job.keys.append(self._keys(part))
             job.graph |= graph
             job.nbytes += sum(piece.nbytes for piece in part)
         if job.parts:
@@ -197,11 +205,12 @@ class Stream:
             return partial(self._client.gather, self._client.get(graph, job.keys, sync=False))
 
 
-def computed(found: xr.Variable) -> Array:
+def computed(variable: xr.Variable) -> Array:
     """The values of a small variable. Unlike `values`, this sends a cluster what it needs of an archive."""
-    if found.chunks is None:
-        return found.values
-    values, variables = np.empty(found.shape, found.dtype), {"values": found}
+    if variable.chunks is None:
+        return variable.values
+    values = np.empty(variable.shape, variable.dtype)
+    variables = {"values": variable}
     parts = parts_of(variables)
     # Culled first, so that the graph of a whole study is not built for one slice of it.
     for part, blocks in zip(parts, Stream(variables, culled=True).compute(parts), strict=True):
@@ -211,13 +220,13 @@ def computed(found: xr.Variable) -> Array:
 
 
 def _results(job: _Job, wait: Callable[[], Any]) -> Iterator[list[Array]]:
+    """The blocks of each part of the job, checked against what their arrays declare."""
     for part, blocks in zip(job.parts, wait(), strict=True):
         for piece, block in zip(part, blocks, strict=True):
-            if np.shape(block) != piece.shape or not np.can_cast(
-                np.result_type(block), piece.dtype, "same_kind"
-            ):
+            dtype = np.result_type(block)
+            if np.shape(block) != piece.shape or not np.can_cast(dtype, piece.dtype, "same_kind"):
                 raise InputError(
-                    f"A block of {piece.name!r} is {np.result_type(block)} of shape {np.shape(block)}, "
+                    f"A block of {piece.name!r} is {dtype} of shape {np.shape(block)}, "
                     f"but its Dask array declares {piece.dtype} of shape {piece.shape}."
                 )
         yield [np.asarray(block, dtype=piece.dtype) for piece, block in zip(part, blocks, strict=True)]

@@ -4,19 +4,33 @@ Dask's own `blockwise` and `from_array` cost more to set up than a small search 
 out every task at once, which takes seconds for each variable of a large study.
 """
 
+import bisect
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
-from typing import Any
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import dask.array as da
+import dask.core
+import dask.threaded
 import numpy as np
+from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
+from fstensor._jit import Array
 from fstensor._version import __version__
 
+# How the names of tasks begin.
+COMPUTED = "fstensor-"  # these draw, search or monitor, and so are worth sending to a cluster
+MONITORED = f"{COMPUTED}monitor-"
+OBSERVED = "observed-"  # these hold the observed data's records
+STORED = "stored-"  # these read a local file
+
+# For each axis, the sizes of its blocks.
 Chunks = tuple[tuple[int, ...], ...]
 
 
@@ -32,16 +46,34 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()[:32]
 
 
-def split(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
-    parts = ((most,) * (size // most) + (size % most,) * bool(size % most) for size in chunks)
-    return tuple(itertools.chain(*parts)) or (0,)
+def split(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """The sizes of blocks, with each cut into parts of at most `most`."""
+    parts: list[int] = []
+    for size in sizes:
+        whole, rest = divmod(size, most)
+        parts += [most] * whole
+        if rest:
+            parts.append(rest)
+    return tuple(parts) or (0,)
+
+
+def block_edges(chunks: Iterable[Iterable[int]]) -> list[list[int]]:
+    """For each axis, where each block starts, and where the last one ends."""
+    return [[0, *itertools.accumulate(sizes)] for sizes in chunks]
+
+
+def block_region(edges: list[list[int]], index: Iterable[int]) -> tuple[slice, ...]:
+    """The slices of the block with this index, which may leave out the last axes."""
+    return tuple(slice(axis[i], axis[i + 1]) for axis, i in zip(edges, index, strict=False))
 
 
 class Tasks(Mapping[Any, Any]):
     """One task for each block, which `write` makes from the block's indices."""
 
     def __init__(self, name: str, chunks: Chunks, write: Callable[..., Any]) -> None:
-        self._name, self._counts, self._write = name, tuple(map(len, chunks)), write
+        self._name = name
+        self._counts = tuple(map(len, chunks))
+        self._write = write
 
     def __len__(self) -> int:
         return math.prod(self._counts)
@@ -61,34 +93,116 @@ class Layer:
     def __init__(self, name: str, chunks: Chunks, write: Callable[..., Any], *sources: Any) -> None:
         lazy = [source for source in sources if source is not None and source.dask is not None]
         layers = {key: layer for source in lazy for key, layer in source.dask.layers.items()}
-        needs = {key: below for source in lazy for key, below in source.dask.dependencies.items()}
-        layers[name], needs[name] = Tasks(name, chunks, write), {source.name for source in lazy}
-        self.name, self.chunks, self.dask = name, chunks, HighLevelGraph(layers, needs)
+        layers[name] = Tasks(name, chunks, write)
+        dependencies = {key: below for source in lazy for key, below in source.dask.dependencies.items()}
+        dependencies[name] = {source.name for source in lazy}
+        self.name = name
+        self.chunks = chunks
+        self.dask = HighLevelGraph(layers, dependencies)
 
     def array(self, dtype: Any, kind: type[da.Array] = da.Array) -> da.Array:
         return kind(self.dask, self.name, self.chunks, meta=np.empty((0,) * len(self.chunks), dtype))
 
 
-class Cut:
-    """An array cut along its first axes, whose blocks tasks read: by key if it is lazy, else as views."""
+class TaskInput:
+    """An array, lazy or not, cut into blocks along its `leading` axes for tasks to read.
+
+    Called with a block's index, it gives what a task holds: the block's key, or else its values.
+    """
 
     def __init__(self, array: Any, *leading: tuple[int, ...]) -> None:
         self.chunks: Chunks = (*leading, *((size,) for size in array.shape[len(leading) :]))
         self.dask: HighLevelGraph | None = None
+        self._values: Array | None = None
         if isinstance(array, da.Array):
-            array = array if array.chunks == self.chunks else array.rechunk(self.chunks)
-            self.name, self.dask, self._values = array.name, array.dask, None
+            if array.chunks != self.chunks:
+                array = array.rechunk(self.chunks)
+            self.name = array.name
+            self.dask = array.dask
         else:
             self._values = np.ascontiguousarray(array)
             self.name = fingerprint(self._values, leading)
 
     @cached_property
     def _edges(self) -> list[list[int]]:
-        return [[0, *itertools.accumulate(sizes)] for sizes in self.chunks]
+        return block_edges(self.chunks)
 
     def __call__(self, *index: int) -> Any:
         if self._values is None:
             return self.name, *index, *[0] * (len(self.chunks) - len(index))
-        return self._values[
-            tuple(slice(*edges[at : at + 2]) for edges, at in zip(self._edges, index, strict=False))
-        ]
+        return self._values[block_region(self._edges, index)]
+
+
+def even_chunks(chunks: Chunks) -> Chunks:
+    """Chunks of one size along each axis, but for a smaller last one, as Zarr requires."""
+    return tuple(map(_even_sizes, chunks)) if all(map(sum, chunks)) else chunks
+
+
+def _even_sizes(sizes: tuple[int, ...]) -> tuple[int, ...]:
+    largest = max(sizes)
+    if min(sizes[:-1], default=largest) == largest and sizes[-1]:
+        return sizes
+    total = sum(sizes)
+    return (total,) if len(sizes) == 2 else split((total,), largest)
+
+
+def rechunked(array: da.Array, chunks: Chunks) -> Layer:
+    """`array.rechunk(chunks)`, with each task written when it is asked for."""
+    write = partial(_rechunk_task, array.name, block_edges(array.chunks), block_edges(chunks))
+    return Layer(f"rechunk-even-{array.name}", chunks, write, array)
+
+
+class _Overlap(NamedTuple):
+    """Along one axis, the part of an old block that lies within a new one."""
+
+    block: int
+    source: slice
+    target: slice
+
+
+def _rechunk_task(name: str, old_edges: list[list[int]], new_edges: list[list[int]], *index: int) -> Any:
+    region = block_region(new_edges, index)
+    keys = []
+    copies = []
+    for overlaps in itertools.product(*map(_overlaps, old_edges, region)):
+        block, source, target = zip(*overlaps, strict=True)
+        keys.append((name, *block))
+        copies.append((source, target))
+    shape = tuple(span.stop - span.start for span in region)
+    return partial(_copy_together, shape, copies), *keys
+
+
+def _overlaps(edges: list[int], span: slice) -> Iterator[_Overlap]:
+    for block in range(bisect.bisect_right(edges, span.start) - 1, bisect.bisect_left(edges, span.stop)):
+        low = max(span.start, edges[block])
+        high = min(span.stop, edges[block + 1])
+        source = slice(low - edges[block], high - edges[block])
+        yield _Overlap(block, source, slice(low - span.start, high - span.start))
+
+
+def _copy_together(shape: tuple[int, ...], copies: list[tuple[Any, Any]], *blocks: Array) -> Array:
+    if len(blocks) == 1:
+        source, _ = copies[0]
+        return blocks[0][source]
+    joined = np.empty(shape, np.result_type(*blocks))
+    for block, (source, target) in zip(blocks, copies, strict=True):
+        joined[target] = block[source]
+    return joined
+
+
+def assembled(array: da.Array) -> Array:
+    """The values of a Dask array. Each block is stored as it comes, so that few are held at once."""
+    values = np.empty(array.shape, array.dtype)
+    graph: dict[Any, Any] = {}
+    for layer in array.dask.layers.values():
+        graph.update(layer)
+    edges = block_edges(array.chunks)
+    keys: list[Any] = []
+    for index in itertools.product(*map(range, array.numblocks)):
+        key = ("store", *index)
+        graph[key] = partial(operator.setitem, values, block_region(edges, index)), (array.name, *index)
+        keys.append(key)
+    # One block needs no scheduler, unless someone is watching that.
+    get = dask.threaded.get if len(keys) > 1 or Callback.active else dask.core.get
+    get(cull(graph, keys)[0], keys)
+    return values

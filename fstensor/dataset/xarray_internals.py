@@ -32,15 +32,17 @@ def new_dataset(
     """`xr.Dataset` of variables that are known to agree, and that no other Dataset holds."""
     if not hasattr(xr.Dataset, "_construct_direct"):
         return xr.Dataset(variables, coords, attrs)
-    held: dict[Any, xr.Variable] = {**variables, **coords}
+    everything: dict[Any, xr.Variable] = {**variables, **coords}
     indexes: dict[Any, Any] = {}
-    for name in (name for name, found in coords.items() if found.dims == (name,)):
-        labels = coords[name].data
+    for name, coordinate in coords.items():
+        if coordinate.dims != (name,):
+            continue
+        labels = coordinate.data
         plain = labels.dtype.kind in "iuf" or isinstance(next(iter(labels), None), str)
         index = pd.Index(labels, dtype=labels.dtype, name=name) if plain else labels
         indexes[name] = PandasIndex(index, name, labels.dtype)
-        held |= indexes[name].create_variables(coords)
-    return xr.Dataset._construct_direct(held, set(coords), attrs=dict(attrs), indexes=indexes)
+        everything |= indexes[name].create_variables(coords)
+    return xr.Dataset._construct_direct(everything, set(coords), attrs=dict(attrs), indexes=indexes)
 
 
 def add_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
@@ -52,8 +54,8 @@ def add_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Da
 
 
 def with_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
-    """The same for `ds.assign`."""
+    """`ds.assign` with data variables that no other Dataset holds."""
     if not hasattr(ds, "_replace_with_new_dims"):
         return ds.assign(variables)
-    kept = {name: found.copy(deep=False) for name, found in ds.variables.items()}
+    kept = {name: variable.copy(deep=False) for name, variable in ds.variables.items()}
     return ds._replace_with_new_dims(kept | dict(variables))

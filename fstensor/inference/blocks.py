@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.dataset.code import Code
-from fstensor.dataset.dimensions import with_dimension
+from fstensor.dataset.digests import digest_of
 from fstensor.dataset.graph import Result, over_blocks
-from fstensor.dataset.schema import SCHEMA, State
+from fstensor.dataset.schema import SCHEMA, SLICEABLE, VIEWS, State, with_dimension
 from fstensor.dataset.stream import Stream, parts_of, progress_bar
 from fstensor.errors import InputError, listed, whole_number
 from fstensor.plugin.block import Block
@@ -42,9 +41,8 @@ def chosen(state: State, replicate: Any) -> Array:
         positions = np.arange(len(labels))
     elif isinstance(replicate, slice):
         try:
-            positions = np.arange(len(labels))[
-                labels.slice_indexer(replicate.start, replicate.stop, replicate.step)
-            ]
+            indexer = labels.slice_indexer(replicate.start, replicate.stop, replicate.step)
+            positions = np.arange(len(labels))[indexer]
         except (KeyError, TypeError, ValueError):
             raise InputError(wrong) from None
     else:
@@ -62,14 +60,9 @@ def chosen(state: State, replicate: Any) -> Array:
 
 def searches_of(state: State, hypotheses: list[int], positions: Array) -> xr.Dataset:
     """The records and the data of these searches, at increasing `positions`, with no view or result."""
-    kept = set(SCHEMA) - {"in_subset", "entry_step"}
-    ds = state.ds.drop_vars(
-        [
-            name
-            for name, found in state.ds.variables.items()
-            if name not in kept and {"lam", "m", "replicate"} & set(found.dims)
-        ]
-    )
+    kept = set(SCHEMA) - set(VIEWS)
+    along_search = [name for name, stored in state.ds.variables.items() if set(SLICEABLE) & set(stored.dims)]
+    ds = state.ds.drop_vars([name for name in along_search if name not in kept])
     ds = with_dimension(with_dimension(ds, "lam"), "replicate")
     return ds.isel(lam=hypotheses, replicate=as_slice(positions))
 
@@ -83,19 +76,22 @@ def as_slice(positions: Array) -> slice | Array:
 def each_block(
     state: State, function: Callable[[Block], Any], description: str
 ) -> Generator[tuple[int, int, Any], None, None]:
-    """The hypothesis, the first position and the function's result, for each block of `searches_of`."""
-    results = {"held": Result({}, "object", per_step=False)}
-    found = over_blocks(state, partial(_held, function), Code(function).digest, results)["held"]
-    variables = {"held": found}
+    """Call the function on each block of a Dataset from `searches_of`, under a progress bar.
+
+    Yields the positions of the block's hypothesis and of its first replicate, and the function's result.
+    """
+    results = {"boxed": Result({}, "object", per_step=False)}
+    variables = over_blocks(state, partial(_boxed, function), digest_of(function), results)
     parts = parts_of(variables)
     with progress_bar(description, len(parts)) as bar, closing(Stream(variables).compute(parts)) as computed:
-        for (piece,), (held,) in zip(parts, computed, strict=True):
-            yield piece.region[0].start, piece.region[1].start, held[0, 0]
+        for (piece,), (boxed,) in zip(parts, computed, strict=True):
+            hypotheses, replicates = piece.region
+            yield hypotheses.start, replicates.start, boxed[0, 0]
             bar.update()
 
 
-def _held(function: Callable[[Block], Any], block: Block) -> dict[str, Array]:
+def _boxed(function: Callable[[Block], Any], block: Block) -> dict[str, Array]:
     """A result of any shape travels as the first element of an array with one for each replicate."""
-    held = np.empty((len(block.y), 1), dtype=object)
-    held[0, 0] = function(block)
-    return {"held": held}
+    boxed = np.empty((len(block.y), 1), dtype=object)
+    boxed[0, 0] = function(block)
+    return {"boxed": boxed}

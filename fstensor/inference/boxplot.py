@@ -1,4 +1,4 @@
-"""`fs.bivariate_boxplot`."""
+"""`fs.bivariate_boxplot`: the robust contours of two variables (Atkinson and Riani, 1997)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -38,24 +38,7 @@ def bivariate_boxplot(x: Any, y: Any, *, kind: str = "hull", level: float = 0.9)
     choice("kind", kind, ("hull", "ellipse"))
     if not isinstance(level, int | float) or not 0.5 <= level < 1:
         raise InputError(f"level must be at least 0.5 and below 1, not {level!r}.")
-    try:
-        columns = [np.asarray(values, dtype=np.float64) for values in (x, y)]
-    except (TypeError, ValueError):
-        raise InputError("x and y must hold numbers.") from None
-    if columns[0].ndim != 1 or columns[0].shape != columns[1].shape or len(columns[0]) < 4:
-        raise InputError(
-            f"x and y need one length of 4 or more, not shapes {columns[0].shape} and {columns[1].shape}."
-        )
-    points = np.column_stack(columns)
-    indexes = [values.index for values in (x, y) if isinstance(values, pd.Series)] or [
-        pd.RangeIndex(len(points))
-    ]
-    if not indexes[0].equals(indexes[-1]):
-        raise InputError("x and y have different row labels. Align them first.")
-    if (gaps := ~np.isfinite(points).all(axis=1)).any():
-        raise InputError(
-            f"x or y is missing or infinite in rows {listed(indexes[0][gaps])}. Drop those rows."
-        )
+    points, labels = _checked_points(x, y)
     shape = boxplot.hull(points) if kind == "hull" else boxplot.ellipse(points)
     if shape is None:
         raise InputError(
@@ -65,4 +48,25 @@ def bivariate_boxplot(x: Any, y: Any, *, kind: str = "hull", level: float = 0.9)
     factor = boxplot.outer_factor(kind, level, len(points))
     inner = np.vstack([contour, contour[:1]])
     outside = boxplot.radial_ratio(points, centre, contour) > factor
-    return BivariateBoxplot(centre, inner, centre + factor * (inner - centre), indexes[0][outside])
+    return BivariateBoxplot(centre, inner, centre + factor * (inner - centre), labels[outside])
+
+
+def _checked_points(x: Any, y: Any) -> tuple[Array, pd.Index]:
+    """The points (unit, 2) and their labels."""
+    try:
+        columns = [np.asarray(values, dtype=np.float64) for values in (x, y)]
+    except (TypeError, ValueError):
+        raise InputError("x and y must hold numbers.") from None
+    if columns[0].ndim != 1 or columns[0].shape != columns[1].shape or len(columns[0]) < 4:
+        raise InputError(
+            f"x and y need one length of 4 or more, not shapes {columns[0].shape} and {columns[1].shape}."
+        )
+    points = np.column_stack(columns)
+    indexes = [values.index for values in (x, y) if isinstance(values, pd.Series)]
+    labels = indexes[0] if indexes else pd.RangeIndex(len(points))
+    if not all(labels.equals(index) for index in indexes):
+        raise InputError("x and y have different row labels. Align them first.")
+    missing = ~np.isfinite(points).all(axis=1)
+    if missing.any():
+        raise InputError(f"x or y is missing or infinite in rows {listed(labels[missing])}. Drop those rows.")
+    return points, labels

@@ -15,6 +15,7 @@ from fstensor.errors import InputError
 
 
 def classify(ds: xr.Dataset, new_data: Any) -> xr.DataArray:
+    """The probabilities (lam, m, unit, group) of new units, under the rule fitted to each subset."""
     state = State(ds)
     if not state.model.can("posterior"):
         raise InputError(
@@ -24,7 +25,8 @@ def classify(ds: xr.Dataset, new_data: Any) -> xr.DataArray:
     y, units = new_responses(new_data, state.responses)
     check_transformable(problem, y, state.power, state.responses, units)
     m, order = np.unique(state.m, return_inverse=True)
-    if (nbytes := 8 * len(state.power) * len(m) * len(y) * problem.shape[1]) > limits.DENSE_BYTES:
+    nbytes = 8 * len(state.hypotheses) * len(m) * len(y) * problem.shape[1]
+    if nbytes > limits.DENSE_BYTES:
         raise InputError(
             f"The posteriors would take {format_bytes(nbytes)}, past the limit of "
             f"{format_bytes(limits.DENSE_BYTES)}. Select some steps first, as in ds.isel(m=[-1])."
@@ -32,5 +34,5 @@ def classify(ds: xr.Dataset, new_data: Any) -> xr.DataArray:
     posteriors = [
         state.bound.posterior(one_block(state, hypothesis, m), y)[0, order] for hypothesis in state.find_lam()
     ]
-    found = xr.Variable(("lam", "m", "unit", "group"), posteriors, {"long_name": "Posterior probability"})
-    return labelled(state, found, "posterior", unit=units.rename("unit"))
+    result = xr.Variable(("lam", "m", "unit", "group"), posteriors, {"long_name": "Posterior probability"})
+    return labelled(state, result, "posterior", unit=units.rename("unit"))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,37 +20,52 @@ from fstensor.inference.blocks import are_many, chosen, each_block, just_one, se
 from fstensor.inference.curves import curves, settled_step
 from fstensor.plugin.block import Block
 
-# What a row of a history takes while the table is built, and the searches from which its length is foreseen.
-_ROW_BYTES, _ENOUGH = 100, 100
+# What a row of a history takes while the table is built.
+_ROW_BYTES = 100
+# The length of a history of many searches is foreseen once this many have been read.
+_SEARCHES_TO_FORESEE = 100
+
+
+class _Moves(NamedTuple):
+    """Arrays (move,) of units that joined or left."""
+
+    search: Array  # the position of the search in which it happened
+    step: Array
+    event: Array
+
+    @classmethod
+    def joined(cls, parts: list["_Moves"]) -> "_Moves":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def history(
     ds: xr.Dataset, lam: Any = None, replicate: Any = 0, last: int | None = None, unit: Any = None
 ) -> pd.DataFrame:
+    """A row for each time that a unit joined or left, at the Dataset's steps or the `last` of them."""
     state = State(ds)
-    m, hypotheses = np.unique(state.m), state.find_lam(lam)
+    m = np.unique(state.m)
+    hypotheses = state.find_lam(lam)
     if not hypotheses:
         raise InputError("lam is empty: give at least one value.")
     if last is not None:
         m = m[max(0, len(m) - whole_number("last", last, 0, 2**31)) :]
-    moves = partial(_moves, state.steps, np.isin(np.arange(state.n + 1), m), _followed(state, unit))
+    find_moves = partial(_find_moves, state.steps, np.isin(np.arange(state.n + 1), m), _followed(state, unit))
     if are_many(replicate):
-        found = _of_many(state, hypotheses, chosen(state, replicate), moves)
+        by_lam = _moves_of_many(state, hypotheses, chosen(state, replicate), find_moves)
     else:
-        found = [(h, *moves(one_search(state, h, just_one(replicate))[0])) for h in hypotheses]
-    positions, steps, events = (np.concatenate(column) for column in list(zip(*found, strict=True))[1:])
-    columns = {
-        "lam": np.repeat(state.values("lam")[[one[0] for one in found]], [len(one[1]) for one in found]),
-        **({"replicate": state.values("replicate")[positions]} if are_many(replicate) else {}),
-        "m": steps.astype(np.int64),
-        "unit": state.units[np.abs(events) - 1],
-        "event": pd.Index(["leave", "join"])[(events > 0).astype(np.int8)],
-    }
+        by_lam = [find_moves(one_search(state, h, just_one(replicate))[0]) for h in hypotheses]
+    moves = _Moves.joined(by_lam)
+    columns = {"lam": np.repeat(state.values("lam")[hypotheses], [len(part.step) for part in by_lam])}
+    if are_many(replicate):
+        columns["replicate"] = state.values("replicate")[moves.search]
+    columns["m"] = moves.step.astype(np.int64)
+    columns["unit"] = state.units[np.abs(moves.event) - 1]
+    columns["event"] = pd.Index(["leave", "join"])[(moves.event > 0).astype(np.int8)]
     return pd.DataFrame(columns, copy=False)
 
 
 def _followed(state: State, unit: Any) -> Array:
-    """Whether each unit is asked about, by the size of its events: 0 is the padding."""
+    """A mask (n + 1,) of the units asked about, indexed by the size of an event: 0 is the padding."""
     if unit is None:
         return np.arange(state.n + 1) > 0
     unit = unit.values if isinstance(unit, xr.DataArray) else unit
@@ -63,43 +78,46 @@ def _rows_of(units: pd.Index, labels: list[Any]) -> Array:
         rows = units.get_indexer(pd.DatetimeIndex(labels) if units.dtype.kind == "M" else labels)
     except (TypeError, ValueError):
         rows = np.full(len(labels), -1)
-    if unknown := [str(label) for label, row in zip(labels, rows, strict=True) if row < 0]:
+    unknown = [str(label) for label, row in zip(labels, rows, strict=True) if row < 0]
+    if unknown:
         raise InputError(
             f"No unit is labelled {listed(unknown)}. The labels are {listed(map(repr, units), 3)}."
         )
     return rows
 
 
-def _moves(steps: Array, wanted: Array, followed: Array, events: Array) -> tuple[Array, Array, Array]:
-    """The search, the step and the event of each move of a followed unit at a wanted step."""
+def _find_moves(steps: Array, wanted_steps: Array, followed: Array, events: Array) -> _Moves:
+    """The moves in records (search, event) of the units and at the steps in two masks (n + 1,)."""
     events = events[:, : np.count_nonzero(events.any(axis=0))]
-    at = record.event_steps(events, steps)
-    kept = followed[np.abs(events)] & wanted[at]
-    return np.nonzero(kept)[0].astype(np.int32), at[kept].astype(np.int32), events[kept]
+    step = record.event_steps(events, steps)
+    kept = followed[np.abs(events)] & wanted_steps[step]
+    return _Moves(np.nonzero(kept)[0].astype(np.int32), step[kept].astype(np.int32), events[kept])
 
 
-def _of_block(moves: Callable[[Array], Any], block: Block) -> Any:
-    return moves(block.events)
+def _moves_in_block(find_moves: Callable[[Array], _Moves], block: Block) -> _Moves:
+    return find_moves(block.events)
 
 
-def _of_many(
-    state: State, hypotheses: list[int], positions: Array, moves: Callable[[Array], Any]
-) -> list[tuple[int, Array, Array, Array]]:
+def _moves_of_many(
+    state: State, hypotheses: list[int], positions: Array, find_moves: Callable[[Array], _Moves]
+) -> list[_Moves]:
+    """For each hypothesis, the moves of the replicates at these positions, in that order."""
     order = np.argsort(positions)
-    part = State(searches_of(state, hypotheses, positions[order]))
-    found: list[list[tuple[Array, ...]]] = [[] for _ in hypotheses]
-    rows = searches = 0
-    with closing(each_block(part, partial(_of_block, moves), "History")) as blocks:
-        for h, first, (search, steps, events) in blocks:
-            found[h].append((order[first + search].astype(np.int32), steps, events))
-            rows, searches = rows + len(events), h * len(positions) + first + int(search.max(initial=0)) + 1
-            _check_size(rows if searches < _ENOUGH else rows * len(hypotheses) * len(positions) // searches)
-    tables = []
-    for hypothesis, blocks_found in zip(hypotheses, found, strict=True):
-        place, steps, events = (np.concatenate(column) for column in zip(*blocks_found, strict=True))
-        as_asked = np.argsort(place, kind="stable") if (np.diff(order) < 0).any() else slice(None)
-        tables.append((hypothesis, positions[place[as_asked]], steps[as_asked], events[as_asked]))
-    return tables
+    selected = State(searches_of(state, hypotheses, positions[order]))
+    parts: list[list[_Moves]] = [[] for _ in hypotheses]
+    total = len(hypotheses) * len(positions)
+    rows = 0
+    with closing(each_block(selected, partial(_moves_in_block, find_moves), "History")) as blocks:
+        for h, first, moves in blocks:
+            parts[h].append(moves._replace(search=order[first + moves.search].astype(np.int32)))
+            rows += len(moves.event)
+            read = h * len(positions) + first + int(moves.search.max(initial=0)) + 1
+            _check_size(rows if read < _SEARCHES_TO_FORESEE else rows * total // read)
+    by_lam = []
+    for moves in map(_Moves.joined, parts):
+        as_asked = np.argsort(moves.search, kind="stable") if (np.diff(order) < 0).any() else slice(None)
+        by_lam.append(_Moves(positions[moves.search[as_asked]], moves.step[as_asked], moves.event[as_asked]))
+    return by_lam
 
 
 def _check_size(rows: int) -> None:
@@ -111,6 +129,7 @@ def _check_size(rows: int) -> None:
 
 
 def subset(ds: xr.Dataset, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
+    """The labels of the units that are fitted at step m."""
     state = State(ds)
     events, _ = one_search(state, state.one_lam(lam), just_one(replicate))
     return state.units[record.subsets(events, np.array([state.find_step(m)]), state.n)[0, 0]]
@@ -119,33 +138,35 @@ def subset(ds: xr.Dataset, m: int, lam: Any = None, replicate: int = 0) -> pd.In
 def jumps(
     ds: xr.Dataset, wanted: Any, top: int = 5, lam: Any = None, replicate: int = 0, since: int | None = None
 ) -> pd.DataFrame:
-    state, _, found = curves(ds, wanted)
+    """The `top` largest changes of a variable from one step to the next, with the units that moved."""
+    state, _, variable = curves(ds, wanted)
     replicate = just_one(replicate)
-    top, hypotheses = whole_number("top", top, 1, 2**31), state.find_lam(lam)
+    top = whole_number("top", top, 1, 2**31)
+    hypotheses = state.find_lam(lam)
     m, order = np.unique(state.m, return_index=True)
     if since is None:
         since = settled_step(state) if (m >= settled_step(state)).sum() > 1 else 0
-    m, order = m[m >= since], order[m >= since]
-    values = found[..., state.find_replicate(replicate)][hypotheses].values[:, order].astype(np.float64)
-    change = np.diff(values, axis=1)
+    order = order[m >= since]
+    m = m[m >= since]
+    values = variable[..., state.find_replicate(replicate)][hypotheses].values[:, order].astype(np.float64)
+    change = np.diff(values, axis=1)  # (lam, m, further dimensions)
     size = np.nan_to_num(np.abs(change), nan=-1).ravel()
     largest = np.argsort(-size, kind="stable")[:top]
-    own_dims = [str(dim) for dim in found.dims[2:-1]]
-    records = {h: one_search(state, h, replicate)[0] for h in hypotheses}
+    largest = largest[size[largest] >= 0]
+    further_dims = [str(dim) for dim in variable.dims[2:-1]]
+    records = [one_search(state, h, replicate)[0] for h in hypotheses]
     rows = []
-    for position, step, *own in zip(
-        *np.unravel_index(largest[size[largest] >= 0], change.shape), strict=True
-    ):
-        before, after = record.subsets(records[hypotheses[position]], m[step : step + 2], state.n)[0]
+    for h, step, *further in zip(*np.unravel_index(largest, change.shape), strict=True):
+        before, after = record.subsets(records[h], m[step : step + 2], state.n)[0]
         rows.append(
             [
-                state.values("lam")[hypotheses[position]],
+                state.values("lam")[hypotheses[h]],
                 m[step + 1],
-                *(state.ds[dim].values[i] for dim, i in zip(own_dims, own, strict=True)),
-                change[position, step, *own],
-                values[position, step + 1, *own],
+                *(state.ds[dim].values[i] for dim, i in zip(further_dims, further, strict=True)),
+                change[h, step, *further],
+                values[h, step + 1, *further],
                 state.units[after & ~before].tolist(),
                 state.units[before & ~after].tolist(),
             ]
         )
-    return pd.DataFrame(rows, columns=["lam", "m", *own_dims, "change", "value", "units", "left"])
+    return pd.DataFrame(rows, columns=["lam", "m", *further_dims, "change", "value", "units", "left"])

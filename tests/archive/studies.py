@@ -70,7 +70,7 @@ def round_trip(ds, folder):
 
 def python(*arguments, folder, env=None, **options):
     """A running interpreter that can import these tests and the modules in `folder`."""
-    paths = os.pathsep.join([str(ROOT), str(folder)])
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "plugins"), str(folder)])
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "1"} | (env or {})
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
     return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=folder, env=environment, **options)

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
+from fstensor.dataset.edits import require_recorded_settings
 from fstensor.dataset.schema import State
-from fstensor.dataset.stamps import require_recorded_settings
 from tests.archive.studies import round_trip, simulated, small_blocks
 
 V1 = Path(__file__).parent / "fixtures" / "v1"

@@ -122,7 +122,7 @@ def test_an_archive_outlives_its_model(tmp_path, monkeypatch):
     ds = fs.open_archive(tmp_path / "a.nc")
     assert "middle" not in fs.list_models()
     assert ds.fs.history(replicate=2).to_csv(index=False) == (tmp_path / "history.csv").read_text()
-    monkeypatch.setattr("fstensor.archive.layout._LARGEST_VIEW", {"in_subset": 0, "entry_step": 0})
+    monkeypatch.setattr("fstensor.archive.manifest._LARGEST_VIEW", {"in_subset": 0, "entry_step": 0})
     part = fs.open_archive(ds.sel(lam=0, m=slice(20, None)).fs.save(tmp_path / "b.nc"))
     assert_same(part, ds.sel(lam=0, m=slice(20, None)))
     assert set(part.fs.subset(22)) == set(part.unit[part.in_subset.sel(m=22, replicate=0).values].values)

@@ -1,14 +1,18 @@
 """A user's programs. Release 0.2 ran them to write the fixtures, and the tests run them again."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import fstensor as fs
 from tests.released.plugin import Squares, Vouched, heavy, subset_mean
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# A sweep names a function by its bytecode, so another Python takes it for another value.
+same_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="Python 3.11 wrote the sweeps")
 LINEAR = ("score", "mdr", "fit")
 
 # archive: the arguments of its search of the table, and its monitors

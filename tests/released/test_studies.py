@@ -33,6 +33,7 @@ def test_an_interrupted_save_is_finished_by_the_same_call(tmp_path):
         xr.testing.assert_allclose(saved[variable], released[variable], rtol=1e-6)
 
 
+@programs.same_python
 def test_a_wider_sweep_builds_only_its_new_cells(tmp_path):
     folder = shutil.copytree(FIXTURES / "sweeps" / "plain", tmp_path / "sweep")
     before = {path: path.read_bytes() for path in folder.iterdir()}

@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
+from fstensor.archive.files import STAGING_SUFFIX, as_path
 from fstensor.archive.open import open_lazily
-from fstensor.archive.paths import as_path, folder_beside
 from fstensor.dataset.stream import progress_bar
 from fstensor.errors import ArchiveError, InputError, listed, warn
 
@@ -38,10 +38,11 @@ def open_archives(pattern: str | os.PathLike[str] | Iterable[str | os.PathLike[s
     if isinstance(pattern, str | bytes | os.PathLike) or not isinstance(pattern, Iterable):
         paths = _matching(as_path(pattern, "open"))
     else:
-        paths = list(dict.fromkeys(as_path(one, "open") for one in pattern))
+        paths = list(dict.fromkeys(as_path(item, "open") for item in pattern))
     if not paths:
         raise ArchiveError(f"No archive matches {pattern}.")
-    opened, failed = {}, {}
+    opened = {}
+    failed = {}
     with progress_bar("Opening archives", len(paths)) as bar:
         for name, path in zip(_names(paths), paths, strict=True):
             try:
@@ -57,6 +58,7 @@ def open_archives(pattern: str | os.PathLike[str] | Iterable[str | os.PathLike[s
 
 
 def tree_of(opened: Mapping[str, xr.Dataset], failed: dict[str, str]) -> xr.DataTree:
+    """A child for each Dataset. `failed` holds the reason for each that is missing."""
     tree = xr.DataTree(
         xr.Dataset(attrs={FAILED: failed} if failed else {}),
         {name: xr.DataTree(ds) for name, ds in opened.items()},
@@ -70,14 +72,13 @@ def _matching(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
     text = os.path.join(glob.escape(str(path)), "*.nc") if path.is_dir() else str(path)  # noqa: PTH118
-    found = (Path(one) for one in glob.iglob(text, recursive=True))  # noqa: PTH207
-    whole = (one for one in found if one.is_file() and not any(map(_is_unfinished, one.parents)))
-    return sorted(whole, key=_in_natural_order)
+    files = (Path(name) for name in glob.iglob(text, recursive=True))  # noqa: PTH207
+    return sorted((file for file in files if file.is_file() and not _is_staged(file)), key=_in_natural_order)
 
 
-def _is_unfinished(folder: Path) -> bool:
-    """Whether it is the folder in which a save keeps its work."""
-    return folder.suffix == folder_beside(Path("archive.nc")).suffix
+def _is_staged(file: Path) -> bool:
+    """Whether it is in the folder in which an unfinished save keeps its work."""
+    return any(folder.suffix == STAGING_SUFFIX for folder in file.parents)
 
 
 def _in_natural_order(path: Path) -> list[Any]:
@@ -89,14 +90,12 @@ def _in_natural_order(path: Path) -> list[Any]:
 def _names(paths: list[Path]) -> list[str]:
     """The files' stems, with their folders and then their suffixes if those alone tell them apart."""
     parts = [path.absolute().parts for path in paths]
-    shared = next(
-        (depth for depth, level in enumerate(zip(*parts, strict=False)) if len(set(level)) > 1),
-        len(parts[0]) - 1,
-    )
+    levels = enumerate(zip(*parts, strict=False))
+    shared = next((depth for depth, names in levels if len(set(names)) > 1), len(parts[0]) - 1)
     choices = (
         [path.stem for path in paths],
-        [":".join([*one[shared:-1], path.stem]) for one, path in zip(parts, paths, strict=True)],
-        [":".join(one[shared:]) for one in parts],
+        [":".join([*names[shared:-1], path.stem]) for names, path in zip(parts, paths, strict=True)],
+        [":".join(names[shared:]) for names in parts],
     )
     for names in choices:
         if len(set(names) - {".", ".."}) == len(paths):

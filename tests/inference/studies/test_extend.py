@@ -9,6 +9,7 @@ import xarray as xr
 from xarray.testing import assert_equal, assert_identical
 
 import fstensor as fs
+from fstensor.inference.studies.extend import CHECKED_REPLICATES
 from fstensor_models.regression import Regression
 from tests.datasets import search
 from tests.inference.studies.parts import PlainSquares, counting, heavy
@@ -47,7 +48,7 @@ def test_what_exists_is_not_searched_again(held, tmp_path, monkeypatch):
         }[held]()
         searched = counting(monkeypatch)
         grown = reopened(study.fs.extend(50).fs.extend(replicates=80), tmp_path / "study.nc")
-    assert sum(searched) == (200 if held == "lazy" else 130)
+    assert sum(searched) == (200 if held == "lazy" else 130 + 2 * CHECKED_REPLICATES)
     assert_equal(grown.compute(), wool([0]).fs.simulate(200, **SETTINGS).compute())
 
 

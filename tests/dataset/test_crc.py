@@ -2,7 +2,7 @@ import zlib
 
 import numpy as np
 
-from fstensor.dataset.crc import crc32_of_rows
+from fstensor.dataset.checksums import crc32_of_rows
 
 
 def test_it_is_zlib_s():
