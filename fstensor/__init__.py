@@ -9,6 +9,7 @@ try:
     from fstensor import accessor as _accessor  # noqa: F401  (importing it registers ds.fs)
     from fstensor._jit import kernel
     from fstensor._version import __version__
+    from fstensor.answer.advice import Advice
     from fstensor.answer.fit.fit import Fit
     from fstensor.answer.recommendation import Recommendation
     from fstensor.archive.open import open_archive
@@ -32,6 +33,7 @@ finally:
         _gc.enable()
 
 __all__ = [
+    "Advice",
     "ArchiveError",
     "BivariateBoxplot",
     "Block",

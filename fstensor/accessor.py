@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from fstensor.answer import conclusion
+from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
-from fstensor.answer.recommendation import Recommendation
+from fstensor.answer.recommendation import Recommendation, recommendation
 from fstensor.archive import save
 from fstensor.dataset import edits, monitor, simulate, table
 from fstensor.dataset.schema import State
@@ -220,7 +220,7 @@ class Accessor:
 
         Args:
             replicate: A number. A list, a slice (with both ends) or "all" adds the dimension `replicate`.
-            rule: "normal" takes the bulk to be normal. "auto" allows it another law where that fits better.
+            rule: "normal" takes the bulk to be normal. "auto" allows it wider errors where they fit better.
 
         Example:
             >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment", lam=-1)
@@ -229,29 +229,33 @@ class Accessor:
         """
         return outliers.outliers(self._ds, replicate, rule)
 
-    def recommend(self) -> Recommendation:
+    def recommend(self, *, rule: str = "auto") -> Recommendation:
         """The λ that the bulk of the data supports, the outliers on that scale, and the evidence.
+
+        Args:
+            rule: As in `outliers`.
 
         Example:
             >>> answer = ds.fs.recommend()
             >>> answer.power, answer.outliers
             (-1.0, [6, 9, 10, 11])
         """
-        return conclusion.recommend(self._ds)
+        return recommendation(Conclusion(State(self._ds), rule))
 
-    def fit(self, lam: Any = None, m: int | None = None) -> Fit:
+    def fit(self, lam: Any = None, m: int | None = None, *, rule: str = "auto") -> Fit:
         """The fitted model: by default at the recommended power, without the outliers.
 
         Args:
             lam: Fit at this λ, without its outliers. It need not have been searched.
             m: Fit the subset of this step in place of the bulk.
+            rule: As in `outliers`.
 
         Example:
             >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment")
             >>> len(ds.fs.fit().subset), len(ds.fs.fit(lam=0, m=40).subset)
             (44, 40)
         """
-        return Fit(basis_of(conclusion.Conclusion(State(self._ds)), lam, m))
+        return Fit(basis_of(Conclusion(State(self._ds), rule), lam, m))
 
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.

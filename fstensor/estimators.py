@@ -78,14 +78,11 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
             known = values[rows] if rows.size else np.ones(1)
             if len(np.unique(known)) > 2 and len(known) >= _FEWEST_UNITS:
                 conclusion = _concluded(self.random_state, y=known, family=self.method)
-                bulk, answer = conclusion.bulk(), conclusion.recommendation
-                exact = (
-                    not self.plain and np.isfinite(answer.estimate) and "not identified" not in bulk.findings
-                )
-                self.lambdas_[j], self.inlier_mask_[rows, j] = (
-                    answer.estimate if exact else bulk.power[0],
-                    bulk.member,
-                )
+                bulk, best = conclusion.bulk(), conclusion.choice.best
+                self.lambdas_[j] = bulk.power[0]
+                if not self.plain and best is not None and not conclusion.unidentified:
+                    self.lambdas_[j] = best.profile.estimate[0]
+                self.inlier_mask_[rows, j] = bulk.member
                 known = known[bulk.member]
             scale, lam = Scale.of(known, self.method, centred=True), self.lambdas_[j]
             z = scale.terms(scale.logs(known), lam)[0]

@@ -18,7 +18,7 @@ from fstensor.forward.streams import CANDIDATES, RANDOM_START
 from fstensor.linalg import factor, shear
 from fstensor.linalg.design import Design
 from fstensor.plugin.block import GroupScatter, Scatter, StepFit
-from fstensor.plugin.fitted import Fitted, Prediction, Review, Rows, Standing
+from fstensor.plugin.fitted import Fitted, Prediction, Review, Rows, Standing, WorkingResiduals
 from fstensor.plugin.model import Figures, Request, with_options
 from fstensor.transforms.power import Scale, power_terms, typical_size
 from fstensor.transforms.transform import Transform
@@ -54,6 +54,7 @@ __all__ = [
     "StepFit",
     "Subset",
     "Transform",
+    "WorkingResiduals",
     "bands",
     "boundary",
     "boxplot",

@@ -192,6 +192,7 @@ def test_a_weak_regression_is_noted_however_it_is_analysed(run, more):
     assert (out + err).count("The regression is weak") == 1
 
 
+@pytest.mark.slow
 def test_standard_input_and_a_console_without_greek():
     command = [sys.executable, "-m", "fstensor", "run", "-", FORMULAS["wool"], "--lam", "0"]
     table, environment = (

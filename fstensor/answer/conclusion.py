@@ -1,96 +1,149 @@
-"""One way to the answer for every model: the full reading of a linear one, or else the general one."""
+"""The one way to the answer, for every model. docs/answers.md gives the rule.
 
-from dataclasses import dataclass, replace
+1. `recording.py` describes the responses.
+2. `normal_rule.py` reads the search at each λ, and `classification.py` adds the separated groups.
+3. `classification.py` scores each set of outliers with the error model that `terms.py` finds for the rest.
+   `outliers.py` holds these steps together for one λ.
+4. `power.py` chooses λ, by the likelihood in `profile.py` and the ladder in `ladder.py`.
+5. `findings.py` and `suspects.py` say what else the bulk shows.
+"""
+
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.answer import outliers as linear_outliers
-from fstensor.answer import recommendation as linear
-from fstensor.answer.general import recommendation as general
-from fstensor.answer.general.views import View, Views
-from fstensor.answer.reading import Reading, read
-from fstensor.answer.recommendation import Recommendation
-from fstensor.dataset.records import one_search
+from fstensor.answer import suspects
+from fstensor.answer.findings import Finding, findings
+from fstensor.answer.ladder import allows
+from fstensor.answer.normal_rule import Replicate
+from fstensor.answer.outliers import OutlierResult, OutlierRule
+from fstensor.answer.power import Choice, choose, chooses_freely
+from fstensor.answer.profile import CRITICAL, ListedProfile
+from fstensor.answer.settings import SETTINGS
+from fstensor.dataset.records import warn_unless_reproduced
 from fstensor.dataset.schema import State
-from fstensor.errors import InputError, choice
+from fstensor.errors import InputError, listed
 from fstensor.plugin.model import Model
-from fstensor.plugin.models import model_of
 
 
 class Bulk(NamedTuple):
-    """What an answer says of the units at one λ."""
+    """What an answer says of the units at one λ. The arrays are (n,)."""
 
     model: Model  # to fit: the search's own, or one amended to allow for the findings
     power: Array
     outlier: Array
     member: Array  # the units to fit
     distance: Array  # the larger, the worse
-    findings: tuple[str, ...]
 
 
-@dataclass(frozen=True)
 class Conclusion:
-    """The recommendation and its bulk, found once for all that follows from them."""
+    """The power and the outliers of a Dataset's observed search, found once for all that follows from them."""
 
-    state: State
-
-    def __post_init__(self) -> None:
-        if self.state.model.missing:
-            raise InputError(self.state.model.missing)
-        self.state.find_replicate()
-        if not len(self.state.power):
+    def __init__(self, state: State, rule: str = "auto") -> None:
+        if state.model.missing:
+            raise InputError(state.model.missing)
+        state.find_replicate()
+        if not len(state.power):
             raise InputError("This needs at least one λ, but all have been sliced away.")
+        warn_unless_reproduced(state)
+        self.state = state
+        self.rule = OutlierRule(Replicate.observed(state, 0, rule), rule)
 
     @cached_property
-    def recommendation(self) -> Recommendation:
-        return linear.recommendation(self.reading) if self._is_linear else self._general[0]
+    def choice(self) -> Choice:
+        return choose(self.rule)
 
     @cached_property
-    def reading(self) -> Reading:
-        """Of a linear model."""
-        return read(self.state)
+    def power(self) -> Array:
+        """(v,): the chosen λ, unless the search is of one response at one λ, which then stands."""
+        state, model = self.state, self.rule.model
+        if not model.can("fitted"):  # there is no likelihood to compare them by
+            return state.power[state.nearest_lam(1.0)]
+        if state.power.shape == (1, 1):
+            is_default = model.default_lam == (state.power[0, 0],) and not state.ds.attrs.get("lam_given")
+            if not (is_default and chooses_freely(model)):
+                return state.power[0]
+        return self.choice.power
+
+    @property
+    def result(self) -> OutlierResult:
+        return self.rule.at(self.power)
 
     def bulk(self, power: Array | None = None) -> Bulk:
         """At this λ, or else at the recommended one."""
-        if self._is_linear:
-            found = self.reading if power is None else read(self.state, power)
-            return Bulk(
-                self.state.bound, found.power, found.outlier, found.fitted, found.distance, found.words
-            )
-        view = self._general[1] if power is None else self._views.at(power)
-        words = tuple(finding.word for finding in view.findings if finding.word)
-        return Bulk(view.model, view.power, view.outlier, ~view.outlier, view.distance, words)
+        result = self.rule.at(self.power if power is None else power)
+        distance = result.distance if result.model.can("fitted") else np.zeros(self.state.n)
+        return Bulk(result.model, result.power, result.outlier, result.member, distance)
 
-    @property
-    def _is_linear(self) -> bool:
-        return self.state.model.can("linear")
-
-    @cached_property
-    def _views(self) -> Views:
-        return Views(self.state, self.state.bound)
+    def allows(self, power: Array) -> bool:
+        """Whether this λ does as well as the estimate: by the test, by the interval, or in practice."""
+        best = self.choice.best
+        if best is None:
+            return False
+        if not self.rule.model.can("power") or isinstance(best.profile, ListedProfile):
+            return best.profile.loss(power) <= CRITICAL
+        low, high = self.choice.intervals[0]
+        is_inside = len(power) == 1 and low <= power[0] <= high
+        return bool(is_inside or np.array_equal(power, self.choice.power) or allows(best.profile, power))
 
     @cached_property
-    def _general(self) -> tuple[Recommendation, View]:
-        return general.recommendation(self._views)
+    def unidentified(self) -> list[int]:
+        """The responses that are left as they are because the data cannot tell the powers apart."""
+        choice = self.choice
+        if choice.best is None or not self.rule.model.can("power"):
+            return []
+        profile = choice.best.profile
+        low, high = profile.intervals.T
+        lowest, highest = SETTINGS.power_range
+        is_wide = np.minimum(high, highest + 1) - np.maximum(low, lowest - 1) >= SETTINGS.vague_interval
+        is_overruled = (profile.spans < SETTINGS.narrow) & ((low > 1) | (high < 1))
+        return [j for j in profile.free if choice.power[j] == 1 and (is_wide[j] or is_overruled[j])]
 
+    @cached_property
+    def barred(self) -> list[str]:
+        """The responses that Box–Cox cannot take, and another family could."""
+        if not chooses_freely(self.rule.model):
+            return []
+        responses = zip(
+            self.state.responses, self.rule.problem.scales, self.rule.description.recordings, strict=True
+        )
+        return [name for name, scale, recording in responses if not scale.has_logs and not recording.binary]
 
-def recommend(ds: xr.Dataset) -> Recommendation:
-    return Conclusion(State(ds)).recommendation
+    @cached_property
+    def findings(self) -> tuple[Finding, ...]:
+        shown = findings(self.result)
+        if not self.unidentified:
+            return shown
+        names = listed([self.state.responses[j] for j in self.unidentified])
+        if (self.power[self.unidentified] != 1).any():
+            effect = "nothing is gained over λ = 1"
+        else:
+            effect = "the data may be left as they are" if len(self.power) == 1 else "λ is set to 1"
+        sentence = f"λ is not identified for {names}: the usual powers fit much alike, so {effect}."
+        return *shown, Finding("not identified", sentence)
 
+    @cached_property
+    def behind_the_power(self) -> Array:
+        return suspects.behind_the_power(self.choice, self.result)
 
-def outliers(ds: xr.Dataset, replicate: int = 0, rule: str = "auto") -> xr.Dataset:
-    state = State(ds)
-    if state.model.missing:
-        raise InputError(state.model.missing)
-    if state.model.can("linear"):
-        return linear_outliers.outliers(ds, replicate, rule)
-    automatic, found = choice("rule", rule, linear_outliers.RULES) == "auto", []
-    for hypothesis, power in enumerate(state.power):
-        y = np.array(one_search(state, hypothesis, replicate)[1][0])
-        views = Views(state, model_of(replace(state.problem, y=y)), replicate)
-        found.append(views.at(power) if automatic else views.normal(power))
-    return linear_outliers.as_dataset(state, [one.outlier for one in found], [one.signal for one in found])
+    @cached_property
+    def suspects(self) -> Array:
+        """Their positions, the worst first."""
+        result = self.result
+        suspect = suspects.excused(result) | suspects.doubted(self.choice, result)
+        suspect[self.behind_the_power] = True
+        rows = np.flatnonzero(suspect & result.member)
+        return rows[np.argsort(-result.distance[rows].round(6), kind="stable")]
+
+    def status(self, result: OutlierResult) -> Array:
+        """(n,): each unit's, in a word."""
+        status = np.full(self.state.n, "inlier", dtype=object)
+        status[result.untested] = "untested"
+        # At a λ that was given, λ is not estimated for the sake of this.
+        is_chosen = "choice" in vars(self) or self.state.power.shape == (1, 1)
+        status[self.suspects if is_chosen and result is self.result else suspects.excused(result)] = "suspect"
+        status[result.apart] = "apart"
+        status[result.outlier] = "outlier"
+        return status

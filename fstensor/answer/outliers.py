@@ -1,57 +1,496 @@
-"""Which units do not belong with the bulk of the data."""
+"""The outliers at one λ, for any model: from the normal rule's signal to each unit's status."""
 
-from collections.abc import Callable
-from functools import partial
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
-import xarray as xr
+import numpy as np
 
 from fstensor._jit import Array
-from fstensor.answer.bulk.sample import Regressors
-from fstensor.answer.looks import Look, Looks
-from fstensor.answer.normal_rule import Replicate, Verdict, judge
-from fstensor.answer.sentences import exact_fit_caution
-from fstensor.dataset.records import one_search
-from fstensor.dataset.schema import State, labelled
-from fstensor.errors import choice, warn
+from fstensor.answer.classification import (
+    Candidates,
+    candidates,
+    central_units,
+    classify,
+    gap_bonus,
+    in_dimensions,
+    likeliest_outliers,
+    second_population,
+    sides,
+    too_far,
+)
+from fstensor.answer.error_model import NORMAL, BulkFit, fit_bulk
+from fstensor.answer.normal_rule import NormalResult, Replicate, large_groups, normal_rule, size_of_bulk
+from fstensor.answer.recording import Description
+from fstensor.answer.regression import Regressors, WorkingRegression, orthonormalising, reported_log_slopes
+from fstensor.answer.settings import SETTINGS
+from fstensor.answer.terms import best_error_model, extended
+from fstensor.errors import choice
+from fstensor.forward import record
+from fstensor.forward.problem import Problem
+from fstensor.plugin.fitted import Review
+from fstensor.plugin.model import Model
 
 RULES = ("auto", "normal")
 
 
-def outliers(ds: xr.Dataset, replicate: int = 0, rule: str = "auto") -> xr.Dataset:
-    state = State(ds)
-    found = judged(state, replicate, rule)
-    for power, one in zip(state.power, found, strict=True):
-        if one.exact and one.outlier.any():
-            warn(exact_fit_caution(power, one.outlier))
-    return as_dataset(state, [one.outlier for one in found], [one.signal for one in found])
+@dataclass(frozen=True)
+class Signal:
+    """What the search says at one λ, before any error model is fitted."""
+
+    normal: NormalResult | None  # None in a large table, until the bulk proves to be normal
+    review: Review  # with the model to go on with, and the units named, among all n
+    tested: Array  # the positions of the units that are tested
 
 
-def judged(state: State, replicate: int, rule: str) -> list[Look | Verdict]:
-    """One per hypothesis."""
-    rule, hypotheses = choice("rule", rule, RULES), range(len(state.power))
-    if state.values("simulated")[state.find_replicate(replicate)]:
-        searches = (one_search(state, hypothesis, replicate) for hypothesis in hypotheses)
-        return [replicate_judge(state, h, rule)(events, y[0]) for h, (events, y) in enumerate(searches)]
-    observed = Replicate.observed(state, replicate)
-    at = partial(judge, observed) if rule == "normal" else Looks(observed).at
-    return [at(state.power[hypothesis], hypothesis) for hypothesis in hypotheses]
+@dataclass(frozen=True)
+class OutlierResult:
+    """What one λ makes of the units. The masks are (n,)."""
+
+    rule: "OutlierRule"
+    power: Array
+    outlier: Array
+    apart: Array  # a second population
+    signal: Signal
+    exact: bool = False  # the bulk lies exactly on the fit
+    classified: BulkFit | None = None  # of the tested units, where outliers were in question
+    offered: Candidates | None = None  # among the thinned units, likewise
+    parts: tuple[tuple["Part", "OutlierResult"], ...] = ()
+
+    @property
+    def model(self) -> Model:
+        """The search's own, or one amended by its review."""
+        return self.signal.review.model
+
+    @property
+    def member(self) -> Array:
+        """The units that are fitted."""
+        return ~self.outlier & ~self.apart
+
+    @cached_property
+    def untested(self) -> Array:
+        """The piles, and the units that alone determine their own fitted values."""
+        untested = np.ones(len(self.outlier), dtype=np.bool_)
+        for part, result in self.parts:
+            untested[part.units] = result.untested[part.rows]
+        if not self.parts:
+            untested[self.signal.tested] = (
+                self.fit.leverage > 1 - 1e-8
+            ) & self.fit.bulk | self.fit.undetermined
+            untested |= self.fit.residual_dof < len(self.power)
+        return untested & self.member
+
+    @property
+    def signal_step(self) -> float:
+        """The normal rule's if its outliers stand, and else the number of units that are not outliers."""
+        normal = self.signal.normal
+        stands = normal is not None and np.array_equal(normal.outlier, self.outlier)
+        return normal.signal if normal is not None and stands else size_of_bulk(self.outlier)
+
+    @cached_property
+    def fit(self) -> BulkFit:
+        """The error model of the tested units. Where no outlier was in question, it is found when asked for."""
+        if self.classified is not None and not self.apart.any():
+            return self.classified
+        with np.errstate(all="ignore"):
+            data = self.rule.regression(self.signal, self.power, self.member)
+            bulk = self.member[self.signal.tested]
+            if self.exact:
+                return fit_bulk(data, NORMAL, bulk)
+            rows = self.rule.thinned(self.signal.tested)
+            part = best_error_model(data.take(rows), bulk[rows])
+            return part if len(rows) == len(bulk) else fit_bulk(data, extended(part, rows, data), bulk)
+
+    @cached_property
+    def distance(self) -> Array:
+        """(n,): each unit's standardised distance from the bulk, by the error model; 0 if it is not tested."""
+        distance = np.zeros(len(self.outlier))
+        for part, result in self.parts:
+            distance[part.units] = result.distance[part.rows]
+        if not self.parts:
+            with np.errstate(all="ignore"):
+                distance[self.signal.tested] = np.nan_to_num(
+                    _distances(self.fit, self.offered), posinf=np.inf
+                )
+        return distance
+
+    @property
+    def worst_first(self) -> Array:
+        """The positions of the outliers."""
+        rows = np.flatnonzero(self.outlier)
+        if len(rows) < 2 or not self.model.can("fitted"):
+            return rows
+        return rows[np.argsort(-self.distance[rows].round(6), kind="stable")]
 
 
-def replicate_judge(state: State, hypothesis: int, rule: str) -> Callable[[Array, Array], Look | Verdict]:
-    """For the simulated replicates of one hypothesis: from a complete record (1, event) and its y (n, v)."""
-    power, regressors = state.power[hypothesis], Regressors(state.problem.X)
+class Part(NamedTuple):
+    """Data that are tested apart, and whose result is copied to units of the whole."""
 
-    def one(events: Array, y: Array) -> Look | Verdict:
-        replicate = Replicate.of_simulation(state, events, y)
-        at = partial(judge, replicate) if rule == "normal" else Looks(replicate, regressors).at
-        return at(power, hypothesis)
-
-    return one
+    rule: "OutlierRule"
+    responses: Array  # the positions of its responses among those of the whole
+    units: Array  # the positions in the whole that it judges
+    rows: Array  # their positions in the part
 
 
-def as_dataset(state: State, flags: list[Array], signals: list[float]) -> xr.Dataset:
-    outlier = xr.Variable(("lam", "unit"), flags, {"long_name": "Outlier"})
-    signal = xr.Variable("lam", signals, {"long_name": "Step of the first signal"})
-    return xr.Dataset(
-        {"outlier": labelled(state, outlier, "outlier"), "signal": labelled(state, signal, "signal")}
+class OutlierRule:
+    """The rule for one replicate. Each λ is examined once."""
+
+    def __init__(self, replicate: Replicate, rule: str = "auto") -> None:
+        self.replicate = replicate
+        self.model = replicate.model
+        self.problem = replicate.model.problem
+        # Without a fitted form there are no residuals to go further with.
+        self.stops_at_normal = choice("rule", rule, RULES) == "normal" or not self.model.can("fitted")
+        self._signals: dict[tuple[float, ...], Signal] = {}
+        self._candidates: dict[tuple[float, ...], tuple[WorkingRegression, Candidates]] = {}
+        self._results: dict[tuple[float, ...], OutlierResult] = {}
+        self._thinned: dict[int, Array] = {}
+
+    @cached_property
+    def description(self) -> Description:
+        return Description.of(self.problem) if self.model.can("power") else Description.as_given(self.problem)
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        return Regressors(self.model.regressors()[1])
+
+    @cached_property
+    def is_large(self) -> bool:
+        n, p, _ = self.problem.shape
+        return n > max(SETTINGS.large_table, 40 * p)
+
+    def thinned(self, tested: Array) -> Array:
+        """Positions among the `tested` units: all of them, or in a large table a sample of them.
+
+        The sample is spread evenly over the first response, whatever the order of the table.
+        """
+        size = max(SETTINGS.thinned_table, 30 * self.problem.shape[1])
+        if not self.is_large or len(tested) <= size:
+            return np.arange(len(tested))
+        if len(tested) not in self._thinned:
+            columns = self.problem.design.columns
+            tie_break = np.sqrt(np.arange(2.0, len(columns) + 2)) @ columns
+            order = np.lexsort([tie_break[tested], *self.problem.y[tested].T[::-1]])
+            self._thinned[len(tested)] = order[((np.arange(size) + 0.5) * len(tested) / size).astype(int)]
+        return self._thinned[len(tested)]
+
+    def regression(self, signal: Signal, power: Array, member: Array) -> WorkingRegression:
+        """The tested units at this λ. A model that is not linear is linearised about its fit to `member`."""
+        model, resolution = signal.review.model, self.description.resolution
+        if model.is_linear:
+            data = WorkingRegression.of_linear(self.problem, power, resolution, self.regressors)
+        else:
+            member = member & self.among_all(signal, True)
+            slopes = reported_log_slopes(self.problem, power) if model.can("power") else 0 * resolution
+            fitted = model.fitted(power, member)
+            data = WorkingRegression.of_fitted(fitted, member, slopes, resolution, self.regressors)
+        return data.take(signal.tested)
+
+    def among_all(self, signal: Signal, mask: Array | bool) -> Array:
+        """A mask of the tested units, as one of all units."""
+        whole = np.zeros(len(self.problem.y), dtype=np.bool_)
+        whole[signal.tested] = mask
+        return whole
+
+    def at(self, power: Array) -> OutlierResult:
+        key = tuple(power.tolist())
+        if key not in self._results:
+            with np.errstate(all="ignore"):
+                self._results[key] = self._examine(np.array(key))
+        return self._results[key]
+
+    @property
+    def examined(self) -> list[Array]:
+        """The values of λ that `at` has been asked for."""
+        return [result.power for result in self._results.values()]
+
+    def signal(self, power: Array) -> Signal:
+        """Step 2 of the rule, as far as it rests on the search."""
+        key = tuple(power.tolist())
+        if key not in self._signals:
+            self._signals[key] = self._read_search(power)
+        return self._signals[key]
+
+    def candidates(self, power: Array) -> tuple[WorkingRegression, Candidates]:
+        """The regression of the tested units, and the candidate sets among its thinned units."""
+        key = tuple(power.tolist())
+        if key not in self._candidates:
+            signal = self.signal(power)
+            data = self.regression(signal, power, ~signal.review.outlier)
+            self._candidates[key] = data, self._offer(signal, data, signal.review.outlier)
+        return self._candidates[key]
+
+    def fits_exactly(self, power: Array) -> bool:
+        """Whether the units not named lie on one fit, and not merely because the responses are rounded."""
+        signal = self.signal(power)
+        data, offered = self.candidates(power)
+        rows = self.thinned(signal.tested)
+        data, bulk = data.take(rows), ~offered.named
+        # A linearised model has been fitted to these units already.
+        residual = np.abs(fit_bulk(data, NORMAL, bulk).residual if self.model.is_linear else data.z)
+        y = self.problem.y[signal.tested][rows][bulk]
+        round_off = 1e-10 * np.ptp(y, axis=0) + 1e-14 * np.abs(y).max(axis=0)
+        is_exact = ((residual / np.exp(data.log_slope))[bulk] <= round_off).all(axis=0)
+        if not bulk.all():
+            is_exact &= (residual[~bulk] > 2.01 * data.rounding[~bulk]).mean(axis=0) > 0.5
+        return bool(is_exact.any())
+
+    def _read_search(self, power: Array) -> Signal:
+        n = len(self.problem.y)
+        if self.stops_at_normal:
+            normal = normal_rule(self.replicate, power)
+            return Signal(normal, Review(normal.outlier, usual=True, model=self.model), np.arange(n))
+        untested = self.description.piled | self.description.is_copy
+        if self.is_large and self.model.is_linear and (core := self._first_half(power)) is not None:
+            # The normal rule is costly here, and has a say only if the bulk proves to be normal.
+            signal = Signal(None, Review(~core, usual=True, model=self.model), np.flatnonzero(~untested))
+            data = self.regression(signal, power, core)
+            named = self.among_all(signal, likeliest_outliers(fit_bulk(data, NORMAL, core[signal.tested])))
+            return replace(signal, review=signal.review._replace(outlier=named))
+        normal = normal_rule(self.replicate, power)
+        review = Review(normal.outlier, usual=True)
+        if self.model.can("review"):
+            review = self.model.review(power, normal.outlier, self.replicate.state.units)
+        if review.untested is not None:
+            untested = untested | review.untested
+        named = review.outlier & ~untested
+        if named.sum() > (1 - SETTINGS.least_bulk) * (~untested).sum() and review.usual:
+            named = np.zeros(n, dtype=np.bool_)  # the search settled on a pile
+        review = review._replace(outlier=named, model=review.model or self.model)
+        return Signal(normal, review, np.flatnonzero(~untested))
+
+    def _first_half(self, power: Array) -> Array | None:
+        """The units that the stored search nearest to this λ took first, if most of them are tested."""
+        state, n = self.replicate.state, len(self.problem.y)
+        half = state.steps[(state.steps >= n / 2) & (state.steps <= 0.6 * n)][:1]
+        if not half.size or state.search_power.shape[1] != len(power):
+            return None
+        events = self.replicate.stored(state.search_power[np.abs(state.search_power - power).sum(1).argmin()])
+        if events is None:
+            return None
+        core = record.subsets(events, half, n)[0, 0]
+        return core if (core & ~self.description.piled).sum() > n / 10 else ~self.description.piled
+
+    def _has_signal(self, signal: Signal, power: Array) -> bool:
+        """Whether anything calls for outliers to be sought. A study screens its replicates by the same test."""
+        if signal.review.outlier.any() or signal.normal is None:
+            return True
+        if self.model.is_linear:
+            return bool(
+                least_squares_signal(self.problem, self.model.working(self.problem.y[None], power))[0]
+            )
+        return self.model.can("deletion") and bool(is_skewed(self.candidates(power)[0].z.T)[0])
+
+    def _offer(self, signal: Signal, data: WorkingRegression, named: Array) -> Candidates:
+        rows = self.thinned(signal.tested)
+        has_last_word = self.stops_at_normal or not signal.review.usual
+        offered = candidates(data.take(rows), named[signal.tested][rows], seek_groups=not has_last_word)
+        if signal.review.group is not None:
+            offered = replace(offered, group=offered.group | signal.review.group[signal.tested][rows])
+        return offered
+
+    def _examine(self, power: Array) -> OutlierResult:
+        if not self.stops_at_normal and self._parts:
+            return self._joined(power)
+        signal = self.signal(power)
+        named = signal.review.outlier
+        result = OutlierResult(self, power, named, np.zeros_like(named), signal)
+        if self.stops_at_normal:
+            return replace(result, exact=signal.normal is not None and signal.normal.exact)
+        if not signal.review.usual or not self._has_signal(signal, power):
+            return result
+        data, offered = self.candidates(power)
+        if self.fits_exactly(power):
+            fit = fit_bulk(data, NORMAL, ~named[signal.tested])
+            group = offered.group if len(offered.group) == len(fit.bulk) else np.zeros_like(fit.bulk)
+            apart = self.among_all(signal, second_population(fit, group))
+            return replace(result, outlier=named & ~apart, apart=apart, exact=True)
+        result = self._classified(result, data, offered)
+        if not self.model.is_linear and not np.array_equal(result.member, ~named):
+            # The fit about which the model was linearised has changed.
+            data = self.regression(signal, power, result.member)
+            result = self._classified(result, data, self._offer(signal, data, named))
+        return result
+
+    def _classified(
+        self, result: OutlierResult, data: WorkingRegression, offered: Candidates
+    ) -> OutlierResult:
+        signal = result.signal
+        rows = self.thinned(signal.tested)
+        fit = classify(data.take(rows), offered)
+        bonus = gap_bonus(fit, offered)
+        if len(rows) < len(signal.tested):
+            signal, fit, offered = self._on_all_units(signal, result.power, data, fit, offered)
+        apart = second_population(fit, offered.group)
+        gross = (offered.group | too_far(fit)) & ~apart
+        outlier = (gross | ~fit.bulk) & ~apart
+        if outlier.any():
+            # The sides are those of the model's own residuals, which have no curve taken out.
+            residual = (fit_bulk(data, NORMAL, fit.bulk) if fit.model.curvature else fit).residual
+            distance = _distances(fit, offered)
+            outlier = np.any(
+                [_farthest(outlier, gross, distance, side & ~apart) for side in sides(residual)], axis=0
+            )
+        offered = replace(offered, gap_bonus=bonus)
+        masks = self.among_all(signal, outlier), self.among_all(signal, apart)
+        return OutlierResult(self, result.power, *masks, signal, classified=fit, offered=offered)
+
+    def _on_all_units(
+        self, signal: Signal, power: Array, data: WorkingRegression, part: BulkFit, offered: Candidates
+    ) -> tuple[Signal, BulkFit, Candidates]:
+        """In a large table, the error model that was chosen on the thinned units is fitted to all."""
+        rows = self.thinned(signal.tested)
+
+        def beyond(fit: BulkFit) -> tuple[BulkFit, Array]:
+            """The same fit for all units, and those beyond the middle of the gap before its outliers."""
+            bulk = np.zeros(len(data.z), dtype=np.bool_)
+            bulk[rows] = fit.bulk
+            whole = fit_bulk(data, extended(fit, rows, data), bulk)
+            nearest = fit.distance[~fit.bulk].min(initial=np.inf)
+            return whole, whole.distance > math.sqrt(nearest * fit.distance[fit.bulk].max())
+
+        group_fit, group = None, np.zeros(len(data.z), dtype=np.bool_)
+        if offered.group_fit is not None:
+            group_fit, group = beyond(offered.group_fit)
+        if signal.review.group is not None:
+            group = group | signal.review.group[signal.tested]
+        whole, outlier = beyond(part)
+        if part.model.is_normal and (part.coarseness < SETTINGS.coarse_rounding).all():
+            normal = signal.normal or normal_rule(self.replicate, power)
+            named = (normal.outlier if signal.normal is None else signal.review.outlier)[signal.tested]
+            signal = replace(signal, normal=normal)
+            if named.mean() <= SETTINGS.large_share:
+                outlier = named | (outlier & (outlier.mean() > SETTINGS.large_share))
+        else:
+            outlier |= likeliest_outliers(whole, group)
+        fit = fit_bulk(data, whole.model, ~(outlier | group), whole)
+        return signal, fit, replace(offered, group=group, group_fit=group_fit)
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        """Groups, the responses given the 0/1 ones, or the distinct rows. Most data have no parts."""
+        problem = self.problem
+        n, _, v = problem.shape
+        everyone, responses = np.arange(n), np.arange(v)
+        if self.model.is_linear and problem.groups is not None:
+            parts = []
+            is_small = np.ones(n, dtype=np.bool_)
+            for rows, group in large_groups(problem):
+                parts.append(Part(self._rule_for(group), responses, rows, np.arange(len(rows))))
+                is_small[rows] = False
+            if is_small.any():  # these groups borrow the pooled covariance
+                pooled = Problem(problem.y, problem.X, problem.family)
+                parts.append(Part(self._rule_for(pooled), responses, everyone[is_small], everyone[is_small]))
+            return parts
+        binary = np.array(
+            [recording.binary or recording.constant for recording in self.description.recordings]
+        )
+        if self.model.is_linear and binary.any() and not binary.all():
+            X = _with_columns(problem.X, problem.y[:, binary])
+            given = Problem(
+                problem.y[:, ~binary], X, problem.family, weights=problem.weights, plain=problem.plain
+            )
+            return [Part(self._rule_for(given), responses[~binary], everyone, everyone)]
+        if self.description.is_copy.any():
+            rows, position = np.unique(self.description.original, return_inverse=True)
+            weights = None if problem.weights is None else problem.weights[rows]
+            columns = {role: values[rows] for role, values in problem.columns.items()}
+            distinct = replace(
+                problem, y=problem.y[rows], X=problem.X[rows], weights=weights, columns=columns
+            )
+            return [Part(self._rule_for(distinct), responses, everyone, position)]
+        return []
+
+    @property
+    def has_parts(self) -> bool:
+        return not self.stops_at_normal and bool(self._parts)
+
+    def _rule_for(self, problem: Problem) -> "OutlierRule":
+        return OutlierRule(self.replicate.with_problem(problem))
+
+    def _joined(self, power: Array) -> OutlierResult:
+        parts = tuple((part, part.rule.at(power[part.responses])) for part in self._parts)
+        outlier, apart = np.zeros((2, len(self.problem.y)), dtype=np.bool_)
+        for part, result in parts:
+            # A value that most of a group shares says nothing about its other units.
+            if not result.exact or len(parts) == 1:
+                outlier[part.units] = result.outlier[part.rows]
+                apart[part.units] = result.apart[part.rows]
+        review = parts[0][1].signal.review
+        review = Review(outlier, review.findings, review.sentences, self.model, review.usual)
+        tested = np.flatnonzero(~self.description.piled & ~self.description.is_copy)
+        exact = len(parts) == 1 and parts[0][1].exact
+        result = OutlierResult(self, power, outlier, apart, Signal(None, review, tested), exact, parts=parts)
+        if len(parts) == 1 or not outlier.any():
+            return result
+        return replace(result, outlier=_farthest(outlier, outlier, result.distance, ~apart))
+
+
+def least_squares_signal(problem: Problem, z: Array) -> Array:
+    """For each z (search, v, n) of a linear model: whether it shows a group that the search's curve may not.
+
+    Either the residuals are skewed, or the fit to the central units leaves two of the others far out.
+    """
+    v = z.shape[1]
+    columns = problem.design.columns.T
+
+    def residuals(rows: Array | slice) -> tuple[Array, Array]:
+        basis = columns @ orthonormalising(columns[rows])[0]
+        return z - z[..., rows] @ basis[rows] @ basis.T, basis
+
+    signal = is_skewed(residuals(slice(None))[0][:, 0]) if v == 1 else np.zeros(len(z), dtype=np.bool_)
+    central = central_units(
+        columns if problem.root_weights is None else columns / problem.root_weights[:, None]
     )
+    if central is None:
+        return signal
+    residual, basis = residuals(central)
+    variance = (residual[..., central] ** 2).sum(axis=-1, keepdims=True) / (central.sum() - basis.shape[1])
+    with np.errstate(all="ignore"):
+        squares = residual[..., ~central] ** 2 / variance / (1 + (basis[~central] ** 2).sum(axis=1))
+    return signal | (
+        (squares.sum(axis=1) > in_dimensions(SETTINGS.edge * SETTINGS.gap, v) ** 2).sum(axis=1) > 1
+    )
+
+
+def is_skewed(residual: Array, margin: float = 1.0) -> Array:
+    """For each row of `residual` (search, n): whether its skewness is far from 0, as a group on one side makes it."""
+    centred = residual - residual.mean(axis=1, keepdims=True)
+    squares = centred * centred
+    with np.errstate(all="ignore"):
+        skewness = (squares * centred).mean(axis=1) / squares.mean(axis=1) ** 1.5
+    return np.abs(skewness) > margin * SETTINGS.skewness_signal * math.sqrt(6 / residual.shape[1])
+
+
+def _distances(fit: BulkFit, offered: Candidates | None) -> Array:
+    """A separated group was judged with errors of one scale, and is at least as far as it was then."""
+    if offered is None or offered.group_fit is None or len(offered.group) != len(fit.bulk):
+        return fit.distance
+    return np.where(offered.group, np.maximum(fit.distance, offered.group_fit.distance), fit.distance)
+
+
+def _farthest(outlier: Array, certain: Array, distance: Array, among: Array) -> Array:
+    """The farthest of the units `among` that differ least from `outlier`, and hold those that are `certain`.
+
+    The two sets can differ, because one is chosen before the fit without it gives the distances.
+    """
+    outlier = outlier & among
+    rows = np.flatnonzero(among & (distance >= distance[outlier].min(initial=np.inf)))
+    if len(rows) == outlier.sum():
+        return outlier
+    rows = rows[np.argsort(-distance[rows], kind="stable")]
+    agreement = np.cumsum(np.where(outlier[rows], 1.0, -1.0))
+    agreement[: np.flatnonzero(certain[rows]).max(initial=0)] = -np.inf
+    if not certain[rows].any() and agreement.max() <= 0:
+        return np.zeros_like(outlier)
+    return among & (distance >= distance[rows[np.argmax(agreement)]])
+
+
+def _with_columns(X: Array, columns: Array) -> Array:
+    """X with those of the columns that it does not already span."""
+    for column in columns.T:
+        wider = np.column_stack([X, column])
+        if not orthonormalising(wider)[1].size:
+            X = wider
+    return X

@@ -1,73 +1,310 @@
-"""The profile log-likelihood of each λ at one step, and its confidence interval."""
+"""The profile likelihood of λ on one fixed set of units: its maximum, and its 95% interval."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from fstensor._jit import Array
-from fstensor.answer.subset_likelihood import SubsetLikelihood, transformable
-from fstensor.dataset.records import one_search
-from fstensor.dataset.schema import State
+from fstensor.answer.error_model import BulkFit, efficiency, inverse_of
+from fstensor.answer.regression import orthonormalising, rows_of
 from fstensor.errors import InputError
-from fstensor.forward import record
+from fstensor.forward.problem import Problem
+from fstensor.plugin.model import Model
+from fstensor.transforms.power import power_terms
 
-_POINTS = 41
+# The 95% point of χ² on one degree of freedom.
+CRITICAL = float(special.chdtri(1, 0.05))
+_MOST_STEPS = 50
+# Beyond this |λ·log y| the likelihood has no maximum worth the name.
+_LARGEST_EXPONENT = 100.0
 
 
-@dataclass(frozen=True)
 class Profile:
-    response: str
-    lam: Array
-    log_likelihood: Array  # less its maximum, with the other responses' λ at their best
-    cutoff: float  # its value at the ends of the interval
-    estimate: float
-    interval: tuple[float, float]  # infinite on a side where the likelihood never falls that far
+    """A deviance is −2·log-likelihood up to a constant, so differences are likelihood ratios.
 
+    `free` are the responses whose λ is estimated. The maximum is sought from `start`.
+    """
 
-def profiles(state: State, hypothesis: int, m: int, level: float = 0.95) -> list[Profile]:
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, not {level!r}.")
-    if not (free := transformable(state.problem)):
-        state.setup.require_transformable("profile")
-    member = record.subsets(one_search(state, hypothesis)[0], np.array([m]), state.n)[0, 0]
-    likelihood = SubsetLikelihood(state.problem, member)
-    best, least = likelihood.minimum(state.power[hypothesis], free)
-    if np.isnan(least):
-        raise InputError(f"At m = {m} the likelihood has no maximum in λ. Choose a later step.")
-    critical = float(special.chdtri(1, 1 - level))
-    return [_profile(likelihood, best, least, free, j, critical, state.responses[j]) for j in free]
+    # What a deviance has been multiplied by, to bring its distribution in a small sample closer to χ².
+    correction = 1.0
+    heavy_tails = False  # the errors are t, and then the estimate depends on how they are weighed
+    _converged = 1e-4  # in deviance
 
+    def __init__(self, problem: Problem, member: Array, free: Sequence[int], start: Array) -> None:
+        self.problem = problem
+        self.member = member
+        self.free = list(free)
+        self.units = int(member.sum())
+        self._start = np.array(start, dtype=np.float64)
+        self._logs = problem.logs(problem.y[None, member])[0]  # (v, units)
+        # How much λ·log y moves with λ, by which steps in λ are measured.
+        self._reach = np.abs(self._logs).max(axis=1) + 1e-100
 
-def _profile(
-    likelihood: SubsetLikelihood,
-    best: Array,
-    least: float,
-    free: list[int],
-    j: int,
-    critical: float,
-    name: str,
-) -> Profile:
-    from scipy.optimize import brentq
+    def deviance(self, lam: Array) -> float:
+        """NaN if the fit is exact, and inf if there is no fit."""
+        raise NotImplementedError
 
-    def ratio(value: float) -> float:
-        return likelihood.with_value(best, j, value, free)[1] - least
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        """The gradient and Hessian of the deviance in the `free` components."""
+        raise NotImplementedError
 
-    def end(side: int) -> float:
-        inner = best[j]
-        for outer in best[j] + side * 0.25 * 2.0 ** np.arange(16):
-            if not np.isfinite(found := ratio(outer)):
+    @cached_property
+    def _maximum(self) -> tuple[Array, float]:
+        return self.minimum(self._start, self.free)
+
+    @property
+    def estimate(self) -> Array:
+        """(v,); NaN if there is no maximum."""
+        return self._maximum[0]
+
+    @property
+    def has_maximum(self) -> bool:
+        return bool(self.free) and math.isfinite(self._maximum[1])
+
+    def loss(self, lam: Array | float) -> float:
+        """The likelihood ratio against the estimate."""
+        return self.deviance(np.atleast_1d(np.asarray(lam, dtype=np.float64))) - self._maximum[1]
+
+    @cached_property
+    def spans(self) -> Array:
+        """(v,): of the middle 90% of log y."""
+        ordered = np.sort(self._logs, axis=1)
+        tail = round(0.05 * (self.units - 1))
+        return ordered[:, -1 - tail] - ordered[:, tail]
+
+    @cached_property
+    def intervals(self) -> Array:
+        """(v, 2): from the profile for one response, and else from its curvature. NaN where λ is not free."""
+        intervals = np.full((len(self._start), 2), np.nan)
+        if not self.has_maximum:
+            return intervals
+        if len(intervals) == 1:
+            return np.array([self.within(CRITICAL)])
+        reach = math.sqrt(CRITICAL) * self.standard_errors(self.estimate, self.free)
+        intervals[self.free] = self.estimate[self.free, None] + np.outer(reach, [-1, 1])
+        return intervals
+
+    def within(self, loss: float) -> tuple[float, float]:
+        """For one response, the ends of the values of λ that lose less than this; ±inf if there is none."""
+        step = min(math.sqrt(loss) * self.standard_errors(self.estimate, [0])[0], 10 / self._reach[0])
+        return crossing(self.loss, loss, self.estimate[0], -step), crossing(
+            self.loss, loss, self.estimate[0], step
+        )
+
+    def standard_errors(self, lam: Array, free: Sequence[int]) -> Array:
+        """Of the `free` components, at their estimate `lam`."""
+        reach = self._reach[list(free)]
+        hessian = np.nan_to_num(self._derivatives(lam, list(free))[1])
+        curvatures, directions = np.linalg.eigh(hessian / np.outer(reach, reach))
+        return np.sqrt(2 * directions**2 @ (1 / np.maximum(curvatures, 1e-12))) / reach
+
+    def minimum(self, lam: Array, free: Sequence[int]) -> tuple[Array, float]:
+        """The estimate over the `free` components with the rest held at `lam`, and its deviance; or NaN.
+
+        Newton's method with halved steps takes three or four evaluations, where SciPy's take ten or more.
+        """
+        free = list(free)
+        least = self.deviance(lam)
+        if not free:
+            return lam, least
+        reach = self._reach[free]
+        for _ in range(_MOST_STEPS):
+            if not math.isfinite(least):
                 break
-            if found > critical:
-                return float(brentq(lambda value: ratio(value) - critical, inner, outer, xtol=1e-9))
-            inner = outer
-        return side * np.inf
+            gradient, hessian = self._derivatives(lam, free)
+            if not np.isfinite(hessian).all():
+                break
+            curvatures, directions = np.linalg.eigh(hessian / np.outer(reach, reach))
+            step = directions @ (directions.T @ (gradient / reach) / (np.abs(curvatures) + 1e-12))
+            step *= -min(1.0, 3 / (np.abs(step).max() + 1e-300)) / reach
+            trial = lam.copy()
+            trial[free] += step
+            promised = -0.5 * float(gradient @ step)
+            if promised < self._converged * (1 + self.units / 1000):
+                return trial, least - promised
+            for _ in range(12):
+                deviance = self.deviance(trial)
+                if deviance < least:
+                    break
+                trial = (trial + lam) / 2
+            else:
+                # Where no step gains what little was promised, rounding has hidden the maximum.
+                return (lam, least) if promised < 0.1 else (np.full(len(lam), np.nan), math.nan)
+            lam, least = trial, deviance
+        return np.full(len(lam), np.nan), math.nan
 
-    interval = end(-1), end(1)
-    low, high = (
-        best[j] + (1.8 * (edge - best[j]) if np.isfinite(edge) else 3 * np.sign(edge)) for edge in interval
-    )
-    grid = np.union1d(np.linspace(low, high, _POINTS), best[j])
-    return Profile(
-        name, grid, -0.5 * np.array([ratio(x) for x in grid]), -critical / 2, float(best[j]), interval
-    )
+
+class LinearProfile(Profile):
+    """In closed form, for least squares. With a `fit`, units count as they do there, and its curves are allowed.
+
+    `corrected` multiplies the deviance by the spare degrees of freedom over the units (Bartlett, 1937).
+    """
+
+    _converged = 1e-7
+
+    def __init__(
+        self,
+        problem: Problem,
+        member: Array,
+        free: Sequence[int],
+        start: Array,
+        fit: BulkFit | None = None,
+        corrected: bool = True,
+    ) -> None:
+        super().__init__(problem, member, free, start)
+        rows = np.flatnonzero(member)
+        v = problem.shape[2]
+        self._root = np.ones(len(rows)) if problem.root_weights is None else problem.root_weights[rows]
+        if fit is None:
+            X = rows_of(problem.design.columns.T, rows)
+        else:
+            root = (np.sqrt(fit.weights) / fit.scale)[fit.bulk]
+            X = fit.basis[fit.bulk] * root[:, None]
+            self._root = self._root * root
+        self._basis = (orthonormalising(X)[0].T @ X.T).T
+        spare = max(self.units - self._basis.shape[1] - (v + 2) / 2, 0.0)
+        self.correction = spare / self.units if corrected else 1.0
+        self._factor = 2 * self.correction * self.units * (1.0 if fit is None else efficiency(fit.dof, v))
+        self._kinks = np.array([scale.kink for scale in problem.scales])
+        self._mean_log = np.where(np.isnan(self._kinks), 0.0, self._logs.mean(axis=1))
+        self._last: tuple[bytes, Array] = b"", np.empty(0)
+
+    def deviance(self, lam: Array) -> float:
+        if not self.correction or (np.abs(lam * self._reach) > _LARGEST_EXPONENT)[self.free].any():
+            return math.nan
+        if (lam[self._kinks == np.inf] == 0).any():  # without a constant it depends on the unit of y
+            return math.inf
+        z = self._transformed(lam)[0]
+        lengths = _lengths(z) + 1e-300
+        residual = self._residual(z) / lengths
+        left = _lengths(residual) if len(lam) == 1 else np.abs(np.linalg.qr(residual, mode="r").diagonal())
+        if not left.min() > 1e-11:
+            return math.nan
+        return self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        """Of log|E′E|, for the residuals E of z, from the first two derivatives of z in λ."""
+        z, first, second = self._transformed(lam)
+        residual = self._residual(z)
+        lengths = _lengths(residual)
+        Q, R = (residual / lengths, np.ones((1, 1))) if len(lam) == 1 else np.linalg.qr(residual / lengths)
+        inverse = inverse_of(R)
+        constructed = self._residual(first / lengths)
+        along = Q.T @ constructed
+        across = constructed - Q.dot(along)
+        slopes = inverse @ along
+        hessian = (inverse @ inverse.T) * (across.T @ across) - slopes * slopes.T
+        hessian += np.diag(np.diagonal(inverse @ (Q.T @ second)) / lengths)
+        gradient = np.diagonal(slopes) - self._mean_log
+        return self._factor * gradient[free], self._factor * hessian[free][:, free]
+
+    def _transformed(self, lam: Array) -> Array:
+        """The weighted z and its first two derivatives in λ: (3, units, v)."""
+        if self._last[0] != lam.tobytes():
+            terms = np.empty((3, *self._logs.shape))
+            for j, logs in enumerate(self._logs):
+                power_terms(logs, float(lam[j]), float(self._kinks[j]), terms[0, j], terms[1, j], terms[2, j])
+            terms *= self._root
+            self._last = lam.tobytes(), terms.swapaxes(1, 2)
+        return self._last[1]
+
+    def _residual(self, z: Array) -> Array:
+        return z - self._basis.dot(self._basis.T.dot(z))
+
+
+class ModelProfile(Profile):
+    """From the likelihood that the model's `fitted` gives, with derivatives by differences."""
+
+    def __init__(
+        self, model: Model, member: Array, free: Sequence[int], start: Array, labels: pd.Index
+    ) -> None:
+        super().__init__(model.problem, member, free, start)
+        self._model = model
+        self._labels = labels
+        self._reach = self._reach.clip(0.3, 3.0) if model.can("power") else np.full(len(start), 3.0)
+        self._deviances: dict[bytes, float] = {}
+        self._cross: dict[tuple[int, int], float] = {}
+
+    def deviance(self, lam: Array) -> float:
+        key = (lam + 0.0).tobytes()
+        if key not in self._deviances:
+            self._deviances[key] = -2 * self._log_likelihood(lam)
+        return self._deviances[key]
+
+    def _log_likelihood(self, lam: Array) -> float:
+        if (np.abs(lam * self._reach) > _LARGEST_EXPONENT / 4).any():
+            return -math.inf
+        try:
+            with np.errstate(all="ignore"):
+                self._model.check_lam(lam[None], self._labels)
+                value = float(self._model.fitted(lam, self.member).log_likelihood)
+        except (InputError, np.linalg.LinAlgError):
+            return -math.inf
+        return value if math.isfinite(value) else -math.inf
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        """The correlations of the Hessian change slowly, and are costly, so they are found only once."""
+        sizes = 0.03 / self._reach[free]
+        steps = np.eye(len(lam))[free] * sizes[:, None]
+        centre = self.deviance(lam)
+        above = np.array([self.deviance(lam + step) for step in steps]) - centre
+        below = np.array([self.deviance(lam - step) for step in steps]) - centre
+        second = np.diag(above + below)
+        for i, j in zip(*np.tril_indices(len(free), -1), strict=True):
+            size = np.sqrt(np.abs(second[i, i] * second[j, j]))
+            if (free[i], free[j]) not in self._cross:
+                both = self.deviance(lam + steps[i] + steps[j]) - centre
+                self._cross[free[i], free[j]] = (both - above[i] - above[j]) / size
+            second[i, j] = second[j, i] = self._cross[free[i], free[j]] * size
+        return (above - below) / (2 * sizes), second / np.outer(sizes, sizes)
+
+
+class ListedProfile(ModelProfile):
+    """Where λ is one of a few `values`, as for the links of a binomial model. It has no interval."""
+
+    def __init__(self, model: Model, member: Array, values: list[Array], labels: pd.Index) -> None:
+        super().__init__(model, member, [0], values[0], labels)
+        self._values = values
+
+    def minimum(self, lam: Array, free: Sequence[int]) -> tuple[Array, float]:
+        best = min(self._values, key=self.deviance)
+        return (best, self.deviance(best)) if math.isfinite(self.deviance(best)) else (lam * np.nan, math.nan)
+
+    def within(self, loss: float) -> tuple[float, float]:
+        return math.nan, math.nan
+
+
+def crossing(
+    loss: Callable[[float], float], target: float, estimate: float, step: float, tolerance: float = 1e-3
+) -> float:
+    """Where `loss` reaches `target` on the side of `step`, which is a guess at the distance; or ±inf.
+
+    It takes secants on the root of the loss, which is nearly linear.
+    """
+    target = math.sqrt(target)
+    inner = 0.0, 0.0
+    outer = None
+    for _ in range(30):
+        value = loss(estimate + step)
+        if not math.isfinite(value):
+            break
+        root = math.sqrt(max(value, 0.0))
+        if abs(root - target) < tolerance:
+            return estimate + step
+        if root < target:
+            inner = step, root
+        else:
+            outer = step, root
+        if outer is None:
+            step *= min(1.0002 * target / max(root, 1e-9), 4.0)
+        else:
+            step = inner[0] + (outer[0] - inner[0]) * (target - inner[1]) / (outer[1] - inner[1])
+    return math.copysign(math.inf, step) if outer is None else estimate + step
+
+
+def _lengths(columns: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns))

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from fstensor.answer.fit.summary import as_text
+from fstensor.cli.arguments import Command
 from fstensor.cli.console import say, with_flags
 from fstensor.errors import InputError, listed
 from fstensor.inference.summary import Summary, summarise
@@ -20,12 +21,17 @@ def present(
     report: Path | None = None,
     plot: Path | None = None,
     units: Path | None = None,
+    *,
+    rule: str = "auto",
+    verbose: bool = False,
+    command: Command | None = None,
 ) -> None:
-    found = summarise(ds)
+    """`command` is the one that made the search, if that is known."""
+    found = summarise(ds, rule)
     summary = replace(
         found, answer=[*map(with_flags, found.answer)], cautions=[*map(with_flags, found.cautions)]
     )
-    say(summary.as_json() if as_json else "\n".join(_lines(summary)))
+    say(summary.as_json() if as_json else "\n".join(_lines(summary, verbose, command)))
     if report:
         from fstensor.plot.report import write_report
 
@@ -44,15 +50,19 @@ def present(
         write_csv(summary.fit.units, units)
 
 
-def _lines(summary: Summary) -> Iterator[str]:
+def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator[str]:
     yield from summary.answer
+    if advice := summary.recommendation.advice:
+        yield from ("", "To follow the advice:" if command else "To follow the advice, run it again with:")
+        yield from (f"  {(command or Command()).following(each.arguments)}" for each in advice)
     yield from ("", summary.description, "")
     yield from _coefficients(summary)
-    evidence = summary.recommendation.evidence
-    yield from evidence.to_string(float_format="{:.3f}".format, na_rep="-").splitlines()
-    yield from ("", "Last to join, in order:")
-    for lam, units in summary.last_to_join.items():
-        yield f"  λ = {lam if isinstance(lam, str) else format(lam, 'g')}: {listed(units)}"
+    if verbose:
+        evidence = summary.recommendation.evidence
+        yield from ("", *evidence.to_string(float_format="{:.3f}".format, na_rep="-").splitlines())
+        yield from ("", "Last to join, in order:")
+        for lam, units in summary.last_to_join.items():
+            yield f"  λ = {lam if isinstance(lam, str) else format(lam, 'g')}: {listed(units)}"
     if summary.p_values.size:
         yield from ("", "Monte Carlo p-values of the whole curves:")
         yield from summary.p_values.to_string(float_format="{:.4f}".format, na_rep="-").splitlines()
@@ -70,4 +80,4 @@ def _coefficients(summary: Summary) -> Iterator[str]:
     yield from shown.iloc[:, : 2 if is_whole else 4].to_string().splitlines()
     if len(table) > _MOST_COEFFICIENTS:
         yield f"These are the first {_MOST_COEFFICIENTS} of {len(table):,} coefficients; --json gives all."
-    yield from (*(with_flags(note) for note in own.notes if not note.startswith("Left out:")), "")
+    yield from (with_flags(note) for note in own.notes if not note.startswith("Left out:"))

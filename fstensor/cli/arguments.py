@@ -3,17 +3,58 @@
 import ast
 import json
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import fstensor as fs
+from fstensor.answer.wording import shown
 
 Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Table = Annotated[Path, Parameter(allow_leading_hyphen=True)]
+
+
+@dataclass(frozen=True)
+class Command:
+    """A call of `fstensor run`, as it was typed. Left empty, it gives just the flags that change."""
+
+    data: Path | None = None
+    flags: Mapping[str, Any] = field(default_factory=dict)  # a list stands for a flag that is repeated
+
+    def following(self, arguments: Mapping[str, Any]) -> str:
+        """The command line with these keywords of `fs.search` laid over it."""
+        flags = dict(self.flags)
+        for name, value in arguments.items():
+            if name in ("formula", "model", "lam", "family", "covariance", "step"):
+                flags[name] = ",".join(map(_typed, value)) if isinstance(value, tuple) else value
+            else:
+                others = [
+                    pair for pair in flags.get("option") or () if pair.partition("=")[0].strip() != name
+                ]
+                flags["option"] = [*others, f"{name}={value}"]
+        words = [] if self.data is None else ["fstensor", "run", str(self.data)]
+        for name, given in flags.items():
+            for value in given if isinstance(given, list) else [] if given is None else [given]:
+                text = _typed(value)
+                words += [f"--{name}={text}"] if text.startswith("-") else [f"--{name}", text]
+        return shlex.join(words)
+
+
+def _typed(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value:g}"
+        if float(f"{value:g}") == value
+        else shown([value])
+        if 3 * value % 1 == 0
+        else repr(value)
+    )
 
 
 def powers(text: str | None) -> Any:

@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from cyclopts import Parameter
 
 import fstensor as fs
 from fstensor._jit.interpreting import turns_so_far
+from fstensor.answer.outliers import RULES
 from fstensor.cli import arguments
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Signed, Table
@@ -16,7 +18,7 @@ from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
 from fstensor.dataset.monitor import add_usual_monitors
-from fstensor.errors import listed
+from fstensor.errors import choice, listed
 
 # From this many units on, `run` takes long steps unless told otherwise.
 _LARGE = 5_000
@@ -40,6 +42,7 @@ def run(
     missing: str = "raise",
     start: str | None = None,
     step: str | None = None,
+    rule: str = "auto",
     monitor: list[str] | None = None,
     replicates: int = 0,
     seed: int = 0,
@@ -49,6 +52,7 @@ def run(
     plot: Path | None = None,
     units: Path | None = None,
     json: bool = False,
+    verbose: bool = False,
     reading: Reading | None = None,
 ) -> None:
     """Analyse a table.
@@ -76,6 +80,7 @@ def run(
         missing: raise, or drop to leave out incomplete rows.
         start: lms, lts, ellipse, hull or random.
         step: Units added per step, or auto. The default is 1, and auto above 5,000 units.
+        rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         monitor: A monitor to add to those that suit the model. May be repeated.
         replicates: Null replicates to simulate for envelopes and p-values.
         seed: Seeds the start and the simulation.
@@ -83,8 +88,9 @@ def run(
         output: Write a netCDF archive here.
         report: Write a self-contained HTML report here.
         plot: Write the main figure here, as PNG, SVG or PDF.
-        units: Write each unit's fitted value, residual, distance and verdict here, as CSV.
+        units: Write each unit's fitted value, residual, distance and status here, as CSV.
         json: Print the answer as JSON.
+        verbose: Also print the evidence for each λ, and the last units to join.
     """
     arguments.check_targets(data, output, report, units, plot=plot)
     typed = arguments.formulas(bare_formula, formula)
@@ -96,6 +102,12 @@ def run(
     }
     given |= {"groups": groups, "covariance": covariance, "missing": missing, "start": start, "seed": seed}
     given |= arguments.model_options(option, [*given, "step", "formula"])
+    choice("rule", rule, RULES)
+    flags = {"formula": typed, "model": model, "option": option, "weights": weights, "lam": lam}
+    flags |= {"groups": groups, "start": start, "step": step, "seed": seed or None}
+    chosen = {"family": family, "covariance": covariance, "missing": missing, "rule": rule}
+    flags |= {name: value for name, value in chosen.items() if value != (run.__kwdefaults__ or {})[name]}
+    command = arguments.Command(data, flags | asdict(reading or Reading()))
     table, turns = (reading or Reading()).read(data), turns_so_far()
     step = step or ("auto" if len(table) > _LARGE else "1")
     ds = fs.search(table, typed, step=int(step) if step.isdecimal() else step, **given)
@@ -114,7 +126,7 @@ def run(
         elif output:
             ds.fs.save(output)
         with ds:
-            present(ds, json, report, plot, units)
+            present(ds, json, report, plot, units, rule=rule, verbose=verbose, command=command)
     announce(output, report, plot, units)
     if turns_so_far() - turns > _SLOW:
         say(f"`fstensor compile {ds.attrs['model']}`, run once, makes such tables quicker.", to_stderr=True)

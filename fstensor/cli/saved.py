@@ -16,7 +16,14 @@ from fstensor.dataset.schema import State
 
 
 def show(
-    archive: Path, /, *, json: bool = False, plot: Path | None = None, units: Path | None = None
+    archive: Path,
+    /,
+    *,
+    json: bool = False,
+    plot: Path | None = None,
+    units: Path | None = None,
+    rule: str = "auto",
+    verbose: bool = False,
 ) -> None:
     """Print the answer of a saved analysis.
 
@@ -25,10 +32,12 @@ def show(
         json: Print the answer as JSON.
         plot: Write the main figure here, as PNG, SVG or PDF.
         units: Write the table of units here, as CSV.
+        rule: auto or normal, as in `run`.
+        verbose: Also print the evidence for each λ, and the last units to join.
     """
     check_targets(archive, units, plot=plot)
     with computing_on(None), fs.open_archive(archive) as ds:
-        present(ds, json, plot=plot, units=units)
+        present(ds, json, plot=plot, units=units, rule=rule, verbose=verbose)
     announce(plot, units)
 
 
@@ -52,6 +61,7 @@ def predict(
     /,
     *,
     level: float = 0.95,
+    rule: str = "auto",
     output: Output = None,
     reading: Reading | None = None,
 ) -> None:
@@ -61,6 +71,7 @@ def predict(
         archive: A netCDF file written by fstensor.
         new: A table with the columns that the model uses; - for standard input.
         level: The chance that the limits hold a new response.
+        rule: auto or normal, as in `run`.
         output: The CSV file to write. The default is standard output.
     """
     from fstensor.cli.spreadsheet import write_csv
@@ -68,13 +79,15 @@ def predict(
     for source in (archive, new):
         check_targets(source, output)
     with computing_on(None), fs.open_archive(archive) as ds:
-        fit, recipe = ds.fs.fit(), Recipe.of(State(ds))
+        fit, recipe = ds.fs.fit(rule=rule), Recipe.of(State(ds))
     # Given a path, the recipe reads its factors as they are written, so that "1.10" stays apart from "1.1".
     table = recipe.read(new) if reading is None or reading == Reading() else reading.read(new)
     rows, parts = recipe.apply(table), [fit.predict(table, level)]
     if rows.y is not None and (known := ~rows.unusable("X", "y")).any():
         flags: Any = fit.flag(table[known])
         flags["outlier"] = flags["outlier"].astype("boolean")
-        parts.append(flags.set_axis(known.nonzero()[0]).reindex(range(len(table))).set_axis(table.index))
+        flags = flags.set_axis(known.nonzero()[0]).reindex(range(len(table))).set_axis(table.index)
+        flags["status"] = flags["status"].fillna("untested")
+        parts.append(flags)
     write_csv(pd.concat(parts, axis=1), output)
     announce(output)

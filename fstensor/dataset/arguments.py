@@ -54,7 +54,7 @@ def option_names(kind: type[Model]) -> list[str] | None:
         parameters = list(inspect.signature(kind.configure).parameters.values())[2:]
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return None
-    return [parameter.name for parameter in parameters]
+    return [*(parameter.name for parameter in parameters), *(kind.roles if definition else ())]
 
 
 def _check_options(kind: type[Model], options: Mapping[str, Any], keywords: Iterable[str]) -> None:

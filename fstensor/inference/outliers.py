@@ -1,10 +1,9 @@
-"""The outliers of many replicates: each block is screened at once, and the full rule sees the rest."""
+"""`ds.fs.outliers`. Many replicates are screened a block at a time, and the full rule sees those in doubt."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,36 +11,29 @@ from dask.utils import format_bytes
 
 from fstensor import limits
 from fstensor._jit import Array
-from fstensor.answer import conclusion
-from fstensor.answer.general.views import Views
-from fstensor.answer.looks import Looks
-from fstensor.answer.normal_rule import Replicate, judge
-from fstensor.answer.outliers import RULES, replicate_judge
+from fstensor.answer.normal_rule import Replicate, reads_stored
+from fstensor.answer.outliers import RULES, OutlierResult, OutlierRule
+from fstensor.answer.wording import exact_fit_caution
 from fstensor.dataset.dimensions import with_dimension
 from fstensor.dataset.graph import block_bytes
-from fstensor.dataset.schema import State
+from fstensor.dataset.records import one_search, warn_unless_reproduced
+from fstensor.dataset.schema import State, labelled
 from fstensor.errors import InputError, choice, warn
 from fstensor.inference.blocks import are_many, chosen, each_block, just_one, searches_of
 from fstensor.inference.signal_screen import Screen, screen_for
 from fstensor.plugin.block import Block
-from fstensor.plugin.models import model_of
 
 # Doubtful searches that are judged together: about a second's work.
 _WAVE = 400
 
 
-class _Verdict(NamedTuple):
-    outlier: Array
-    signal: float
-    exact: bool = False
-
-
 def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Dataset:
-    if not are_many(replicate):
-        return conclusion.outliers(ds, just_one(replicate), rule)
     state, rule = State(ds), choice("rule", rule, RULES)
     if state.model.missing:
         raise InputError(state.model.missing)
+    warn_unless_reproduced(state)
+    if not are_many(replicate):
+        return _of_one_replicate(state, just_one(replicate), rule)
     positions = chosen(state, replicate)
     shape = (len(state.power), len(state.units), len(positions))
     if np.prod(shape) > limits.DENSE_BYTES:
@@ -52,10 +44,11 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
     outlier, signal, exact = np.zeros(shape, np.bool_), np.full(shape[::2], np.nan), 0
     order = np.argsort(positions)
     for h in state.find_lam():
-        with closing(_verdicts(state, h, positions[order], rule)) as verdicts:
-            for at, verdict in verdicts:
-                outlier[h, :, order[at]], signal[h, order[at]] = verdict.outlier, verdict.signal
-                exact += bool(verdict.exact and verdict.outlier.any())
+        with closing(_results(state, h, positions[order], rule)) as results:
+            for at, result in results:
+                outlier[h, :, order[at]] = result.outlier
+                signal[h, order[at]] = result.signal_step
+                exact += bool(result.exact and result.outlier.any())
     if exact:
         warn(
             f"In {exact:,} searches most units lie exactly on one fit, so every other unit counts as an "
@@ -64,22 +57,48 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
     return _labelled(state, positions, outlier, signal)
 
 
-def _verdicts(
+def _of_one_replicate(state: State, label: int, rule: str) -> xr.Dataset:
+    if state.values("simulated")[state.find_replicate(label)]:
+        searches = (one_search(state, h, label) for h in range(len(state.power)))
+        rules = [
+            OutlierRule(Replicate.of_record(state, h, events, y[0]), rule)
+            for h, (events, y) in enumerate(searches)
+        ]
+    else:
+        rules = [OutlierRule(Replicate.observed(state, label, rule), rule)] * len(state.power)
+    results = [outlier_rule.at(power) for outlier_rule, power in zip(rules, state.power, strict=True)]
+    for result in results:
+        if result.exact and result.outlier.any():
+            warn(exact_fit_caution(result.power, result.outlier))
+    outlier = xr.Variable(("lam", "unit"), [result.outlier for result in results], {"long_name": "Outlier"})
+    steps = [result.signal_step for result in results]
+    signal = xr.Variable("lam", steps, {"long_name": "Step of the first signal"})
+    return xr.Dataset(
+        {"outlier": labelled(state, outlier, "outlier"), "signal": labelled(state, signal, "signal")}
+    )
+
+
+def _results(
     state: State, hypothesis: int, positions: Array, rule: str
-) -> Generator[tuple[int, _Verdict], None, None]:
+) -> Generator[tuple[int, OutlierResult], None, None]:
     """Of the searches that the screen does not clear, each with its place among `positions`."""
-    labels, are_simulated = (state.values(name)[positions] for name in ("replicate", "simulated"))
+    power = state.power[hypothesis]
+    are_simulated = state.values("simulated")[positions]
     for simulated in np.unique(are_simulated).tolist():
-        places, verdict = (
-            np.flatnonzero(are_simulated == simulated),
-            _judge(state, hypothesis, rule, simulated),
-        )
+        places = np.flatnonzero(are_simulated == simulated)
+        if not simulated and not reads_stored(state, rule):  # then the start makes no difference
+            result = OutlierRule(Replicate.observed(state, 0, rule), rule).at(power)
+            yield from ((at, result) for at in places)
+            continue
         part = State(searches_of(state, [hypothesis], positions[places]))
         doubtful = partial(_doubtful, screen_for(state, hypothesis, rule, simulated))
         with closing(each_block(part, doubtful, "Outliers")) as blocks:
             for _, first, (rows, events, y) in _in_waves(blocks):
                 for at, record, responses in zip(places[first + rows], events, y, strict=True):
-                    yield at, verdict(int(labels[at]), record[None], responses)
+                    replicate = Replicate.of_record(
+                        state, hypothesis, record[None], responses if simulated else None
+                    )
+                    yield at, OutlierRule(replicate, rule).at(power)
 
 
 def _in_waves(blocks: Iterable[Any]) -> Iterator[Any]:
@@ -98,32 +117,6 @@ def _in_waves(blocks: Iterable[Any]) -> Iterator[Any]:
 def _doubtful(screen: Screen | None, block: Block) -> tuple[Array, Array, Array]:
     rows = np.arange(len(block.y)) if screen is None else np.flatnonzero(screen(block))
     return rows, block.events[rows], block.y[rows]
-
-
-def _judge(
-    state: State, hypothesis: int, rule: str, simulated: bool
-) -> Callable[[int, Array, Array], _Verdict]:
-    """The full rule, from a replicate's label, its record and its responses."""
-    power = state.power[hypothesis]
-
-    def general(label: int, record: Array, y: Array) -> _Verdict:
-        # The rule may read the observed data's search at another λ.
-        views = Views(state, model_of(replace(state.problem, y=y)), label, record if simulated else None)
-        found = views.at(power) if rule == "auto" else views.normal(power)
-        return _Verdict(found.outlier, found.signal)
-
-    def linear(label: int, record: Array, y: Array) -> _Verdict:
-        if simulated:
-            found = of_simulated(record, y)
-        else:
-            observed = Replicate(state, state.problem, lambda _: record)
-            found = (Looks(observed).at if rule == "auto" else partial(judge, observed))(power, hypothesis)
-        return _Verdict(found.outlier, found.signal, found.exact)
-
-    if not state.model.can("linear"):
-        return general
-    of_simulated = replicate_judge(state, hypothesis, rule)
-    return linear
 
 
 def _labelled(state: State, positions: Array, outlier: Array, signal: Array) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """Clearing a block of searches at once of any signal of outliers.
 
-The rule in `answer/signal.py` turns each distance into a tail probability, which is slow. Its thresholds are
+The rule in `answer/normal_rule.py` turns each distance into a tail probability, which is slow. Its thresholds are
 the same for every replicate, so here they are turned into distances once. The screen errs only towards doubt.
 """
 
@@ -12,19 +12,26 @@ from functools import partial
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.answer.general.rule import fresh_start, steps_serve, takes_long_steps
-from fstensor.answer.looks import LARGE
-from fstensor.answer.normal_rule import group_rows, stores_what_the_rule_reads
-from fstensor.answer.signal import last_envelope, overfit
+from fstensor.answer.normal_rule import (
+    can_read,
+    fresh_start,
+    large_groups,
+    last_envelope,
+    nearest_outside,
+    overfit,
+    takes_long_steps,
+)
+from fstensor.answer.outliers import is_skewed, least_squares_signal
+from fstensor.answer.settings import SETTINGS
 from fstensor.dataset.records import search_in_full
 from fstensor.dataset.schema import State
-from fstensor.forward import boundary
 from fstensor.forward.order_statistics import BoundaryLaw
 from fstensor.forward.problem import Problem
 from fstensor.forward.replay import Searches
 from fstensor.forward.starts.start import Start
 from fstensor.inference import joiners
 from fstensor.plugin.block import Block
+from fstensor.plugin.model import Model
 from fstensor.plugin.models import model_of
 
 _TAILS = np.array([1e-2, 1e-3, 1e-4, 1e-5])
@@ -39,34 +46,39 @@ Screen = Callable[[Block], Array]
 def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Screen | None:
     """None where a replicate can have outliers although the searches that a block can run give no signal."""
     model, problem = state.bound, state.problem
-    if model.can("linear"):
-        if rule == "auto" and state.n > LARGE:
-            return None
-        stored = problem.groups is None and stores_what_the_rule_reads(state, hypothesis)
-    else:
-        has_law = model.can("deletion") or model.can("mahalanobis")
-        has_a_say = model.can("outliers") or (rule == "auto" and model.can("review"))
-        if not (model.can("may_have_outliers") if has_a_say else has_law):
-            return None
-        on_its_scale = np.array_equal(state.power[hypothesis], state.search_power[hypothesis])
-        stored = on_its_scale and steps_serve(state.steps, model)
-        if takes_long_steps(model) and not (stored and (np.diff(state.steps) == 1).all()):
-            return None
+    is_automatic = rule == "auto"
+    if is_automatic and (not simulated or (model.is_linear and state.n > SETTINGS.large_table)):
+        return None  # these are not judged by their own search alone
+    has_curve = model.is_linear or model.can("deletion") or model.can("mahalanobis")
+    if not (model.can("may_have_outliers") if _has_a_say(model, rule) else has_curve):
+        return None
+    by_group = model.is_linear and problem.groups is not None
+    on_its_scale = np.array_equal(state.power[hypothesis], state.search_power[hypothesis])
+    stored = on_its_scale and can_read(state.steps, model) and not by_group
+    if takes_long_steps(model) and not (stored and (np.diff(state.steps) == 1).all()):
+        return None
     if stored:
         return _of_searches(problem, int(state.steps[0]), rule)
     if not simulated:  # a fresh start of the observed data is refined, one search at a time
         return None
-    by_group = model.can("linear") and problem.groups is not None
-    parts = group_rows(problem) if by_group else [(np.arange(state.n), problem)]
+    parts = large_groups(problem) if by_group else [(np.arange(state.n), problem)]
+    if is_automatic and sum(len(rows) for rows, _ in parts) < state.n:  # small groups are tested together
+        parts.append((np.arange(state.n), Problem(problem.y, problem.X, problem.family)))
     return partial(_any, [_afresh(fresh_start(state, part, simulated), rows, rule) for rows, part in parts])
+
+
+def _has_a_say(model: Model, rule: str) -> bool:
+    return model.can("outliers") or (rule == "auto" and model.can("review"))
 
 
 def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
     """For the searches that the rule reads."""
     model = model_of(problem)
     screens: list[Screen] = [] if model.can("outliers") else [_Limits.of(problem, start_size).doubtful]
-    if model.can("outliers") or (rule == "auto" and model.can("review")):
-        screens.append(_in_its_own_view)
+    if _has_a_say(model, rule):
+        screens.append(_by_the_model)
+    if rule == "auto" and (model.is_linear or model.can("deletion")):
+        screens.append(_by_the_last_fit)
     return partial(_any, screens)
 
 
@@ -89,7 +101,17 @@ def _any(screens: list[Screen], block: Block) -> Array:
     return doubtful
 
 
-def _in_its_own_view(block: Block) -> Array:
+def _by_the_last_fit(block: Block) -> Array:
+    if block.model.is_linear:
+        return least_squares_signal(block.model.problem, block.working)
+    if not block.model.can("residual"):
+        return np.ones(len(block.y), dtype=np.bool_)
+    # The rule's own residuals are studentised, which these are not, so there is a margin.
+    last = block.at(block.steps[-1:])
+    return is_skewed(np.copysign(last.distance()[:, 0], last.residual()[:, 0, :, 0]), margin=0.8)
+
+
+def _by_the_model(block: Block) -> Array:
     return block.model.may_have_outliers(block.at(block.steps))
 
 
@@ -110,15 +132,13 @@ class _Limits:
         if len(self.m) < 2:
             return np.ones(len(block.y), dtype=np.bool_)
         block, problem = block.at(self.m), block.model.problem
-        if not block.model.can("linear"):
-            return self._may_signal(block.model.limits(block)[1])
-        (_, p, v), z = problem.shape, problem.transformed(block.logs, block.power)
+        if not block.model.is_linear:
+            return self._may_signal(nearest_outside(block))
+        _, p, v = problem.shape
         factor = np.sqrt(1 + p / self.m) if v > 1 else 1.0
-        doubtful = self._may_signal(factor * joiners.bounds(problem.design, z, block.searches))
+        doubtful = self._may_signal(factor * joiners.bounds(problem.design, block.working, block.searches))
         if doubtful.any():
-            searches = block.searches._replace(events=block.searches.events[doubtful])
-            nearest = boundary.limits(problem.design, z[doubtful], searches, deletion=True)[1]
-            doubtful[doubtful] = self._may_signal(factor * nearest)
+            doubtful[doubtful] = self._may_signal(nearest_outside(block.at(self.m, np.flatnonzero(doubtful))))
         return doubtful
 
     def _may_signal(self, distance: Array) -> Array:

@@ -1,7 +1,7 @@
 """The answer that the command line prints and the report leads with."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ import xarray as xr
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
-from fstensor.answer.recommendation import Recommendation
-from fstensor.answer.sentences import units_named
+from fstensor.answer.recommendation import Recommendation, recommendation
+from fstensor.answer.wording import units_named
 from fstensor.dataset.cautions import normal_band_cautions
 from fstensor.dataset.ownership import outputs_among
 from fstensor.dataset.records import one_block
@@ -50,6 +50,8 @@ class Summary:
             "interval": found.interval,
             "findings": found.findings,
             "outliers": found.outliers,
+            "suspects": found.suspects,
+            "advice": [asdict(advice) for advice in found.advice],
             "acceptable": found.acceptable,
             "estimate": found.estimate,
             "ordinary_estimate": found.ordinary_estimate,
@@ -71,10 +73,10 @@ class Summary:
         return json.dumps(_plain(content), indent=2, allow_nan=False)
 
 
-def summarise(ds: xr.Dataset) -> Summary:
+def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
     state = State(ds)
-    conclusion = Conclusion(state)
-    found = conclusion.recommendation
+    conclusion = Conclusion(state, rule)
+    found = recommendation(conclusion)
     hypothesis = state.nearest_lam(found.lam)
     labels = state.values("lam").tolist()
     answer, cautions, allocated = str(found).splitlines(), [], None

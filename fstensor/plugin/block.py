@@ -83,7 +83,7 @@ class Block:
         """The centred logarithms (replicate, response, unit) from which powers are computed."""
         return self.model.problem.logs(self.y)
 
-    def at(self, m: Sequence[int] | Array, replicates: slice = slice(None)) -> "Block":
+    def at(self, m: Sequence[int] | Array, replicates: slice | Array = slice(None)) -> "Block":
         """The same searches, or some of them, at other steps."""
         sizes = np.array(m, dtype=np.int64)
         if not (np.isin(sizes, self.steps).all() and (np.diff(sizes) > 0).all()):

@@ -29,6 +29,18 @@ class Standing(NamedTuple):
     deleted: Array | None = None  # each unit's fit without it, where its own response weighs much in `fitted`
 
 
+class WorkingResiduals(NamedTuple):
+    """A fit as a linear regression with normal errors of one scale, at least near its estimates."""
+
+    values: Array  # (unit, response): the residuals times `root_weight`, or else quantile residuals
+    root_weight: Array  # (unit,): the rate at which `values` change with the response, on the reported scale
+    gradient: Array  # (unit, k): columns that span the changes in `values` as the parameters change
+    predictor: Array  # (unit,): the first response's fitted values, or its linear predictor
+    slope: Array | None = (
+        None  # (unit,): the rate at which `values` fall with that, if it is not `root_weight`
+    )
+
+
 class Prediction(NamedTuple):
     """Arrays (unit, response) on the original scale."""
 
@@ -42,7 +54,7 @@ class Fitted:
     """A model fitted to a fixed set of units at one λ.
 
     Attributes:
-        names: The parameters' names; empty if they are the terms.
+        names: The parameters' names; empty if the first are the terms, and any others are to be numbered.
         params: Their estimates (k,) or (term, response), on the reported scale.
         covariance: Their covariance (k, k).
         dof: The degrees of freedom of their t statistics, or inf for z statistics.
@@ -80,6 +92,10 @@ class Fitted:
         """Of all n units of the search."""
         raise NotImplementedError
 
+    def working_residuals(self) -> WorkingResiduals | None:
+        """Of all n units. Left out, the answer takes them from the distances, and does not refit the mean."""
+        return None
+
     def screen(self, rows: Rows) -> Standing:
         """Of new units, which have responses."""
         raise NotImplementedError
@@ -96,5 +112,11 @@ class Review(NamedTuple):
     findings: tuple[str, ...] = ()  # a word or two for each, such as "overdispersion"
     sentences: tuple[str, ...] = ()  # what each is, and what to try
     model: Any = None  # an amended model that allows for them, with which the answer goes on
-    usual: bool = False  # seek the usual findings too, such as heavy tails
+    usual: bool = False  # go on with the usual rule and findings; otherwise this review has the last word
     price: float = 0.0  # what the amendment costs in log-likelihood
+    group: Array | None = None  # (unit,): outliers that were judged together, which no error model may hold
+    untested: Array | None = (
+        None  # (unit,): units that are to be left out of the test, such as a pile of zeros
+    )
+    suspects: Array | None = None  # (unit,): units that stay in the fit only because of a finding
+    advice: Mapping[str, Mapping[str, Any]] = {}  # by finding, the arguments of `fs.search` that allow for it

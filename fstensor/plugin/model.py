@@ -80,6 +80,8 @@ class Model:
     figures: ClassVar[Figures] = Figures(None, "distance", "min_distance", "boundary")
     # Arguments of small searches that between them use all its kernels, for `fstensor compile`.
     trials: ClassVar[tuple[Mapping[str, Any], ...]] = ({"formula": "y ~ x"},)
+    # The model to advise for each of the findings "binary", "counts" and "unequal variance".
+    alternatives: ClassVar[Mapping[str, str]] = {}
     missing: ClassVar[str] = ""  # of a stand-in: why the real model is not here
 
     def __init__(self, problem: Problem) -> None:
@@ -118,6 +120,18 @@ class Model:
     def compares_only_searched(self) -> bool:
         """Whether λ is chosen among the values searched, with no estimate or interval."""
         return False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether, with these options, it is least squares on `problem.design`."""
+        return self.can("linear")
+
+    def regressors(self) -> tuple[tuple[str, ...], Array]:
+        """The names and values (n, k) of the variables in which a curve or a varying spread is sought.
+
+        With no names they are the columns of X, under the names of the terms.
+        """
+        return (), self.problem.X
 
     def check_lam(self, powers: Array, units: pd.Index) -> None:
         """Raise `InputError` if one of the hypotheses (hypothesis, response) cannot be searched."""

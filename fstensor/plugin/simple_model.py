@@ -1,9 +1,10 @@
-"""The simple form of a model, `fit`, `distance` and `draw` on plain arrays, adapted to the fast form."""
+"""The simple form of a model, methods on plain arrays, adapted to the fast form."""
 
 import inspect
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,22 +22,32 @@ from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
 from fstensor.forward.starts.start import Start, rows_first
 from fstensor.forward.streams import CANDIDATES, RANDOM_START
 from fstensor.plugin.block import Block, read_only
-from fstensor.plugin.model import Model
+from fstensor.plugin.model import Model, Request
+from fstensor.plugin.simple_fit import SimpleFit, Units, inputs_of
 from fstensor.transforms.power import typical_size
 
 # Each candidate for the start costs a call of `fit`, so fewer are tried than a compiled model tries.
 _CANDIDATES_OBSERVED = 200
 _CANDIDATES_SIMULATED = 20
+_METHODS = ("fit", "distance", "draw", "logpdf", "cdf")
+_MOST_REFITS = 10
 
 
 class SimpleModel(Model):
     """The author's methods see y on the reported scale: y at λ = 1, log y at 0, else (y^λ − 1)/λ."""
 
     definition: ClassVar[type]
+    # For each method, the inputs that it names, and whether it has no default for them.
+    keywords: ClassVar[Mapping[str, Mapping[str, bool]]]
     traits = frozenset({"power", "several"})
 
     @classmethod
+    def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
+        return request.table({role: options.get(role) for role in cls.roles})
+
+    @classmethod
     def configure(cls, problem: Problem, table: Prepared, **options: Any) -> Problem:
+        options = {name: value for name, value in options.items() if name not in cls.roles}
         try:
             inspect.signature(cls.definition).bind(**options)
             return replace(problem, options=json.loads(json.dumps(options)))
@@ -51,7 +62,10 @@ class SimpleModel(Model):
     def working(self, y: Array, lam: Array) -> Array:
         transform = self.problem.transform(lam)
         with np.errstate(invalid="ignore", divide="ignore"):  # at λ = 1 a draw may be negative
-            z = super().working(y, lam) * transform.gain[:, None] + transform.offset[:, None]
+            z = (
+                transform.from_logs(self.problem.logs(y)) * transform.gain[:, None]
+                + transform.offset[:, None]
+            )
         z[:, lam == 1] = y.swapaxes(1, 2)[:, lam == 1]  # to the last digit, so that counts stay whole
         return z
 
@@ -120,7 +134,8 @@ class SimpleModel(Model):
     def fit_rows(self, z: Array, rows: Array, previous: Array | None) -> Array:
         """The author's `fit` to these rows of z (v, n), checked."""
         previous = None if previous is None else previous.copy()
-        params = self.call("fit", _by_unit(z)[rows], self.problem.X[rows], previous)
+        inputs = {role: values[rows] for role, values in self._inputs.items()}
+        params = self.call("fit", _by_unit(z)[rows], self.problem.X[rows], previous, inputs=inputs)
         if params.ndim != 1 or (previous is not None and len(params) != len(previous)):
             raise InputError(
                 f"The model {self.name!r} must return a 1-D array of one length from fit, "
@@ -138,10 +153,38 @@ class SimpleModel(Model):
             )
         return distance
 
-    def call(self, method: str, *arguments: Any) -> Array:
-        """Call one of the author's methods, which must return numbers."""
+    def by_unit(self, method: str, params: Array, z: Array, units: Units) -> Array:
+        """The author's `logpdf` or `cdf` (unit,), checked."""
+        values = self.call(method, read_only(params), read_only(z), read_only(units.X), inputs=units.inputs)
+        if values.shape != z.shape:
+            raise InputError(
+                f"The model {self.name!r} must return a value from {method} for each of the {len(z):,} units, "
+                f"not shape {values.shape}."
+            )
+        if method == "cdf" and ((values < 0) | (values > 1 + 1e-12)).any():
+            raise InputError(f"The model {self.name!r} must return probabilities from cdf, between 0 and 1.")
+        return values
+
+    @cached_property
+    def _inputs(self) -> dict[str, Array]:
+        return inputs_of(self.problem.weights, self.problem.columns)
+
+    def call(self, method: str, *arguments: Any, inputs: Mapping[str, Array] | None = None) -> Array:
+        """Call one of the author's methods, which must return numbers.
+
+        It gets those of the `inputs` that it names; by default they are of all the units.
+        """
+        inputs = self._inputs if inputs is None else inputs
+        keywords = {}
+        for role, is_required in self.keywords[method].items():
+            if role in inputs:
+                keywords[role] = read_only(inputs[role])
+            elif is_required and role == "weights":
+                keywords[role] = np.ones(len(arguments[1] if method in ("fit", "draw") else arguments[2]))
+            elif is_required:
+                raise InputError(f"The model {self.name!r} needs the column {role}=.")
         try:
-            returned = getattr(self.instance, method)(*arguments)
+            returned = getattr(self.instance, method)(*arguments, **keywords)
         except Exception as error:
             error.add_note(f"Raised by {method} of the model {self.name!r}.")
             raise
@@ -241,6 +284,38 @@ def _null(self: SimpleModel, block: Block, slope_scale: float) -> Null:
     return _SimpleNull(self.problem, block.power, self, self.params(block)[0, 0])
 
 
+def _fitted(self: SimpleModel, lam: Array, member: Array, inflation: float = 1.0) -> SimpleFit:
+    """Nothing says which parameter is the scale, so it is not corrected for trimming."""
+    if len(lam) > 1:
+        raise InputError(f"The model {self.name!r} has logpdf and cdf, which are for one response.")
+    z = self.working(self.problem.y[None], lam)[0]
+    params = self.fit_rows(z, member, None)
+    # A fit that iterates from the last step's estimates may need more than one call from cold.
+    for _ in range(_MOST_REFITS):
+        previous, params = params, self.fit_rows(z, member, params)
+        if np.allclose(params, previous, rtol=1e-6, atol=0.0, equal_nan=True):
+            break
+    return SimpleFit(
+        self.problem, lam, z[0], member, params, partial(self.by_unit, "logpdf"), partial(self.by_unit, "cdf")
+    )
+
+
+def _inputs_named(definition: type, method: str, roles: tuple[str, ...]) -> dict[str, bool] | None:
+    """Which inputs the method takes, and whether each is required; None if it lacks the protocol's arguments."""
+    function = getattr(definition, method, None)
+    if not callable(function):
+        return None
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    has_self = inspect.isfunction(inspect.getattr_static(definition, method))
+    if method in ("logpdf", "cdf") and len(parameters) < 3 + has_self:
+        return None
+    further = parameters[3 + has_self :]
+    return {each.name: each.default is each.empty for each in further if each.name in (*roles, "weights")}
+
+
 def adapted(definition: type, name: str, long_name: str) -> type[Model]:
     """The fast form of a class that `fs.model` decorates."""
     if issubclass(definition, Model):
@@ -250,9 +325,23 @@ def adapted(definition: type, name: str, long_name: str) -> type[Model]:
     for method in ("fit", "distance"):
         if not callable(getattr(definition, method, None)):
             raise InputError(f"The model {name!r} needs the method {method}.")
+    roles = tuple(getattr(definition, "roles", ()))
+    named = {method: _inputs_named(definition, method, roles) for method in _METHODS}
+    keywords = {method: inputs for method, inputs in named.items() if inputs is not None}
+    traits = set(SimpleModel.traits)
     members: dict[str, Any] = {"definition": definition, "name": name, "long_name": long_name}
-    if hasattr(definition, "draw"):
+    if "draw" in keywords:
         members["null"] = _null
+    if "logpdf" in keywords and "cdf" in keywords:
+        members["fitted"] = _fitted
+        traits.add("density")
+    taken = {role for inputs in keywords.values() for role in inputs}
+    traits |= taken & {"weights"}
+    members |= {
+        "keywords": keywords,
+        "traits": frozenset(traits),
+        "roles": tuple(r for r in roles if r in taken),
+    }
     return type(f"Adapted{definition.__name__}", (SimpleModel,), members)
 
 

@@ -8,7 +8,17 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Problem, Rows, Standing, listed
+from fstensor.toolkit import (
+    Array,
+    Fitted,
+    PowerScale,
+    Prediction,
+    Problem,
+    Rows,
+    Standing,
+    WorkingResiduals,
+    listed,
+)
 from fstensor_models.error_law import Spread, Tails, multiplier
 
 
@@ -79,6 +89,11 @@ class LinearFit(Fitted):
         return self._standing(
             self._columns, self._z, self._root_weights, self._which(self._problem.X), self._member
         )
+
+    def working_residuals(self) -> WorkingResiduals:
+        fitted, root = self._columns @ self._coef, self._root_weights[:, None]
+        values = self._scale.gain * (self._z - fitted) * root
+        return WorkingResiduals(values, self._root_weights, self._columns * root, fitted[:, 0])
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

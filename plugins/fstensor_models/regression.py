@@ -1,5 +1,7 @@
 """One response on regressors (Riani and Atkinson, 2000)."""
 
+from types import MappingProxyType
+
 import numpy as np
 
 from fstensor.toolkit import Array, Figures, Start, elemental
@@ -11,6 +13,9 @@ class Regression(LinearModel):
     long_name = "Linear regression with one response"
     traits = frozenset({"power", "linear", "deletion", "weights"})
     default_lam = (-1, -0.5, 0, 0.5, 1)
+    alternatives = MappingProxyType(
+        {"binary": "binomial", "counts": "poisson", "unequal variance": "heteroskedastic"}
+    )
     monitors = ("score", "mdr", "fit")
     figures = Figures("score", "residual", "mdr")
 

@@ -51,7 +51,7 @@ def test_an_unknown_rule_is_refused():
 @pytest.mark.parametrize(
     ("curve", "advice"),
     [
-        (lambda x: 60 * (x - 0.4) ** 2, "adding dose²"),
+        (lambda x: 60 * (x - 0.4) ** 2, "adding I(dose**2)"),
         (lambda x: 8 * np.log(x), "log(dose) in place of dose"),
     ],
 )
@@ -122,7 +122,9 @@ def test_a_score_out_of_a_maximum_is_not_taken_for_counts():
 def test_a_square_that_the_model_has_is_not_advised():
     x, e = noise()
     table = {"y": 30 + 5 * np.sin(6 * x) + e, "dose": x}
-    assert "a spline in dose" in str(fs.search(table, "y ~ dose + I(dose**2)", lam=1).fs.recommend())
+    assert "try bs(dose, df=7) in place of dose + I(dose ** 2)" in str(
+        fs.search(table, "y ~ dose + I(dose**2)", lam=1).fs.recommend()
+    )
 
 
 def test_a_factor_is_named_without_its_levels():

@@ -14,6 +14,7 @@ def flagged(ds):
     return ds.unit.values[ds.fs.outliers().outlier.values.ravel()].tolist()
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     ("name", "lam", "expected"),
     [

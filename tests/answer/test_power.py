@@ -5,8 +5,6 @@ import pytest
 from scipy import stats
 
 import fstensor as fs
-from fstensor.answer.power.responses import Responses
-from fstensor.dataset.schema import State
 from tests.datasets import search
 from tests.simulations.false_alarms import clean_sample
 
@@ -64,20 +62,19 @@ def test_groups_with_one_response_are_not_held_to_their_default():
     assert own.power == 1 and "λ = 0 (the logarithm) fits better" in str(own)
 
 
-@pytest.mark.parametrize("lam", [-1.5, 0, 0.4, 2])
 @pytest.mark.parametrize(
     ("shift", "options"),
     [(4, {}), (4, {"intercept": False}), (1, {"family": "yeo-johnson"}), (-1, {"family": "yeo-johnson"})],
 )
-def test_the_answer_transforms_as_the_search_does(lam, shift, options):
+def test_the_answer_transforms_as_the_search_does(shift, options):
     rng = np.random.default_rng(0)
     ds = fs.search(
         y=shift + rng.normal(size=30), X=rng.random(30), weights=1 + rng.random(30), lam=1, **options
     )
-    problem, power = State(ds).problem, np.array([lam], dtype=float)
-    own = Responses.of(problem).transformed(power)[:, 0]
-    theirs = problem.transformed(problem.logs(problem.y[None]), power)[0, 0]
-    np.testing.assert_allclose(own / np.abs(own).max(), theirs / np.abs(theirs).max(), atol=1e-12)
+    last = ds.fs.monitor("glr").sel(m=30)
+    answer = ds.fs.recommend()
+    assert answer.ordinary_estimate == pytest.approx(last.lam_hat.values.item(), abs=1e-5)
+    assert answer.evidence.glr_all[1.0] == pytest.approx(last.glr.values.item(), abs=1e-5)
 
 
 def test_a_notebook_shows_labels_as_text():

@@ -69,6 +69,7 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     assert set(range(20)) <= set(found.outliers)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
 def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
     """The rates are measured by `make simulations ARGS=recommend`."""

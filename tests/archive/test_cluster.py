@@ -84,6 +84,7 @@ def test_a_persisted_study(client, tmp_path):
     assert_same(fs.open_archive(persisted.fs.save(tmp_path / "a.nc")).compute(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 def test_a_large_archive_that_the_workers_cannot_see(client, tmp_path):
     study = simulated(searched("wool").fs.monitor("score"), 200)
@@ -120,6 +121,7 @@ def test_the_command_line(cluster, tmp_path, capsys):
     assert_same(fs.open_archive(tmp_path / "cluster.nc"), fs.open_archive(tmp_path / "threads.nc"))
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed(client, tmp_path):
     hold, held = tmp_path / "hold", tmp_path / "held"
 

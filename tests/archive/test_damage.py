@@ -99,6 +99,7 @@ for path, size, places in json.load(open("plan.json")):
 """
 
 
+@pytest.mark.slow
 def test_a_flipped_byte_anywhere(path, tmp_path):
     """Set FSTENSOR_SWEEP to a factor such as 20 to try that many more places."""
     with small_blocks("16KiB"):

@@ -111,6 +111,7 @@ with small_blocks("16KiB"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["3.blocks", "a.nc"], ids=["computing", "replacing"])
 def test_a_kill_while_saving_over_the_source(moment, studies, tmp_path):
     content = (path := studies[0].fs.save(tmp_path / "a.nc")).read_bytes()

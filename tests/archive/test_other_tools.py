@@ -112,6 +112,7 @@ ds.fs.history(replicate=2).to_csv("history.csv", index=False)
 """
 
 
+@pytest.mark.slow
 def test_an_archive_outlives_its_model(tmp_path, monkeypatch):
     (tmp_path / "lost-1.dist-info").mkdir()
     (tmp_path / "lost-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: lost\nVersion: 1\n")

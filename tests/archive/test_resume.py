@@ -117,6 +117,7 @@ def test_after_kill(killed, resume):
     assert resume(folder) < 0.6 * SEARCHES
 
 
+@pytest.mark.slow
 def test_after_ctrl_c(tmp_path, resume):
     _interrupt(tmp_path, signal.SIGINT)
     assert resume(tmp_path) < 0.6 * SEARCHES
@@ -132,6 +133,7 @@ def test_damaged_leftovers_are_computed_again(killed, resume):
     assert 0.6 * SEARCHES < resume(folder) < SEARCHES
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("other", [{"seed": 1}, {"first": 675}, {"power": 2}, {"fit_at": 25}], ids=str)
 def test_another_study_starts_afresh(other, killed, resume):
     assert resume(killed(), **other) == SEARCHES
@@ -210,6 +212,7 @@ def _run(script, path):
         return _study(scope["mine"]).fs.save(path)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("edited", [False, True], ids=["unchanged", "edited"])
 def test_code_is_followed_however_it_is_reached(route, edited, tmp_path, monkeypatch, capsys):
@@ -263,6 +266,7 @@ for thing in THINGS:
 """
 
 
+@pytest.mark.slow
 def test_a_scripts_monitor_has_the_same_name_in_every_process(tmp_path):
     runs = [finished(python("-c", NAMES, folder=tmp_path, env={"PYTHONHASHSEED": seed})) for seed in "12"]
     first, second = (output.split() for output, _ in runs)

@@ -115,6 +115,7 @@ def study():
     return simulated(searched("poison").fs.monitor("score", "residual"), 5).persist()
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("dim", ["lam", "m", "replicate", "unit"])
 @pytest.mark.parametrize("index", [1, slice(1, None), [1, 0, 1], []], ids=["one", "run", "list", "none"])
 def test_slices(study, dim, index, tmp_path):
@@ -244,6 +245,7 @@ DATES = st.datetimes(datetime.datetime(1700, 1, 1), datetime.datetime(2200, 1, 1
 INDEXES = st.integers(0, 1) | st.lists(st.integers(0, 1), max_size=3) | st.slices(2)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     labels=st.one_of(
@@ -270,6 +272,7 @@ def _assert_same_answer(found, expected):
         assert (str(found), found.lam) == (str(expected), expected.lam)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 @pytest.mark.parametrize(
     ("name", "curve", "new"),
@@ -309,6 +312,7 @@ def test_the_archive_grows_linearly(large, tmp_path):
     assert sizes[1] < 100 * 10_000
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     ("change", "stored"),
     [

@@ -112,6 +112,7 @@ with small_blocks():
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk(earlier):
     output, errors = finished(python("-c", FULL_DISK, folder=earlier.parent))
     *saves, envelope = output.splitlines()

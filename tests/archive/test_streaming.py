@@ -23,6 +23,7 @@ def scratch_files(monkeypatch):
     return made
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["score", "coef"])
 def test_quantiles_through_the_scratch_file_are_numpys(name, scratch_files, tmp_path):
     with small_blocks("256KiB"):

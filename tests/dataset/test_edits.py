@@ -118,6 +118,7 @@ def _same_refresh(ds, again):
     _by_label(ds.fs.simulate(2).fs.monitor("score").score.compute(), again().score)
 
 
+@pytest.mark.slow
 @settings(
     max_examples=int(os.environ.get("FSTENSOR_EFFORT", 1)) * 12,
     derandomize=True,
@@ -130,6 +131,7 @@ def test_random_operations(names):
     _check(names, [_same_monitor, _same_subsets, _same_refresh])
 
 
+@pytest.mark.partly_slow(quick=20)
 @pytest.mark.parametrize("name", [*HARMLESS, *RISKY])
 def test_each_operation(name):
     _check([name], [_same_monitor, _same_subsets])

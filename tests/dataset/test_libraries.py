@@ -84,6 +84,7 @@ def test_even_chunks_hold_the_same_values(rows, columns):
         assert held[-1, -1].compute(scheduler="synchronous") == -1
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("form", ["lazy", "sliced", "reopened"])
 def test_a_study_goes_to_zarr_and_still_works(form, tmp_path):
     with small_blocks("256KiB"):
@@ -169,6 +170,7 @@ for call in (lambda: fs.search(y=[1, 2, 4, 8, 9, 11]), lambda: fs.open_archive("
 """
 
 
+@pytest.mark.slow
 def test_query_planning_is_named(tmp_path):
     output, _ = finished(python("-c", PLANNING, folder=tmp_path, env={"DASK_ARRAY__QUERY_PLANNING": "True"}))
     assert output.count("array.query-planning") == 2

@@ -51,6 +51,7 @@ def test_an_output_is_still_one(ds, form):
         np.testing.assert_allclose(one.fs.envelope(name, q=0.975), 1.96, atol=1e-3)
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
 def test_an_edited_output_is_never_replaced(ds, form, edit):
     for mine in (form(ds.assign(score=edit(ds))), (held := form(ds)).assign(score=edit(held))):

@@ -27,6 +27,7 @@ def study():
     return search("poison_modified").fs.simulate(20, fit_at=44)
 
 
+@pytest.mark.partly_slow(quick=7)
 @SLICES
 @pytest.mark.parametrize("replicate", [slice(None), 0, 7, [3, 0, 11]], ids=str)
 def test_monitors(study, where, replicate):
@@ -35,6 +36,7 @@ def test_monitors(study, where, replicate):
     xr.testing.assert_allclose(before[list(monitors)], after[list(monitors)], rtol=1e-12)
 
 
+@pytest.mark.partly_slow(quick=2)
 @SLICES
 def test_simulations_envelopes_and_p_values(study, where):
     sliced = search("poison_modified").sel(where).fs.simulate(20, fit_at=44)

@@ -22,6 +22,7 @@ def contaminated():
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_checks_of_scikit_learn(kind):

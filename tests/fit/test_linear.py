@@ -160,7 +160,9 @@ def test_rows_that_cannot_be_predicted_are_named(table):
     with pytest.warns(fs.FstensorWarning, match="2 of the 3 rows.*q.*'z'"):
         assert fit.predict(new)["median"].isna().tolist() == [False, True, True]
     with pytest.warns(fs.FstensorWarning):
-        assert fit.flag(new).outlier.tolist() == [True, False, False]
+        flags = fit.flag(new)
+    assert flags.outlier.isna().tolist() == [False, True, True] and flags.outlier["p"]
+    assert flags.status.tolist() == ["outlier", "untested", "untested"]
     with pytest.raises(fs.InputError, match="'x'"):
         fit.predict(new[["g"]])
     with pytest.raises(fs.InputError, match="zero, negative or infinite in rows p"):

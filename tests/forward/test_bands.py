@@ -38,6 +38,7 @@ def test_the_banded_search_is_the_plain_one(trouble, widths, data, step):
     np.testing.assert_array_equal(*records(data.draw(large_samples(trouble, widths)), step))
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize("v", [1, 3])
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_it_is_so_with_four_nested_bands(trouble, v):
@@ -52,6 +53,7 @@ def test_the_troubled_samples_do_interchange_and_lose_rank(v):
     assert np.linalg.matrix_rank(case.X[halfway]) < np.linalg.matrix_rank(case.X[case.start])
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("trouble", TROUBLES)
 @examples(2)
 @given(data=st.data(), step=step_rules)
@@ -67,6 +69,7 @@ def test_mdr_is_literal(trouble, data, step):
     )
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("trouble", [name for name in TROUBLES if name not in ("ties", "exact fit")])
 @examples(2)
 @given(data=st.data(), step=step_rules)
@@ -159,6 +162,7 @@ def assert_limits_need_no_bands(ds):
         np.testing.assert_array_equal(banded, one_block(State(ds), 0, ds.m.values).limits())
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("balance", [True, False])
 @pytest.mark.parametrize(
     "trouble", ["none", "heavy tails", "cluster", "interchange", "counts", "sorted", "nearly"]

@@ -96,6 +96,7 @@ def hard(request):
     return lambda model, hardship: HARDSHIPS[hardship](ordinary(model, *request.param))
 
 
+@pytest.mark.partly_slow(quick=10)
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 def test_regression(hard, hardship):
     case = hard("regression", hardship)
@@ -112,6 +113,7 @@ def test_regression(hard, hardship):
         assert_close(found[name] / units.get(name, 1), values / units.get(name, 1), name)
 
 
+@pytest.mark.partly_slow(quick=10)
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 def test_multivariate(hard, hardship):
     case = hard("multivariate", hardship)
@@ -119,6 +121,7 @@ def test_multivariate(hard, hardship):
     assert_all_close(computed(case.search(), *DISTANCES), expected)
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize("covariance", ["pooled", "separate"])
 @pytest.mark.parametrize("hardship", HARD_RESPONSES)
 def test_discriminant(hard, hardship, covariance):
@@ -137,6 +140,7 @@ def last_steps(case, monitor):
         yield case.X[rows], case.y[rows].reshape(rows.sum(), -1), outputs
 
 
+@pytest.mark.partly_slow(quick=11)
 @pytest.mark.parametrize(("model", "hardship"), HARD_MODELS)
 def test_sur(hard, model, hardship):
     case = hard(model, hardship)
@@ -145,6 +149,7 @@ def test_sur(hard, model, hardship):
             assert_close(found[name], value, name)
 
 
+@pytest.mark.partly_slow(quick=11)
 @pytest.mark.parametrize(("model", "hardship"), HARD_MODELS)
 def test_glr_is_the_ratio_at_a_maximum(hard, model, hardship):
     case = hard(model, hardship)

@@ -123,6 +123,7 @@ def test_a_damaged_file_is_replaced(load, cache, damage):
         assert f(1) == 2 and len(f.stats.cache_hits) == hits
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_named_and_plain_numba_can_call_a_kernel(cache):
     cache.write_text("a file, not a folder")
     script = "import fstensor as fs, numba; f = fs.kernel(lambda x: x + 1); print(numba.njit(lambda: f(1))())"

@@ -10,6 +10,7 @@ from tests.datasets import search
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("name", "lam", "options", "quantiles", "r2", "redraws"),
     [

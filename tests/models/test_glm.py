@@ -255,6 +255,7 @@ def test_remembered_fits_change_no_bit(monkeypatch):
     assert observed(ds, *MONITORS).identical(remembered)
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize(("model", "lam"), [*CASES, ("binary", "logit")])
 def test_interpreted_and_compiled_agree(monkeypatch, model, lam):
     def work():
@@ -276,6 +277,7 @@ def test_exp_and_log_are_right_to_the_last_digits():
     assert np.isnan([elementary.exp(np.nan), *map(elementary.log, (0.0, -1.0, np.nan))]).all()
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("model", ["poisson", "binomial", "gamma", "inverse-gaussian"])
 def test_the_checks_of_every_model(model):
     frame = table(model, "logit" if model == "binomial" else 0).head(30)

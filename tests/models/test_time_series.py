@@ -84,6 +84,7 @@ def test_the_nile_has_its_published_variances_and_a_shift_in_1899():
     assert fit.predict(pd.DataFrame({"t": [1980]}))["median"].item() == pytest.approx(850, abs=1)
 
 
+@pytest.mark.slow
 def test_the_airline_passengers_need_logs_in_any_unit():
     table = public("AirPassengers")
     found = [

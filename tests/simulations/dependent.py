@@ -9,6 +9,7 @@ import pandas as pd
 
 import fstensor as fs
 from fstensor.answer.conclusion import Conclusion
+from fstensor.answer.findings import findings
 from fstensor.dataset.schema import State
 from tests.reference.dependent import field_covariance, series_covariance
 
@@ -56,9 +57,10 @@ def _batch(title, planted, size, batch):
             moved[centre:] = 1
         y = x + root @ rng.normal(size=n) + size * np.median(root.diagonal()) * moved
         table = pd.DataFrame({"y": y, "x": x, "a": places[:, 0], "b": places[:, 1]})
-        bulk = Conclusion(State(fs.search(table, "y ~ x", lam=1, **options))).bulk(np.ones(1))
+        bulk = Conclusion(State(fs.search(table, "y ~ x", lam=1, **options))).result
+        words = {finding.word for finding in findings(bulk, advise=False)} - {""}
         bad = (moved != 0) & (planted != "shift")
-        shift, others = "level shift" in bulk.findings, set(bulk.findings) - {"level shift"}
+        shift, others = "level shift" in words, words - {"level shift"}
         found.append([bulk.outlier[~bad].any(), bulk.outlier[bad].sum() / 5, shift, bool(others)])
     return found
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
+from fstensor.answer.findings import findings
 from fstensor.answer.fit.new_rows import Recipe
-from fstensor.answer.general.naming import as_lam, lam_named
-from fstensor.answer.sentences import units_named
 from fstensor.answer.trimming import corrected_fit
+from fstensor.answer.wording import as_lam, lam_named, units_named
 from fstensor.dataset.arguments import check_powers
 from fstensor.dataset.hypotheses import vector
 from fstensor.dataset.records import one_search
@@ -38,6 +38,8 @@ class Basis:
     entry_step: Array
     title: str
     remarks: tuple[str, ...]
+    status: Array | None = None  # None in a fit that an earlier release pickled
+    distance: Array | None = None  # by the error model, where it has named outliers
 
     def heading(self) -> tuple[str, ...]:
         figures = [f"{name} = {value:.4g}" for name, value in self.fitted.details.items()]
@@ -53,18 +55,22 @@ def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
     state.require("A fitted model", "fitted")
     power = None if lam is None else _power(state, lam)
     step = None if m is None else state.find_step(m)
-    if step is None or power is None:
-        model, power, outlier, member, _, findings = conclusion.bulk(power)
-    nearest = state.nearest_lam(power)
-    events = one_search(state, nearest)[0]
-    if step is not None:
+    power = conclusion.power if power is None else power
+    events = one_search(state, state.nearest_lam(power))[0]
+    result = None
+    if step is None:
+        result = conclusion.rule.at(power)
+        model, member, status = result.model, result.member, conclusion.status(result)
+        words = [finding.word for finding in findings(result, advise=False)]
+    else:
         if lam is not None and step < state.n:
             state.one_lam(lam)  # the subset must be that λ's own
-        member, findings = record.subsets(events, np.array([step]), state.n)[0, 0], ()
-        model, outlier = state.bound, ~member
+        model, member = state.bound, record.subsets(events, np.array([step]), state.n)[0, 0]
+        status = np.where(member, "inlier", "outlier").astype(object)
+        words = []
     plain = corrected_fit(model, power, member)
-    fitted = plain.allowing(findings)
-    unmet = [word for word in ("heavy tails", "unequal variance") if word in findings and fitted is plain]
+    fitted = plain.allowing(words)
+    unmet = [word for word in ("heavy tails", "unequal variance") if word in words and fitted is plain]
     remarks = [*_on_units(state, member, step, math.isfinite(fitted.dof)), *_on_scale(state, power, fitted)]
     remarks += [f"They do not allow for the {listed(unmet)} that the data show."] * bool(unmet)
     if aliased := json.loads(state.ds.attrs.get("aliased_terms", "[]")):
@@ -78,10 +84,12 @@ def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
         responses=state.responses,
         terms=state.setup.terms,
         member=member,
-        outlier=outlier,
+        outlier=status == "outlier",
         entry_step=record.entry_steps(events, state.steps)[0],
         title=f"{state.ds.attrs['formula'] or listed(state.responses)}, with {lam_named(state, power)}.",
         remarks=tuple(remarks),
+        status=status,
+        distance=None if result is None or result.member.all() else result.distance,
     )
 
 

@@ -9,15 +9,14 @@ import pandas as pd
 from scipy import special
 
 from fstensor._jit import Array
+from fstensor.answer.classification import sides
 from fstensor.answer.fit.basis import Basis
 from fstensor.answer.fit.new_rows import filled
 from fstensor.answer.fit.summary import FitSummary
 from fstensor.answer.fit.transforming import moved
+from fstensor.answer.settings import SETTINGS
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin.fitted import Standing
-
-# The chance that a clean sample as large as the search's has any unit flagged.
-_FALSE_ALARM = 0.01
 
 
 class Fit:
@@ -79,10 +78,24 @@ class Fit:
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """By unit: `fitted`, `residual`, `distance`, `p_value`, `entry_step` and `outlier`."""
+        """By unit: `fitted`, `residual`, `distance`, `p_value`, `entry_step`, `outlier` and `status`.
+
+        The status is "inlier", "suspect", "outlier", "apart" (a second population) or "untested".
+        """
         basis = self._basis
         columns = self._columns(self._fitted.standing(), np.ones(len(basis.units), dtype=np.bool_))
-        columns |= {"entry_step": basis.entry_step, "outlier": basis.outlier}
+        status = np.where(basis.outlier, "outlier", "inlier") if basis.status is None else basis.status
+        tested = basis.member & (status != "untested")
+        distance = columns["distance"]
+        outliers_are_farthest = all(
+            (distance[side & tested] < np.min(distance, where=side & basis.outlier, initial=np.inf)).all()
+            for side in sides(columns["residual"])
+        )
+        if basis.distance is not None and not outliers_are_farthest:
+            # The outliers were judged with a curve or a varying spread that the model itself lacks.
+            columns["distance"] = np.where(status == "untested", np.nan, basis.distance)
+            columns["p_value"] = special.chdtrc(len(basis.responses), columns["distance"] ** 2)
+        columns |= {"entry_step": basis.entry_step, "outlier": basis.outlier, "status": status}
         return self._frame(columns, basis.units.rename("unit"))
 
     def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
@@ -119,7 +132,9 @@ class Fit:
         return self._frame(dict(zip(("median", "mean", "lower", "upper"), found, strict=True)), labels)
 
     def flag(self, new: Any, y: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
-        """Screen new rows: their `fitted`, `residual`, `distance`, `p_value` and `outlier`.
+        """Screen new rows: their `fitted`, `residual`, `distance`, `p_value`, `outlier` and `status`.
+
+        A row that cannot be judged, as when a cell is missing, is "untested", and its `outlier` is missing.
 
         Args:
             new: A table, or the path of one, with the responses and the columns that the model uses.
@@ -132,7 +147,7 @@ class Fit:
             True
         """
         basis = self._basis
-        alpha = _FALSE_ALARM / len(basis.units) if alpha is None else _probability("alpha", alpha)
+        alpha = SETTINGS.level / len(basis.units) if alpha is None else _probability("alpha", alpha)
         rows, usable, labels = basis.recipe.rows(new, "X", "y", y=y)
         if usable.any():
             standing = self._fitted.screen(rows)
@@ -144,7 +159,12 @@ class Fit:
             # A response that the power cannot take is one that the model cannot have produced.
             impossible = np.flatnonzero(usable)[np.isnan(basis.scale.forward(rows.y)).any(axis=1)]
             columns["distance"][impossible], columns["p_value"][impossible] = np.inf, 0.0
-        return self._frame(columns | {"outlier": columns["p_value"] < alpha}, labels)
+        p_value = columns["p_value"]
+        untested = np.isnan(p_value)
+        verdicts = [untested, p_value < alpha, p_value < SETTINGS.suspect_level / len(basis.units)]
+        columns["outlier"] = pd.arrays.BooleanArray(verdicts[1], untested) if untested.any() else verdicts[1]
+        columns["status"] = np.select(verdicts, ["untested", "outlier", "suspect"], "inlier").astype(object)
+        return self._frame(columns, labels)
 
     def transform(self, table: Any) -> Any:
         """The table with its responses moved to the scale of the fit.
@@ -175,7 +195,9 @@ class Fit:
         return self.summary()._repr_html_()
 
     def _by_term(self, values: Array) -> Any:
-        terms = pd.Index(self._fitted.names or self._basis.terms, name="term")
+        names = self._fitted.names or self._basis.terms[: len(values)]
+        further = (f"parameter {k + 1}" for k in range(len(names), len(values)))
+        terms = pd.Index([*names, *further], name="term")
         if values.ndim == 1 or values.shape[1] == 1:
             return pd.Series(values.ravel(), terms)
         return pd.DataFrame(values, terms, pd.Index(self._basis.responses, name="response"))

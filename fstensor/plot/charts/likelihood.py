@@ -1,16 +1,14 @@
 """The likelihood of λ behind the answer: from the bulk, and from all units."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
-from fstensor.answer.general.choice import Profile
-from fstensor.answer.general.views import Views
-from fstensor.answer.power.plainest import CRITICAL
+from fstensor.answer.power import free_responses
+from fstensor.answer.profile import CRITICAL
 from fstensor.errors import InputError
 from fstensor.plot import palette
 from fstensor.plot.labels import Tag, with_point_labels
@@ -36,7 +34,7 @@ def likelihood(scene: Scene) -> Chart:
     """A panel for each response. With several, the curves are the parabolas that give the intervals."""
     state = scene.state
     with np.errstate(all="ignore"):
-        curves = (_linear if state.model.can("linear") else _general)(scene.conclusion)
+        curves = _curves(scene.conclusion)
         if len(curves) == 2 and np.allclose(curves[0].estimate, curves[1].estimate, equal_nan=True):
             curves = [curves[0]._replace(name="all units")]
         panels = [
@@ -49,35 +47,17 @@ def likelihood(scene: Scene) -> Chart:
     return Chart.of(panels)
 
 
-def _linear(conclusion: Conclusion) -> list[_Curve]:
-    choice = conclusion.reading.choice
-    sources = [("bulk", palette.NEUTRAL, choice.best), ("all units", palette.MARKED, choice.ordinary)]
-    return [
-        _Curve(
-            name,
-            colour,
-            found.lam,
-            choice.interval if name == "bulk" else found.intervals,
-            lambda lam, found=found: found.loss(lam[0]),  # type: ignore[misc]
+def _curves(conclusion: Conclusion) -> list[_Curve]:
+    if not conclusion.state.model.can("fitted") or not free_responses(conclusion.rule):
+        return []
+    choice, curves = conclusion.choice, []
+    if choice.best is not None:
+        bulk = choice.best.profile
+        curves.append(_Curve("bulk", palette.NEUTRAL, bulk.estimate, choice.intervals, bulk.loss))
+    if (everyone := choice.ordinary).has_maximum:
+        curves.append(
+            _Curve("all units", palette.MARKED, everyone.estimate, everyone.intervals, everyone.loss)
         )
-        for name, colour, found in sources
-        if found
-    ]
-
-
-def _general(conclusion: Conclusion) -> list[_Curve]:
-    answer, bulk, state = conclusion.recommendation, conclusion.bulk(), conclusion.state
-    views, curves = Views(state, state.bound), []
-    for name, colour, member, estimated in [
-        ("bulk", palette.NEUTRAL, bulk.member, answer.estimate),
-        ("all units", palette.MARKED, np.ones(state.n, np.bool_), answer.ordinary_estimate),
-    ]:
-        if np.isnan(estimate := np.atleast_1d(estimated)).any():
-            continue
-        value = partial(views.log_likelihood, bulk.model, member=member)
-        profile = Profile(views, member, value, estimate, value(estimate))
-        interval = np.reshape(answer.interval, (-1, 2)) if member is bulk.member else profile.intervals()
-        curves.append(_Curve(name, colour, estimate, interval, profile.loss))
     return curves
 
 

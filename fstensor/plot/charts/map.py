@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.answer.sentences import to_digits
+from fstensor.answer.wording import to_digits
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, with_names
 from fstensor.plot.charts.series import along, bulk_of, rings, title_of, worst_first

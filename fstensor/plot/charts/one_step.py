@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from fstensor._jit import Array
-from fstensor.answer.profile import Profile, profiles
 from fstensor.dataset.records import one_block
 from fstensor.errors import InputError
+from fstensor.inference.step_profile import StepProfile, profiles
 from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
 from fstensor.plot.labels import Tag, with_point_labels
@@ -129,13 +129,13 @@ def _added_variables(scene: Scene, block: Block, member: Array) -> tuple[Array, 
     return gain * values[: len(z)], gain * values[len(z) :]
 
 
-def _rounded(value: float, one: Profile) -> str:
+def _rounded(value: float, one: StepProfile) -> str:
     """To the digits that the width of the interval warrants."""
     decimals = int(np.clip(1 - np.floor(np.log10(one.interval[1] - one.interval[0])), 2, 8))
     return f"{value:.{decimals}f}".replace("-", "−").replace("inf", "∞")
 
 
-def _profile_panel(one: Profile, title: str, colour: str, size: tuple[int, int]) -> Panel:
+def _profile_panel(one: StepProfile, title: str, colour: str, size: tuple[int, int]) -> Panel:
     x = Axis("power", "λ", span([one.lam], 0.0))
     y = Axis(
         "log_likelihood", "Profile log-likelihood", span([one.log_likelihood, np.array(one.cutoff)], 0.1)

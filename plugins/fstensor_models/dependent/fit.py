@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing
+from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
 from fstensor_models.dependent.likelihood import EXACT, completed, estimate, spanning, triangle
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
 
@@ -79,6 +79,20 @@ class DependentFit(Fitted):
         size = np.where(member, np.maximum(-sweep.state.diagonal, ESSENTIAL), 1.0)
         deleted = self._gain * (self._z - sweep.state.residual / size) + self._scale.offset[0]
         return found._replace(deleted=deleted[:, None])
+
+    def working_residuals(self) -> WorkingResiduals:
+        """The errors of predicting each unit from the others, over the root of their variance in V."""
+        member = self._member
+        sweep = Sweep(self._model.covariance, self._theta, member, self._columns)
+        diagonal = sweep.state.diagonal
+        precision = np.where(member, np.maximum(-diagonal, ESSENTIAL), 1 / np.maximum(diagonal, ESSENTIAL))
+        errors = np.where(member & (diagonal > -ESSENTIAL), np.nan, sweep.errors)
+        predicted = self._z - errors / np.sqrt(precision)
+        # Under a constant level the predictions differ only by each unit's own absence, which is no signal.
+        step = 0.5 * math.sqrt(self._variance) or 1.0
+        predicted = np.round((predicted - np.nanmedian(predicted)) / step)
+        constant = np.ones((len(errors), 1))
+        return WorkingResiduals(self._gain * errors[:, None], np.sqrt(precision), constant, predicted)
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

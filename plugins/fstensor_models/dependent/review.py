@@ -33,8 +33,7 @@ class _Verdict(NamedTuple):
 
 def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
     outlier, together, shifts = _confirmed(model, z, suspect)
-    # The usual findings judge units one by one, and would take a lone run or pocket for a heavy tail.
-    review = Review(outlier, usual=not (together.any() and np.array_equal(together, outlier)))
+    review = Review(outlier, usual=True, group=together & outlier)
     if least_scale(z):
         values, counts = np.unique(model.problem.y, return_counts=True)
         sentence = (

@@ -11,12 +11,15 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing, warn
+from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing, WorkingResiduals, warn
 from fstensor_models.glm.fitting import Basis, Fitter
 from fstensor_models.glm.kernels import newton, replay
 from fstensor_models.glm.spread import Spread
 
-OVERDISPERSION, SEPARATION = "overdispersion", "separation"
+OVERDISPERSION = "overdispersion"
+SEPARATION = "separation"
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_REMOTE = 2.5  # as a normal score
 
 
 class Units(NamedTuple):
@@ -92,6 +95,11 @@ class GeneralisedFit(Fitted):
         return fit
 
     @property
+    def has_stated_dispersion(self) -> bool:
+        is_zero_or_one = self.fitter.family.top == 1 and np.isin(self.y, (0, 1)).all()
+        return self._known is not None and not self.open_spread and not is_zero_or_one
+
+    @property
     def reported_likelihood(self) -> float:
         """The family's own at its maximum, with the model's dispersion if the response is positive."""
         family, member = self.fitter.family, self.member
@@ -122,6 +130,28 @@ class GeneralisedFit(Fitted):
             without = units._replace(eta=units.eta - error * leverage / kept)
             distance = self._distance(y, without, 1 / kept, inside)
         return self._standing(y, units, distance)
+
+    def working_residuals(self) -> WorkingResiduals:
+        """Quantile residuals. A count takes a place within its step, so that they are normal under the model.
+
+        Dunn and Smyth (1996) draw that place at random. Here it follows an evenly spread sequence in the
+        order of the fit, and a remote count takes the middle, so that no verdict depends on chance.
+        """
+        units, spread = self.units, self.spread
+        if self.open_spread and spread.base < 1:
+            spread = Spread(spread.family)
+        mean = self._held_mean(units.eta)
+        rank = np.argsort(np.lexsort([self.y, units.weights, units.eta.round(9)]))
+        with np.errstate(all="ignore"):
+            middle = spread.residual(self.y, mean, units.weights, 0.5)
+            spread_out = spread.residual(self.y, mean, units.weights, (rank + 0.5) * _GOLDEN_RATIO % 1)
+            values = np.where(np.abs(middle) < _REMOTE, spread_out.clip(-_REMOTE, _REMOTE), middle)
+            variance = spread.factor(mean, units.weights) * spread.family.variance(mean) / units.weights
+            slope = self.fitter.link.slope(units.eta) / np.sqrt(variance)
+        values[np.isnan(self._whitened(units.rows)[:, 0])] = np.nan
+        return WorkingResiduals(
+            values[:, None], 1 / np.sqrt(variance), units.rows * slope[:, None], units.eta, slope
+        )
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

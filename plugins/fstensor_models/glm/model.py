@@ -192,7 +192,7 @@ class GeneralisedLinear(fs.Model):
         return signal | group.any(axis=1)
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
-        return findings.review(partial(self.fitted, lam), outlier)
+        return findings.review(partial(self.fitted, lam), outlier, units)
 
     def _signs(self, block: fs.Block) -> tuple[Array, Array]:
         """Whether each search has a signal, and its mislabelled units."""
@@ -222,7 +222,8 @@ class GeneralisedLinear(fs.Model):
     def _has_open_spread(self) -> bool:
         """Whether counts are taken at a dispersion of 1 only because nothing was said."""
         unsaid = self.family.discrete and self.problem.options["dispersion"] is None
-        return unsaid and not is_binary(self.family, self.problem)
+        # Weights on 0/1 responses count identical rows, which have no dispersion of their own.
+        return unsaid and not (self.family.top == 1 and np.isin(self.problem.y, (0, 1)).all())
 
     def _replayed(self, block: fs.Block, wanted: int) -> Fits:
         return self.fitter(block.power).replay(block.y[..., 0], block.searches, wanted)

@@ -56,14 +56,18 @@ class Spread:
     def log_likelihood(self, y: Array, mu: Array, weight: Array) -> float:
         return float(self.family.log_density(y, mu, *self._law(mu, weight)).sum())
 
-    def score(self, y: Array, mu: Array, weight: Array) -> Array:
-        """The size of the normal score of each response; for counts, of the middle of its step."""
+    def residual(self, y: Array, mu: Array, weight: Array, place: Array | float) -> Array:
+        """The normal score of each response; for a count, of the point at this share of its step."""
         below, above = self.family.tails(y, mu, *self._law(mu, weight))
-        tail = np.minimum(below, above)
         if self.family.discrete:
             step = np.exp(self.family.log_density(y, mu, *self._law(mu, weight)))
-            tail = np.minimum(tail + step / 2, 0.5)
-        return -special.ndtri(np.maximum(tail, 1e-300))
+            below = below + place * step
+            above = above + (1 - place) * step
+        return np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-300, 0.5))
+
+    def score(self, y: Array, mu: Array, weight: Array) -> Array:
+        """The size of the normal score; for a count, of the middle of its step."""
+        return np.abs(self.residual(y, mu, weight, 0.5))
 
     def quantile(self, score: Array, mu: Array, weight: Array, lattice: Array) -> Array:
         """At normal scores of one sign. Counts are multiples of 1/`lattice`."""

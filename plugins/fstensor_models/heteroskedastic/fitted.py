@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing
+from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing, WorkingResiduals
 from fstensor_models.heteroskedastic.variance import Basis
 from fstensor_models.linear_fit import LinearFit
 
@@ -53,6 +53,16 @@ class HeteroskedasticFit(Fitted):
 
     def standing(self) -> Standing:
         return self._tempered(self._mean.standing(), self._basis.columns.T, self._member)
+
+    def working_residuals(self) -> WorkingResiduals | None:
+        """Those outside the fit are shrunk as their distances are, for the error in their variance."""
+        working = self._mean.working_residuals()
+        assert working is not None
+        plain = self._mean.standing()
+        shrunk = self._tempered(plain, self._basis.columns.T, self._member).distance
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(shrunk / plain.distance, nan=1.0)
+        return working._replace(values=working.values * share[:, None])
 
     def screen(self, rows: Rows) -> Standing:
         columns, weighted = self._weighted(rows)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing
+from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
 from fstensor_models.nonlinear.fitter import BothSides, linearised
 from fstensor_models.nonlinear.solver import REMOTE, new_work, refit, rise_on_joining
 
@@ -50,10 +50,24 @@ class NonlinearFit(Fitted):
         work, member, params = self._work, self._member, self._params
         found = self._standing(self._gradient, work.z, self._residual, work.weights, member)
         squares, rows = float(self._residual[member] @ self._residual[member]), np.flatnonzero(member)
-        for unit in np.flatnonzero(~member & (self._leverage(self._gradient) > REMOTE) & (self._s > 0)):
+        for unit in np.flatnonzero(self._is_remote()):
             rise = rise_on_joining(work, params, np.append(rows, unit), squares, params.copy())
             found.distance[unit] = rise / self._s
         return found._replace(p_value=special.fdtrc(1, self.dof - member, found.distance**2))
+
+    def working_residuals(self) -> WorkingResiduals:
+        """Far beyond the fitted units the linear approximation fails, so there the distance stands in."""
+        weights = self._work.weights
+        remote = self._is_remote()
+        residual = self._residual
+        if remote.any():
+            residual = np.where(remote, np.copysign(self.standing().distance * self._s, residual), residual)
+        gradient = np.where(remote[:, None], 0.0, self._gradient)
+        predictor = (self._work.z - self._residual) / weights
+        return WorkingResiduals(self._scale.gain * residual[:, None], weights, gradient, predictor)
+
+    def _is_remote(self) -> Array:
+        return ~self._member & (self._leverage(self._gradient) > REMOTE) & (self._s > 0)
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

@@ -1,6 +1,7 @@
 """The model "nonlinear": its options, and what it gives to the search and the monitors."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -158,6 +159,14 @@ class Nonlinear(fs.Model):
 
         defined = ~np.isnan(path[:, :, 0, 0]) & (block.m > path.shape[3] + 1)
         return maximise_profile(profile, block.power, parameter, block.m, defined)
+
+    def regressors(self) -> tuple[tuple[str, ...], Array]:
+        """The columns that the formula reads. X holds its gradient."""
+        inputs = self.problem.inputs
+        names = re.split(", | and ", self.problem.options["inputs"])
+        if len(names) != inputs.shape[1]:
+            names = [f"column {k + 1} of the formula" for k in range(inputs.shape[1])]
+        return tuple(names), inputs
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
         return NonlinearFit(self.problem, lam, member, inflation)

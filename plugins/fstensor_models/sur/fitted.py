@@ -6,7 +6,17 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Searches, Standing, plain
+from fstensor.toolkit import (
+    Array,
+    Fitted,
+    PowerScale,
+    Prediction,
+    Rows,
+    Searches,
+    Standing,
+    WorkingResiduals,
+    plain,
+)
 from fstensor_models.sur.equations import Equations
 from fstensor_models.sur.search import walk
 
@@ -46,6 +56,14 @@ class SurFit(Fitted):
 
     def standing(self) -> Standing:
         return self._standing(self._columns, self._z, self._member)
+
+    def working_residuals(self) -> WorkingResiduals:
+        """The mean is refitted on the terms that all the formulas share."""
+        problem, fitted = self._problem, self._centre(self._columns)
+        shared = problem.X[:, problem.uses.all(axis=0)]
+        ones = np.ones(len(fitted))
+        gradient = shared if shared.size else ones[:, None]
+        return WorkingResiduals(self._scale.gain * (self._z - fitted), ones, gradient, fitted[:, 0])
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None

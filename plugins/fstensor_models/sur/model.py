@@ -67,6 +67,10 @@ class Sur(Multivariate):
     def has_one_design(self) -> bool:
         return bool(self.problem.uses.all())
 
+    @property
+    def is_linear(self) -> bool:
+        return self.has_one_design
+
     def check_lam(self, powers: Array, units: pd.Index) -> None:
         if (powers[:, [scale.plain for scale in self.problem.scales]] == 0).any():
             warn(

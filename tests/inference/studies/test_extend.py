@@ -27,6 +27,7 @@ def reopened(ds, path):
     return fs.open_archive(ds.fs.save(path))
 
 
+@pytest.mark.slow
 def test_70_and_130_are_200_through_an_archive_and_in_another_process(tmp_path):
     path = wool().fs.simulate(70, **SETTINGS).fs.save(tmp_path / "study.nc")
     grow = "import sys, fstensor as fs; fs.open_archive(sys.argv[1]).fs.extend(130).fs.save(sys.argv[1])"
@@ -34,6 +35,7 @@ def test_70_and_130_are_200_through_an_archive_and_in_another_process(tmp_path):
     assert_identical(fs.open_archive(path).compute(), wool().fs.simulate(200, **SETTINGS).compute())
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("held", ["lazy", "computed", "archive", "zarr"])
 def test_what_exists_is_not_searched_again(held, tmp_path, monkeypatch):
     with dask.config.set({"array.chunk-size": "200kB"}):
@@ -137,6 +139,7 @@ def test_other_errors_must_be_given_again_after_an_archive(tmp_path):
         wool().fs.simulate(5).fs.extend(5, errors=heavy)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["poison_modified", "soil", "iris"])
 def test_an_archive_of_format_1_extends(name, tmp_path, recwarn):
     with fs.open_archive(RELEASED / f"{name}.nc") as old:

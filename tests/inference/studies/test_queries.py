@@ -91,6 +91,7 @@ def assert_as_one_by_one(study, rule):
     return found.outlier.any("unit").mean().item()
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     ("name", "options", "count", "rule"),
     [
@@ -108,6 +109,7 @@ def test_many_outliers_are_the_single_ones(name, options, count, rule):
     assert assert_as_one_by_one(study, rule) > 0.03
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("options", "simulation"),
     [

@@ -48,6 +48,7 @@ fs.sweep(build, sys.argv[1], seed=range(1, 5), slope=1)
 """
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_goes_on_from_its_finished_cells(tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=Path(__file__).parents[3]).returncode
@@ -157,6 +158,7 @@ def process(block):
     return np.full((len(block.y), len(block.m)), float(os.getpid()))
 
 
+@pytest.mark.slow
 def test_a_cluster_does_the_searches(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 2}
@@ -173,6 +175,7 @@ def test_a_cluster_does_the_searches(tmp_path):
         xr.testing.assert_identical(child.score.compute(), expected.compute())
 
 
+@pytest.mark.slow
 def test_many_archives_open_lazily_with_few_files_open(tmp_path):
     psutil = pytest.importorskip("psutil")
     first = study(1, 0).fs.save(tmp_path / "run 0.nc")
@@ -207,6 +210,7 @@ def test_archives_are_found_named_and_left_out(tmp_path):
         fs.open_archives(tmp_path / "*.none")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_a_grown_study_goes_through_zarr(tmp_path):
     grown = fs.open_archive(study(1, 0).fs.save(tmp_path / "a.nc")).fs.extend(50, lam=0.5)

@@ -1,1 +1,0 @@
-"""The bulk of the data on one scale, on bare arrays: its law, its departures from normal, its outliers."""

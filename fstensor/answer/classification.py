@@ -1,0 +1,324 @@
+"""Which units of a regression are outliers.
+
+A set of outliers and an error model for the rest are scored together, by one penalised likelihood. It is used
+twice. First groups beyond a gap are judged with errors of one scale, so that no curve or variance function
+can be bent to hold them. Then the rest are judged with whatever error model they need.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fstensor._jit import Array
+from fstensor.answer.error_model import NORMAL, BulkFit, ErrorModel, fit_bulk
+from fstensor.answer.regression import WorkingRegression, squared_lengths
+from fstensor.answer.settings import SETTINGS
+from fstensor.answer.terms import best_distribution, best_error_model, with_variance_terms
+
+_MOST_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Masks (n,) of the sets that may be outliers, at one λ."""
+
+    named: Array  # by the normal rule
+    group: Array  # the separated group that is likelier than none; it stays out of every bulk
+    large_groups: tuple[Array, ...]  # separated too, but so large that they may be a fault of the model
+    group_fit: BulkFit | None  # least squares without `group`
+    gap_bonus: float
+    score: float  # the best penalised likelihood among these, with errors of one scale
+
+    @property
+    def any(self) -> bool:
+        return bool(self.named.any() or self.group.any() or self.large_groups)
+
+
+def candidates(data: WorkingRegression, named: Array, seek_groups: bool = True) -> Candidates:
+    """The separated groups, beside the units `named` by the normal rule."""
+    nobody = np.zeros_like(named)
+    group_fit = None
+    large_groups = []
+    best = penalised_likelihood(best_distribution(fit_bulk(data, NORMAL, ~nobody)))
+    others = [-math.inf]
+    for fit in _separated_groups(data, named) if seek_groups else ():
+        is_beyond_doubt = (
+            _ratio(fit) >= SETTINGS.widest_gap and (~fit.bulk).mean() < SETTINGS.population_share
+        )
+        if _is_large(fit) and not is_beyond_doubt:
+            large_groups.append(~fit.bulk)
+            others.append(penalised_likelihood(fit) if _is_admissible(fit) else -math.inf)
+            continue
+        score = penalised_likelihood(best_distribution(fit)) + _gap_bonus(fit, _gap(fit))
+        if score > best and not _is_only_wide_spread(fit):
+            group_fit, best = fit, score
+    if named.any():
+        fit = fit_bulk(data, NORMAL, ~named)
+        if _is_admissible(fit):
+            others.append(penalised_likelihood(fit) + SETTINGS.normal_rule_bonus)
+    group = nobody if group_fit is None else ~group_fit.bulk
+    bonus = 0.0 if group_fit is None else _gap_bonus(group_fit, _gap(group_fit))
+    return Candidates(named, group, tuple(large_groups), group_fit, bonus, max(best, *others))
+
+
+def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
+    """The likeliest pair of a bulk and its error model.
+
+    Each candidate set gets the error model that the rest need, and the outliers of that fit are a further
+    candidate. This is the classification EM algorithm (Celeux and Govaert, 1992).
+    """
+    group = offered.group
+    scored: dict[bytes, tuple[float, BulkFit]] = {}
+    with_terms = True
+
+    def fit_without(outlier: Array) -> BulkFit:
+        outlier = outlier | group
+        key = outlier.tobytes()
+        if key not in scored:
+            fit = best_error_model(data, ~outlier, with_terms)
+            score = penalised_likelihood(fit, group)
+            if np.array_equal(outlier, offered.named) and fit.model.is_normal:
+                score += SETTINGS.outlier_penalty * (outlier & ~group).sum()
+                score += 0.0 if group.any() else SETTINGS.normal_rule_bonus  # or the group was its signal
+            admissible = np.array_equal(outlier, group) or _is_admissible(fit)
+            scored[key] = (score if admissible and math.isfinite(score) else -math.inf), fit
+        return scored[key][1]
+
+    def best() -> BulkFit:
+        return max(scored.values(), key=lambda pair: pair[0])[1]
+
+    if (offered.named & ~group).any():
+        # If the rest need nothing more, a term could only be there to hold the units named.
+        without_named = fit_without(offered.named)
+        with_terms = not (without_named.model.is_normal and _is_admissible(without_named))
+    for outlier in (group, *offered.large_groups):
+        fit_without(outlier)
+    starts = [offered.named] if offered.named.any() else []
+    if fit_without(group).model.skew:
+        starts.append(_long_side(fit_without(group)))
+    for outlier in [*starts, group] if starts else ():
+        fit_without(likeliest_outliers(fit_without(outlier), group))
+    for _ in range(_MOST_ROUNDS if starts else 0):
+        fit_without(likeliest_outliers(best(), group))
+    return best()
+
+
+def penalised_likelihood(fit: BulkFit, group: Array | None = None) -> float:
+    """The log-likelihood of the units' z and of which are outliers, less the penalties.
+
+    The units of a `group` that is out of every bulk compared do not count.
+    """
+    outlier = ~fit.bulk if group is None else ~fit.bulk & ~group
+    total = fit.log_likelihood - fit.penalty
+    for side in sides(fit.residual) if outlier.any() else ():
+        if (rows := np.flatnonzero(outlier & side)).size:
+            total += _as_outliers(fit, rows)[-1]
+    return float(total)
+
+
+def likeliest_outliers(fit: BulkFit, group: Array | None = None) -> Array:
+    """The `group` and the farthest other units on each side, as many as score best with this fit's parameters."""
+    n = len(fit.bulk)
+    outlier = np.zeros(n, dtype=np.bool_) if group is None else group.copy()
+    is_remote = ~outlier & (fit.distance > in_dimensions(SETTINGS.remote, len(fit.root)))
+    for side in sides(fit.residual):
+        remote = np.flatnonzero(is_remote & side)
+        remote = remote[np.argsort(-fit.distance[remote])][: int(SETTINGS.large_share * n)]
+        if remote.size:
+            gain = _as_outliers(fit, remote) - np.cumsum(fit.log_density[remote])
+            distance = fit.distance[remote]
+            gain[:-1][distance[:-1] < distance[1:] * (1 + 1e-9)] = -np.inf  # tied units go together
+            outlier[remote[: np.argmax(np.append(0.0, gain))]] = True
+    return outlier
+
+
+def gap_bonus(fit: BulkFit, offered: Candidates) -> float:
+    """For the outliers of a fit that `classify` has chosen."""
+    if not _is_large(fit) or np.array_equal(~fit.bulk, offered.group):
+        return offered.gap_bonus
+    return max(offered.gap_bonus, _gap_bonus(fit, _ratio(fit)))
+
+
+def sides(residual: Array) -> list[Array]:
+    """Masks of the units above and below the fit, which are judged apart. Several responses have no sides."""
+    if residual.shape[1] > 1:
+        return [np.ones(len(residual), dtype=np.bool_)]
+    return [residual[:, 0] > 0, residual[:, 0] <= 0]
+
+
+def too_far(fit: BulkFit) -> Array:
+    """The units that no error model may hold, however long its tails."""
+    v = len(fit.root)
+    far = fit.distance > _as_improbable(v, 1)
+    if v > 1:  # a gross error in one response is not excused by the others
+        limits = _as_improbable(1, v) * np.linalg.norm(fit.root, axis=1) * fit.scale[:, None]
+        far |= (np.abs(fit.residual) - fit.data.rounding / 2 > limits).any(axis=1) & ~fit.undetermined
+    return far
+
+
+@functools.cache
+def _as_improbable(v: int, tests: int) -> float:
+    """The distance in v dimensions that the widest t passes, in any of `tests` tries, as seldom as `farthest`."""
+    dof = SETTINGS.degrees_of_freedom[0]
+    return math.sqrt(v * special.fdtri(v, dof, 1 - special.fdtrc(1, dof, SETTINGS.farthest**2) / tests))
+
+
+def second_population(fit: BulkFit, group: Array) -> Array:
+    """The units left out, if they are so many as to be a population, but for its own outliers."""
+    data = fit.data
+    second = ~fit.bulk & ~group
+    fewest = max(SETTINGS.units_per_term, 2 * (data.X.shape[1] + len(fit.root)))
+    if second.sum() < max(fewest, SETTINGS.population_share * len(second)):
+        return np.zeros_like(second)
+    widest = fit_bulk(data, ErrorModel(heavy_tails=True), second, dof=SETTINGS.degrees_of_freedom[0])
+    return second & ~too_far(widest) & ~too_far(fit_bulk(data, NORMAL, ~group))
+
+
+def in_dimensions(distance: float, v: int) -> float:
+    """About as remote for v responses as `distance` is for one."""
+    return distance + math.sqrt(v) - 1
+
+
+def central_units(X: Array) -> Array | None:
+    """A mask of the units nearest to the centre of the regressors; None if that says nothing.
+
+    A tight group at high leverage can capture a search, but has no part in a fit to these.
+    The columns of X (n, p) are centred and scaled, and without weights.
+    """
+    n, p = X.shape
+    reach = squared_lengths(X).round(9)
+    central = reach <= np.sort(reach)[int(SETTINGS.central_share * n)]
+    return central if 2 * (p + 1) <= central.sum() < n else None
+
+
+def _as_outliers(fit: BulkFit, rows: Array) -> Array:
+    """The penalised log-likelihood of the first 1, 2, … of these rows as the outliers."""
+    n = len(fit.bulk)
+    count = np.arange(1, len(rows) + 1)
+    density = _outlier_log_densities(fit.errors[rows]) - np.cumsum(fit.log_volume[rows])
+    # The chance that just these units are outliers, over that of none, if their share is uniform.
+    prior = special.betaln(count + 1, n - count + 1) + math.log(n + 1)
+    return density + prior - SETTINGS.set_penalty - SETTINGS.outlier_penalty * count
+
+
+def _outlier_log_densities(errors: Array) -> Array:
+    """The joint log-density of the first 1, 2, … of these standardised errors (k, v).
+
+    Outliers are scattered, with a density that falls as slowly as Cauchy's, or they form one normal cluster.
+    A tail that merges into the bulk is described badly by either.
+    """
+    count = np.arange(1, len(errors) + 1)
+    v = errors.shape[1]
+    # Of the directions that an outlier may take. For one response the side is given.
+    log_sphere = math.log(2) + v / 2 * math.log(math.pi) - math.lgamma(v / 2) if v > 1 else 0.0
+    log_length = 0.5 * np.log(np.maximum(squared_lengths(errors), 1.0))
+    # Pareto's distribution with index 1, beyond the nearest of them, and in any direction.
+    scattered = count * (np.minimum.accumulate(log_length) - log_sphere) - (v + 1) * np.cumsum(log_length)
+
+    shifted = errors - errors[0]
+    sums = np.cumsum(shifted, axis=0)
+    within = np.maximum(np.cumsum(squared_lengths(shifted)) - squared_lengths(sums) / count, 0)
+    # Two more units with the bulk's own scale keep a few close outliers from passing for a tight cluster.
+    variance = np.maximum((within / v + 2) / (count + 1), SETTINGS.tightest_cluster**2)
+    cluster = -(count - 1) * v / 2 * np.log(2 * np.pi * variance) - within / (2 * variance)
+    # The cluster's centre is paid for as one scattered unit.
+    log_centre = 0.5 * np.log(np.maximum(squared_lengths(errors[0] + sums / count[:, None]), variance))
+    cluster -= v / 2 * np.log(count) + log_sphere + v * log_centre
+    return np.maximum(scattered, cluster)
+
+
+def _separated_groups(data: WorkingRegression, named: Array) -> Iterator[BulkFit]:
+    """The least-squares fits that leave out a group beyond a gap.
+
+    Gaps are sought in the distances from three fits: to all units, to those not `named`, and to the central
+    ones. The widest are confirmed by fitting again without the units beyond them.
+    """
+    fits: dict[bytes, BulkFit] = {}
+
+    def fit_to(bulk: Array) -> BulkFit:
+        key = bulk.tobytes()
+        if key not in fits:
+            fits[key] = fit_bulk(data, NORMAL, bulk)
+        return fits[key]
+
+    central = central_units(data.X / data.root_weight[:, None])
+    for start in (np.ones_like(named), ~named, *([] if central is None else [central])):
+        for bulk in _within_gaps(fit_to(start), 2):
+            for closer in _within_gaps(fit_to(bulk), 1):
+                fit_to(closer)
+    for fit in fits.values():
+        gap = _gap(fit)
+        if gap >= SETTINGS.gap and (~fit.bulk).sum() * math.log(gap) >= SETTINGS.gap_evidence:
+            yield fit
+
+
+def _within_gaps(fit: BulkFit, most: int) -> list[Array]:
+    """The units within each of the gaps that are at least half of what would separate a group."""
+    farthest = np.sort(fit.distance)[::-1][: int((1 - SETTINGS.least_bulk) * len(fit.bulk)) + 1]
+    farthest = np.maximum(farthest, _edge(fit))
+    log_gaps = np.log(farthest[:-1] / farthest[1:])
+    evidence = np.where(log_gaps > math.log(SETTINGS.gap) / 2, np.arange(1, len(farthest)) * log_gaps, 0.0)
+    widest = [k for k in np.argsort(-evidence)[:most] if evidence[k] > SETTINGS.gap_evidence / 2]
+    return [fit.distance < farthest[k] * (1 - 1e-9) for k in widest]
+
+
+def _edge(fit: BulkFit) -> float:
+    """The distance that a bulk is taken to reach, even if none of its units does."""
+    v = len(fit.root)
+    robust_scale = math.sqrt(np.median(fit.squares[fit.bulk]) / special.chdtri(v, 0.5))
+    return in_dimensions(SETTINGS.edge, v) * min(1.0, max(robust_scale, SETTINGS.least_robust_scale))
+
+
+def _gap(fit: BulkFit) -> float:
+    """The distance of the nearest unit left out, over that of the farthest in the bulk or else of its edge."""
+    if fit.bulk.all():
+        return 1.0
+    # A few units, chosen to fit well, say little about the scale: this is the normal score of Student's t.
+    dof = max(fit.residual_dof, 1)
+    normal_score = math.sqrt((dof - 0.5) * math.log1p(min(fit.distance[~fit.bulk].min(), 1e100) ** 2 / dof))
+    return min(_ratio(fit), normal_score / _edge(fit))
+
+
+def _ratio(fit: BulkFit) -> float:
+    return float(fit.distance[~fit.bulk].min(initial=np.inf) / max(fit.distance[fit.bulk].max(), 1e-100))
+
+
+def _gap_bonus(fit: BulkFit, gap: float) -> float:
+    """Under a tail of index α, the logarithm of the k-th gap is exponential with rate k·α (Rényi, 1953).
+
+    So this is minus the log-probability of such a gap in a continuous tail.
+    """
+    return SETTINGS.tail_index * int((~fit.bulk).sum()) * math.log(min(gap, SETTINGS.widest_gap))
+
+
+def _is_large(fit: BulkFit) -> bool:
+    return bool((~fit.bulk).sum() > max(SETTINGS.large_share * len(fit.bulk), SETTINGS.large_units))
+
+
+def _is_admissible(fit: BulkFit) -> bool:
+    """A set with no wide gap before it is outliers only if it is small, and leaves errors that are normal.
+
+    Otherwise it is the end of a tail, or what lies outside a core that fits very well, as in many real tables.
+    """
+    on_long_side = (fit.skew * fit.residual[~fit.bulk, 0] > 0).any()
+    ends_a_tail = fit.model.heavy_tails or on_long_side
+    return (not ends_a_tail and (~fit.bulk).mean() <= SETTINGS.large_share) or (
+        _gap(fit) >= SETTINGS.gap and _ratio(fit) >= SETTINGS.large_gap
+    )
+
+
+def _is_only_wide_spread(fit: BulkFit) -> bool:
+    """Whether a variance function that is fitted without the group holds much of it."""
+    varying = with_variance_terms(fit)
+    held = varying.distance[~fit.bulk] < in_dimensions(SETTINGS.edge, len(fit.root))
+    return bool(varying.model.variance and held.mean() > SETTINGS.population_share)
+
+
+def _long_side(fit: BulkFit) -> Array:
+    """The units far out on the side that has the longer tail, which a group there would give it."""
+    towards_tail = np.sign(fit.skew) * fit.residual[:, 0] / fit.scale
+    return towards_tail > np.quantile(towards_tail, 1 - SETTINGS.large_share / 2)

@@ -1,0 +1,357 @@
+"""The choice of λ.
+
+A wrong λ makes good units look like outliers, and outliers make a wrong λ look right. So each bulk gets its
+own estimate of λ, and these pairs are compared whole, by the penalised likelihood. The errors have one scale
+here, since making them so is what a transformation is for.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fstensor._jit import Array
+from fstensor.answer.classification import Candidates, penalised_likelihood
+from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
+from fstensor.answer.ladder import simplest_link, simplest_power
+from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
+from fstensor.answer.profile import CRITICAL, LinearProfile, ListedProfile, ModelProfile, Profile
+from fstensor.answer.settings import SETTINGS
+from fstensor.answer.terms import best_distribution
+from fstensor.plugin.model import Model
+
+_MOST_ROUNDS = 4
+_MOST_REWEIGHTINGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """λ on one bulk, and the penalised log-likelihood of the pair."""
+
+    profile: Profile
+    score: float
+    result: OutlierResult  # whose bulk it is
+    heavy_tails: bool = False
+    gap_bonus: float = 0.0  # the part of the score that is for a gap
+
+    @cached_property
+    def simplest(self) -> Array:
+        return simplest(self.result.rule, self.profile)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether most of the units that it leaves out are outliers on the scale of its own simplest power."""
+        left_out = ~self.result.member
+        if not left_out.any():
+            return True
+        return bool((left_out & ~self.result.rule.at(self.simplest).member).sum() >= left_out.sum() / 2)
+
+
+@dataclass(frozen=True)
+class Choice:
+    rule: OutlierRule
+    power: Array
+    best: Estimate | None  # None if λ cannot be estimated
+    others: tuple[Estimate, ...] = ()  # on other bulks, the best first
+    lead: float = math.nan  # the score of `best` that compares with theirs
+    allows_for_terms: bool = False  # the estimate allows for a curve or a varying spread
+    passed_over: Array | None = None  # the power that the bulk supports, if it would hide gross outliers
+
+    @cached_property
+    def ordinary(self) -> Profile:
+        """From all units."""
+        if self.best is not None and not self.allows_for_terms:
+            for estimate in (self.best, *(() if self.rule.is_large else self.others)):
+                if estimate.result.member.all() and not estimate.heavy_tails:
+                    return estimate.profile
+        result = self.rule.at(self.power)
+        return profile_of(self.rule, result.signal, np.ones_like(result.member), self.power)
+
+    @cached_property
+    def intervals(self) -> Array:
+        """(v, 2). Outliers may be masked, so for one response it also covers any bulk that does almost as well."""
+        if self.best is None:
+            return np.full((len(self.power), 2), np.nan)
+        intervals = self.best.profile.intervals.copy()
+        for other in self.others if len(self.power) == 1 else ():
+            spare = CRITICAL - 2 * max(self.lead - other.score, 0.0)
+            if spare > 0 and other.profile.units < self.best.profile.units and not self.rule.is_large:
+                low, high = other.profile.within(spare)
+                intervals[0] = min(intervals[0, 0], low), max(intervals[0, 1], high)
+        return intervals
+
+
+def chooses_freely(model: Model) -> bool:
+    """Whether the usual powers are all tried, and a default λ is not kept, as in regression."""
+    return model.is_linear or model.can("density")
+
+
+def free_responses(rule: OutlierRule) -> list[int]:
+    """Those whose λ can be estimated."""
+    if not rule.model.can("power"):
+        return list(range(rule.problem.shape[2]))
+    pairs = enumerate(zip(rule.problem.scales, rule.description.recordings, strict=True))
+    return [j for j, (scale, how) in pairs if scale.has_logs and not how.binary and not how.mostly_tied]
+
+
+def profile_of(rule: OutlierRule, signal: Signal, member: Array, start: Array) -> Profile:
+    """Of the tested units among `member`, with the model's own errors."""
+    model, free = signal.review.model, free_responses(rule)
+    member = member & rule.among_all(signal, True)
+    if model.is_linear:
+        return LinearProfile(rule.problem, member, free, start)
+    labels = rule.replicate.state.units
+    if model.named_lam or model.compares_only_searched:
+        return ListedProfile(model, member, links(rule), labels)
+    return ModelProfile(model, member, free, start, labels)
+
+
+def links(rule: OutlierRule) -> list[Array]:
+    """The values of λ to compare where there is no ladder of powers, the model's default first."""
+    model = rule.model
+    values = list(model.named_lam.values()) or rule.replicate.state.power[:, 0].tolist()
+    if not model.named_lam and not model.compares_only_searched:
+        values += SETTINGS.usual_links
+    default = model.named_lam.get(model.default_lam[0], model.default_lam[0])
+    return [np.array([float(value)]) for value in sorted(values, key=lambda value: value != default)]
+
+
+def simplest(rule: OutlierRule, profile: Profile) -> Array:
+    if rule.model.can("power") and not isinstance(profile, ListedProfile):
+        return simplest_power(profile)
+    return simplest_link(profile, links(rule))
+
+
+@np.errstate(all="ignore")
+def choose(rule: OutlierRule) -> Choice:
+    ones = np.ones(rule.problem.shape[2])
+    if not free_responses(rule):
+        return Choice(rule, ones, None)
+    powers = _first_powers(rule)
+    if not rule.has_parts:
+        # No likelihood beats an exact fit. Of several, as ties give on every scale, take the simplest.
+        if exact := [power for power in powers if rule.fits_exactly(power)]:
+            return Choice(rule, min(exact, key=lambda power: np.abs(power - 1).sum()), None)
+        if len(ones) == 1 and len(powers) > 1:
+            powers = [max(powers, key=lambda power: _first_score(rule, power))]
+    ranked = _ranked_estimates(rule, powers)
+    if not ranked:
+        return Choice(rule, ones if chooses_freely(rule.model) else powers[0], None)
+    best = ranked[0]
+    if rule.is_large and rule.model.is_linear:
+        best = _estimate(rule, best.result, best.heavy_tails, best.profile.estimate, thinned=False) or best
+    choice = Choice(rule, best.simplest, best, tuple(ranked[1:]), ranked[0].score)
+    return _if_the_power_hides_outliers(_if_the_power_imitates_a_term(choice))
+
+
+def support(result: OutlierResult) -> float:
+    """The penalised log-likelihood of a λ with its own outliers, on errors of one scale."""
+    rule, signal = result.rule, result.signal
+    rows = rule.thinned(signal.tested)
+    data = rule.regression(signal, result.power, result.member).take(rows)
+    normal = fit_bulk(data, NORMAL, result.member[signal.tested][rows])
+    score = penalised_likelihood(best_distribution(normal)) + _to_observed_scale(
+        rule, signal, result.power, normal
+    )
+    return (score + _gap_bonus(result.offered, result.power)) * len(signal.tested) / len(rows)
+
+
+def _first_powers(rule: OutlierRule) -> list[Array]:
+    """Untransformed, a skewed tail can pass for outliers, and on all units outliers can pass for a tail."""
+    searched = rule.replicate.state.power
+    v = searched.shape[1]
+    powers = [tuple(power) for power in searched] if v == 1 or not rule.model.is_linear else [(1.0,) * v]
+    if v == 1 and chooses_freely(rule.model) and not rule.is_large:
+        powers += [(value,) for value in SETTINGS.usual_powers]
+    elif rule.model.is_linear:
+        everyone = ~rule.description.piled & ~rule.description.is_copy
+        if rule.is_large:
+            tested = np.flatnonzero(everyone)
+            everyone = np.isin(np.arange(len(everyone)), tested[rule.thinned(tested)])
+            powers = [(1.0,) * v]
+        ordinary = LinearProfile(rule.problem, everyone, free_responses(rule), np.ones(v))
+        if ordinary.has_maximum:
+            powers.append(tuple(simplest_power(ordinary)))
+    return [np.array(power) for power in dict.fromkeys(powers)]
+
+
+def _first_score(rule: OutlierRule, power: Array) -> float:
+    """The best penalised likelihood of the candidate sets at this λ, which is quick to find."""
+    signal = rule.signal(power)
+    data, offered = rule.candidates(power)
+    data = data.take(rule.thinned(signal.tested))
+    score = offered.score - offered.gap_bonus + _gap_bonus(offered, power)
+    score += _to_observed_scale(rule, signal, power, fit_bulk(data, NORMAL, ~offered.named))
+    return float(np.nan_to_num(score - _unusual_penalty(rule, power), nan=-np.inf))
+
+
+def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: BulkFit) -> float:
+    """What turns a log-likelihood of the working regression into one of the responses as observed.
+
+    That is the Jacobian. For the bulk of a model that is not linear, the model's own likelihood stands in
+    place of that of `normal`, the least-squares fit of its residuals.
+    """
+    log_slope = normal.data.log_slope
+    if rule.model.is_linear or len(normal.bulk) < len(signal.tested):
+        if rule.model.is_linear:
+            return float(log_slope.sum())
+        bulk = ~signal.review.outlier & rule.among_all(signal, True)
+        own = -profile_of(rule, signal, bulk, power).deviance(power) / 2 * normal.bulk.sum() / bulk.sum()
+    else:
+        own = -profile_of(rule, signal, rule.among_all(signal, normal.bulk), power).deviance(power) / 2
+    return own - signal.review.price - normal.log_likelihood + float(log_slope[~normal.bulk].sum())
+
+
+def _gap_bonus(offered: Candidates | None, power: Array) -> float:
+    """An unusual power stretches one tail, and can make a gap in it. The regression must vouch for such a gap."""
+    if offered is None:
+        return 0.0
+    fit = offered.group_fit
+    if fit is None or fit.data.offset is not None or np.array_equal(power, power.clip(0, 1)):
+        return offered.gap_bonus
+    unexplained = fit.residual[fit.bulk].var(axis=0) / fit.data.z[fit.bulk].var(axis=0)
+    return offered.gap_bonus * float(np.clip(1 - unexplained.mean(), 0, 1))
+
+
+def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
+    """Cutting off one tail and moving λ far from the usual powers do much the same to the bulk."""
+    return (
+        SETTINGS.unusual_power_penalty
+        * float(np.abs(power - power.clip(0, 1)).sum())
+        * rule.model.can("power")
+    )
+
+
+def _ranked_estimates(rule: OutlierRule, powers: list[Array]) -> list[Estimate]:
+    """The best that is confirmed, and then the others by score.
+
+    The simplest power of the best pair offers a further bulk, until it confirms itself."""
+    estimates: dict[tuple[bytes, bool], Estimate | None] = {}
+    seen: set[tuple[float, ...]] = set()
+    for _ in range(_MOST_ROUNDS):
+        for power in powers:
+            seen.add(tuple(power))
+            result = rule.at(power)
+            nobody = np.zeros_like(result.outlier)
+            everyone = OutlierResult(rule, power, nobody, nobody, result.signal)
+            pairs = [(result, False), (everyone, False)]
+            if _needs_wide_errors(result):
+                pairs.append((result, True))
+            for pair, heavy_tails in pairs:
+                key = pair.member.tobytes(), heavy_tails
+                if key not in estimates:
+                    estimates[key] = _estimate(rule, pair, heavy_tails, power, thinned=True)
+        ranked = sorted(filter(None, estimates.values()), key=lambda estimate: -estimate.score)
+        best = next((estimate for estimate in ranked if estimate.is_confirmed), None)
+        if best is None:
+            return []
+        # Confirming has examined further powers, and each offers its bulk.
+        powers = [estimate.simplest for estimate in ranked[: ranked.index(best) + 1]]
+        powers = [power for power in powers if tuple(power) not in seen]
+        if not powers:
+            break
+    return [best, *(estimate for estimate in ranked if estimate is not best)]
+
+
+def _needs_wide_errors(result: OutlierResult) -> bool:
+    if result.parts:
+        return any(_needs_wide_errors(part) for _, part in result.parts)
+    return result.model.is_linear and not result.rule.stops_at_normal and not result.fit.model.is_normal
+
+
+def _estimate(
+    rule: OutlierRule, result: OutlierResult, heavy_tails: bool, start: Array, thinned: bool
+) -> Estimate | None:
+    """None where the likelihood has no maximum. With t errors, λ and the weights are estimated in turn."""
+    signal = result.signal
+    if thinned and rule.is_large and rule.model.is_linear:
+        signal = replace(signal, tested=np.sort(signal.tested[rule.thinned(signal.tested)]))
+    member = result.member & rule.among_all(signal, True)
+    bulk = member[signal.tested]
+    errors = ErrorModel(heavy_tails=heavy_tails)
+    fit = None
+    if heavy_tails:
+        for _ in range(_MOST_REWEIGHTINGS):
+            fit = fit_bulk(rule.regression(signal, start, member), errors, bulk, fit)
+            profile: Profile = LinearProfile(rule.problem, member, free_responses(rule), start, fit)
+            if not profile.has_maximum or profile.loss(start) < 0.05 * (1 + profile.units / 2000):
+                break
+            start = profile.estimate
+    else:
+        profile = profile_of(rule, signal, member, start)
+    if not profile.has_maximum:
+        return None
+    profile.heavy_tails = heavy_tails or rule.at(result.power).fit.model.heavy_tails
+    if not thinned:
+        return Estimate(profile, math.nan, result, heavy_tails)
+    lam = profile.estimate
+    fit = fit_bulk(rule.regression(signal, lam, member), errors, bulk, fit)
+    score = penalised_likelihood(fit) + _to_observed_scale(rule, signal, lam, fit)
+    bonus = _gap_bonus(result.offered, result.power)
+    if penalty := _unusual_penalty(rule, lam):
+        score -= float(np.fmin(penalty, profile.loss(lam.clip(0, 1)) / 2))
+    score -= 0.0 if bulk.all() else SETTINGS.bulk_penalty
+    return Estimate(profile, score + bonus, result, heavy_tails, bonus) if math.isfinite(score) else None
+
+
+def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
+    """A power can stand in for a missing curve or a varying spread. Where it does that badly, it is no answer.
+
+    If the untransformed data lack just one of those, and are likelier with it than the transformed data are
+    with all that they need, λ is estimated with it in the model.
+    """
+    rule, best = choice.rule, choice.best
+    assert best is not None
+    ones = np.ones(len(choice.power))
+    if not rule.model.is_linear or best.profile.loss(ones) < CRITICAL:
+        return choice
+    untransformed = rule.at(ones)
+    errors = untransformed.fit.model
+    in_a_regressor = all(term.regressor != FITTED_VALUE for term in errors.curvature[:1])
+    if errors.skew or not in_a_regressor or bool(errors.curvature) == bool(errors.variance):
+        return choice
+    transformed = rule.at(choice.power if (choice.power != 1).any() else best.profile.estimate)
+    if untransformed.member.sum() < transformed.member.sum():  # units that only the power holds speak for it
+        return choice
+    margin = SETTINGS.skew_penalty + SETTINGS.negligible / 5 * len(untransformed.outlier)
+    plain = fit_bulk(transformed.fit.data, ErrorModel(heavy_tails=best.heavy_tails), transformed.fit.bulk)
+    score = _with_jacobian(untransformed.fit)
+    if not (score > _with_jacobian(plain) + margin and score > _with_jacobian(transformed.fit) - margin):
+        return choice
+    member = rule.among_all(untransformed.signal, untransformed.fit.bulk)
+    profile = LinearProfile(rule.problem, member, best.profile.free, ones, untransformed.fit)
+    if not profile.has_maximum or not profile.loss(ones) < 3 * CRITICAL * len(ones):
+        return choice
+    return Choice(
+        rule, simplest_power(profile), Estimate(profile, score, untransformed), allows_for_terms=True
+    )
+
+
+def _with_jacobian(fit: BulkFit) -> float:
+    return penalised_likelihood(fit) + float(fit.data.log_slope.sum())
+
+
+def _if_the_power_hides_outliers(choice: Choice) -> Choice:
+    """A negative power bounds the upper tail, and a power above 1 the lower one, so either can hide an error.
+
+    Such a power is passed over if it clears gross outliers of the nearest power from 0 to 1.
+    """
+    rule = choice.rule
+    usual = choice.power.clip(0, 1)
+    if len(usual) > 1 or usual == choice.power or not rule.model.can("power") or rule.has_parts:
+        return choice
+    if not chooses_freely(rule.model) and usual not in rule.replicate.state.power:
+        return choice
+    result = rule.at(usual)
+    if result.classified is None or result.offered is None:
+        return choice
+    gross = (
+        result.outlier
+        if result.outlier.sum() <= SETTINGS.few
+        else rule.among_all(result.signal, result.offered.group)
+    )
+    hidden = gross & rule.at(choice.power).member
+    if hidden.sum() <= SETTINGS.hidden_share * gross.sum():
+        return choice
+    return replace(choice, power=usual, passed_over=choice.power)

@@ -1,1 +1,0 @@
-"""The choice of λ: its likelihood on the bulk, and the plainest value that this allows."""
