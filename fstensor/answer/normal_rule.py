@@ -15,12 +15,11 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
-from fstensor.dataset.observed import run_searches
-from fstensor.dataset.records import one_search
+from fstensor.dataset.records import one_search, run_searches
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward import boundary, record
-from fstensor.forward.order_statistics import BoundaryLaw
+from fstensor.forward.order_statistics import BoundaryDistribution
 from fstensor.forward.problem import Problem
 from fstensor.forward.replay import Searches
 from fstensor.forward.starts.start import Start
@@ -106,7 +105,7 @@ def normal_rule(replicate: Replicate, power: Array) -> NormalResult:
     if len(late) < n - late[0] or not _has_curve(block):
         return _by_ordered_distances(model, power, record.subsets(search.events, late[:1], n)[0, 0])
     distance = nearest_outside(block.at(late))[0]
-    signal, good = end_of_bulk(distance, BoundaryLaw(p, v), n)
+    signal, good = end_of_bulk(distance, BoundaryDistribution(p, v), n)
     outlier = ~record.subsets(search.events, np.array([good]), n)[0, 0]
     if model.is_linear and outlier.any():
         outlier = _with_identical_rows(model.problem, outlier)
@@ -225,7 +224,7 @@ def _by_ordered_distances(model: Model, power: Array, member: Array) -> NormalRe
         ordered = distance[order]
         with np.errstate(all="ignore"):
             curve = ordered[m] / np.sqrt(np.cumsum(ordered**2)[m - 1] / ((m - p) * v))
-        signal, good = end_of_bulk(curve, BoundaryLaw(p, v), n)
+        signal, good = end_of_bulk(curve, BoundaryDistribution(p, v), n)
         previous = member
         member = np.zeros(n, dtype=np.bool_)
         member[order[:good]] = True
@@ -234,7 +233,7 @@ def _by_ordered_distances(model: Model, power: Array, member: Array) -> NormalRe
     return NormalResult(~member, math.nan if signal is None else float(signal))
 
 
-def end_of_bulk(distance: Array, law: BoundaryLaw, n: int) -> tuple[int | None, int]:
+def end_of_bulk(distance: Array, law: BoundaryDistribution, n: int) -> tuple[int | None, int]:
     """The step of the signal, if any, and the number of good units. `distance` ends at m = n − 1."""
     m = np.arange(n - len(distance), n)
     signal = _first_signal(distance / overfit(m, law, n), m, law, n)
@@ -244,7 +243,7 @@ def end_of_bulk(distance: Array, law: BoundaryLaw, n: int) -> tuple[int | None, 
     return int(m[signal]), _good_units(distance[since:], m[since:], int(m[signal]), law, n)
 
 
-def overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
+def overfit(m: Array, law: BoundaryDistribution, n: int) -> Array:
     """How far above the envelopes clean data lie, because the subset is chosen to suit its own fit.
 
     The form and its two constants are fitted to simulations. Without it, false signals come at 4% for
@@ -255,12 +254,12 @@ def overfit(m: Array, law: BoundaryLaw, n: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def last_envelope(law: BoundaryLaw, n: int) -> float:
+def last_envelope(law: BoundaryDistribution, n: int) -> float:
     """The 99% envelope of the last step."""
     return float(law.quantile(0.99, np.array([n - 1]), n)[0])
 
 
-def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | None:
+def _first_signal(distance: Array, m: Array, law: BoundaryDistribution, n: int) -> int | None:
     tail = law.tail(distance, m, n)
     before, after = np.append(np.nan, tail[:-1]), np.append(tail[1:], np.nan)
     above_all = distance > last_envelope(law, n)
@@ -279,7 +278,7 @@ def _first_signal(distance: Array, m: Array, law: BoundaryLaw, n: int) -> int | 
     return None
 
 
-def _good_units(distance: Array, m: Array, signal: int, law: BoundaryLaw, n: int) -> int:
+def _good_units(distance: Array, m: Array, signal: int, law: BoundaryDistribution, n: int) -> int:
     """A size is refused if one of its last three steps passes the 99% envelope, or another the 99.9%."""
     sizes = m + np.array([[1], [2], [3]])
     refused = int(sizes.min(where=law.tail(distance, m, sizes) < 1e-2, initial=n))

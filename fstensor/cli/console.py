@@ -8,7 +8,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from fstensor.dataset.posing import option_names
+from fstensor.dataset.arguments import option_names
 from fstensor.errors import InputError, listed
 from fstensor.plugin.models import list_models
 

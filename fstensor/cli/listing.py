@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import fstensor as fs
 from fstensor.cli.arguments import Output, check_targets
 from fstensor.cli.console import announce, say
-from fstensor.dataset.posing import option_names
+from fstensor.dataset.arguments import option_names
 
 
 def models() -> None:

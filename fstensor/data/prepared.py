@@ -12,6 +12,7 @@ from fstensor.data.columns import Column
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design, union
 from fstensor.data.formula.parts import Parts
+from fstensor.data.formula.specification import write_specification
 from fstensor.data.formula.text import position_of, symbol
 from fstensor.data.frames import array_frame, default_names, is_bare_array
 from fstensor.data.messages import plural, quoted, warn, warn_once
@@ -25,7 +26,6 @@ from fstensor.data.model_frame import (
     read_model_frame,
 )
 from fstensor.data.rank import check_rank, spans_constant
-from fstensor.data.recipes.check import write_specification
 from fstensor.errors import InputError
 
 

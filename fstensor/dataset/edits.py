@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.data.recipes.check import checked
+from fstensor.data.formula.specification import checked
 from fstensor.dataset import checksums
 from fstensor.dataset.checksums import INPUTS_ATTR, LABELS_ATTR, EditedDataset
 from fstensor.dataset.dask_internals import finest, guarded

@@ -13,7 +13,7 @@ from fstensor._jit import Array
 
 
 @dataclass(frozen=True)
-class BoundaryLaw:
+class BoundaryDistribution:
     """For the deletion residual if v = 1, else for the Mahalanobis distance, with p terms in the mean."""
 
     p: int

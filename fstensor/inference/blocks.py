@@ -18,18 +18,18 @@ from fstensor.errors import InputError, listed, whole_number
 from fstensor.plugin.block import Block
 
 
-def are_many(replicate: Any) -> bool:
+def asks_for_several(replicate: Any) -> bool:
     """Whether the argument asks for an answer with a `replicate` column or dimension."""
     return isinstance(replicate, str | slice) or pd.api.types.is_list_like(replicate)
 
 
-def just_one(replicate: Any) -> int:
+def replicate_label(replicate: Any) -> int:
     """A single replicate's label, which may be one of the Dataset's own."""
     label = replicate.item() if getattr(replicate, "ndim", None) == 0 else replicate
     return whole_number("replicate", label, 0, 2**62)
 
 
-def chosen(state: State, replicate: Any) -> Array:
+def replicate_positions(state: State, replicate: Any) -> Array:
     """The positions of "all", of a list of labels, or of a slice of them, which as in `sel` has both ends."""
     labels = pd.Index(state.values("replicate"))
     if not labels.is_unique:
@@ -58,7 +58,7 @@ def chosen(state: State, replicate: Any) -> Array:
     return positions
 
 
-def searches_of(state: State, hypotheses: list[int], positions: Array) -> xr.Dataset:
+def selected_searches(state: State, hypotheses: list[int], positions: Array) -> xr.Dataset:
     """The records and the data of these searches, at increasing `positions`, with no view or result."""
     kept = set(SCHEMA) - set(VIEWS)
     along_search = [name for name, stored in state.ds.variables.items() if set(SLICEABLE) & set(stored.dims)]
@@ -76,7 +76,7 @@ def as_slice(positions: Array) -> slice | Array:
 def each_block(
     state: State, function: Callable[[Block], Any], description: str
 ) -> Generator[tuple[int, int, Any], None, None]:
-    """Call the function on each block of a Dataset from `searches_of`, under a progress bar.
+    """Call the function on each block of a Dataset from `selected_searches`, under a progress bar.
 
     Yields the positions of the block's hypothesis and of its first replicate, and the function's result.
     """

@@ -12,7 +12,7 @@ from fstensor._jit import Array
 from fstensor.dataset.schema import State, labelled
 from fstensor.dataset.simulate import normal_band_cautions, null_model
 from fstensor.errors import InputError, warn
-from fstensor.forward.order_statistics import BoundaryLaw
+from fstensor.forward.order_statistics import BoundaryDistribution
 from fstensor.inference.curves import curves, samples_by_lam, select_replicates, settled_step
 
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
@@ -64,7 +64,7 @@ def closed_form(state: State, name: str, attrs: Any, levels: Array) -> Array:
     if reference == "chi2":
         return np.tile(special.chdtri(attrs["df"], 1 - levels), (len(m), 1))
     if reference == "boundary":
-        distribution = BoundaryLaw(state.ds.attrs["n_terms"], state.ds.attrs["n_responses"])
+        distribution = BoundaryDistribution(state.ds.attrs["n_terms"], state.ds.attrs["n_responses"])
         return distribution.quantile(levels, m, state.n)
     raise InputError(
         f"{name!r} has no closed-form null distribution, and the Dataset has no simulated replicates. "

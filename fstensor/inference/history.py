@@ -16,7 +16,13 @@ from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed, whole_number
 from fstensor.forward import record
-from fstensor.inference.blocks import are_many, chosen, each_block, just_one, searches_of
+from fstensor.inference.blocks import (
+    asks_for_several,
+    each_block,
+    replicate_label,
+    replicate_positions,
+    selected_searches,
+)
 from fstensor.inference.curves import curves, settled_step
 from fstensor.plugin.block import Block
 
@@ -50,13 +56,13 @@ def history(
     if last is not None:
         m = m[max(0, len(m) - whole_number("last", last, 0, 2**31)) :]
     find_moves = partial(_find_moves, state.steps, np.isin(np.arange(state.n + 1), m), _followed(state, unit))
-    if are_many(replicate):
-        by_lam = _moves_of_many(state, hypotheses, chosen(state, replicate), find_moves)
+    if asks_for_several(replicate):
+        by_lam = _moves_of_many(state, hypotheses, replicate_positions(state, replicate), find_moves)
     else:
-        by_lam = [find_moves(one_search(state, h, just_one(replicate))[0]) for h in hypotheses]
+        by_lam = [find_moves(one_search(state, h, replicate_label(replicate))[0]) for h in hypotheses]
     moves = _Moves.joined(by_lam)
     columns = {"lam": np.repeat(state.values("lam")[hypotheses], [len(part.step) for part in by_lam])}
-    if are_many(replicate):
+    if asks_for_several(replicate):
         columns["replicate"] = state.values("replicate")[moves.search]
     columns["m"] = moves.step.astype(np.int64)
     columns["unit"] = state.units[np.abs(moves.event) - 1]
@@ -103,7 +109,7 @@ def _moves_of_many(
 ) -> list[_Moves]:
     """For each hypothesis, the moves of the replicates at these positions, in that order."""
     order = np.argsort(positions)
-    selected = State(searches_of(state, hypotheses, positions[order]))
+    selected = State(selected_searches(state, hypotheses, positions[order]))
     parts: list[list[_Moves]] = [[] for _ in hypotheses]
     total = len(hypotheses) * len(positions)
     rows = 0
@@ -131,7 +137,7 @@ def _check_size(rows: int) -> None:
 def subset(ds: xr.Dataset, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
     """The labels of the units that are fitted at step m."""
     state = State(ds)
-    events, _ = one_search(state, state.one_lam(lam), just_one(replicate))
+    events, _ = one_search(state, state.one_lam(lam), replicate_label(replicate))
     return state.units[record.subsets(events, np.array([state.find_step(m)]), state.n)[0, 0]]
 
 
@@ -140,7 +146,7 @@ def jumps(
 ) -> pd.DataFrame:
     """The `top` largest changes of a variable from one step to the next, with the units that moved."""
     state, _, variable = curves(ds, wanted)
-    replicate = just_one(replicate)
+    replicate = replicate_label(replicate)
     top = whole_number("top", top, 1, 2**31)
     hypotheses = state.find_lam(lam)
     m, order = np.unique(state.m, return_index=True)

@@ -14,12 +14,17 @@ from fstensor._jit import Array
 from fstensor.answer.normal_rule import Replicate, reads_stored
 from fstensor.answer.outliers import RULES, OutlierResult, OutlierRule
 from fstensor.answer.wording import exact_fit_caution
-from fstensor.dataset.dimensions import with_dimension
 from fstensor.dataset.graph import block_bytes
 from fstensor.dataset.records import one_search, warn_unless_reproduced
-from fstensor.dataset.schema import State, labelled
+from fstensor.dataset.schema import State, labelled, with_dimension
 from fstensor.errors import InputError, choice, warn
-from fstensor.inference.blocks import are_many, chosen, each_block, just_one, searches_of
+from fstensor.inference.blocks import (
+    asks_for_several,
+    each_block,
+    replicate_label,
+    replicate_positions,
+    selected_searches,
+)
 from fstensor.inference.signal_screen import Screen, screen_for
 from fstensor.plugin.block import Block
 
@@ -32,9 +37,9 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
     if state.model.missing:
         raise InputError(state.model.missing)
     warn_unless_reproduced(state)
-    if not are_many(replicate):
-        return _of_one_replicate(state, just_one(replicate), rule)
-    positions = chosen(state, replicate)
+    if not asks_for_several(replicate):
+        return _of_one_replicate(state, replicate_label(replicate), rule)
+    positions = replicate_positions(state, replicate)
     shape = (len(state.power), len(state.units), len(positions))
     if np.prod(shape) > limits.DENSE_BYTES:
         raise InputError(
@@ -90,7 +95,7 @@ def _results(
             result = OutlierRule(Replicate.observed(state, 0, rule), rule).at(power)
             yield from ((at, result) for at in places)
             continue
-        part = State(searches_of(state, [hypothesis], positions[places]))
+        part = State(selected_searches(state, [hypothesis], positions[places]))
         doubtful = partial(_doubtful, screen_for(state, hypothesis, rule, simulated))
         with closing(each_block(part, doubtful, "Outliers")) as blocks:
             for _, first, (rows, events, y) in _in_waves(blocks):

@@ -25,7 +25,7 @@ from fstensor.answer.outliers import is_skewed, least_squares_signal
 from fstensor.answer.settings import SETTINGS
 from fstensor.dataset.records import search_in_full
 from fstensor.dataset.schema import State
-from fstensor.forward.order_statistics import BoundaryLaw
+from fstensor.forward.order_statistics import BoundaryDistribution
 from fstensor.forward.problem import Problem
 from fstensor.forward.replay import Searches
 from fstensor.forward.starts.start import Start
@@ -124,7 +124,7 @@ class _Limits:
     @classmethod
     def of(cls, problem: Problem, start_size: int) -> "_Limits":
         n, p, v = problem.shape
-        law, m = BoundaryLaw(p, v), np.arange(max((n + p + v) // 2, p + v, start_size), n)
+        law, m = BoundaryDistribution(p, v), np.arange(max((n + p + v) // 2, p + v, start_size), n)
         factor = _MARGIN * overfit(m, law, n)
         return cls(m, factor * law.quantile(1 - _TAILS[:, None], m, n), factor * last_envelope(law, n))
 

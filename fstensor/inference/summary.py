@@ -13,11 +13,10 @@ from fstensor.answer.fit.basis import basis_of
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
 from fstensor.answer.wording import units_named
-from fstensor.dataset.cautions import normal_band_cautions
-from fstensor.dataset.ownership import outputs_among
+from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.records import one_block
 from fstensor.dataset.schema import State
-from fstensor.dataset.simulate import null_model
+from fstensor.dataset.simulate import normal_band_cautions, null_model
 from fstensor.errors import InputError, listed
 from fstensor.inference.allocation import Allocation, allocation
 from fstensor.inference.curves import settled_step

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.dataset.observed import run_searches
-from fstensor.dataset.posing import pose
+from fstensor.dataset.arguments import set_up_problem
+from fstensor.dataset.records import run_searches
 from fstensor.toolkit import Request, Searches, Start
 
 _BATCH = 50
@@ -56,7 +56,7 @@ def sample(law, n, rng, planted=0, shift=0.0):
 def flagged(y, X, model, weights=None):
     """What `fs.search(...).fs.outliers()` flags, without the cost of the Dataset."""
     request = Request(None, None, y, X, None, weights, True, "raise")
-    table, problem = pose(request, model, "box-cox", {}, ())
+    table, problem = set_up_problem(request, model, "box-cox", {}, ())
     bound, power = problem.model(problem), np.zeros(1)
     start = Start(problem, "lms", bound.usual_start(problem), 1000, 0, refine=True)
     steps = np.arange(start.size, len(y) + 1)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
-from fstensor.data.recipes.apply import read_new
+from fstensor.data.new_rows import read_new
 from fstensor.dataset.schema import State
 from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, warn

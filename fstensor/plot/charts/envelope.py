@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.dataset.simulation import true_lam_of
+from fstensor.dataset.replicates import true_lam_of
 from fstensor.errors import InputError
 from fstensor.inference import envelopes
 from fstensor.inference.power import rejection_rate

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
-from fstensor.dataset.further import searched_at
 from fstensor.dataset.hypotheses import hypotheses
-from fstensor.dataset.ownership import outputs_among
+from fstensor.dataset.provenance import outputs_among
+from fstensor.dataset.search import searched_at
 from fstensor.errors import InputError
 from fstensor.inference.summary import Summary
 from fstensor.plot.charts import diagnostics, scatter

@@ -25,7 +25,7 @@ from fstensor.toolkit import (
     likelihood,
     plain,
 )
-from fstensor_models.dependent import walk
+from fstensor_models.dependent import search as walk
 from fstensor_models.dependent.errors import Covariance
 from fstensor_models.dependent.fit import DependentFit
 from fstensor_models.dependent.likelihood import EXACT, Mean, estimate, spanning

@@ -7,7 +7,7 @@ import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import Array, Scatter, StepFit, record
-from fstensor_models.dependent import walk
+from fstensor_models.dependent import search as walk
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT
 from fstensor_models.dependent.sweep import Sweep, standardised

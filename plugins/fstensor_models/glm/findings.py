@@ -106,8 +106,8 @@ def _expected_zeros(fit: GeneralisedFit) -> tuple[float, bool]:
 def _piled_zeros(fit: GeneralisedFit) -> Array:
     """The outliers that are zero inflation."""
     zeros = ~fit.member & (fit.y == 0)
-    are_many = zeros.sum() > max(_PILE_SHARE * len(zeros), _PILE_UNITS / 2)
-    return zeros & (are_many or (zeros.sum() >= _PILE_UNITS and _expected_zeros(fit)[1]))
+    asks_for_several = zeros.sum() > max(_PILE_SHARE * len(zeros), _PILE_UNITS / 2)
+    return zeros & (asks_for_several or (zeros.sum() >= _PILE_UNITS and _expected_zeros(fit)[1]))
 
 
 def _extra_zeros(fit: GeneralisedFit, without_pile: GeneralisedFit) -> Iterator[Finding]:

@@ -7,7 +7,7 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
-from fstensor_models.nonlinear.fitter import BothSides, linearised
+from fstensor_models.nonlinear.problem import BothSides, linearised
 from fstensor_models.nonlinear.solver import REMOTE, new_work, refit, rise_on_joining
 
 

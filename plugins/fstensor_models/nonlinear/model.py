@@ -30,7 +30,7 @@ from fstensor.toolkit import (
 from fstensor_models.nonlinear import reading, search
 from fstensor_models.nonlinear.evaluate import run_all
 from fstensor_models.nonlinear.fitted import NonlinearFit
-from fstensor_models.nonlinear.fitter import BothSides, undefined
+from fstensor_models.nonlinear.problem import BothSides, undefined
 from fstensor_models.nonlinear.start import first_subsets
 from fstensor_models.nonlinear.statistics import Refits, Steps, refit_with_constructed, statistics
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 import fstensor as fs
 from fstensor.toolkit import Array, Prepared, Request, listed, warn
-from fstensor_models.nonlinear.fitter import BothSides, linearised, set_units, undefined
 from fstensor_models.nonlinear.formula import parse
+from fstensor_models.nonlinear.problem import BothSides, linearised, set_units, undefined
 from fstensor_models.nonlinear.solver import FINAL_TOLERANCE, MOST_ITERATIONS, Workspace, minimise
 
 _MOST_PARAMETERS = 100

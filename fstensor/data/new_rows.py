@@ -30,12 +30,12 @@ from fstensor.data.formula.parts import (
     unlisted_error,
     value_of,
 )
+from fstensor.data.formula.specification import checked, damage_error
 from fstensor.data.formula.text import positions_in, readable
 from fstensor.data.frames import array_frame, as_frame, is_bare_array
 from fstensor.data.labels import folded, match_name, unit_labels
 from fstensor.data.messages import first_few, quoted, rows_named, warn_once
 from fstensor.data.readers import Options, read_file
-from fstensor.data.recipes.check import checked, damage_error
 from fstensor.errors import InputError
 
 # Each thing that is wrong, in words, and a mask of the rows that it affects.

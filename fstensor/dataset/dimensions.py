@@ -1,5 +1,0 @@
-"""Moved to `fstensor.dataset.schema`."""
-
-from fstensor.dataset.schema import with_dimension
-
-__all__ = ["with_dimension"]

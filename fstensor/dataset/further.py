@@ -1,5 +1,0 @@
-"""Moved to `fstensor.dataset.search`."""
-
-from fstensor.dataset.search import searched_at
-
-__all__ = ["searched_at"]

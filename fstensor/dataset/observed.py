@@ -1,5 +1,0 @@
-"""Moved to `fstensor.dataset.records`."""
-
-from fstensor.dataset.records import run_searches
-
-__all__ = ["run_searches"]
