@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -87,3 +88,61 @@ def test_importing_loads_no_plotting_library():
         "fstensor_models",
         "sklearn",
     } & set(loaded)
+
+
+def module_files():
+    """Every shipped module's file, by its dotted name."""
+    files = {}
+    for package in (ROOT / "fstensor", *(ROOT / "plugins").glob("fstensor_*")):
+        for file in package.rglob("*.py"):
+            parts = file.relative_to(package.parent).with_suffix("").parts
+            files[".".join(parts).removesuffix(".__init__")] = file
+    return files
+
+
+def imported_modules(file, modules):
+    """Those of `modules` that the file imports, also within functions and under TYPE_CHECKING."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in modules)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            for alias in node.names:
+                if f"{node.module}.{alias.name}" in modules:
+                    yield f"{node.module}.{alias.name}"
+                elif node.module in modules:
+                    yield node.module
+
+
+def imports_between_files():
+    files = module_files()
+    return {file: {files[name] for name in imported_modules(file, files)} - {file} for file in files.values()}
+
+
+def imports_between_folders():
+    """A folder imports another if any of its own files does.
+
+    The top of the package is left out as an importer, since it holds both the faces above every layer and
+    `errors.py` below them. Its files count as folders of their own.
+    """
+
+    def folder(file):
+        return file if file.parent == ROOT / "fstensor" else file.parent
+
+    folders = {}
+    for file, imported in imports_between_files().items():
+        folders.setdefault(folder(file), set()).update(set(map(folder, imported)) - {folder(file)})
+    return folders
+
+
+def find_circle(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return [str(path.relative_to(ROOT)) for path in reversed(error.args[1])]
+    return []
+
+
+@pytest.mark.parametrize("imports", [imports_between_files, imports_between_folders])
+def test_imports_form_no_circle(imports):
+    assert find_circle(imports()) == []

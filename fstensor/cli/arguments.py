@@ -127,7 +127,7 @@ def _value(text: str) -> Any:
 def check_targets(source: Path | None, *targets: Path | None, plot: Path | None = None) -> None:
     """Before any work, so that a long run does not end on a typing slip or overwrite its own input."""
     if plot:
-        from fstensor.plot.files import image_format
+        from fstensor.plot.common.files import image_format
 
         image_format(plot)
     taken = [source] if source else []

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from fstensor.plot.files import replacing
+from fstensor.plot.common.files import replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")

@@ -5,9 +5,9 @@ A search goes from `readers/` or `frames` (a DataFrame), through `model_frame` (
 """
 
 from fstensor.data.bundled import EXAMPLES, load_example
+from fstensor.data.common.labels import match_name
 from fstensor.data.formula.specification import recipe_from_released
 from fstensor.data.frames import as_frame, is_bare_array
-from fstensor.data.labels import match_name
 from fstensor.data.new_rows import NewRows, apply_recipe, new_responses, read_new, recipe_columns
 from fstensor.data.prepared import Prepared, prepare
 from fstensor.data.readers import read_table

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.columns import (
+from fstensor.data.common.columns import (
     Column,
     as_factor,
     check_level_count,
@@ -19,13 +19,13 @@ from fstensor.data.columns import (
     read_column,
     warn_of_lookalike_levels,
 )
+from fstensor.data.common.labels import match_name, plain_labels, text_labels, unit_labels
+from fstensor.data.common.messages import note_on, quoted, warn
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import Design, check_size
 from fstensor.data.formula.selection import Equation, right_side, roles_of, select
 from fstensor.data.formula.text import encode, positions_in, python_powers, symbol
 from fstensor.data.frames import array_frame, as_frame, has_row_labels, is_bare_array
-from fstensor.data.labels import match_name, plain_labels, text_labels, unit_labels
-from fstensor.data.messages import note_on, quoted, warn
 from fstensor.errors import InputError
 
 _NO_REGRESSORS = "With groups, the model is one mean for each group, so it can have no regressors."

@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.columns import MISSING, Column, as_factor, complete_rows, level_name, read_column
+from fstensor.data.common.columns import MISSING, Column, as_factor, complete_rows, level_name, read_column
+from fstensor.data.common.labels import folded, match_name, unit_labels
+from fstensor.data.common.messages import first_few, quoted, rows_named, warn_once
 from fstensor.data.formula import expressions
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.design import check_size
@@ -33,8 +35,6 @@ from fstensor.data.formula.parts import (
 from fstensor.data.formula.specification import checked, damage_error
 from fstensor.data.formula.text import positions_in, readable
 from fstensor.data.frames import array_frame, as_frame, is_bare_array
-from fstensor.data.labels import folded, match_name, unit_labels
-from fstensor.data.messages import first_few, quoted, rows_named, warn_once
 from fstensor.data.readers import Options, read_file
 from fstensor.errors import InputError
 

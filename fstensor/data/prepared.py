@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.columns import Column
+from fstensor.data.common.columns import Column
+from fstensor.data.common.messages import plural, quoted, warn, warn_once
+from fstensor.data.common.rank import check_rank, spans_constant
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design, union
 from fstensor.data.formula.parts import Parts
 from fstensor.data.formula.specification import write_specification
 from fstensor.data.formula.text import position_of, symbol
 from fstensor.data.frames import array_frame, default_names, is_bare_array
-from fstensor.data.messages import plural, quoted, warn, warn_once
 from fstensor.data.model_frame import (
     ModelFrame,
     ModelInput,
@@ -25,7 +26,6 @@ from fstensor.data.model_frame import (
     indicator_design,
     read_model_frame,
 )
-from fstensor.data.rank import check_rank, spans_constant
 from fstensor.errors import InputError
 
 

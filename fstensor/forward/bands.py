@@ -196,11 +196,12 @@ def refitted(at: Array) -> None:
 
 
 @leaf
-def measured(bands: Bands, whitening: Array) -> int:
+def measured(bands: Bands, ruler: Array) -> int:
     """The deepest level, whose distances from the current fit are then in `bands.distance`."""
+    # `ruler` is the whitening matrix.
     level = bands.at[DEPTH]
     if bands.at[_MEASURED] != level:
-        measure(whitening, bands.columns[level], bands.size[level], bands.distance)
+        measure(ruler, bands.columns[level], bands.size[level], bands.distance)
         bands.at[_MEASURED] = level
     return level
 
@@ -232,25 +233,24 @@ def _drift(root: Array, before: Array, whitening: Array, coef: Array) -> tuple[f
 
 
 @leaf
-def first_broken(
-    bands: Bands, whitening: Array, coef: Array, low: float, high: float, curvature: float
-) -> int:
+def first_broken(bands: Bands, ruler: Array, coef: Array, low: float, high: float, curvature: float) -> int:
     """The outermost level that cannot vouch for the units it left out; one past the deepest if all can.
 
     It must vouch that those inside the subset are closer than `low`, and that those outside are
     farther than `high` + curvature·r². `coef` is in the metric.
     """
+    # `ruler` is the whitening matrix.
     v, p = coef.shape
     for level in range(1, bands.at[DEPTH] + 1):
         undo = 1.0
         stretch = 0.0
         shift = 0.0
         drawn = bands.drawn[level]
-        if v == 1 and whitening[0, p] == 1.0 and bands.root[level, 0, 0] == 1.0:  # raw residuals only shift
+        if v == 1 and ruler[0, p] == 1.0 and bands.root[level, 0, 0] == 1.0:  # raw residuals only shift
             for j in range(p):
                 shift += (coef[0, j] - bands.coef[level, 0, j]) * (coef[0, j] - bands.coef[level, 0, j])
         else:
-            undo, stretch, shift = _drift(bands.root[level], bands.coef[level], whitening, coef)
+            undo, stretch, shift = _drift(bands.root[level], bands.coef[level], ruler, coef)
         allowed = _SAFETY * drawn[_RADIUS] * (1.0 - stretch)
         tied = 2.0 * tie_width(high)
         if not (allowed > 0.0 and shift < allowed * allowed and undo * curvature <= allowed * bands.bend):
@@ -291,34 +291,35 @@ def first_unclear(bands: Bands, cut: float, sentinel: Array) -> int:
 @leaf
 def narrow(
     bands: Bands,
-    whitening: Array,
+    ruler: Array,
     coef: Array,
     low: float,
     high: float,
     grow: int,
     least: float,
     exact: bool,
-    workspace: Workspace,
+    desk: Workspace,
 ) -> None:
     """Draw the levels below the deepest around this fit, for a boundary from `low` to `high`.
 
-    No radius is less than `least`. With `exact`, `whitening` gives raw residuals and 0 means on the fit.
+    No radius is less than `least`. With `exact`, `ruler` gives raw residuals and 0 means on the fit.
     """
+    # `ruler` is the whitening matrix, and `desk` the workspace.
     v, p = coef.shape
     level = bands.at[DEPTH]
     last = bands.columns.shape[1] - 1
     distance = bands.distance
-    kept = workspace.contested
+    kept = desk.contested
     while level + 1 < bands.size.size and bands.target[level + 1] >= 8 * max(grow, 1):
         units = bands.units[level, : bands.size[level]]
-        child = measured(bands, whitening) + 1
-        slack = workspace.spare[: units.size]
+        child = measured(bands, ruler) + 1
+        slack = desk.spare[: units.size]
         target = bands.target[child]
         drawn = bands.drawn[child]
         below = drawn[_BELOW]
         above = drawn[_ABOVE]
         for i in range(units.size):  # apart, so that the next loop vectorises
-            kept[i] = workspace.member[np.uint32(units[i])]
+            kept[i] = desk.member[np.uint32(units[i])]
         _fill_slack(distance, kept, bands.columns[level, last], low, high, below, above, slack)
         radius = max(_radius_for(slack, target, drawn[_RADIUS], tie_width(high)), least)
         count = 0
@@ -330,16 +331,14 @@ def narrow(
         if count > 2 * target:
             on_fit = exact and high < TIE
             before = count
-            exact_reach = _classify_ties(
-                bands.columns[level], distance, kept[:count], on_fit, workspace.classes
-            )
+            exact_reach = _classify_ties(bands.columns[level], distance, kept[:count], on_fit, desk.classes)
             count = _thin_ties(
                 units,
-                workspace.member,
+                desk.member,
                 kept[:count],
                 target // 4,
-                workspace.classes,
-                workspace.sentinel[child],
+                desk.classes,
+                desk.sentinel[child],
             )
             thinned = count < before
         for c in range(last + 1):
@@ -361,8 +360,8 @@ def narrow(
             for j in range(i + 1):
                 value = 1.0 if i == j else 0.0
                 for c in range(j, i):
-                    value -= whitening[i, p + c] * bands.root[child, c, j]
-                bands.root[child, i, j] = value / whitening[i, p + i]
+                    value -= ruler[i, p + c] * bands.root[child, c, j]
+                bands.root[child, i, j] = value / ruler[i, p + i]
         bands.size[child] = count
         level = bands.at[DEPTH] = bands.at[_MEASURED] = child
 

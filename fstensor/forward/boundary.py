@@ -93,51 +93,50 @@ def find_limits(
     bands: Bands,
     nested: bool | None,
     factor: Array,
-    whitening: Array,
+    ruler: Array,
     coef: Array,
-    leverage_bound: float,
+    spread: float,
     size: int,
     gap: int,
     exact: bool,
-    workspace: Workspace,
+    desk: Workspace,
 ) -> tuple[float, float]:
     """The largest distance inside a subset of this `size`, and the smallest outside.
 
     It leaves the bands fit for a step of `gap` units. `coef` is in the metric. If the bands have a bend, the
     second result is a deletion residual, and no leverage may pass leverage_bound·r².
     """
+    # `ruler` is the whitening matrix, `spread` the bound on the leverages and `desk` the workspace.
     redraw = True
     while True:
-        level = measured(bands, whitening)
+        level = measured(bands, ruler)
         units = bands.units[level, : bands.size[level]]
-        largest, cut, inside = extremes(bands.distance, units, workspace.member)
+        largest, cut, inside = extremes(bands.distance, units, desk.member)
         smallest = cut
         if bands.bend:
             band = bands.columns[level]
-            row = workspace.spare[: coef.shape[1]]
-            smallest = _least_deletion_residual(
-                factor, band, units, bands.distance, workspace.member, leverage_bound, row
-            )
+            row = desk.spare[: coef.shape[1]]
+            smallest = _least_deletion_residual(factor, band, units, bands.distance, desk.member, spread, row)
         if nested is None:
             return largest, smallest
         high = largest if size == bands.size[0] else max(cut, smallest)
-        curvature = 0.5 * leverage_bound * min(smallest, high)
+        curvature = 0.5 * spread * min(smallest, high)
         is_bounded = inside > 0 and high < math.inf
-        broken = first_broken(bands, whitening, coef, largest, high, curvature) if is_bounded else level
+        broken = first_broken(bands, ruler, coef, largest, high, curvature) if is_bounded else level
         settled = level == 0 or broken > level
         if not settled:
             bands.at[DEPTH] = broken - 1
         if is_bounded and (settled or redraw) and bands.at[DEPTH] + 1 < bands.size.size:
             narrow(
                 bands,
-                whitening,
+                ruler,
                 coef,
                 min(largest, high),
                 high,
                 gap,
                 2.0 * curvature / _BEND,
                 exact,
-                workspace,
+                desk,
             )
             redraw = False
         if settled:

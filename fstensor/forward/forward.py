@@ -104,50 +104,46 @@ def _load_in_numpy(columns: Array, first: int, values: Array) -> None:
 def find_cut(
     bands: Bands,
     nested: bool | None,
-    whitening: Array,
+    ruler: Array,
     coef: Array,
     grow: int,
     exact: bool,
-    workspace: Workspace,
+    desk: Workspace,
 ) -> tuple[float, int, int]:
     """`selection.contest`, in the deepest band that gives the result that all units would.
 
     `coef` is in the metric, and `exact` is as in `bands.narrow`. Levels that are broken are given up.
     """
+    # `ruler` is the whitening matrix, and `desk` the workspace.
     redraw = True
     while True:
-        level = measured(bands, whitening)
+        level = measured(bands, ruler)
         units = bands.units[level, : bands.size[level]]
-        cut, count, places = contest(
-            bands.distance, units, workspace.member, grow, workspace.contested, workspace.spare
-        )
+        cut, count, places = contest(bands.distance, units, desk.member, grow, desk.contested, desk.spare)
         if nested is None:
             return cut, count, places
         # A band that has run out of units says nothing about the levels above it.
-        broken = first_broken(bands, whitening, coef, cut, cut, 0.0) if count else level
-        if count and first_thinned(bands, ZERO - 1, workspace.sentinel) < broken:
-            broken = min(broken, first_unclear(bands, cut, workspace.sentinel))
-            for c in range(would_change(bands.distance, units, count, places, cut, workspace)):
-                broken = min(broken, first_thinned(bands, ZERO + workspace.changes[c], workspace.sentinel))
+        broken = first_broken(bands, ruler, coef, cut, cut, 0.0) if count else level
+        if count and first_thinned(bands, ZERO - 1, desk.sentinel) < broken:
+            broken = min(broken, first_unclear(bands, cut, desk.sentinel))
+            for c in range(would_change(bands.distance, units, count, places, cut, desk)):
+                broken = min(broken, first_thinned(bands, ZERO + desk.changes[c], desk.sentinel))
         if level == 0 or broken > level:
             return cut, count, places
         bands.at[DEPTH] = broken - 1
         if redraw and count:  # this cut is nearly right, and a new band costs less than a wide contest
-            narrow(bands, whitening, coef, cut, cut, grow, 0.0, exact, workspace)
+            narrow(bands, ruler, coef, cut, cut, grow, 0.0, exact, desk)
             redraw = False
 
 
 @leaf
-def would_change(
-    distance: Array, units: Array, count: int, places: int, cut: float, workspace: Workspace
-) -> int:
-    """Put the rows that `settle` would move in `workspace.changes`, and return their count."""
-    moved = settle(
-        distance, units, workspace.member, workspace.contested[:count], places, cut, workspace.changes
-    )
+def would_change(distance: Array, units: Array, count: int, places: int, cut: float, desk: Workspace) -> int:
+    """Put the rows that `settle` would move in `desk.changes`, and return their count."""
+    # `desk` is the workspace.
+    moved = settle(distance, units, desk.member, desk.contested[:count], places, cut, desk.changes)
     for c in range(moved):
-        unit = workspace.changes[c] = abs(workspace.changes[c]) - 1
-        workspace.member[unit] = not workspace.member[unit]
+        unit = desk.changes[c] = abs(desk.changes[c]) - 1
+        desk.member[unit] = not desk.member[unit]
     return moved
 
 

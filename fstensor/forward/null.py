@@ -67,15 +67,15 @@ class Null:
                 )
         return np.array(drawn, dtype=np.float64).reshape(count, n, v)
 
-    def redrawn(self, y: Array, draw_again: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        """Fill the NaN of y (count, n, v) from `draw_again(replicates, units)`, and count them."""
+    def redrawn(self, y: Array, again: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """Fill the NaN of y (count, n, v) from `again(replicates, units)`, and count them."""
         replicate, unit = np.divmod(np.flatnonzero(np.isnan(y).any(axis=2)), y.shape[1])
         redraws = np.zeros(len(y), dtype=np.int64)
         for _ in range(_MOST_REDRAWS):
             if not unit.size:
                 return y, redraws
             redraws += np.bincount(replicate, minlength=len(y))
-            y[replicate, unit] = values = draw_again(replicate, unit)
+            y[replicate, unit] = values = again(replicate, unit)
             invalid = np.isnan(values).any(axis=1)
             replicate = replicate[invalid]
             unit = unit[invalid]

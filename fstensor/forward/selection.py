@@ -19,37 +19,39 @@ def tie_width(distance: float) -> float:
 
 
 @leaf
-def measure(whitening: Array, columns: Array, size: int, distance: Array) -> None:
+def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
     """distance[i] = ‖whitening · columns[:, i]‖ for the first `size` units.
 
-    `whitening` (v, k) is from `factor.set_whitening`: its last v columns are lower triangular.
+    `ruler` (v, k) is from `factor.set_whitening`: its last v columns are lower triangular.
     """
-    v, k = whitening.shape
+    # `ruler` is the whitening matrix.
+    v, k = ruler.shape
     for first in range(0, size if size >= WIDTH else 0, WIDTH):
         at = min(first, size - WIDTH)  # the last vector overlaps the one before
         total = part = filled(0.0)
         for j in range(v):
             response = k - v + j
-            part = whitening[j, response] * fetch(columns, (response, at))
+            part = ruler[j, response] * fetch(columns, (response, at))
             for c in range(response):
-                part = part + whitening[j, c] * fetch(columns, (c, at))
+                part = part + ruler[j, c] * fetch(columns, (c, at))
             total = part * part + total
         put(distance, at, abs(part) if v == 1 else root(total))
     for i in range(size if size < WIDTH else 0):
         squares = value = 0.0
         for j in range(v):
-            value = whitening[j, k - v + j] * columns[k - v + j, i]
+            value = ruler[j, k - v + j] * columns[k - v + j, i]
             for c in range(k - v + j):
-                value += whitening[j, c] * columns[c, i]
+                value += ruler[j, c] * columns[c, i]
             squares += value * value
         distance[i] = abs(value) if v == 1 else math.sqrt(squares)
 
 
 @numpy_fallback(measure)
-def measure_in_numpy(whitening: Array, columns: Array, size: int, distance: Array) -> None:
-    v, k = whitening.shape
+def measure_in_numpy(ruler: Array, columns: Array, size: int, distance: Array) -> None:
+    # `ruler` is the whitening matrix.
+    v, k = ruler.shape
     total = 0.0
-    for j, weights in enumerate(whitening):
+    for j, weights in enumerate(ruler):
         response = k - v + j
         terms = weights[: response + 1, None] * columns[: response + 1, :size]
         part = terms[response]

@@ -267,26 +267,27 @@ def leverages_of(factor: Array, x: Array) -> Array:
 
 
 @leaf
-def set_whitening(factor: Array, coef: Array, dof: int, whitening: Array) -> None:
-    """Fill `whitening` (v, p + v) so that ‖whitening · row‖ is a unit's Mahalanobis distance.
+def set_whitening(factor: Array, coef: Array, dof: int, ruler: Array) -> None:
+    """Fill `ruler` (v, p + v) so that ‖whitening · row‖ is a unit's Mahalanobis distance.
 
     Where the covariance is singular, a tiny variance stands in for each zero one, so that units on
     the subset's hyperplane come first. With dof = 0 it gives raw residuals.
     """
+    # `ruler` is the whitening matrix.
     v, p = coef.shape
     for j in range(v):
         for c in range(p):
-            whitening[j, c] = -coef[j, c]
+            ruler[j, c] = -coef[j, c]
         for c in range(v):
-            whitening[j, p + c] = 1.0 if c == j else 0.0
+            ruler[j, p + c] = 1.0 if c == j else 0.0
         for i in range(j):
             for c in range(p + i + 1):
-                whitening[j, c] -= factor[p + i, p + j] * whitening[i, c]
+                ruler[j, c] -= factor[p + i, p + j] * ruler[i, c]
     if dof > 0:
         for j in range(v):
             precision = 1.0 / spread_of(factor, p + j, dof)
             for c in range(p + j + 1):
-                whitening[j, c] *= precision
+                ruler[j, c] *= precision
 
 
 @leaf

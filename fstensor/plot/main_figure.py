@@ -9,9 +9,9 @@ import xarray as xr
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
 from fstensor.plot.charts.trajectory import boundary, fan, posterior
-from fstensor.plot.files import image_format, target_of
-from fstensor.plot.marks import WIDE, Chart
-from fstensor.plot.scene import Scene
+from fstensor.plot.common.files import image_format, target_of
+from fstensor.plot.common.marks import WIDE, Chart
+from fstensor.plot.common.scene import Scene
 
 _CHARTS: dict[str, Callable[[Scene], Chart]] = {"posterior": posterior, "series": series, "map": map_of}
 

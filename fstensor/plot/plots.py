@@ -10,9 +10,9 @@ import xarray as xr
 from fstensor.plot.charts import entry, envelope, one_step, scatter, trajectory
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
-from fstensor.plot.files import image_format, target_of
-from fstensor.plot.marks import Chart
-from fstensor.plot.scene import Scene
+from fstensor.plot.common.files import image_format, target_of
+from fstensor.plot.common.marks import Chart
+from fstensor.plot.common.scene import Scene
 
 if TYPE_CHECKING:
     import holoviews as hv

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from fstensor.errors import InputError
 from fstensor.forward import record
 from fstensor.forward.likelihood import Estimate
 from fstensor.forward.record import Searches
-from fstensor.plugin.model import Model
 
 # Values per unit that one run of steps may hold.
 _RUN_VALUES = 2**22
@@ -54,7 +53,7 @@ class Block:
 
     def __init__(
         self,
-        model: Model,
+        model: Any,  # an fs.Model, whose methods take blocks
         searches: Searches,
         y: Array,
         lam: Array,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,8 @@ from fstensor.forward.likelihood import Estimate
 from fstensor.forward.null import Null
 from fstensor.forward.problem import Problem
 from fstensor.forward.starts.start import Start
+from fstensor.plugin.block import Block, GroupScatter, Scatter, StepFit
 from fstensor.plugin.fitted import Fitted, Review
-
-if TYPE_CHECKING:
-    from fstensor.plugin.block import Block, GroupScatter, Scatter, StepFit
 
 
 @dataclass(frozen=True)
@@ -155,15 +153,15 @@ class Model:
         """Records (search, room). One that needs more room holds only its start, and is run again."""
         self._refuse("a search")
 
-    def null(self, block: "Block", slope_scale: float) -> Null:
+    def null(self, block: Block, slope_scale: float) -> Null:
         """The model to draw from, fitted to the observed data at the block's one step."""
         self._refuse("simulated replicates")
 
-    def distance(self, block: "Block") -> Array:
+    def distance(self, block: Block) -> Array:
         """(replicate, m, unit): the smaller, the sooner a unit joins."""
         self._refuse("distances")
 
-    def limits(self, block: "Block") -> tuple[Array, Array]:
+    def limits(self, block: Block) -> tuple[Array, Array]:
         """The greatest distance inside the subset and the least outside, each (replicate, m).
 
         With the trait "deletion" the second is a deletion residual, standard normal for a single unit.
@@ -177,44 +175,44 @@ class Model:
         largest, smallest = np.concatenate(parts, axis=-1)
         return largest, smallest
 
-    def standardised(self, block: "Block") -> Array | None:
+    def standardised(self, block: Block) -> Array | None:
         """Without the trait "deletion": the least distance outside as such a residual, if possible."""
         return None
 
-    def params(self, block: "Block") -> Array:
+    def params(self, block: Block) -> Array:
         """The estimates (replicate, m, k): by default the coefficients of `fit`."""
         coef = self.fit(block).coef
         return coef.reshape(*coef.shape[:2], -1)
 
-    def fit(self, block: "Block") -> "StepFit":
+    def fit(self, block: Block) -> StepFit:
         self._refuse("coefficients")
 
-    def residual(self, block: "Block") -> Array:
+    def residual(self, block: Block) -> Array:
         """(replicate, m, unit, response), in the unit of `fit().s` at the last step."""
         self._refuse("residuals")
 
-    def leverage(self, block: "Block") -> Array:
+    def leverage(self, block: Block) -> Array:
         self._refuse("leverages")
 
-    def scatter(self, block: "Block") -> "Scatter":
+    def scatter(self, block: Block) -> Scatter:
         self._refuse("constructed variables")
 
-    def constructed_tests(self, block: "Block") -> tuple[Array, Array] | None:
+    def constructed_tests(self, block: Block) -> tuple[Array, Array] | None:
         """The tests (4, replicate, m) of `wald_sur` and where they are defined, if `scatter` will not do."""
         return None
 
-    def estimate(self, block: "Block", parameter: Array) -> Estimate:
+    def estimate(self, block: Block, parameter: Array) -> Estimate:
         """λ by maximum likelihood. Responses with one `parameter` number share a λ, and −1 keeps it."""
         self._refuse("estimates of λ along the search")
 
-    def posterior(self, block: "Block", y: Array | None = None) -> Array:
+    def posterior(self, block: Block, y: Array | None = None) -> Array:
         """Probabilities (replicate, m, unit, group), of the search's units or of new responses y."""
         self._refuse("posterior probabilities")
 
-    def group_scatter(self, block: "Block") -> "GroupScatter":
+    def group_scatter(self, block: Block) -> GroupScatter:
         self._refuse("covariances by group")
 
-    def unconverged(self, block: "Block") -> Array:
+    def unconverged(self, block: Block) -> Array:
         """(replicate, m): the steps whose fit has no optimum or missed it. Their statistics are NaN."""
         self._refuse("an iterated fit")
 
@@ -226,11 +224,11 @@ class Model:
         """The names of the coordinates, and each unit's (n, k)."""
         self._refuse("the places of the units")
 
-    def outliers(self, block: "Block") -> Array:
+    def outliers(self, block: Block) -> Array:
         """Its own rule in place of the normal one: a mask (n,), from all the steps of one search."""
         self._refuse("a rule of its own")
 
-    def may_have_outliers(self, block: "Block") -> Array:
+    def may_have_outliers(self, block: Block) -> Array:
         """(replicate,): False only where its own rule finds none, and its review adds none.
 
         With this, a study's other replicates are cleared a block at a time.

@@ -13,4 +13,4 @@ OUTPUTS = {
 @fs.monitor(long_name="Deviance and Pearson's dispersion", outputs=OUTPUTS, needs="deviance", block=True)
 def deviance(block: fs.Block) -> dict[str, np.ndarray]:
     """The dispersion is the estimate, whether or not the model uses it."""
-    return dict(zip(OUTPUTS, block.model.deviance(block), strict=True))  # type: ignore[attr-defined]
+    return dict(zip(OUTPUTS, block.model.deviance(block), strict=True))

@@ -8,4 +8,4 @@ import fstensor as fs
 @fs.monitor(long_name="Goodness-of-link test", reference="normal", needs="link_test", block=True)
 def link_test(block: fs.Block) -> np.ndarray:
     """The t statistic of η², offset included, when it is added to the last weighted regression."""
-    return block.model.link_test(block)  # type: ignore[attr-defined]
+    return block.model.link_test(block)

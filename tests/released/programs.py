@@ -33,6 +33,14 @@ SEARCHES = {
     "fast-form": ({"formula": "y ~ x", "model": Vouched, "vouched": "vouched"}, ("mdr",)),
     "simple-form": ({"formula": "y ~ x", "model": Squares, "lam": 0}, ("distance_limits",)),
 }
+# What a fit then allows for: the formula and arguments of a search of `departing_table()`
+DEPARTURES = {
+    "heavy-tails": ("y ~ x", {"lam": 1}),
+    "unequal-variance": ("signed ~ x", {"lam": 1}),
+    "overdispersion": ("count ~ x", {"model": "poisson"}),
+    "level-shift": ("level ~ 1", {"model": "time-series", "time": "t", "lam": 1}),
+}
+FITS = [name for name in (*SEARCHES, *DEPARTURES) if name != "simple-form"]
 
 
 def table():
@@ -61,6 +69,26 @@ def answers(ds):
     if ds.model != "released-squares":
         values |= fitted_values(ds.fs.fit(lam, 38))
     return {name: np.asarray(value) for name, value in values.items()}
+
+
+def fit(name):
+    """The fit of an archive at m = 38, or the recommended fit to data that depart from their model."""
+    if name in DEPARTURES:
+        formula, arguments = DEPARTURES[name]
+        return fs.search(departing_table(), formula, **arguments).fs.fit()
+    ds = fs.open_archive(FIXTURES / f"{name}.nc")
+    return ds.fs.fit(ds.lam.values[0], 38)
+
+
+def departing_table():
+    rng, n = np.random.default_rng(1), 200
+    x = rng.uniform(1, 2, n)
+    t = np.arange(n) - 160
+    columns = {"x": x, "t": t, "y": 20 + x + rng.standard_t(3, n)}
+    columns["signed"] = x + rng.normal(0, 0.01 * np.exp(3 * x))
+    columns["count"] = rng.poisson(np.exp(1 + x) * rng.gamma(3, 1 / 3, n))
+    columns["level"] = 20 + rng.normal(0, 0.1, n).cumsum() + rng.normal(0, 0.3, n) + 8 * (t > -50)
+    return pd.DataFrame(columns).round(3)
 
 
 def fitted_values(fit):

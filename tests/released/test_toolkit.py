@@ -31,5 +31,12 @@ def test_every_name_keeps_its_members_and_arguments():
                 raise AssertionError(f"{name} no longer takes {count} arguments") from error
 
 
+def test_every_parameter_keeps_its_name():
+    """A plugin may pass any of them by keyword. New parameters come last."""
+    for name, released in json.loads((programs.FIXTURES / "parameters.json").read_text()).items():
+        parameters = list(inspect.signature(attrgetter(name)(toolkit)).parameters)
+        assert parameters[: len(released)] == released, name
+
+
 def test_a_plugin_in_the_fast_form_passes_the_checks():
     assert fs.check_model(Vouched, programs.table(), "y ~ x", vouched="vouched")

@@ -102,6 +102,34 @@ def write_toolkit():
     (FIXTURES / "toolkit.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def write_parameters():
+    """The parameters' names, of all that the toolkit and its modules export, and of their methods."""
+    exports = {name: getattr(toolkit, name) for name in toolkit.__all__}
+    for name, module in list(exports.items()):
+        if inspect.ismodule(module):
+            for key, value in vars(module).items():
+                if not key.startswith("_") and getattr(value, "__module__", "") == module.__name__:
+                    exports[f"{name}.{key}"] = value
+    for name, kind in list(exports.items()):
+        if inspect.isclass(kind):
+            for key, method in inspect.getmembers(kind, inspect.isroutine):
+                if not key.startswith("_"):
+                    exports[f"{name}.{key}"] = method
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(list(inspect.signature(value).parameters))}"
+        for name, value in sorted(exports.items())
+        if callable(value) and (getattr(value, "__module__", "") or "").startswith("fstensor")
+    ]
+    (FIXTURES / "parameters.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def write_fits():
+    for name in programs.FITS:
+        fit = programs.fit(name)
+        (FIXTURES / "fits" / f"{name}.pickle").write_bytes(pickle.dumps(fit))
+        np.savez_compressed(FIXTURES / "fits" / f"{name}.npz", **programs.fitted_values(fit))
+
+
 def described(value, words):
     """A class's members, and the fewest and most arguments that a function or class takes by position."""
     description = {}
@@ -121,7 +149,9 @@ def described(value, words):
 if __name__ == "__main__":
     write_table()
     write_toolkit()
+    write_parameters()
     write_archives()
+    write_fits()
     write_interrupted_save()
     write_sweeps()
     write_estimators()

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fstensor import limits
+from fstensor.data.common.messages import warn
+from fstensor.data.common.rank import Relation, aliased_columns
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.parts import Parts, Product, check_finite, evaluation_error, multiply
 from fstensor.data.formula.text import readable
-from fstensor.data.messages import warn
-from fstensor.data.rank import Relation, aliased_columns
 from fstensor.errors import InputError
 
 INTERCEPT = "Intercept"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.columns import level_name
-from fstensor.data.messages import quoted
+from fstensor.data.common.columns import level_name
+from fstensor.data.common.messages import quoted
 
 
 @dataclass(frozen=True)

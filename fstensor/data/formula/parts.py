@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.columns import Column, check_level_count, level_name
+from fstensor.data.common.columns import Column, check_level_count, level_name
+from fstensor.data.common.messages import quoted, rows_named, warn
 from fstensor.data.formula import expressions, factors
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.factors import Factor
 from fstensor.data.formula.text import position_of, positions_in, readable, symbol
-from fstensor.data.messages import quoted, rows_named, warn
 from fstensor.errors import InputError
 
 # A column of a design: for each of its factors, the number of a part and one of that part's columns.

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from fstensor.data.columns import Role, holds_numbers
+from fstensor.data.common.columns import Role, holds_numbers
+from fstensor.data.common.labels import counts_rows, looks_like_label, match_name
+from fstensor.data.common.messages import quoted, warn
 from fstensor.data.formula import text
 from fstensor.data.formula.algebra import Terms, parse_terms
-from fstensor.data.labels import counts_rows, looks_like_label, match_name
-from fstensor.data.messages import quoted, warn
 from fstensor.errors import InputError, listed
 
 _AS_FACTOR = re.compile(r"\b(?:C|factor|as_factor|relevel)\(\s*(\w+)\s*(?=[,)])")

@@ -25,13 +25,13 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.columns import Column, level_name
+from fstensor.data.common.columns import Column, level_name
+from fstensor.data.common.messages import warn_once
 from fstensor.data.formula import text
 from fstensor.data.formula.algebra import Terms, parse_terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design
 from fstensor.data.formula.parts import Part, Parts, Product
 from fstensor.data.formula.text import positions_in
-from fstensor.data.messages import warn_once
 from fstensor.errors import InputError
 
 VERSION = 1

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from fstensor.data.labels import folded, match_name
+from fstensor.data.common.labels import folded, match_name
 from fstensor.errors import InputError
 
 _SYMBOL = re.compile(r"_column(\d+)_")

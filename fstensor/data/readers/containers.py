@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-from fstensor.data.labels import match_name
-from fstensor.data.messages import quoted
+from fstensor.data.common.labels import match_name
+from fstensor.data.common.messages import quoted
 from fstensor.data.readers.grid import check_bytes
 from fstensor.errors import InputError
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.columns import (
+from fstensor.data.common.columns import (
     MISSING,
     MISSING_NUMBER,
     NUMBER,
@@ -20,7 +20,7 @@ from fstensor.data.columns import (
     YEAR_LAST_DATE,
     matches,
 )
-from fstensor.data.messages import add_note, quoted, warn
+from fstensor.data.common.messages import add_note, quoted, warn
 from fstensor.data.readers.grid import Grid
 from fstensor.data.readers.layout import Layout
 from fstensor.errors import InputError

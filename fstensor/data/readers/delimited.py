@@ -9,7 +9,7 @@ from itertools import islice
 
 import pandas as pd
 
-from fstensor.data.columns import MISSING
+from fstensor.data.common.columns import MISSING
 from fstensor.data.readers.grid import Grid, Record, check_extent, collect, trimmed
 from fstensor.errors import InputError
 

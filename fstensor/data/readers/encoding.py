@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from fstensor.data.messages import warn
+from fstensor.data.common.messages import warn
 from fstensor.errors import InputError, listed
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.messages import plural
+from fstensor.data.common.messages import plural
 from fstensor.errors import InputError, listed
 
 # Few enough for the garbage collector to stay cheap.

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from fstensor.data.columns import DATE_LIKE, MISSING_NUMBER, NUMBER_LIKE
-from fstensor.data.messages import quoted, warn
+from fstensor.data.common.columns import DATE_LIKE, MISSING_NUMBER, NUMBER_LIKE
+from fstensor.data.common.messages import quoted, warn
 from fstensor.data.readers.delimited import WHITESPACE, WIDE_GAPS
 from fstensor.data.readers.grid import Grid
 from fstensor.errors import InputError

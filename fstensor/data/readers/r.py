@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.messages import quoted, warn
+from fstensor.data.common.messages import quoted, warn
 from fstensor.data.readers.containers import TableChoice
 from fstensor.data.readers.encoding import piece_decoder
 from fstensor.data.readers.grid import check_bytes, check_extent

@@ -13,9 +13,9 @@ from typing import IO
 
 import pandas as pd
 
-from fstensor.data.columns import level_name
-from fstensor.data.labels import folded, match_name
-from fstensor.data.messages import warn_once
+from fstensor.data.common.columns import level_name
+from fstensor.data.common.labels import folded, match_name
+from fstensor.data.common.messages import warn_once
 from fstensor.data.readers.arrow import read_feather, read_parquet
 from fstensor.data.readers.containers import PACKED, TableChoice, format_of, is_workbook, read_whole, unpack
 from fstensor.data.readers.conversion import convert_columns, convert_labels, plain_text, stated_mark

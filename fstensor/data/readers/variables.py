@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fstensor.data.columns import level_name
-from fstensor.data.messages import warn
+from fstensor.data.common.columns import level_name
+from fstensor.data.common.messages import warn
 from fstensor.data.readers.containers import TableChoice
 from fstensor.data.readers.grid import check_extent
 from fstensor.errors import listed

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.messages import quoted, warn
+from fstensor.data.common.messages import quoted, warn
 from fstensor.data.readers.containers import pick_by_name_or_number
 from fstensor.data.readers.encoding import tidy
 from fstensor.data.readers.grid import Grid, check_bytes, check_extent, collect

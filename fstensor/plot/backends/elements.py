@@ -20,9 +20,9 @@ from matplotlib.figure import Figure
 from fstensor.errors import InputError
 from fstensor.plot.backends import static
 from fstensor.plot.backends.static import MARKERS, PIXELS_PER_INCH, POINT
-from fstensor.plot.labels import FONT_SIZE
-from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
-from fstensor.plot.text import without_tex
+from fstensor.plot.common.labels import FONT_SIZE
+from fstensor.plot.common.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+from fstensor.plot.common.text import without_tex
 
 Namer = Callable[[Iterable[int]], list[str]]
 Options = dict[str, Any]

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, TransformedBbox
 
-from fstensor.plot import palette
-from fstensor.plot.files import image_format, replacing
-from fstensor.plot.labels import FONT_SIZE
-from fstensor.plot.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
+from fstensor.plot.common import palette
+from fstensor.plot.common.files import image_format, replacing
+from fstensor.plot.common.labels import FONT_SIZE
+from fstensor.plot.common.marks import Axis, Band, Chart, Labels, Line, Mark, Panel, Paths, Points
 
 # Points to the pixel.
 POINT = 0.75

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from fstensor._jit import Array
-from fstensor.plot import palette
-from fstensor.plot.labels import Tag, with_point_labels
-from fstensor.plot.marks import Panel
-from fstensor.plot.scene import Scene
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import Tag, with_point_labels
+from fstensor.plot.common.marks import Panel
+from fstensor.plot.common.scene import Scene
 
 _MOST_POINTS = 1500
 _MOST_NAMED = 10

@@ -8,13 +8,13 @@ from scipy import special
 from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
 from fstensor.errors import InputError
-from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
 from fstensor.plot.charts.series import rings
-from fstensor.plot.marks import SMALL, Axis, Chart, Line, Mark, Panel, Points
-from fstensor.plot.ranges import span
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, power_text, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import SMALL, Axis, Chart, Line, Mark, Panel, Points
+from fstensor.plot.common.ranges import span
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, power_text, short
 from fstensor.plugin.fitted import Standing
 
 _MOST_NAMED = 5

@@ -7,10 +7,10 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.errors import whole_number
 from fstensor.plot.charts.forward import STEP_LABEL
-from fstensor.plot.marks import WIDE, Axis, Chart, Panel, Paths
-from fstensor.plot.ranges import span
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import short
+from fstensor.plot.common.marks import WIDE, Axis, Chart, Panel, Paths
+from fstensor.plot.common.ranges import span
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import short
 
 _MOST_NAMED = 60
 _ROW_HEIGHT = 13

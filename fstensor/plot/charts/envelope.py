@@ -12,13 +12,13 @@ from fstensor.errors import InputError
 from fstensor.inference import envelopes
 from fstensor.inference.power import rejection_rate
 from fstensor.inference.significance import pvalue
-from fstensor.plot import palette
 from fstensor.plot.charts.forward import SMOOTH_STEPS, STEP_LABEL, ForwardPanel, Monitored
-from fstensor.plot.labels import Tag, end_of, with_end_labels
-from fstensor.plot.marks import Axis, Band, Chart, Line, Mark, Panel, size_among
-from fstensor.plot.ranges import sampled
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import joined, percent, plain, power_text
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import Tag, end_of, with_end_labels
+from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, size_among
+from fstensor.plot.common.ranges import sampled
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import joined, percent, plain, power_text
 
 LEVELS = (0.9, 0.95, 0.99)
 

@@ -13,12 +13,12 @@ from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed
 from fstensor.inference.curves import curves, settled_step
 from fstensor.inference.envelopes import closed_form
-from fstensor.plot import palette
-from fstensor.plot.labels import Tag, end_of, with_end_labels
-from fstensor.plot.marks import Axis, Band, Limits, Line, Mark, Panel, Paths
-from fstensor.plot.ranges import sampled, settled_span, thinned
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import percent, plain
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import Tag, end_of, with_end_labels
+from fstensor.plot.common.marks import Axis, Band, Limits, Line, Mark, Panel, Paths
+from fstensor.plot.common.ranges import sampled, settled_span, thinned
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import percent, plain
 
 _MOST_PANELS = 36
 # These monitors update their last result. Any other may pass over all units at each step, and so take time

@@ -10,12 +10,12 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.power import free_responses
 from fstensor.answer.profile import CRITICAL
 from fstensor.errors import InputError
-from fstensor.plot import palette
-from fstensor.plot.labels import Tag, with_point_labels
-from fstensor.plot.marks import HALF, SMALL, Axis, Band, Chart, Line, Mark, Panel
-from fstensor.plot.ranges import span
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import Tag, with_point_labels
+from fstensor.plot.common.marks import HALF, SMALL, Axis, Band, Chart, Line, Mark, Panel
+from fstensor.plot.common.ranges import span
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, short
 
 # Each point may cost a fit. A curve runs _BEYOND times as far as its interval, or _REACH if that has no end.
 _POINTS, _BEYOND, _REACH = 10, 1.8, 4.0

@@ -6,12 +6,12 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer.wording import to_digits
-from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, with_names
 from fstensor.plot.charts.series import along, bulk_of, rings, title_of, worst_first
-from fstensor.plot.marks import Axis, Chart, Labels, Limits, Mark, Panel, Paths, Points
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import Axis, Chart, Labels, Limits, Mark, Panel, Paths, Points
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, short
 
 # From viridis, lowest first, so that they also differ in lightness.
 _SHADES = ("#e5d523", "#5ec962", "#21918c", "#3b528b", "#440154")

@@ -9,13 +9,13 @@ from fstensor._jit import Array
 from fstensor.dataset.records import one_block
 from fstensor.errors import InputError
 from fstensor.inference.step_profile import StepProfile, profiles
-from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
-from fstensor.plot.labels import Tag, with_point_labels
-from fstensor.plot.marks import Axis, Band, Chart, Line, Mark, Panel, Points, size_among
-from fstensor.plot.ranges import sampled, span
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import percent, plain
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import Tag, with_point_labels
+from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, Points, size_among
+from fstensor.plot.common.ranges import sampled, span
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import percent, plain
 from fstensor.plugin.block import Block
 
 _RANKS_PER_TAIL = 600

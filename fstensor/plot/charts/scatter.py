@@ -18,12 +18,24 @@ from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, choice, listed, warn
 from fstensor.forward.starts.boxplot import radial_ratio
 from fstensor.inference.boxplot import bivariate_boxplot
-from fstensor.plot import palette
 from fstensor.plot.charts.cloud import even_sample, rows_to_draw, sample_note, with_names
-from fstensor.plot.marks import CELL, HALF, Axis, Chart, Labels, Line, Mark, Panel, Paths, Points, size_among
-from fstensor.plot.ranges import span
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, power_text, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import (
+    CELL,
+    HALF,
+    Axis,
+    Chart,
+    Labels,
+    Line,
+    Mark,
+    Panel,
+    Paths,
+    Points,
+    size_among,
+)
+from fstensor.plot.common.ranges import span
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, power_text, short
 from fstensor.transforms.power import Scale
 
 _MOST_TICKS = 8

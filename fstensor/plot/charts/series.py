@@ -8,12 +8,12 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Bulk
 from fstensor.answer.trimming import corrected_fit
-from fstensor.plot import palette
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
-from fstensor.plot.marks import WIDE, Axis, Band, Chart, Line, Mark, Panel, Points
-from fstensor.plot.ranges import span, thinned
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, power_text, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import WIDE, Axis, Band, Chart, Line, Mark, Panel, Points
+from fstensor.plot.common.ranges import span, thinned
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, power_text, short
 from fstensor.plugin.fitted import Rows
 
 _FEW_UNITS, _FEW_MARKED, _MOST_TICKS = 300, 30, 7

@@ -11,13 +11,13 @@ import pandas as pd
 from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.inference.allocation import DOUBT
-from fstensor.plot import palette
 from fstensor.plot.charts.envelope import simulated_quantiles
 from fstensor.plot.charts.forward import ForwardPanel, Monitored
-from fstensor.plot.marks import HALF, WIDE, Chart, Panel, size_among
-from fstensor.plot.ranges import sampled
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, power_text
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import HALF, WIDE, Chart, Panel, size_among
+from fstensor.plot.common.ranges import sampled
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, power_text
 
 _MOST_NAMED = 12
 _BUNDLE_STEPS = 200

@@ -15,12 +15,12 @@ import xarray as xr
 from fstensor._jit import Array
 from fstensor._version import __version__
 from fstensor.inference.summary import Summary, summarise
-from fstensor.plot.files import replacing, target_of
-from fstensor.plot.marks import Axis, Chart, Joins, Mark, Panel
+from fstensor.plot.common.files import replacing, target_of
+from fstensor.plot.common.marks import Axis, Chart, Joins, Mark, Panel
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, without_tex
 from fstensor.plot.report import tables
 from fstensor.plot.report.sections import scene_of, sections
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, without_tex
 
 # Decimal digits kept below the size of an axis's range: plenty to zoom in on.
 _DIGITS = 6

@@ -20,11 +20,11 @@ from fstensor.plot.charts.likelihood import likelihood
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series, worst_first
 from fstensor.plot.charts.trajectory import boundary, distances, fan, posterior, trajectory
-from fstensor.plot.marks import WIDE, Chart
+from fstensor.plot.common.marks import WIDE, Chart
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain, power_text, short
 from fstensor.plot.report import tables
 from fstensor.plot.report.tables import Table
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain, power_text, short
 
 _MATRIX_COLUMNS = 6
 

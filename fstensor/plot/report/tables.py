@@ -12,8 +12,8 @@ from fstensor.dataset.table import table
 from fstensor.forward.power_scale import PowerScale
 from fstensor.inference.summary import Summary
 from fstensor.plot.charts.diagnostics import Stage
-from fstensor.plot.scene import Scene
-from fstensor.plot.text import plain
+from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain
 
 _LAST_STEPS = 10
 _MOST_BUTTONS = 40

@@ -3,18 +3,15 @@
 import itertools
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
+from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT, completed, estimate, spanning, triangle
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
-
-if TYPE_CHECKING:
-    from fstensor_models.dependent.model import DependentModel
 
 # For the mean of a prediction: normal errors, at evenly spaced quantiles.
 _ERRORS = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]
@@ -27,7 +24,7 @@ _SPAN = np.array([-40.0, 10.0])  # within which the limit of such an estimate is
 class DependentFit(Fitted):
     """The parameters are the terms, the model's further coefficients, and θ."""
 
-    def __init__(self, model: "DependentModel", lam: Array, member: Array, inflation: float) -> None:
+    def __init__(self, model: DependentRegression, lam: Array, member: Array, inflation: float) -> None:
         self._model, self._inflation, self._scale = model, inflation, PowerScale(model.problem, lam)
         self._mean = mean = model.mean(model.shifts)
         self._member = member = completed(mean.columns, member)

@@ -6,18 +6,16 @@ on a likelihood ratio, with θ estimated both with the suspect taken as good and
 
 import copy
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from fstensor.toolkit import Array, Review
+from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import Mean, completed, estimate, p_value
 from fstensor_models.dependent.pilot import ROUNDING, Pilot, is_needed, least_scale
 from fstensor_models.dependent.sweep import Sweep
-
-if TYPE_CHECKING:
-    from fstensor_models.dependent.model import DependentModel
 
 # The chances that clean data lose a single unit, and a run or pocket.
 _SINGLE_LEVEL, _SET_LEVEL = 0.005, 0.001
@@ -31,7 +29,7 @@ class _Verdict(NamedTuple):
     shifts: tuple[int, ...]
 
 
-def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
+def reviewed(model: DependentRegression, z: Array, suspect: Array) -> Review:
     outlier, together, shifts = _confirmed(model, z, suspect)
     review = Review(outlier, usual=True, group=together & outlier)
     if least_scale(z):
@@ -49,7 +47,7 @@ def reviewed(model: "DependentModel", z: Array, suspect: Array) -> Review:
     return review._replace(findings=("level shift", *review.findings), model=amended, price=price)
 
 
-def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> _Verdict:
+def _confirmed(model: DependentRegression, z: Array, suspect: Array) -> _Verdict:
     """The outliers, among the `suspect` units and the pilot's; and the shifts that stand."""
     pilot = model.pilot(z)
     shifts = pilot.shifts
@@ -64,7 +62,7 @@ def _confirmed(model: "DependentModel", z: Array, suspect: Array) -> _Verdict:
 
 
 def _outliers(
-    model: "DependentModel", z: Array, mean: Mean, suspect: Array, pilot: Pilot
+    model: DependentRegression, z: Array, mean: Mean, suspect: Array, pilot: Pilot
 ) -> tuple[Array, Array]:
     apart = np.zeros(len(z), dtype=np.bool_)
     member = completed(mean.columns, pilot.kept & ~suspect)
@@ -82,7 +80,7 @@ def _outliers(
 
 
 class _Trial:
-    def __init__(self, model: "DependentModel", z: Array, mean: Mean, member: Array, pilot: Pilot) -> None:
+    def __init__(self, model: DependentRegression, z: Array, mean: Mean, member: Array, pilot: Pilot) -> None:
         self.covariance, self.z, self.mean, self.x = model.covariance, z, mean, pilot.estimate.x
         self._least = max(least_scale(z), ROUNDING)
         self.sweep = Sweep(self.covariance, pilot.estimate.theta, member, np.vstack([mean.columns, z]))

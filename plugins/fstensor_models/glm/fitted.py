@@ -12,7 +12,7 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing, WorkingResiduals, warn
-from fstensor_models.glm.fitting import Basis, Fitter
+from fstensor_models.glm.fitting import Fitter, OrthonormalDesign
 from fstensor_models.glm.kernels import newton, replay
 from fstensor_models.glm.spread import Spread
 
@@ -54,7 +54,7 @@ class GeneralisedFit(Fitted):
             False,
         )
         rows, to_terms = fitter.basis.rows, fitter.basis.to_terms
-        whitened = replace(fitter, basis=Basis(rows, np.eye(len(to_terms))))
+        whitened = replace(fitter, basis=OrthonormalDesign(rows, np.eye(len(to_terms))))
         fits = whitened.fit_subsets(y[None], np.flatnonzero(member)[None], replay.ESTIMATES)
         self.outcome, self.deviance = int(fits.outcome[0, 0]), float(fits.deviance[0, 0])
         self.residual_dof, self.pearson = int(fits.dof[0, 0]), float(fits.pearson[0, 0])

@@ -36,14 +36,14 @@ class Fits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Basis:
+class OrthonormalDesign:
     """`rows` (n, p) = X·`to_terms` have columns that are orthonormal in the mean."""
 
     rows: Array
     to_terms: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Basis":
+    def of(cls, problem: Problem) -> "OrthonormalDesign":
         design = replace(problem, weights=None).design
         return cls(design.whitened(), np.ascontiguousarray(design.to_terms @ np.linalg.inv(design.metric)))
 
@@ -54,7 +54,7 @@ class Fitter:
 
     family: Family
     link: Link
-    basis: Basis
+    basis: OrthonormalDesign
     weights: Array
     offset: Array
     binary: bool
@@ -62,12 +62,12 @@ class Fitter:
 
     def of_units(self, units: Array) -> "Fitter":
         """The same model on these units alone."""
-        basis = Basis(self.basis.rows[units], self.basis.to_terms)
+        basis = OrthonormalDesign(self.basis.rows[units], self.basis.to_terms)
         return replace(self, basis=basis, weights=self.weights[units], offset=self.offset[units])
 
     def of_constant(self) -> "Fitter":
         """The same model with a constant as its only term."""
-        return replace(self, basis=Basis(np.ones((len(self.weights), 1)), np.ones((1, 1))))
+        return replace(self, basis=OrthonormalDesign(np.ones((len(self.weights), 1)), np.ones((1, 1))))
 
     def has_counts(self, y: Array) -> Array:
         """Whether weight·y (..., n) counts something, which under a quasi-likelihood it need not."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from fstensor.toolkit import Array
 from fstensor_models.glm.chance import RANKS, Choices
-from fstensor_models.glm.fitting import Basis, Fitter
+from fstensor_models.glm.fitting import Fitter, OrthonormalDesign
 from fstensor_models.glm.kernels import replay
 
 _LEVEL = 0.005
@@ -43,7 +43,7 @@ def _lies_apart(rows: Array, group: Array) -> bool:
 def _contrary_groups(fitter: Fitter, choices: Choices, y: Array) -> Array:
     """Masks (search, n)."""
     found, least = np.zeros(y.shape, np.bool_), np.full(len(y), np.log(_LEVEL))
-    whitened = replace(fitter, basis=Basis(fitter.basis.rows, np.eye(choices.p)))
+    whitened = replace(fitter, basis=OrthonormalDesign(fitter.basis.rows, np.eye(choices.p)))
     for central in choices.central():
         if central.sum() <= choices.p or (remote := np.flatnonzero(~central)).size < FEWEST:
             continue

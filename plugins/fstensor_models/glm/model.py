@@ -25,7 +25,7 @@ from fstensor_models.glm.chance import Choices
 from fstensor_models.glm.draws import FamilyNull
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import GeneralisedFit
-from fstensor_models.glm.fitting import Basis, Fits, Fitter
+from fstensor_models.glm.fitting import Fits, Fitter, OrthonormalDesign
 from fstensor_models.glm.kernels import replay
 from fstensor_models.glm.mislabelled import mislabelled
 from fstensor_models.glm.outliers import Rule
@@ -102,8 +102,8 @@ class GeneralisedLinear(fs.Model):
         return "offset" in self.problem.columns and not self.named_lam
 
     @cached_property
-    def basis(self) -> Basis:
-        return Basis.of(self.problem)
+    def basis(self) -> OrthonormalDesign:
+        return OrthonormalDesign.of(self.problem)
 
     def fitter(self, lam: Array) -> Fitter:
         problem, weights = self.problem, _weights(self.problem)

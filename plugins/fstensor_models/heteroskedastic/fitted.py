@@ -10,7 +10,7 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing, WorkingResiduals
-from fstensor_models.heteroskedastic.variance import Basis
+from fstensor_models.heteroskedastic.variance import VarianceBasis
 from fstensor_models.linear_fit import LinearFit
 
 
@@ -18,7 +18,13 @@ class HeteroskedasticFit(Fitted):
     """`gamma` holds the variance's coefficients in the `basis`, of which the first is not used."""
 
     def __init__(
-        self, problem: Problem, lam: Array, member: Array, inflation: float, basis: Basis, gamma: Array
+        self,
+        problem: Problem,
+        lam: Array,
+        member: Array,
+        inflation: float,
+        basis: VarianceBasis,
+        gamma: Array,
     ) -> None:
         self._problem, self._member, self._basis = problem, member, basis
         self._slopes = np.append(0.0, gamma[1:])

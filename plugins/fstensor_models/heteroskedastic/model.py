@@ -35,7 +35,7 @@ from fstensor_models.heteroskedastic import search
 from fstensor_models.heteroskedastic.fitted import HeteroskedasticFit, variance_terms
 from fstensor_models.heteroskedastic.powers import refit_with_constructed
 from fstensor_models.heteroskedastic.search import Steps
-from fstensor_models.heteroskedastic.variance import Basis, new_workspace, robust_variance
+from fstensor_models.heteroskedastic.variance import VarianceBasis, new_workspace, robust_variance
 from fstensor_models.regression import elemental_start
 
 
@@ -82,8 +82,8 @@ class Heteroskedastic(fs.Model):
         return f"log variance {self.problem.options['variance'] or '~ ' + (' + '.join(terms) or '1')}"
 
     @cached_property
-    def basis(self) -> Basis:
-        return Basis.of(_variance_terms_of(self.problem))
+    def basis(self) -> VarianceBasis:
+        return VarianceBasis.of(_variance_terms_of(self.problem))
 
     @property
     def first_ml_step(self) -> int:

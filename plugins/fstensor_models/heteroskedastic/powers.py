@@ -8,7 +8,7 @@ import numpy as np
 import fstensor as fs
 from fstensor.toolkit import ZERO, Array, Problem, Searches, factor, plain, power_terms, record
 from fstensor_models.heteroskedastic.variance import (
-    Basis,
+    VarianceBasis,
     Workspace,
     fit_mean,
     maximise,
@@ -28,7 +28,7 @@ class Refits(NamedTuple):
 
 
 def refit_with_constructed(
-    problem: Problem, basis: Basis, block: fs.Block, gamma: Array, lam: Array, refit_variance: bool
+    problem: Problem, basis: VarianceBasis, block: fs.Block, gamma: Array, lam: Array, refit_variance: bool
 ) -> Refits:
     """Fit z and w = ∂z/∂λ at each step's own `lam` (search, step), unless that is NaN.
 

@@ -18,7 +18,7 @@ from fstensor.toolkit import (
     numpy_fallback,
 )
 from fstensor_models.heteroskedastic.variance import (
-    Basis,
+    VarianceBasis,
     Workspace,
     add_to_variance,
     factor_by_lapack,
@@ -69,7 +69,7 @@ _NO_FIT = _Fit(rank=0, converged=False)
 
 
 def search(
-    design: Design, basis: Basis, z: Array, starts: Array, steps: Array, room: int, first_ml_step: int
+    design: Design, basis: VarianceBasis, z: Array, starts: Array, steps: Array, room: int, first_ml_step: int
 ) -> Array:
     """The records (search, room) of searches of z (search, n)."""
     no_steps = Searches(starts, steps, steps[:0])
@@ -78,7 +78,7 @@ def search(
 
 def replay(
     design: Design,
-    basis: Basis,
+    basis: VarianceBasis,
     z: Array,
     u: Array,
     searches: Searches,
@@ -93,7 +93,7 @@ def replay(
 
 def _new_state(
     design: Design,
-    basis: Basis,
+    basis: VarianceBasis,
     z: Array,
     u: Array,
     searches: Searches,

@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 300
 
 
 @dataclass(frozen=True)
-class Basis:
+class VarianceBasis:
     """`columns` (q, n) span the variance terms: ones first, and orthonormal in the mean.
 
     A remote value, such as a code for "missing", would fix the slope by itself and so excuse its own unit.
@@ -33,7 +33,7 @@ class Basis:
     ends: Array  # (2, q)
 
     @classmethod
-    def of(cls, terms: Array) -> "Basis":
+    def of(cls, terms: Array) -> "VarianceBasis":
         """The basis of the variance's `terms` (n, q), which include a constant."""
         low, high = np.quantile(terms, [0.1, 0.9], axis=0, method="nearest")
         reach = np.where(high > low, _FENCE * (high - low), np.inf)
@@ -73,7 +73,7 @@ class Workspace(NamedTuple):
     spare_variance: Array
 
 
-def new_workspace(design: Design, basis: Basis, fitted_columns: int = 1) -> Workspace:
+def new_workspace(design: Design, basis: VarianceBasis, fitted_columns: int = 1) -> Workspace:
     p, n = design.columns.shape
     q = len(basis.columns)
     return Workspace(

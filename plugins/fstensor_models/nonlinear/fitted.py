@@ -8,7 +8,7 @@ from scipy import special
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
 from fstensor_models.nonlinear.problem import BothSides, linearised
-from fstensor_models.nonlinear.solver import REMOTE, new_work, refit, rise_on_joining
+from fstensor_models.nonlinear.solver import REMOTE, new_workspace, refit, rise_on_joining
 
 
 class NonlinearFit(Fitted):
@@ -108,7 +108,7 @@ class NonlinearFit(Fitted):
                 f"The new rows need every column of the formula: {problem.options['inputs']}."
             )
         program = problem.curve.program(rows.columns.get("inputs", rows.X[:, :0]))
-        work = new_work(program, problem, self._scale.lam, None, False)
+        work = new_workspace(program, problem, self._scale.lam, None, False)
         work.units[:] = self._work.units
         gradient, residual = linearised(work, self._params)
         return gradient, -residual

@@ -8,7 +8,7 @@ import numpy as np
 import fstensor as fs
 from fstensor.toolkit import Array, Problem, Scale
 from fstensor_models.nonlinear.evaluate import Program
-from fstensor_models.nonlinear.solver import Workspace, linearise, new_work
+from fstensor_models.nonlinear.solver import Workspace, linearise, new_workspace
 from fstensor_models.nonlinear.tape import Curve, curve_of
 
 
@@ -47,7 +47,7 @@ class BothSides(Problem):
 
     def workspace(self, lam: Array) -> Workspace:
         """A workspace for one thread, which holds the observed z."""
-        workspace = new_work(self.program, self, lam, self.root_weights, self.curve.has_kinks)
+        workspace = new_workspace(self.program, self, lam, self.root_weights, self.curve.has_kinks)
         workspace.z[:] = self.transformed(self.logs(self.y[None]), lam)[0, 0]
         return workspace
 

@@ -39,7 +39,9 @@ class Workspace(NamedTuple):
     has_kinks: bool
 
 
-def new_work(program: Program, problem: Problem, lam: Array, weights: Array | None, kinks: bool) -> Workspace:
+def new_workspace(
+    program: Program, problem: Problem, lam: Array, weights: Array | None, kinks: bool
+) -> Workspace:
     """For the units of `program`, whose `weights` are given as their roots."""
     k = len(program.results) - 1
     n = program.table.shape[1]

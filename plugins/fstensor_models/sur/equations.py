@@ -13,7 +13,7 @@ from fstensor.toolkit import Array, Problem, Scale
 class Layout(NamedTuple):
     """There are K coefficients, response by response, of columns that are orthonormal within a response."""
 
-    owner: Array  # (K,): the response
+    response_of: Array  # (K,): the response
     columns: Array  # (K, p): as combinations of the columns of the common design
     to_terms: Array  # (K, K): takes the coefficients to those of the user's terms
     constant: Array  # (K,): the coefficients that add 1 to a response; zeros if it has no constant
@@ -45,16 +45,16 @@ class Equations(Problem):
 
     @cached_property
     def layout(self) -> Layout:
-        owner = np.nonzero(self.uses)[0]
+        response_of = np.nonzero(self.uses)[0]
         common = self.design
-        columns = np.empty((len(owner), len(common.columns)))
-        to_terms = np.zeros((len(owner), len(owner)))
-        constant = np.zeros(len(owner))
+        columns = np.empty((len(response_of), len(common.columns)))
+        to_terms = np.zeros((len(response_of), len(response_of)))
+        constant = np.zeros(len(response_of))
         for j, design in enumerate(part.design for part in self.parts):
-            rows = owner == j
+            rows = response_of == j
             whitening = np.linalg.inv(design.metric)
             columns[rows] = np.linalg.lstsq(common.columns.T, design.columns.T, rcond=1e-15)[0].T
             columns[rows] = whitening.T @ columns[rows]
             to_terms[np.ix_(rows, rows)] = design.to_terms @ whitening
             constant[rows] = design.metric[:, 0] * design.has_constant
-        return Layout(np.ascontiguousarray(owner), columns, to_terms, constant)
+        return Layout(np.ascontiguousarray(response_of), columns, to_terms, constant)

@@ -18,23 +18,23 @@ from fstensor.toolkit import (
     plain,
 )
 from fstensor_models.sur.equations import Equations
-from fstensor_models.sur.search import walk
+from fstensor_models.sur.search import replay
 
 
 class SurFit(Fitted):
     def __init__(self, problem: Equations, lam: Array, member: Array, inflation: float) -> None:
         self._problem, self._member, self._inflation = problem, member, inflation
         self._scale, (_, p, v), layout = PowerScale(problem, lam), problem.shape, problem.layout
-        size, scale, owner = np.array([member.sum()]), self._scale, layout.owner
+        size, scale, response_of = np.array([member.sum()]), self._scale, layout.response_of
         if size[0] < p + v:
             raise fs.InputError(
                 f"{size[0]:,} units are too few for {p} terms and {v} responses. Choose a later step."
             )
         self._z = scale.forward(problem.y)
         z, events = self._z.T[None].copy(), plain.new_records(np.flatnonzero(member)[None], size[0])
-        found = walk(problem, z, z, Searches(events, size, size))
+        found = replay(problem, z, z, Searches(events, size, size))
         self._coef, self._dofs, scatter = found.coef[0, 0], found.dof[0, 0], found.scatter[0, 0]
-        if not found.reached[0, 0]:
+        if not found.converged[0, 0]:
             scatter += np.diag(1e-12 * np.diagonal(scatter) + 1e-16)
             self.notes = (
                 "The likelihood has no maximum, as when a response is fitted exactly, "
@@ -46,9 +46,9 @@ class SurFit(Fitted):
         self._sigma = inflation * scatter / np.sqrt(np.outer(self._dofs, self._dofs))
         self._columns = problem.design.columns.T @ layout.columns.T
         self._estimate_spread(self._columns[member])
-        gain = scale.gain[owner]
+        gain = scale.gain[response_of]
         terms, unknown = layout.to_terms * gain[:, None], self._is_open(layout.to_terms)
-        self.params = terms @ self._coef + layout.to_terms @ (layout.constant * scale.offset[owner])
+        self.params = terms @ self._coef + layout.to_terms @ (layout.constant * scale.offset[response_of])
         self.params[unknown] = np.nan
         self.covariance = terms @ self._spread @ terms.T * inflation
         self.covariance[np.isnan(self.params)] = self.covariance[:, np.isnan(self.params)] = np.nan
@@ -79,10 +79,10 @@ class SurFit(Fitted):
 
     def _estimate_spread(self, columns: Array) -> None:
         """The coefficients' covariance, and the directions that the units leave open."""
-        owner, basis, unknown = self._problem.layout.owner, [], []
-        for own in np.equal.outer(np.arange(len(self._sigma)), owner):
+        response_of, basis, unknown = self._problem.layout.response_of, [], []
+        for own in np.equal.outer(np.arange(len(self._sigma)), response_of):
             _, lengths, right = np.linalg.svd(columns[:, own], full_matrices=False)
-            directions, kept = right @ np.eye(len(owner))[own], lengths > 1e-7 * lengths[0]
+            directions, kept = right @ np.eye(len(response_of))[own], lengths > 1e-7 * lengths[0]
             basis.append(directions[kept] / lengths[kept, None])
             unknown.append(directions[~kept])
         whitening, self._open = np.vstack(basis), np.vstack(unknown)
@@ -109,14 +109,14 @@ class SurFit(Fitted):
 
     def _fit_variance(self, columns: Array) -> Array:
         """The covariance (unit, v, v) of the fitted values."""
-        owner, v = self._problem.layout.owner, len(self._sigma)
-        belongs = np.equal.outer(owner, np.arange(v))
+        response_of, v = self._problem.layout.response_of, len(self._sigma)
+        belongs = np.equal.outer(response_of, np.arange(v))
         return np.stack(
             [(columns[:, own] @ self._spread[own] * columns) @ belongs for own in belongs.T], axis=1
         )
 
     def _centre(self, columns: Array) -> Array:
-        belongs = np.equal.outer(np.arange(len(self._sigma)), self._problem.layout.owner)
+        belongs = np.equal.outer(np.arange(len(self._sigma)), self._problem.layout.response_of)
         return np.column_stack(
             [np.where(self._is_open(columns * own), np.nan, columns * own @ self._coef) for own in belongs]
         )

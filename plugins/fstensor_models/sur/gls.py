@@ -16,7 +16,7 @@ _MOST_STEPS = 500
 class System(NamedTuple):
     """K regressors and v responses, each a row of r coordinates. Functions use the first `count`."""
 
-    owner: Array  # (K,): whose formula each regressor is in
+    response_of: Array  # (K,): whose formula each regressor is in
     regressors: Array  # (K, r)
     responses: Array  # (v, r)
     errors: Array  # (v, r)
@@ -31,10 +31,10 @@ class System(NamedTuple):
     step: Array  # (K,)
 
 
-def new_system(owner: Array, v: int, r: int) -> System:
-    k = len(owner)
+def new_system(response_of: Array, v: int, r: int) -> System:
+    k = len(response_of)
     return System(
-        owner,
+        response_of,
         regressors=np.zeros((k, r)),
         responses=np.zeros((v, r)),
         errors=np.zeros((v, r)),
@@ -129,7 +129,7 @@ def evaluate(system: System, count: int) -> float:
             errors[j, i] = system.responses[j, i]
     for a in range(count):
         for i in range(r):
-            errors[system.owner[a], i] -= system.coef[a] * system.regressors[a, i]
+            errors[system.response_of[a], i] -= system.coef[a] * system.regressors[a, i]
     _product(errors, errors, system.scatter)
     _product(system.regressors, errors, system.cross)
     factor.clear(whitening)
@@ -169,16 +169,18 @@ def find_step(system: System, count: int, newton: float) -> float:
     root = system.root
     step = system.step
     slopes = system.slopes
-    owner = system.owner
+    response_of = system.response_of
     _product(system.cross, system.precision, slopes)
     for a in range(count):
-        step[a] = slopes[a, owner[a]]
+        step[a] = slopes[a, response_of[a]]
         for b in range(a + 1):
             explained = 0.0
             for j in range(slopes.shape[1] if newton else 0):
                 explained += slopes[a, j] * system.cross[b, j]
-            root[a, b] = system.precision[owner[a], owner[b]] * (system.gram[a, b] - newton * explained)
-            root[a, b] -= newton * slopes[a, owner[b]] * slopes[b, owner[a]]
+            root[a, b] = system.precision[response_of[a], response_of[b]] * (
+                system.gram[a, b] - newton * explained
+            )
+            root[a, b] -= newton * slopes[a, response_of[b]] * slopes[b, response_of[a]]
     if not cholesky(root, count):
         return math.nan
     promised = solve_lower(root, step, count)
@@ -212,7 +214,7 @@ def fit_separately(system: System, count: int, rank: Array) -> float:
         find_step(system, count, 0.0)
         value = move(system, count, 1.0)
     for a in range(count):
-        rank[system.owner[a]] += 1.0 if system.root[a, a] else 0.0
+        rank[system.response_of[a]] += 1.0 if system.root[a, a] else 0.0
     return value
 
 

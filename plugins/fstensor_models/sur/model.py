@@ -109,7 +109,7 @@ class Sur(Multivariate):
     def unconverged(self, block: fs.Block) -> Array:
         if self.has_one_design:
             return np.zeros((len(block.y), len(block.m)), dtype=np.bool_)
-        return self._fits(block).reached == 0
+        return self._fits(block).converged == 0
 
     def fit(self, block: fs.Block) -> StepFit:
         """A term that is not in a response's formula has the coefficient 0, and no t statistic."""
@@ -120,7 +120,7 @@ class Sur(Multivariate):
         fits = self._fits(block, "variance")
         gain, offset = problem.transform(block.power).normalisation(fits.mean_log)
         used_coef = np.einsum(
-            "tc,...c->...t", layout.to_terms, fits.coef + layout.constant * offset[layout.owner]
+            "tc,...c->...t", layout.to_terms, fits.coef + layout.constant * offset[layout.response_of]
         )
         coef = np.zeros((*used_coef.shape[:2], *problem.uses.shape))
         t_stat = np.full(coef.shape, np.nan)
@@ -169,14 +169,14 @@ class Sur(Multivariate):
         return SurFit(self.problem, lam, member, inflation)
 
     def _fits(self, block: fs.Block, *wanted: str) -> Steps:
-        fits = search.walk(self.problem, block.working, block.logs, block.searches, *wanted)
-        fits.coef[fits.reached == 0] = fits.scatter[fits.reached == 0] = np.nan
+        fits = search.replay(self.problem, block.working, block.logs, block.searches, *wanted)
+        fits.coef[fits.converged == 0] = fits.scatter[fits.converged == 0] = np.nan
         return fits
 
     def _fitted_values(self, fits: Steps) -> Array:
         """The fitted values (search, step, unit, response) on the working scale."""
         layout = self.problem.layout
         v = self.problem.shape[2]
-        belongs = np.equal.outer(layout.owner, np.arange(v))
+        belongs = np.equal.outer(layout.response_of, np.arange(v))
         coef = np.einsum("...a,ajc->...jc", fits.coef, belongs[:, :, None] * layout.columns[:, None])
         return np.einsum("...jc,ci->...ij", coef, self.problem.design.columns)

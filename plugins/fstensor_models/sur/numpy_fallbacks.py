@@ -32,7 +32,7 @@ def _evaluate(system: gls.System, count: int) -> Any:
 
     v = len(system.responses)
     coef = np.zeros((v, count))
-    coef[system.owner[:count], np.arange(count)] = system.coef[:count]
+    coef[system.response_of[:count], np.arange(count)] = system.coef[:count]
     errors = system.responses - coef.dot(system.regressors[:count])
     system.scatter[:] = errors.dot(errors.T)
     system.cross[:] = system.regressors.dot(errors.T)
@@ -49,12 +49,12 @@ def _evaluate(system: gls.System, count: int) -> Any:
 def _find_step(system: gls.System, count: int, newton: float) -> Any:
     from scipy.linalg import lapack
 
-    owner = system.owner[:count]
+    response_of = system.response_of[:count]
     cross = system.cross[:count]
     slopes = cross.dot(system.precision)
-    paired_slopes = slopes.take(owner, axis=1)
+    paired_slopes = slopes.take(response_of, axis=1)
     gram = system.gram[:count, :count]
-    matrix = system.precision.take(owner, axis=0).take(owner, axis=1)
+    matrix = system.precision.take(response_of, axis=0).take(response_of, axis=1)
     if newton:
         matrix = matrix * (gram - newton * slopes.dot(cross.T)) - newton * paired_slopes * paired_slopes.T
     else:

@@ -83,7 +83,7 @@ def estimate(problem: Equations, block: fs.Block, parameter: Array) -> likelihoo
 def _system(problem: Equations) -> gls.System:
     """The GLS equations, with each response's constructed variable as a further regressor."""
     _, p, v = problem.shape
-    return gls.new_system(np.append(problem.layout.owner, np.arange(v)), v, p + 2 * v)
+    return gls.new_system(np.append(problem.layout.response_of, np.arange(v)), v, p + 2 * v)
 
 
 @leaf

@@ -13,7 +13,7 @@ from fstensor_models.sur.equations import Equations, Layout
 class Steps(NamedTuple):
     """Arrays (search, step, ...), NaN where there is no fit. Those that were not asked for have no steps."""
 
-    reached: Array  # 1 or 0; if 0, the next five are of the separate regressions
+    converged: Array  # 1 or 0; if 0, the next five are of the separate regressions
     dof: Array  # (v,)
     total: Array  # (2, v): each response's sum of squares, about 0 and about its mean
     mean_log: Array  # (v,)
@@ -54,7 +54,7 @@ def search(problem: Equations, z: Array, starts: Array, steps: Array, room: int)
     return _DRIVER.search(_new_state(problem, z, z, no_steps, ()), starts, steps, room)
 
 
-def walk(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: str) -> Steps:
+def replay(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: str) -> Steps:
     """The fits along recorded searches. Name "variance", "limits" or "distance" to get those too."""
     state = _new_state(problem, z, u, searches, wanted)
     _DRIVER.replay(state, searches, z.shape[2])
@@ -63,9 +63,9 @@ def walk(problem: Equations, z: Array, u: Array, searches: Searches, *wanted: st
 
 def _new_state(problem: Equations, z: Array, u: Array, searches: Searches, wanted: tuple[str, ...]) -> _State:
     n, p, v = problem.shape
-    k = len(problem.layout.owner)
+    k = len(problem.layout.response_of)
     results = Steps(
-        reached=searches.new_results(),
+        converged=searches.new_results(),
         dof=searches.new_results(v),
         total=searches.new_results(2, v),
         mean_log=searches.new_results(v),
@@ -76,7 +76,7 @@ def _new_state(problem: Equations, z: Array, u: Array, searches: Searches, wante
         distance=searches.new_results(n, wanted="distance" in wanted),
     )
     return _State(
-        gls.new_system(problem.layout.owner, v, p + v),
+        gls.new_system(problem.layout.response_of, v, p + v),
         problem.layout,
         z,
         u,
@@ -150,9 +150,11 @@ def _distance(state: _State, subset: Subset, fit: _Fit, out: Array) -> None:
     for j in range(state.dof.size):
         for c in range(j + 1):
             whitening[j, p + c] = system.whitening[j, c] * math.sqrt(state.dof[c])
-        for a in range(layout.owner.size):
+        for a in range(layout.response_of.size):
             for c in range(p):
-                whitening[j, c] -= whitening[j, p + layout.owner[a]] * system.coef[a] * layout.columns[a, c]
+                whitening[j, c] -= (
+                    whitening[j, p + layout.response_of[a]] * system.coef[a] * layout.columns[a, c]
+                )
     selection.measure(whitening, state.columns, out.size, out)
 
 
@@ -161,7 +163,7 @@ def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
     results = state.results
     system = state.system
     search = subset.search
-    results.reached[search, slot] = 1.0 if fit.converged else 0.0
+    results.converged[search, slot] = 1.0 if fit.converged else 0.0
     _copy(system.coef, results.coef[search, slot])
     for j in range(state.dof.size):
         results.dof[search, slot, j] = state.dof[j]
@@ -191,7 +193,7 @@ def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
 @leaf
 def _variances(system: gls.System, layout: Layout, dof: Array, variance: Array) -> None:
     """Fill in the GLS variances (K,) of the user's coefficients; NaN for one that the subset leaves open."""
-    k = layout.owner.size
+    k = layout.response_of.size
     x = system.step
     for j in range(dof.size):
         for c in range(dof.size):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.plot import palette
-from fstensor.plot.marks import Labels, Panel, Paths, Points
-from fstensor.plot.text import short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import Labels, Panel, Paths, Points
+from fstensor.plot.common.text import short
 
 # In pixels.
 FONT_SIZE = 11

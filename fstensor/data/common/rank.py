@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from fstensor.data.messages import quoted
+from fstensor.data.common.messages import quoted
 from fstensor.errors import InputError
 
 _TOLERANCE = 1e-9

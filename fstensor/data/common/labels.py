@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fstensor.data.messages import quoted
+from fstensor.data.common.messages import quoted
 from fstensor.errors import InputError, listed
 
 _RENUMBER = "Give each row its own label, or number the rows with data.reset_index()."

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.plot.marks import Limits
+from fstensor.plot.common.marks import Limits
 
 _BUCKETS = 400
 _LAST_STEPS = 100

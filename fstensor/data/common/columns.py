@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.labels import folded
-from fstensor.data.messages import first_few, note_on, quoted, rows_named, warn
+from fstensor.data.common.labels import folded
+from fstensor.data.common.messages import first_few, note_on, quoted, rows_named, warn
 from fstensor.errors import InputError, listed
 
 # Missing in any column. Case matters: Na is sodium.

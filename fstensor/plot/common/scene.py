@@ -14,9 +14,9 @@ from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import SLICEABLE, State
 from fstensor.errors import InputError, listed
 from fstensor.forward import record
-from fstensor.plot import palette
-from fstensor.plot.marks import Joins
-from fstensor.plot.text import plain, power_text, short
+from fstensor.plot.common import palette
+from fstensor.plot.common.marks import Joins
+from fstensor.plot.common.text import plain, power_text, short
 
 _MOST_PER_STEP, _MOST_FOLLOWED = 4, 100
 
