@@ -74,7 +74,7 @@ nav:
           - Spatial data: spatial.md
       - Write a monitor: plugins.md
       - Write a model: models.md
-      - Upgrade from 0.1: upgrading.md
+      - Upgrade: upgrading.md
       - Contribute: contributing.md
   - Reference:
       - Command line: cli.md

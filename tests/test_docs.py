@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A newcomer's first examples must raise no warning.
 FIRST_PAGES = ("README.md", "idea.md", "tutorial.md")
+SLOW_PAGES = ("envelopes.md", "studies.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -42,7 +43,14 @@ def run_commands(script):
             assert (program, arguments[0]) == ("pip", "install")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     warnings.simplefilter("error" if page.name in FIRST_PAGES else "ignore", fs.FstensorWarning)
@@ -74,6 +82,15 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], (
                 link
             )
+
+
+@each_page
+def test_the_source_files_that_it_names_exist(page):
+    """A path may leave out its first folders."""
+    sources = [path for name in ("fstensor", "plugins", "tests", "docs") for path in (ROOT / name).rglob("*")]
+    named = re.findall(r"`([\w/]+\.(?:py|js))`", page.read_text())
+    paths = [path.as_posix() for path in sources]
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in paths)] == []
 
 
 def test_the_reference_names_everything_public():

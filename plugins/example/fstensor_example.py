@@ -4,6 +4,7 @@ Install fstensor first, and then this folder: pip install plugins/example.
 """
 
 import numpy as np
+from scipy.stats import laplace
 
 import fstensor as fs
 
@@ -41,3 +42,10 @@ class LeastAbsolute:
 
     def draw(self, params: np.ndarray, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return X @ params[:-1] + rng.laplace(0, params[-1], len(X))
+
+    def logpdf(self, params: np.ndarray, y: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """With `cdf`, this brings the choice of λ, `fit()` and its predictions."""
+        return laplace.logpdf(y, X @ params[:-1], params[-1])
+
+    def cdf(self, params: np.ndarray, y: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return laplace.cdf(y, X @ params[:-1], params[-1])
