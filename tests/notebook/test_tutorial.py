@@ -99,6 +99,7 @@ def test_the_tutorial_shows_every_figure_and_no_warning(lab, browser, tmp_path):
     shown = page.locator(".jp-OutputArea .jp-RenderedHTML").all_inner_texts()
     assert "the reciprocal" in shown[1]
     assert "Fitted to 44 of 48 units" in shown[2]
-    assert [row.split()[-1] for row in shown[-1].strip().splitlines()[1:]] == ["False", "True"]
+    verdicts = [row.split()[-2:] for row in shown[-1].strip().splitlines()[1:]]
+    assert verdicts == [["False", "inlier"], ["True", "outlier"]]
     assert {"poison.html", "poison.nc"} <= {file.name for file in tmp_path.iterdir()}
     assert outside == []
