@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.answer.conclusion import Conclusion
-from fstensor.answer.fit.basis import basis_of
+from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
 from fstensor.archive import save
@@ -255,7 +255,7 @@ class Accessor:
             >>> len(ds.fs.fit().subset), len(ds.fs.fit(lam=0, m=40).subset)
             (44, 40)
         """
-        return Fit(basis_of(Conclusion(State(self._ds), rule), lam, m))
+        return Fit(fit_contents(Conclusion(State(self._ds), rule), lam, m))
 
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.

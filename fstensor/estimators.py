@@ -1,14 +1,16 @@
 """Estimators for scikit-learn. They need the extra `sklearn`, and `import fstensor` does not load them."""
 
+from dataclasses import astuple
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
-from fstensor.answer.fit.basis import basis_of
+from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
+from fstensor.data.common.rank import aliased_columns
 from fstensor.dataset.schema import State
 from fstensor.dataset.search import search
 from fstensor.errors import InputError, choice
@@ -31,6 +33,8 @@ except ImportError as error:
 __all__ = ["ForwardSearchOutlierDetector", "ForwardSearchRegressor", "RobustPowerTransformer"]
 
 _FEWEST_UNITS = 4
+# Wider than the search's own, since features often come in single precision.
+_COLLINEARITY_TOLERANCE = 1e-7
 
 
 class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -39,7 +43,7 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
     Args:
         method: "yeo-johnson", or "box-cox" for positive values.
         standardize: Give the bulk of each transformed column mean 0 and variance 1.
-        plain: Take the plainest power that the data allow, such as 0 or 1/3, and not the estimate itself.
+        plain: Take the simplest power that the data allow, such as 0 or 1/3, and not the estimate itself.
         random_state: Seeds the searches' starts.
 
     Attributes:
@@ -60,44 +64,47 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
         plain: bool = True,
         random_state: int = 0,
     ) -> None:
-        self.method, self.standardize, self.plain, self.random_state = (
-            method,
-            standardize,
-            plain,
-            random_state,
-        )
+        self.method = method
+        self.standardize = standardize
+        self.plain = plain
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate each column's λ. `y` is ignored."""
         choice("method", self.method, FAMILIES)
         X = self._checked(X, reset=True, ensure_min_samples=_FEWEST_UNITS)
-        self.lambdas_, self.inlier_mask_ = np.ones(X.shape[1]), ~np.isnan(X)
-        self._columns = []
+        self.lambdas_ = np.ones(X.shape[1])
+        self.inlier_mask_ = ~np.isnan(X)
+        # For each column: the fields of its `Scale`, and the gain and offset that follow the power.
+        self._scalings: list[tuple[Any, float, float]] = []
         for j, values in enumerate(X.T):
             rows = np.flatnonzero(self.inlier_mask_[:, j])
             known = values[rows] if rows.size else np.ones(1)
             if len(np.unique(known)) > 2 and len(known) >= _FEWEST_UNITS:
-                conclusion = _concluded(self.random_state, y=known, family=self.method)
-                bulk, best = conclusion.bulk(), conclusion.choice.best
+                conclusion = _conclusion(self.random_state, y=known, family=self.method)
+                bulk = conclusion.bulk()
+                best = conclusion.choice.best
                 self.lambdas_[j] = bulk.power[0]
                 if not self.plain and best is not None and not conclusion.unidentified:
                     self.lambdas_[j] = best.profile.estimate[0]
                 self.inlier_mask_[rows, j] = bulk.member
                 known = known[bulk.member]
-            scale, lam = Scale.of(known, self.method, centred=True), self.lambdas_[j]
+            scale = Scale.of(known, self.method, centred=True)
+            lam = self.lambdas_[j]
             z = scale.terms(scale.logs(known), lam)[0]
             gain, offset = scale.reported(lam)
             if self.standardize:
                 gain = 1 / (z.std() or 1.0)
                 offset = -z.mean() * gain
-            self._columns.append((scale, gain, offset))
+            self._scalings.append((astuple(scale), gain, offset))
         return self
 
     def transform(self, X: Any) -> Array:
         """Apply each column's power."""
         check_is_fitted(self)
         X = self._checked(X, reset=False, copy=True)
-        for values, lam, (scale, gain, offset) in zip(X.T, self.lambdas_, self._columns, strict=True):
+        for values, lam, (fields, gain, offset) in zip(X.T, self.lambdas_, self._scalings, strict=True):
+            scale = Scale(*fields)
             known = ~np.isnan(values)
             values[known] = gain * scale.terms(scale.logs(values[known]), lam)[0] + offset
         return X
@@ -108,7 +115,8 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
         X = np.array(X, dtype=np.float64)
         if X.shape[1:] != self.lambdas_.shape:
             raise InputError(f"X has shape {X.shape}, but the transformer has {len(self.lambdas_)} features.")
-        for values, lam, (scale, gain, offset) in zip(X.T, self.lambdas_, self._columns, strict=True):
+        for values, lam, (fields, gain, offset) in zip(X.T, self.lambdas_, self._scalings, strict=True):
+            scale = Scale(*fields)
             values[:] = scale.invert((values - offset) / gain, lam)
         return X
 
@@ -117,6 +125,12 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
         if self.method == "box-cox" and (X <= 0).any():
             raise InputError('Box–Cox needs strictly positive values. Use method="yeo-johnson".')
         return X
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_columns" in state:  # release 0.2 held each `Scale` itself
+            columns = state.pop("_columns")
+            state["_scalings"] = [(astuple(scale), gain, offset) for scale, gain, offset in columns]
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -156,27 +170,36 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
         n_subsets: int = 1000,
         random_state: int = 0,
     ) -> None:
-        self.lam, self.family, self.fit_intercept = lam, family, fit_intercept
-        self.n_subsets, self.random_state = n_subsets, random_state
+        self.lam = lam
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.n_subsets = n_subsets
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         """Search, and fit the bulk."""
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=_FEWEST_UNITS)
-        y, constant = y.astype(np.float64), np.ones((len(y), int(self.fit_intercept)))
-        self._used = _independent(X, self.fit_intercept)
-        design = np.hstack([constant, X[:, self._used]])
-        coef = np.linalg.lstsq(design, y)[0]
+        y = y.astype(np.float64)
+        self._used = _independent_columns(X, self.fit_intercept)
+        design = self._design(X)
         self.fit_: Fit | None = None
-        self.lambda_, self.inlier_mask_ = 1.0, np.ones(len(y), dtype=np.bool_)
-        if np.abs(y - design @ coef).max() > 1e-10 * np.abs(y).max() or len(y) <= design.shape[1]:
-            takes_powers = self.family != "box-cox" or y.min() > 0
-            lam = (None if takes_powers else 1) if _is_auto(self.lam) else self.lam
+        if _is_exact_fit(design, y):
+            self.lambda_ = 1.0
+            self.inlier_mask_ = np.ones(len(y), dtype=np.bool_)
+            coef = _exact_coefficients(design, y)
+        else:
+            lam: Any = self.lam
+            if _is_auto(lam):
+                lam = None if _takes_powers(self.family, y) else 1
             arguments = {"lam": lam, "family": self.family, "n_subsets": self.n_subsets, "intercept": False}
-            basis = basis_of(_concluded(self.random_state, y=y, X=design, **arguments))
-            self.fit_, self.lambda_, self.inlier_mask_ = Fit(basis), basis.lam, basis.member
+            contents = fit_contents(_conclusion(self.random_state, y=y, X=design, **arguments))
+            self.fit_ = Fit(contents)
+            self.lambda_ = contents.lam
+            self.inlier_mask_ = contents.member
             coef = np.nan_to_num(self.fit_.params.to_numpy())
-        self.coef_, self.intercept_ = np.zeros(X.shape[1]), float(coef[: constant.shape[1]].sum())
-        self.coef_[self._used] = coef[constant.shape[1] :]
+        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
+        self.coef_ = np.zeros(X.shape[1])
+        self.coef_[self._used] = coef[1:] if self.fit_intercept else coef
         return self
 
     def predict(self, X: Any) -> Array:
@@ -185,8 +208,10 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
         X = validate_data(self, X, dtype=np.float64, reset=False)
         if self.fit_ is None or self.lambda_ == 1:
             return X @ self.coef_ + self.intercept_
-        design = np.hstack([np.ones((len(X), int(self.fit_intercept))), X[:, self._used]])
-        return self.fit_.predict(design)["mean"].to_numpy()
+        return self.fit_.predict(self._design(X))["mean"].to_numpy()
+
+    def _design(self, X: Array) -> Array:
+        return _with_constant(X[:, self._used], self.fit_intercept)
 
 
 class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
@@ -214,28 +239,33 @@ class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
     )
 
     def __init__(self, lam: Any = 1.0, *, family: str = "box-cox", random_state: int = 0) -> None:
-        self.lam, self.family, self.random_state = lam, family, random_state
+        self.lam = lam
+        self.family = family
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the bulk and its outliers. `y` is ignored."""
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=_FEWEST_UNITS)
-        self._used = _independent(X, constant=True)
+        self._used = _independent_columns(X, constant=True)
         if not self._used.size:
             raise InputError("Every feature is constant, so no row can stand out.")
-        self.lambdas_ = np.ones(X.shape[1]) * (
-            1 if _is_auto(self.lam) else np.asarray(self.lam, dtype=np.float64)
-        )
+        is_auto = _is_auto(self.lam)
+        self.lambdas_ = np.ones(X.shape[1]) * (1 if is_auto else np.asarray(self.lam, dtype=np.float64))
         given = self.lambdas_[self._used]
-        lam = (
-            None if _is_auto(self.lam) and (self.family != "box-cox" or X[:, self._used].min() > 0) else given
-        )
-        conclusion = _concluded(self.random_state, y=X[:, self._used], lam=lam, family=self.family)
-        basis = basis_of(conclusion, None if _is_auto(self.lam) else given)
-        self._fit, self.inlier_mask_, self.lambdas_[self._used] = Fit(basis), ~basis.outlier, basis.lam
-        # The usual cut, moved as little as will give the training rows their own verdicts.
-        distance, usual = self._distance(X), np.sqrt(special.chdtri(len(given), 0.01 / len(X)))
-        farthest, nearest = distance[self.inlier_mask_].max(), distance[basis.outlier].min(initial=np.inf)
-        self.offset_ = -float(max(min(usual, nearest * (1 - 1e-9)), farthest * (1 + 1e-9)))
+        responses = X[:, self._used]
+        lam = None if is_auto and _takes_powers(self.family, responses) else given
+        conclusion = _conclusion(self.random_state, y=responses, lam=lam, family=self.family)
+        contents = fit_contents(conclusion, None if is_auto else given)
+        self._fit = Fit(contents)
+        self.inlier_mask_ = ~contents.outlier
+        self.lambdas_[self._used] = contents.lam
+
+        # The Bonferroni cut-off, moved as little as will classify the training rows as the search did.
+        distance = self._distance(X)
+        cut = np.sqrt(special.chdtri(len(given), 0.01 / len(X)))
+        farthest_inlier = distance[self.inlier_mask_].max()
+        nearest_outlier = distance[contents.outlier].min(initial=np.inf)
+        self.offset_ = -float(max(min(cut, nearest_outlier * (1 - 1e-9)), farthest_inlier * (1 + 1e-9)))
         return self
 
     def score_samples(self, X: Any) -> Array:
@@ -259,18 +289,37 @@ def _is_auto(lam: Any) -> bool:
     return isinstance(lam, str) and bool(choice("lam", lam, ["auto"]))
 
 
-def _concluded(random_state: Any, **arguments: Any) -> Conclusion:
+def _conclusion(random_state: Any, **arguments: Any) -> Conclusion:
     if isinstance(random_state, np.random.RandomState):
         random_state = int(random_state.randint(2**31))
     return Conclusion(State(search(seed=random_state or 0, **arguments)))
 
 
-def _independent(X: Array, constant: bool) -> Array:
-    """The columns that the others, and the constant, do not determine."""
-    centred = X - X.mean(axis=0) * constant
-    lengths = np.linalg.norm(centred, axis=0)
-    varies = np.flatnonzero(lengths > 1e-13 * np.linalg.norm(X, axis=0))
-    if not varies.size:
-        return varies
-    triangle, order = linalg.qr(centred[:, varies] / lengths[varies], mode="r", pivoting=True)
-    return np.sort(varies[order[: np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-7)]])
+def _takes_powers(family: str, y: Array) -> bool:
+    return family != "box-cox" or bool(y.min() > 0)
+
+
+def _with_constant(X: Array, constant: bool) -> Array:
+    return np.column_stack([np.ones(len(X)), X]) if constant else X
+
+
+def _independent_columns(X: Array, constant: bool) -> Array:
+    """The columns that those before them, and the constant, do not determine. No remote row sways that."""
+    design = _with_constant(X, constant)
+    aliased = [relation.column for relation in aliased_columns(design, _COLLINEARITY_TOLERANCE)]
+    independent = np.setdiff1d(np.arange(design.shape[1]), aliased)[: len(X)]
+    return independent[1:] - 1 if constant else independent
+
+
+def _is_exact_fit(design: Array, y: Array) -> bool:
+    """Whether the columns determine y, with rows to spare. The search would refuse such a response."""
+    n, p = design.shape
+    relations = aliased_columns(np.column_stack([design, y]))
+    return n > p and any(relation.column == p for relation in relations)
+
+
+def _exact_coefficients(design: Array, y: Array) -> Array:
+    """Weights do not change an exact fit. These keep an enormous row from taking its digits."""
+    sizes = np.abs(design).max(axis=1, initial=0.0)
+    weights = 1 / np.maximum(sizes, np.median(sizes) or 1.0)
+    return np.linalg.lstsq(design * weights[:, None], y * weights)[0]

@@ -27,10 +27,10 @@ def present(
     command: Command | None = None,
 ) -> None:
     """`command` is the one that made the search, if that is known."""
-    found = summarise(ds, rule)
-    summary = replace(
-        found, answer=[*map(with_flags, found.answer)], cautions=[*map(with_flags, found.cautions)]
-    )
+    summary = summarise(ds, rule)
+    answer = [with_flags(sentence) for sentence in summary.answer]
+    cautions = [with_flags(sentence) for sentence in summary.cautions]
+    summary = replace(summary, answer=answer, cautions=cautions)
     say(summary.as_json() if as_json else "\n".join(_lines(summary, verbose, command)))
     if report:
         from fstensor.plot.report import write_report
@@ -73,11 +73,12 @@ def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator
 def _coefficients(summary: Summary) -> Iterator[str]:
     if summary.fit is None:
         return
-    table, own = summary.coefficients, summary.fit.summary()
+    table = summary.coefficients
+    fit_summary = summary.fit.summary()
     shown = as_text(table[:_MOST_COEFFICIENTS]).set_axis(["coef", "std err", "all units", "std err"], axis=1)
-    yield own.heading[1]
+    yield fit_summary.heading[1]
     is_whole = len(summary.fit.subset) == summary.facts["n_units"]
     yield from shown.iloc[:, : 2 if is_whole else 4].to_string().splitlines()
     if len(table) > _MOST_COEFFICIENTS:
         yield f"These are the first {_MOST_COEFFICIENTS} of {len(table):,} coefficients; --json gives all."
-    yield from (with_flags(note) for note in own.notes if not note.startswith("Left out:"))
+    yield from (with_flags(note) for note in fit_summary.notes if not note.startswith("Left out:"))

@@ -61,10 +61,8 @@ def powers(text: str | None) -> Any:
     """Numbers, which may be fractions, or names of links, separated by commas; vectors by semicolons."""
     if text is None:
         return None
-    if any(
-        set(names := text.replace(" ", "").split(",")) <= set(one.named_lam)
-        for one in fs.list_models().values()
-    ):
+    names = text.replace(" ", "").split(",")
+    if any(set(names) <= set(model.named_lam) for model in fs.list_models().values()):
         return names
     try:
         fractions = [[value.partition("/") for value in part.split(",")] for part in text.split(";")]
@@ -83,11 +81,13 @@ def formulas(bare: str | None, flagged: Sequence[str] | None) -> str | list[str]
         raise fs.InputError(
             f'{bare!r} is not a formula. Give one table, and in quotes a formula: "y ~ a + b".'
         )
-    found = []
+    equations = []
     for text in [*([] if bare is None else [bare]), *(flagged or ())]:
         parts = [part.strip() for part in text.split(";")]
-        found += parts if all("~" in part for part in parts) else [text]
-    return found if len(found) > 1 else found[0] if found else None
+        equations += parts if all("~" in part for part in parts) else [text]
+    if len(equations) > 1:
+        return equations
+    return equations[0] if equations else None
 
 
 def model_options(pairs: Sequence[str] | None, taken: Sequence[str]) -> dict[str, Any]:
@@ -111,7 +111,8 @@ def _value(text: str) -> Any:
     """JSON or a Python literal; a=1,b=2 as a mapping; a,b as a list; and else the text itself."""
     for parse in (json.loads, ast.literal_eval):
         try:
-            return list(value) if isinstance(value := parse(text), tuple) else value
+            value = parse(text)
+            return list(value) if isinstance(value, tuple) else value
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             continue
     parts = [part.strip() for part in text.split(",")]

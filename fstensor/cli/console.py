@@ -37,17 +37,19 @@ def prepare_streams() -> None:
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     lacking = error.object[error.start : error.end]
-    return "".join(_SPELLED_OUT.get(one) or ascii(one)[1:-1] for one in lacking), error.end
+    return "".join(_SPELLED_OUT.get(letter) or ascii(letter)[1:-1] for letter in lacking), error.end
 
 
 def with_flags(message: str) -> str:
     """A message written for Python, such as `family="yeo-johnson"`, as it is typed here."""
 
-    def flag(found: re.Match[str]) -> str:
-        name, value = found[1], found[2] or ""
+    def flag(match: re.Match[str]) -> str:
+        name = match[1]
+        value = match[2] or ""
         value = value[1:-1] if value[:1] in ("'", '"') else value
         if name not in _FLAGS.split("|"):
-            return f"--option {shlex.quote(f'{name}={value}')}" + "…" * (not value)
+            option = f"--option {shlex.quote(f'{name}={value}')}"
+            return option if value else f"{option}…"
         value = "0" if (name, value) == ("header", "False") else value
         return f"--{name} {shlex.quote(value)}" if value else f"--{name}"
 
@@ -63,7 +65,7 @@ def with_flags(message: str) -> str:
 
 def say(line: str, to_stderr: bool = False) -> None:
     """Control characters in a user's labels are shown, not obeyed."""
-    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], line)
+    shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], line)
     print(shown, file=sys.stderr if to_stderr else sys.stdout, flush=True)
 
 

@@ -39,7 +39,8 @@ def _extended(archive: Path, replicates: int, lam: Any, output: Path | None) -> 
     if not replicates and lam is None:
         raise fs.InputError("Say what to add: --replicates N, --lam VALUES, or both.")
     with fs.open_archive(archive) as ds:
-        before, attrs = State(ds), State(ds).ds.attrs
+        before = State(ds)
+        attrs = before.ds.attrs
         if "simulation_errors" in attrs:
             raise fs.InputError(
                 f"{archive} was drawn with the function errors={attrs.get('errors_name')}, and an archive "
@@ -50,5 +51,11 @@ def _extended(archive: Path, replicates: int, lam: Any, output: Path | None) -> 
         else:
             grown = ds.fs.extend(replicates, lam)
         grown.fs.save(output or archive)
-        (was, had), (now, has) = ((s.values("simulated").sum(), len(s.power)) for s in (before, State(grown)))
-    return f"Replicates: {now:,} ({now - was:,} new). Values of λ: {has:,} ({has - had:,} new)."
+        after = State(grown)
+        simulated = after.values("simulated").sum()
+        new_replicates = simulated - before.values("simulated").sum()
+        new_powers = len(after.power) - len(before.power)
+    return (
+        f"Replicates: {simulated:,} ({new_replicates:,} new). "
+        f"Values of λ: {len(after.power):,} ({new_powers:,} new)."
+    )

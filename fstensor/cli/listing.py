@@ -11,18 +11,17 @@ from fstensor.dataset.arguments import option_names
 
 def models() -> None:
     """List the installed models, with their options."""
-    options = {name: ", ".join(option_names(one) or ()) for name, one in fs.list_models().items()}
-    _list(
-        {
-            name: one.long_name + f" ({options[name]})" * bool(options[name])
-            for name, one in fs.list_models().items()
-        }
-    )
+    descriptions = {}
+    for name, model in fs.list_models().items():
+        options = ", ".join(option_names(model) or ())
+        descriptions[name] = f"{model.long_name} ({options})" if options else model.long_name
+    _list(descriptions)
 
 
 def monitors() -> None:
     """List the installed monitors, with the models that they suit."""
-    _list({name: f"{one.long_name} ({', '.join(one.models)})" for name, one in fs.list_monitors().items()})
+    installed = fs.list_monitors().items()
+    _list({name: f"{monitor.long_name} ({', '.join(monitor.models)})" for name, monitor in installed})
 
 
 def example(name: str, /, *, output: Output = None) -> None:

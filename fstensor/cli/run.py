@@ -99,16 +99,28 @@ def run(
         "weights": weights,
         "lam": arguments.powers(lam),
         "family": family,
+        "groups": groups,
+        "covariance": covariance,
+        "missing": missing,
+        "start": start,
+        "seed": seed,
     }
-    given |= {"groups": groups, "covariance": covariance, "missing": missing, "start": start, "seed": seed}
     given |= arguments.model_options(option, [*given, "step", "formula"])
     choice("rule", rule, RULES)
-    flags = {"formula": typed, "model": model, "option": option, "weights": weights, "lam": lam}
+    # The flags that repeat this command, for the advice.
+    flags: dict[str, Any] = {
+        "formula": typed,
+        "model": model,
+        "option": option,
+        "weights": weights,
+        "lam": lam,
+    }
     flags |= {"groups": groups, "start": start, "step": step, "seed": seed or None}
     chosen = {"family": family, "covariance": covariance, "missing": missing, "rule": rule}
     flags |= {name: value for name, value in chosen.items() if value != (run.__kwdefaults__ or {})[name]}
     command = arguments.Command(data, flags | asdict(reading or Reading()))
-    table, turns = (reading or Reading()).read(data), turns_so_far()
+    table = (reading or Reading()).read(data)
+    turns = turns_so_far()
     step = step or ("auto" if len(table) > _LARGE else "1")
     ds = fs.search(table, typed, step=int(step) if step.isdecimal() else step, **given)
     if typed is None:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 import fstensor as fs
-from fstensor.answer.fit.new_rows import Recipe
+from fstensor.answer.fit.new_rows import DesignSpecification
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Table, check_targets
 from fstensor.cli.console import announce
@@ -79,11 +79,14 @@ def predict(
     for source in (archive, new):
         check_targets(source, output)
     with computing_on(None), fs.open_archive(archive) as ds:
-        fit, recipe = ds.fs.fit(rule=rule), Recipe.of(State(ds))
-    # Given a path, the recipe reads its factors as they are written, so that "1.10" stays apart from "1.1".
-    table = recipe.read(new) if reading is None or reading == Reading() else reading.read(new)
-    rows, parts = recipe.apply(table), [fit.predict(table, level)]
-    if rows.y is not None and (known := ~rows.unusable("X", "y")).any():
+        fit = ds.fs.fit(rule=rule)
+        specification = DesignSpecification.of(State(ds))
+    # Given a path, factors are read as they are written, so that "1.10" stays apart from "1.1".
+    table = specification.read(new) if reading is None or reading == Reading() else reading.read(new)
+    rows = specification.apply(table)
+    parts = [fit.predict(table, level)]
+    known = ~rows.unusable("X", "y")
+    if rows.y is not None and known.any():
         flags: Any = fit.flag(table[known])
         flags["outlier"] = flags["outlier"].astype("boolean")
         flags = flags.set_axis(known.nonzero()[0]).reindex(range(len(table))).set_axis(table.index)

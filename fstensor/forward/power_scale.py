@@ -1,4 +1,4 @@
-"""The released name of `Problem.transform`, which old pickles also hold."""
+"""The released name of `Problem.transform`, which the pickled fits of plugins also hold."""
 
 from dataclasses import dataclass
 from functools import cached_property

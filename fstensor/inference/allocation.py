@@ -12,7 +12,8 @@ from fstensor.dataset.schema import State
 # A unit is in doubt while the posterior of its own group is below this (Atkinson and Riani, 1997).
 DOUBT = 0.6
 # An entry moves the rule if some posterior changes by this much, and by this many times what is usual.
-_MOVE, _UNUSUAL = 0.1, 2.5
+_MOVE = 0.1
+_UNUSUAL = 2.5
 _MOST_VALUES = 2**22
 
 
@@ -35,15 +36,19 @@ def allocation(state: State, hypothesis: int) -> Allocation:
     if len(m) > most:  # the last steps, and an even sample of the rest
         m = np.union1d(m[np.linspace(0, len(m) - 1, most // 2).astype(int)], m[-(most // 2) :])
     block = one_block(state, hypothesis, m)
-    posterior, member = block.posterior()[0], block.in_subset()[0]
+    posterior = block.posterior()[0]
+    member = block.in_subset()[0]
     defined = ~np.isnan(posterior[:, 0, 0])
-    m, posterior, member = m[defined], posterior[defined], member[defined]
+    m = m[defined]
+    posterior = posterior[defined]
+    member = member[defined]
     own = posterior[:, np.arange(state.n), groups.codes]
     wrong = own < posterior.max(axis=-1)
     always = wrong.all(axis=0) & wrong.any(axis=0)
     moves = np.abs(np.diff(own, axis=0)).max(axis=1)
     single = np.flatnonzero(np.diff(m) == 1)
-    large = single[moves[single] > max(_MOVE, _UNUSUAL * np.median(moves[single]) if single.size else 0)]
+    usual_move = np.median(moves[single]) if single.size else 0
+    large = single[moves[single] > max(_MOVE, _UNUSUAL * usual_move)]
     joined = [
         row
         for step in large[np.argsort(-moves[large])]

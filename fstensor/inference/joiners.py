@@ -21,11 +21,15 @@ _LEAST_PIVOT = 1e-12
 
 def bounds(design: Design, z: Array, searches: Searches) -> Array:
     """(search, m), for single steps m < n; inf where a subset is singular or fitted exactly."""
-    (p, n), v = design.columns.shape, z.shape[1]
-    columns, found = np.vstack([design.columns, np.empty((v, n))]), np.empty((len(z), len(searches.m)))
-    space = new_factor(p + v), np.empty(n, np.bool_), np.empty(p + v)
-    _bounds(columns, sheared(z), searches.events, int(searches.m[0]), *space, found)
-    return found
+    p, n = design.columns.shape
+    v = z.shape[1]
+    columns = np.vstack([design.columns, np.empty((v, n))])
+    out = np.empty((len(z), len(searches.m)))
+    factor = new_factor(p + v)
+    member = np.empty(n, np.bool_)
+    row = np.empty(p + v)
+    _bounds(columns, sheared(z), searches.events, int(searches.m[0]), factor, member, row, out)
+    return out
 
 
 @kernel(allocates=False)
@@ -37,7 +41,7 @@ def _bounds(
     factor: Array,
     member: Array,
     row: Array,
-    found: Array,
+    out: Array,
 ) -> None:
     p = row.size - z.shape[1]
     for search in range(z.shape[0]):
@@ -46,14 +50,15 @@ def _bounds(
         record = events[search]
         position = advance(record, ZERO, ZERO, first, member)
         rebuild(factor, columns, member)
-        for step in range(found.shape[1]):
-            m, least = first + step, math.inf
+        for step in range(out.shape[1]):
+            m = first + step
+            least = math.inf
             end = advance(record, position, m, m + 1, member)
             for at in range(position, end):
                 if record[at] > 0:
                     square = _square(factor, columns, record[at] - 1, p, row)
                     least = square if square < least else least
-            found[search, step] = math.sqrt(least * (m - p))
+            out[search, step] = math.sqrt(least * (m - p))
             follow(factor, columns, record[position:end], member, m + 1)
             position = end
 
@@ -61,13 +66,18 @@ def _bounds(
 @leaf
 def _square(factor: Array, columns: Array, unit: int, p: int, row: Array) -> float:
     """The unit's squared distance in the residual cross-products, over 1 + h."""
-    inflation, square = 1.0, 0.0
+    one_plus_leverage = 1.0
+    square = 0.0
     for j in range(row.size):
         value = columns[j, unit]
         for i in range(j):
             value -= factor[i, j] * row[i]
         if not factor[j, j] > _LEAST_PIVOT:
             return math.inf
-        row[j], share = value, value * value / factor[j, j]
-        inflation, square = inflation + (share if j < p else 0.0), square + (0.0 if j < p else share)
-    return square / inflation
+        row[j] = value
+        share = value * value / factor[j, j]
+        if j < p:
+            one_plus_leverage += share
+        else:
+            square += share
+    return square / one_plus_leverage

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fstensor.answer.conclusion import Conclusion
-from fstensor.answer.fit.basis import basis_of
+from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
 from fstensor.answer.wording import units_named
@@ -42,21 +42,21 @@ class Summary:
     coefficients: pd.DataFrame  # from the bulk and from all units, by term
 
     def as_json(self) -> str:
-        found = self.recommendation
+        recommended = self.recommendation
         content = {
-            "lam": found.lam,
-            "power": found.power,
-            "interval": found.interval,
-            "findings": found.findings,
-            "outliers": found.outliers,
-            "suspects": found.suspects,
-            "advice": [asdict(advice) for advice in found.advice],
-            "acceptable": found.acceptable,
-            "estimate": found.estimate,
-            "ordinary_estimate": found.ordinary_estimate,
+            "lam": recommended.lam,
+            "power": recommended.power,
+            "interval": recommended.interval,
+            "findings": recommended.findings,
+            "outliers": recommended.outliers,
+            "suspects": recommended.suspects,
+            "advice": [asdict(advice) for advice in recommended.advice],
+            "acceptable": recommended.acceptable,
+            "estimate": recommended.estimate,
+            "ordinary_estimate": recommended.ordinary_estimate,
             "answer": self.answer,
             "cautions": self.cautions,
-            "evidence": found.evidence.reset_index().to_dict("records"),
+            "evidence": recommended.evidence.reset_index().to_dict("records"),
             "last_to_join": [{"lam": lam, "units": units} for lam, units in self.last_to_join.items()],
             "p_values": self.p_values.reset_index().to_dict("records") if self.p_values.size else [],
             "coefficients": self.coefficients.reset_index().to_dict("records") if self.fit else [],
@@ -69,34 +69,36 @@ class Summary:
                 "near_boundary": self.allocation.near_boundary.tolist(),
                 "moves_the_rule": self.allocation.movers.tolist(),
             }
-        return json.dumps(_plain(content), indent=2, allow_nan=False)
+        return json.dumps(_json_values(content), indent=2, allow_nan=False)
 
 
 def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
     state = State(ds)
     conclusion = Conclusion(state, rule)
-    found = recommendation(conclusion)
-    hypothesis = state.nearest_lam(found.lam)
+    recommended = recommendation(conclusion)
+    hypothesis = state.nearest_lam(recommended.lam)
     labels = state.values("lam").tolist()
-    answer, cautions, allocated = str(found).splitlines(), [], None
+    answer = str(recommended).splitlines()
+    cautions: list[str] = []
+    allocated = None
     if state.group_labels:
         allocated = allocation(state, hypothesis)
         answer = _on_allocation(state, allocated, labels[hypothesis]) + answer
     elif state.model.figures.test == "score" and state.setup.transformable and state.model.can("null"):
-        cautions = normal_band_cautions(
-            state, {hypothesis: null_model(state, hypothesis, _bulk_step(state, found))}
-        )
+        null = null_model(state, hypothesis, _bulk_step(state, recommended))
+        cautions = normal_band_cautions(state, {hypothesis: null})
     if dropped := json.loads(ds.attrs["dropped_units"]):
         cautions.append(f"Missing values kept {units_named(dropped, 10)} out of the analysis.")
-    fit, coefficients = None, pd.DataFrame()
+    fit = None
+    coefficients = pd.DataFrame()
     if state.model.can("fitted"):
         try:
-            fit = Fit(basis_of(conclusion))
-            coefficients = _beside(
-                fit, fit if len(fit.subset) == state.n else Fit(basis_of(conclusion, fit.lam, state.n))
-            )
+            fit = Fit(fit_contents(conclusion))
+            everyone = fit if len(fit.subset) == state.n else Fit(fit_contents(conclusion, fit.lam, state.n))
+            coefficients = _coefficient_table(fit, everyone)
         except InputError as error:
-            fit, cautions = None, [*cautions, f"There is no fitted model: {error}"]
+            fit = None
+            cautions.append(f"There is no fitted model: {error}")
     cautions += _on_failed_steps(state, hypothesis)
     joins = history(ds, last=_LAST_STEPS).query("event == 'join'")
     facts = {
@@ -113,7 +115,7 @@ def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
         answer=answer,
         cautions=cautions,
         description=_description(state, facts["replicates"]),
-        recommendation=found,
+        recommendation=recommended,
         hypothesis=hypothesis,
         last_to_join={lam: joins["unit"][joins["lam"] == lam].tolist()[-_LAST_STEPS:] for lam in labels},
         p_values=_p_values(state) if facts["replicates"] else pd.DataFrame(),
@@ -125,10 +127,11 @@ def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
     )
 
 
-def _beside(bulk: Fit, everyone: Fit) -> pd.DataFrame:
-    own, all_units = (fit.summary().table.iloc[:, :2] for fit in (bulk, everyone))
+def _coefficient_table(bulk: Fit, everyone: Fit) -> pd.DataFrame:
+    """The estimates and standard errors from the bulk, beside those from all units."""
+    of_bulk, all_units = (fit.summary().table.iloc[:, :2] for fit in (bulk, everyone))
     names = ["coef", "std_err", "coef_all", "std_err_all"]
-    return own.join(all_units.add_suffix(" all")).set_axis(names, axis=1)
+    return of_bulk.join(all_units.add_suffix(" all")).set_axis(names, axis=1)
 
 
 def _on_failed_steps(state: State, hypothesis: int) -> list[str]:
@@ -145,37 +148,44 @@ def _on_failed_steps(state: State, hypothesis: int) -> list[str]:
     ]
 
 
-def _bulk_step(state: State, found: Recommendation) -> int:
-    return int(state.steps[state.steps <= state.n - len(found.outliers)].max(initial=state.steps[0]))
+def _bulk_step(state: State, recommended: Recommendation) -> int:
+    return int(state.steps[state.steps <= state.n - len(recommended.outliers)].max(initial=state.steps[0]))
 
 
 def _description(state: State, replicates: int) -> str:
-    attrs, model = state.ds.attrs, state.bound
+    attrs = state.ds.attrs
+    model = state.bound
     what = attrs["formula"] or listed(state.responses)
     if state.group_labels:
         what = f"{listed(state.responses)} in {len(state.group_labels)} groups"
-    kind = [] if model.can("linear") else [f"{model.name} model"]
-    details = ", ".join(filter(None, [*kind, model.describe(), "weighted" * bool(attrs.get("weighted"))]))
-    family = "Box–Cox" if attrs["family"] == "box-cox" else "Yeo–Johnson"
-    parts = [what + f" ({details})" * bool(details), f"{state.n:,} units", family * model.can("power")]
-    return "; ".join(filter(None, [*parts, f"{replicates:,} simulated replicates" * bool(replicates)]))
+    details = [] if model.can("linear") else [f"{model.name} model"]
+    if model.describe():
+        details.append(model.describe())
+    if attrs.get("weighted"):
+        details.append("weighted")
+    parts = [f"{what} ({', '.join(details)})" if details else what, f"{state.n:,} units"]
+    if model.can("power"):
+        parts.append("Box–Cox" if attrs["family"] == "box-cox" else "Yeo–Johnson")
+    if replicates:
+        parts.append(f"{replicates:,} simulated replicates")
+    return "; ".join(parts)
 
 
-def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:
-    if not len(found.m):
+def _on_allocation(state: State, allocated: Allocation, lam: Any) -> list[str]:
+    if not len(allocated.m):
         return ["The groups' covariance is singular throughout, so there is no rule."]
     scale = ", untransformed" if (state.power[state.one_lam(lam)] == 1).all() else f" at λ = {lam}"
-    wrong = found.finally_wrong
+    wrong = allocated.finally_wrong
     lists = {
-        "Always misclassified": found.always_wrong,
-        "Near the boundary": found.near_boundary,
-        "Their entry moves the rule": found.movers,
+        "Always misclassified": allocated.always_wrong,
+        "Near the boundary": allocated.near_boundary,
+        "Their entry moves the rule": allocated.movers,
     }
     return [
         f"Fitted to all the data{scale}, the rule misclassifies {len(wrong):,} of {state.n:,} units"
         + (f": {listed(wrong, 20)}." if len(wrong) else "."),
         *(
-            f"{title}, from m = {found.m[0]:,} on: {listed(units, 20) or 'none'}."
+            f"{title}, from m = {allocated.m[0]:,} on: {listed(units, 20) or 'none'}."
             for title, units in lists.items()
         ),
     ]
@@ -183,27 +193,29 @@ def _on_allocation(state: State, found: Allocation, lam: Any) -> list[str]:
 
 def _p_values(state: State) -> pd.DataFrame:
     ds = state.ds
-    if "m" in ds.dims and (late := state.m >= settled_step(state)).any():
-        ds = ds.isel(m=late)
+    if "m" in ds.dims:
+        late = state.m >= settled_step(state)
+        if late.any():
+            ds = ds.isel(m=late)
     tests = [
         str(name)
-        for name, found in ds.data_vars.items()
-        if found.attrs.get("monitor") not in (None, "fit")
-        and set(found.dims) <= {"lam", "m", "replicate"}
-        and found.dtype.kind == "f"
+        for name, variable in ds.data_vars.items()
+        if variable.attrs.get("monitor") not in (None, "fit")
+        and set(variable.dims) <= {"lam", "m", "replicate"}
+        and variable.dtype.kind == "f"
         and name != "lam_hat"
     ]
-    own = outputs_among(state, tests, quickly=True)
-    overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in own}
+    outputs = outputs_among(state, tests, quickly=True)
+    overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in outputs}
     return pd.DataFrame(overall, pd.Index(state.values("lam"), name="lam"))
 
 
-def _plain(value: Any) -> Any:
+def _json_values(value: Any) -> Any:
     """What JSON can hold: NaN becomes null, and dates become text."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _json_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_values(item) for item in value]
     if isinstance(value, pd.Timestamp):
         return value.isoformat()
     value = value.item() if isinstance(value, np.generic) else value

@@ -1,4 +1,4 @@
-"""What a model gives once its units are fixed: estimates, each unit's standing, and predictions."""
+"""What a model gives once its units are fixed: estimates, case diagnostics, and predictions."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -18,14 +18,14 @@ class Rows(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """How units agree with a fit. `fitted` and `residual` are (unit, response), on the reported scale."""
+    """Case diagnostics. `fitted` and `residual` are (unit, response), on the reported scale."""
 
     fitted: Array
     residual: Array
     # (unit,): the error of predicting each unit without it, as a standard normal score. With several
     # responses, as the root of a χ² on that many degrees of freedom.
     distance: Array
-    p_value: Array | None = None  # of each distance, where its law is other than that
+    p_value: Array | None = None  # of each distance, where its distribution is other than that
     deleted: Array | None = None  # each unit's fit without it, where its own response weighs much in `fitted`
 
 
@@ -36,9 +36,8 @@ class WorkingResiduals(NamedTuple):
     root_weight: Array  # (unit,): the rate at which `values` change with the response, on the reported scale
     gradient: Array  # (unit, k): columns that span the changes in `values` as the parameters change
     predictor: Array  # (unit,): the first response's fitted values, or its linear predictor
-    slope: Array | None = (
-        None  # (unit,): the rate at which `values` fall with that, if it is not `root_weight`
-    )
+    # (unit,): the rate at which `values` fall with `predictor`, if it is not `root_weight`
+    slope: Array | None = None
 
 
 class Prediction(NamedTuple):
@@ -63,6 +62,7 @@ class Fitted:
         details: Further numbers for the summary, by name, such as the dispersion.
         notes: Sentences for the summary.
         transformed: False if `params` mean the same at every λ, as when both sides are transformed.
+        inflation: The consistency factor with which a built-in model was fitted.
     """
 
     names: tuple[str, ...]
@@ -73,6 +73,7 @@ class Fitted:
     details: Mapping[str, float] = {}
     notes: tuple[str, ...] = ()
     transformed: bool = True
+    inflation: float = 1.0
 
     @property
     def standard_errors(self) -> Array:
@@ -89,7 +90,7 @@ class Fitted:
         return self
 
     def standing(self) -> Standing:
-        """Of all n units of the search."""
+        """The fitted value, residual, deletion distance and p-value of all n units, fitted or left out."""
         raise NotImplementedError
 
     def working_residuals(self) -> WorkingResiduals | None:
@@ -97,26 +98,24 @@ class Fitted:
         return None
 
     def screen(self, rows: Rows) -> Standing:
-        """Of new units, which have responses."""
+        """The same case diagnostics for new units, which have responses."""
         raise NotImplementedError
 
     def predict(self, rows: Rows, level: float) -> Prediction:
-        """With limits that hold a new response with probability `level`."""
+        """The median and mean of new units, with limits that hold a new response with probability `level`."""
         raise NotImplementedError
 
 
 class Review(NamedTuple):
-    """A model's own reading of the outliers that the rule has found."""
+    """A model's own check of the outliers that the rule has named."""
 
-    outlier: Array  # (unit,): the ones that stand
+    outlier: Array  # (unit,): those that it confirms
     findings: tuple[str, ...] = ()  # a word or two for each, such as "overdispersion"
     sentences: tuple[str, ...] = ()  # what each is, and what to try
     model: Any = None  # an amended model that allows for them, with which the answer goes on
     usual: bool = False  # go on with the usual rule and findings; otherwise this review has the last word
-    price: float = 0.0  # what the amendment costs in log-likelihood
+    price: float = 0.0  # the amendment's penalty, in log-likelihood
     group: Array | None = None  # (unit,): outliers that were judged together, which no error model may hold
-    untested: Array | None = (
-        None  # (unit,): units that are to be left out of the test, such as a pile of zeros
-    )
+    untested: Array | None = None  # (unit,): units to leave out of the test, such as a point mass at zero
     suspects: Array | None = None  # (unit,): units that stay in the fit only because of a finding
     advice: Mapping[str, Mapping[str, Any]] = {}  # by finding, the arguments of `fs.search` that allow for it

@@ -49,7 +49,7 @@ class Request:
 
 
 class Figures(NamedTuple):
-    """The variables that a first look draws, and the figure that says most."""
+    """The variables that the default figures draw, and which figure is the main one."""
 
     test: str | None  # of λ, for the fan plot
     per_unit: str
@@ -74,7 +74,9 @@ class Model:
     default_lam: ClassVar[tuple[Any, ...]] = (1,)  # each value is a hypothesis for all responses
     named_lam: ClassVar[Mapping[str, float]] = {}  # if `lam` holds names: the number that stands for each
     lam_meaning: ClassVar[str] = "transformation"  # or "link"
-    monitors: ClassVar[tuple[str, ...]] = ("distance_limits",)  # those that a first look needs
+    monitors: ClassVar[tuple[str, ...]] = (
+        "distance_limits",
+    )  # those that the summary and the default figures need
     figures: ClassVar[Figures] = Figures(None, "distance", "min_distance", "boundary")
     # Arguments of small searches that between them use all its kernels, for `fstensor compile`.
     trials: ClassVar[tuple[Mapping[str, Any], ...]] = ({"formula": "y ~ x"},)
@@ -125,7 +127,7 @@ class Model:
         return self.can("linear")
 
     def regressors(self) -> tuple[tuple[str, ...], Array]:
-        """The names and values (n, k) of the variables in which a curve or a varying spread is sought.
+        """The names and values (n, k) of the variables in which curvature or unequal variance is sought.
 
         With no names they are the columns of X, under the names of the terms.
         """
@@ -168,7 +170,8 @@ class Model:
         """
         parts = []
         for part in block.in_runs():
-            distance, member = self.distance(part), part.in_subset()
+            distance = self.distance(part)
+            member = part.in_subset()
             inside = np.max(distance, axis=-1, where=member, initial=0.0)
             outside = np.min(distance, axis=-1, where=~member, initial=np.inf)
             parts.append([inside, np.where(member.all(axis=-1), np.nan, outside)])
@@ -236,7 +239,7 @@ class Model:
         return np.ones(len(block.y), dtype=np.bool_)
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
-        """The fit to the `member` units. Trimming has shrunk their error variance by `inflation`."""
+        """The fit to the `member` units. `inflation` is the consistency factor for their trimmed variance."""
         self._refuse("a fitted model")
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:

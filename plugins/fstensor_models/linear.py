@@ -17,6 +17,7 @@ from fstensor.toolkit import (
     shear,
     warn,
 )
+from fstensor_models.gaussian import nan_unless_positive, step_fit
 from fstensor_models.linear_fit import LinearFit
 
 
@@ -33,8 +34,10 @@ class LinearModel(fs.Model):
         return forward.search(self.problem.design, z, starts, steps, room)
 
     def null(self, block: fs.Block, slope_scale: float) -> NormalNull:
-        problem, fits = self.problem, self.replayed(block, "coef")
-        fitted, factors = (fits.coef[0, 0] @ problem.design.columns).T, None
+        problem = self.problem
+        fits = self.replayed(block, "coef")
+        fitted = (fits.coef[0, 0] @ problem.design.columns).T
+        factors = None
         if problem.root_weights is not None:
             factors = 1 / problem.root_weights
             fitted = fitted * factors[:, None]
@@ -51,7 +54,8 @@ class LinearModel(fs.Model):
         return boundary.limits(self.problem.design, block.working, block.searches, self.can("deletion"))
 
     def scatter(self, block: fs.Block) -> Scatter:
-        problem, v = self.problem, len(block.lam)
+        problem = self.problem
+        v = len(block.lam)
         values = problem.transformed(block.logs, block.power, constructed=True)
         taken = shear.shear_constructed(values[:, :v], values[:, v:])
         fits = replay.replay(problem.design, values, block.logs, block.searches)
@@ -64,26 +68,23 @@ class LinearModel(fs.Model):
 
     def fit(self, block: fs.Block) -> StepFit:
         fits = self.replayed(block, "coef", "variance", "explained", "shift")
-        dof = (block.m - fits.rank)[..., None]
-        gain, offset = self.problem.normalisation(block.power, fits.mean_log)
+        gain, offset = self.problem.transform(block.power).normalisation(fits.mean_log)
         design = self.problem.design
         with np.errstate(all="ignore"):
             if design.has_constant:
                 fits.coef[..., 0] += offset
             coef = np.einsum("tc,...jc->...tj", design.to_terms, fits.coef)
             unexplained = np.einsum("...ij,...ij->...j", fits.root, fits.root)
-            s2 = np.where(dof > 0, unexplained / dof, np.nan)
-            positive = np.where(s2 > 0, s2, np.nan)
-            t_stat = coef / np.sqrt(fits.variance[..., None] * positive[..., None, :])
+            s = np.sqrt(unexplained / nan_unless_positive(block.m - fits.rank)[..., None])
             r2 = fits.explained / (fits.explained + unexplained)
-            s = np.sqrt(s2) * gain * self.problem.weight_unit
-            return StepFit(fits.rank, coef * gain[..., None, :], t_stat, s, r2, fits.shift / positive)
+            s_gain = gain * self.problem.weight_unit
+        return step_fit(fits.rank, coef, fits.variance, s, r2, fits.shift, gain[..., None, :], s_gain)
 
     def residual(self, block: fs.Block) -> Array:
         """With weights, each is multiplied by the root of its weight."""
         fitted = self.replayed(block, "coef").coef @ self.problem.design.columns
         residual = np.subtract(block.working[:, None], fitted, out=fitted)
-        gain = self.problem.normalisation(block.power, block.logs.mean(axis=-1))[0]
+        gain = self.problem.transform(block.power).normalisation(block.logs.mean(axis=-1))[0]
         residual *= self.problem.weight_unit * gain[:, None, :, None]
         return residual.swapaxes(-1, -2)
 

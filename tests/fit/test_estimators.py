@@ -54,6 +54,33 @@ def test_the_detector_finds_the_cluster(contaminated):
     assert detector.predict(pd.DataFrame([[0, 0, 1], [0, 9, 0]], columns=X.columns)).tolist() == [1, -1]
 
 
+@pytest.mark.parametrize(("columns", "code"), [([0, 1], 999999999), ([0], 1e12)])
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_a_row_of_missing_value_codes_is_neither_collinearity_nor_an_exact_fit(columns, code, noise):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2))
+    y = 1 + X @ [2, -3] + noise * rng.normal(size=60)
+    X[0, columns] = y[0] = code
+    model = ForwardSearchRegressor().fit(X, y)
+    assert not model.inlier_mask_[0]
+    np.testing.assert_allclose(model.coef_, [2, -3], atol=0.2)
+
+
+def test_an_exact_fit_may_have_an_enormous_row():
+    X = np.random.default_rng(0).normal(size=(60, 2))
+    X[0] = 1e12
+    model = ForwardSearchRegressor().fit(X, 1 + X @ [2, -3])
+    assert model.fit_ is None
+    np.testing.assert_allclose([model.intercept_, *model.coef_], [1, 2, -3])
+
+
+def test_the_detector_sees_past_a_row_of_missing_value_codes():
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    X[0] = 999999999
+    X[[1, 2, 3], [0, 1, 2]] = 30
+    assert np.flatnonzero(ForwardSearchOutlierDetector().fit_predict(X) < 0).tolist() == [0, 1, 2, 3]
+
+
 def test_the_transformer_is_not_misled():
     X = np.exp(np.random.default_rng(1).normal(size=(200, 1)))
     X[:10] *= 1e-4

@@ -84,7 +84,7 @@ def departing_table():
     rng, n = np.random.default_rng(1), 200
     x = rng.uniform(1, 2, n)
     t = np.arange(n) - 160
-    columns = {"x": x, "t": t, "y": 20 + x + rng.standard_t(3, n)}
+    columns = {"x": x, "t": t, "y": 50 + x + np.random.default_rng(2).standard_t(3, n)}
     columns["signed"] = x + rng.normal(0, 0.01 * np.exp(3 * x))
     columns["count"] = rng.poisson(np.exp(1 + x) * rng.gamma(3, 1 / 3, n))
     columns["level"] = 20 + rng.normal(0, 0.1, n).cumsum() + rng.normal(0, 0.3, n) + 8 * (t > -50)

@@ -10,10 +10,11 @@ from scipy import special
 
 from fstensor._jit import Array
 from fstensor.answer.classification import sides
-from fstensor.answer.fit.basis import Basis
+from fstensor.answer.fit import pickles
+from fstensor.answer.fit.contents import FitContents
 from fstensor.answer.fit.new_rows import filled
 from fstensor.answer.fit.summary import FitSummary
-from fstensor.answer.fit.transforming import moved
+from fstensor.answer.fit.transforming import transform_responses
 from fstensor.answer.settings import SETTINGS
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin.fitted import Standing
@@ -40,14 +41,23 @@ class Fit:
         (0.0, 27)
     """
 
-    def __init__(self, basis: Basis) -> None:
-        self._basis, self._fitted = basis, basis.fitted
-        self.llf, self.details = float(self._fitted.reported_likelihood), dict(self._fitted.details)
-        self.lam, self.subset = basis.lam, basis.units[basis.member]
-        self.params, self.bse = (
-            self._by_term(self._fitted.params),
-            self._by_term(self._fitted.standard_errors),
-        )
+    __module__ = "fstensor"  # the name under which it is pickled
+
+    def __init__(self, contents: FitContents) -> None:
+        self._contents = contents
+        self._fitted = contents.fitted
+        self.lam = contents.lam
+        self.subset = contents.units[contents.member]
+        self.params = self._by_term(self._fitted.params)
+        self.bse = self._by_term(self._fitted.standard_errors)
+        self.llf = float(self._fitted.reported_likelihood)
+        self.details = dict(self._fitted.details)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.to_state(self._contents)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, pickles.from_state(state))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for the coefficients, in the columns 0 and 1.
@@ -58,9 +68,10 @@ class Fit:
         Example:
             >>> low, high = fit.conf_int(0.01).loc["load"]
         """
-        params, bse = self._stacked(self.params), self._stacked(self.bse)
-        reach = special.stdtrit(self._fitted.dof, 1 - _probability("alpha", alpha) / 2) * bse
-        return pd.DataFrame({0: params - reach, 1: params + reach})
+        params = self._stacked(self.params)
+        bse = self._stacked(self.bse)
+        half_width = special.stdtrit(self._fitted.dof, 1 - _probability("alpha", alpha) / 2) * bse
+        return pd.DataFrame({0: params - half_width, 1: params + half_width})
 
     def summary(self) -> FitSummary:
         """The table of coefficients with its notes. It prints as text, and its `table` is a DataFrame.
@@ -69,12 +80,15 @@ class Fit:
             >>> fit.summary().table.columns.tolist()
             ['coef', 'std err', 't', 'P>|t|', '[0.025', '0.975]']
         """
-        params, bse, limits = self._stacked(self.params), self._stacked(self.bse), self.conf_int()
-        letter, statistic = "t" if math.isfinite(self._fitted.dof) else "z", params / bse.where(bse > 0)
+        params = self._stacked(self.params)
+        bse = self._stacked(self.bse)
+        limits = self.conf_int()
+        letter = "t" if math.isfinite(self._fitted.dof) else "z"
+        statistic = params / bse.where(bse > 0)
         columns = {"coef": params, "std err": bse, letter: statistic}
         columns[f"P>|{letter}|"] = 2 * special.stdtr(self._fitted.dof, -statistic.abs())
         table = pd.DataFrame(columns | {"[0.025": limits[0], "0.975]": limits[1]})
-        return FitSummary(self._basis.heading(), table, self._basis.notes())
+        return FitSummary(self._contents.heading(), table, self._contents.notes())
 
     @cached_property
     def units(self) -> pd.DataFrame:
@@ -82,21 +96,21 @@ class Fit:
 
         The status is "inlier", "suspect", "outlier", "apart" (a second population) or "untested".
         """
-        basis = self._basis
-        columns = self._columns(self._fitted.standing(), np.ones(len(basis.units), dtype=np.bool_))
-        status = np.where(basis.outlier, "outlier", "inlier") if basis.status is None else basis.status
-        tested = basis.member & (status != "untested")
+        contents = self._contents
+        columns = self._columns(self._fitted.standing(), np.ones(len(contents.units), dtype=np.bool_))
+        status = contents.status
+        tested = contents.member & (status != "untested")
         distance = columns["distance"]
         outliers_are_farthest = all(
-            (distance[side & tested] < np.min(distance, where=side & basis.outlier, initial=np.inf)).all()
+            (distance[side & tested] < np.min(distance, where=side & contents.outlier, initial=np.inf)).all()
             for side in sides(columns["residual"])
         )
-        if basis.distance is not None and not outliers_are_farthest:
-            # The outliers were judged with a curve or a varying spread that the model itself lacks.
-            columns["distance"] = np.where(status == "untested", np.nan, basis.distance)
-            columns["p_value"] = special.chdtrc(len(basis.responses), columns["distance"] ** 2)
-        columns |= {"entry_step": basis.entry_step, "outlier": basis.outlier, "status": status}
-        return self._frame(columns, basis.units.rename("unit"))
+        if contents.distance is not None and not outliers_are_farthest:
+            # The outliers were judged with curvature or a variance function that the model itself lacks.
+            columns["distance"] = np.where(status == "untested", np.nan, contents.distance)
+            columns["p_value"] = special.chdtrc(len(contents.responses), columns["distance"] ** 2)
+        columns |= {"entry_step": contents.entry_step, "outlier": contents.outlier, "status": status}
+        return self._frame(columns, contents.units.rename("unit"))
 
     def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
         """Predictions on the original scale: `median`, `mean`, and the limits `lower` and `upper`.
@@ -114,22 +128,24 @@ class Fit:
             ['median', 'mean', 'lower', 'upper']
         """
         level = _probability("level", level)
-        rows, usable, labels = self._basis.recipe.rows(new, "X")
+        rows, usable, labels = self._contents.specification.rows(new, "X")
         if usable.any():
-            found = [filled(values, usable) for values in self._fitted.predict(rows, level)]
+            prediction = [filled(values, usable) for values in self._fitted.predict(rows, level)]
         else:
-            found = [np.full((len(usable), len(self._basis.responses)), np.nan)] * 4
-        ends = np.stack(found[2:])
-        if self._basis.scale is not None:
-            at_end = (np.isinf(ends) | (ends == 0)) & (self._basis.scale.lam != 1)
-            if (beyond := at_end.any(axis=(0, 2))).any():
+            prediction = [np.full((len(usable), len(self._contents.responses)), np.nan)] * 4
+        ends = np.stack(prediction[2:])
+        if self._contents.transform is not None:
+            at_end = (np.isinf(ends) | (ends == 0)) & (self._contents.transform.lam != 1)
+            beyond = at_end.any(axis=(0, 2))
+            if beyond.any():
                 warn(
                     f"In rows {listed(labels[beyond])} a limit lies beyond what the transformation can "
                     "reach, so it is given as the end of the range, and the mean is unreliable."
                 )
-        if (undefined := usable & np.isnan(found[0]).any(axis=1)).any():
+        undefined = usable & np.isnan(prediction[0]).any(axis=1)
+        if undefined.any():
             warn(f"The fit does not determine a prediction for rows {listed(labels[undefined])}.")
-        return self._frame(dict(zip(("median", "mean", "lower", "upper"), found, strict=True)), labels)
+        return self._frame(dict(zip(("median", "mean", "lower", "upper"), prediction, strict=True)), labels)
 
     def flag(self, new: Any, y: Any = None, *, alpha: float | None = None) -> pd.DataFrame:
         """Screen new rows: their `fitted`, `residual`, `distance`, `p_value`, `outlier` and `status`.
@@ -146,24 +162,27 @@ class Fit:
             >>> bool(fit.flag(wool.assign(cycles=wool.cycles * 10)).outlier.all())
             True
         """
-        basis = self._basis
-        alpha = SETTINGS.level / len(basis.units) if alpha is None else _probability("alpha", alpha)
-        rows, usable, labels = basis.recipe.rows(new, "X", "y", y=y)
+        contents = self._contents
+        alpha = SETTINGS.level / len(contents.units) if alpha is None else _probability("alpha", alpha)
+        rows, usable, labels = contents.specification.rows(new, "X", "y", y=y)
         if usable.any():
-            standing = self._fitted.screen(rows)
+            diagnostics = self._fitted.screen(rows)
         else:
-            nothing = np.empty((0, len(basis.responses)))
-            standing = Standing(nothing, nothing, np.empty(0))
-        columns = self._columns(standing, usable)
-        if basis.scale is not None and rows.y is not None:
+            nothing = np.empty((0, len(contents.responses)))
+            diagnostics = Standing(nothing, nothing, np.empty(0))
+        columns = self._columns(diagnostics, usable)
+        if contents.transform is not None and rows.y is not None:
             # A response that the power cannot take is one that the model cannot have produced.
-            impossible = np.flatnonzero(usable)[np.isnan(basis.scale.forward(rows.y)).any(axis=1)]
-            columns["distance"][impossible], columns["p_value"][impossible] = np.inf, 0.0
+            impossible = np.flatnonzero(usable)[np.isnan(contents.transform.forward(rows.y)).any(axis=1)]
+            columns["distance"][impossible] = np.inf
+            columns["p_value"][impossible] = 0.0
         p_value = columns["p_value"]
         untested = np.isnan(p_value)
-        verdicts = [untested, p_value < alpha, p_value < SETTINGS.suspect_level / len(basis.units)]
-        columns["outlier"] = pd.arrays.BooleanArray(verdicts[1], untested) if untested.any() else verdicts[1]
-        columns["status"] = np.select(verdicts, ["untested", "outlier", "suspect"], "inlier").astype(object)
+        outlier = p_value < alpha
+        suspect = p_value < SETTINGS.suspect_level / len(contents.units)
+        columns["outlier"] = pd.arrays.BooleanArray(outlier, untested) if untested.any() else outlier
+        status = np.select([untested, outlier, suspect], ["untested", "outlier", "suspect"], "inlier")
+        columns["status"] = status.astype(object)
         return self._frame(columns, labels)
 
     def transform(self, table: Any) -> Any:
@@ -175,7 +194,7 @@ class Fit:
         Example:
             >>> logs = fit.transform(wool)
         """
-        return moved(self._basis, table, forward=True)
+        return transform_responses(self._contents, table, forward=True)
 
     def inverse_transform(self, table: Any) -> Any:
         """The table with its responses moved back from the scale of the fit.
@@ -186,7 +205,7 @@ class Fit:
         Example:
             >>> again = fit.inverse_transform(fit.transform(wool))
         """
-        return moved(self._basis, table, forward=False)
+        return transform_responses(self._contents, table, forward=False)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -195,32 +214,32 @@ class Fit:
         return self.summary()._repr_html_()
 
     def _by_term(self, values: Array) -> Any:
-        names = self._fitted.names or self._basis.terms[: len(values)]
+        names = self._fitted.names or self._contents.terms[: len(values)]
         further = (f"parameter {k + 1}" for k in range(len(names), len(values)))
         terms = pd.Index([*names, *further], name="term")
         if values.ndim == 1 or values.shape[1] == 1:
             return pd.Series(values.ravel(), terms)
-        return pd.DataFrame(values, terms, pd.Index(self._basis.responses, name="response"))
+        return pd.DataFrame(values, terms, pd.Index(self._contents.responses, name="response"))
 
     @staticmethod
     def _stacked(values: Any) -> pd.Series:
         return values.unstack() if isinstance(values, pd.DataFrame) else values
 
-    def _columns(self, standing: Standing, usable: Array) -> dict[str, Array]:
-        distance = np.abs(standing.distance)
-        p_value = special.chdtrc(len(self._basis.responses), distance**2)
-        found = {"fitted": standing.fitted, "residual": standing.residual, "distance": distance}
-        found["p_value"] = p_value if standing.p_value is None else standing.p_value
-        return {name: filled(values, usable) for name, values in found.items()}
+    def _columns(self, diagnostics: Standing, usable: Array) -> dict[str, Array]:
+        distance = np.abs(diagnostics.distance)
+        p_value = special.chdtrc(len(self._contents.responses), distance**2)
+        columns = {"fitted": diagnostics.fitted, "residual": diagnostics.residual, "distance": distance}
+        columns["p_value"] = p_value if diagnostics.p_value is None else diagnostics.p_value
+        return {name: filled(values, usable) for name, values in columns.items()}
 
     def _frame(self, columns: dict[str, Array], labels: pd.Index) -> pd.DataFrame:
-        responses = self._basis.responses
+        responses = self._contents.responses
         if len(responses) == 1:
             return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, labels)
         parts: dict[tuple[str, str], Array] = {}
         for name, values in columns.items():
             named = zip(responses, values.T, strict=True) if values.ndim == 2 else [("", values)]
-            parts |= {(name, response): own for response, own in named}
+            parts |= {(name, response): column for response, column in named}
         return pd.DataFrame(parts, labels)
 
 

@@ -18,14 +18,17 @@ from fstensor.plugin.fitted import Rows
 
 
 @dataclass(frozen=True)
-class Recipe:
-    stored: Any  # the design as data; None if there is none
-    why_not: str = ""
+class DesignSpecification:
+    """How the model's matrices are computed from a table."""
+
+    stored: Any  # as JSON values; None if an old archive does not determine it
+    reason_absent: str = ""
     typed_here: bool = False  # the formula was typed in this process, and not read from a file
 
     @classmethod
-    def of(cls, state: State) -> "Recipe":
-        ds, problem = state.ds, state.problem
+    def of(cls, state: State) -> "DesignSpecification":
+        ds = state.ds
+        problem = state.problem
         if "recipe" in ds.attrs:
             return cls(json.loads(ds.attrs["recipe"]), typed_here="source" not in ds.encoding)
         inputs = input_columns(state)
@@ -37,12 +40,12 @@ class Recipe:
 
     def apply(self, table: Any, *need: str, y: Any = None) -> NewRows:
         if self.stored is None:
-            raise InputError(self.why_not)
+            raise InputError(self.reason_absent)
         return apply_recipe(self.stored, table, y=y, need=need, typed_here=self.typed_here)
 
     def read(self, path: Path) -> pd.DataFrame:
         if self.stored is None:
-            raise InputError(self.why_not)
+            raise InputError(self.reason_absent)
         return read_new(self.stored, path)
 
     def rows(self, table: Any, *need: str, y: Any = None) -> tuple[Rows, Array, pd.Index]:
@@ -58,9 +61,10 @@ class Recipe:
             )
         columns = {role: values[usable] for role, values in columns.items()}
         weights = columns.pop("weights", None)
-        if weights is not None and (barred := weights[:, 0] <= 0).any():
+        if weights is not None and (weights <= 0).any():
+            invalid = weights[:, 0] <= 0
             raise InputError(
-                f"Weights must be positive, but that of row {new.units[usable][barred][0]!r} is not."
+                f"Weights must be positive, but that of row {new.units[usable][invalid][0]!r} is not."
             )
         assert new.X is not None
         responses = new.y[usable] if "y" in need and new.y is not None else None

@@ -1,4 +1,4 @@
-"""A table's responses, moved to the scale of a fit and back."""
+"""A table's responses, taken to the scale of a fit and back."""
 
 from typing import Any
 
@@ -6,33 +6,41 @@ import numpy as np
 import pandas as pd
 
 from fstensor._jit import Array
-from fstensor.answer.fit.basis import Basis
+from fstensor.answer.fit.contents import FitContents
 from fstensor.data import as_frame, match_name, recipe_columns
 from fstensor.data.frames import is_bare_array
 from fstensor.errors import InputError, listed
 
 
-def moved(basis: Basis, table: Any, forward: bool) -> Any:
-    """Missing values stay missing. A value that cannot be moved is an error."""
+def transform_responses(contents: FitContents, table: Any, forward: bool) -> Any:
+    """A copy of the table with its responses transformed, or else transformed back.
+
+    Missing values stay missing. A value outside the transformation's range is an error.
+    """
     if is_bare_array(table) or isinstance(table, pd.Series):
         values = _numbers(table, "The responses")
-        if (values.shape[1:] or (1,)) != (len(basis.responses),):
+        if (values.shape[1:] or (1,)) != (len(contents.responses),):
             raise InputError(f"The array needs a column for each response, not shape {values.shape}.")
         labels = table.index if isinstance(table, pd.Series) else pd.RangeIndex(len(values))
-        found = _move(basis, values.reshape(len(values), -1), labels, forward).reshape(values.shape)
-        return pd.Series(found, labels, name=table.name) if isinstance(table, pd.Series) else found
-    if basis.recipe.stored is not None:
-        sources = recipe_columns(basis.recipe.stored, "y")
-        if computed := [name for name in basis.responses if name not in sources]:
+        result = _transformed(contents, values.reshape(len(values), -1), labels, forward).reshape(
+            values.shape
+        )
+        return pd.Series(result, labels, name=table.name) if isinstance(table, pd.Series) else result
+    if contents.specification.stored is not None:
+        sources = recipe_columns(contents.specification.stored, "y")
+        if computed := [name for name in contents.responses if name not in sources]:
             raise InputError(
                 f"The response {listed(computed)} is computed by the formula, so no column holds it. "
                 "Pass its values as an array."
             )
     frame = table.copy() if isinstance(table, pd.DataFrame) else as_frame(table).copy()
-    own = {str(name): name for name in frame.columns}
-    names = [own[match_name(name, [str(column) for column in frame.columns])] for name in basis.responses]
+    labels_by_text = {str(name): name for name in frame.columns}
+    names = [
+        labels_by_text[match_name(name, [str(column) for column in frame.columns])]
+        for name in contents.responses
+    ]
     values = np.column_stack([_numbers(frame[name], repr(name)) for name in names])
-    for name, column in zip(names, _move(basis, values, frame.index, forward).T, strict=True):
+    for name, column in zip(names, _transformed(contents, values, frame.index, forward).T, strict=True):
         frame[name] = column
     return frame
 
@@ -46,20 +54,24 @@ def _numbers(values: Any, what: str) -> Array:
         raise InputError(f"{what} must hold numbers.") from None
 
 
-def _move(basis: Basis, values: Array, labels: pd.Index, forward: bool) -> Array:
-    if (scale := basis.scale) is None:
+def _transformed(contents: FitContents, values: Array, labels: pd.Index, forward: bool) -> Array:
+    transform = contents.transform
+    if transform is None:
         raise InputError("This model does not transform its response: its λ belongs to the link.")
     if forward:
-        found = scale.gain * scale.forward(values) + scale.offset
+        result = transform.gain * transform.forward(values) + transform.offset
     else:
-        found = scale.problem.invert((values - scale.offset) / scale.gain, scale.lam)
-    found = np.where(scale.lam == 1, values, found)
-    for j, name in enumerate(basis.responses):
-        if (lost := np.isnan(found[:, j]) & ~np.isnan(values[:, j])).any():
+        result = transform.invert((values - transform.offset) / transform.gain)
+    result = np.where(transform.lam == 1, values, result)
+    for j, name in enumerate(contents.responses):
+        invalid = np.isnan(result[:, j]) & ~np.isnan(values[:, j])
+        if invalid.any():
             why = (
                 "is zero, negative or infinite"
                 if forward
                 else "lies beyond what the transformation can reach"
             )
-            raise InputError(f"At λ = {scale.lam[j]:g}, {name!r} {why} in rows {listed(labels[lost])}.")
-    return found
+            raise InputError(
+                f"At λ = {transform.lam[j]:g}, {name!r} {why} in rows {listed(labels[invalid])}."
+            )
+    return result

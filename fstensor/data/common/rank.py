@@ -38,9 +38,9 @@ def spans_constant(columns: list[np.ndarray]) -> bool:
     return any(relation.needs_constant for relation in _affine_relations(columns, 2))
 
 
-def aliased_columns(X: np.ndarray) -> list[Relation]:
-    """The relation of each column of X that the ones before it determine."""
-    return list(_dependencies(list(X.T), X.shape[1]))
+def aliased_columns(X: np.ndarray, tolerance: float = _TOLERANCE) -> list[Relation]:
+    """The relation of each column of X that the ones before it determine, to this relative tolerance."""
+    return list(_dependencies(list(X.T), X.shape[1], tolerance))
 
 
 def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Sequence[str]) -> None:
@@ -55,10 +55,10 @@ def check_rank(X: np.ndarray, y: np.ndarray, terms: Sequence[str], responses: Se
         raise InputError(_describe(relation, terms, responses))
 
 
-def _dependencies(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
+def _dependencies(columns: list[np.ndarray], most: int, tolerance: float = _TOLERANCE) -> Iterator[Relation]:
     """The linear relations among the columns themselves, with no constant from outside."""
     constant: list[int] = []
-    for relation in _affine_relations(columns, most):
+    for relation in _affine_relations(columns, most, tolerance):
         if relation.needs_constant and not constant:
             # The first such relation shows only how the columns make up a constant.
             constant = [*relation.others, relation.column]
@@ -87,7 +87,9 @@ def _describe(relation: Relation, terms: Sequence[str], responses: Sequence[str]
     )
 
 
-def _affine_relations(columns: list[np.ndarray], most: int) -> Iterator[Relation]:
+def _affine_relations(
+    columns: list[np.ndarray], most: int, tolerance: float = _TOLERANCE
+) -> Iterator[Relation]:
     """Each column that a constant and the independent columns before it determine, in order.
 
     All constant columns are given, and up to `most` of the others.
@@ -101,13 +103,13 @@ def _affine_relations(columns: list[np.ndarray], most: int) -> Iterator[Relation
             varying.append(j)
     stride = len(columns[0]) // max(_SAMPLE_ROWS, 4 * len(columns)) if columns else 0
     # Columns that are independent in some of the rows are independent in all.
-    if stride < 2 or any(_relations_by_qr([columns[j][::stride] for j in varying], varying)):
-        relations = _relations_by_qr([columns[j] for j in varying], varying)
+    if stride < 2 or any(_relations_by_qr([columns[j][::stride] for j in varying], varying, tolerance)):
+        relations = _relations_by_qr([columns[j] for j in varying], varying, tolerance)
         candidates += islice(relations, most)
     yield from sorted(candidates, key=lambda relation: relation.column)
 
 
-def _relations_by_qr(columns: list[np.ndarray], positions: list[int]) -> Iterator[Relation]:
+def _relations_by_qr(columns: list[np.ndarray], positions: list[int], tolerance: float) -> Iterator[Relation]:
     """The relations among columns that vary. `positions` are the numbers by which to call them."""
     if not columns:
         return
@@ -122,7 +124,7 @@ def _relations_by_qr(columns: list[np.ndarray], positions: list[int]) -> Iterato
             j += 1
             continue
         coef = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        error = _TOLERANCE + rounding[j] + np.abs(coef) @ rounding[:j]
+        error = tolerance + rounding[j] + np.abs(coef) @ rounding[:j]
         if residual > error:
             j += 1
             continue

@@ -86,7 +86,7 @@ class Scene:
         if self._focus is not None or len(self.state.power) == 1:
             return self._focus or 0
         try:
-            best = self.conclusion.power
+            best: Any = self.conclusion.power
         except InputError:
             best = 1.0
         return self.state.nearest_lam(best)

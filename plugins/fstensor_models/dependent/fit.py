@@ -1,4 +1,4 @@
-"""Maximum likelihood on a fixed set of units: the estimates, each unit's standing, and predictions."""
+"""Maximum likelihood on a fixed set of units: the estimates, case diagnostics, and predictions."""
 
 import itertools
 import math
@@ -8,38 +8,49 @@ import numpy as np
 from scipy import special
 
 import fstensor as fs
-from fstensor.toolkit import Array, Fitted, PowerScale, Prediction, Rows, Standing, WorkingResiduals
+from fstensor.toolkit import Array, Prediction, Rows, Standing, WorkingResiduals
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT, completed, estimate, spanning, triangle
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
+from fstensor_models.gaussian import GaussianFit, t_multiplier
 
 # For the mean of a prediction: normal errors, at evenly spaced quantiles.
 _ERRORS = special.ndtri((np.arange(400) + 0.5) / 400)[:, None]
 _ERRORS /= _ERRORS.std()
 # In log θ: the step of the second differences, and the curvature under which an estimate is at a bound.
-_STEP, _FLAT = 0.02, 0.01
+_STEP = 0.02
+_FLAT = 0.01
 _SPAN = np.array([-40.0, 10.0])  # within which the limit of such an estimate is sought
 
 
-class DependentFit(Fitted):
+class DependentFit(GaussianFit):
     """The parameters are the terms, the model's further coefficients, and θ."""
 
     def __init__(self, model: DependentRegression, lam: Array, member: Array, inflation: float) -> None:
-        self._model, self._inflation, self._scale = model, inflation, PowerScale(model.problem, lam)
-        self._mean = mean = model.mean(model.shifts)
-        self._member = member = completed(mean.columns, member)
-        self._z, count, k = self._scale.forward(model.problem.y)[:, 0], int(member.sum()), len(mean.columns)
+        mean = model.mean(model.shifts)
+        member = completed(mean.columns, member)
+        super().__init__(model.problem, lam, member, inflation)
+        self._model = model
+        self._mean = mean
+        self._z = self._transform.forward(model.problem.y)[:, 0]
+        count = int(member.sum())
+        k = len(mean.columns)
         if count < k + len(model.covariance.names):
             raise fs.InputError(
                 f"{count:,} units are too few to estimate {k + len(model.covariance.names)} parameters. "
                 "Choose a later step."
             )
-        self._columns, self.dof = np.vstack([mean.columns, self._z]), float(count - k)
+        self._columns = np.vstack([mean.columns, self._z])
+        self.dof = float(count - k)
         self._theta = estimate(model.covariance, mean, self._z, member, rough=False).theta
         whitened, log_det = model.covariance.whitener(member, self._columns, None)(self._theta)
-        self._root, free = triangle(whitened), count - mean.diffuse
-        squares = float(self._root[k, k] ** 2) * (self._root[k, k] ** 2 > EXACT * count)
-        self._variance, self._gain = squares / free * inflation, self._scale.gain[0]
+        self._root = triangle(whitened)
+        free = count - mean.diffuse
+        squares = float(self._root[k, k] ** 2)
+        if squares <= EXACT * count:
+            squares = 0.0
+        self._variance = squares / free * inflation
+        self._gain = self._transform.gain[0]
         # Given the first units that determine the diffuse coefficients, whatever basis those are in.
         if mean.diffuse:
             first = spanning(mean.columns[: mean.diffuse], model.in_order(member))
@@ -48,19 +59,21 @@ class DependentFit(Fitted):
         with np.errstate(divide="ignore"):
             of_z = -(free * (np.log(2 * math.pi * squares / free) + 1) + log_det) / 2
         # The diffuse coefficients take their share of the Jacobian with them, or the unit of y would matter.
-        self.log_likelihood = float(of_z + free * model.problem.log_jacobian(lam)[member].mean())
+        self.log_likelihood = float(of_z + free * self._transform.log_jacobian()[member].mean())
         self.details = {"log-likelihood on this scale": float(of_z - free * np.log(abs(self._gain)))}
         further, self._to_names = model.coefficients()
         self.names = (*model.problem.options["terms"], *further, *model.covariance.names)
         coef = np.linalg.solve(self._root[:k, :k], self._root[:k, k]) * self._gain
-        coef[0] += self._scale.offset[0] * model.problem.design.has_constant
+        if model.problem.design.has_constant:
+            coef[0] += self._transform.offset[0]
         self._reported = model.covariance.scaled(self._theta, self._variance * self._gain**2)
         self.params = np.append(self._to_names @ coef, self._reported)
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
-        """Of θ from the observed information, or, where that is flat, from the likelihood's reach."""
-        k, count = len(self._mean.columns), len(self._to_names)
+        """Of θ from the observed information, or, where that is flat, from a likelihood limit."""
+        k = len(self._mean.columns)
+        count = len(self._to_names)
         rows = self._to_names @ np.linalg.inv(self._root[:k, :k]) * self._gain
         covariance = np.zeros((len(self.params), len(self.params)))
         covariance[:count, :count] = rows @ rows.T * self._variance
@@ -69,13 +82,14 @@ class DependentFit(Fitted):
 
     def standing(self) -> Standing:
         """The fitted values are smoothed: all but the independent noise is counted as signal."""
-        member, sweep = self._member, Sweep(self._model.covariance, self._theta, self._member, self._columns)
+        member = self._member
+        sweep = Sweep(self._model.covariance, self._theta, member, self._columns)
         residual = sweep.state.residual * np.where(member, self._theta[0], 1.0)
         errors = np.where(member & (sweep.state.diagonal > -ESSENTIAL), np.nan, sweep.errors)
-        found = self._standing(self._z, self._z - residual, errors, member)
+        diagnostics = self._case_diagnostics(self._z, self._z - residual, errors, member)
         size = np.where(member, np.maximum(-sweep.state.diagonal, ESSENTIAL), 1.0)
-        deleted = self._gain * (self._z - sweep.state.residual / size) + self._scale.offset[0]
-        return found._replace(deleted=deleted[:, None])
+        deleted = self._gain * (self._z - sweep.state.residual / size) + self._transform.offset[0]
+        return diagnostics._replace(deleted=deleted[:, None])
 
     def working_residuals(self) -> WorkingResiduals:
         """The errors of predicting each unit from the others, over the root of their variance in V."""
@@ -93,31 +107,32 @@ class DependentFit(Fitted):
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None
-        z, (centre, spread) = self._scale.forward(rows.y)[:, 0], self._predicted(rows)
-        return self._standing(z, centre, (z - centre) / spread, np.zeros(len(z), dtype=np.bool_))
+        z = self._transform.forward(rows.y)[:, 0]
+        centre, relative_scale = self._predicted(rows)
+        inside = np.zeros(len(z), dtype=np.bool_)
+        return self._case_diagnostics(z, centre, (z - centre) / relative_scale, inside)
 
     def predict(self, rows: Rows, level: float) -> Prediction:
-        centre, spread = (values[:, None] for values in self._predicted(rows))
-        spread, back = spread * math.sqrt(self._variance), self._scale.back
-        reach = special.stdtrit(self.dof, (1 + level) / 2) * spread
-        mean = self._scale.smeared(centre, _ERRORS, spread)
-        return Prediction(back(centre), mean, back(centre - reach), back(centre + reach))
+        centre, relative_scale = self._predicted(rows)
+        deviation = relative_scale[:, None] * math.sqrt(self._variance)
+        half_width = t_multiplier(self.dof, level) * deviation
+        return self._prediction(centre[:, None], half_width, _ERRORS, deviation)
 
-    def _standing(self, z: Array, fitted: Array, errors: Array, inside: Array) -> Standing:
-        """The distance is studentised by the other units."""
-        dof, squares = self.dof - inside, self._root[-1, -1] ** 2 - np.where(inside, errors**2, 0.0)
-        with np.errstate(all="ignore"):
-            distance = np.abs(errors) / np.sqrt(np.maximum(squares, 0.0) / dof * self._inflation)
-        if not self._variance:
-            distance = np.where(np.abs(errors) > 1e-9, np.inf, 0.0 * errors)
-        reported = self._gain * fitted + self._scale.offset[0], self._gain * (z - fitted)
-        return Standing(
-            reported[0][:, None], reported[1][:, None], distance, 2 * special.stdtr(dof, -distance)
-        )
+    def _case_diagnostics(self, z: Array, fitted: Array, errors: Array, inside: Array) -> Standing:
+        """`errors` are of predicting each unit from the others, over the root of their variance in V."""
+        if self._variance:
+            mean_square = self._root[-1, -1] ** 2 / self.dof * self.inflation
+            with np.errstate(over="ignore"):
+                squares = errors**2 / mean_square
+        else:
+            squares = np.where(np.abs(errors) > 1e-9, np.inf, 0.0 * np.abs(errors))
+        return self._diagnostics(fitted[:, None], (z - fitted)[:, None], squares, inside, self.dof)
 
     def _predicted(self, rows: Rows) -> tuple[Array, Array]:
         """The prediction of z, and the root of its variance in V: new rows are units outside the subset."""
-        centres, variances, n = [np.empty(0)], [np.empty(0)], len(self._z)
+        n = len(self._z)
+        centres = [np.empty(0)]
+        variances = [np.empty(0)]
         for covariance, design in self._model.extended(rows):
             count = design.shape[1]
             columns = np.hstack([self._columns, np.vstack([design, np.zeros(count)])])
@@ -127,12 +142,14 @@ class DependentFit(Fitted):
         return np.concatenate(centres), np.sqrt(np.concatenate(variances))
 
     def _theta_covariance(self) -> Array:
-        family, size = self._model.covariance, len(self._theta)
+        family = self._model.covariance
+        size = len(self._theta)
         covariance = np.zeros((size, size))
         if not self._variance:
             return covariance
         whiten = family.whitener(self._member, self._columns, family.blocks[1])
-        best, axes = family.scaled(self._theta, self._variance / self._inflation), np.eye(size)
+        best = family.scaled(self._theta, self._variance / self.inflation)
+        axes = np.eye(size)
 
         def deviance(theta: Array) -> float:
             whitened, log_det = whiten(theta)
@@ -143,8 +160,8 @@ class DependentFit(Fitted):
             ends = deviance(best * np.exp(_STEP * along)) + deviance(best * np.exp(-_STEP * along))
             return (ends - 2 * least) / (2 * _STEP**2)
 
-        def reach(i: int) -> float:
-            """How far one parameter can rise within its 95% limit, in standard errors' terms."""
+        def likelihood_error(i: int) -> float:
+            """The distance to one parameter's upper 95% likelihood limit, divided by 1.96."""
             low, high = np.log(best[: family.variances].sum() if i < family.variances else best[i]) + _SPAN
             for _ in range(16):
                 middle = (low + high) / 2
@@ -163,6 +180,6 @@ class DependentFit(Fitted):
         at = np.ix_(free, free)
         covariance[at] = np.linalg.inv(information[at]) * np.outer(best, best)[at]
         for i in np.setdiff1d(np.arange(size), free):
-            covariance[i, i] = reach(i) ** 2
-        gains = family.scaled(np.ones(size), self._inflation * self._gain**2)
+            covariance[i, i] = likelihood_error(i) ** 2
+        gains = family.scaled(np.ones(size), self.inflation * self._gain**2)
         return covariance * np.outer(gains, gains)

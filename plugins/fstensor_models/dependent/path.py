@@ -7,7 +7,8 @@ import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import Array, Scatter, StepFit, record
-from fstensor_models.dependent import search as walk
+from fstensor_models import gaussian
+from fstensor_models.dependent import search as dependent_search
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT
 from fstensor_models.dependent.sweep import Sweep, standardised
@@ -42,8 +43,10 @@ class Path(NamedTuple):
                 columns = np.vstack([design, responses])
                 first = n if m[0] == n else int(block.steps[0])
                 events = np.arange(1, n + 1) if m[0] == n else block.events[search]
-                start = Sweep(model.covariance, theta, walk.subset(events, first, n), columns, v - 1)
-                limits, corners, per_unit = walk.replay(start, events, m, units)
+                start = Sweep(
+                    model.covariance, theta, dependent_search.subset(events, first, n), columns, v - 1
+                )
+                limits, corners, per_unit = dependent_search.replay(start, events, m, units)
                 coef = -corners[:, terms, k]
                 spread = corners[:, terms[:, None], terms]
                 parts = limits, per_unit, coef, spread, -corners[:, k:, k:], theta, m - k
@@ -93,13 +96,12 @@ def step_fit(model: DependentRegression, block: fs.Block) -> StepFit:
     if design.has_constant:
         total -= subset_mean(block, z) ** 2
     with np.errstate(all="ignore"):
-        positive = np.where(s > 0, s, np.nan)
-        t_stat = coef / np.sqrt(variance) / positive[..., None]
         r2 = np.maximum(1 - s**2 * path.dof[:, at] / block.m / total, 0.0)
-        shift = np.where(before < block.m, shift / positive**2, np.nan)
+    shift = np.where(before < block.m, shift, np.nan)
     rank = np.full(s.shape, len(model.terms))
-    per_term = ((coef * gain)[..., None], t_stat[..., None])
-    return StepFit(rank, *per_term, s[..., None] * gain, r2[..., None], shift[..., None])
+    return gaussian.step_fit(
+        rank, coef[..., None], variance, s[..., None], r2[..., None], shift[..., None], gain[..., None], gain
+    )
 
 
 def scatter(model: DependentRegression, block: fs.Block) -> Scatter:

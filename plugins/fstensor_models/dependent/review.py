@@ -1,6 +1,6 @@
 """Which suspects are outliers, once it is allowed that θ was estimated without them.
 
-Leaving out the most extreme units makes the rest look smoother than they are. So each verdict here rests
+Leaving out the most extreme units makes the rest look smoother than they are. So each decision here rests
 on a likelihood ratio, with θ estimated both with the suspect taken as good and with it given its own mean.
 """
 
@@ -18,12 +18,13 @@ from fstensor_models.dependent.pilot import ROUNDING, Pilot, is_needed, least_sc
 from fstensor_models.dependent.sweep import Sweep
 
 # The chances that clean data lose a single unit, and a run or pocket.
-_SINGLE_LEVEL, _SET_LEVEL = 0.005, 0.001
-# A unit of a set is let off if it is nearer than this to the rest, and nearer to them than to the set.
+_SINGLE_LEVEL = 0.005
+_SET_LEVEL = 0.001
+# A unit of a set is readmitted if it is nearer than this to the rest, and nearer to them than to the set.
 _NEAR = 2.5
 
 
-class _Verdict(NamedTuple):
+class _Confirmed(NamedTuple):
     outlier: Array
     together: Array  # those of them that were judged as a run or pocket
     shifts: tuple[int, ...]
@@ -43,22 +44,23 @@ def reviewed(model: DependentRegression, z: Array, suspect: Array) -> Review:
         return review
     amended = copy.copy(model)
     amended.shifts = shifts
-    price = 1.5 * len(shifts) * math.log(len(z))  # log n for the time of each, and half that for its size
-    return review._replace(findings=("level shift", *review.findings), model=amended, price=price)
+    penalty = 1.5 * len(shifts) * math.log(len(z))  # log n for the time of each, and half that for its size
+    return review._replace(findings=("level shift", *review.findings), model=amended, price=penalty)
 
 
-def _confirmed(model: DependentRegression, z: Array, suspect: Array) -> _Verdict:
+def _confirmed(model: DependentRegression, z: Array, suspect: Array) -> _Confirmed:
     """The outliers, among the `suspect` units and the pilot's; and the shifts that stand."""
     pilot = model.pilot(z)
     shifts = pilot.shifts
     while True:
         outlier, together = _outliers(model, z, model.mean(shifts), suspect, pilot)
-        rests = (tuple(other for other in shifts if other != shift) for shift in shifts)
-        pairs = zip(rests, shifts, strict=True)
-        fewer = next((rest for rest, shift in pairs if not is_needed(model, z, ~outlier, rest, shift)), None)
-        if fewer is None:
-            return _Verdict(outlier, together, shifts)
-        shifts = fewer
+        for shift in shifts:
+            others = tuple(other for other in shifts if other != shift)
+            if not is_needed(model, z, ~outlier, others, shift):
+                shifts = others
+                break
+        else:
+            return _Confirmed(outlier, together, shifts)
 
 
 def _outliers(
@@ -68,20 +70,25 @@ def _outliers(
     member = completed(mean.columns, pilot.kept & ~suspect)
     if member.all():
         return apart, apart
-    trial = _Trial(model, z, mean, member, pilot)
+    readmission = _Readmission(model, z, mean, member, pilot)
     for units in pilot.sets:
         apart[units] = True
-    trial.readmit(~apart, refit=False)
+    readmission.readmit(~apart, refit=False)
     apart[:] = False
     for units in pilot.sets:
-        apart[trial.shifted(units)] = True
-    trial.readmit(~apart, refit=True)
-    return ~trial.member, apart
+        apart[readmission.shifted(units)] = True
+    readmission.readmit(~apart, refit=True)
+    return ~readmission.member, apart
 
 
-class _Trial:
+class _Readmission:
+    """A subset to which suspects are returned as they pass their tests."""
+
     def __init__(self, model: DependentRegression, z: Array, mean: Mean, member: Array, pilot: Pilot) -> None:
-        self.covariance, self.z, self.mean, self.x = model.covariance, z, mean, pilot.estimate.x
+        self.covariance = model.covariance
+        self.z = z
+        self.mean = mean
+        self.x = pilot.estimate.x
         self._least = max(least_scale(z), ROUNDING)
         self.sweep = Sweep(self.covariance, pilot.estimate.theta, member, np.vstack([mean.columns, z]))
 
@@ -96,15 +103,17 @@ class _Trial:
         """
         while (out := np.flatnonzero(free & ~self.member)).size:
             errors = np.abs(self.sweep.errors[out])
-            unit, level = out[[np.argmin(errors)]], _SINGLE_LEVEL * np.sum(~self.member) / len(self.z)
-            chance = 2 * special.stdtr(self._dof, -errors.min() / self._scale)
-            if chance < level and not (refit and self._p_value(unit) >= level):
+            unit = out[[np.argmin(errors)]]
+            level = _SINGLE_LEVEL * np.sum(~self.member) / len(self.z)
+            rough_p_value = 2 * special.stdtr(self._dof, -errors.min() / self._scale)
+            if rough_p_value < level and not (refit and self._p_value(unit) >= level):
                 return
             self.sweep.move(unit)
 
     def shifted(self, units: Array) -> Array:
         """Those of a set of neighbours that are off together, if they are."""
-        errors, sizes = self.sweep.state.residual[units], np.abs(self.sweep.errors[units]) / self._scale
+        errors = self.sweep.state.residual[units]
+        sizes = np.abs(self.sweep.errors[units]) / self._scale
         typical = np.median(errors)
         units = units[~self.member[units] & ((sizes > _NEAR) | (np.abs(errors - typical) < np.abs(errors)))]
         level = _SET_LEVEL / self.covariance.neighbours.size
@@ -120,11 +129,11 @@ class _Trial:
 
     def _p_value(self, units: Array) -> float:
         """Of a shift common to these units, beside the members."""
-        own = np.isin(np.arange(len(self.z)), units)
-        member = self.member | own
+        indicator = np.isin(np.arange(len(self.z)), units)
+        member = self.member | indicator
         # No θ accounts for so much, and the digits would be lost.
         if np.abs(self.sweep.errors[units]).min() > 1e3 * self._scale:
             return 0.0
-        within = estimate(self.covariance, self.mean.plus(own), self.z, member, near=self.x)
+        within = estimate(self.covariance, self.mean.plus(indicator), self.z, member, near=self.x)
         without = estimate(self.covariance, self.mean, self.z, member, near=within.x)
         return p_value(without, within, self.mean, member)

@@ -41,7 +41,7 @@ class FamilyNull(Null):
             raise fs.InputError(f"{where}: the fit is exact, so it has no dispersion. Raise fit_at.")
         if family.top == 1 and not is_whole(weights).all():
             raise fs.InputError(f"{where}: the weights are not whole numbers of trials.")
-        if not fits.found.all():
+        if not fits.converged.all():
             warn(
                 f"The likelihood has no maximum at m = {m}: replicates follow the fit that orders the units."
             )

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 
 from fstensor.toolkit import Array, Review, listed
+from fstensor_models.glm.distribution import ResponseDistribution
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import OVERDISPERSION, SEPARATION, GeneralisedFit
 from fstensor_models.glm.kernels import newton, replay
-from fstensor_models.glm.mislabelled import FEWEST
-from fstensor_models.glm.spread import Spread
+from fstensor_models.glm.outliers import SMALLEST_GROUP
 
 _LEVEL = 0.01
 # A smaller dispersion changes a standard error by less than a tenth.
@@ -57,7 +57,7 @@ def review(fitted: Callable[[Array], GeneralisedFit], outlier: Array, labels: pd
                     sentence=f"{finding.sentence} That rests on unit {listed(labels[worst])}."
                 )
             findings.append(finding)
-    if is_binary and outlier.sum() >= FEWEST:
+    if is_binary and outlier.sum() >= SMALLEST_GROUP:
         findings.insert(
             0,
             Finding("", "Together they contradict the rest: they are mislabelled, or a term needs a curve."),
@@ -89,15 +89,15 @@ def _is_one_value(fit: GeneralisedFit) -> bool:
 
 def _beyond_the_family(fit: GeneralisedFit) -> Array:
     """The units that a dispersion of 1 would not hold, by Bonferroni's bound."""
-    score = Spread(fit.fitter.family).score(fit.y, fit.mean, fit.fitter.weights)
+    score = ResponseDistribution(fit.fitter.family).score(fit.y, fit.mean, fit.fitter.weights)
     return 2 * special.ndtr(-score) < 5 * _LEVEL / len(score)
 
 
 def _expected_zeros(fit: GeneralisedFit) -> tuple[float, bool]:
     """How many of the fitted units should be zero, and whether clearly more are."""
     family, y, mu, weights = _members(fit)
-    spread = fit.spread if fit.spread.extra else Spread(family)
-    chance = np.exp(family.log_density(0 * mu, mu, weights, spread.factor(mu, weights)))
+    distribution = fit.distribution if fit.distribution.extra else ResponseDistribution(family)
+    chance = np.exp(family.log_density(0 * mu, mu, weights, distribution.factor(mu, weights)))
     expected = chance.sum()
     error = np.sqrt(chance @ (1 - chance))
     return expected, (y == 0).sum() - expected > max(0.2 * expected, 0.02 * len(mu), 2 + 3.3 * error)
@@ -135,7 +135,7 @@ def _separation(fit: GeneralisedFit) -> Iterator[Finding]:
 
 def _overdispersion(fit: GeneralisedFit) -> Iterator[Finding]:
     """Pearson's statistic, with the variance that small counts give it, and confirmed by the likelihood."""
-    if not fit.open_spread or fit.residual_dof < 1:
+    if not fit.may_be_overdispersed or fit.residual_dof < 1:
         return
     family, y, mu, weights = _members(fit)
     is_binomial = family.top == 1
@@ -144,7 +144,8 @@ def _overdispersion(fit: GeneralisedFit) -> Iterator[Finding]:
     scale = max(1 + np.minimum(kurtosis, 20).mean() / 2, 0.5)
     ratio = fit.pearson / fit.residual_dof
     is_significant = special.chdtrc(fit.residual_dof / scale, fit.pearson / scale) < _LEVEL
-    is_likelier = fit.spread.log_likelihood(y, mu, weights) > Spread(family).log_likelihood(y, mu, weights)
+    nominal = ResponseDistribution(family)
+    is_likelier = fit.distribution.log_likelihood(y, mu, weights) > nominal.log_likelihood(y, mu, weights)
     if ratio > _DISPERSION_THAT_MATTERS and is_significant and is_likelier:
         name = "binomial" if is_binomial else "Poisson"
         yield Finding(
@@ -186,7 +187,7 @@ def _link_test(fit: GeneralisedFit) -> Iterator[Finding]:
     fits = fit.fitter.fit_subsets(fit.y[None], np.flatnonzero(fit.member)[None], replay.LINK_TEST)
     dispersion = max(fit.dispersion, fit.pearson / fit.residual_dof)
     statistic = fits.values[0, 0, 0] / np.sqrt(dispersion)
-    if 2 * special.stdtr(fit.spread.dof, -abs(statistic)) < _LEVEL:
+    if 2 * special.stdtr(fit.distribution.dof, -abs(statistic)) < _LEVEL:
         yield Finding(
             "curvature",
             f"The link test on the bulk is {statistic:.1f}, so the mean is not linear under the "

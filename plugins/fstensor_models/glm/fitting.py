@@ -27,7 +27,7 @@ class Fits(NamedTuple):
     values: Array  # (search, m, k): what was wanted
 
     @property
-    def found(self) -> Array:
+    def converged(self) -> Array:
         return self.outcome == MAXIMUM
 
     @property

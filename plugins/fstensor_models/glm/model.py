@@ -21,19 +21,17 @@ from fstensor.toolkit import (
     with_options,
 )
 from fstensor_models.glm import findings, responses
-from fstensor_models.glm.chance import Choices
 from fstensor_models.glm.draws import FamilyNull
 from fstensor_models.glm.families import Family
 from fstensor_models.glm.fitted import GeneralisedFit
 from fstensor_models.glm.fitting import Fits, Fitter, OrthonormalDesign
 from fstensor_models.glm.kernels import replay
-from fstensor_models.glm.mislabelled import mislabelled
-from fstensor_models.glm.outliers import Rule
-from fstensor_models.glm.signal import signals
+from fstensor_models.glm.outliers import OutlierRule, SetCounts, mislabelled, signals
 from fstensor_models.glm.start import first_subsets
 
 # Beyond this a power of a mean overflows, or has no digits left.
-_LARGEST_LOG_ETA, _LEAST_POWER = 150.0, 1e-3
+_LARGEST_LOG_ETA = 150.0
+_LEAST_POWER = 1e-3
 
 
 class GeneralisedLinear(fs.Model):
@@ -83,7 +81,7 @@ class GeneralisedLinear(fs.Model):
 
     def describe(self) -> str:
         dispersion = self.problem.options["dispersion"]
-        words = ["an offset"] * ("offset" in self.problem.columns)
+        words = ["an offset"] if "offset" in self.problem.columns else []
         if dispersion is not None:
             words += ["Pearson's dispersion" if isinstance(dispersion, str) else f"dispersion {dispersion:g}"]
         return f"with {listed(words)}" if words else ""
@@ -106,9 +104,11 @@ class GeneralisedLinear(fs.Model):
         return OrthonormalDesign.of(self.problem)
 
     def fitter(self, lam: Array) -> Fitter:
-        problem, weights = self.problem, _weights(self.problem)
+        problem = self.problem
+        weights = _weights(problem)
         offset = problem.columns["offset"][:, 0] if "offset" in problem.columns else np.zeros(len(weights))
-        link, binary = self.family.link(float(lam[0])), is_binary(self.family, problem)
+        link = self.family.link(float(lam[0]))
+        binary = is_binary(self.family, problem)
         return Fitter(self.family, link, self.basis, weights, offset, binary, problem.options["offset"])
 
     def working(self, y: Array, lam: Array) -> Array:
@@ -121,7 +121,8 @@ class GeneralisedLinear(fs.Model):
         return self.fitter(lam).search(z[:, 0], starts, steps, room, 1 / self._typical_deviance)
 
     def null(self, block: fs.Block, slope_scale: float) -> FamilyNull:
-        fitter, rows = self.fitter(block.power), np.flatnonzero(block.in_subset())
+        fitter = self.fitter(block.power)
+        rows = np.flatnonzero(block.in_subset())
         fits = fitter.fit_subsets(block.y[..., 0], rows[None], replay.ESTIMATES)
         return FamilyNull.of(block, fitter, fits, self._positive_dispersion(fits)[0, 0], slope_scale)
 
@@ -143,9 +144,11 @@ class GeneralisedLinear(fs.Model):
         return self._replayed(block, replay.LEVERAGES).values
 
     def fit(self, block: fs.Block) -> StepFit:
-        fits, p = self._replayed(block, replay.ESTIMATES), len(self.basis.to_terms)
-        values = np.where(fits.found[..., None], fits.values, np.nan)
-        dispersion, variance = self._positive_dispersion(fits)[..., None], values[..., p:-1]
+        fits = self._replayed(block, replay.ESTIMATES)
+        p = len(self.basis.to_terms)
+        values = np.where(fits.converged[..., None], fits.values, np.nan)
+        dispersion = self._positive_dispersion(fits)[..., None]
+        variance = values[..., p:-1]
         coef = np.where(np.isnan(variance), np.nan, values[..., :p])
         constant = self.fitter(block.power).of_constant().replay(block.y[..., 0], block.searches)
         unexplained = fits.deviance / np.where(constant.deviance > 1e-12, constant.deviance, np.nan)
@@ -154,62 +157,67 @@ class GeneralisedLinear(fs.Model):
             coef=coef[..., None],
             t_stat=(coef / np.sqrt(variance * dispersion))[..., None],
             s=np.sqrt(self._dispersion(fits))[..., None],
-            r2=np.where(fits.found & constant.found, 1 - unexplained, np.nan)[..., None],
+            r2=np.where(fits.converged & constant.converged, 1 - unexplained, np.nan)[..., None],
             shift=values[..., -1:] / dispersion,
         )
 
     def deviance(self, block: fs.Block) -> tuple[Array, Array]:
         """The subset's deviance, and Pearson's estimate of the dispersion: each (replicate, m)."""
         fits = self._replayed(block, replay.NOTHING)
-        return np.where(fits.found, fits.deviance, np.nan), np.where(
-            fits.found, fits.estimated_dispersion, np.nan
+        return np.where(fits.converged, fits.deviance, np.nan), np.where(
+            fits.converged, fits.estimated_dispersion, np.nan
         )
 
     def link_test(self, block: fs.Block) -> Array:
         """The t statistic (replicate, m) of η² in the last weighted regression."""
         fits = self._replayed(block, replay.LINK_TEST)
         statistic = fits.values[..., 0] / np.sqrt(self._positive_dispersion(fits))
-        return np.where(fits.found & (fits.dof > 0), statistic, np.nan)
+        return np.where(fits.converged & (fits.dof > 0), statistic, np.nan)
 
     def unconverged(self, block: fs.Block) -> Array:
         """Whether the subset (replicate, m) is separated, or has no maximum for another reason."""
-        return ~self._replayed(block, replay.NOTHING).found
+        return ~self._replayed(block, replay.NOTHING).converged
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> GeneralisedFit:
-        y, dispersion = self.problem.y[:, 0], self.known_dispersion
-        return GeneralisedFit(self.fitter(lam), y, member, dispersion, self._has_open_spread, inflation)
+        y = self.problem.y[:, 0]
+        dispersion = self.known_dispersion
+        return GeneralisedFit(self.fitter(lam), y, member, dispersion, self._may_be_overdispersed, inflation)
 
     def outliers(self, block: fs.Block) -> Array:
-        signal, group = self._signs(block)
+        signal, group = self._signals(block)
         if not signal[0]:
             return group[0]
         counts = bool(self.fitter(block.power).has_counts(self.problem.y[:, 0]))
-        rule = Rule(partial(self.fitted, block.power), self._choices, self._settled_dispersion, counts)
+        rule = OutlierRule(
+            partial(self.fitted, block.power), self._set_counts, self._fixed_dispersion, counts
+        )
         return rule.outliers(block, self._replayed(block, replay.NOTHING)) | group[0]
 
     def may_have_outliers(self, block: fs.Block) -> Array:
-        signal, group = self._signs(block)
+        signal, group = self._signals(block)
         return signal | group.any(axis=1)
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         return findings.review(partial(self.fitted, lam), outlier, units)
 
-    def _signs(self, block: fs.Block) -> tuple[Array, Array]:
+    def _signals(self, block: fs.Block) -> tuple[Array, Array]:
         """Whether each search has a signal, and its mislabelled units."""
-        fitter, y = self.fitter(block.power), block.y[..., 0]
+        fitter = self.fitter(block.power)
+        y = block.y[..., 0]
         group = np.zeros(y.shape, np.bool_)
         single_trials = self.family.top == 1 and (fitter.weights == 1).all()
-        if single_trials and (binary := ((y == 0) | (y == 1)).all(axis=1)).any():
-            group[binary] = mislabelled(fitter, self._choices, y[binary])
-        return signals(fitter, self._choices, block, self._settled_dispersion), group
+        binary = ((y == 0) | (y == 1)).all(axis=1)
+        if single_trials and binary.any():
+            group[binary] = mislabelled(fitter, self._set_counts, y[binary])
+        return signals(fitter, self._set_counts, block, self._fixed_dispersion), group
 
     @cached_property
-    def _choices(self) -> Choices:
-        return Choices(self.basis.rows)
+    def _set_counts(self) -> SetCounts:
+        return SetCounts(self.basis.rows)
 
     @property
-    def _settled_dispersion(self) -> float | None:
-        return None if self._has_open_spread else self.known_dispersion
+    def _fixed_dispersion(self) -> float | None:
+        return None if self._may_be_overdispersed else self.known_dispersion
 
     @cached_property
     def _typical_deviance(self) -> float:
@@ -219,7 +227,7 @@ class GeneralisedLinear(fs.Model):
         return float(np.median(_weights(self.problem) * self.problem.y[:, 0] ** (2 - self.family.code)))
 
     @property
-    def _has_open_spread(self) -> bool:
+    def _may_be_overdispersed(self) -> bool:
         """Whether counts are taken at a dispersion of 1 only because nothing was said."""
         unsaid = self.family.discrete and self.problem.options["dispersion"] is None
         # Weights on 0/1 responses count identical rows, which have no dispersion of their own.

@@ -6,10 +6,10 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing, WorkingResiduals
+from fstensor_models.gaussian import hotelling_p_value, t_multiplier
 from fstensor_models.heteroskedastic.variance import VarianceBasis
 from fstensor_models.linear_fit import LinearFit
 
@@ -26,19 +26,27 @@ class HeteroskedasticFit(Fitted):
         basis: VarianceBasis,
         gamma: Array,
     ) -> None:
-        self._problem, self._member, self._basis = problem, member, basis
+        self._problem = problem
+        self._member = member
+        self._basis = basis
+        self.inflation = inflation
         self._slopes = np.append(0.0, gamma[1:])
         given = 1.0 if problem.weights is None else problem.weights
         weighted = replace(problem, weights=given * np.exp(-self._slopes @ basis.columns))
         self._mean: Fitted = LinearFit(weighted, lam, member, inflation)
-        self.names, self.params, self.dof = (), self._mean.params, self._mean.dof
+        self.names = ()
+        self.params = self._mean.params
+        self.dof = self._mean.dof
         self.log_likelihood = self._mean.log_likelihood
         inside = basis.columns[:, member]
-        self._spread = np.linalg.pinv(inside @ inside.T, rcond=1e-12, hermitian=True)
+        self._gram_inverse = np.linalg.pinv(inside @ inside.T, rcond=1e-12, hermitian=True)
         self.details = {"R²": self._mean.details["R²"]}
-        if s := self._mean.details["s"]:
+        s = self._mean.details["s"]
+        if s:
             coef = basis.to_terms @ np.append(math.log(s * s * self.dof / member.sum()), gamma[1:])
-            errors = np.sqrt(2 * inflation * np.diagonal(basis.to_terms @ self._spread @ basis.to_terms.T))
+            errors = np.sqrt(
+                2 * inflation * np.diagonal(basis.to_terms @ self._gram_inverse @ basis.to_terms.T)
+            )
             terms = zip(problem.options["variance_terms"], coef, errors, strict=False)
             shown = ", ".join(f"{term} {value:.4g} ({error:.3g})" for term, value, error in terms)
             ratio = math.exp(min(np.ptp(self._slopes @ inside) / 2, 700))
@@ -58,26 +66,28 @@ class HeteroskedasticFit(Fitted):
         return fit
 
     def standing(self) -> Standing:
-        return self._tempered(self._mean.standing(), self._basis.columns.T, self._member)
+        return self._with_variance_error(self._mean.standing(), self._basis.columns.T, self._member)
 
     def working_residuals(self) -> WorkingResiduals | None:
         """Those outside the fit are shrunk as their distances are, for the error in their variance."""
         working = self._mean.working_residuals()
         assert working is not None
         plain = self._mean.standing()
-        shrunk = self._tempered(plain, self._basis.columns.T, self._member).distance
+        shrunk = self._with_variance_error(plain, self._basis.columns.T, self._member).distance
         with np.errstate(all="ignore"):
             share = np.nan_to_num(shrunk / plain.distance, nan=1.0)
         return working._replace(values=working.values * share[:, None])
 
     def screen(self, rows: Rows) -> Standing:
         columns, weighted = self._weighted(rows)
-        return self._tempered(self._mean.screen(weighted), columns, np.zeros(len(columns), dtype=np.bool_))
+        return self._with_variance_error(
+            self._mean.screen(weighted), columns, np.zeros(len(columns), dtype=np.bool_)
+        )
 
     def predict(self, rows: Rows, level: float) -> Prediction:
         columns, weighted = self._weighted(rows)
-        share = (1 + level) / 2
-        widening = special.stdtrit(self._own_dof(columns), share) / special.stdtrit(self.dof, share)
+        assert weighted.weights is not None
+        widening = t_multiplier(self._variance_dof(columns), level) / t_multiplier(self.dof, level)
         wide = self._mean.predict(weighted._replace(weights=weighted.weights / widening**2), level)
         return wide._replace(mean=self._mean.predict(weighted, level).mean)
 
@@ -86,26 +96,33 @@ class HeteroskedasticFit(Fitted):
         problem = self._problem
         if problem.options["variance"] is None:
             terms = variance_terms(rows.X, problem.design.has_constant)
-        elif (terms := rows.columns.get("variance")) is None:  # type: ignore[assignment]
+        elif "variance" in rows.columns:
+            terms = rows.columns["variance"]
+        else:
             raise fs.InputError(f"The new rows need the columns of variance={problem.options['variance']!r}.")
         columns = self._basis.at(terms)
         usual = 1.0 if problem.weights is None else np.median(problem.weights)
         given = usual if rows.weights is None else rows.weights
         return columns, rows._replace(weights=given * np.exp(np.clip(-columns @ self._slopes, -600, 600)))
 
-    def _own_dof(self, columns: Array) -> Array:
+    def _variance_dof(self, columns: Array) -> Array:
         """The degrees of freedom of each unit's estimated variance."""
-        leverage = ((columns @ self._spread) * columns).sum(axis=1)
+        leverage = ((columns @ self._gram_inverse) * columns).sum(axis=1)
         return np.clip(self.dof / np.maximum(self._member.sum() * leverage, 1.0), 1.0, None)
 
-    def _tempered(self, found: Standing, columns: Array, inside: Array) -> Standing:
-        """A unit that had no part in the variance's fit is judged on its own degrees of freedom."""
-        assert found.p_value is not None
-        own, dof = self._own_dof(columns), self.dof
-        normal = (own - 0.5) * np.log1p(found.distance**2 / own)
-        distance = np.where(inside, found.distance, np.sqrt(dof * np.expm1(normal / (dof - 0.5))))
-        p_value = np.maximum(found.p_value, np.where(inside, 0.0, special.fdtrc(1, own, found.distance**2)))
-        return found._replace(distance=distance, p_value=p_value)
+    def _with_variance_error(self, weighted: Standing, columns: Array, inside: Array) -> Standing:
+        """A unit that had no part in the variance's fit is judged on its own degrees of freedom.
+
+        Its distance becomes the t on `dof` degrees of freedom that has about the same normal score.
+        """
+        assert weighted.p_value is not None
+        unit_dof = self._variance_dof(columns)
+        squares = weighted.distance**2
+        squared_score = (unit_dof - 0.5) * np.log1p(squares / unit_dof)
+        equivalent = np.sqrt(self.dof * np.expm1(squared_score / (self.dof - 0.5)))
+        distance = np.where(inside, weighted.distance, equivalent)
+        p_value = np.maximum(weighted.p_value, np.where(inside, 0.0, hotelling_p_value(squares, 1, unit_dof)))
+        return weighted._replace(distance=distance, p_value=p_value)
 
 
 def variance_terms(X: Array, has_constant: bool) -> Array:

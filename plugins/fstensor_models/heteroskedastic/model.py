@@ -31,6 +31,7 @@ from fstensor.toolkit import (
     warn,
     with_options,
 )
+from fstensor_models.gaussian import nan_unless_positive, step_fit
 from fstensor_models.heteroskedastic import search
 from fstensor_models.heteroskedastic.fitted import HeteroskedasticFit, variance_terms
 from fstensor_models.heteroskedastic.powers import refit_with_constructed
@@ -132,7 +133,7 @@ class Heteroskedastic(fs.Model):
 
     def distance(self, block: fs.Block) -> Array:
         fits = self._fits(block)
-        s = _nan_unless_positive(_residual_scale(block, fits))
+        s = nan_unless_positive(_residual_scale(block, fits))
         return np.abs(self._residual(block, fits)) / s[..., None]
 
     def limits(self, block: fs.Block) -> tuple[Array, Array]:
@@ -150,18 +151,24 @@ class Heteroskedastic(fs.Model):
         fits.coef[..., 0] += offset[0] if problem.design.has_constant else 0.0
         coef = np.einsum("tc,...c->...t", problem.design.to_terms, fits.coef)
         s = _residual_scale(block, fits)[..., None]
-        t_stat = coef / np.sqrt(fits.variance) / _nan_unless_positive(s)
-        r2 = fits.explained / _nan_unless_positive(fits.explained + fits.squares)
-        shift = fits.shift[..., None] / _nan_unless_positive(s) ** 2
-        s = s * gain * problem.weight_unit
-        return StepFit(fits.rank, (coef * gain)[..., None], t_stat[..., None], s, r2[..., None], shift)
+        r2 = fits.explained / nan_unless_positive(fits.explained + fits.squares)
+        return step_fit(
+            fits.rank,
+            coef[..., None],
+            fits.variance,
+            s,
+            r2[..., None],
+            fits.shift[..., None],
+            coef_gain=gain[..., None],
+            s_gain=gain * problem.weight_unit,
+        )
 
     def params(self, block: fs.Block) -> Array:
         """The coefficients of the mean, and then those of the log variance."""
         fit = self.fit(block)
         to_terms = self.basis.to_terms
         gamma = self._fits(block).gamma
-        gamma[..., 0] = np.log(_nan_unless_positive(fit.s[..., 0] ** 2 * (1 - fit.rank / block.m)))
+        gamma[..., 0] = np.log(nan_unless_positive(fit.s[..., 0] ** 2 * (1 - fit.rank / block.m)))
         return np.concatenate([fit.coef[..., 0], np.einsum("tc,...c->...t", to_terms, gamma)], axis=-1)
 
     def residual(self, block: fs.Block) -> Array:
@@ -248,10 +255,6 @@ def _variance_terms_of(problem: Problem) -> Array:
     return variance_terms(problem.X, problem.design.has_constant) if given is None else given
 
 
-def _nan_unless_positive(values: Array) -> Array:
-    return np.where(values > 0, values, np.nan)
-
-
 def _residual_scale(block: fs.Block, fits: Steps) -> Array:
     """s (search, step), the root of the weighted residual mean square."""
-    return np.sqrt(fits.squares / _nan_unless_positive(block.m - fits.rank))
+    return np.sqrt(fits.squares / nan_unless_positive(block.m - fits.rank))

@@ -27,6 +27,7 @@ from fstensor.toolkit import (
     selection,
     with_options,
 )
+from fstensor_models.gaussian import nan_unless_positive, step_fit
 from fstensor_models.nonlinear import reading, search
 from fstensor_models.nonlinear.evaluate import run_all
 from fstensor_models.nonlinear.fitted import NonlinearFit
@@ -104,15 +105,15 @@ class Nonlinear(fs.Model):
 
     def distance(self, block: fs.Block) -> Array:
         fits = self._fits(block, "residual")
-        return np.abs(fits.residual) / _nan_unless_positive(_residual_scale(block, fits))[..., None]
+        return np.abs(fits.residual) / nan_unless_positive(_residual_scale(block, fits))[..., None]
 
     def limits(self, block: fs.Block) -> tuple[Array, Array]:
         fits = self._fits(block, "limits")
         s = _residual_scale(block, fits)
         largest, smallest = np.moveaxis(fits.limits, -1, 0)
         off_an_exact_fit = (s == 0) & (smallest > 1e-8)
-        return largest / _nan_unless_positive(s), np.where(
-            off_an_exact_fit, np.inf, smallest / _nan_unless_positive(s)
+        return largest / nan_unless_positive(s), np.where(
+            off_an_exact_fit, np.inf, smallest / nan_unless_positive(s)
         )
 
     def unconverged(self, block: fs.Block) -> Array:
@@ -124,11 +125,17 @@ class Nonlinear(fs.Model):
         s = _residual_scale(block, fits)[..., None]
         coef = np.where(np.isnan(fits.variance), np.nan, path[:, :, 0])
         gain = self.problem.transform(block.power).normalisation(fits.mean_log[..., None])[0]
-        t_stat = coef / np.sqrt(fits.variance) / _nan_unless_positive(s)
-        r2 = 1 - fits.squares / _nan_unless_positive(fits.total)
-        shift = fits.shift[..., None] / _nan_unless_positive(s) ** 2
-        s = s * gain * self.problem.weight_unit
-        return StepFit(fits.rank, coef[..., None], t_stat[..., None], s, r2[..., None], shift)
+        r2 = 1 - fits.squares / nan_unless_positive(fits.total)
+        return step_fit(
+            fits.rank,
+            coef[..., None],
+            fits.variance,
+            s,
+            r2[..., None],
+            fits.shift[..., None],
+            coef_gain=1.0,
+            s_gain=gain * self.problem.weight_unit,
+        )
 
     def residual(self, block: fs.Block) -> Array:
         gain, _ = self.problem.transform(block.power).normalisation(block.logs.mean(axis=-1))
@@ -198,11 +205,7 @@ def _only_response(values: Array) -> Array:
     return np.ascontiguousarray(values[:, 0])
 
 
-def _nan_unless_positive(values: Array) -> Array:
-    return np.where(values > 0, values, np.nan)
-
-
 def _residual_scale(block: fs.Block, fits: Steps) -> Array:
     """s (search, step), the root of the residual mean square; 0 where the fit is exact to rounding."""
-    s = np.sqrt(fits.squares / _nan_unless_positive(block.m - fits.rank))
+    s = np.sqrt(fits.squares / nan_unless_positive(block.m - fits.rank))
     return np.where(s < 1e-14, 0.0, s)

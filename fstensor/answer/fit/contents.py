@@ -11,7 +11,7 @@ import pandas as pd
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.findings import findings
-from fstensor.answer.fit.new_rows import Recipe
+from fstensor.answer.fit.new_rows import DesignSpecification
 from fstensor.answer.trimming import corrected_fit
 from fstensor.answer.wording import as_lam, lam_named, units_named
 from fstensor.dataset.arguments import check_powers
@@ -20,26 +20,51 @@ from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward import record
-from fstensor.forward.power_scale import PowerScale
 from fstensor.plugin.fitted import Fitted
+from fstensor.plugin.model import Model
+from fstensor.transforms.transform import Transform
 
 
 @dataclass(frozen=True)
-class Basis:
+class FitArguments:
+    """All that is needed to fit a model again. `findings` are those for which its errors are to allow."""
+
+    model: Model
+    power: Array
+    member: Array
+    inflation: float
+    findings: tuple[str, ...]
+
+    def refit(self) -> Fitted:
+        return self.model.fitted(self.power, self.member, self.inflation).allowing(self.findings)
+
+    def transform(self) -> Transform | None:
+        """None where λ is no power of the response."""
+        return self.model.problem.transform(self.power) if self.model.can("power") else None
+
+
+@dataclass(frozen=True)
+class FitContents:
+    """What an `fs.Fit` shows. The arrays have a value for each of the search's units."""
+
     fitted: Fitted
+    transform: Transform | None
+    arguments: FitArguments | None  # None once a plugin's fit has been pickled
+    specification: DesignSpecification
     lam: Any
-    scale: PowerScale | None  # None where λ is no power of the response
-    recipe: Recipe
     units: pd.Index
     responses: tuple[str, ...]
     terms: tuple[str, ...]
     member: Array
-    outlier: Array
+    status: Array
+    distance: Array | None  # by the error model, where it has named outliers
     entry_step: Array
     title: str
     remarks: tuple[str, ...]
-    status: Array | None = None  # None in a fit that an earlier release pickled
-    distance: Array | None = None  # by the error model, where it has named outliers
+
+    @property
+    def outlier(self) -> Array:
+        return self.status == "outlier"
 
     def heading(self) -> tuple[str, ...]:
         figures = [f"{name} = {value:.4g}" for name, value in self.fitted.details.items()]
@@ -50,46 +75,56 @@ class Basis:
         return *self.remarks, *self.fitted.notes
 
 
-def basis_of(conclusion: Conclusion, lam: Any = None, m: Any = None) -> Basis:
+def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitContents:
+    """Fit at `lam` to the subset of step `m`. They default to the recommended λ, and to its bulk."""
     state = conclusion.state
     state.require("A fitted model", "fitted")
     power = None if lam is None else _power(state, lam)
     step = None if m is None else state.find_step(m)
     power = conclusion.power if power is None else power
     events = one_search(state, state.nearest_lam(power))[0]
-    result = None
+    distance = None
     if step is None:
         result = conclusion.rule.at(power)
-        model, member, status = result.model, result.member, conclusion.status(result)
+        model = result.model
+        member = result.member
+        status = conclusion.status(result)
         words = [finding.word for finding in findings(result, advise=False)]
+        if not member.all():
+            distance = result.distance
     else:
         if lam is not None and step < state.n:
             state.one_lam(lam)  # the subset must be that λ's own
-        model, member = state.bound, record.subsets(events, np.array([step]), state.n)[0, 0]
+        model = state.bound
+        member = record.subsets(events, np.array([step]), state.n)[0, 0]
         status = np.where(member, "inlier", "outlier").astype(object)
         words = []
     plain = corrected_fit(model, power, member)
     fitted = plain.allowing(words)
-    unmet = [word for word in ("heavy tails", "unequal variance") if word in words and fitted is plain]
-    remarks = [*_on_units(state, member, step, math.isfinite(fitted.dof)), *_on_scale(state, power, fitted)]
-    remarks += [f"They do not allow for the {listed(unmet)} that the data show."] * bool(unmet)
+    arguments = FitArguments(model, power, member, plain.inflation, tuple(words))
+
+    remarks = _remarks_on_units(state, member, step, math.isfinite(fitted.dof))
+    remarks += _remarks_on_scale(state, power, fitted)
+    departures = [word for word in ("heavy tails", "unequal variance") if word in words]
+    if departures and fitted is plain:
+        remarks.append(f"They do not allow for the {listed(departures)} that the data show.")
     if aliased := json.loads(state.ds.attrs.get("aliased_terms", "[]")):
         remarks.append(f"Left out, since other terms determine them: {listed(aliased)}.")
-    return Basis(
+    return FitContents(
         fitted=fitted,
+        transform=arguments.transform(),
+        arguments=arguments,
+        specification=DesignSpecification.of(state),
         lam=as_lam(state, power),
-        scale=PowerScale(model.problem, power) if state.model.can("power") else None,
-        recipe=Recipe.of(state),
         units=state.units,
         responses=state.responses,
         terms=state.setup.terms,
         member=member,
-        outlier=status == "outlier",
+        status=status,
+        distance=distance,
         entry_step=record.entry_steps(events, state.steps)[0],
         title=f"{state.ds.attrs['formula'] or listed(state.responses)}, with {lam_named(state, power)}.",
         remarks=tuple(remarks),
-        status=status,
-        distance=None if result is None or result.member.all() else result.distance,
     )
 
 
@@ -103,21 +138,22 @@ def _power(state: State, lam: Any) -> Array:
     elif len(state.responses) == 1 and np.size(lam) > 1:
         raise InputError(f"A fit has one λ, not {lam!r}.")
     power = vector(lam, state.responses)
-    if (searched := np.abs(state.power - power).max(axis=1) < 1e-9).any():
+    searched = np.abs(state.power - power).max(axis=1) < 1e-9
+    if searched.any():
         return state.power[searched.argmax()]
     check_powers(state.bound, power[None], state.responses, state.units)
     return power
 
 
-def _on_units(state: State, member: Array, step: int | None, estimates_scale: bool) -> list[str]:
+def _remarks_on_units(state: State, member: Array, step: int | None, estimates_scale: bool) -> list[str]:
     if member.all():
         return []
     which = "Left out" if step is None else f"Outside the subset of step {step:,}"
-    corrected = " The errors are corrected for that trimming." * estimates_scale
+    corrected = " The errors are corrected for that trimming." if estimates_scale else ""
     return [f"{which}: {units_named(state.units[~member], 10)}.{corrected}"]
 
 
-def _on_scale(state: State, power: Array, fitted: Fitted) -> list[str]:
+def _remarks_on_scale(state: State, power: Array, fitted: Fitted) -> list[str]:
     conditional = "Standard errors and limits are conditional on {}: they take it as known."
     if not state.model.can("power"):
         return [conditional.format(f"the {state.model.lam_meaning}")]
