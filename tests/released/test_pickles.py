@@ -7,7 +7,9 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import fstensor as fs
 from tests.released import programs
 
 # scikit-learn warns of a pickle from another version of itself.
@@ -41,6 +43,29 @@ def test_a_new_fit_is_pickled_whole_and_names_nothing_private(name):
     assert again.units.status.equals(fit.units.status)
     if name != "fast-form":
         assert our_names_in(fit) == {"fstensor.Fit"}
+
+
+@fs.model(name="pickled-laplace")
+class Laplace:
+    def fit(self, y, X, previous):
+        return np.array([np.median(y)])
+
+    def distance(self, params, y, X):
+        return np.abs(y - params[0])
+
+    def logpdf(self, params, y, X):
+        return stats.laplace.logpdf(y, params[0])
+
+    def cdf(self, params, y, X):
+        return stats.laplace.cdf(y, params[0])
+
+
+def test_the_fit_of_a_model_in_the_simple_form_is_pickled():
+    fit = fs.search(programs.table(), "height ~ 1", model=Laplace, lam=1).fs.fit(m=38)
+    again = pickle.loads(pickle.dumps(fit))
+    assert repr(again) == repr(fit)
+    assert again.units.equals(fit.units)
+    assert our_names_in(fit) == {"fstensor.Fit"}
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """What a pickled `fs.Fit` holds, and how the pickles of release 0.2 are read.
 
 A pickle holds the data, λ and the units, and the model is fitted again when it loads. So no private class
-is named in it, and any of them may change. Only a plugin's fit is pickled as the object that it is.
+is named in it, and any of them may change. Only a fast-form plugin's fit is pickled as it is.
 
 Release 0.2 pickled the objects themselves. They load as bags of attributes, from which the same arguments
 are read. The tables below are the one place that knows their old paths.
@@ -56,11 +56,12 @@ def to_state(contents: FitContents) -> dict[str, Any]:
     state = {name: getattr(contents, name) for name in (*_DESCRIPTION, "status", "distance")}
     state["specification"] = asdict(contents.specification)
     arguments = contents.arguments
-    if arguments is None or not _is_built_in(type(arguments.model)):
+    reference = None if arguments is None else _model_reference(type(arguments.model))
+    if arguments is None or reference is None:
         return state | {"fitted": contents.fitted, "transform": contents.transform}
     model = arguments.model
     return state | {
-        "model": model.name,
+        "model": reference,
         "problem": _problem_values(model.problem),
         "amendments": _amendments(model),
         "power": arguments.power,
@@ -87,6 +88,11 @@ def from_state(state: Mapping[str, Any]) -> FitContents:
     specification = DesignSpecification(**state["specification"])
     description = {name: state[name] for name in (*_DESCRIPTION, "status", "distance")}
     return FitContents(fitted, transform, arguments, specification, **description)
+
+
+def _model_reference(kind: type[Model]) -> Any:
+    """A built-in model's name, or the user's class of the simple form. None for a plugin with its own fit."""
+    return kind.name if _is_built_in(kind) else getattr(kind, "definition", None)
 
 
 def _is_built_in(kind: type[Model]) -> bool:
