@@ -30,7 +30,6 @@ class Candidates:
     group: Array  # the separated group that is likelier than none; it stays out of every bulk
     large_groups: tuple[Array, ...]  # separated too, but so large that they may be a fault of the model
     group_fit: BulkFit | None  # least squares without `group`
-    gap_bonus: float
     score: float  # the best penalised likelihood among these, with errors of one scale
 
     @property
@@ -53,16 +52,16 @@ def candidates(data: WorkingRegression, named: Array, seek_groups: bool = True) 
             large_groups.append(~fit.bulk)
             others.append(penalised_likelihood(fit) if _is_admissible(fit) else -math.inf)
             continue
-        score = penalised_likelihood(best_distribution(fit)) + _gap_bonus(fit, _gap(fit))
-        if score > best and not _is_only_wide_spread(fit):
+        score = penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
+        is_better = score > best or (group_fit is None and _is_gross(fit))
+        if is_better and not _is_only_wide_spread(fit):
             group_fit, best = fit, score
     if named.any():
         fit = fit_bulk(data, NORMAL, ~named)
         if _is_admissible(fit):
             others.append(penalised_likelihood(fit) + SETTINGS.normal_rule_bonus)
     group = nobody if group_fit is None else ~group_fit.bulk
-    bonus = 0.0 if group_fit is None else _gap_bonus(group_fit, _gap(group_fit))
-    return Candidates(named, group, tuple(large_groups), group_fit, bonus, max(best, *others))
+    return Candidates(named, group, tuple(large_groups), group_fit, max(best, *others))
 
 
 def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
@@ -82,7 +81,11 @@ def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
             fit = best_error_model(data, ~outlier, with_terms)
             score = penalised_likelihood(fit, group)
             if np.array_equal(outlier, offered.named) and fit.model.is_normal:
-                score += SETTINGS.outlier_penalty * (outlier & ~group).sum()
+                score += (
+                    SETTINGS.outlier_penalty
+                    * (outlier & ~group).sum()
+                    * min(1, SETTINGS.small_table / len(group))
+                )
                 score += 0.0 if group.any() else SETTINGS.normal_rule_bonus  # or the group was its signal
             admissible = np.array_equal(outlier, group) or _is_admissible(fit)
             scored[key] = (score if admissible and math.isfinite(score) else -math.inf), fit
@@ -121,7 +124,7 @@ def penalised_likelihood(fit: BulkFit, group: Array | None = None) -> float:
 
 
 def likeliest_outliers(fit: BulkFit, group: Array | None = None) -> Array:
-    """The `group` and the farthest other units on each side, as many as score best with this fit's parameters."""
+    """The `group` and the farthest other units on each side, as many as score best under this fit."""
     n = len(fit.bulk)
     outlier = np.zeros(n, dtype=np.bool_) if group is None else group.copy()
     is_remote = ~outlier & (fit.distance > in_dimensions(SETTINGS.remote, len(fit.root)))
@@ -136,11 +139,45 @@ def likeliest_outliers(fit: BulkFit, group: Array | None = None) -> Array:
     return outlier
 
 
-def gap_bonus(fit: BulkFit, offered: Candidates) -> float:
-    """For the outliers of a fit that `classify` has chosen."""
-    if not _is_large(fit) or np.array_equal(~fit.bulk, offered.group):
-        return offered.gap_bonus
-    return max(offered.gap_bonus, _gap_bonus(fit, _ratio(fit)))
+def gap_bonus(fit: BulkFit) -> float:
+    """Minus the log-probability, in a continuous tail, of the gap before the units that the fit leaves out.
+
+    Under a tail of index α, the logarithm of the k-th gap is exponential with rate k·α (Rényi, 1953).
+    """
+    gap = _gap(fit)
+    if _is_large(fit):
+        gap = _ratio(fit) if _is_admissible(fit) else 1.0
+    return SETTINGS.tail_index * int((~fit.bulk).sum()) * math.log(min(max(gap, 1.0), SETTINGS.widest_gap))
+
+
+def saving_if_adjacent(fit: BulkFit) -> float:
+    """What the prior gains if the outliers share a short stretch of the fitted values.
+
+    Such a group can bend λ so far that it looks ordinary, so this counts where values of λ are compared.
+    """
+    outlying = np.sort(fit.fitted[~fit.bulk])
+    k, n = len(outlying), len(fit.bulk)
+    if not SETTINGS.few < k <= SETTINGS.large_share * n or r_squared(fit) < SETTINGS.strong_r_squared:
+        return 0.0
+    if np.median(fit.distance[~fit.bulk]) < in_dimensions(SETTINGS.edge * SETTINGS.gap, len(fit.root)):
+        return 0.0
+    everyone = np.sort(fit.fitted)
+    # A few of the outliers may lie elsewhere.
+    below, above = np.indices((min(1 + k // 4, 12),) * 2).reshape(2, -1)
+    tie = 1e-9 * np.ptp(everyone)
+    low, high = outlying[below] - tie, outlying[k - 1 - above] + tie
+    inside = np.searchsorted(outlying, high, "right") - np.searchsorted(outlying, low)
+    among = np.searchsorted(everyone, high, "right") - np.searchsorted(everyone, low)
+    saving = _log_prior(inside, among) + _log_prior(k - inside, n - among) - _log_prior(k, n)
+    return max(float(saving.max()) - 2 * math.log(n / k), 0.0)  # less the cost of the stretch's ends
+
+
+def r_squared(fit: BulkFit) -> float:
+    """Of the bulk. A linearised model has only its residuals, and counts as explaining all."""
+    if fit.data.offset is not None:
+        return 1.0
+    unexplained = fit.residual[fit.bulk].var(axis=0) / fit.data.z[fit.bulk].var(axis=0)
+    return float(np.clip(1 - unexplained.mean(), 0, 1))
 
 
 def sides(residual: Array) -> list[Array]:
@@ -162,7 +199,7 @@ def too_far(fit: BulkFit) -> Array:
 
 @functools.cache
 def _as_improbable(v: int, tests: int) -> float:
-    """The distance in v dimensions that the widest t passes, in any of `tests` tries, as seldom as `farthest`."""
+    """The distance in v dimensions that the widest t passes in `tests` tries as seldom as `farthest`."""
     dof = SETTINGS.degrees_of_freedom[0]
     return math.sqrt(v * special.fdtri(v, dof, 1 - special.fdtrc(1, dof, SETTINGS.farthest**2) / tests))
 
@@ -200,9 +237,12 @@ def _as_outliers(fit: BulkFit, rows: Array) -> Array:
     n = len(fit.bulk)
     count = np.arange(1, len(rows) + 1)
     density = _outlier_log_densities(fit.errors[rows]) - np.cumsum(fit.log_volume[rows])
-    # The chance that just these units are outliers, over that of none, if their share is uniform.
-    prior = special.betaln(count + 1, n - count + 1) + math.log(n + 1)
-    return density + prior - SETTINGS.set_penalty - SETTINGS.outlier_penalty * count
+    return density + _log_prior(count, n) - SETTINGS.set_penalty - SETTINGS.outlier_penalty * count
+
+
+def _log_prior(count: Array | int, n: Array | int) -> Array:
+    """The log-odds that just these of n units are outliers, against none, if their share is uniform."""
+    return special.betaln(count + 1, n - count + 1) + np.log(n + 1)
 
 
 def _outlier_log_densities(errors: Array) -> Array:
@@ -252,7 +292,9 @@ def _separated_groups(data: WorkingRegression, named: Array) -> Iterator[BulkFit
                 fit_to(closer)
     for fit in fits.values():
         gap = _gap(fit)
-        if gap >= SETTINGS.gap and (~fit.bulk).sum() * math.log(gap) >= SETTINGS.gap_evidence:
+        if gap >= SETTINGS.gap and (
+            (~fit.bulk).sum() * math.log(gap) >= SETTINGS.gap_evidence or _is_gross(fit)
+        ):
             yield fit
 
 
@@ -262,19 +304,18 @@ def _within_gaps(fit: BulkFit, most: int) -> list[Array]:
     farthest = np.maximum(farthest, _edge(fit))
     log_gaps = np.log(farthest[:-1] / farthest[1:])
     evidence = np.where(log_gaps > math.log(SETTINGS.gap) / 2, np.arange(1, len(farthest)) * log_gaps, 0.0)
-    widest = [k for k in np.argsort(-evidence)[:most] if evidence[k] > SETTINGS.gap_evidence / 2]
+    widest = [k for k in np.argsort(-evidence)[:most] if evidence[k] > SETTINGS.gap_evidence / 4]
     return [fit.distance < farthest[k] * (1 - 1e-9) for k in widest]
 
 
 def _edge(fit: BulkFit) -> float:
     """The distance that a bulk is taken to reach, even if none of its units does."""
-    v = len(fit.root)
-    robust_scale = math.sqrt(np.median(fit.squares[fit.bulk]) / special.chdtri(v, 0.5))
-    return in_dimensions(SETTINGS.edge, v) * min(1.0, max(robust_scale, SETTINGS.least_robust_scale))
+    shrinkage = min(1.0, max(fit.robust_scale, SETTINGS.least_robust_scale))
+    return in_dimensions(SETTINGS.edge, len(fit.root)) * shrinkage
 
 
 def _gap(fit: BulkFit) -> float:
-    """The distance of the nearest unit left out, over that of the farthest in the bulk or else of its edge."""
+    """The distance of the nearest unit left out, over the bulk's farthest or else its edge."""
     if fit.bulk.all():
         return 1.0
     # A few units, chosen to fit well, say little about the scale: this is the normal score of Student's t.
@@ -287,12 +328,9 @@ def _ratio(fit: BulkFit) -> float:
     return float(fit.distance[~fit.bulk].min(initial=np.inf) / max(fit.distance[fit.bulk].max(), 1e-100))
 
 
-def _gap_bonus(fit: BulkFit, gap: float) -> float:
-    """Under a tail of index α, the logarithm of the k-th gap is exponential with rate k·α (Rényi, 1953).
-
-    So this is minus the log-probability of such a gap in a continuous tail.
-    """
-    return SETTINGS.tail_index * int((~fit.bulk).sum()) * math.log(min(gap, SETTINGS.widest_gap))
+def _is_gross(fit: BulkFit) -> bool:
+    """Whether every unit that a least-squares fit leaves out is too far for any error model."""
+    return bool(too_far(fit)[~fit.bulk].all())
 
 
 def _is_large(fit: BulkFit) -> bool:
@@ -302,9 +340,9 @@ def _is_large(fit: BulkFit) -> bool:
 def _is_admissible(fit: BulkFit) -> bool:
     """A set with no wide gap before it is outliers only if it is small, and leaves errors that are normal.
 
-    Otherwise it is the end of a tail, or what lies outside a core that fits very well, as in many real tables.
+    Otherwise it is the end of a tail, or what lies outside a core that fits very well.
     """
-    on_long_side = (fit.skew * fit.residual[~fit.bulk, 0] > 0).any()
+    on_long_side = (fit.skew * fit.residual[~fit.bulk, 0] > 0).mean() > 0.5
     ends_a_tail = fit.model.heavy_tails or on_long_side
     return (not ends_a_tail and (~fit.bulk).mean() <= SETTINGS.large_share) or (
         _gap(fit) >= SETTINGS.gap and _ratio(fit) >= SETTINGS.large_gap
@@ -314,7 +352,10 @@ def _is_admissible(fit: BulkFit) -> bool:
 def _is_only_wide_spread(fit: BulkFit) -> bool:
     """Whether a variance function that is fitted without the group holds much of it."""
     varying = with_variance_terms(fit)
-    held = varying.distance[~fit.bulk] < in_dimensions(SETTINGS.edge, len(fit.root))
+    within = np.minimum(
+        in_dimensions(SETTINGS.edge, len(fit.root)), fit.distance[~fit.bulk] / SETTINGS.large_gap
+    )
+    held = varying.distance[~fit.bulk] < within
     return bool(varying.model.variance and held.mean() > SETTINGS.population_share)
 
 

@@ -1,7 +1,8 @@
 """The one way to the answer, for every model. docs/answers.md gives the rule.
 
 1. `recording.py` describes the responses.
-2. `normal_rule.py` reads the search at each λ, and `classification.py` adds the separated groups.
+2. `normal_rule.py` reads the search at each λ, and the model may review what it names. With no signal there
+   are no outliers. Otherwise `regression.py` linearises the model, and `classification.py` seeks gaps.
 3. `classification.py` scores each set of outliers with the error model that `terms.py` finds for the rest.
    `outliers.py` holds these steps together for one λ.
 4. `power.py` chooses λ, by the likelihood in `profile.py` and the ladder in `ladder.py`.
@@ -39,7 +40,7 @@ class Bulk(NamedTuple):
 
 
 class Conclusion:
-    """The power and the outliers of a Dataset's observed search, found once for all that follows from them."""
+    """The power and the outliers of the observed search, found once for all that follows from them."""
 
     def __init__(self, state: State, rule: str = "auto") -> None:
         if state.model.missing:

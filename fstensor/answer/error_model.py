@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from fstensor._jit import Array
 from fstensor.answer.regression import WorkingRegression, orthonormalising, rows_of, squared_lengths
@@ -122,14 +123,14 @@ class BulkFit:
         """For what the error model allows."""
         terms = len(self.model.curvature) * len(self.root) + len(self.model.variance)
         return (
-            SETTINGS.tails_penalty * (len(self.root) + 1) / 2 * self.model.heavy_tails
+            SETTINGS.tails_penalty * max(1, len(self.root) / 3) * self.model.heavy_tails
             + SETTINGS.skew_penalty * self.model.skew
             + SETTINGS.term_penalty * terms
         )
 
     @cached_property
     def distance(self) -> Array:
-        """(n,): the standardised residual, allowing for leverage. A rounded value counts from its nearer end."""
+        """(n,): the standardised residual, allowing for leverage, from a rounded value's nearer end."""
         squares = squared_lengths(self.errors)
         if self.data.is_rounded:
             # With steps wider than the errors, the fit itself is uncertain by up to half a step.
@@ -144,8 +145,18 @@ class BulkFit:
         """(v,): the usual width of a recorded value's interval, in standard deviations."""
         if not self.data.is_rounded:
             return np.zeros(len(self.root))
-        widths = np.median((self.data.rounding / self.scale[:, None])[self.bulk], axis=0)
+        widths = _median((self.data.rounding / self.scale[:, None])[self.bulk])
         return widths / np.linalg.norm(self.root, axis=1)
+
+    @cached_property
+    def robust_scale(self) -> float:
+        """The median length of the bulk's errors about their median, over what normal errors would give."""
+        errors = self.errors[self.bulk]
+        # What rounding adds to the squares stays in, or tied values would make this vanish.
+        squares = (
+            self.squares[self.bulk] - squared_lengths(errors) + squared_lengths(errors - _median(errors))
+        )
+        return math.sqrt(max(_median(squares), 0.0) / special.chdtri(len(self.root), 0.5))
 
     @property
     def residual_dof(self) -> int:
@@ -227,7 +238,7 @@ class _Reweighting:
         self._covariates = covariates
         self._z = z
         self._rounding = rounding
-        self._least_variance = (ROUND_OFF * np.median(np.abs(z), axis=0)) ** 2 + 1e-200
+        self._least_variance = (ROUND_OFF * _median(np.abs(z))) ** 2 + 1e-200
         self.coef = basis.T.dot(z)
         self.slopes = np.zeros(covariates.shape[1])
         self.weights = np.ones(len(z))
@@ -323,6 +334,13 @@ def efficiency(dof: float, v: int) -> float:
 
 def inverse_of(matrix: Array) -> Array:
     return 1 / matrix if len(matrix) == 1 else np.linalg.inv(matrix)
+
+
+def _median(values: Array) -> Array:
+    """Along the first axis. NumPy's own takes five times as long on a small array."""
+    middle = (len(values) - 1) // 2, len(values) // 2
+    ordered = np.partition(values, middle, axis=0)
+    return (ordered[middle[0]] + ordered[middle[1]]) / 2
 
 
 def _log_scale(covariates: Array, slopes: Array) -> Array:

@@ -236,7 +236,8 @@ def _on_variance(
     state: State, result: OutlierResult, fit: BulkFit, names: list[str], advise: bool
 ) -> Finding:
     low, high = np.quantile(fit.scale[fit.bulk], [0.025, 0.975])
-    what = f"The spread of the errors varies with {listed(names, 3)}, by a factor of about {to_digits(high / low, 2)}"
+    factor = to_digits(high / low, 2)
+    what = f"The spread of the errors varies with {listed(names, 3)}, by a factor of about {factor}"
     model = result.model.alternatives.get("unequal variance")
     if model is None or len(result.power) > 1:
         return Finding("unequal variance", f"{what}: allow for that in the model, or try weights.")
@@ -265,7 +266,7 @@ def _has_two_peaks(fit: BulkFit) -> bool:
 
 
 def _has_valley(values: Array) -> bool:
-    """Whether a window of half a standard deviation holds far fewer of the sorted values than one on each side."""
+    """Whether a narrow window holds far fewer of the sorted values than one on each side of it."""
     width = values.std() / 2
     centres = np.linspace(values[0], values[-1], min(int(4 * np.ptp(values) / width) + 2, 400))
     counts = np.searchsorted(values, centres + width / 2) - np.searchsorted(values, centres - width / 2)

@@ -31,7 +31,7 @@ def allowance(profile: Profile, j: int, value: float, estimate: float) -> float:
         return math.inf
     if value == 1 and profile.spans[j] < SETTINGS.narrow:
         # In few units, a deviance of 1 for each is overwhelming too.
-        return min(_overwhelming(profile), max(SETTINGS.overwhelming / 2, profile.units))
+        return min(overwhelming(profile), max(SETTINGS.overwhelming / 2, profile.units))
     by_test = profile.correction * (TO_TRANSFORM if value == 1 else CRITICAL)
     if value not in (0, 1):
         return by_test
@@ -58,7 +58,7 @@ def _simplest_of_one(profile: Profile) -> float:
     estimate = float(profile.estimate[0])
     bounded = float(np.clip(estimate, *SETTINGS.power_range))
     floor = 0.0
-    if bounded != estimate and profile.loss(bounded) < _overwhelming(profile):
+    if bounded != estimate and profile.loss(bounded) < overwhelming(profile):
         estimate = bounded
         floor = profile.loss(bounded)
     for rung in _RUNGS:
@@ -104,11 +104,11 @@ def simplest_power(profile: Profile) -> Array:
                 fix_if_allowed(j, value, most)
         for j in [j for j in free if rung == 0 and not low <= lam[j] <= high]:
             value = 1.0 if profile.spans[j] < SETTINGS.narrow else min(max(lam[j], low), high)
-            fix_if_allowed(j, value, _overwhelming(profile))
+            fix_if_allowed(j, value, overwhelming(profile))
     return np.where(np.isin(np.arange(len(lam)), free), lam.round(3), lam) + 0.0
 
 
-def _overwhelming(profile: Profile) -> float:
+def overwhelming(profile: Profile) -> float:
     return max(SETTINGS.overwhelming, SETTINGS.overwhelming_per_unit * profile.units)
 
 

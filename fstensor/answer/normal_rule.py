@@ -143,11 +143,15 @@ def nearest_outside(block: Block) -> Array:
 
 
 def _has_curve(block: Block) -> bool:
-    """If the model's distances are no normal errors, its quantile residuals serve in their place."""
+    """With a density, only if the errors are normal. Otherwise the quantile residuals are read."""
     model = block.model
-    if model.is_linear or model.can("deletion") or model.can("mahalanobis") or not model.can("density"):
+    if not model.can("density"):
         return True
-    return model.standardised(block.at(block.m[:1])) is not None
+    cases = model.fitted(block.power, np.ones(len(block.X), dtype=np.bool_)).standing()
+    ordinary = (cases.distance > 0.1) & (cases.distance < 3)
+    ratio = cases.distance[ordinary] / np.abs(cases.residual[ordinary, 0])
+    is_normal = ratio.size > 1 and np.ptp(ratio) < 1e-4 * ratio.min()
+    return bool(is_normal) and model.standardised(block.at(block.m[:1])) is not None
 
 
 def first_step_read(model: Model) -> int:

@@ -13,7 +13,6 @@ from fstensor.answer.classification import (
     candidates,
     central_units,
     classify,
-    gap_bonus,
     in_dimensions,
     likeliest_outliers,
     second_population,
@@ -81,6 +80,17 @@ class OutlierResult:
             untested |= self.fit.residual_dof < len(self.power)
         return untested & self.member
 
+    @cached_property
+    def gross(self) -> Array:
+        """The outliers beyond doubt: a separated group, or one or two too far for any error model."""
+        gross = np.zeros_like(self.outlier)
+        for part, result in self.parts:
+            gross[part.units] = result.gross[part.rows]
+        if self.classified is not None and self.offered is not None:
+            far = too_far(self.classified)
+            gross[self.signal.tested] = self.offered.group | (far & (far.sum() <= SETTINGS.few))
+        return gross & self.outlier
+
     @property
     def signal_step(self) -> float:
         """The normal rule's if its outliers stand, and else the number of units that are not outliers."""
@@ -90,7 +100,7 @@ class OutlierResult:
 
     @cached_property
     def fit(self) -> BulkFit:
-        """The error model of the tested units. Where no outlier was in question, it is found when asked for."""
+        """The error model of the tested units. With no outlier in question, it is found on demand."""
         if self.classified is not None and not self.apart.any():
             return self.classified
         with np.errstate(all="ignore"):
@@ -104,7 +114,7 @@ class OutlierResult:
 
     @cached_property
     def distance(self) -> Array:
-        """(n,): each unit's standardised distance from the bulk, by the error model; 0 if it is not tested."""
+        """(n,): each unit's standardised distance from the bulk, by the error model; 0 if untested."""
         distance = np.zeros(len(self.outlier))
         for part, result in self.parts:
             distance[part.units] = result.distance[part.rows]
@@ -273,7 +283,7 @@ class OutlierRule:
         return core if (core & ~self.description.piled).sum() > n / 10 else ~self.description.piled
 
     def _has_signal(self, signal: Signal, power: Array) -> bool:
-        """Whether anything calls for outliers to be sought. A study screens its replicates by the same test."""
+        """Whether anything calls for outliers to be sought. A study's screen has the same test."""
         if signal.review.outlier.any() or signal.normal is None:
             return True
         if self.model.is_linear:
@@ -319,7 +329,6 @@ class OutlierRule:
         signal = result.signal
         rows = self.thinned(signal.tested)
         fit = classify(data.take(rows), offered)
-        bonus = gap_bonus(fit, offered)
         if len(rows) < len(signal.tested):
             signal, fit, offered = self._on_all_units(signal, result.power, data, fit, offered)
         apart = second_population(fit, offered.group)
@@ -332,7 +341,8 @@ class OutlierRule:
             outlier = np.any(
                 [_farthest(outlier, gross, distance, side & ~apart) for side in sides(residual)], axis=0
             )
-        offered = replace(offered, gap_bonus=bonus)
+        if (outlier | apart).mean() > 1 - SETTINGS.least_bulk:  # the scale has collapsed onto a few units
+            outlier = ~fit.bulk & ~apart
         masks = self.among_all(signal, outlier), self.among_all(signal, apart)
         return OutlierResult(self, result.power, *masks, signal, classified=fit, offered=offered)
 
@@ -455,7 +465,7 @@ def least_squares_signal(problem: Problem, z: Array) -> Array:
 
 
 def is_skewed(residual: Array, margin: float = 1.0) -> Array:
-    """For each row of `residual` (search, n): whether its skewness is far from 0, as a group on one side makes it."""
+    """For each row of `residual` (search, n): whether it is skewed, as a group on one side makes it."""
     centred = residual - residual.mean(axis=1, keepdims=True)
     squares = centred * centred
     with np.errstate(all="ignore"):
@@ -464,10 +474,22 @@ def is_skewed(residual: Array, margin: float = 1.0) -> Array:
 
 
 def _distances(fit: BulkFit, offered: Candidates | None) -> Array:
-    """A separated group was judged with errors of one scale, and is at least as far as it was then."""
-    if offered is None or offered.group_fit is None or len(offered.group) != len(fit.bulk):
+    """Units that were judged together are at least as far as that judgement made them.
+
+    For a separated group that is its distance with errors of one scale, and for a group that the model's
+    review has named, such as a run in time, that of its farthest unit.
+    """
+    if offered is None or len(offered.group) != len(fit.bulk) or not offered.group.any():
         return fit.distance
-    return np.where(offered.group, np.maximum(fit.distance, offered.group_fit.distance), fit.distance)
+    least = (
+        np.zeros(len(fit.bulk))
+        if offered.group_fit is None
+        else np.where(offered.group_fit.bulk, 0.0, offered.group_fit.distance)
+    )
+    together = offered.group & (least == 0)
+    # A trace of each unit's own distance keeps their order.
+    least[together] = 0.99 * fit.distance[together].max(initial=0.0) + 0.01 * fit.distance[together]
+    return np.where(offered.group, np.maximum(fit.distance, least), fit.distance)
 
 
 def _farthest(outlier: Array, certain: Array, distance: Array, among: Array) -> Array:

@@ -12,16 +12,30 @@ from functools import cached_property
 import numpy as np
 
 from fstensor._jit import Array
-from fstensor.answer.classification import Candidates, penalised_likelihood
+from fstensor.answer.classification import (
+    gap_bonus,
+    penalised_likelihood,
+    r_squared,
+    saving_if_adjacent,
+    sides,
+)
 from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
-from fstensor.answer.ladder import simplest_link, simplest_power
+from fstensor.answer.ladder import TO_TRANSFORM, allows, simplest_link, simplest_power
 from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
-from fstensor.answer.profile import CRITICAL, LinearProfile, ListedProfile, ModelProfile, Profile
+from fstensor.answer.profile import (
+    CRITICAL,
+    LinearProfile,
+    ListedProfile,
+    ModelProfile,
+    Profile,
+    TruncatedProfile,
+)
+from fstensor.answer.regression import mid_ranks
 from fstensor.answer.settings import SETTINGS
 from fstensor.answer.terms import best_distribution
 from fstensor.plugin.model import Model
 
-_MOST_ROUNDS = 4
+_MOST_POWERS = 8
 _MOST_REWEIGHTINGS = 12
 
 
@@ -40,12 +54,33 @@ class Estimate:
         return simplest(self.result.rule, self.profile)
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether most of the units that it leaves out are outliers on the scale of its own simplest power."""
-        left_out = ~self.result.member
-        if not left_out.any():
-            return True
-        return bool((left_out & ~self.result.rule.at(self.simplest).member).sum() >= left_out.sum() / 2)
+    def explains_much(self) -> bool:
+        """Where the regression is weak, cutting off a tail and changing λ do much the same."""
+        return r_squared(self.result.fit) > SETTINGS.strong_r_squared
+
+    @cached_property
+    def confirmed(self) -> Array | None:
+        """The power that it stands for, on whose scale most of the units that it leaves out are outliers.
+
+        That is the simplest one. Gross outliers are not given up for simplicity: if it clears them, it is
+        the power at which they were found, if the bulk allows it. Otherwise there is none.
+        """
+        result = self.result
+        left_out = ~result.member
+        if (
+            not left_out.any()
+            or 2 * (left_out & ~result.rule.at(self.simplest).member).sum() >= left_out.sum()
+        ):
+            return self.simplest
+        is_usual = np.array_equal(result.power, result.power.clip(0, 1))
+        if (
+            is_usual
+            and result.gross.any()
+            and result.model.can("power")
+            and allows(self.profile, result.power)
+        ):
+            return result.power
+        return None
 
 
 @dataclass(frozen=True)
@@ -70,16 +105,44 @@ class Choice:
 
     @cached_property
     def intervals(self) -> Array:
-        """(v, 2). Outliers may be masked, so for one response it also covers any bulk that does almost as well."""
+        """(v, 2). Outliers may be masked, so for one response it covers any bulk almost as likely."""
         if self.best is None:
             return np.full((len(self.power), 2), np.nan)
         intervals = self.best.profile.intervals.copy()
-        for other in self.others if len(self.power) == 1 else ():
+        if len(self.power) > 1 or self.rule.is_large or self.allows_for_terms:
+            return intervals
+        ends = [intervals[0], *(profile.intervals[0] for profile in _if_outliers_remain(self.best))]
+        for other in self.others:
             spare = CRITICAL - 2 * max(self.lead - other.score, 0.0)
-            if spare > 0 and other.profile.units < self.best.profile.units and not self.rule.is_large:
-                low, high = other.profile.within(spare)
-                intervals[0] = min(intervals[0, 0], low), max(intervals[0, 1], high)
-        return intervals
+            if spare > 0 and other.profile.units < self.best.profile.units and other.explains_much:
+                ends.append(other.profile.within(spare))
+        return np.array([[np.nanmin(ends), np.nanmax(ends)]]) if np.isfinite(intervals).any() else intervals
+
+
+def _if_outliers_remain(best: Estimate) -> list[Profile]:
+    """Profiles that allow for what the test for outliers has done to the bulk.
+
+    The nearest of a group may have stayed in it. And if the outliers are the units beyond some value of y,
+    the bulk is a truncated sample.
+    """
+    result, rule = best.result, best.result.rule
+    if not result.outlier.any() or not rule.model.is_linear or result.parts or not best.explains_much:
+        return []
+    fit, member, start = result.fit, best.profile.member, best.profile.estimate
+    outlier = result.outlier[result.signal.tested]
+    profiles: list[Profile] = []
+    beside_a_group = np.any(
+        [side & ((side & outlier).sum() > SETTINGS.few) for side in sides(fit.residual)], axis=0
+    )
+    doubtful = member & rule.among_all(result.signal, beside_a_group & (fit.distance > SETTINGS.remote))
+    if doubtful.any() and not best.heavy_tails:
+        profiles.append(LinearProfile(rule.problem, member & ~doubtful, [0], start))
+    y = rule.problem.y[:, 0]
+    for side in (1, -1):
+        are_beyond = side * y[result.outlier] < (side * y[member]).min()
+        if are_beyond.sum() > max(SETTINGS.few, len(are_beyond) / 2):
+            profiles.append(TruncatedProfile(rule.problem, member, start, side))
+    return [profile for profile in profiles if profile.has_maximum]
 
 
 def chooses_freely(model: Model) -> bool:
@@ -112,7 +175,7 @@ def links(rule: OutlierRule) -> list[Array]:
     model = rule.model
     values = list(model.named_lam.values()) or rule.replicate.state.power[:, 0].tolist()
     if not model.named_lam and not model.compares_only_searched:
-        values += SETTINGS.usual_links
+        values = [*values, *SETTINGS.usual_links]
     default = model.named_lam.get(model.default_lam[0], model.default_lam[0])
     return [np.array([float(value)]) for value in sorted(values, key=lambda value: value != default)]
 
@@ -133,15 +196,19 @@ def choose(rule: OutlierRule) -> Choice:
         # No likelihood beats an exact fit. Of several, as ties give on every scale, take the simplest.
         if exact := [power for power in powers if rule.fits_exactly(power)]:
             return Choice(rule, min(exact, key=lambda power: np.abs(power - 1).sum()), None)
-        if len(ones) == 1 and len(powers) > 1:
-            powers = [max(powers, key=lambda power: _first_score(rule, power))]
-    ranked = _ranked_estimates(rule, powers)
+    # With one response a quick score says which powers can matter. With several there are few to try.
+    can_wait = len(ones) == 1 and len(powers) > 1 and not rule.has_parts
+    promise = [_first_score(rule, power) if can_wait else math.inf for power in powers]
+    ranked = _ranked_estimates(rule, sorted(zip(promise, powers, strict=True), key=lambda pair: -pair[0]))
     if not ranked:
-        return Choice(rule, ones if chooses_freely(rule.model) else powers[0], None)
+        return Choice(rule, ones if chooses_freely(rule.model) else powers[int(np.argmax(promise))], None)
     best = ranked[0]
+    power = best.confirmed
+    assert power is not None
     if rule.is_large and rule.model.is_linear:
         best = _estimate(rule, best.result, best.heavy_tails, best.profile.estimate, thinned=False) or best
-    choice = Choice(rule, best.simplest, best, tuple(ranked[1:]), ranked[0].score)
+        power = best.simplest
+    choice = Choice(rule, power, best, tuple(ranked[1:]), ranked[0].score)
     return _if_the_power_hides_outliers(_if_the_power_imitates_a_term(choice))
 
 
@@ -154,7 +221,7 @@ def support(result: OutlierResult) -> float:
     score = penalised_likelihood(best_distribution(normal)) + _to_observed_scale(
         rule, signal, result.power, normal
     )
-    return (score + _gap_bonus(result.offered, result.power)) * len(signal.tested) / len(rows)
+    return (score + _gap_bonus(normal, result.power)) * len(signal.tested) / len(rows)
 
 
 def _first_powers(rule: OutlierRule) -> list[Array]:
@@ -172,7 +239,8 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
             powers = [(1.0,) * v]
         ordinary = LinearProfile(rule.problem, everyone, free_responses(rule), np.ones(v))
         if ordinary.has_maximum:
-            powers.append(tuple(simplest_power(ordinary)))
+            plain = simplest_power(ordinary)
+            powers += [tuple(plain), tuple(plain.clip(0, 1))]
     return [np.array(power) for power in dict.fromkeys(powers)]
 
 
@@ -181,8 +249,13 @@ def _first_score(rule: OutlierRule, power: Array) -> float:
     signal = rule.signal(power)
     data, offered = rule.candidates(power)
     data = data.take(rule.thinned(signal.tested))
-    score = offered.score - offered.gap_bonus + _gap_bonus(offered, power)
-    score += _to_observed_scale(rule, signal, power, fit_bulk(data, NORMAL, ~offered.named))
+    without_named = fit_bulk(data, NORMAL, ~offered.named)
+    score = offered.score
+    if offered.group_fit is not None:
+        score += _gap_bonus(offered.group_fit, power) - gap_bonus(offered.group_fit)
+    if saving := saving_if_adjacent(without_named):
+        score = max(score, penalised_likelihood(without_named) + saving)
+    score += _to_observed_scale(rule, signal, power, without_named)
     return float(np.nan_to_num(score - _unusual_penalty(rule, power), nan=-np.inf))
 
 
@@ -193,9 +266,9 @@ def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: 
     place of that of `normal`, the least-squares fit of its residuals.
     """
     log_slope = normal.data.log_slope
-    if rule.model.is_linear or len(normal.bulk) < len(signal.tested):
-        if rule.model.is_linear:
-            return float(log_slope.sum())
+    if rule.model.is_linear:
+        return float(log_slope.sum())
+    if len(normal.bulk) < len(signal.tested):  # the thinned units get their share of it
         bulk = ~signal.review.outlier & rule.among_all(signal, True)
         own = -profile_of(rule, signal, bulk, power).deviance(power) / 2 * normal.bulk.sum() / bulk.sum()
     else:
@@ -203,15 +276,15 @@ def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: 
     return own - signal.review.price - normal.log_likelihood + float(log_slope[~normal.bulk].sum())
 
 
-def _gap_bonus(offered: Candidates | None, power: Array) -> float:
-    """An unusual power stretches one tail, and can make a gap in it. The regression must vouch for such a gap."""
-    if offered is None:
-        return 0.0
-    fit = offered.group_fit
-    if fit is None or fit.data.offset is not None or np.array_equal(power, power.clip(0, 1)):
-        return offered.gap_bonus
-    unexplained = fit.residual[fit.bulk].var(axis=0) / fit.data.z[fit.bulk].var(axis=0)
-    return offered.gap_bonus * float(np.clip(1 - unexplained.mean(), 0, 1))
+def _gap_bonus(fit: BulkFit, power: Array) -> float:
+    """For the units that a least-squares fit leaves out, if they lie beyond a gap or side by side.
+
+    An unusual power stretches one tail, and can make a gap in it. The regression must vouch for such a gap.
+    """
+    share = 1.0 if np.array_equal(power, power.clip(0, 1)) or len(power) > 1 else r_squared(fit)
+    # The gap is the widest of several scales, so only its excess over what separates a group counts.
+    excess = gap_bonus(fit) - SETTINGS.tail_index * SETTINGS.gap_evidence * (1 - r_squared(fit) / 2)
+    return max(share * excess, saving_if_adjacent(fit))
 
 
 def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
@@ -223,35 +296,37 @@ def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
     )
 
 
-def _ranked_estimates(rule: OutlierRule, powers: list[Array]) -> list[Estimate]:
-    """The best that is confirmed, and then the others by score.
+def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> list[Estimate]:
+    """The best estimate that is confirmed, and then the others by score.
 
-    The simplest power of the best pair offers a further bulk, until it confirms itself."""
+    The powers that are `waiting` offer their bulks in turn, as long as their first score promises to beat the
+    best so far. So does the simplest power of each leading estimate, until the best confirms itself.
+    """
     estimates: dict[tuple[bytes, bool], Estimate | None] = {}
     seen: set[tuple[float, ...]] = set()
-    for _ in range(_MOST_ROUNDS):
-        for power in powers:
-            seen.add(tuple(power))
-            result = rule.at(power)
-            nobody = np.zeros_like(result.outlier)
-            everyone = OutlierResult(rule, power, nobody, nobody, result.signal)
-            pairs = [(result, False), (everyone, False)]
-            if _needs_wide_errors(result):
-                pairs.append((result, True))
-            for pair, heavy_tails in pairs:
-                key = pair.member.tobytes(), heavy_tails
-                if key not in estimates:
-                    estimates[key] = _estimate(rule, pair, heavy_tails, power, thinned=True)
-        ranked = sorted(filter(None, estimates.values()), key=lambda estimate: -estimate.score)
-        best = next((estimate for estimate in ranked if estimate.is_confirmed), None)
-        if best is None:
-            return []
-        # Confirming has examined further powers, and each offers its bulk.
-        powers = [estimate.simplest for estimate in ranked[: ranked.index(best) + 1]]
-        powers = [power for power in powers if tuple(power) not in seen]
-        if not powers:
+    ranked: list[Estimate] = []
+    best = None
+    for _ in range(_MOST_POWERS):
+        leading = ranked if best is None else ranked[: ranked.index(best) + 1]
+        promising = [power for promise, power in waiting if best is None or promise > best.score]
+        unseen = (
+            power for power in (*(each.simplest for each in leading), *promising) if tuple(power) not in seen
+        )
+        if (power := next(unseen, None)) is None:
             break
-    return [best, *(estimate for estimate in ranked if estimate is not best)]
+        seen.add(tuple(power))
+        result = rule.at(power)
+        nobody = np.zeros_like(result.outlier)
+        pairs = [(result, False), (OutlierResult(rule, power, nobody, nobody, result.signal), False)]
+        if _needs_wide_errors(result):
+            pairs.append((result, True))
+        for pair, heavy_tails in pairs:
+            key = pair.member.tobytes(), heavy_tails
+            if key not in estimates:
+                estimates[key] = _estimate(rule, pair, heavy_tails, power, thinned=True)
+        ranked = sorted(filter(None, estimates.values()), key=lambda estimate: -estimate.score)
+        best = next((estimate for estimate in ranked if estimate.confirmed is not None), None)
+    return [] if best is None else [best, *(estimate for estimate in ranked if estimate is not best)]
 
 
 def _needs_wide_errors(result: OutlierResult) -> bool:
@@ -288,15 +363,25 @@ def _estimate(
     lam = profile.estimate
     fit = fit_bulk(rule.regression(signal, lam, member), errors, bulk, fit)
     score = penalised_likelihood(fit) + _to_observed_scale(rule, signal, lam, fit)
-    bonus = _gap_bonus(result.offered, result.power)
     if penalty := _unusual_penalty(rule, lam):
         score -= float(np.fmin(penalty, profile.loss(lam.clip(0, 1)) / 2))
-    score -= 0.0 if bulk.all() else SETTINGS.bulk_penalty
-    return Estimate(profile, score + bonus, result, heavy_tails, bonus) if math.isfinite(score) else None
+    if not math.isfinite(score):
+        return None
+    estimate = Estimate(profile, score, result, heavy_tails)
+    if bulk.all():
+        return estimate
+    # Or a tail would be cut off for an estimate near 0.5, and then be outliers because 1 is near enough.
+    rounding = np.fmin(profile.loss(estimate.simplest), TO_TRANSFORM * len(lam)) / 2
+    bonus = _gap_bonus(fit if not heavy_tails else fit_bulk(fit.data, NORMAL, bulk), lam)
+    if result.offered is not None and result.offered.group.any() and len(result.offered.group) == len(bulk):
+        # Outliers nearer than the group do not close the gap before it.
+        bonus = max(bonus, _gap_bonus(fit_bulk(fit.data, NORMAL, ~result.offered.group), lam))
+    score += bonus - float(rounding) - SETTINGS.bulk_penalty
+    return Estimate(profile, score, result, heavy_tails, bonus)
 
 
 def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
-    """A power can stand in for a missing curve or a varying spread. Where it does that badly, it is no answer.
+    """A power can stand in for a missing curve or a varying spread. If badly, it is no answer.
 
     If the untransformed data lack just one of those, and are likelier with it than the transformed data are
     with all that they need, λ is estimated with it in the model.
@@ -304,7 +389,7 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     rule, best = choice.rule, choice.best
     assert best is not None
     ones = np.ones(len(choice.power))
-    if not rule.model.is_linear or best.profile.loss(ones) < CRITICAL:
+    if not chooses_freely(rule.model) or best.profile.loss(ones) < CRITICAL:
         return choice
     untransformed = rule.at(ones)
     errors = untransformed.fit.model
@@ -335,23 +420,36 @@ def _with_jacobian(fit: BulkFit) -> float:
 def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     """A negative power bounds the upper tail, and a power above 1 the lower one, so either can hide an error.
 
-    Such a power is passed over if it clears gross outliers of the nearest power from 0 to 1.
+    Such a power is passed over if it clears outliers of the nearest power from 0 to 1, unless the bulk
+    without them speaks clearly for it too.
     """
     rule = choice.rule
     usual = choice.power.clip(0, 1)
-    if len(usual) > 1 or usual == choice.power or not rule.model.can("power") or rule.has_parts:
+    if np.array_equal(usual, choice.power) or not rule.model.can("power"):
         return choice
-    if not chooses_freely(rule.model) and usual not in rule.replicate.state.power:
+    if not chooses_freely(rule.model) and not (rule.replicate.state.power == usual).all(axis=1).any():
         return choice
     result = rule.at(usual)
-    if result.classified is None or result.offered is None:
+    at_stake = result.gross if result.gross.any() or result.outlier.sum() > SETTINGS.few else result.outlier
+    if (at_stake & rule.at(choice.power).member).sum() <= SETTINGS.hidden_share * at_stake.sum():
         return choice
-    gross = (
-        result.outlier
-        if result.outlier.sum() <= SETTINGS.few
-        else rule.among_all(result.signal, result.offered.group)
+    if _lie_in_the_middle(result, at_stake):  # a wrong power shows at the ends of the fit, and not there
+        return replace(choice, power=usual, passed_over=choice.power)
+    without = profile_of(rule, result.signal, result.member, usual)
+    loss = without.loss(usual) / len(usual)
+    low, high = SETTINGS.common_range
+    if result.gross.any():
+        is_extreme = ((choice.power < low) | (choice.power > high)).any()
+        hides = is_extreme or loss <= max(CRITICAL, SETTINGS.overwhelming_per_unit * without.units)
+    else:
+        hides = ((choice.power <= low) | (choice.power >= high)).any() and loss <= CRITICAL
+    return replace(choice, power=usual, passed_over=choice.power) if hides else choice
+
+
+def _lie_in_the_middle(result: OutlierResult, units: Array) -> bool:
+    """Whether most of these units have fitted values away from both ends, in a fit that varies."""
+    fit = result.fit
+    ranks = mid_ranks(fit.fitted)[units[result.signal.tested]]
+    return r_squared(fit) > SETTINGS.strong_r_squared / 2 and bool(
+        np.median(np.abs(ranks)) < SETTINGS.middle_share
     )
-    hidden = gross & rule.at(choice.power).member
-    if hidden.sum() <= SETTINGS.hidden_share * gross.sum():
-        return choice
-    return replace(choice, power=usual, passed_over=choice.power)

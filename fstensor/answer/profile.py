@@ -139,7 +139,7 @@ class Profile:
 
 
 class LinearProfile(Profile):
-    """In closed form, for least squares. With a `fit`, units count as they do there, and its curves are allowed.
+    """In closed form, for least squares. With a `fit`, units count as there, and its curves are allowed.
 
     `corrected` multiplies the deviance by the spare degrees of freedom over the units (Bartlett, 1937).
     """
@@ -181,7 +181,7 @@ class LinearProfile(Profile):
         z = self._transformed(lam)[0]
         lengths = _lengths(z) + 1e-300
         residual = self._residual(z) / lengths
-        left = _lengths(residual) if len(lam) == 1 else np.abs(np.linalg.qr(residual, mode="r").diagonal())
+        left = _lengths(residual) if len(lam) == 1 else np.abs(np.diagonal(np.linalg.qr(residual, mode="r")))
         if not left.min() > 1e-11:
             return math.nan
         return self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)
@@ -214,6 +214,33 @@ class LinearProfile(Profile):
 
     def _residual(self, z: Array) -> Array:
         return z - self._basis.dot(self._basis.T.dot(z))
+
+
+class TruncatedProfile(LinearProfile):
+    """For one response, given that no unit could lie below (`side` 1) or above (−1) the last of the members.
+
+    The chance of that is taken at the least-squares fit, which is right to first order.
+    """
+
+    def __init__(self, problem: Problem, member: Array, start: Array, side: int) -> None:
+        super().__init__(problem, member, [0], start)
+        self._side = side
+
+    def deviance(self, lam: Array) -> float:
+        return super().deviance(lam) + self._truncation(lam)
+
+    def _truncation(self, lam: Array) -> float:
+        z = self._side * self._transformed(lam)[0, :, 0]
+        residual = self._residual(z)
+        s = np.sqrt(residual @ residual / (self.correction * self.units))
+        room = (z - residual - (z / self._root).min() * self._root) / s
+        return 2 * self.correction * float(special.log_ndtr(room).sum())
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        gradient, hessian = super()._derivatives(lam, free)
+        step = 1e-3 / self._reach
+        below, centre, above = (self._truncation(lam + side * step) for side in (-1, 0, 1))
+        return gradient + (above - below) / (2 * step), hessian + (above - 2 * centre + below) / step**2
 
 
 class ModelProfile(Profile):

@@ -16,6 +16,7 @@ from fstensor.answer import text
 from fstensor.answer.advice import Advice
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.normal_rule import UntestableError
+from fstensor.answer.outliers import OutlierResult
 from fstensor.answer.power import free_responses, support
 from fstensor.answer.profile import Profile
 from fstensor.answer.settings import SETTINGS
@@ -135,8 +136,8 @@ def _advice(conclusion: Conclusion) -> Iterator[Advice]:
 
 def _tried(conclusion: Conclusion) -> list[Array]:
     """The Dataset's values for one response; for several, the vectors that the choice examined."""
-    powers = conclusion.state.power
-    if powers.shape[1] > 1:
+    powers = list(conclusion.state.power)
+    if len(conclusion.power) > 1:
         powers = [*conclusion.rule.examined, conclusion.power]
     return [np.array(power) for power in dict.fromkeys(map(tuple, powers))]
 
@@ -179,7 +180,7 @@ def _evidence(conclusion: Conclusion, tried: list[Array]) -> pd.DataFrame:
     return pd.DataFrame(columns, _labels(conclusion, tried))
 
 
-def _support(result: Any) -> float:
+def _support(result: OutlierResult) -> float:
     try:
         return support(result)
     except InputError:  # the model has no fit at this λ
@@ -192,7 +193,7 @@ def _labels(conclusion: Conclusion, powers: list[Array]) -> pd.Index:
 
 
 def _without_likelihood(conclusion: Conclusion) -> Recommendation:
-    """For a model that has only distances. The λ nearest to 1 is reported, with the normal rule's outliers."""
+    """For a model that has only distances. It gets the λ nearest to 1, with the normal rule's outliers."""
     state, power = conclusion.state, conclusion.power
     sentences = [f"This is for {lam_named(state, power)}: the model does not compare values of λ."]
     columns = dict.fromkeys(("p_value", "glr_bulk", "glr_all", "outliers", "signal", "support"), math.nan)

@@ -40,7 +40,7 @@ class Settings:
 
     # Of t errors. Below 4, a t distribution holds almost any outlier.
     degrees_of_freedom: tuple[float, ...] = (4.0, 5.0, 7.0, 10.0, 15.0, 25.0, 50.0, math.inf)
-    # What t errors must gain: about a test at 1%. For v responses it is (v + 1)/2 times as much, because
+    # What t errors must gain: about a test at 1%. For v > 3 responses it is v/3 times as much, because
     # in many dimensions any contamination looks like t.
     tails_penalty: float = 3.0
     # A longer side can imitate a group of outliers, so it must gain more.
@@ -67,6 +67,8 @@ class Settings:
     # so it pays none, and another must beat it by the bonus.
     outlier_penalty: float = 0.75
     normal_rule_bonus: float = 2.0
+    # Beyond this many units that waiver shrinks, as the normal rule begins to trim any long tail.
+    small_table: int = 100
     # A cluster of outliers may have as little as half the scale of the bulk, as prices that are halved do.
     tightest_cluster: float = 0.5
     # A search keeps half the units, and about half of any even sample of them.
@@ -107,9 +109,15 @@ class Settings:
     # For each step of 1 outside 0 to 1: cutting off a tail and taking such a power do much the same.
     unusual_power_penalty: float = 3.0
     # For a bulk that leaves units out, since it was found on the scale that suits it best.
-    bulk_penalty: float = 1.0
+    bulk_penalty: float = 2.0
     # Such a power is passed over if it clears more than this share of the gross outliers.
     hidden_share: float = 0.1
+    # Below this R², cutting off a tail and changing λ do much the same.
+    strong_r_squared: float = 0.5
+    # A power beyond these is never worth hiding a gross outlier for.
+    common_range: tuple[float, float] = (-1.0, 2.0)
+    # The middle of the fit is this share of the fitted values.
+    middle_share: float = 0.7
     # A power outside this range is seldom of use, and is given only on overwhelming evidence.
     power_range: tuple[float, float] = (-2.0, 3.0)
     overwhelming: float = 30.0

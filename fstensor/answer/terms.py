@@ -1,4 +1,4 @@
-"""The error model that a given bulk needs: tests for curvature and unequal variance, and the errors' tails."""
+"""The error model that a bulk needs: tests for curvature and unequal variance, and the errors' tails."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ RANK, SQUARED_RANK, LOGARITHM = range(3)
 
 
 def best_error_model(data: WorkingRegression, bulk: Array, with_terms: bool = True) -> BulkFit:
-    """The fit to `bulk` with the terms that pass their tests, and the likeliest distribution of the errors."""
+    """The fit to `bulk` with the terms that pass their tests, and the likeliest errors."""
     fit = fit_bulk(data, NORMAL, bulk)
     if _is_too_small(fit):
         return fit
@@ -100,7 +100,7 @@ def _fit_varies(fit: BulkFit) -> bool:
 
 
 def _in_range_of_bulk(x: Array, bulk: Array) -> tuple[Array, Array, Array]:
-    """x scaled so that the bulk spans 0 to 1; the same moved off 0, for a logarithm; and the knots of a spline.
+    """x scaled so that the bulk spans 0 to 1; the same moved off 0, for a logarithm; and a spline's knots.
 
     Beyond that range x is held at its ends, so that no curve can reach out to a distant group. Nothing here
     depends on the origin or the unit of x.

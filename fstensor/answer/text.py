@@ -41,7 +41,8 @@ def on_worst_first(conclusion: Conclusion, rows: Array) -> str:
     if not len(rows):
         return f"{scale} there are no outliers."
     are = "is an outlier" if len(rows) == 1 else "are outliers, the worst first"
-    return f"{scale}, {len(rows):,} of the {state.n:,} units {are}: {listed(state.units[rows].tolist(), _MOST_UNITS)}."
+    worst = listed(state.units[rows].tolist(), _MOST_UNITS)
+    return f"{scale}, {len(rows):,} of the {state.n:,} units {are}: {worst}."
 
 
 def _on_power(conclusion: Conclusion) -> Iterator[str]:
@@ -49,7 +50,8 @@ def _on_power(conclusion: Conclusion) -> Iterator[str]:
     named = lam_named(state, power)
     if not free_responses(conclusion.rule):
         is_tied = any(recording.mostly_tied for recording in conclusion.rule.description.recordings)
-        yield f"No transformation was tested{': too many values are tied for any to help' if is_tied else ''}."
+        reason = ": too many values are tied for any to help" if is_tied else ""
+        yield f"No transformation was tested{reason}."
         return
     if choice.best is None:
         yield f"The bulk of the data gives no estimate of λ, so this is for {named}, untested."
@@ -61,12 +63,16 @@ def _on_power(conclusion: Conclusion) -> Iterator[str]:
     if conclusion.rule.model.compares_only_searched and not state.model.named_lam:
         yield f"This answer is for {named}{', the best of those searched' if len(state.power) > 1 else ''}."
         return
+    if not state.model.can("power") and np.isinf(choice.intervals).all():
+        yield f"This answer is for {named}. The data hardly tell one λ from another."
+        return
     is_allowed = conclusion.allows(power)
     if choice.passed_over is not None and np.array_equal(power, choice.power):
-        better = f"λ = {shown(choice.passed_over)} suits the bulk better, but would make gross outliers look ordinary"
+        better = f"λ = {shown(choice.passed_over)} fits the bulk better, but would hide outliers"
         yield f"This answer is for {named}: {better}."
     elif not np.array_equal(power, choice.power) and not is_allowed:
-        yield f"This answer is for {named}, the one value searched, but {lam_named(state, choice.power)} fits better."
+        better = lam_named(state, choice.power)
+        yield f"This answer is for {named}, the one value searched, but {better} fits better."
     elif not state.model.can("power") and not is_allowed:
         passes = ", which passes at 1%" if profile.loss(power) <= special.chdtri(1, SETTINGS.level) else ""
         yield f"No usual link fits fully; the nearest is {named}{passes}."

@@ -93,7 +93,7 @@ def _results(
         places = np.flatnonzero(are_simulated == simulated)
         if not simulated and not reads_stored(state, rule):  # then the start makes no difference
             result = OutlierRule(Replicate.observed(state, 0, rule), rule).at(power)
-            yield from ((at, result) for at in places)
+            yield from ((at, result) for at in places.tolist())
             continue
         part = State(selected_searches(state, [hypothesis], positions[places]))
         doubtful = partial(_doubtful, screen_for(state, hypothesis, rule, simulated))

@@ -1,7 +1,8 @@
 """Clearing a block of searches at once of any signal of outliers.
 
-The rule in `answer/normal_rule.py` turns each distance into a tail probability, which is slow. Its thresholds are
-the same for every replicate, so here they are turned into distances once. The screen errs only towards doubt.
+The rule in `answer/normal_rule.py` turns each distance into a tail probability, which is slow. Its
+thresholds are the same for every replicate, so here they are turned into distances once. The screen errs only
+towards doubt.
 """
 
 import math

@@ -60,7 +60,7 @@ class SimpleFit(Fitted):
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
-        """That estimate (Berndt, Hall, Hall and Hausman, 1974) needs no second derivative, which may not exist."""
+        """From the scores (Berndt et al., 1974), since a second derivative may not exist."""
         scores = self._derivatives(lambda params: self._logpdf(params, self._z, self._units))[self._member]
         lengths = np.linalg.norm(scores, axis=0)
         if not (np.isfinite(lengths) & (lengths > 0)).all():

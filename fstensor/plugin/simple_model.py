@@ -158,7 +158,7 @@ class SimpleModel(Model):
         values = self.call(method, read_only(params), read_only(z), read_only(units.X), inputs=units.inputs)
         if values.shape != z.shape:
             raise InputError(
-                f"The model {self.name!r} must return a value from {method} for each of the {len(z):,} units, "
+                f"The model {self.name!r} must return a {method} for each of the {len(z):,} units, "
                 f"not shape {values.shape}."
             )
         if method == "cdf" and ((values < 0) | (values > 1 + 1e-12)).any():
@@ -301,7 +301,7 @@ def _fitted(self: SimpleModel, lam: Array, member: Array, inflation: float = 1.0
 
 
 def _inputs_named(definition: type, method: str, roles: tuple[str, ...]) -> dict[str, bool] | None:
-    """Which inputs the method takes, and whether each is required; None if it lacks the protocol's arguments."""
+    """The inputs that the method takes, and whether each is required; None if it is not the protocol's."""
     function = getattr(definition, method, None)
     if not callable(function):
         return None

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 import fstensor as fs
-from fstensor.answer import signal
+from fstensor.answer import normal_rule as signal
 from tests.benchmarks.peers import installed
 
 _SCRIPT = """

@@ -78,7 +78,9 @@ class FitContents:
 def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitContents:
     """Fit at `lam` to the subset of step `m`. They default to the recommended λ, and to its bulk."""
     state = conclusion.state
-    state.require("A fitted model", "fitted")
+    state.require(
+        "A fitted model", "fitted", instead="A model of the simple form needs logpdf and cdf for it."
+    )
     power = None if lam is None else _power(state, lam)
     step = None if m is None else state.find_step(m)
     power = conclusion.power if power is None else power
