@@ -192,10 +192,9 @@ def choose(rule: OutlierRule) -> Choice:
     if not free_responses(rule):
         return Choice(rule, ones, None)
     powers = _first_powers(rule)
-    if not rule.has_parts:
-        # No likelihood beats an exact fit. Of several, as ties give on every scale, take the simplest.
-        if exact := [power for power in powers if rule.fits_exactly(power)]:
-            return Choice(rule, min(exact, key=lambda power: np.abs(power - 1).sum()), None)
+    # No likelihood beats an exact fit. Of several, as ties give on every scale, take the simplest.
+    if not rule.has_parts and (exact := [power for power in powers if rule.fits_exactly(power)]):
+        return Choice(rule, min(exact, key=lambda power: np.abs(power - 1).sum()), None)
     # With one response a quick score says which powers can matter. With several there are few to try.
     can_wait = len(ones) == 1 and len(powers) > 1 and not rule.has_parts
     promise = [_first_score(rule, power) if can_wait else math.inf for power in powers]
