@@ -86,6 +86,7 @@ nav:
           - Estimators: api-estimators.md
       - The Dataset: dataset.md
       - How answers are found: answers.md
+      - How often they are right: accuracy.md
       - Dependent errors: dependent.md
       - Archives: archive.md
       - Limits: limits.md

@@ -36,11 +36,19 @@ def test_rounded_heights_have_no_outliers_but_by_the_normal_rule():
     assert ds.fs.recommend().findings[0] == "rounding"
 
 
-@pytest.mark.parametrize(("n", "bad"), [(60, 4), (300, 1), (300, 30), (6000, 120)])
+@pytest.mark.parametrize(("n", "bad"), [(60, 4), (300, 30), (6000, 120)])
 def test_the_rules_agree_on_a_normal_bulk(n, bad):
     x, e = noise(n)
     ds = fs.search(y=5 * x + e + 9 * (np.arange(n) < bad), X=x, lam=1)
     assert ds.fs.outliers().identical(ds.fs.outliers(rule="normal")) and count(ds) >= bad
+
+
+def test_a_unit_about_as_remote_as_an_outlier_goes_with_it():
+    """By chance two of these errors lie at 4.2 and 4.1, and the normal rule stops between them."""
+    x, e = noise(300)
+    ds = fs.search(y=5 * x + e + 9 * (np.arange(300) < 1), X=x, lam=1)
+    assert np.flatnonzero(ds.fs.outliers(rule="normal").outlier).tolist() == [0, 183]
+    assert np.flatnonzero(ds.fs.outliers().outlier).tolist() == [0, 8, 183]
 
 
 def test_an_unknown_rule_is_refused():

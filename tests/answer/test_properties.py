@@ -80,15 +80,16 @@ def usual_answer(model):
     return search(model, sample(model)).fs.recommend()
 
 
-def assert_same(answer, other):
-    def verdicts(of):
-        return {
-            "power": of.power,
-            "outliers": sorted(of.outliers),
-            "suspects": sorted(of.suspects),
-            "findings": of.findings,
-        }
+def verdicts(answer):
+    return {
+        "power": answer.power,
+        "outliers": sorted(answer.outliers),
+        "suspects": sorted(answer.suspects),
+        "findings": answer.findings,
+    }
 
+
+def assert_same(answer, other):
     assert verdicts(answer) == verdicts(other)
     if isinstance(answer.estimate, str):  # the name of a link
         assert answer.estimate == other.estimate
@@ -195,5 +196,9 @@ def test_two_spellings_of_one_model_get_one_answer(spelling, errors):
     if spelling == "nonlinear":  # it transforms both sides, so the two are one model only at λ = 1
         assert answer.outliers == other.outliers
         assert set(answer.findings) - {"not identified"} == set(other.findings) - {"not identified"}
+    elif (spelling, errors) == ("simple form", "heavy tails"):
+        # A plugin's λ is estimated with its own density, and the linear model's may be with t errors.
+        assert verdicts(answer) == verdicts(other)
+        assert other.interval[0] < answer.estimate < other.interval[1]
     else:
         assert_same(answer, other)

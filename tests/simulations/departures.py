@@ -46,8 +46,7 @@ def rates(n, errors, model, count):
 
 
 def table(pool, counts=((200, 200), (2000, 40), (20_000, 10))):
-    yield ["Model and errors", *(f"n = {n:,}" for n, _ in counts)]
-    for model in MODELS:
-        for errors in FINDINGS:
-            cells = pool.starmap(rates, [(n, errors, model, count) for n, count in counts])
-            yield [f"{model}, {errors}", *("{:.2%}, {:.0%}, {:.1%}".format(*cell) for cell in cells)]
+    yield ["Model", "Errors", "n", "Units flagged", "Right finding", "Moved units found"]
+    jobs = [(n, errors, model, count) for model in MODELS for errors in FINDINGS for n, count in counts]
+    for (n, errors, model, _), found in zip(jobs, pool.starmap(rates, jobs, chunksize=1), strict=True):
+        yield [model, errors, f"{n:,}", *map(format, found, (".2%", ".0%", ".1%"))]

@@ -84,15 +84,8 @@ def row(case):
     name, kind = case
     rng = np.random.default_rng([11, zlib.crc32(f"{name}{kind}".encode())])
     if name == "One column":
-        return name, kind, *[""] * len(REGRESSORS), *cells(lam_errors(rng, kind))
-    return (
-        name,
-        kind,
-        *cells(errors(rng, simulated(rng) if name == "Simulated" else real(name), kind)),
-        "",
-        "",
-        "",
-    )
+        return kind, *cells(lam_errors(rng, kind))
+    return name, kind, *cells(errors(rng, simulated(rng) if name == "Simulated" else real(name), kind))
 
 
 def cells(values):
@@ -101,7 +94,14 @@ def cells(values):
     ]
 
 
-def table(pool):
-    yield "Data", "Training rows", *REGRESSORS, "Our λ", "Our λ, `plain=False`", "`PowerTransformer`"
-    cases = [(name, kind) for name in ("Simulated", *REAL) for kind in KINDS]
-    yield from pool.imap(row, cases + [("One column", kind) for kind in (*KINDS[:2], "10% in a cluster")])
+def regressor_table(pool):
+    yield "Data", "Training rows", *REGRESSORS
+    yield from pool.imap(row, [(name, kind) for name in ("Simulated", *REAL) for kind in KINDS])
+
+
+def transformer_table(pool):
+    yield "Values", "Ours", "Ours, `plain=False`", "`PowerTransformer`"
+    yield from pool.imap(row, [("One column", kind) for kind in (*KINDS[:2], "10% in a cluster")])
+
+
+TABLES = {"regressor": regressor_table, "transformer": transformer_table}

@@ -79,13 +79,15 @@ def _cell(model, n, count):
         (their_alarms, theirs(model, dirty)),
         (alarms[matched], [_loosened(ds, _SETTINGS[matched]) for ds in searches]),
     ]
-    return [f"{np.mean(np.array(flags)[:, :bad]):.0%} at {rate:.1%}" for rate, flags in found]
+    return [(f"{np.mean(np.array(flags)[:, :bad]):.0%}", f"{rate:.1%}") for rate, flags in found]
 
 
 def table(pool, count=500):
     if not installed("fsdac"):
         raise SystemExit("This table needs R with the package fsdac.")
-    yield ["Model", "n", "fstensor", "fsdac", "fstensor, loosened"]
+    yield ["Model", "n", "Rule", "Moved units found", "False alarms"]
     for model in _CALLS:
         for n in (40, 60, 100):
-            yield [model, str(n), *pool.starmap(_cell, [(model, n, count)])[0]]
+            cells = pool.apply(_cell, (model, n, count))
+            for rule, rates in zip(("fstensor", "fsdac", "fstensor, loosened"), cells, strict=True):
+                yield [model, str(n), rule, *rates]

@@ -43,10 +43,10 @@ def rates(n, share, kind, count):
 
 
 def table(pool, counts=((100, 500), (400, 500))):
-    yield ["Outliers", *(f"n = {n}" for n, _ in counts)]
-    for share, kind in CONTAMINATIONS:
-        cells = pool.starmap(rates, [(n, share, kind, count) for n, count in counts])
-        yield [f"{share:.0%} {kind}", *("{:.0f}, {:.0f} ({:.0f})".format(*one) for one in cells)]
+    yield ["Outliers", "n", "The interval covers", "`power` is right", "The ordinary estimate is"]
+    jobs = [(n, share, kind, count) for share, kind in CONTAMINATIONS for n, count in counts]
+    for (n, share, kind, _), found in zip(jobs, pool.starmap(rates, jobs, chunksize=1), strict=True):
+        yield [f"{share:.0%} {kind}", str(n), *(f"{percent:.0f}%" for percent in found)]
 
 
 TABLES = {"recommend": table}
