@@ -159,7 +159,7 @@ def saving_if_adjacent(fit: BulkFit) -> float:
     k, n = len(outlying), len(fit.bulk)
     if not SETTINGS.few < k <= SETTINGS.large_share * n or r_squared(fit) < SETTINGS.strong_r_squared:
         return 0.0
-    if np.median(fit.distance[~fit.bulk]) < in_dimensions(SETTINGS.edge * SETTINGS.gap, len(fit.root)):
+    if np.median(fit.distance[~fit.bulk]) < in_dimensions(SETTINGS.edge, len(fit.root)):
         return 0.0
     everyone = np.sort(fit.fitted)
     # A few of the outliers may lie elsewhere.
@@ -169,6 +169,7 @@ def saving_if_adjacent(fit: BulkFit) -> float:
     inside = np.searchsorted(outlying, high, "right") - np.searchsorted(outlying, low)
     among = np.searchsorted(everyone, high, "right") - np.searchsorted(everyone, low)
     saving = _log_prior(inside, among) + _log_prior(k - inside, n - among) - _log_prior(k, n)
+    saving += SETTINGS.outlier_penalty * inside  # these are picked by their place, and not one by one
     return max(float(saving.max()) - 2 * math.log(n / k), 0.0)  # less the cost of the stretch's ends
 
 

@@ -298,7 +298,7 @@ def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
 def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> list[Estimate]:
     """The best estimate that is confirmed, and then the others by score.
 
-    The powers that are `waiting` offer their bulks in turn, as long as their first score promises to beat the
+    The powers that are `waiting` offer their bulks in turn, as long as their first score promises to rival the
     best so far. So does the simplest power of each leading estimate, until the best confirms itself.
     """
     estimates: dict[tuple[bytes, bool], Estimate | None] = {}
@@ -307,7 +307,9 @@ def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> 
     best = None
     for _ in range(_MOST_POWERS):
         leading = ranked if best is None else ranked[: ranked.index(best) + 1]
-        promising = [power for promise, power in waiting if best is None or promise > best.score]
+        promising = [
+            power for promise, power in waiting if best is None or promise > best.score - SETTINGS.rival
+        ]
         unseen = (
             power for power in (*(each.simplest for each in leading), *promising) if tuple(power) not in seen
         )
@@ -433,7 +435,7 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     if (at_stake & rule.at(choice.power).member).sum() <= SETTINGS.hidden_share * at_stake.sum():
         return choice
     if _lie_in_the_middle(result, at_stake):  # a wrong power shows at the ends of the fit, and not there
-        return replace(choice, power=usual, passed_over=choice.power)
+        return _passing_over(choice, result)
     without = profile_of(rule, result.signal, result.member, usual)
     loss = without.loss(usual) / len(usual)
     low, high = SETTINGS.common_range
@@ -442,7 +444,18 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
         hides = is_extreme or loss <= max(CRITICAL, SETTINGS.overwhelming_per_unit * without.units)
     else:
         hides = ((choice.power <= low) | (choice.power >= high)).any() and loss <= CRITICAL
-    return replace(choice, power=usual, passed_over=choice.power) if hides else choice
+    return _passing_over(choice, result) if hides else choice
+
+
+def _passing_over(choice: Choice, result: OutlierResult) -> Choice:
+    """The choice of the power of `result` instead, with the estimate of λ from its own bulk."""
+    assert choice.best is not None
+    rule = choice.rule
+    estimate = _estimate(rule, result, False, result.power, thinned=not rule.is_large)
+    if estimate is None:
+        return replace(choice, power=result.power, passed_over=choice.power)
+    others = (choice.best, *choice.others)
+    return Choice(rule, result.power, estimate, others, choice.lead, passed_over=choice.power)
 
 
 def _lie_in_the_middle(result: OutlierResult, units: Array) -> bool:

@@ -112,3 +112,19 @@ def test_zeros_are_a_pile_in_a_model_that_is_not_linear():
     answer = fs.search({"x": x, "y": y}, "y ~ x", model="heteroskedastic").fs.recommend()
     assert "pile-up" in answer.findings
     assert len(answer.outliers) <= 5
+
+
+def test_the_estimate_is_from_the_bulk_when_a_power_is_passed_over():
+    rng = np.random.default_rng(11)
+    passed_over = 0
+    for _ in range(40):
+        X = rng.uniform(-1, 1, (100, 3))
+        X[:5] = rng.normal(0.8, 0.1, (5, 3))
+        y = 10 ** ((X.sum(axis=1) + rng.normal(0, 0.25, 100) + 1.5 * (np.arange(100) < 5)) / 6)
+        answer = fs.search(y=y, X=X).fs.recommend()
+        if "would hide outliers" in str(answer):
+            passed_over += 1
+            bulk = np.delete(np.arange(100), answer.outliers)
+            alone = fs.search(y=y[bulk], X=X[bulk]).fs.recommend()
+            assert answer.estimate == pytest.approx(alone.ordinary_estimate, abs=0.01)
+    assert passed_over

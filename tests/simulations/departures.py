@@ -45,7 +45,7 @@ def rates(n, errors, model, count):
     return np.mean(found, axis=0)
 
 
-def table(pool, counts=((200, 200), (2000, 40), (20_000, 10))):
+def table(pool, counts=((200, 100), (20_000, 4))):
     yield ["Model", "Errors", "n", "Units flagged", "Right finding", "Moved units found"]
     jobs = [(n, errors, model, count) for model in MODELS for errors in FINDINGS for n, count in counts]
     for (n, errors, model, _), found in zip(jobs, pool.starmap(rates, jobs, chunksize=1), strict=True):

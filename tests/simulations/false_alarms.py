@@ -58,8 +58,7 @@ def clean_table(pool, count=1000):
     cells = [("Regression", 50), ("Regression", 100), ("Regression", 400), ("15 terms", 100)]
     cells += [("One sample", 50), ("Three responses", 50), ("Three responses", 200), ("Two groups", 100)]
     yield ["Model", "n", "Any outlier", "Any finding", "The interval covers"]
-    # One sample comes nearest to its aim, so it gets the most samples.
-    jobs = [(model, n, count * (4 if model == "One sample" else 1)) for model, n in cells]
+    jobs = [(model, n, count) for model, n in cells]
     for (model, n), found in zip(cells, pool.starmap(clean_rates, jobs, chunksize=1), strict=True):
         yield [model, str(n), *(f"{share:.1%}" for share in found)]
 

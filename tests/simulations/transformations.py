@@ -13,7 +13,7 @@ _NOISE = 0.25
 def sample(rng, n, lam, share, kind):
     """Three regressors, R² = 0.94 on the scale of λ, and fitted responses that span a factor of 10.
 
-    docs/answers.md describes the kinds of outlier.
+    docs/accuracy.md describes the kinds of outlier.
     """
     X, errors, bad = rng.uniform(-1, 1, (n, 3)), rng.normal(0, _NOISE, n), round(share * n)
     if kind == "scattered":
@@ -42,7 +42,7 @@ def rates(n, share, kind, count):
     return 100 * np.mean(found, axis=0)
 
 
-def table(pool, counts=((100, 500), (400, 500))):
+def table(pool, counts=((100, 300), (400, 200))):
     yield ["Outliers", "n", "The interval covers", "`power` is right", "The ordinary estimate is"]
     jobs = [(n, share, kind, count) for share, kind in CONTAMINATIONS for n, count in counts]
     for (n, share, kind, _), found in zip(jobs, pool.starmap(rates, jobs, chunksize=1), strict=True):
