@@ -298,8 +298,8 @@ def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
 def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> list[Estimate]:
     """The best estimate that is confirmed, and then the others by score.
 
-    The powers that are `waiting` offer their bulks in turn, as long as their first score promises to rival the
-    best so far. So does the simplest power of each leading estimate, until the best confirms itself.
+    The powers that are `waiting` offer their bulks in turn, as long as their first score promises to rival
+    the best so far. So does the simplest power of each leading estimate, until the best confirms itself.
     """
     estimates: dict[tuple[bytes, bool], Estimate | None] = {}
     seen: set[tuple[float, ...]] = set()
