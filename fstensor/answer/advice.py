@@ -169,7 +169,10 @@ def _remedies(state: State, fit: BulkFit, terms: list[FormulaTerm], j: int, rows
                 for power, form in _POWERS.items()
             ]
             best = max(powers, key=lambda change: _changed(fit, [change], plain=True).log_likelihood)
-            if not curvature_terms(_changed(fit, [best]), SETTINGS.remedy_lenience):
+            # A curve can be plain against x and escape the same test against its power.
+            changed = _changed(fit, [best])
+            against_x = replace(changed, data=replace(changed.data, regressors=fit.data.regressors))
+            if not any(curvature_terms(each, SETTINGS.remedy_lenience) for each in (changed, against_x)):
                 yield best
         yield square
     elif len(terms[j].variables) == 1:  # it has a curve already

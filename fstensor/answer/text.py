@@ -177,6 +177,8 @@ def _on_ordinary_estimate(conclusion: Conclusion) -> str:
         return ""
     ordinary, own = estimated(choice.ordinary.estimate), estimated(choice.best.profile.estimate)
     if choice.allows_for_terms:
+        if allows(choice.ordinary, choice.power):
+            return ""
         return f"The ordinary estimate of λ is {ordinary}, but that power only imitates what is missing."
     if choice.best.result.member.all() or ordinary == own:
         return ""
