@@ -208,7 +208,7 @@ def choose(rule: OutlierRule) -> Choice:
         best = _estimate(rule, best.result, best.heavy_tails, best.profile.estimate, thinned=False) or best
         power = best.simplest
     choice = Choice(rule, power, best, tuple(ranked[1:]), ranked[0].score)
-    return _if_the_power_hides_outliers(_if_the_power_imitates_a_term(choice))
+    return _if_the_power_hides_outliers(_if_the_power_imitates_a_term(_usual_if_in_the_interval(choice)))
 
 
 def support(result: OutlierResult) -> float:
@@ -381,6 +381,21 @@ def _estimate(
     return Estimate(profile, score, result, heavy_tails, bonus)
 
 
+def _usual_if_in_the_interval(choice: Choice) -> Choice:
+    """Cutting off outliers biases the estimate. The interval allows for that, and may hold a usual power."""
+    best, rule = choice.best, choice.rule
+    assert best is not None
+    is_fraction = len(choice.power) == 1 and choice.power[0] % 0.5 != 0
+    if not is_fraction or not chooses_freely(rule.model) or best.result.member.all():
+        return choice
+    low, high = choice.intervals[0]
+    for value in sorted(SETTINGS.usual_powers, key=lambda value: abs(value - choice.power[0])):
+        power = np.array([value])
+        if low <= value <= high and not _clears(rule.at(power), ~best.result.member):
+            return replace(choice, power=power)
+    return choice
+
+
 def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     """A power can stand in for a missing curve or a varying spread. If badly, it is no answer.
 
@@ -400,6 +415,8 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     transformed = rule.at(choice.power if (choice.power != 1).any() else best.profile.estimate)
     if untransformed.member.sum() < transformed.member.sum():  # units that only the power holds speak for it
         return choice
+    if transformed.gross.sum() > SETTINGS.few and _clears(untransformed, transformed.gross):
+        return choice  # the term would stand in for a group of errors
     margin = SETTINGS.skew_penalty + SETTINGS.negligible / 5 * len(untransformed.outlier)
     plain = fit_bulk(transformed.fit.data, ErrorModel(heavy_tails=best.heavy_tails), transformed.fit.bulk)
     score = _with_jacobian(untransformed.fit)
@@ -412,6 +429,11 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     return Choice(
         rule, simplest_power(profile), Estimate(profile, score, untransformed), allows_for_terms=True
     )
+
+
+def _clears(result: OutlierResult, outliers: Array) -> bool:
+    """Whether this result fits more than a few of the `outliers` of another."""
+    return bool((outliers & result.member).sum() > SETTINGS.hidden_share * outliers.sum())
 
 
 def _with_jacobian(fit: BulkFit) -> float:
@@ -432,7 +454,7 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
         return choice
     result = rule.at(usual)
     at_stake = result.gross if result.gross.any() or result.outlier.sum() > SETTINGS.few else result.outlier
-    if (at_stake & rule.at(choice.power).member).sum() <= SETTINGS.hidden_share * at_stake.sum():
+    if not _clears(rule.at(choice.power), at_stake):
         return choice
     if _lie_in_the_middle(result, at_stake):  # a wrong power shows at the ends of the fit, and not there
         return _passing_over(choice, result)

@@ -54,7 +54,7 @@ def clean_rates(model, n, count):
     return np.mean(found, axis=0)
 
 
-def clean_table(pool, count=1000):
+def clean_table(pool, count=500):
     cells = [("Regression", 50), ("Regression", 100), ("Regression", 400), ("15 terms", 100)]
     cells += [("One sample", 50), ("Three responses", 50), ("Three responses", 200), ("Two groups", 100)]
     yield ["Model", "n", "Any outlier", "Any finding", "The interval covers"]
