@@ -13,7 +13,7 @@ def _batch(flagged, case, planted, batch):
     return np.mean(counts, axis=0)
 
 
-def rates(pool, flagged, cases, clean=200, dirty=50):
+def rates(pool, flagged, cases, clean=500, dirty=100):
     """`flagged(rng, planted, *case)` gives a mask of the outliers and the rows that it moved.
 
     `cases` maps a title to the number of units to move, followed by the case.
