@@ -251,7 +251,7 @@ class OutlierRule:
         if self.stops_at_normal:
             normal = normal_rule(self.replicate, power)
             return Signal(normal, Review(normal.outlier, usual=True, model=self.model), np.arange(n))
-        untested = self.description.piled | self.description.is_copy
+        untested = self.description.untested
         if self.is_large and self.model.is_linear and (core := self._first_half(power)) is not None:
             # The normal rule is costly here, and has a say only if the bulk proves to be normal.
             signal = Signal(None, Review(~core, usual=True, model=self.model), np.flatnonzero(~untested))
@@ -429,7 +429,7 @@ class OutlierRule:
                 apart[part.units] = result.apart[part.rows]
         review = parts[0][1].signal.review
         review = Review(outlier, review.findings, review.sentences, self.model, review.usual)
-        tested = np.flatnonzero(~self.description.piled & ~self.description.is_copy)
+        tested = np.flatnonzero(~self.description.untested)
         exact = len(parts) == 1 and parts[0][1].exact
         result = OutlierResult(self, power, outlier, apart, Signal(None, review, tested), exact, parts=parts)
         if len(parts) == 1 or not outlier.any():

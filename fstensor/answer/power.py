@@ -72,9 +72,8 @@ class Estimate:
             or 2 * (left_out & ~result.rule.at(self.simplest).member).sum() >= left_out.sum()
         ):
             return self.simplest
-        is_usual = np.array_equal(result.power, result.power.clip(0, 1))
         if (
-            is_usual
+            _is_from_zero_to_one(result.power)
             and result.gross.any()
             and result.model.can("power")
             and allows(self.profile, result.power)
@@ -231,7 +230,7 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
     if v == 1 and chooses_freely(rule.model) and not rule.is_large:
         powers += [(value,) for value in SETTINGS.usual_powers]
     elif rule.model.is_linear:
-        everyone = ~rule.description.piled & ~rule.description.is_copy
+        everyone = ~rule.description.untested
         if rule.is_large:
             tested = np.flatnonzero(everyone)
             everyone = np.isin(np.arange(len(everyone)), tested[rule.thinned(tested)])
@@ -280,10 +279,14 @@ def _gap_bonus(fit: BulkFit, power: Array) -> float:
 
     An unusual power stretches one tail, and can make a gap in it. The regression must vouch for such a gap.
     """
-    share = 1.0 if np.array_equal(power, power.clip(0, 1)) or len(power) > 1 else r_squared(fit)
+    share = 1.0 if _is_from_zero_to_one(power) or len(power) > 1 else r_squared(fit)
     # The gap is the widest of several scales, so only its excess over what separates a group counts.
     excess = gap_bonus(fit) - SETTINGS.tail_index * SETTINGS.gap_evidence * (1 - r_squared(fit) / 2)
     return max(share * excess, saving_if_adjacent(fit))
+
+
+def _is_from_zero_to_one(power: Array) -> bool:
+    return np.array_equal(power, power.clip(0, 1))
 
 
 def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
@@ -448,7 +451,7 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     """
     rule = choice.rule
     usual = choice.power.clip(0, 1)
-    if np.array_equal(usual, choice.power) or not rule.model.can("power"):
+    if _is_from_zero_to_one(choice.power) or not rule.model.can("power"):
         return choice
     if not chooses_freely(rule.model) and not (rule.replicate.state.power == usual).all(axis=1).any():
         return choice

@@ -69,6 +69,11 @@ class Description:
     def is_copy(self) -> Array:
         return self.original != np.arange(len(self.original))
 
+    @property
+    def untested(self) -> Array:
+        """A mask (n,) of the piles and the copies."""
+        return self.piled | self.is_copy
+
 
 def _rounding_unit(values: Array, counts: Array) -> float:
     """The commonest gap, if the values lie on its lattice.
