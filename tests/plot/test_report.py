@@ -1,5 +1,6 @@
 """What the report holds. test_browser.py checks how it behaves."""
 
+import html
 import re
 
 import numpy as np
@@ -9,6 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fstensor as fs
+from fstensor.plot.report import write_report
 from tests.plot.drawn import report_content, report_marks, report_panels, report_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
@@ -29,6 +31,15 @@ def test_the_answer_comes_first_and_the_sections_follow_in_order(poison, tmp_pat
     assert places == sorted(places)
     last = re.search(r'<table id="last">.*?<tbody>(.*?)</tr>', page, re.DOTALL)[1]
     assert re.findall(r">(\d+)</button>", last)[-4:] == ["6", "9", "10", "11"]
+
+
+def test_the_title_the_author_and_the_notes_stay_text(poison, tmp_path):
+    words = {"title": "</title><b>{{ 7 }}", "author": "O'Neil & <i>Co", "notes": "<script>1</script>\n\n$x$"}
+    page = write_report(poison.sel(lam=[-1.0]), tmp_path / "report.html", **words).read_text(encoding="utf-8")
+    shown = re.findall(r'<(?:title|h1|p id="author"|p id="notes")>([^<]*)</', page[: page.index("<main>")])
+    assert list(map(html.unescape, shown)) == [words["title"], *words.values()]
+    with pytest.raises(fs.InputError, match="author must be text, not list"):
+        write_report(poison, tmp_path / "report.html", author=["A", "B"])
 
 
 def test_the_fan_has_simulated_envelopes_if_there_are_replicates(study, tmp_path):

@@ -14,6 +14,7 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor._version import __version__
+from fstensor.errors import InputError
 from fstensor.inference.summary import Summary, summarise
 from fstensor.plot.common.files import replacing, target_of
 from fstensor.plot.common.marks import Axis, Chart, Joins, Mark, Panel
@@ -26,9 +27,22 @@ from fstensor.plot.report.sections import scene_of, sections
 _DIGITS = 6
 
 
-def write_report(ds: xr.Dataset, path: str | os.PathLike[str], summary: Summary | None = None) -> Path:
+def write_report(
+    ds: xr.Dataset,
+    path: str | os.PathLike[str],
+    summary: Summary | None = None,
+    *,
+    title: str | None = None,
+    author: str | None = None,
+    notes: str | None = None,
+) -> Path:
     """Write the report of a Dataset. A caller that has its `summary` already can pass it."""
     target = target_of(path)
+    heading = {
+        "title": " ".join(_lines("title", title)).strip(),
+        "author": " ".join(_lines("author", author)).strip(),
+        "notes": "\n".join(_lines("notes", notes)).strip(),
+    }
     summary = summary or summarise(ds)
     scene = scene_of(ds, summary)
     shown = sections(scene, summary)
@@ -38,6 +52,7 @@ def write_report(ds: xr.Dataset, path: str | os.PathLike[str], summary: Summary 
     in_tables = [row for line in lines for cell in line if isinstance(cell, list) for row in cell]
     content = _charts_as_data(scene, [figure.chart for figure in figures if figure.chart], in_tables)
     page = _template().render(
+        **heading,
         description=plain(summary.description),
         answer=[plain(sentence) for sentence in summary.answer],
         cautions=[plain(sentence) for sentence in summary.cautions],
@@ -51,6 +66,12 @@ def write_report(ds: xr.Dataset, path: str | os.PathLike[str], summary: Summary 
     with replacing(target) as draft:
         draft.write_text(page, encoding="utf-8")
     return target
+
+
+def _lines(argument: str, text: str | None) -> list[str]:
+    if text is not None and not isinstance(text, str):
+        raise InputError(f"{argument} must be text, not {type(text).__name__}.")
+    return [plain(line) for line in (text or "").expandtabs(4).splitlines()]
 
 
 def _template() -> jinja2.Template:
