@@ -283,19 +283,29 @@ class Accessor:
         """
         return save.save(self._ds, path)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        author: str | None = None,
+        notes: str | None = None,
+    ) -> Path:
         """Write one self-contained HTML page: the answer, then linked plots.
 
         Args:
             path: The file to write.
+            title: The page's heading, in place of "Forward search".
+            author: A name to show under the title.
+            notes: Text to show before the answer. Line breaks are kept, and HTML is shown as it is typed.
 
         Example:
-            >>> ds.fs.report("poison.html").name
+            >>> ds.fs.report("poison.html", title="Survival times").name
             'poison.html'
         """
         from fstensor.plot.report import write_report
 
-        return write_report(self._ds, path)
+        return write_report(self._ds, path, title=title, author=author, notes=notes)
 
     @property
     def plot(self) -> "Plots":
