@@ -1,7 +1,7 @@
 """Responses drawn under one hypothesis, from the model fitted on its scale."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Null:
     ) -> tuple[Array, Array]:
         """y (count, n, v), and for each replicate how many values had to be drawn again."""
         raise NotImplementedError
+
+    def inflated(self, factor: float) -> "Null | None":
+        """The same model with `factor` times the variance that it estimated; None if it cannot say how."""
+        return None
 
     @property
     def page(self) -> int:
@@ -107,6 +111,9 @@ class NormalNull(Null):
         explained = self.mean.var(axis=0)
         with np.errstate(invalid="ignore"):
             return explained / (explained + (self.spread**2).mean(axis=0))
+
+    def inflated(self, factor: float) -> "NormalNull":
+        return replace(self, roots=self.roots * np.sqrt(factor))
 
     def margin(self) -> Array:
         """How many standard deviations each mean (n, v) lies inside the values that have an inverse."""
