@@ -7,6 +7,7 @@ import fstensor as fs
 from fstensor.cli.arguments import Output, check_targets
 from fstensor.cli.console import announce, say
 from fstensor.dataset.arguments import option_names
+from fstensor.plot.common.files import replacing
 
 
 def models() -> None:
@@ -33,7 +34,11 @@ def example(name: str, /, *, output: Output = None) -> None:
     """
     table = fs.load_example(name)
     check_targets(None, output)
-    table.to_csv(output or sys.stdout, index=False)
+    if output is None:
+        table.to_csv(sys.stdout, index=False)
+    else:
+        with replacing(output) as draft:
+            table.to_csv(draft, index=False)
     announce(output)
 
 
