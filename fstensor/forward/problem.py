@@ -49,6 +49,8 @@ class Problem:
     options: Mapping[str, Any] = field(default_factory=dict)
     plain: bool = True  # False where an archive was searched on y**λ − 1 without a constant
     model: Any = None  # the class; None leaves the choice to the shape of the data
+    # What a Dataset stores of `Model.pilot_estimates`, by λ. A changed copy of the problem has none.
+    pilots: dict[tuple[float, ...], Any] = field(default_factory=dict, init=False, repr=False)
     _sizes: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

@@ -155,6 +155,20 @@ class Model:
         """Records (search, room). One that needs more room holds only its start, and is run again."""
         self._refuse("a search")
 
+    def pilot_estimates(self, z: Array) -> Mapping[str, Any]:
+        """What a search of the working values z (v, n) holds fixed, such as θ, as plain JSON values.
+
+        A Dataset stores those of the observed data. Read them through `fixed_estimates`.
+        """
+        return {}
+
+    def fixed_estimates(self, z: Array, lam: Array) -> Mapping[str, Any]:
+        """`pilot_estimates`, which are not estimated again if z are the observed values at a stored λ."""
+        stored = self.problem.pilots.get(tuple(lam.tolist()))
+        if stored and np.allclose(z, self.working(self.problem.y[None], lam)[0], rtol=1e-12, atol=1e-12):
+            return stored
+        return self.pilot_estimates(z)
+
     def null(self, block: Block, slope_scale: float) -> Null:
         """The model to draw from, fitted to the observed data at the block's one step."""
         self._refuse("simulated replicates")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from types import CodeType
 from typing import Any, TypeVar
 
-from fstensor.errors import InputError, warn
+from fstensor.errors import InputError, listed, warn
 from fstensor.forward.problem import Problem
 from fstensor.plugin.discovery import Group
 from fstensor.plugin.model import Model, absent
@@ -114,27 +114,43 @@ def provenance(model_class: type[Model]) -> dict[str, str]:
 
 
 def stored(attrs: Mapping[Any, Any]) -> type[Model]:
-    """The model of a Dataset, or a stand-in that says how to get it. Nothing in `attrs` is imported."""
+    """The model of a Dataset, or a stand-in that says how to get it. Nothing in `attrs` is imported.
+
+    Another author's model of the same name will not do: it would read the record by other rules.
+    """
     name = str(attrs["model"])
     code = attrs.get("model_code")
     if model_class := _defined.get((name, str(code))):
         return model_class
-    try:
-        model_class = resolve(name)
-    except InputError as error:
-        if MODELS.has(name):
-            return absent(name, str(error))
-        package = attrs.get("model_package")
-        remedy = "Upgrade fstensor" if package == "fstensor" else f"Install the package {package!r}"
-        return absent(
-            name,
-            f"This needs the model {name!r}, which is not installed. "
-            + (f"{remedy}." if package else "Run the code that defines it, and try again.")
-            + " Without it the Dataset still gives its history, its subsets and all that was saved.",
-        )
-    if code is not None and code != code_of(model_class):
+    is_claimed = MODELS.has(name)
+    installed = {package: plugin for key, package, plugin in MODELS.loaded() if key == name}
+    # Format 1 names no package.
+    package = attrs.get("model_package", "fstensor")
+    for distribution, plugin in installed.items():
+        is_same = code_of(plugin) == code if code else _canonical(distribution) == _canonical(package)
+        if is_same:
+            return plugin
+    if code and (redefined := _latest(name)) and redefined not in installed.values():
         warn(f"The code of the model {name!r} has changed since this search. Search again to be sure.")
-    return model_class
+        return redefined
+    if is_claimed and not installed:
+        try:
+            MODELS.named(name, "")
+        except InputError as error:  # which says why it failed to load
+            return absent(name, str(error))
+    remedy = "Upgrade fstensor" if package == "fstensor" else f"Install the package {package!r}"
+    return absent(
+        name,
+        f"This needs the model {name!r}, which is not installed"
+        + (f": the one of that name from {listed(installed)} is another. " if installed else ". ")
+        + ("Run the code that defines it, and try again." if code else f"{remedy}.")
+        + " Without it the Dataset still gives its history, its subsets and all that was saved.",
+    )
+
+
+def _canonical(package: Any) -> str:
+    """Installers treat these spellings of a package's name alike."""
+    return re.sub(r"[-_.]+", "-", str(package)).lower()
 
 
 def code_of(model_class: type[Model]) -> str:

@@ -114,6 +114,10 @@ class DependentModel(fs.Model):
                     _pilots.popitem(last=False)
         return found
 
+    def pilot_estimates(self, z: Array) -> dict[str, Any]:
+        found = self.pilot(z[0])
+        return {"theta": found.estimate.theta.tolist(), "shifts": list(found.shifts)}
+
     def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
         found = [self.pilot(values[0]) for values in z]
         if start.kind == "random":
@@ -131,7 +135,7 @@ class DependentModel(fs.Model):
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
         events, first = plain.new_records(starts, room), starts.shape[1]
         for values, rows, own in zip(z, starts, events, strict=True):
-            theta, columns = self._setting(values[0], rows)
+            theta, columns = self._setting(values, lam, rows)
             member = np.isin(np.arange(len(values[0])), rows)
             sweep = Sweep(self.covariance, theta, member, np.vstack([columns, values]))
             if first + len(moves := walk.search(sweep, steps)) <= room:
@@ -142,7 +146,8 @@ class DependentModel(fs.Model):
         """Runs of the block's steps, each with its θ and the columns of its mean."""
         z = block.working[search, 0]
         if early := int(np.searchsorted(block.m, len(z))):
-            yield slice(early), *self._setting(z, block.events[search, : block.steps[0]] - 1)
+            start = block.events[search, : block.steps[0]] - 1
+            yield slice(early), *self._setting(z[None], block.power, start)
         if early < len(block.m):
             everyone, mean = np.ones(len(z), dtype=np.bool_), self.mean()
             theta = estimate(self.covariance, mean, z, everyone, rough=False).theta
@@ -209,13 +214,13 @@ class DependentModel(fs.Model):
         """Beside the normal rule's suspects, the review takes up only the pilot's."""
         return np.array([not self.pilot(z).kept.all() for z in block.working[:, 0]])
 
-    def _setting(self, z: Array, start: Array) -> tuple[Array, Array]:
+    def _setting(self, z: Array, lam: Array, start: Array) -> tuple[Array, Array]:
         """θ and the design of a search. A shift that its first subset cannot estimate is not allowed for."""
-        found = self.pilot(z)
-        columns = self.mean(found.shifts).columns
-        if found.shifts and len(spanning(columns, start)) < len(columns):
+        fixed = self.fixed_estimates(z, lam)
+        columns = self.mean(tuple(fixed["shifts"])).columns
+        if fixed["shifts"] and len(spanning(columns, start)) < len(columns):
             columns = self.mean().columns
-        return found.estimate.theta, columns
+        return np.array(fixed["theta"], dtype=np.float64), columns
 
     @cached_property
     def _digest(self) -> bytes:

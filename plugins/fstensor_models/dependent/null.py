@@ -1,6 +1,6 @@
 """Responses drawn with dependent errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class DependentNull(Null):
     model: DependentRegression
     mean: Array
     theta: Array
+
+    def inflated(self, factor: float) -> "DependentNull":
+        return replace(self, theta=self.model.covariance.scaled(self.theta, factor))
 
     def sample(
         self, rng: np.random.Generator, count: int, fold: bool, errors: Errors | None

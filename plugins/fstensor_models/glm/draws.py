@@ -1,6 +1,6 @@
 """Responses drawn from a fitted model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class FamilyNull(Null):
     mean: Array
     weights: Array
     dispersion: Array
+    estimates_dispersion: bool
 
     @classmethod
     def of(
@@ -47,7 +48,12 @@ class FamilyNull(Null):
             )
         if family.discrete and not _can_draw(family, weights, dispersion):
             warn(f"Counts cannot be drawn at the dispersion {dispersion:.3g}, so replicates lack it.")
-        return cls(block.model.problem, block.power, family, mean, weights, np.full_like(mean, dispersion))
+        dispersions = np.full_like(mean, dispersion)
+        is_estimated = block.model.known_dispersion is None
+        return cls(block.model.problem, block.power, family, mean, weights, dispersions, is_estimated)
+
+    def inflated(self, factor: float) -> "FamilyNull":
+        return replace(self, dispersion=self.dispersion * factor) if self.estimates_dispersion else self
 
     def sample(
         self, rng: np.random.Generator, count: int, fold: bool, errors: Errors | None
