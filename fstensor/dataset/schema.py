@@ -24,6 +24,7 @@ from fstensor.plugin.model import Model
 FORMAT_VERSION = 2
 FORMAT_ATTR = "fstensor_format_version"
 SWEEP_ATTR = "fstensor_sweep"
+COMPARISON_ATTR = "fstensor_comparison"
 
 # The dimensions along which a Dataset may be sliced without losing anything that methods need.
 SLICEABLE = ("lam", "m", "replicate")
@@ -129,6 +130,8 @@ class State:
         if SWEEP_ATTR in ds.attrs:
             ds = ds.copy()
             ds.attrs = search_attrs(ds.attrs)
+        if COMPARISON_ATTR in ds.attrs:
+            raise InputError("A comparison holds results, but no record. Ask one of the searches themselves.")
         if "model" not in ds.attrs or "n_units" not in ds.attrs:
             raise InputError(
                 "This Dataset does not come from fs.search, or an operation has dropped its attributes "
