@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fstensor.errors import InputError
@@ -26,12 +26,15 @@ def image_format(path: Path) -> str:
 
 
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """A file to write, which then takes the place of `target`."""
-    target = target.resolve()
+def replacing(given: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of the one `given`."""
+    target = given.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield draft
         draft.replace(target)
+    except OSError as error:  # which names the draft, or no file at all
+        raise OSError(f"Cannot write {given}: {error.strerror or error}.") from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
