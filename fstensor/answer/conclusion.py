@@ -25,7 +25,7 @@ from fstensor.answer.profile import CRITICAL, ListedProfile
 from fstensor.answer.settings import SETTINGS
 from fstensor.dataset.records import warn_unless_reproduced
 from fstensor.dataset.schema import State
-from fstensor.errors import InputError, listed
+from fstensor.errors import InputError
 from fstensor.plugin.model import Model
 
 
@@ -57,15 +57,21 @@ class Conclusion:
         return choose(self.rule)
 
     @cached_property
+    def is_given(self) -> bool:
+        """Whether the user has fixed λ, by searching one response at one value."""
+        state = self.state
+        if state.power.shape != (1, 1):
+            return False
+        return bool(state.ds.attrs.get("lam_given")) or self.rule.model.default_lam != (state.power[0, 0],)
+
+    @cached_property
     def power(self) -> Array:
-        """(v,): the chosen λ, unless the search is of one response at one λ, which then stands."""
+        """(v,): the chosen λ. One that was given stands, and so does the only λ of a model's own default."""
         state, model = self.state, self.rule.model
         if not model.can("fitted"):  # there is no likelihood to compare them by
             return state.power[state.nearest_lam(1.0)]
-        if state.power.shape == (1, 1):
-            is_default = model.default_lam == (state.power[0, 0],) and not state.ds.attrs.get("lam_given")
-            if not (is_default and chooses_freely(model)):
-                return state.power[0]
+        if self.is_given or (state.power.shape == (1, 1) and not chooses_freely(model)):
+            return state.power[0]
         return self.choice.power
 
     @property
@@ -114,16 +120,11 @@ class Conclusion:
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
+        """At a λ that was given, neither these nor the suspects depend on the estimate of λ."""
         shown = findings(self.result)
-        if not self.unidentified:
+        if self.is_given or not self.unidentified:
             return shown
-        names = listed([self.state.responses[j] for j in self.unidentified])
-        if (self.power[self.unidentified] != 1).any():
-            effect = "nothing is gained over λ = 1"
-        else:
-            effect = "the data may be left as they are" if len(self.power) == 1 else "λ is set to 1"
-        sentence = f"λ is not identified for {names}: the usual powers fit much alike, so {effect}."
-        return *shown, Finding("not identified", sentence)
+        return *shown, Finding("not identified", "")
 
     @cached_property
     def behind_the_power(self) -> Array:
@@ -133,18 +134,19 @@ class Conclusion:
     def suspects(self) -> Array:
         """Their positions, the worst first."""
         result = self.result
-        suspect = suspects.excused(result) | suspects.doubted(self.choice, result)
-        suspect[self.behind_the_power] = True
+        suspect = suspects.excused(result)
+        if not self.is_given:
+            suspect |= suspects.doubted(self.choice, result)
+            suspect[self.behind_the_power] = True
         rows = np.flatnonzero(suspect & result.member)
         return rows[np.argsort(-result.distance[rows].round(6), kind="stable")]
 
-    def status(self, result: OutlierResult) -> Array:
-        """(n,): each unit's, in a word."""
+    def status(self, power: Array | None = None) -> Array:
+        """(n,): each unit's, in a word, at a λ that is given here or else at the recommended one."""
+        result = self.result if power is None else self.rule.at(power)
         status = np.full(self.state.n, "inlier", dtype=object)
         status[result.untested] = "untested"
-        # At a λ that was given, λ is not estimated for the sake of this.
-        is_chosen = "choice" in vars(self) or self.state.power.shape == (1, 1)
-        status[self.suspects if is_chosen and result is self.result else suspects.excused(result)] = "suspect"
+        status[self.suspects if power is None else suspects.excused(result)] = "suspect"
         status[result.apart] = "apart"
         status[result.outlier] = "outlier"
         return status

@@ -24,10 +24,10 @@ _MOST_SUSPECTS = 10
 @np.errstate(all="ignore")
 def sentences(conclusion: Conclusion, acceptable: list[Array]) -> list[str]:
     """`acceptable` are those of the values searched that the bulk allows."""
-    told = {finding.word: finding.sentence for finding in conclusion.findings}
-    vague = told.pop("not identified") if conclusion.unidentified else ""
+    vague = _on_unidentified(conclusion)
     lines = [*_on_power(conclusion), vague or _on_values_searched(conclusion, acceptable)]
-    lines += [_on_barred(conclusion), *_on_outliers(conclusion), *_on_suspects(conclusion), *told.values()]
+    lines += [_on_barred(conclusion), *_on_outliers(conclusion), *_on_suspects(conclusion)]
+    lines += [finding.sentence for finding in conclusion.findings]
     if not vague:
         lines += [_on_ordinary_estimate(conclusion), _on_rival(conclusion)]
     return [line for line in lines if line]
@@ -111,6 +111,18 @@ def _why_outside_the_interval(profile: Profile, power: float) -> str:
     if bend_alike(profile, 0, power, profile.estimate[0]):
         return f"over the range of the data, {shown([power])} does much the same"
     return f"the gain over {shown([power])} is too small to be worth a less simple scale"
+
+
+def _on_unidentified(conclusion: Conclusion) -> str:
+    unidentified, power = conclusion.unidentified, conclusion.power
+    if not unidentified:
+        return ""
+    names = listed([conclusion.state.responses[j] for j in unidentified])
+    if (power[unidentified] != 1).any():
+        effect = "nothing is gained over λ = 1"
+    else:
+        effect = "the data may be left as they are" if len(power) == 1 else "λ is set to 1"
+    return f"λ is not identified for {names}: the usual powers fit much alike, so {effect}."
 
 
 def _on_values_searched(conclusion: Conclusion, acceptable: list[Array]) -> str:

@@ -81,16 +81,16 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
     state.require(
         "A fitted model", "fitted", instead="A model of the simple form needs logpdf and cdf for it."
     )
-    power = None if lam is None else _power(state, lam)
+    given = None if lam is None else _power(state, lam)
     step = None if m is None else state.find_step(m)
-    power = conclusion.power if power is None else power
+    power = conclusion.power if given is None else given
     events = one_search(state, state.nearest_lam(power))[0]
     distance = None
     if step is None:
         result = conclusion.rule.at(power)
         model = result.model
         member = result.member
-        status = conclusion.status(result)
+        status = conclusion.status(given)
         words = [finding.word for finding in findings(result, advise=False)]
         if not member.all():
             distance = result.distance
