@@ -15,6 +15,7 @@ try:
     from fstensor.archive.open import open_archive
     from fstensor.checks import check_model
     from fstensor.data import load_example, read_table
+    from fstensor.dataset.comparison import compare
     from fstensor.dataset.hypotheses import around
     from fstensor.dataset.search import search
     from fstensor.errors import ArchiveError, FstensorWarning, InputError
@@ -49,6 +50,7 @@ __all__ = [
     "around",
     "bivariate_boxplot",
     "check_model",
+    "compare",
     "concat",
     "kernel",
     "list_models",
