@@ -21,10 +21,13 @@ from fstensor.plugin import models
 from fstensor.plugin.contract import Setup
 from fstensor.plugin.model import Model
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_ATTR = "fstensor_format_version"
 SWEEP_ATTR = "fstensor_sweep"
 COMPARISON_ATTR = "fstensor_comparison"
+PILOT_ATTR = "pilot_estimates"
+# The key of `ds.encoding` for what an archive says of itself: its title, notes, source and command.
+DESCRIPTION = "fstensor_description"
 
 # The dimensions along which a Dataset may be sliced without losing anything that methods need.
 SLICEABLE = ("lam", "m", "replicate")
@@ -38,7 +41,7 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "response": (("response",), "Response"),
     "term": (("term",), "Term"),
     "group": (("group",), "Group"),
-    "simulated": (("replicate",), "Simulated under the null"),
+    "simulated": (("replicate",), "Simulated, and not observed"),
     "own_seed": (("replicate",), "Seed with which the replicate was made"),
     "own_number": (("replicate",), "Its number under that seed"),
     "row": (("unit",), "Position among the units searched, from 0"),
@@ -56,6 +59,7 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "prior": (("group",), "Prior probability"),
     "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate"),
     "redraws": (("lam", "replicate"), "Simulated values that had no inverse and were drawn again"),
+    "simulation_outlier": (("lam", "unit"), "Left out, as an outlier, of the fit that is simulated"),
     "record_origin": (("lam", "replicate"), "Checksum of the data and settings of the search"),
     "record_checksum": (("lam", "replicate"), "Checksum of the record, its responses and its λ"),
 }
@@ -222,6 +226,8 @@ class State:
         key = id(problem.y), id(problem.X), id(problem.weights), *self.inputs.values()
         earlier = _PROBLEMS_IN_USE.setdefault(key, problem)
         problem.learn_from(self._source or earlier)
+        for power, estimates in json.loads(attrs.get(PILOT_ATTR, "{}")).items():
+            problem.pilots[tuple(json.loads(power))] = estimates
         return problem
 
     @cached_property

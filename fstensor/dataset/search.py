@@ -1,8 +1,10 @@
 """`fs.search`, from a table to the Dataset; and further searches with a Dataset's own settings."""
 
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,10 @@ from fstensor.dataset.hypotheses import Hypothesis, hypotheses, searched_on, vec
 from fstensor.dataset.records import longest_record, one_search, search_observed
 from fstensor.dataset.replicates import Replicates, without_simulation_attrs
 from fstensor.dataset.schema import (
+    DESCRIPTION,
     FORMAT_ATTR,
     FORMAT_VERSION,
+    PILOT_ATTR,
     REPLICATE_COORDS,
     State,
     column_variable,
@@ -149,6 +153,7 @@ def search(
         "weighted": int(problem.weights is not None),
         "model_columns": json.dumps(list(problem.columns)),
         "model_options": json.dumps(dict(problem.options), ensure_ascii=False),
+        **_pilot_attrs(bound, tested),
     }
     if search_power is not None:
         attrs["search_lam"] = json.dumps(search_power.tolist())
@@ -157,6 +162,8 @@ def search(
         attrs["covariance"] = "pooled" if problem.groups.pooled else "separate"
         attrs["balance"] = int(problem.groups.balanced)
     ds = _dataset(table, problem, tested, steps, events, attrs)
+    if isinstance(data, str | os.PathLike):
+        ds.encoding[DESCRIPTION] = {"source": Path(data).name}
     state = State(ds, problem)
     ds.attrs |= checksum_attrs(ds, state.inputs)
     add_variables(ds, checksum_variables(state, state.inputs))
@@ -180,6 +187,18 @@ def _search_power(search_lam: Any, responses: tuple[str, ...], model: type[Model
     if model.named_lam:
         search_lam = model.named_lam[choice("search_lam", search_lam, list(model.named_lam))]
     return vector(search_lam, responses, "search_lam")
+
+
+def _pilot_attrs(model: Model, tested: Sequence[Hypothesis]) -> dict[str, str]:
+    """What the model held fixed in the searches of the observed data, by λ."""
+    if not model.can("pilot_estimates"):
+        return {}
+    by_power = {}
+    for hypothesis in tested:
+        power = hypothesis.search_power
+        z = model.working(model.problem.y[None], power)[0]
+        by_power[json.dumps(power.tolist())] = dict(model.fixed_estimates(z, power))
+    return {PILOT_ATTR: json.dumps(by_power)}
 
 
 def _labels(index: pd.Index) -> Array:
@@ -249,7 +268,7 @@ def searched_at(state: State, tested: Sequence[Hypothesis]) -> xr.Dataset:
     ds = state.ds.drop_vars([name for name in state.ds.variables if _is_per_search(state.ds, name)])
     ds = ds.assign_coords({name: variable(name, values) for name, values in coords.items()})
     ds = ds.assign({name: variable(name, values) for name, values in data.items()})
-    ds.attrs = without_simulation_attrs(ds.attrs)
+    ds.attrs = without_simulation_attrs(ds.attrs) | _pilot_attrs(state.bound, tested)
     return with_checksums(ds)
 
 
