@@ -9,6 +9,7 @@ from typing import Any
 from numba.core import event
 
 from fstensor._jit.keys import Keyed
+from fstensor._jit.progress import compiling
 from fstensor._jit.store import ONLY_LOAD, NotCompiled
 
 _KERNELS: "weakref.WeakKeyDictionary[Any, weakref.ref[Keyed]]" = weakref.WeakKeyDictionary()
@@ -55,6 +56,7 @@ class _Listener(event.Listener):
         if ONLY_LOAD.get():
             raise NotCompiled
         if not self._depth:
+            compiling.set()
             _say_once("compiling kernels on first use; later runs load them.")
             self._outermost = kernel
             self._began = time.perf_counter()
@@ -69,6 +71,8 @@ class _Listener(event.Listener):
         self._depth -= 1
         if self._outermost is not None and self._outermost.is_shipped:
             _say("." if self._depth else f". {time.perf_counter() - self._began:.1f} s\n")
+        if not self._depth:
+            compiling.clear()
 
 
 event.register("numba:compile", _Listener())

@@ -7,12 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 
-def in_threads(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
-    if len(tasks) == 1:
+def in_threads(function: Callable[[Any], Any], tasks: list[Any], may_be_long: bool = False) -> list[Any]:
+    """The function's result for each task.
+
+    A single task is run in this thread unless it `may_be_long`, since a thread in a kernel is deaf to Ctrl-C.
+    """
+    if len(tasks) == 1 and not may_be_long:
         return [function(tasks[0])]
     pool = ThreadPoolExecutor(min(len(tasks), os.cpu_count() or 1, 8))
     try:
         contexts = [contextvars.copy_context() for _ in tasks]  # so that `compiled()` holds there too
         return list(pool.map(lambda context, task: context.run(function, task), contexts, tasks))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)

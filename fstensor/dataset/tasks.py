@@ -8,7 +8,6 @@ import bisect
 import hashlib
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -22,7 +21,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
+from fstensor._jit.threads import in_threads
 from fstensor._version import __version__
+from fstensor.forward.refits import EXACT_UNITS
 
 # How the names of tasks begin.
 COMPUTED = "fstensor-"  # these draw, search or monitor, and so are worth sending to a cluster
@@ -197,12 +199,19 @@ def assembled(array: da.Array) -> Array:
     for layer in array.dask.layers.values():
         graph.update(layer)
     edges = block_edges(array.chunks)
+
+    def store(region: tuple[slice, ...], block: Array) -> None:
+        values[region] = block
+        progress.update()
+
     keys: list[Any] = []
     for index in itertools.product(*map(range, array.numblocks)):
         key = ("store", *index)
-        graph[key] = partial(operator.setitem, values, block_region(edges, index)), (array.name, *index)
+        graph[key] = partial(store, block_region(edges, index)), (array.name, *index)
         keys.append(key)
     # One block needs no scheduler, unless someone is watching that.
     get = dask.threaded.get if len(keys) > 1 or Callback.active else dask.core.get
-    get(cull(graph, keys)[0], keys)
+    with progress_bar("Computing", len(keys)) as progress:
+        is_one_long_block = get is dask.core.get and values.size > EXACT_UNITS
+        in_threads(partial(get, cull(graph, keys)[0]), [keys], may_be_long=is_one_long_block)
     return values

@@ -2,7 +2,8 @@
 
 A model gives four functions, and `SearchDriver` runs the loop around them. The same loop makes a record and
 replays one, so a monitor sees the very fits that chose the subsets, even where each fit starts from the last.
-Least squares has a faster search of its own in `forward.py`.
+A step may add many units, which join nearest first: that is how a large search passes between the steps of
+`refits.py`. Least squares has a faster search of its own in `forward.py`.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstensor._jit import ZERO, Array, kernel_like
+from fstensor._jit.progress import DONE, STOP, progress_bar
 from fstensor.forward.plain import Stepper, begin, list_members, new_records, new_stepper, take_step
 from fstensor.forward.record import Searches, advance
 
@@ -52,7 +54,13 @@ class SearchDriver:
         lists_rows: bool = True,
     ) -> None:
         def run_searches(
-            state: Any, searches: Searches, choose: bool, stepper: Stepper, rows: Array, distances: Array
+            state: Any,
+            searches: Searches,
+            choose: bool,
+            stepper: Stepper,
+            rows: Array,
+            distances: Array,
+            progress: Array,
         ) -> None:
             steps = searches.steps
             wanted = searches.m
@@ -63,6 +71,9 @@ class SearchDriver:
                 first_change = slot = ZERO
                 position = steps[0]
                 for step in range(steps.size):
+                    if progress[STOP]:
+                        return
+                    progress[DONE] += 1
                     size = steps[step]
                     next_size = steps[min(step + 1, steps.size - 1)]
                     is_chosen = choose and next_size > size
@@ -107,4 +118,6 @@ class SearchDriver:
         self._run(state, searches, n, choose=False)
 
     def _run(self, state: Any, searches: Searches, n: int, choose: bool) -> None:
-        self._run_searches(state, searches, choose, new_stepper(n), np.arange(n + 1), np.empty(n))
+        workspace = new_stepper(n), np.arange(n + 1), np.empty(n)
+        with progress_bar("Fitting", len(searches.events) * len(searches.steps)) as progress:
+            self._run_searches(state, searches, choose, *workspace, progress.counts)

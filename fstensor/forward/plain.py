@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fstensor._jit import Array, leaf, numpy_fallback
-from fstensor.forward.selection import append_step, contest, settle
+from fstensor.forward.selection import TIE, append_step, contest, settle
 
 
 class Stepper(NamedTuple):
@@ -51,9 +51,39 @@ def _make_finite_in_numpy(distance: Array) -> None:
 
 
 @leaf
+def _is_farther(event: int, other: int, distance: Array) -> bool:
+    """Of two units whose distances tie, the later row is the farther."""
+    first = np.floor(distance[abs(event) - 1] / TIE + 0.5)
+    second = np.floor(distance[abs(other) - 1] / TIE + 0.5)
+    return first > second or (first == second and abs(event) > abs(other))
+
+
+@leaf
+def _sort_nearest_first(events: Array, distance: Array) -> None:
+    """Shell's sort, which needs no workspace."""
+    gap = events.size
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        for i in range(gap, events.size):
+            event = events[i]
+            place = i
+            while place >= gap and _is_farther(events[place - gap], event, distance):
+                events[place] = events[place - gap]
+                place -= gap
+            events[place] = event
+
+
+@numpy_fallback(_sort_nearest_first)
+def _sort_in_numpy(events: Array, distance: Array) -> None:
+    rows = np.abs(events) - 1
+    events[:] = events[np.lexsort((rows, np.floor(distance[rows] / TIE + 0.5)))]
+
+
+@leaf
 def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, position: int, first: int) -> int:
     """Grow the subset to the closest units, write that at `position`, and return the next position.
 
+    Where several join, the nearest is written first, so that the record also has every size between.
     `distance` (n,) is non-negative and about 1 for a typical unit; NaN is changed to remote. A record
     that is full is cut back to its `first` events and the result is −1: go on to the next search.
     """
@@ -64,6 +94,8 @@ def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, posit
     count = settle(
         distance, stepper.rows, stepper.member, stepper.contested[:count], places, cut, stepper.changes
     )
+    if grow > 1:
+        _sort_nearest_first(stepper.changes[:count], distance)
     position = append_step(record, position, stepper.changes[:count])
     if position < 0:
         for i in range(first, record.size):

@@ -49,6 +49,9 @@ class Block:
     `X` (unit, term), `responses` (their names), `varied` (under fs.around, the response being varied),
     `groups` (each unit's group number, or None), the record as `events` and `steps`, and the `model`.
     For a model's kernels, which may not change them, `searches` and `power` hold the record and λ.
+
+    `refits` are the steps at which the search fitted its model: all of them, unless it is large. A model
+    replays only those and the steps `m`, which between them are `searches.steps`.
     """
 
     def __init__(
@@ -59,12 +62,17 @@ class Block:
         lam: Array,
         responses: tuple[str, ...],
         varied: str | None = None,
+        refits: Array | None = None,
     ) -> None:
         self.model = model
-        self.searches = searches
+        self._refits = refits
+        self.searches = (
+            searches if refits is None else searches._replace(steps=np.union1d(refits, searches.m))
+        )
         self.power = lam
         problem = model.problem
         self.events, self.steps, self.m = map(read_only, searches)
+        self.refits = self.steps if refits is None else read_only(refits)
         self.y = read_only(y)
         self.X = read_only(problem.X)
         self.lam = read_only(lam)
@@ -87,8 +95,9 @@ class Block:
         sizes = np.array(m, dtype=np.int64)
         if not (np.isin(sizes, self.steps).all() and (np.diff(sizes) > 0).all()):
             raise InputError(f"The steps {sizes.tolist()} must increase and be among those of the search.")
-        searches = Searches(self.searches.events[replicates], self.searches.steps, sizes)
-        return Block(self.model, searches, self.y[replicates], self.power, self.responses, self.varied)
+        searches = Searches(self.searches.events[replicates], self.steps.copy(), sizes)
+        y = self.y[replicates]
+        return Block(self.model, searches, y, self.power, self.responses, self.varied, self._refits)
 
     def in_runs(self) -> Iterator["Block"]:
         """The block in runs of steps that are short enough for arrays per unit."""

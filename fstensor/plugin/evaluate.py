@@ -27,7 +27,24 @@ def evaluate(
     """Run a monitor on a block. Each output is (replicate, m, own dimensions).
 
     `sizes` has the length of each dimension that an output may declare: unit, term, response and group.
+    A monitor that `needs` something of the model runs only where that was refitted, and its values stand
+    until the next refit.
     """
+    if monitor.needs and len(block.refits) < len(block.steps):
+        latest = block.refits[np.searchsorted(block.refits, block.m, side="right") - 1]
+        m, position = np.unique(latest, return_inverse=True)
+        results = _evaluate(monitor, options, outputs, sizes, block.at(m))
+        return {name: values[:, position] for name, values in results.items()}
+    return _evaluate(monitor, options, outputs, sizes, block)
+
+
+def _evaluate(
+    monitor: Monitor,
+    options: Mapping[str, Any],
+    outputs: Mapping[str, Output],
+    sizes: Mapping[str, int],
+    block: Block,
+) -> dict[str, Array]:
     leading = {"replicate": len(block.y), "m": len(block.m)}
     if monitor.block:
         return _checked(monitor, monitor(block, **options), outputs, leading, sizes)

@@ -1,6 +1,6 @@
 """The model contract in its fast form: a class whose methods work on blocks of searches."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
@@ -13,6 +13,7 @@ from fstensor.errors import InputError
 from fstensor.forward.likelihood import Estimate
 from fstensor.forward.null import Null
 from fstensor.forward.problem import Problem
+from fstensor.forward.refits import EXACT_UNITS
 from fstensor.forward.starts.start import Start
 from fstensor.plugin.block import Block, GroupScatter, Scatter, StepFit
 from fstensor.plugin.fitted import Fitted, Review
@@ -126,6 +127,11 @@ class Model:
         """Whether, with these options, it is least squares on `problem.design`."""
         return self.can("linear")
 
+    @property
+    def refits_every_step(self) -> bool:
+        """Whether a search does so by default, as it can if it is small or if its fit is updated."""
+        return self.is_linear or len(self.problem.y) <= EXACT_UNITS
+
     def regressors(self) -> tuple[tuple[str, ...], Array]:
         """The names and values (n, k) of the variables in which curvature or unequal variance is sought.
 
@@ -152,7 +158,10 @@ class Model:
         self._refuse("a search")
 
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
-        """Records (search, room). One that needs more room holds only its start, and is run again."""
+        """Records (search, room). One that needs more room holds only its start, and is run again.
+
+        Where a step adds several units, the nearest should be written first.
+        """
         self._refuse("a search")
 
     def pilot_estimates(self, z: Array) -> Mapping[str, Any]:
@@ -183,8 +192,7 @@ class Model:
         With the trait "deletion" the second is a deletion residual, standard normal for a single unit.
         """
         parts = []
-        for part in block.in_runs():
-            distance = self.distance(part)
+        for part, distance in self._distances_in_runs(block):
             member = part.in_subset()
             inside = np.max(distance, axis=-1, where=member, initial=0.0)
             outside = np.min(distance, axis=-1, where=~member, initial=np.inf)
@@ -259,6 +267,10 @@ class Model:
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
         """What it makes of the outliers of the normal rule. Left out, the usual findings are sought."""
         return Review(outlier)
+
+    def _distances_in_runs(self, block: Block) -> Iterator[tuple[Block, Array]]:
+        for part in block.in_runs():
+            yield part, self.distance(part)
 
     def _refuse(self, what: str) -> NoReturn:
         raise InputError(f"This needs {what}, which the model {self.name!r} does not give.")

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -16,10 +16,9 @@ from fstensor.forward.driver import SearchDriver, Subset
 from fstensor.forward.null import Errors, Null
 from fstensor.forward.problem import Problem
 from fstensor.forward.replay import replay
-from fstensor.forward.selection import closest
 from fstensor.forward.starts.elemental import random_subsets
 from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
-from fstensor.forward.starts.start import Start, rows_first
+from fstensor.forward.starts.start import Start
 from fstensor.forward.streams import CANDIDATES, RANDOM_START
 from fstensor.plugin.block import Block, read_only
 from fstensor.plugin.model import Model, Request
@@ -89,7 +88,16 @@ class SimpleModel(Model):
         return np.array(self._replayed(block))
 
     def distance(self, block: Block) -> Array:
-        searches = zip(block.working, self._replayed(block), strict=True)
+        return self._distances_along(block, self.params(block))
+
+    def _distances_in_runs(self, block: Block) -> Iterator[tuple[Block, Array]]:
+        """The search is replayed once for all the runs."""
+        params = self.params(block)
+        for part in block.in_runs():
+            yield part, self._distances_along(block, params[:, np.searchsorted(block.m, part.m)])
+
+    def _distances_along(self, block: Block, paths: Array) -> Array:
+        searches = zip(block.working, paths, strict=True)
         return np.array([[self.distances_from(params, z) for params in path] for z, path in searches])
 
     def standardised(self, block: Block) -> Array | None:
@@ -105,10 +113,10 @@ class SimpleModel(Model):
             return None
         parts = []
         design = self.problem.design
-        for part in block.in_runs():
-            error = np.abs(part.distance()) ** (1 / round(degree))
+        for part, distance in self._distances_in_runs(block):
+            error = np.abs(distance) ** (1 / round(degree))
             member = part.in_subset()
-            fits = replay(design, part.working, part.logs, part.searches, "leverage")
+            fits = replay(design, block.working, block.logs, part.searches, "leverage")
             with np.errstate(all="ignore"):
                 s = np.sqrt((error**2).sum(axis=-1, where=member) / (part.m - fits.rank))
                 deleted = error / np.sqrt(1 + fits.leverage)
@@ -121,9 +129,16 @@ class SimpleModel(Model):
 
     def _random_subsets(self, size: int, count: int, rng: np.random.Generator) -> Array:
         """Random subsets (count, size) that determine every coefficient."""
-        order = rng.random((count, len(self.problem.y)))
+        others = []
+        for _ in range(count):
+            order = rng.random(len(self.problem.y))
+            first = np.argpartition(order, size - 1)[:size]
+            others.append(first[np.argsort(order[first])])
         elemental = random_subsets(self.problem.design, count, rng)
-        return closest(rows_first(elemental, order), size)
+        filled = (
+            np.append(rows, more[~np.isin(more, rows)]) for rows, more in zip(elemental, others, strict=True)
+        )
+        return np.sort([rows[:size] for rows in filled])
 
     def _replayed(self, block: Block) -> list[list[Array]]:
         """For each search, the estimates at the block's steps."""

@@ -10,6 +10,6 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     return {"distance": fs.Output(title, dims=("unit",), tail="upper")}
 
 
-@fs.monitor(long_name="Every unit's distance from the fit", outputs=_outputs, block=True)
+@fs.monitor(long_name="Every unit's distance from the fit", outputs=_outputs, needs="distance", block=True)
 def distance(block: fs.Block) -> np.ndarray:
     return block.distance()

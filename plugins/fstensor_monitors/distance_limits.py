@@ -15,7 +15,7 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     }
 
 
-@fs.monitor(long_name="Distances at the subset's boundary", outputs=_outputs, block=True)
+@fs.monitor(long_name="Distances at the subset's boundary", outputs=_outputs, needs="distance", block=True)
 def distance_limits(block: fs.Block) -> dict[str, np.ndarray]:
     largest, smallest = block.limits()
     return {"min_distance": smallest, "max_distance": largest}

@@ -113,6 +113,14 @@ def _pick_closest(workspace: Workspace, outcome: int, places: int, distance: Arr
     distance[has_outcome] = ~(below | (tied & (np.cumsum(tied) <= places - np.count_nonzero(below))))
 
 
+@numpy_fallback(search.order_joiners)
+def _order_joiners(workspace: Workspace, outcome: int, member: Array, distance: Array) -> None:
+    joins = (workspace.table[Y, : workspace.n] == outcome) & (distance == 0.0) & ~member
+    keys = (1.0 - 2.0 * outcome) * workspace.table[ETA, : workspace.n][joins]
+    if keys.size:
+        distance[joins] = 0.5 * (keys - keys.min()) / (np.ptp(keys) + 1e-3)
+
+
 @numpy_fallback(newton.weigh_subset)
 def _weigh_subset(table: Array, curvature: Array) -> float:
     inside = table[INSIDE] > 0.0

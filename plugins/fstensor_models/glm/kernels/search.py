@@ -52,7 +52,7 @@ DRIVER = SearchDriver(_prepare, _refit, _distance, _store, lists_rows=False)
 
 @leaf
 def _choose_in_balance(workspace: Workspace, subset: Subset, distance: Array, spare: Array) -> None:
-    """Distance 0 for the closest zeros and the closest ones, in the data's shares, and 1 for the rest."""
+    """Distances under 1 for the closest zeros and ones, in the data's shares, and 1 for the rest."""
     y = workspace.table[Y]
     all_ones = ones_inside = 0
     for i in range(workspace.n):
@@ -63,6 +63,25 @@ def _choose_in_balance(workspace: Workspace, subset: Subset, distance: Array, sp
     ones = min(max(ones, ones_inside), ones_inside + subset.next_size - subset.size)
     for outcome in range(2):
         pick_closest(workspace, outcome, ones if outcome else subset.next_size - ones, distance, spare)
+        if subset.next_size > subset.size + 1:
+            order_joiners(workspace, outcome, subset.member, distance)
+
+
+@leaf
+def order_joiners(workspace: Workspace, outcome: int, member: Array, distance: Array) -> None:
+    """Spread the picked units that are outside from 0 to ½ by their η, so that both outcomes join evenly."""
+    y = workspace.table[Y]
+    eta = workspace.table[ETA]
+    sign = 1.0 - 2.0 * outcome
+    nearest = math.inf
+    farthest = -math.inf
+    for i in range(workspace.n):
+        if (y[i] == outcome) & (distance[i] == 0.0) & (not member[i]):
+            nearest = min(nearest, sign * eta[i])
+            farthest = max(farthest, sign * eta[i])
+    for i in range(workspace.n):
+        if (y[i] == outcome) & (distance[i] == 0.0) & (not member[i]):
+            distance[i] = 0.5 * (sign * eta[i] - nearest) / (farthest - nearest + 1e-3)
 
 
 @leaf
