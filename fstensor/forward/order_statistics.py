@@ -12,6 +12,12 @@ from scipy import special
 from fstensor._jit import Array
 
 
+def trimmed_variance(fraction: Array | float, v: int) -> Array:
+    """The variance of the central `fraction` of a standard normal sample in v dimensions (Tallis, 1963)."""
+    half_cut = special.erfinv(fraction) ** 2 if v == 1 else special.gammaincinv(v / 2, fraction)
+    return special.gammainc(v / 2 + 1, half_cut) / fraction
+
+
 @dataclass(frozen=True)
 class BoundaryDistribution:
     """For the deletion residual if v = 1, else for the Mahalanobis distance, with p terms in the mean."""
@@ -39,9 +45,7 @@ class BoundaryDistribution:
 
     def _scale_factor(self, m: Array, n: Array | int) -> Array:
         """The squared distance over v·F, for F on v and `_dof` degrees of freedom."""
-        fraction = np.where(m < n, m / n, np.nan)
-        half_cut = special.erfinv(fraction) ** 2 if self.v == 1 else special.gammaincinv(self.v / 2, fraction)
-        consistency = special.gammainc(self.v / 2 + 1, half_cut) / fraction
+        consistency = trimmed_variance(np.where(m < n, m / n, np.nan), self.v)
         if self.v == 1:
             return 1 / consistency
         return (m + self.p) * (m - self.p) / (m * self._dof(m)) / consistency
