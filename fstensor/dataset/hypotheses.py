@@ -30,6 +30,7 @@ class Hypothesis:
         varied: Under `fs.around`, the response whose power is varied.
         terms: The columns of X that are in the model; None for all. A model whose options refer to
             columns by position needs them all.
+        refits: The steps at which its searches fit the model, if that is not every step.
     """
 
     label: float | str
@@ -37,6 +38,7 @@ class Hypothesis:
     search_power: Array
     varied: str | None = None
     terms: tuple[int, ...] | None = None
+    refits: Array | None = None
 
     @classmethod
     def at(cls, power: Array) -> "Hypothesis":
@@ -46,12 +48,17 @@ class Hypothesis:
     @property
     def parameters(self) -> Array:
         """All its numbers in one vector, for checksums and digests."""
-        return np.concatenate([self.power.ravel(), self.search_power.ravel(), self.terms or ()])
+        refits = () if self.refits is None else self.refits
+        return np.concatenate([self.power.ravel(), self.search_power.ravel(), self.terms or (), refits])
 
     @property
     def ordering(self) -> tuple[bytes, tuple[int, ...] | None]:
         """What the order of the units depends on. Hypotheses that share it share one search."""
         return self.search_power.tobytes(), self.terms
+
+    def refits_among(self, steps: Array) -> Array:
+        """The sizes at which a search through these steps fits the model."""
+        return steps if self.refits is None else self.refits
 
     def tests_same(self, other: "Hypothesis") -> bool:
         """Whether the two have the same powers and terms, however they are labelled or searched."""
