@@ -120,11 +120,12 @@ class Conclusion:
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
-        """At a λ that was given, neither these nor the suspects depend on the estimate of λ."""
-        shown = findings(self.result)
-        if self.is_given or not self.unidentified:
-            return shown
-        return *shown, Finding("not identified", "")
+        return *findings(self.result), *self.findings_on_power
+
+    @property
+    def findings_on_power(self) -> tuple[Finding, ...]:
+        """At a λ that was given, neither the findings nor the suspects depend on the estimate of λ."""
+        return () if self.is_given or not self.unidentified else (Finding("not identified", ""),)
 
     @cached_property
     def behind_the_power(self) -> Array:
