@@ -147,6 +147,7 @@ class OutlierRule:
     """The rule for one replicate. Each λ is examined once."""
 
     def __init__(self, replicate: Replicate, rule: str = "auto") -> None:
+        self.name = rule
         self.replicate = replicate
         self.model = replicate.model
         self.problem = replicate.model.problem
