@@ -1,6 +1,7 @@
 """The parts from which a model of the fast form is built. docs/models.md says what each is for."""
 
 from fstensor._jit import ZERO, Array, compiled, leaf, numpy_fallback, reduction
+from fstensor._jit.progress import progress_bar
 from fstensor.data import Prepared
 from fstensor.data.formula.expressions import parse_arithmetic
 from fstensor.errors import choice, listed, warn, whole_number
@@ -72,6 +73,7 @@ __all__ = [
     "parse_arithmetic",
     "plain",
     "power_terms",
+    "progress_bar",
     "record",
     "reduction",
     "replay",
