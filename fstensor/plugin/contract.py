@@ -25,7 +25,8 @@ class Output:
 
     `dims` are its own dimensions, beside lam, m and replicate. `reference` is its null distribution:
     "normal", "chi2" on `df` degrees of freedom, "boundary" (that of the closest unit outside the subset),
-    or None where only simulation can tell. `tail` is the side on which a value is evidence.
+    or None where only simulation can tell. `tail` is the side on which a value is evidence. `comment`
+    says what the values are, and on what scale.
     """
 
     long_name: str
@@ -34,6 +35,7 @@ class Output:
     df: float | None = None
     tail: str | None = None
     dtype: str = "float64"
+    comment: str | None = None
 
     def __post_init__(self) -> None:
         dims = (self.dims,) if isinstance(self.dims, str) else tuple(self.dims)
@@ -167,6 +169,7 @@ def monitor(
     reference: str | None = ...,
     df: float | None = ...,
     tail: str | None = ...,
+    comment: str | None = ...,
     outputs: Outputs | None = ...,
     models: Sequence[str] | None = ...,
     needs: Sequence[str] = ...,
@@ -182,6 +185,7 @@ def monitor(
     reference: str | None = None,
     df: float | None = None,
     tail: str | None = None,
+    comment: str | None = None,
     outputs: Outputs | None = None,
     models: Sequence[str] | None = None,
     needs: Sequence[str] = (),
@@ -189,8 +193,8 @@ def monitor(
 ) -> Monitor | Callable[[Callable[..., Any]], Monitor]:
     """Make a function of one `Step`, or with `block=True` of one `Block`, into a monitor.
 
-    `dims`, `reference`, `df` and `tail` describe a single output, as in `Output`. For several, pass
-    `outputs`: a mapping from name to `Output`, or a function of the `Setup` and the options that returns one.
+    `dims`, `reference`, `df`, `tail` and `comment` describe a single output, as in `Output`. For several,
+    pass `outputs`: a mapping from name to `Output`, or a function of the `Setup` and options that gives one.
 
     Args:
         function: The function, when this decorates it with no arguments.
@@ -200,6 +204,7 @@ def monitor(
         reference: Its null distribution: "normal", "chi2" or "boundary".
         df: The degrees of freedom of "chi2".
         tail: The side that is evidence: "both", "upper" or "lower".
+        comment: What its values are, and on what scale, for the reader of an archive.
         outputs: For several variables, as above.
         models: The names of the only models that it suits.
         needs: What a model must be able to do, such as "residual" or "deletion".
@@ -210,15 +215,16 @@ def monitor(
         ... def largest(step):
         ...     return float(abs(step.residual[step.in_subset]).max())
     """
-    if outputs is not None and (dims or reference or df or tail):
-        raise InputError("With outputs=, give dims, reference, df and tail to each Output.")
+    if outputs is not None and (dims or reference or df or tail or comment):
+        raise InputError("With outputs=, give dims, reference, df, tail and comment to each Output.")
     suited = None if models is None else _as_tuple(models)
 
     def decorate(function: Callable[..., Any]) -> Monitor:
         monitor_name = name or getattr(function, "__name__", "")
         _check_name(monitor_name)
         title = long_name or monitor_name.replace("_", " ")
-        declared = {monitor_name: Output(title, dims, reference, df, tail)} if outputs is None else outputs
+        single = Output(title, dims, reference, df, tail, comment=comment)
+        declared = {monitor_name: single} if outputs is None else outputs
         return Monitor(function, monitor_name, title, declared, suited, block, _as_tuple(needs))
 
     return decorate if function is None else decorate(function)

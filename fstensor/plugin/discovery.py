@@ -2,7 +2,7 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Generic, TypeVar
 
@@ -17,9 +17,13 @@ class Group(Generic[Plugin]):
     Args:
         noun: What messages call a plugin: "model" or "monitor".
         accept: Turns the object that an entry point names into the plugin, or raises.
+        yielding: The built-in plugins that are newer than release 0.2. A user's of that name comes first.
     """
 
-    def __init__(self, group: str, noun: str, accept: Callable[[Any], Plugin]) -> None:
+    def __init__(
+        self, group: str, noun: str, accept: Callable[[Any], Plugin], yielding: Collection[str] = ()
+    ) -> None:
+        self.yielding = yielding
         self._group = group
         self._noun = noun
         self._accept = accept
@@ -90,6 +94,9 @@ class Group(Generic[Plugin]):
                 self._loaded[point] = result
                 if isinstance(result, str):
                     failures.append(result)
+        for name in points.keys() & self.yielding:
+            others = [point for point in points[name] if self._distributions[point] != "fstensor"]
+            points[name] = others or points[name]
         self._by_name = dict(points)
         for failure in failures:
             warn(failure)

@@ -85,6 +85,11 @@ class Fitted:
         """`log_likelihood`, unless that is adjusted for the comparison of λ."""
         return self.log_likelihood
 
+    def by_term(self, terms: int) -> Array:
+        """The coefficients (term, response) of the columns of X, without any further parameters."""
+        coefficients = self.params.reshape(len(self.params), -1)[:terms]
+        return np.pad(coefficients, [(0, terms - len(coefficients)), (0, 0)], constant_values=np.nan)
+
     def allowing(self, findings: Collection[str]) -> "Fitted":
         """The same fit, with errors and limits that allow for these findings as far as it can."""
         return self

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fstensor.errors import InputError
+from fstensor.errors import OWN_PACKAGES, InputError
 from fstensor.plugin.contract import Monitor, monitor
 from fstensor.plugin.discovery import Group
 
@@ -14,7 +14,7 @@ def _accept(loaded: Any) -> Monitor:
     return loaded
 
 
-MONITORS = Group("fstensor.monitors", "monitor", _accept)
+MONITORS = Group("fstensor.monitors", "monitor", _accept, yielding={"params"})
 
 
 def list_monitors() -> dict[str, Monitor]:
@@ -34,7 +34,7 @@ def resolve(wanted: Any) -> Monitor:
     if not callable(wanted):
         raise InputError(f"A monitor is a name or a function decorated with fs.monitor, not {wanted!r}.")
     given = wanted if isinstance(wanted, Monitor) else monitor(wanted)
-    rivals = [rival for name, _, rival in MONITORS.loaded() if name == given.name]
+    rivals = [rival for name, _, rival in MONITORS.loaded() if name == given.name and not yields(rival)]
     if rivals and given.source not in [rival.source for rival in rivals]:
         raise InputError(
             f"The name {given.name!r} clashes with the installed monitor {rivals[0].source}. "
@@ -44,5 +44,10 @@ def resolve(wanted: Any) -> Monitor:
 
 
 def installed() -> list[Monitor]:
-    """Every monitor that loaded, whatever it is called."""
-    return [plugin for *_, plugin in MONITORS.loaded()]
+    """Every monitor that loaded, whatever it is called. Those that yield their names come last."""
+    return sorted((plugin for *_, plugin in MONITORS.loaded()), key=yields)
+
+
+def yields(given: Monitor) -> bool:
+    """Whether it is a built-in monitor whose name a user's older program may have for its own."""
+    return given.name in MONITORS.yielding and given.source.partition(".")[0] in OWN_PACKAGES

@@ -57,6 +57,12 @@ class SurFit(GaussianFit):
         self.covariance[np.isnan(self.params)] = np.nan
         self.covariance[:, np.isnan(self.params)] = np.nan
 
+    def by_term(self, terms: int) -> Array:
+        """A term that is not in a response's formula has the coefficient 0."""
+        coefficients = np.zeros(self._problem.uses.shape)
+        coefficients[self._problem.uses] = self.params
+        return coefficients.T
+
     def standing(self) -> Standing:
         return self._case_diagnostics(self._columns, self._z, self._member)
 
