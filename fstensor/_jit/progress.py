@@ -36,10 +36,10 @@ class Progress:
         self.counts = np.array([done, 0])
         self.parts: list[Progress] = []  # the blocks under way within this one
 
-    def update(self) -> None:
-        """Count one more piece as done, unless the work is to stop."""
+    def update(self, pieces: int = 1) -> None:
+        """Count more pieces as done, unless the work is to stop."""
         self.raise_if_stopped()
-        self.counts[DONE] += 1
+        self.counts[DONE] += pieces
 
     @property
     def share(self) -> float:
