@@ -3,10 +3,12 @@
 import codecs
 import contextlib
 import io
+import os
 import re
 import shlex
 import sys
 from pathlib import Path
+from typing import TextIO
 
 from fstensor.dataset.arguments import option_names
 from fstensor.errors import InputError, listed
@@ -27,11 +29,19 @@ _SPELLED_OUT = {
 
 
 def prepare_streams() -> None:
-    """On a console that lacks a character, spell it out."""
+    """Write UTF-8 to a pipe or a file. On a console that lacks a character, spell it out."""
     codecs.register_error("fstensor", _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="fstensor")
+        if "PYTHONIOENCODING" not in os.environ:
+            use_utf8(stream)
+
+
+def use_utf8(stream: TextIO) -> None:
+    """Switch a pipe or a file to UTF-8. On Windows it starts in a code page that lacks most letters."""
+    if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+        stream.reconfigure(encoding="utf-8", errors="fstensor")
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -66,7 +76,12 @@ def with_flags(message: str) -> str:
 def say(line: str, to_stderr: bool = False) -> None:
     """Control characters in a user's labels are shown, not obeyed."""
     shown = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: ascii(match[0])[1:-1], line)
-    print(shown, file=sys.stderr if to_stderr else sys.stdout, flush=True)
+    stream = sys.stderr if to_stderr else sys.stdout
+    try:
+        "".join(set(shown) - _SPELLED_OUT.keys()).encode(stream.encoding or "utf-8")
+    except UnicodeEncodeError:
+        use_utf8(stream)
+    print(shown, file=stream, flush=True)
 
 
 def complain(kind: str, message: object) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from fstensor.cli.console import use_utf8
 from fstensor.plot.common.files import replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -20,6 +21,7 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> None:
     for name in table.columns[[kind.kind == "O" for kind in table.dtypes]]:
         table[name] = table[name].map(_as_text)
     if path is None:
+        use_utf8(sys.stdout)
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
         return
     text = table.to_csv(index=False, lineterminator="\n")

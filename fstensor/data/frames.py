@@ -9,6 +9,7 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data.readers import read_table
+from fstensor.data.readers.arrow import from_arrow
 from fstensor.errors import InputError
 
 
@@ -19,7 +20,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     frame = _labelled_frame(data, "y")
     if frame is None:
         raise InputError(
-            "The data must be a pandas or Polars DataFrame, a mapping of columns, a one-dimensional "
+            "The data must be a pandas, Polars or Arrow table, a mapping of columns, a one-dimensional "
             f"xarray Dataset or a path, not {type(data).__name__}. Pass arrays as y= and X=."
         )
     return frame
@@ -69,8 +70,12 @@ def _is_records(data: Any) -> bool:
 
 def _labelled_frame(data: Any, unnamed: str) -> pd.DataFrame | None:
     """The data as a DataFrame if their columns have names, or else None. A nameless Series is `unnamed`."""
-    if _library(data) == "polars":
-        data = (data.collect() if hasattr(data, "collect") else data).to_pandas()
+    if _library(data) in ("polars", "pyarrow"):
+        data = _from_columnar(data)
+    elif isinstance(data, pd.Index | pd.api.extensions.ExtensionArray) and not isinstance(
+        data, pd.MultiIndex
+    ):
+        data = pd.Series(data)
     elif _library(data) == "xarray":
         data = _from_xarray(data)
     elif isinstance(data, Mapping):
@@ -87,6 +92,19 @@ def _labelled_frame(data: Any, unnamed: str) -> pd.DataFrame | None:
         return data
     texts = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in names]
     return data.set_axis(texts, axis="columns")
+
+
+def _from_columnar(data: Any) -> pd.DataFrame | pd.Series:
+    """A table or one column of Polars or Arrow."""
+    import pyarrow as pa
+
+    if _library(data) == "pyarrow":
+        if hasattr(data, "schema"):
+            return from_arrow(pa.table(data))
+        return from_arrow(pa.table({"": data})).iloc[:, 0].rename(None)
+    if hasattr(data, "to_frame"):
+        return _from_columnar(data.to_frame()).iloc[:, 0]
+    return from_arrow((data.collect() if hasattr(data, "collect") else data).to_arrow())
 
 
 def _from_xarray(data: Any) -> pd.DataFrame | pd.Series:
@@ -110,6 +128,8 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
                 raise InputError(f"The Series {name!r} has other row labels than the ones before it.")
             index = values.index
             values = values.array
+        elif _library(values) in ("polars", "pyarrow"):
+            values = _from_columnar(values).array
         elif not isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
             values = _as_array(values, f"Column {name!r}")
         if values.ndim != 1:

@@ -4,6 +4,7 @@
 `read_model_frame` then reads the columns that those name.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +20,7 @@ from fstensor.data.common.columns import (
     read_column,
     warn_of_lookalike_levels,
 )
-from fstensor.data.common.labels import match_name, plain_labels, text_labels, unit_labels
+from fstensor.data.common.labels import folded, match_name, plain_labels, text_labels, unit_labels
 from fstensor.data.common.messages import note_on, quoted, warn
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import Design, check_size
@@ -80,7 +81,7 @@ class Auxiliary:
                 f"{role}= and the data have different row labels. Align them, or pass .to_numpy() "
                 "to pair them by position."
             )
-        if table.shape[1] == 1 and getattr(value, "name", None) is None and np.ndim(value) == 1:
+        if table.shape[1] == 1 and getattr(value, "name", None) in (None, "") and np.ndim(value) == 1:
             table = table.set_axis([role], axis="columns")
         return [self._column(series.set_axis(self._frame.index)) for _, series in table.items()]
 
@@ -160,6 +161,7 @@ class ModelInput:
         group_column: The name of the column of groups, or "" if they were an array.
         array_columns: The positions of X's columns in the frame, if arrays were passed.
         unnamed: Whether those columns came with no names.
+        label_column: The position of the row labels, if they were added to the frame as a column.
     """
 
     frame: pd.DataFrame
@@ -171,6 +173,7 @@ class ModelInput:
     group_column: str = ""
     array_columns: list[int] = field(default_factory=list)
     unnamed: bool = False
+    label_column: int | None = None
 
 
 def from_table(
@@ -179,6 +182,7 @@ def from_table(
     """The input of a search of a table and a formula. The arguments are those of `prepare`."""
     frame = as_frame(data)
     units = unit_labels(frame.index)
+    frame, label_column = _with_label_column(frame)
     names = frame.columns.tolist()
     has_labels = has_row_labels(data) or not frame.index.equals(pd.RangeIndex(len(frame)))
     grouping = None if groups is None else _read_groups(groups, frame, has_labels)
@@ -188,7 +192,7 @@ def from_table(
     # A dot must pass over the columns that have another use.
     taken = {
         *positions_in(" ".join(auxiliary.expressions)),
-        *(at for at, name in enumerate(names) if name == source),
+        *(at for at, name in enumerate(names) if name == source or at == label_column),
     }
     dotless = [right_side(terms, frame, range(len(names)), role) for role, terms in designs.items()]
     regressors = positions_in(" ".join(code for terms in dotless for code in terms.expressions))
@@ -202,7 +206,21 @@ def from_table(
         raise InputError("A list of formulas cannot have an offset. Subtract it from the response: I(y - z).")
     auxiliary.add_offsets(equations[0].terms.offsets)
     terms = {role: right_side(terms, frame, {*taken, *responses}, role) for role, terms in designs.items()}
-    return ModelInput(frame, units, equations, auxiliary, terms, grouping, group_column)
+    return ModelInput(
+        frame, units, equations, auxiliary, terms, grouping, group_column, label_column=label_column
+    )
+
+
+def _with_label_column(frame: pd.DataFrame) -> tuple[pd.DataFrame, int | None]:
+    """Row labels that have a name, as an xarray coordinate does, serve as a last column of that name."""
+    name = frame.index.name
+    if not isinstance(name, str) or folded(name) in map(folded, frame.columns):
+        return frame, None
+    labelled = frame.copy(deep=False)
+    # pandas warns of a frame of many separate columns, which does no harm here.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        labelled[name] = frame.index
+    return labelled, frame.shape[1]
 
 
 def from_arrays(y: Any, X: Any, groups: Any, intercept: bool, columns: dict, designs: dict) -> ModelInput:

@@ -15,9 +15,18 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.common.columns import MISSING, Column, as_factor, complete_rows, level_name, read_column
+from fstensor.data.common.columns import (
+    MISSING,
+    Column,
+    as_factor,
+    complete_rows,
+    level_name,
+    read_column,
+    read_values,
+)
 from fstensor.data.common.labels import folded, match_name, unit_labels
-from fstensor.data.common.messages import first_few, quoted, rows_named, warn_once
+from fstensor.data.common.messages import first_few, quoted, rows_named, warn, warn_once
+from fstensor.data.common.times import TimeType, as_times, in_zone
 from fstensor.data.formula import expressions
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.design import check_size
@@ -28,8 +37,8 @@ from fstensor.data.formula.parts import (
     as_part,
     evaluation_error,
     multiply,
-    series_of,
     unlisted_error,
+    value_by_running,
     value_of,
 )
 from fstensor.data.formula.specification import checked, damage_error
@@ -44,6 +53,10 @@ Faults = dict[str, np.ndarray]
 _MOST_NAMED_LEVELS = 20
 
 
+class AbsentColumn(InputError):
+    """The new rows lack a column, as they may for the response or the weights."""
+
+
 @dataclass(eq=False)
 class NewRows:
     """The matrices of a model for k new rows. Each is known by a key: "X", "y" or a role.
@@ -53,6 +66,7 @@ class NewRows:
         X, y: None if absent. With groups, X indicates the group.
         columns, designs: By role, those that are not absent.
         absent: Why each matrix that could not be built is absent.
+        unreadable: The same for X or y, if their columns are there but cannot be used.
         faults: For each matrix, what is wrong and a mask of the rows. Those rows are NaN.
     """
 
@@ -62,6 +76,7 @@ class NewRows:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     designs: dict[str, np.ndarray] = field(default_factory=dict)
     absent: dict[str, str] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)
     faults: dict[str, Faults] = field(default_factory=dict)
 
     def unusable(self, *keys: str) -> np.ndarray:
@@ -93,7 +108,7 @@ def apply_recipe(
         recipe: The design specification, `Prepared.recipe`, or its JSON.
         data: A table or a path; one row as a mapping or Series; or an array like the X that was searched.
         y: The responses, if they are not in `data`.
-        need: The matrices whose absence is an error.
+        need: The matrices whose absence is an error. A role that is there must always be readable.
         typed_here: The recipe is from a search in this process, not from a file. An expression that cannot
             be interpreted is then run, provided that this process has run that very text as a formula.
     """
@@ -108,8 +123,11 @@ def apply_recipe(
                 else:
                     matrix, faults = builder.matrix(stored)
             except InputError as error:
-                if key in need:
+                is_there = not isinstance(error, AbsentColumn)
+                if key in need or (is_there and key not in ("X", "y")):
                     raise
+                if is_there:
+                    rows.unreadable[key] = str(error)
                 rows.absent[key] = str(error)
                 continue
             rows.faults[key] = {reason: where for reason, where in faults.items() if where.any()}
@@ -187,7 +205,7 @@ class _MatrixBuilder:
         name = self.recipe["groups"]["column"]
         levels = self.recipe["groups"]["levels"]
         if not name:
-            raise InputError("The groups were passed to the search as an array, so no column holds them.")
+            raise AbsentColumn("The groups were passed to the search as an array, so no column holds them.")
         check_size(self.n, len(levels))
         codes, faults = _match_levels(
             name, as_factor(_find_column(self.frame, name, list(self.names.values()))), levels
@@ -264,7 +282,7 @@ class _MatrixBuilder:
             if not stored.get("unlisted"):
                 return value_of(code, columns, memory)
             if self.typed_here and code in TRUSTED_CODE:
-                return expressions.run(code, series_of(code, columns), memory)
+                return value_by_running(code, columns, memory)
             raise expressions.Unlisted(stored["unlisted"])
         except expressions.Unlisted as error:
             raise unlisted_error(readable(code, self.names), readable(str(error), self.names)) from None
@@ -320,17 +338,31 @@ def _new_column(
     name = stored["name"]
     kind = stored["kind"]
     if kind == "given":
-        raise InputError(f"{name!r} was passed to the search as an array, so the new rows need theirs.")
-    series = _find_column(frame, name, others)
+        raise AbsentColumn(
+            f"{name!r} was passed to the search as an array, so no column of the new rows stands for it."
+        )
+    time = TimeType.from_entry(stored)
+    if time and stored.get("is_label") and name not in frame and as_times(frame.index) is not None:
+        frame = frame.rename_axis(name)
+    try:
+        series = _find_column(frame, name, others)
+    except AbsentColumn as error:
+        if stored.get("is_array"):
+            raise AbsentColumn(f"{error} It stands for the array that was passed to the search.") from None
+        raise
     if kind in ("factor", "outcome"):
+        if time:
+            series = pd.Series(_like_searched(name, read_values(series, "auxiliary"), time))
         factor = as_factor(series)
         levels = [level_name(level) for level in stored["levels"]]
         codes, faults = _match_levels(name, factor, levels)
         if kind == "outcome":
             return Column(name, np.where(codes < 0, np.nan, codes)), faults
         ordered = bool(stored.get("ordered"))
-        return Column(name, pd.Categorical.from_codes(codes, stored["levels"], ordered=ordered)), faults
-    column = read_column(series, "auxiliary")
+        categories = time.restore(levels) if time else stored["levels"]
+        return Column(name, pd.Categorical.from_codes(codes, categories, ordered=ordered)), faults
+    read = _like_searched(name, read_values(series, "auxiliary"), time)
+    column = Column.of_times(name, read) if isinstance(read, pd.Index) else Column(name, read)
     if column.is_factor:
         raise InputError(
             f"{name!r} holds {quoted(column.level_names(), 3)}, but the search had {kind}s there."
@@ -341,20 +373,35 @@ def _new_column(
             f"{name!r} holds {'dates' if column.is_date else 'numbers'}, but the search had {kind}s there."
         )
     faults = {f"{name!r} is missing": np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
-    return Column(name, values), faults
+    return Column(name, values, time), faults
+
+
+def _like_searched(name: str, values: Any, time: TimeType | None) -> Any:
+    """New times in the zone or the periods of the searched ones. `time` is None in older archives too."""
+    if isinstance(values, pd.TimedeltaIndex) and time is None:
+        warn(f"{name!r} holds durations, which are read as days, but the search had plain numbers there.")
+    if time is None or time.duration or not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex):
+        return values
+    dates = values.to_timestamp() if isinstance(values, pd.PeriodIndex) else values
+    if time.zone:
+        return in_zone(dates, time.zone)
+    if dates.tz is not None:
+        warn(f"{name!r} has a time zone, but the searched times had none. It is read on its local clock.")
+        dates = dates.tz_localize(None)
+    return dates.to_period(time.period) if time.period else dates
 
 
 def _find_column(frame: pd.DataFrame, name: str, others: Sequence[str]) -> pd.Series:
     """The column of that name, give or take case and spacing. None of `others` stands in for it."""
     names = [each for each in frame.columns.tolist() if each == name or each not in others]
-    if frame.index.name == name and name not in names:
+    if folded(str(frame.index.name or "")) == folded(name) and folded(name) not in map(folded, names):
         return frame.index.to_series()
     try:
         return frame[match_name(name, names)]
     except InputError as error:
         if any(folded(each) == folded(name) for each in names):
             raise
-        raise InputError(
+        raise AbsentColumn(
             f"The new rows have no column {name!r}. Theirs are {quoted(frame.columns, 20) or 'none'}."
         ) from error
 

@@ -9,8 +9,10 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data.common.columns import Column
+from fstensor.data.common.labels import label_type
 from fstensor.data.common.messages import plural, quoted, warn, warn_once
 from fstensor.data.common.rank import check_rank, spans_constant
+from fstensor.data.common.times import TimeType
 from fstensor.data.formula.algebra import Terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design, union
 from fstensor.data.formula.parts import Parts
@@ -65,6 +67,19 @@ class Prepared:
     outcomes: dict[str, tuple[str, ...]]
     aliased: tuple[str, ...]
     recipe: dict[str, Any]
+
+    def times(self, name: str) -> pd.Index | None:
+        """The column of this name in the user's zone and type, if it holds dates, periods or durations."""
+        time = self._time_type(name)
+        return time.restore(self.inputs[name]) if time and name in self.inputs else None
+
+    def zone(self, name: str) -> str:
+        """The name of that column's time zone, or ""."""
+        return (self._time_type(name) or TimeType()).zone
+
+    def _time_type(self, name: str) -> TimeType | None:
+        entries = (entry for entry in self.recipe["columns"].values() if entry["name"] == name)
+        return TimeType.from_entry(next(entries, {}))
 
 
 def prepare(
@@ -152,9 +167,7 @@ def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, ex
         _warn_of_aliased([column.name for column in design.aliased])
 
     verbatim = {*y.names, *X.names}
-    inputs = [
-        column for column in model_frame.columns.values() if column.is_date or column.name not in verbatim
-    ]
+    inputs = [column for column in model_frame.columns.values() if column.time or column.name not in verbatim]
     dates = {symbol(at) for at, column in model_frame.columns.items() if column.is_date}
     return Prepared(
         y=y.matrix,
@@ -187,6 +200,8 @@ def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, ex
             if model_frame.groups
             else None,
             array_columns=model_input.array_columns,
+            label_column=model_input.label_column,
+            labels=label_type(model_input.frame.index),
         ),
     )
 
@@ -206,7 +221,7 @@ def _array_terms(model_input: ModelInput, model_frame: ModelFrame, linear: bool)
         new_names = dict(zip(others, default_names("x", len(others)), strict=True)) | {ones: INTERCEPT}
         for at, name in new_names.items():
             model_frame.names[at] = name
-            columns[at] = Column(name, numbers[at] if at == ones else columns[at].values)
+            columns[at] = Column(name, numbers[at]) if at == ones else replace(columns[at], name=name)
     return Terms(True, [term for term in terms.terms if position_of(term[0]) != ones])
 
 

@@ -110,7 +110,7 @@ class Fit:
             columns["distance"] = np.where(status == "untested", np.nan, contents.distance)
             columns["p_value"] = special.chdtrc(len(contents.responses), columns["distance"] ** 2)
         columns |= {"entry_step": contents.entry_step, "outlier": contents.outlier, "status": status}
-        return self._frame(columns, contents.units.rename("unit"))
+        return self._frame(columns, contents.specification.labels(contents.units).rename("unit"))
 
     def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
         """Predictions on the original scale: `median`, `mean`, and the limits `lower` and `upper`.

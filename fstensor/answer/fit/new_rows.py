@@ -1,5 +1,6 @@
 """New rows, prepared by the design that the search stored as data."""
 
+import contextlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +11,27 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
+from fstensor.data.common.times import TimeType
 from fstensor.data.new_rows import read_new
 from fstensor.dataset.schema import State
 from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, warn
 from fstensor.plugin.fitted import Rows
+
+
+class _AbsentRole(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class _RoleColumns(dict[str, Array]):
+    """The roles that new rows give. To ask for one that they lack is an error that names its column."""
+
+    def __init__(self, given: dict[str, Array], absent: dict[str, str]) -> None:
+        super().__init__(given)
+        self.absent = absent
+
+    def __missing__(self, role: str) -> Array:
+        raise _AbsentRole(f"The model needs {role}=. {self.absent.get(role, '')}".strip())
 
 
 @dataclass(frozen=True)
@@ -48,6 +65,25 @@ class DesignSpecification:
             raise InputError(self.reason_absent)
         return read_new(self.stored, path)
 
+    def labels(self, units: pd.Index) -> pd.Index:
+        """The labels of units in the user's own type. A Dataset holds periods and zoned times as text."""
+        time = TimeType.from_entry((self.stored or {}).get("labels", {}))
+        if time is None or units.inferred_type != "string":
+            return units
+        # The user may have relabelled the units since.
+        with contextlib.suppress(ValueError):
+            return time.restore(units)
+        return units
+
+    def remarks(self) -> list[str]:
+        """Which label of a response with two levels counts as a success."""
+        columns = self.stored["columns"].values() if self.stored else []
+        return [
+            f"A success is {column['name']} = {column['levels'][1]!r}, as against {column['levels'][0]!r}."
+            for column in columns
+            if column["kind"] == "outcome"
+        ]
+
     def rows(self, table: Any, *need: str, y: Any = None) -> tuple[Rows, Array, pd.Index]:
         """The rows that can be used, which those are, and the labels of all. It warns of the others."""
         new = self.apply(table, *need, y=y)
@@ -59,7 +95,9 @@ class DesignSpecification:
                 f"There is no result for {(~usable).sum():,} of the {len(usable):,} rows: "
                 f"{new.explanation(*keys)}."
             )
-        columns = {role: values[usable] for role, values in columns.items()}
+        columns = _RoleColumns({role: values[usable] for role, values in columns.items()}, new.absent)
+        if "weights" in new.absent:
+            warn(f"Each new row is given the median weight of the search. {new.absent['weights']}")
         weights = columns.pop("weights", None)
         if weights is not None and (weights <= 0).any():
             invalid = weights[:, 0] <= 0

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,17 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.common.labels import folded
 from fstensor.data.common.messages import first_few, note_on, quoted, rows_named, warn
+from fstensor.data.common.times import (
+    DATE_LIKE,
+    DURATION,
+    ISO_DATE,
+    TimeType,
+    as_times,
+    days_of,
+    instants,
+    parse_dates,
+    parse_durations,
+)
 from fstensor.errors import InputError, listed
 
 # Missing in any column. Case matters: Na is sodium.
@@ -32,14 +43,6 @@ NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infi
 # Meant as a number, though perhaps not one that can be read: 1,5 or $12 or 7% or 3-.
 NUMBER_LIKE = rf"{NUMBER}|[-+−(]?[$€£¥]? ?[-−]?[.,]?[0-9][0-9.,' ]*[%$€£¥]?[-)]?"
 
-_TIME = r"(?:[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:Z|[-+][0-9]{2}:?[0-9]{2})?)?"
-YEAR_FIRST_DATE = rf"[0-9]{{4}}[-/][0-9]{{1,2}}[-/][0-9]{{1,2}}{_TIME}"
-ISO_DATE = rf"[0-9]{{4}}-[0-9]{{2}}(?:-[0-9]{{2}}{_TIME})?"
-YEAR_LAST_DATE = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.](?:[0-9]{{4}}|[0-9]{{2}}){_TIME}"
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-WORDED_DATE = rf"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}{_TIME}"
-DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"
-
 # What a column is for. An "outcome" is a response that may be a factor of two levels.
 # An "auxiliary" column holds numbers or dates that are not in y or X, such as weights or times.
 Role = Literal["response", "outcome", "regressor", "factor", "auxiliary"]
@@ -52,10 +55,21 @@ _MOST_CODES = 20
 
 @dataclass(frozen=True)
 class Column:
-    """`values` is a float64 array, a datetime64[ns] array or a Categorical."""
+    """One column of a model.
+
+    Attributes:
+        values: A Categorical, or an array of float64, of dates in UTC, or of integers too long for a float.
+        time: The type that the values had, if they were dates, periods or durations. Durations are days.
+    """
 
     name: str
     values: Any
+    time: TimeType | None = None
+
+    @classmethod
+    def of_times(cls, name: str, times: pd.Index) -> "Column":
+        time = TimeType.of(times)
+        return cls(name, days_of(times.to_numpy()) if time.duration else instants(times), time)
 
     @property
     def is_factor(self) -> bool:
@@ -67,9 +81,7 @@ class Column:
 
     def numbers(self) -> np.ndarray:
         """The values as float64, with dates as days since 1970."""
-        if self.is_date:
-            return (self.values - np.datetime64(0, "ns")) / np.timedelta64(1, "D")
-        return self.values
+        return days_of(self.values) if self.is_date else self.values.astype(np.float64, copy=False)
 
     def level_names(self) -> list[str]:
         return [level_name(level) for level in self.values.categories.tolist()]
@@ -83,7 +95,7 @@ class Column:
     def keeping(self, rows: np.ndarray) -> "Column":
         """The column in the rows of this mask, without levels that no longer occur."""
         values = self.values[rows]
-        return Column(self.name, _without_unused(values) if self.is_factor else values)
+        return replace(self, values=_without_unused(values) if self.is_factor else values)
 
 
 def level_name(level: object) -> str:
@@ -93,7 +105,13 @@ def level_name(level: object) -> str:
 
 def read_column(series: pd.Series, role: Role) -> Column:
     """The column as its role needs it. Missing values stay missing."""
-    column = Column(str(series.name), _values(series, role))
+    values = read_values(series, role)
+    name = str(series.name)
+    if isinstance(values, pd.Index):
+        column = Column.of_times(name, values)
+    else:
+        levels = as_times(values.categories) if isinstance(values, pd.Categorical) else None
+        column = Column(name, values, None if levels is None else TimeType.of(levels))
     if (role == "response" and column.is_factor) or (role in ("response", "outcome") and column.is_date):
         content = "dates" if column.is_date else f"categories ({quoted(column.level_names(), 3)})"
         raise InputError(f"The response {column.name!r} holds {content}, but a response must be numeric.")
@@ -153,13 +171,22 @@ def _without_unused(factor: pd.Categorical) -> pd.Categorical:
     return factor if counts[1:].all() else factor.remove_unused_categories()
 
 
-def _values(series: pd.Series, role: Role) -> Any:
-    """The `values` of a Column, from a Series of any type."""
+def read_values(series: pd.Series, role: Role) -> Any:
+    """A Series of any type as an array of numbers, a Categorical, or a pandas Index of times."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return as_factor(series)
-    if role == "factor" and series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
-        # As floats, long codes would run together.
-        return as_factor(series)
+        if role != "auxiliary":
+            return as_factor(series)
+        series = pd.Series(
+            series.cat.categories.array.take(series.cat.codes, allow_fill=True),
+            series.index,
+            name=series.name,
+        )
+    if series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
+        # As floats, long codes would run together, and times in nanoseconds would lose digits.
+        if role == "factor":
+            return as_factor(series)
+        if role in ("auxiliary", "regressor") and not series.hasnans:
+            return np.array(series.tolist())
     if series.dtype.kind in "biuf":
         return series.to_numpy(np.float64, na_value=np.nan)
     kind = pd.api.types.infer_dtype(series)
@@ -169,21 +196,8 @@ def _values(series: pd.Series, role: Role) -> Any:
         return series.astype(object).where(series.notna(), np.nan).to_numpy(np.float64)
     if role == "factor":
         return as_factor(series)
-    if kind in ("timedelta64", "timedelta"):
-        return (pd.to_timedelta(series) / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)
-    if kind in ("datetime64", "datetime", "date", "period"):
-        return _dates(series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series)
-    return _from_text(series, role)
-
-
-def _dates(series: pd.Series, format: str | None = None) -> np.ndarray:
-    try:
-        dates = pd.to_datetime(series, utc=True, format=format)
-        return pd.DatetimeIndex(dates).tz_localize(None).as_unit("ns").to_numpy()
-    except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"Column {series.name!r} holds dates that cannot be used ({error}). Convert them to numbers."
-        ) from error
+    times = as_times(series)
+    return _from_text(series, role) if times is None else times
 
 
 def _has_digits(factor: pd.Categorical) -> bool:
@@ -207,15 +221,27 @@ def _mostly(text: pd.Series, pattern: str) -> bool:
 
 
 def _from_text(series: pd.Series, role: Role) -> Any:
-    """A column of text as a factor, or as the numbers or dates that it spells, with a warning."""
+    """A column of text as a factor, or as the numbers or times that it spells."""
     name = series.name
     factor = as_factor(series)
     if not _has_digits(factor):
         return factor
     text = _trimmed_text(series)
     as_levels = f" If these are the levels of a factor, write C({name})." if role == "regressor" else ""
+    times = None
     if role == "auxiliary" and matches(text.dropna(), ISO_DATE).all():
-        return _dates(text, format="ISO8601")
+        times = parse_dates(text)
+    elif role != "regressor" and matches(text.dropna(), DURATION).all():
+        times = parse_durations(text)
+    if times is not None:
+        return times
+    if role == "auxiliary" and _mostly(text, ISO_DATE):
+        unreadable = text.notna().to_numpy() & ~matches(text, ISO_DATE)
+        if unreadable.any():
+            raise InputError(
+                f"Column {name!r} holds dates but for {quoted(text[unreadable].unique(), 5)} in "
+                f"{rows_named(series.index, unreadable)}. Correct that, or leave it empty."
+            )
     if _mostly(text, DATE_LIKE):
         raise InputError(
             f"Column {name!r} holds dates as text, such as {text.dropna().iloc[0]!r}. "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.common.messages import quoted
+from fstensor.data.common.times import TimeType, as_times, instants
 from fstensor.errors import InputError, listed
 
 _RENUMBER = "Give each row its own label, or number the rows with data.reset_index()."
@@ -59,7 +60,7 @@ def match_name(wanted: object, names: Sequence[str], noun: str = "column") -> st
 
 
 def unit_labels(index: pd.Index) -> pd.Index:
-    """The index as unique int64, float64, text or naive datetime64[ns] labels."""
+    """The index as unique int64, float64, text or naive datetime64 labels."""
     if isinstance(index, pd.RangeIndex):
         return index
     if isinstance(index, pd.MultiIndex):
@@ -80,7 +81,7 @@ def unit_labels(index: pd.Index) -> pd.Index:
 
 
 def plain_labels(index: pd.Index) -> pd.Index:
-    """Labels, none of them missing, as int64, float64, naive datetime64[ns] or, failing those, text."""
+    """Labels, none of them missing, as int64, float64, naive datetime64 or, failing those, text."""
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
     kind = index.inferred_type
@@ -89,14 +90,20 @@ def plain_labels(index: pd.Index) -> pd.Index:
             return index.astype(np.int64)
         if kind in ("floating", "mixed-integer-float"):
             return index.astype(np.float64)
-        if kind in ("datetime64", "datetime", "date"):
-            dates = pd.DatetimeIndex(index, freq=None)
-            # With its offset in the text, a zoned time still works in data.loc.
-            if dates.tz is None:
-                return dates.as_unit("ns")
+        times = as_times(index)
+        # With its offset in the text, a zoned time still works in data.loc.
+        if isinstance(times, pd.DatetimeIndex) and times.tz is None:
+            return pd.DatetimeIndex(instants(times), name=index.name)
     except (OverflowError, ValueError, TypeError):
         pass
     return text_labels(index)
+
+
+def label_type(index: pd.Index) -> TimeType | None:
+    """The type of row labels that are times, and that `plain_labels` turns into text."""
+    has_type = isinstance(index, pd.PeriodIndex) or index.dtype.kind in "Mm"
+    time = TimeType.of(as_times(index)) if has_type else None
+    return None if time == TimeType() else time
 
 
 def text_labels(index: pd.Index) -> pd.Index:

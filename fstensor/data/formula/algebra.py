@@ -7,7 +7,15 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from fstensor import limits
-from fstensor.data.formula.text import DOT, mask_brackets, position_of, python_powers, readable, symbol
+from fstensor.data.formula.text import (
+    DOT,
+    NO_RANDOM_EFFECTS,
+    mask_brackets,
+    position_of,
+    python_powers,
+    readable,
+    symbol,
+)
 from fstensor.errors import InputError
 
 # The expressions that are multiplied in a term. A set of terms is keyed so that a:b and b:a are one.
@@ -17,6 +25,10 @@ _TermSet = dict[frozenset[str], Term]
 # Terms may be subtracted later, so a step on the way gets more room than the model.
 _MOST_TERMS = 5 * limits.TERMS
 _MOST_PRODUCTS = 1_000_000
+_SEVERAL_PARTS = (
+    "a formula of several parts, as for instruments, fixed or random effects or zero inflation, is not "
+    "offered. Join terms with '+', and write fixed effects as C(g)"
+)
 _CALL = re.compile(r"[^\W\d][\w.]*(?:\s*(?:\( *\)|\[ *\])|\.\w+)*")
 
 
@@ -76,6 +88,8 @@ class _Parser:
         self.products = 0
 
     def sum(self, code: str, adding: bool | None) -> _TermSet:
+        if "|" in mask_brackets(code):
+            raise self.unreadable(_SEVERAL_PARTS) if code == self.code else InputError(NO_RANDOM_EFFECTS)
         total: _TermSet = {}
         plus = True
         # A sign after another operator, or in 1e-3, does not part two terms.
@@ -159,8 +173,6 @@ class _Parser:
             except (SyntaxError, ValueError):
                 raise self.unreadable(f"{self.text(code)!r} is not a valid expression") from None
             return {frozenset([expression]): (expression,)}
-        if "|" in outline:
-            raise InputError(f"The terms {self.text(self.code)!r} have several parts. Join terms with '+'.")
         if re.fullmatch(r"-?\s*[0-9.]+(e[-+]?[0-9]+)?", code):
             raise _BareNumber(
                 f"The number {code} in {self.text(self.code)!r} is not a term. Put arithmetic in I(), "

@@ -21,6 +21,7 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.formula import factors, functions
 from fstensor.data.formula.bases import Memory
+from fstensor.data.formula.text import NO_RANDOM_EFFECTS
 from fstensor.errors import InputError
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -52,7 +53,7 @@ _LONGEST_TEXT = 200
 
 _NAME = r"`[^`]+`|[^\W\d]\w*(?:\.\w+)*"
 _TOKEN = re.compile(
-    rf"""(?P<name>(?:{_NAME})(?:\s*[=!]=\s*(?:'[^']*'|"[^"]*"))?)"""
+    rf"""(?P<name>(?:{_NAME})(?:\s*(?:[=!]=|[<>]=?)\s*(?:'[^']*'|"[^"]*"))?)"""
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 _INFIX_SIGNS = ("+", "-", "*", "/", "^", "**", "<", ">", "<=", ">=", "==", "!=")
@@ -72,7 +73,7 @@ def parse_arithmetic(text: str, check_function: Callable[[str], object]) -> ast.
     """The syntax tree of arithmetic in R's spelling or Python's, such as `a*exp(-b*Time.min)^2`.
 
     The tree holds only numbers (as floats), names, calls of names, + − * / ** and comparisons. A name keeps
-    its spelling, with any dots or backticks. A comparison with a level, `arm == 'a'`, counts as one name.
+    its spelling, with any dots or backticks. A comparison with text, `arm == 'a'`, counts as one name.
     `check_function` gets each name that is called, and raises `InputError` if it knows no such function.
     """
     tokens = list(_TOKEN.finditer(text))
@@ -123,6 +124,8 @@ def _check_order(text: str, tokens: list[re.Match[str]]) -> None:
         follows_name = token["name"] is not None
         if len(brackets) > _DEEPEST:
             raise InputError(f"The formula is nested more than {_DEEPEST} deep.")
+    if misplaced == "|":
+        raise InputError(NO_RANDOM_EFFECTS)
     if needs_operand:
         wanted = "a number, a name or '('"
     elif brackets:
@@ -184,7 +187,7 @@ class _Interpreter:
             case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
                 return _ARITHMETIC[type(op)](self.number(operand))
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
-                return _COMPARISONS[type(op)](self.flat(left), self.flat(right))
+                return _COMPARISONS[type(op)](*_comparable(self.flat(left), self.flat(right)))
             case ast.Call():
                 return self.call(node)
         raise Unlisted(ast.unparse(node))
@@ -234,6 +237,8 @@ class _Interpreter:
                 return self.column(owner).astype, _type_named
             case ast.Attribute(owner, "round"):
                 return partial(functions.NUMPY_ROW_BY_ROW["round"], self.column(owner)), self.constant
+            case ast.Attribute(owner, "isin") if len(node.args) == 1:
+                return partial(_is_in, self.column(owner)), self.setting
             case ast.Attribute(owner, name) if name in _METHODS:
                 return getattr(self.column(owner), name), self.setting
             case ast.Attribute(owner, name) if name in functions.SUMMARIES:
@@ -275,7 +280,20 @@ class _Interpreter:
 def _with_list(function: Callable[..., Any], values: Any, listed: Any, **options: Any) -> Any:
     if not isinstance(listed, list) or not options.keys() <= {"right", "invert"}:
         raise Unlisted(f"np.{function.__name__}() without a list of values")
-    return function(values, listed, **options)
+    return function(*_comparable(values, listed), **options)
+
+
+def _is_in(column: pd.Series, listed: Any) -> Any:
+    return pd.Series.isin(*_comparable(column, listed))
+
+
+def _comparable(left: Any, right: Any) -> tuple[Any, Any]:
+    """No number equals any text, so such a comparison would be the same in every row, with no word."""
+    for numbers, others in (left, right), (right, left):
+        texts = [each for each in (others if isinstance(others, list) else [others]) if isinstance(each, str)]
+        if texts and _is_column(numbers) and numbers.dtype.kind in "biuf":
+            raise TypeError(f"it compares numbers with the text {texts[0]!r}")
+    return left, right
 
 
 def _type_named(node: ast.expr) -> type | None:

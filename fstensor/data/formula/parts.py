@@ -5,7 +5,7 @@ Each column of a design is a product of columns of parts.
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from fstensor.data.common.columns import Column, check_level_count, level_name
 from fstensor.data.common.messages import quoted, rows_named, warn
 from fstensor.data.formula import expressions, factors
 from fstensor.data.formula.bases import Memory
+from fstensor.data.formula.dates import with_days
 from fstensor.data.formula.factors import Factor
 from fstensor.data.formula.text import position_of, positions_in, readable, symbol
 from fstensor.errors import InputError
@@ -124,7 +125,7 @@ class Parts:
             if not self.may_run:
                 raise unlisted_error(name, unlisted) from None
             memory = Memory()
-            result = expressions.run(code, series_of(code, self.columns), memory)
+            result = value_by_running(code, self.columns, memory)
         part = as_part(code, name, result, len(self.units))
         part.learned = memory.learned
         part.unlisted = unlisted
@@ -146,10 +147,10 @@ class Parts:
         """Whether the code gives a few rows by themselves the values that it gave them among all rows."""
         n = len(self.units)
         for rows in np.arange(n)[::-3], np.array([n // 2]), np.array([0]), np.array([n - 1]):
-            few = {at: Column(column.name, column.values[rows]) for at, column in self.columns.items()}
+            few = {at: replace(column, values=column.values[rows]) for at, column in self.columns.items()}
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    result = expressions.run(part.code, series_of(part.code, few), Memory(part.learned))
+                    result = value_by_running(part.code, few, Memory(part.learned))
                 again = as_part(part.code, "", result, len(rows))
                 if part.levels is None:
                     same = np.allclose(again.values, part.values[rows], rtol=1e-12, atol=0)
@@ -168,10 +169,20 @@ def value_of(code: str, columns: Mapping[int, Column], memory: Memory) -> Any:
     at = position_of(code)
     if at is not None:
         return _formula_values(columns[at])
-    return expressions.interpret(code, series_of(code, columns), memory)
+    return expressions.interpret(_in_days(code, columns), _series_of(code, columns), memory)
 
 
-def series_of(code: str, columns: Mapping[int, Column]) -> dict[str, pd.Series]:
+def value_by_running(code: str, columns: Mapping[int, Column], memory: Memory) -> Any:
+    """The value of an expression as Python. Only for what the user typed in this process."""
+    return expressions.run(_in_days(code, columns), _series_of(code, columns), memory)
+
+
+def _in_days(code: str, columns: Mapping[int, Column]) -> str:
+    times = {symbol(at): columns[at].time for at in positions_in(code) if not columns[at].is_factor}
+    return with_days(code, {name: time for name, time in times.items() if time})
+
+
+def _series_of(code: str, columns: Mapping[int, Column]) -> dict[str, pd.Series]:
     """A copy of each column that the code names, under its symbol."""
     return {symbol(at): pd.Series(_formula_values(columns[at]), copy=True) for at in positions_in(code)}
 
@@ -222,6 +233,8 @@ def multiply(parts: Mapping[int, Part], products: Sequence[Iterable[Sequence[int
 
 def evaluation_error(code: str, error: Exception, names: Sequence[str] | Mapping[int, str]) -> InputError:
     reason = readable(str(error).partition("\n")[0], names).rstrip(".")
+    if isinstance(error, NameError):
+        reason = f"the function {error.name!r} is not offered in a formula. Make this a column of the table"
     return InputError(f"{readable(code, names)!r} cannot be computed: {reason}.")
 
 

@@ -3,7 +3,9 @@
 New rows get their columns from it, so no stored text is ever run. `Prepared` and the Dataset call it
 `recipe`. Its keys are part of the archive's format:
 
-    columns     by position: name, kind ("number", "date", "factor", "outcome" or "given") and levels
+    columns     by position: name, kind ("number", "date", "factor", "outcome" or "given") and levels;
+                for times, their type; and whether the column was the row labels, or an array
+    labels      the type of row labels that were times, if they are stored as text
     parts       expressions in the columns, with what each learned, its levels and its contrasts
     y, X        matrices: the names of their columns, and each as a product of (part, column of the part)
     sides       the matrices of auxiliary columns, such as weights, by role
@@ -26,7 +28,9 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data.common.columns import Column, level_name
+from fstensor.data.common.labels import folded
 from fstensor.data.common.messages import warn_once
+from fstensor.data.common.times import TimeType
 from fstensor.data.formula import text
 from fstensor.data.formula.algebra import Terms, parse_terms
 from fstensor.data.formula.design import INTERCEPT, Design, formula_design, numbers_design
@@ -53,6 +57,8 @@ def write_specification(
     given: Collection[int] = (),
     groups: tuple[str, list[str]] | None = None,
     array_columns: Sequence[int] = (),
+    label_column: int | None = None,
+    labels: TimeType | None = None,
 ) -> dict[str, Any]:
     """The specification of a model.
 
@@ -61,13 +67,20 @@ def write_specification(
         given: The positions of auxiliary columns that were passed as arrays.
         groups: The column of the groups, or "" if they were an array, and their levels.
         array_columns: The positions of the columns of X, if that was passed as an array.
+        label_column: The position of the column that is the row labels.
+        labels: The type of the row labels, if they were times and are stored as text.
     """
     columns = {at: _column_entry(column) for at, column in parts.columns.items()}
     for at, levels in (outcomes or {}).items():
         columns[at] |= {"kind": "outcome", "levels": levels}
+    table_names = [folded(name) for at, name in enumerate(parts.names) if at not in given]
     for at in given:
-        columns[at] = {"name": columns[at]["name"], "kind": "given"}
+        # New rows can give an array's values under its name, unless that is the name of another column.
+        columns[at] |= {"kind": "given"} if folded(parts.names[at]) in table_names else {"is_array": True}
+    if label_column in columns:
+        columns[label_column]["is_label"] = True
     return {
+        **({"labels": {"time": labels._asdict()}} if labels else {}),
         "version": VERSION,
         "columns": {str(at): column for at, column in columns.items()},
         "parts": [_part_entry(part) for part in parts.by_number.values()],
@@ -81,14 +94,16 @@ def write_specification(
 
 
 def _column_entry(column: Column) -> dict[str, Any]:
+    time = {"time": column.time._asdict()} if column.time else {}
     if not column.is_factor:
-        return {"name": column.name, "kind": "date" if column.is_date else "number"}
+        return {"name": column.name, "kind": "date" if column.is_date else "number", **time}
     # Whole numbers keep their type, since an expression may compare with them.
     levels = [
         level if isinstance(level, int | float) and abs(level) < 2**63 else level_name(level)
         for level in column.values.categories.tolist()
     ]
-    return {"name": column.name, "kind": "factor", "levels": levels, "ordered": bool(column.values.ordered)}
+    ordered = bool(column.values.ordered)
+    return {"name": column.name, "kind": "factor", "levels": levels, "ordered": ordered, **time}
 
 
 def _part_entry(part: Part) -> dict[str, Any]:
@@ -148,6 +163,8 @@ def _check(recipe: dict[str, Any]) -> None:
             _require(
                 _is_list_of(levels, str | int | float) and len(set(levels)) == len(levels) > 0, "wrong levels"
             )
+    for time in filter(None, map(TimeType.from_entry, [*columns.values(), recipe.get("labels", {})])):
+        _require(_is_list_of([time.zone, time.period], str), "a wrong type of time")
     _require(isinstance(parts, list) and len(parts) <= 4 * limits.TERMS, "a wrong number of parts")
     for part in parts:
         _require(all(str(at) in columns for at in positions_in(part["code"])), "a wrong expression")

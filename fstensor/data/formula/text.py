@@ -24,9 +24,24 @@ _CALL_OR_KEYWORD = re.compile(r"\s*(?:\(|=(?!=))")
 _NAMESPACES = ("np", "contr")
 _BARE_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _R_CALLS = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
+_R_CALLS |= {"as.Date": "as_Date", "as.POSIXct": "as_POSIXct"}
 _R_WORDS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "pi": "np.pi"}
 # The symbol for ".", which stands for the columns that are not otherwise used.
 DOT = "_rest_"
+
+NO_RANDOM_EFFECTS = (
+    "Mixed models, with random effects such as (1|g), are not offered. "
+    "A factor can enter as fixed effects, as in 'y ~ x + C(g)'."
+)
+# The calls by which other programs' formulas ask for a model that is not here, and what to say to each.
+_NOT_OFFERED = {
+    "Surv|strata|frailty|cens|Hist": "Models for censored or survival times are not offered.",
+    "s|te|ti|t2|lo|pspline|rcs": "Penalised smooths are not offered. Use a spline, as in ns(x, 4).",
+    "Error|re|ranef|gr": NO_RANDOM_EFFECTS,
+    "cluster": "Clustered standard errors are not offered. A factor can enter as fixed effects, C(g).",
+    "ar|ma|arma|arima|AR|ARIMA": 'Autoregressive errors are not offered. See model="time-series".',
+    "L|d|diff": "Lags and differences are not offered in a formula. Make them columns of the table.",
+}
 
 
 def symbol(position: int) -> str:
@@ -46,7 +61,7 @@ def positions_in(code: str) -> list[int]:
 
 def readable(code: str, names: Sequence[str] | Mapping[int, str]) -> str:
     """The code with its columns' plain names."""
-    code = re.sub(r"\bas_(?=(factor|numeric)\()", "as.", code).replace(DOT, ".")
+    code = re.sub(r"\bas_(?=(factor|numeric|Date|POSIXct)\()", "as.", code).replace(DOT, ".")
     return _SYMBOL.sub(lambda match: names[int(match[1])], code)
 
 
@@ -82,6 +97,11 @@ def parse_responses(code: str, names: Sequence[str]) -> list[str]:
     expressions: list[str] = []
     for piece in map(str.strip, split_outside_brackets(code, "+")):
         outline = mask_brackets(piece)
+        if "|" in outline:
+            raise InputError(
+                "A response of several parts, such as 'y | trials(n)', is not offered. Join responses "
+                "with '+', or write 'cbind(successes, failures)'."
+            )
         if re.fullmatch(r"cbind\s*\(\s*\)", outline):
             responses = [part.strip() for part in split_outside_brackets(piece.partition("(")[2][:-1], ",")]
         else:
@@ -162,6 +182,8 @@ def _next_token(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
         word = match[0]
         head = word.partition(".")[0]
         is_call = _CALL_OR_KEYWORD.match(formula, match.end())
+        if is_call and is_call[0].endswith("(") and not formula.endswith(".", 0, at):
+            _refuse_other_models(word)
         # A method of a column, as in x.mean().
         if is_call and head != word and head in names and head not in _NAMESPACES:
             return column(head) + word.removeprefix(head), match.end()
@@ -179,6 +201,12 @@ def _next_token(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
         return match[0], match.end()
     is_dot = formula[at] == "." and not formula[:at].endswith((")", "`", "]"))
     return DOT if is_dot else formula[at], at + 1
+
+
+def _refuse_other_models(function: str) -> None:
+    for functions, message in _NOT_OFFERED.items():
+        if function in functions.split("|"):
+            raise InputError(f"The formula cannot use {function}(). {message}")
 
 
 def _bare_name(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -> str:

@@ -1,4 +1,4 @@
-"""Parquet and Feather files, with the index that pandas stored in them, if any."""
+"""Arrow tables, and Parquet and Feather files, with the index that pandas stored in them, if any."""
 
 from typing import IO, Any
 
@@ -47,4 +47,22 @@ def read_feather(stream: IO[bytes]) -> pd.DataFrame:
 def _frame(table: Any) -> pd.DataFrame:
     check_extent(table.num_rows, table.num_columns)
     table.validate(full=True)
-    return table.to_pandas(date_as_object=False)
+    return from_arrow(table)
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """An Arrow table as a DataFrame. The order of a factor's levels owes nothing to that of the rows."""
+    frame = table.to_pandas(date_as_object=False)
+    if table.schema.pandas_metadata:
+        return frame
+    for at, field in enumerate(table.schema):
+        values = frame.iloc[:, at]
+        if not isinstance(values.dtype, pd.CategoricalDtype) or values.cat.ordered:
+            continue
+        # Polars and Arrow number the levels as they meet them. R's factors have an order of their own.
+        marks = b" ".join(field.metadata or ())
+        met = values.cat.codes[values.notna()].unique()
+        is_as_met = (met == range(len(met))).all() and b"r" not in (table.schema.metadata or ())
+        if b"_PL_CATEGORICAL" in marks or is_as_met:
+            frame.isetitem(at, values.cat.reorder_categories(values.cat.categories.sort_values()))
+    return frame

@@ -15,12 +15,19 @@ from fstensor.data.common.columns import (
     MISSING,
     MISSING_NUMBER,
     NUMBER,
-    WORDED_DATE,
-    YEAR_FIRST_DATE,
-    YEAR_LAST_DATE,
     matches,
 )
 from fstensor.data.common.messages import add_note, quoted, warn
+from fstensor.data.common.times import (
+    DURATION,
+    TIME_OF_DAY,
+    WORDED_DATE,
+    YEAR_FIRST_DATE,
+    YEAR_LAST_DATE,
+    parse_dates,
+    parse_durations,
+    without_utc,
+)
 from fstensor.data.readers.grid import Grid
 from fstensor.data.readers.layout import Layout
 from fstensor.errors import InputError
@@ -156,7 +163,7 @@ def convert_labels(cells: pd.Series) -> pd.Index:
     """Row labels as whole numbers or dates where that loses nothing, otherwise as written."""
     if cells.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})").all():
         return pd.Index(cells.astype("int64[pyarrow]").to_numpy(np.int64))
-    dates = _read_dates(cells)
+    dates = _read_times(cells)
     return pd.Index(plain_text(cells.mask(cells == "")) if dates is None else dates)
 
 
@@ -197,7 +204,7 @@ def _not_numbers(name: str, cells: pd.Series, present: pd.Series, in_quotes: np.
     if len(present) and present.str.fullmatch("(?i:true|false)").all():
         truth = (present.str.lower() == "true").astype("boolean").reindex(cells.index)
         return truth if truth.hasnans else truth.astype(bool)
-    dates = _read_dates(present) if len(present) else None
+    dates = _read_times(present) if len(present) else None
     if dates is not None:
         return dates.reindex(cells.index)
     levels = _levels(cells)
@@ -292,16 +299,19 @@ def _without_symbol(text: pd.Series) -> tuple[pd.Series, str]:
     return text.str.replace(rf"^([-+]?){symbol} ?| ?{symbol}$", r"\1", regex=True), sign[0]
 
 
-def _read_dates(text: pd.Series) -> pd.Series | None:
-    """The dates, or None unless every cell is a date that can be read in only one way."""
+def _read_times(text: pd.Series) -> pd.Series | None:
+    """The dates or durations, or None unless every cell is one that can be read in only one way."""
+    if text.str.fullmatch(f"(?:{DURATION})").all():
+        # Times of day may be the levels of a factor.
+        durations = None if text.str.fullmatch(TIME_OF_DAY).all() else parse_durations(text)
+        return None if durations is None else pd.Series(durations, text.index)
     if text.str.fullmatch(YEAR_FIRST_DATE).all():
-        return _from_iso(text.str.replace("/", "-", regex=False))
+        return _dates(text.str.replace("/", "-", regex=False))
     if text.str.fullmatch(WORDED_DATE).all():
         # A year of two digits does not give its century.
-        if not text.str.contains("[- ][0-9]{4}(?:$|[T ])").all():
+        if not text.str.contains("[0-9]{4}(?:$|[T ])").all():
             return None
-        dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
-        return None if dates.hasnans else dates.dt.tz_localize(None)
+        return _dates(text)
     if not text.str.fullmatch(YEAR_LAST_DATE).all():
         return None
     parts = r"^([0-9]+)[-/.]([0-9]+)[-/.]([0-9]{4})"
@@ -309,14 +319,14 @@ def _read_dates(text: pd.Series) -> pd.Series | None:
         return None
     # Nobody who writes dates with points puts the month first.
     orders = [r"\3-\2-\1"] if "." in text.iloc[0][:3] else [r"\3-\2-\1", r"\3-\1-\2"]
-    candidates = [_from_iso(text.str.replace(parts, order, regex=True)) for order in orders]
+    candidates = [_dates(text.str.replace(parts, order, regex=True)) for order in orders]
     valid = [dates for dates in candidates if dates is not None]
     return valid[0] if valid and valid[0].equals(valid[-1]) else None
 
 
-def _from_iso(text: pd.Series) -> pd.Series | None:
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return None if dates.hasnans else dates.dt.tz_localize(None)
+def _dates(text: pd.Series) -> pd.Series | None:
+    dates = parse_dates(text)
+    return None if dates is None else pd.Series(without_utc(dates), text.index)
 
 
 def _merged_spellings(text: pd.Series, numbers: pd.Series) -> list[str]:

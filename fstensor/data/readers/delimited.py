@@ -183,6 +183,8 @@ def _separator_merit(sample: list[str], separator: str) -> tuple[bool, bool, flo
         for row in split[:50]
         if max(width - 1, 2) <= len(row) <= (width if is_aligned else len(row))
         and not any(map(_NUMERAL.fullmatch, row))
+        # Split at its spaces, any row of a file with another separator is all words.
+        and not (is_aligned and re.search(r"[;|]|,\S|\S,.*,", " ".join(row)))
     ]
     is_even = count >= 0.8 * len(split) or count >= len(split) - 1
     # Tabs that only line columns up leave uneven rows. Other separators are meant.

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from fstensor.data.common.columns import DATE_LIKE, MISSING_NUMBER, NUMBER_LIKE
+from fstensor.data.common.columns import MISSING_NUMBER, NUMBER_LIKE
 from fstensor.data.common.messages import quoted, warn
+from fstensor.data.common.times import DATE_LIKE, DURATION
 from fstensor.data.readers.delimited import WHITESPACE, WIDE_GAPS
 from fstensor.data.readers.grid import Grid
 from fstensor.errors import InputError
@@ -16,9 +17,10 @@ from fstensor.errors import InputError
 _RULED_LINE = r":?[-=]{3,}[-=+ ]*:?"
 _ROW_NAMES = ("", "Unnamed: 0", "rownames", "row.names")
 _TOTAL_LABEL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?")
-_MOST_NOTES = 20
+_NOTES_LABEL = re.compile(r"(?i)(foot)?notes?|remarks?|comments?|sources?|key|legend")
+_MOST_NOTES = 100
 
-_VALUE = re.compile(f"{DATE_LIKE}|{NUMBER_LIKE}")
+_VALUE = re.compile(f"{DATE_LIKE}|{DURATION}|{NUMBER_LIKE}")
 _SAMPLE_ROWS = 300
 _ROWS_THAT_START_DATA = 3
 
@@ -150,7 +152,7 @@ def _without_repeats(grid: Grid, body: pd.DataFrame, line: int) -> pd.DataFrame:
 def _without_footer(grid: Grid, body: pd.DataFrame, top: _TopRows) -> pd.DataFrame:
     """Notes and totals under the last row of data are not units."""
     stop = len(body)
-    while stop > max(1, len(body) - _MOST_NOTES) and _is_footer(grid, body.iloc[:stop], top):
+    while stop > max(1, len(body) - _MOST_NOTES) and _is_footer(grid, body, stop, top):
         stop -= 1
     if stop < len(body):
         lines = body.index[stop:]
@@ -158,8 +160,9 @@ def _without_footer(grid: Grid, body: pd.DataFrame, top: _TopRows) -> pd.DataFra
     return body.iloc[:stop]
 
 
-def _is_footer(grid: Grid, rows: pd.DataFrame, top: _TopRows) -> bool:
-    """Whether the last of the rows is a note or a total."""
+def _is_footer(grid: Grid, body: pd.DataFrame, stop: int, top: _TopRows) -> bool:
+    """Whether the row before position `stop` is a note or a total, given that all later rows are."""
+    rows = body.iloc[:stop]
     line = rows.index[-1]
     row = rows.iloc[-1].tolist()
     j, first = next((j, cell) for j, cell in enumerate(row) if cell)
@@ -171,11 +174,14 @@ def _is_footer(grid: Grid, rows: pd.DataFrame, top: _TopRows) -> bool:
     count = sum(map(bool, row))
     if top.width == 1:
         return set_apart and bool(top.numeric)
-    if count == 1:
-        is_sentence = bool(re.search(r":| .* ", first))
-        return set_apart or j in top.numeric or grid.lengths[line] == 1 or is_sentence
     numbers = sum(_is_value(row[k]) for k in top.numeric)
-    is_prose = set_apart or ":" in first or grid.lengths[line] != grid.lengths[rows.index[0]]
+    if count == 1:
+        is_sentence = bool(re.search(r":| .* ", first) or _NOTES_LABEL.fullmatch(first))
+        is_among_notes = stop < len(body) and not top.is_data(body.iloc[stop].tolist())
+        return set_apart or j in top.numeric or grid.lengths[line] == 1 or is_sentence or is_among_notes
+    # Words scattered under the columns of numbers, in a row that is not filled as the data are.
+    is_scattered = not numbers and count < top.width and any(_is_word(row[k]) for k in top.numeric)
+    is_prose = set_apart or is_scattered or ":" in first or grid.lengths[line] != grid.lengths[rows.index[0]]
     return is_prose and 2 * numbers < len(top.numeric) and not top.has_known_level(row)
 
 

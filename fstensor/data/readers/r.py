@@ -1,5 +1,6 @@
 """R's .rds and .RData files. They are only parsed: functions and other code in them are passed over."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import IO, Any
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.common.messages import quoted, warn
+from fstensor.data.common.times import TimeType, dates_of, durations_of, without_utc
 from fstensor.data.readers.containers import TableChoice
+from fstensor.data.readers.display_formats import month_starts
 from fstensor.data.readers.encoding import piece_decoder
 from fstensor.data.readers.grid import check_bytes, check_extent
-from fstensor.data.readers.variables import Variables, matrix_columns, with_labels
+from fstensor.data.readers.variables import Variables, matrix_columns, warn_of_lost_times, with_labels
 from fstensor.errors import InputError
 
 _ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
@@ -19,6 +22,10 @@ _ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
 _LATIN1 = 4
 _UTF8 = 8
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+# The slots of lubridate's Period, in seconds.
+_PERIOD = {"minute": 60, "hour": 3600, "day": 86_400, "month": 2_629_800, "year": 31_557_600}
+# Classes that count days since 1970: R's own, chron's and tsibble's.
+_DATES = {"Date", "dates", "yearmonth", "yearquarter", "yearweek"}
 _DEEPEST_LIST = 3
 
 
@@ -70,6 +77,18 @@ def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
 
 def _attributes(node: Any) -> dict[str, Any]:
     return dict(_pairs(node.attributes))
+
+
+def _in_own_zone(name: str, dates: np.ndarray, zone: str | None) -> pd.Index:
+    """Dates in UTC, moved to the zone that R shows them in."""
+    if zone:
+        with contextlib.suppress(InputError):
+            return without_utc(TimeType(zone).restore(dates))
+    warn(
+        f"Column {name!r} names no known time zone, so its times are in UTC. For another clock, "
+        'give it one in R, or use .dt.tz_localize("UTC").dt.tz_convert(zone).'
+    )
+    return pd.Index(dates)
 
 
 class _Reader:
@@ -133,7 +152,7 @@ class _Reader:
             if _kind(node) not in _ATOMIC or (len(node.value) != rows and "dim" not in attributes):
                 skipped.append(name)
             elif len(node.value) == rows and in_frame:
-                columns.append(pd.Series(self.column(node, attributes), name=name))
+                columns.append(pd.Series(self.column(name, node, attributes), name=name))
                 if known := attributes.get("labels"):
                     names = self.text(_attributes(known).get("names"))
                     labels[name] = dict(zip(self.values(known).tolist(), names, strict=False))
@@ -151,7 +170,7 @@ class _Reader:
             return table
         return table.set_axis(pd.Index(index if isinstance(index, list) else np.asarray(index, np.int64)))
 
-    def column(self, node: Any, attributes: dict[str, Any]) -> Any:
+    def column(self, name: str, node: Any, attributes: dict[str, Any]) -> Any:
         """A vector in the pandas type for its R class, with haven's declared missing values as missing."""
         classes = self.classes(node)
         values = self.values(node)
@@ -163,16 +182,39 @@ class _Reader:
         if "integer64" in classes:
             whole = np.asarray(node.value).view(np.int64)
             return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
-        if "Date" in classes or "POSIXct" in classes:
-            return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
-        if "difftime" in classes:
-            return pd.to_timedelta(values * _SECONDS[self.text(attributes["units"])[0]], unit="s")
+        if "nanotime" in classes:
+            return np.asarray(node.value).view("datetime64[ns]")
         column = pd.Series(values, dtype="boolean" if _kind(node) == "LGL" and values.dtype != bool else None)
         if "na_values" in attributes:
             column = column.mask(column.isin(self.values(attributes["na_values"])))
         if "na_range" in attributes:
             column = column.mask(column.between(*attributes["na_range"].value))
-        return column
+        times = (
+            self.times(name, column.to_numpy(), classes, attributes) if column.dtype.kind in "if" else None
+        )
+        if times is None:
+            return column
+        warn_of_lost_times(name, column, times)
+        return times
+
+    def times(self, name: str, numbers: np.ndarray, classes: list[Any], attributes: dict[str, Any]) -> Any:
+        """The dates or durations that numbers of these classes stand for, or None."""
+        if "POSIXct" in classes:
+            return _in_own_zone(name, dates_of(numbers), next(iter(self.text(attributes.get("tzone"))), None))
+        if _DATES.intersection(classes):
+            return dates_of(numbers * _SECONDS["days"])
+        if "yearmon" in classes or "yearqtr" in classes:
+            return month_starts(np.round(12 * numbers), "0000-01")
+        if "difftime" in classes:
+            return durations_of(numbers * _SECONDS[self.text(attributes["units"])[0]])
+        if "times" in classes:
+            return durations_of(numbers * _SECONDS["days"])
+        if {"Duration", "Interval", "Period", "ITime"}.intersection(classes):
+            slots = [
+                self.values(attributes[slot]) * size for slot, size in _PERIOD.items() if slot in attributes
+            ]
+            return durations_of(numbers + sum(slots))
+        return None
 
     def values(self, node: Any) -> np.ndarray:
         if _kind(node) == "STR":

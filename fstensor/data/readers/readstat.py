@@ -1,25 +1,27 @@
 """The files of SPSS, Stata and SAS, through pyreadstat."""
 
-import datetime
 import io
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
 from fstensor import limits
+from fstensor.data.common.messages import warn
 from fstensor.data.readers.containers import TableChoice
+from fstensor.data.readers.display_formats import as_displayed
 from fstensor.data.readers.encoding import piece_decoder
 from fstensor.data.readers.grid import check_extent
-from fstensor.data.readers.variables import with_labels
+from fstensor.data.readers.variables import warn_of_lost_times, with_labels
 from fstensor.errors import InputError
 
 # Each byte is one character in this encoding, so text read in it can be decoded again.
 _BYTES = "iso-8859-1"
 # The length of a record in a SAS transport file.
 _CARD = 80
+# The kinds of numbers that pyreadstat may leave as objects.
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "empty")
 
 Labels = dict[str, dict[Any, str]]
 
@@ -35,44 +37,62 @@ def read_statistical(
 
     if kind == "xport":
         stream = _xport_member(stream.read(), choice)
-    reader = getattr(pyreadstat, f"read_{kind}")
     sas_path = path if kind == "sas7bdat" else None
     # Stata has UTF-8 from its format 118 on.
     states_encoding = kind in ("sav", "sas7bdat") or re.search(rb"<release>1(1[89]|2)", stream.read(40))
     if kind == "por" or (states_encoding and encoding is None):
         try:
-            table, labels, stated = _load(reader, stream, {}, sas_path)
+            table, labels, stated = _load(kind, stream, {}, sas_path)
             if stated or kind in ("dta", "por"):
-                return with_labels(_typed(table), labels)
+                return with_labels(_without_blanks(table), labels)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if kind == "por" or not _is_encoding_error(error):
                 raise
-    table, labels, _ = _load(reader, stream, {"encoding": _BYTES}, sas_path)
+    table, labels, _ = _load(kind, stream, {"encoding": _BYTES}, sas_path)
     table, labels = _decoded(table, labels, encoding)
-    return with_labels(_typed(table), labels)
+    return with_labels(_without_blanks(table), labels)
 
 
 def _is_encoding_error(error: Exception) -> bool:
     return isinstance(error, UnicodeError) or bool(re.search("encod|byte seq|character set", str(error)))
 
 
-def _load(
-    reader: Callable, stream: IO[bytes], options: dict, path: Path | None
-) -> tuple[pd.DataFrame, Labels, str]:
+def _load(kind: str, stream: IO[bytes], options: dict, path: Path | None) -> tuple[pd.DataFrame, Labels, str]:
     """The table, its value labels, and the encoding that the file states."""
+    import pyreadstat
+
+    reader = getattr(pyreadstat, f"read_{kind}")
     stream.seek(0)
     _, meta = reader(stream, metadataonly=True, **options)
     rows = meta.number_rows or 0
     check_extent(rows, max(meta.number_columns, 1))
     stream.seek(0)
-    table, meta = reader(stream, **options)
+    # pyreadstat knows few of the formats of dates, and takes every duration for a time of day.
+    table, meta = reader(stream, disable_datetime_conversion=True, **options)
     check_extent(*table.shape)
     if len(table) < rows:
         raise InputError(f"It is cut short: it has {len(table):,} of its {rows:,} rows.")
     labels = dict(meta.variable_value_labels)
     if path is not None:
         labels |= _catalog_labels(path, meta, options)
-    return table, labels, meta.file_encoding
+    return _with_times(table, kind, meta.original_variable_types), labels, meta.file_encoding
+
+
+def _with_times(table: pd.DataFrame, kind: str, displays: dict[str, str | None]) -> pd.DataFrame:
+    """The table with dates and durations where the columns' display formats call for them."""
+    for name, values in table.items():
+        display = displays.get(name) or ""
+        if values.dtype == object and pd.api.types.infer_dtype(values) in _NUMERIC:
+            table[name] = values = pd.to_numeric(values)
+        if values.dtype.kind not in "iuf":
+            continue
+        times = as_displayed(values.to_numpy(float), kind, display)
+        if times is not None:
+            warn_of_lost_times(name, values, times)
+            table[name] = times
+        elif re.match("%-?tb", display):
+            warn(f"Column {name!r} counts the days of a business calendar, and was read as numbers.")
+    return table
 
 
 def _catalog_labels(path: Path, meta: Any, options: dict) -> Labels:
@@ -123,17 +143,9 @@ def _decoded(table: pd.DataFrame, labels: Labels, encoding: str | None) -> tuple
     return table.rename(columns=read), labels
 
 
-def _typed(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with pandas' types for the dates, times and numbers that pyreadstat left as objects."""
+def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    """Blank text is missing, since these programs have no other missing text."""
     for name, values in table.items():
-        kind = pd.api.types.infer_dtype(values)
-        if kind in ("date", "datetime"):
-            table[name] = pd.to_datetime(values)
-        elif kind == "time":
-            table[name] = pd.to_timedelta(values.map(datetime.time.isoformat, na_action="ignore"))
-        elif kind == "string":
-            # These programs have no other missing text.
+        if pd.api.types.infer_dtype(values) == "string":
             table[name] = values.mask(values.str.strip() == "")
-        elif values.dtype == object and kind in ("integer", "floating", "mixed-integer-float", "empty"):
-            table[name] = pd.to_numeric(values)
     return table

@@ -46,6 +46,13 @@ def with_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) ->
     return table
 
 
+def warn_of_lost_times(name: str, numbers: Any, times: Any) -> None:
+    """Warn of numbers that are no date or duration, such as the -Inf of R's max() of no dates."""
+    lost = np.flatnonzero(pd.isna(np.asarray(times)) & pd.notna(np.asarray(numbers)))
+    if len(lost):
+        warn(f"Column {name!r} has infinite or impossible times in rows {listed(lost + 1)}, read as missing.")
+
+
 class Variables:
     """The variables of an R or MATLAB file by name, each with a function that loads it as a table.
 

@@ -1,5 +1,6 @@
 """The model "spatial": its options, and what it gives to the search and the monitors."""
 
+import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,7 @@ from fstensor_models.spatial.field import CORRELATIONS, Field
 # A search holds a few matrices of n² numbers, and takes n³ operations.
 _MOST_UNITS = 4000
 _FEWEST_PLACES = 5
+_ANGLE_NAME = re.compile(r"(?i)(?<![a-z])(?:lon|long|lng|lat|deg|degrees?)(?![a-z])|longitud|latitud")
 
 
 class Spatial(DependentModel):
@@ -73,6 +75,12 @@ class Spatial(DependentModel):
                 f"{n - count:,} of the rows repeat both the place and the response of another, and no "
                 "place has two different responses. That rules out a nugget. Drop any that are copies."
             )
+        if _look_like_degrees(names, places):
+            warn(
+                f"{listed(map(repr, names))} look like degrees of longitude and latitude, but distances are "
+                "measured as on a plane. Away from the equator a degree of longitude is shorter than one of "
+                "latitude, and 180° does not meet −180°. If they are degrees, project them first, as to UTM."
+            )
         return with_options(problem, coords=list(names), correlation=correlation, terms=list(table.terms))
 
     def describe(self) -> str:
@@ -90,9 +98,6 @@ class Spatial(DependentModel):
 
     def extended(self, rows: Rows) -> Iterator[tuple[Field, Array]]:
         field = self.covariance
-        if "coords" not in rows.columns:
-            names = listed(map(repr, self.problem.options["coords"]))
-            raise fs.InputError(f"The new rows need their places, in {names}.")
         design = (rows.X @ self.problem.design.to_terms).T
         length = max(field.size // 2, 200)
         for first in range(0, len(rows.X), length):
@@ -101,3 +106,15 @@ class Spatial(DependentModel):
                 Field(np.vstack([field.places, rows.columns["coords"][part]]), field.correlation),
                 design[:, part],
             )
+
+
+def _look_like_degrees(names: tuple[str, ...], places: Array) -> bool:
+    """Whether two coordinates are in the range of degrees, and are named so or lie far from their origin."""
+    sizes = np.abs(places[:, :2]).max(axis=0)
+    if len(names) < 2 or sizes.min() > 90 or sizes.max() > 360:
+        return False
+    if any(_ANGLE_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) for name in names):
+        return True
+    # Plots and grids are measured from a corner, or in whole steps.
+    distances = np.abs(places[:, :2])
+    return bool((distances.min(axis=0) > 2 * np.ptp(distances, axis=0)).all() and (distances % 1).any())
