@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from cyclopts import Parameter
 
-import fstensor as fs
+from fstensor.data.readers.read import Options, checked_options, read_file
 
 
 @Parameter(name="*", group="Reading the table")
@@ -37,5 +37,7 @@ class Reading:
     text: list[str] | None = None
 
     def read(self, path: Path) -> pd.DataFrame:
-        flags = asdict(self)
-        return fs.read_table(path, text=flags.pop("text") or (), **flags)
+        return read_file(path, self.options())
+
+    def options(self) -> Options:
+        return checked_options(**asdict(self) | {"text": self.text or ()})

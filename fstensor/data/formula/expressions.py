@@ -11,7 +11,9 @@ import ast
 import itertools
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -149,8 +151,26 @@ def interpret(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> An
         return _Interpreter(columns, memory).value(parse(code))
 
 
+_may_run = ContextVar("may_run", default=True)
+
+
+@contextmanager
+def never_run() -> Iterator[None]:
+    """For a search whose formula was read from a file."""
+    token = _may_run.set(False)
+    try:
+        yield
+    finally:
+        _may_run.reset(token)
+
+
 def run(code: str, columns: Mapping[str, pd.Series], memory: Memory) -> Any:
     """The value of the code as Python. Only for what the user typed in this process."""
+    if not _may_run.get():
+        raise InputError(
+            "The stored formula uses more than the operators and functions that are kept as data, and stored "
+            "text is never run as code. Search those rows yourself, with the formula typed in."
+        )
     with np.errstate(all="ignore"):
         return eval(code, functions.namespace(memory) | dict(columns))
 

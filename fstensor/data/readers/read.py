@@ -22,7 +22,7 @@ from fstensor.data.readers.conversion import convert_columns, convert_labels, pl
 from fstensor.data.readers.delimited import split_text
 from fstensor.data.readers.encoding import decode
 from fstensor.data.readers.grid import Grid, check_bytes
-from fstensor.data.readers.layout import find_layout
+from fstensor.data.readers.layout import Layout, find_layout
 from fstensor.data.readers.matlab import read_matlab
 from fstensor.data.readers.r import read_r
 from fstensor.data.readers.readstat import read_statistical
@@ -54,6 +54,7 @@ class Options:
     Attributes:
         mark: The decimal mark.
         factors: More columns to keep as written, like `text`, but only if a text file or a sheet has them.
+        codes: Columns to keep so if, in a text file or a sheet, any of their numbers begins with a zero.
     """
 
     choice: TableChoice = field(default_factory=lambda: TableChoice(None, None))
@@ -64,6 +65,7 @@ class Options:
     header: int | bool | None = None
     text: Sequence[str] = ()
     factors: Sequence[str] = ()
+    codes: Sequence[str] = ()
 
 
 def read_table(
@@ -103,12 +105,26 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
+    return read_file(path, checked_options(id, sheet, table, encoding, sep, decimal, thousands, header, text))
+
+
+def checked_options(
+    id: str | None,
+    sheet: str | int | None,
+    table: str | int | None,
+    encoding: str | None,
+    sep: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    header: int | bool | None,
+    text: str | Iterable[str],
+) -> Options:
     if header is not None and (not isinstance(header, int) or header < 0):
         raise InputError(f"header must be a line number from 1, or False for none, not {header!r}.")
     mark = stated_mark(decimal, thousands)
     as_text = [text] if isinstance(text, str) else list(text)
     header = False if header == 0 else header
-    return read_file(path, Options(TableChoice(table, sheet), id, encoding, sep, mark, header, as_text))
+    return Options(TableChoice(table, sheet), id, encoding, sep, mark, header, as_text)
 
 
 def read_file(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
@@ -149,7 +165,7 @@ def _from_stream(stream: IO[bytes], options: Options, path: Path | None) -> pd.D
         if kind in _PROGRAMS:
             table = _read_typed(stream, kind, choice, options.encoding, path)
             choice.check_used()
-            return _from_typed(table, options.id, options.text)
+            return from_typed(table, options.id, options.text)
         if kind not in PACKED:
             choice.check_used()
             return _from_grid(split_text(decode(stream.read(), options.encoding), options.sep), options)
@@ -159,13 +175,19 @@ def _from_stream(stream: IO[bytes], options: Options, path: Path | None) -> pd.D
 
 
 def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
-    layout = find_layout(grid, options.header)
+    return from_layout(grid, find_layout(grid, options.header), options)
+
+
+def from_layout(grid: Grid, layout: Layout, options: Options) -> pd.DataFrame:
+    """The table that has been found in a grid, with its columns converted."""
     id = options.id
     names = list(layout.names.values())
     position = {name: j for j, name in layout.names.items()}
     labels = layout.row_names if id is None else position[match_name(id, names)]
     verbatim = {position[match_name(name, names)] for name in options.text}
     verbatim |= {j for j, name in layout.names.items() if folded(name) in map(folded, options.factors)}
+    codes = [j for j, name in layout.names.items() if folded(name) in map(folded, options.codes)]
+    verbatim |= {j for j in codes if layout.body[j].str.fullmatch("0[0-9]+").any()}
     kept = [j for j in layout.names if j not in (labels, layout.row_names)]
     columns, attrs = convert_columns(grid, layout, [j for j in kept if j not in verbatim], options.mark)
     for j in verbatim:
@@ -180,7 +202,7 @@ def _from_grid(grid: Grid, options: Options) -> pd.DataFrame:
     return _labelled(table, index.rename(None if id is None else layout.names[labels]))
 
 
-def _from_typed(table: pd.DataFrame, id: str | None, text: Sequence[str]) -> pd.DataFrame:
+def from_typed(table: pd.DataFrame, id: str | None, text: Sequence[str]) -> pd.DataFrame:
     """A table with typed columns, after the options `id` and `text`."""
     is_named = any(name is not None and name not in table.columns for name in table.index.names)
     if table.index.nlevels > 1 or (is_named and id is not None):
