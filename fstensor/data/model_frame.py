@@ -5,7 +5,7 @@
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -162,6 +162,7 @@ class ModelInput:
         array_columns: The positions of X's columns in the frame, if arrays were passed.
         unnamed: Whether those columns came with no names.
         label_column: The position of the row labels, if they were added to the frame as a column.
+        carried: The names of the columns that are only kept.
     """
 
     frame: pd.DataFrame
@@ -174,10 +175,11 @@ class ModelInput:
     array_columns: list[int] = field(default_factory=list)
     unnamed: bool = False
     label_column: int | None = None
+    carried: list[str] = field(default_factory=list)
 
 
 def from_table(
-    data: Any, formula: Any, groups: Any, intercept: bool, columns: dict, designs: dict
+    data: Any, formula: Any, groups: Any, intercept: bool, columns: dict, designs: dict, carry: Sequence[Any]
 ) -> ModelInput:
     """The input of a search of a table and a formula. The arguments are those of `prepare`."""
     frame = as_frame(data)
@@ -189,10 +191,11 @@ def from_table(
     group_column = grouping.name if grouping and _names_a_column(groups) else ""
     source = group_column or _source_column(groups, frame)
     auxiliary = Auxiliary(columns, frame, has_labels)
+    carried = [match_name(name, names) for name in carry]
     # A dot must pass over the columns that have another use.
     taken = {
         *positions_in(" ".join(auxiliary.expressions)),
-        *(at for at, name in enumerate(names) if name == source or at == label_column),
+        *(at for at, name in enumerate(names) if name == source or name in carried or at == label_column),
     }
     dotless = [right_side(terms, frame, range(len(names)), role) for role, terms in designs.items()]
     regressors = positions_in(" ".join(code for terms in dotless for code in terms.expressions))
@@ -207,7 +210,15 @@ def from_table(
     auxiliary.add_offsets(equations[0].terms.offsets)
     terms = {role: right_side(terms, frame, {*taken, *responses}, role) for role, terms in designs.items()}
     return ModelInput(
-        frame, units, equations, auxiliary, terms, grouping, group_column, label_column=label_column
+        frame,
+        units,
+        equations,
+        auxiliary,
+        terms,
+        grouping,
+        group_column,
+        label_column=label_column,
+        carried=carried,
     )
 
 

@@ -1,14 +1,14 @@
 """From what the user passed to the checked arrays of a search."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.common.columns import Column
+from fstensor.data.common.columns import Column, as_given
 from fstensor.data.common.labels import label_type
 from fstensor.data.common.messages import plural, quoted, warn, warn_once
 from fstensor.data.common.rank import check_rank, spans_constant
@@ -46,6 +46,7 @@ class Prepared:
         outcomes: For each response that had two levels, the ones that became 0 and 1.
         aliased: The terms that were left out because the others determine them.
         recipe: The design specification, from which `apply_recipe` builds the same matrices for new rows.
+        carried: The columns that go with the units, and that the model does not use.
     """
 
     y: np.ndarray
@@ -67,6 +68,7 @@ class Prepared:
     outcomes: dict[str, tuple[str, ...]]
     aliased: tuple[str, ...]
     recipe: dict[str, Any]
+    carried: dict[str, np.ndarray] = field(default_factory=dict)
 
     def times(self, name: str) -> pd.Index | None:
         """The column of this name in the user's zone and type, if it holds dates, periods or durations."""
@@ -96,6 +98,7 @@ def prepare(
     linear: bool = True,
     exact_fit: bool = False,
     binary: bool = False,
+    carry: Sequence[Any] = (),
 ) -> Prepared:
     """Check a table and formula, or arrays, and return the arrays of the model. See docs/data.md.
 
@@ -106,6 +109,7 @@ def prepare(
         linear: False leaves the rank of X, the fit of y and the number of rows to the model.
         exact_fit: Allow a response that the terms determine, while the terms must still be of full rank.
         binary: Read a response with two levels as 0 and 1.
+        carry: Names of columns to keep beside the model's. A dot in the formula passes over them.
     """
     if missing not in ("raise", "drop"):
         raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
@@ -119,13 +123,15 @@ def prepare(
         raise InputError("There is nothing to analyse. Pass a table and a formula, or y= and X=.")
     if (data is not None or formula is not None) and (y is not None or X is not None):
         raise InputError("Pass either a table and a formula, or y= and X=, not both.")
+    if carry and data is None:
+        raise InputError("carry= names columns, which needs a table in place of y= and X=.")
     columns = dict(columns or {})
     designs = {role: terms for role, terms in (designs or {}).items() if terms is not None}
     with warn_once():
         if data is None:
             model_input = from_arrays(y, X, groups, intercept, columns, designs)
         else:
-            model_input = from_table(data, formula, groups, intercept, columns, designs)
+            model_input = from_table(data, formula, groups, intercept, columns, designs, carry)
         _check_response_count(sum(len(equation.responses) for equation in model_input.equations))
         model_frame = read_model_frame(model_input, missing == "drop", binary)
         return _assemble(model_input, model_frame, linear, exact_fit)
@@ -203,6 +209,10 @@ def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, ex
             label_column=model_input.label_column,
             labels=label_type(model_input.frame.index),
         ),
+        carried={
+            name: as_given(model_input.frame[name])[model_input.units.get_indexer(units)]
+            for name in model_input.carried
+        },
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
-from fstensor.data.common.labels import folded
+from fstensor.data.common.labels import folded, plain_labels, text_labels
 from fstensor.data.common.messages import first_few, note_on, quoted, rows_named, warn
 from fstensor.data.common.times import (
     DATE_LIKE,
@@ -116,6 +116,22 @@ def read_column(series: pd.Series, role: Role) -> Column:
         content = "dates" if column.is_date else f"categories ({quoted(column.level_names(), 3)})"
         raise InputError(f"The response {column.name!r} holds {content}, but a response must be numeric.")
     return column
+
+
+def as_given(series: pd.Series) -> np.ndarray:
+    """A column that no model reads, as numbers, dates or text that an archive can hold. Gaps stay gaps."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufm":
+        return series.to_numpy()
+    present = series.notna().to_numpy()
+    labels = pd.Index(series[present], tupleize_cols=False)
+    if labels.inferred_type == "boolean":
+        values = labels.to_numpy(np.bool_ if present.all() else np.float64)
+    else:
+        labels = plain_labels(labels)
+        # Gaps turn whole numbers into floats, as which long codes would run together.
+        too_long = labels.dtype.kind == "i" and not present.all() and (abs(labels) > 2**53).any()
+        values = (text_labels(labels) if too_long else labels).to_numpy()
+    return pd.api.extensions.take(values, np.where(present, present.cumsum() - 1, -1), allow_fill=True)
 
 
 def holds_numbers(series: pd.Series) -> bool:
