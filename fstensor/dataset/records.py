@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor._jit.threads import in_threads
 from fstensor.dataset import checksums
 from fstensor.dataset.dask_internals import finest, selected_from
@@ -19,9 +20,12 @@ from fstensor.dataset.hypotheses import Hypothesis
 from fstensor.dataset.schema import State
 from fstensor.dataset.tasks import COMPUTED, OBSERVED, fingerprint
 from fstensor.errors import InputError, listed, warn
+from fstensor.forward.plain import new_records
 from fstensor.forward.problem import Problem
 from fstensor.forward.record import event_steps, is_complete, is_sound, widened
+from fstensor.forward.refits import EXACT_UNITS, refits_given
 from fstensor.forward.replay import Searches
+from fstensor.forward.starts.robust import coverage
 from fstensor.forward.starts.start import Start
 from fstensor.plugin.block import Block
 from fstensor.plugin.model import Model
@@ -32,6 +36,31 @@ _BATCH_VALUES = 2**18
 # For records of models with a pilot estimate, by digest: whether this process's estimate gives that record.
 _reproduced: dict[str, bool] = {}
 _MOST_REMEMBERED = 10_000
+# Candidates for the quick robust fit that shows where outliers will join.
+_QUICK_SUBSETS = 50
+
+
+def with_refits(start: Start, tested: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """The hypotheses, each with the steps at which a large search from this start is to be refitted."""
+    n, p, _ = start.problem.shape
+    full_model = model_of(start.problem)
+    y = start.problem.y[None]
+
+    def refits_under(hypothesis: Hypothesis) -> Array:
+        model = model_under(hypothesis, full_model)
+        power = hypothesis.search_power
+        half = min(max(coverage(n, p), model.usual_start(model.problem)), n - 1)
+        quick = Start(model.problem, model.starts[0], half, _QUICK_SUBSETS, start.seed, refine=False)
+        rows = model.first_subsets(quick, model.working(y, power), power, np.zeros(1, np.int64))[0]
+        events = new_records(np.append(rows, np.setdiff1d(np.arange(n), rows))[None], n)
+        block = Block(model, Searches(events, np.array([half, n]), np.array([half])), y, power, ())
+        return refits_given(start.size, block.distance()[0, 0])
+
+    distinct = {hypothesis.ordering: hypothesis for hypothesis in tested}
+    with progress_bar("Searching"):
+        found = in_threads(refits_under, list(distinct.values()), may_be_long=True)
+    refits = dict(zip(distinct, found, strict=True))
+    return [replace(hypothesis, refits=refits[hypothesis.ordering]) for hypothesis in tested]
 
 
 def search_observed(
@@ -55,12 +84,15 @@ def search_observed(
             first = model.first_subsets(start_under(model, start), z, power, replicates)
         else:
             first = given[None]
-        events = search_in_full(model, z, power, first, steps)
+        events = search_in_full(model, z, power, first, hypothesis.refits_among(steps))
+        progress.update()
         if model.can("pilot"):
             _remember(_record_digest(model, hypothesis, events[0]), True)
         return events
 
-    records = in_threads(run, [(hypothesis, batch) for hypothesis in distinct.values() for batch in batches])
+    tasks = [(hypothesis, batch) for hypothesis in distinct.values() for batch in batches]
+    with progress_bar("Searching", len(tasks)) as progress:
+        records = in_threads(run, tasks, may_be_long=len(y) > EXACT_UNITS)
     room = max(record.shape[1] for record in records)
     events = np.vstack([widened(record, room) for record in records]).reshape(len(distinct), n_starts, room)
     positions = {ordering: position for position, ordering in enumerate(distinct)}
@@ -173,13 +205,15 @@ class RecordReader:
         model = model_under(hypothesis, self.model)
         starts = events[:, : self.steps[0]].astype(np.int64) - 1
         z = model.working(y, hypothesis.search_power)
-        return search_in_full(model, z, hypothesis.search_power, starts, self.steps)
+        return search_in_full(model, z, hypothesis.search_power, starts, hypothesis.refits_among(self.steps))
 
     def block(self, events: Array, y: Array, hypothesis: Hypothesis, m: Array) -> Block:
         """The searches as a monitor or a model takes them, at the increasing steps m."""
         searches = Searches(self.complete(events, y, hypothesis), self.steps, np.array(m, dtype=np.int64))
         model = model_under(hypothesis, self.model)
-        return Block(model, searches, y, hypothesis.power, self.responses, hypothesis.varied)
+        return Block(
+            model, searches, y, hypothesis.power, self.responses, hypothesis.varied, hypothesis.refits
+        )
 
 
 def read_searches(state: State, hypothesis: int, replicates: slice) -> tuple[Array, Array]:
