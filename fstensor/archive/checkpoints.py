@@ -13,7 +13,7 @@ import json
 import shutil
 import sys
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -118,7 +118,7 @@ class SourceFiles:
         self._seen: set[str] = set()
         self.files: dict[str, list[str]] = {}  # module: its file and that file's digest
         for name in code.imports - set(sys.modules):  # on a cluster, only the workers come to load these
-            for module, file in _unloaded(name):
+            for module, file in _source_files(name):
                 self._note(module, file)
 
     def update(self) -> bool:
@@ -135,6 +135,12 @@ class SourceFiles:
             self.files.setdefault(name, [file, _file_digest(file)])
 
 
+def digests_of_modules(names: Iterable[str]) -> list[str]:
+    """The digests of the files of those of these modules that are the user's, loaded or not."""
+    files = {file for name in names for module, file in _source_files(name) if is_users(module, file)}
+    return sorted(map(_file_digest, files))
+
+
 def _are_unchanged(files: Mapping[str, list[str]]) -> bool:
     return all(_file_digest(_file_of(name) or file) == digest for name, (file, digest) in files.items())
 
@@ -147,7 +153,7 @@ def _file_of(module: str) -> str | None:
     return None
 
 
-def _unloaded(name: str) -> list[tuple[str, str]]:
+def _source_files(name: str) -> list[tuple[str, str]]:
     """The file of a module of the user's, or all those of such a package. Nothing is imported."""
     top = name.partition(".")[0]
     try:

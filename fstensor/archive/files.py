@@ -5,6 +5,7 @@ Whoever calls `open_netcdf`, `close_handles_of`, `is_open_elsewhere` or a `Handl
 
 import contextlib
 import os
+import re
 import sys
 import tempfile
 import zlib
@@ -12,10 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fstensor.archive import footer
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
 
 STAGING_SUFFIX = ".partial"
+# The key of `ds.encoding` for the files that a Dataset came from: by real path, the `contents_of` each as it
+# was opened, and as it has been saved since. All that is made from one opening shares that set.
+OPENED = "fstensor_opened"
 _LONGEST_NAME = 255  # bytes, on the usual file systems
 # Each open archive takes a file descriptor, of which macOS allows 256, and a few megabytes inside HDF5.
 _MOST_OPEN = 32
@@ -35,11 +40,15 @@ def as_path(given: Any, doing: str) -> Path:
 
 
 def staging_folder(archive: Path) -> Path:
-    """The folder beside an archive in which a save keeps its work."""
+    """The folder beside an archive in which a save keeps its work.
+
+    Its name is ASCII, since on Windows netCDF takes any name for a file, but not for its folder.
+    """
     name = os.fsencode(archive.name)
-    if len(name) + len(STAGING_SUFFIX) <= _LONGEST_NAME:
+    if name.isascii() and len(name) + len(STAGING_SUFFIX) <= _LONGEST_NAME:
         return archive.with_name(archive.name + STAGING_SUFFIX)
-    return archive.with_name(f"{archive.name[:50]}-{zlib.crc32(name):08x}{STAGING_SUFFIX}")
+    start = re.sub(r"[^ -~]", "_", archive.name[:50])
+    return archive.with_name(f"{start}-{zlib.crc32(name):08x}{STAGING_SUFFIX}")
 
 
 def open_netcdf(path: Path, mode: Any = "r") -> Any:
@@ -47,10 +56,19 @@ def open_netcdf(path: Path, mode: Any = "r") -> Any:
     import netCDF4
 
     if _suits_netcdf(path):
-        return netCDF4.Dataset(path, mode)
+        try:
+            return netCDF4.Dataset(path, mode)
+        except OSError:
+            if str(path.parent).isascii():  # Windows may refuse any other folder, and take a link into it
+                raise
     with tempfile.TemporaryDirectory() as folder:
         link = Path(folder, "archive.nc")
-        link.symlink_to(path)
+        try:
+            link.symlink_to(path)
+        except OSError as error:
+            raise ArchiveError(
+                f"netCDF cannot reach the folder {path.parent} here. Use one whose name is plain ASCII."
+            ) from error
         return netCDF4.Dataset(link, mode)
 
 
@@ -79,6 +97,18 @@ class _FileVersion:
                 return cls((status.st_dev, status.st_ino), (status.st_size, status.st_mtime_ns, file.read()))
         except OSError:
             return None
+
+
+def contents_of(path: Path) -> tuple[Any, ...] | None:
+    """What changes whenever the file is written, or None if it is not there.
+
+    A footer's checksum covers the archive's own id, so an archive that was only touched is the same.
+    """
+    version = _FileVersion.of(path)
+    if version is None:
+        return None
+    size, _, tail = version.contents
+    return (size, tail) if footer.ends_with_footer(tail) else version.contents
 
 
 class Handle:

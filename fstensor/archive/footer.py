@@ -42,7 +42,7 @@ def check(path: Path) -> bool:
         size = file.seek(0, os.SEEK_END)
         file.seek(max(size - _TRAILER.size, 0))
         trailer = file.read()
-        if len(trailer) == _TRAILER.size and trailer.endswith(_MAGIC):
+        if ends_with_footer(trailer):
             if not _checksums_match(file, size - _TRAILER.size, trailer):
                 raise ArchiveError(f"{path} is damaged: its header or index does not match its checksum.")
             return True
@@ -63,6 +63,10 @@ def check(path: Path) -> bool:
         if size > length and _MAGIC.startswith(file.read(len(_MAGIC))):
             raise ArchiveError(f"{path} is truncated or damaged in its last bytes. Copy or save it again.")
         return False
+
+
+def ends_with_footer(tail: bytes) -> bool:
+    return len(tail) >= _TRAILER.size and tail.endswith(_MAGIC)
 
 
 def covers(path: Path, text: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""The manifest, which says how each variable of an archive is stored, and the making of entry for a Dataset.
+"""The manifest, which says how each variable of an archive is stored, and the making of one for a Dataset.
 
 The manifest holds all that is needed to rebuild the Dataset from the stored numbers. Whatever cannot be
 stored is refused while it is made, before any work.
@@ -7,8 +7,8 @@ stored is refused while it is made, before any work.
 import json
 import math
 import uuid
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,11 @@ from fstensor.errors import InputError
 # Where the manifest is in the netCDF file.
 GROUP = "fstensor"
 VARIABLE = "manifest"
+# The group that holds the answer, and the key of `ds.encoding` under which opening leaves it, as a Dataset.
+ANSWER_GROUP = "answer"
+ANSWER = "fstensor_answer"
+# Its attributes that describe the analysis, and are kept when that is saved again.
+DESCRIBING = ("title", "notes", "source", "command")
 # A view of the record with more cells than this is rebuilt on opening instead of stored.
 _LARGEST_VIEW = {"in_subset": 2**22, "entry_step": 2**24}
 _LARGEST_CHUNK_BYTES = 64 * 2**20
@@ -77,6 +82,7 @@ class Manifest:
     written_by: str
     attrs: dict[str, Any]
     variables: list[Entry]
+    groups: dict[str, "Manifest"] = field(default_factory=dict)  # the answer's, by its name in the file
 
     def characters(self) -> Array:
         """As JSON. Its length does not depend on the checksums, so room can be made before they come."""
@@ -87,11 +93,13 @@ class Manifest:
     def read(cls, file: Any) -> "Manifest":
         source = file[GROUP][VARIABLE]
         source.set_auto_maskandscale(False)
-        fields = json.loads(source[:].tobytes())
-        entries = [
-            Entry(**entry | {"coding": Coding(**entry["coding"])}) for entry in fields.pop("variables")
-        ]
-        return cls(**fields, variables=entries)
+        return cls._of(json.loads(source[:].tobytes()))
+
+    @classmethod
+    def _of(cls, fields: dict[str, Any]) -> "Manifest":
+        entries = [Entry(**entry | {"coding": Coding(**entry["coding"])}) for entry in fields["variables"]]
+        groups = {name: cls._of(group) for name, group in fields.get("groups", {}).items()}
+        return cls(**fields | {"variables": entries, "groups": groups})
 
     def netcdf_attrs(self, entry: Entry | None = None) -> dict[str, Any]:
         """The attributes that other tools see, of a variable or else of the file."""
@@ -115,6 +123,7 @@ class Layout:
     manifest: Manifest
     whole: dict[str, Array]  # ready to store
     streamed: dict[str, xr.Variable]  # lazy, and stored block by block
+    groups: dict[str, "Layout"] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> int:
@@ -126,14 +135,30 @@ class Layout:
                 math.ceil(size / step) for size, step in zip(variable.shape, chunk, strict=True)
             )
             total += count * (math.prod(chunk) * stored_dtype(variable.dtype).itemsize + 256)
+        total += sum(group.nbytes for group in self.groups.values())
         return total + 2**14 * len(self.manifest.variables)
 
 
-def layout_of(ds: xr.Dataset) -> Layout:
+def layout_of(ds: xr.Dataset, answer: xr.Dataset | None = None) -> Layout:
     """Decide how each variable is stored, or raise `Unstorable`."""
     left_out = _rebuildable_views(State(ds))
-    attrs = attrs_to_json(ds.attrs | {FORMAT_ATTR: FORMAT_VERSION}, "the Dataset")
-    layout = Layout(Manifest(uuid.uuid4().hex, __version__, attrs, []), {}, {})
+    layout = _group_layout(ds.assign_attrs({FORMAT_ATTR: FORMAT_VERSION}), uuid.uuid4().hex, left_out)
+    if answer is not None:
+        name = unused_name(ANSWER_GROUP, {*ds.variables, *ds.dims})
+        layout.groups[name] = _group_layout(answer, layout.manifest.archive_id, [])
+        layout.manifest.groups[name] = layout.groups[name].manifest
+    return layout
+
+
+def unused_name(name: str, taken: Container[Any]) -> str:
+    """The name with as many underscores after it as it needs to yield to the user's names."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _group_layout(ds: xr.Dataset, archive_id: str, left_out: list[str]) -> Layout:
+    layout = Layout(Manifest(archive_id, __version__, attrs_to_json(ds.attrs, "the Dataset"), []), {}, {})
     for dim in ds.dims:
         _check_name("dimension", dim)
         if isinstance(ds.indexes.get(dim), pd.MultiIndex):

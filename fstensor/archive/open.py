@@ -12,14 +12,14 @@ import xarray as xr
 from fstensor._version import __version__
 from fstensor.archive import footer
 from fstensor.archive.encoding import attrs_from_json
-from fstensor.archive.files import as_path, open_netcdf, staging_folder
-from fstensor.archive.manifest import GROUP, Entry, Manifest
+from fstensor.archive.files import OPENED, as_path, contents_of, open_netcdf, staging_folder
+from fstensor.archive.manifest import ANSWER, ANSWER_GROUP, DESCRIBING, GROUP, Entry, Manifest
 from fstensor.archive.reader import ArchiveReader
 from fstensor.archive.versions import migrated
 from fstensor.dataset.dask_internals import guarded, require_task_graphs
 from fstensor.dataset.graph import block_bytes, views
 from fstensor.dataset.provenance import PROVENANCE, Provenance
-from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.dataset.schema import DESCRIPTION, FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.dataset.tasks import STORED, fingerprint
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
@@ -51,6 +51,7 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     require_task_graphs()
     path = as_path(given, "open").absolute()
     has_footer = _check_bytes(path)
+    contents = contents_of(path)
     reader = ArchiveReader(path)
     try:
         with reader.reporting_damage("its header"):
@@ -63,8 +64,11 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
                 block_total = sum(entry.nbytes for entry in manifest.variables if entry.storage == "blocks")
                 read_whole = not lazily and block_total <= block_bytes()
                 ds = _assemble(manifest, reader, read_whole, read_observed=not lazily)
+                answers = [_whole_group(name, group, reader) for name, group in manifest.groups.items()]
             else:
                 read_whole = True
+                names = [name for name in file.groups if name.rstrip("_") == ANSWER_GROUP]
+                answers = [_read_by_xarray(path, name) for name in names]
                 ds = _without_manifest(path)
         if not manifest:
             warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
@@ -77,6 +81,10 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
         reader.close()
         raise
     ds.encoding["source"] = str(path)
+    ds.encoding[OPENED] = {os.path.realpath(path): {contents}}
+    for answer in answers:
+        ds.encoding[ANSWER] = answer
+        ds.encoding[DESCRIPTION] = {key: answer.attrs[key] for key in DESCRIBING if key in answer.attrs}
     if read_whole or lazily:
         reader.close()
     if not read_whole:
@@ -101,6 +109,8 @@ def _check_bytes(path: Path) -> bool:
 
 
 def _check_version(path: Path, file: Any) -> None:
+    if "fstensor_kind" in file.ncattrs() and file.getncattr("fstensor_kind") == "screening":
+        raise ArchiveError(f"{path} holds a screening, and not one search. Open it with fs.open_screening.")
     version = file.getncattr(FORMAT_ATTR) if FORMAT_ATTR in file.ncattrs() else None
     if not str(version).isdecimal() or not int(str(version)):
         raise ArchiveError(
@@ -121,6 +131,8 @@ def _edits(file: Any, manifest: Manifest) -> list[str]:
     for name in filter(entries.__contains__, file.variables):
         changed = _changed_attrs(file.variables[name], manifest.netcdf_attrs(entries[name]))
         edits += [f"the attribute {key!r} of {name!r}" for key in changed]
+    for name in manifest.groups.keys() & file.groups.keys():
+        edits += [f"{edit} of the answer" for edit in _edits(file.groups[name], manifest.groups[name])]
     return edits
 
 
@@ -132,20 +144,36 @@ def _changed_attrs(holder: Any, written: dict[str, Any]) -> list[str]:
     return [key for key in keys if text(holder.getncattr(key)) != text(written.get(key))]
 
 
-def _without_manifest(path: Path) -> xr.Dataset:
-    """A Dataset that plain xarray wrote, with Python numbers in its attributes."""
+def _read_by_xarray(path: Path, group: str | None = None) -> xr.Dataset:
+    """In memory, with Python numbers in its attributes."""
     with NETCDF_LOCK:
         file = open_netcdf(path)
-    with xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_timedelta=False) as stored:
+    with xr.open_dataset(xr.backends.NetCDF4DataStore(file, group), decode_timedelta=False) as stored:
         ds = stored.compute(scheduler="synchronous").drop_encoding()
     holders: list[Any] = [ds, *ds.variables.values()]
     for holder in holders:
         holder.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in holder.attrs.items()}
+    ds.set_close(None)
+    return ds
+
+
+def _without_manifest(path: Path) -> xr.Dataset:
+    """A Dataset that plain xarray wrote."""
+    ds = _read_by_xarray(path)
     for variable in ds.variables.values():
         if "monitor" in variable.attrs:
             variable.encoding[PROVENANCE] = Provenance()
-    ds.set_close(None)
     return migrated(ds)
+
+
+def _whole_group(name: str, manifest: Manifest, reader: ArchiveReader) -> xr.Dataset:
+    variables = {}
+    for entry in manifest.variables:
+        values = reader.read(entry.name, entry.coding, (), entry.checksums[0], name)
+        variables[entry.name] = xr.Variable(entry.dims, values, attrs_from_json(entry.attrs))
+    # Without indexes, which would take longer than all the rest.
+    labels = {entry.name: variables.pop(entry.name) for entry in manifest.variables if entry.is_coordinate}
+    return xr.Dataset(variables, xr.Coordinates(labels, indexes={}), attrs_from_json(manifest.attrs))
 
 
 def _assemble(manifest: Manifest, reader: ArchiveReader, read_whole: bool, read_observed: bool) -> xr.Dataset:

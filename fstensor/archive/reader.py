@@ -46,7 +46,9 @@ class ArchiveReader:
             raise ArchiveError(f"{self.path} has changed while it was being opened, or was {_OVERWRITTEN}")
         return manifest
 
-    def read(self, name: str, coding: Coding, region: tuple[slice, ...], expected: str) -> Array:
+    def read(
+        self, name: str, coding: Coding, region: tuple[slice, ...], expected: str, group: str = ""
+    ) -> Array:
         """One block of a variable, which must have the `expected` checksum.
 
         An archive that has taken this one's place will do, where it holds the very same block.
@@ -54,7 +56,8 @@ class ArchiveReader:
         with self.reporting_damage(repr(name)):
             with NETCDF_LOCK:
                 file = self._handle.current()
-                source = (self._open_again() if file is None else file).variables[name]
+                file = self._open_again() if file is None else file
+                source = (file.groups[group] if group else file).variables[name]
                 source.set_auto_maskandscale(False)
                 source.set_auto_chartostring(False)
                 if source.ndim and source.get_var_chunk_cache()[0] > 2**20:

@@ -4,83 +4,41 @@ The archive is built in a locked staging folder beside its target, read back, an
 """
 
 import contextlib
-import errno
 import os
 import shutil
-import time
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
 from fstensor._jit import Array
-from fstensor.archive.checkpoints import Checkpoints, SourceFiles, studies_in, study_name
+from fstensor.archive.checkpoints import Checkpoints, SourceFiles, study_name
 from fstensor.archive.encoding import Unstorable
-from fstensor.archive.files import as_path, close_handles_of, staging_folder
+from fstensor.archive.files import OPENED, as_path
 from fstensor.archive.manifest import Layout, layout_of
 from fstensor.archive.open import open_archive
+from fstensor.archive.staging import UNFINISHED, ComputationError, staged
 from fstensor.archive.writer import write_netcdf
 from fstensor.dataset.provenance import agree
 from fstensor.dataset.stream import Piece, Stream, parts_of, progress_bar
-from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
 
-_UNFINISHED = "archive.nc"
 _SPARE_BYTES = 2**20
-# Seconds between tries at replacing a file that is in use, as it briefly is by a virus scanner.
-_PAUSES = (0, 0.05, 0.2, 0.75)
 
 
-class _ComputationError(Exception):
-    """Carries an error of the computation past the handler for errors of the disk."""
-
-
-def save(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+def save(ds: xr.Dataset, path: str | os.PathLike[str], answer: xr.Dataset | None = None) -> Path:
+    """`answer` is stored as it is, in a group of its own."""
     given = as_path(path, "save to")
     try:
-        layout = layout_of(ds)
+        layout = layout_of(ds, answer)
     except Unstorable as error:
         raise ArchiveError(f"Cannot save to {given}: {error}.") from None
-    try:
-        target = _checked_target(given)
-        with _staging(target) as folder:
-            _write(layout, folder, given)
-            _read_back(folder / _UNFINISHED)
-            _put_in_place(folder, target)
-        return given
-    except _ComputationError as carried:
-        failure = carried.args[0]
-    except ArchiveError:
-        raise
-    except (OSError, RuntimeError) as error:
-        raise ArchiveError(
-            f"Cannot save to {given}: {_reason(error)}. Any earlier file there is untouched."
-        ) from error
-    raise failure
-
-
-def _reason(error: Exception) -> str:
-    if not isinstance(error, OSError):  # netCDF does not say why a write failed
-        guess = ", most likely because the disk is full" if str(error).startswith("NetCDF") else ""
-        return f"writing failed{guess} ({error})"
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    return f"the disk is full or a quota is used up ({error.strerror})" if full else str(error)
-
-
-def _checked_target(given: Path) -> Path:
-    target = Path(os.path.realpath(given))
-    if not target.parent.is_dir():
-        raise ArchiveError(f"Cannot save to {given}: there is no folder {target.parent}.")
-    if target.exists() and not target.is_file():
-        raise ArchiveError(
-            f"Cannot save to {given}: it is a {'folder' if target.is_dir() else 'device or pipe'}."
-        )
-    if target.exists() and not os.access(target, os.W_OK):  # a rename would replace it all the same
-        raise ArchiveError(f"Cannot save to {given}: the file there is write-protected.")
-    return target
+    with staged(given, ds.encoding.get(OPENED, {}).get(os.path.realpath(given))) as folder:
+        _write(layout, folder, given)
+        _read_back(folder / UNFINISHED, given)
+    return given
 
 
 def _write(layout: Layout, folder: Path, shown: Path) -> None:
@@ -115,7 +73,7 @@ def _write(layout: Layout, folder: Path, shown: Path) -> None:
         progress_bar(f"Saving {shown.name}", len(parts), len(finished)) as bar,
         contextlib.closing(_computed(stream, waiting)) as results,
     ):
-        write_netcdf(folder / _UNFINISHED, layout, in_order(results))
+        write_netcdf(folder / UNFINISHED, layout, in_order(results))
 
 
 def _finished_parts(
@@ -155,7 +113,7 @@ def _computed(stream: Stream, parts: Sequence[Sequence[Piece]]) -> Generator[lis
     try:
         yield from stream.compute(parts)
     except Exception as error:
-        raise _ComputationError(error) from None
+        raise ComputationError(error) from None
 
 
 def _recomputed(stream: Stream, part: Sequence[Piece]) -> list[Array]:
@@ -179,79 +137,10 @@ def _check_room(folder: Path, archive: int, checkpoints: int, shown: Path) -> No
         )
 
 
-def _read_back(written: Path) -> None:
+def _read_back(written: Path, shown: Path) -> None:
     """A file that does not open must not replace one that does."""
     try:
         open_archive(written).close()
     except ArchiveError as error:
-        raise OSError(f"what was written cannot be read back: {str(error).rstrip('.')}") from error
-
-
-@contextlib.contextmanager
-def _staging(target: Path) -> Iterator[Path]:
-    """A locked folder beside the target. It outlives the call only while it holds finished blocks."""
-    folder = staging_folder(target)
-    lock = _locked(folder, target)
-    try:
-        (folder / _UNFINISHED).unlink(missing_ok=True)
-        yield folder
-    finally:
-        with contextlib.suppress(OSError):
-            os.truncate(folder / _UNFINISHED, 0)  # after a failed write HDF5 keeps the file, and its space
-            (folder / _UNFINISHED).unlink()
-        # Only its holder may remove the lock. Windows refuses, and there the release does it.
-        with contextlib.suppress(OSError):
-            (folder / "lock").unlink()
-        lock.release()
-        with contextlib.suppress(OSError):  # it is not empty if blocks remain, or the next save has begun
-            folder.rmdir()
-
-
-def _locked(folder: Path, target: Path) -> Any:
-    import filelock
-
-    lock = filelock.FileLock(folder / "lock")
-    if folder.is_file():
-        raise ArchiveError(f"Cannot save to {target}: the file {folder.name} is in the way.")
-    for _ in range(3):
-        # The last save may remove the folder at any moment, even between the two steps of `mkdir`.
-        with contextlib.suppress(FileNotFoundError, FileExistsError, filelock.Timeout):
-            folder.mkdir(exist_ok=True)
-            lock.acquire(blocking=False)
-            return lock
-    raise ArchiveError(f"Cannot save to {target}: another save to it is under way.")
-
-
-def _put_in_place(folder: Path, target: Path) -> None:
-    """Put the finished archive in the target's place, in one step."""
-    written = folder / _UNFINISHED
-    with written.open("rb+") as file:
-        os.fsync(file.fileno())
-    if target.exists():
-        shutil.copymode(target, written)
-    try:
-        written.replace(target)
-    except PermissionError:
-        _replace_file_in_use(written, target)
-    with contextlib.suppress(OSError):  # not every system can sync a folder
-        parent = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(parent)
-        finally:
-            os.close(parent)
-    for study in studies_in(folder):
-        shutil.rmtree(study, ignore_errors=True)
-
-
-def _replace_file_in_use(written: Path, target: Path) -> None:
-    """Windows replaces no file that is open, so this process closes it first."""
-    for pause in _PAUSES:
-        time.sleep(pause)
-        with NETCDF_LOCK, contextlib.suppress(PermissionError):
-            close_handles_of(target)
-            written.replace(target)
-            return
-    raise OSError(
-        "the file there is open in another program or through xarray.open_dataset, or is not yours to "
-        "replace. Close it and make the same call, which keeps a study's finished blocks"
-    )
+        reason = str(error).replace(str(written), f"the new {shown.name}").rstrip(".")
+        raise OSError(f"what was written cannot be read back: {reason}") from error

@@ -16,9 +16,10 @@ from fstensor._jit import Array
 from fstensor.archive import footer
 from fstensor.archive.encoding import checksum, encode, stored_dtype
 from fstensor.archive.files import open_netcdf
-from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Layout, chunk_shape
+from fstensor.archive.manifest import GROUP, VARIABLE, Entry, Layout, chunk_shape, unused_name
 from fstensor.dataset.stream import Piece
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
+from fstensor.errors import ArchiveError
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
 
@@ -50,6 +51,8 @@ def _opened(path: Path, mode: Any) -> Iterator[Any]:
     try:
         with NETCDF_LOCK:
             file = open_netcdf(path, mode)
+    except ArchiveError:
+        raise
     except OSError as error:  # netCDF calls any failure to create a file "Permission denied"
         raise OSError(
             "netCDF cannot create the file. Either the disk is full, or it lacks the locks that HDF5 "
@@ -66,6 +69,17 @@ def _opened(path: Path, mode: Any) -> Iterator[Any]:
 
 
 def _write_head(file: Any, layout: Layout) -> None:
+    _write_group(file, layout)
+    for name, group_layout in layout.groups.items():
+        _write_group(file.createGroup(name), group_layout)
+    text = layout.manifest.characters()
+    group = file.createGroup(GROUP)
+    group.createDimension("character", len(text))
+    group.createVariable(VARIABLE, "S1", ("character",), fletcher32=True)[:] = text
+
+
+def _write_group(file: Any, layout: Layout) -> None:
+    """Define the variables of the file or of a group in it, and write those that are stored whole."""
     manifest = layout.manifest
     sizes: dict[str, int] = {}
     for entry in manifest.variables:
@@ -76,16 +90,11 @@ def _write_head(file: Any, layout: Layout) -> None:
     for entry in manifest.variables:
         if entry.storage != "view":
             _define(file, entry, layout).setncatts(manifest.netcdf_attrs(entry))
-    text = manifest.characters()
-    group = file.createGroup(GROUP)
-    group.createDimension("character", len(text))
-    group.createVariable(VARIABLE, "S1", ("character",), fletcher32=True)
     file.set_auto_maskandscale(False)
     file.set_auto_chartostring(False)
     for name, stored in layout.whole.items():
         if stored.size:
             file[name][...] = stored
-    group[VARIABLE][:] = text
 
 
 def _define(file: Any, entry: Entry, layout: Layout) -> Any:
@@ -103,17 +112,12 @@ def _define(file: Any, entry: Entry, layout: Layout) -> Any:
         stored = layout.whole[entry.name]
         dtype = stored.dtype
         if dtype.kind == "S":
-            dims.append(_unused_name(f"{entry.name}_bytes", file, layout))
+            taken = {*file.dimensions, *(other.name for other in layout.manifest.variables)}
+            dims.append(unused_name(f"{entry.name}_bytes", taken))
             file.createDimension(dims[-1], stored.shape[-1])
             options |= _COMPRESSED
     fill = np.nan if dtype.kind == "f" else False
     return file.createVariable(entry.name, dtype.newbyteorder("="), dims, fill_value=fill, **options)
-
-
-def _unused_name(name: str, file: Any, layout: Layout) -> str:
-    while name in file.dimensions or any(entry.name == name for entry in layout.manifest.variables):
-        name += "_"
-    return name
 
 
 def _write_block(file: Any, entry: Entry, piece: Piece, block: Array) -> None:

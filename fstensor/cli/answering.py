@@ -1,11 +1,12 @@
 """Printing an answer, and writing the files that go with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
 
+from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.summary import as_text
 from fstensor.cli.arguments import Command
 from fstensor.cli.console import say, with_flags
@@ -17,17 +18,18 @@ _MOST_COEFFICIENTS = 40
 
 def present(
     ds: xr.Dataset,
+    conclusion: Conclusion,
     as_json: bool,
     report: Path | None = None,
     plot: Path | None = None,
     units: Path | None = None,
     *,
-    rule: str = "auto",
     verbose: bool = False,
     command: Command | None = None,
+    heading: Mapping[str, str | None] | None = None,
 ) -> None:
-    """`command` is the one that made the search, if that is known."""
-    summary = summarise(ds, rule)
+    """`command` is the one that made the search, if that is known. `heading` is for the report."""
+    summary = summarise(ds, conclusion)
     answer = [with_flags(sentence) for sentence in summary.answer]
     cautions = [with_flags(sentence) for sentence in summary.cautions]
     summary = replace(summary, answer=answer, cautions=cautions)
@@ -35,7 +37,7 @@ def present(
     if report:
         from fstensor.plot.report import write_report
 
-        write_report(ds, report, summary)
+        write_report(ds, report, summary, **heading or {})
     if plot:
         from fstensor.plot import write_main_figure
 
@@ -65,7 +67,9 @@ def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator
             yield f"  λ = {lam if isinstance(lam, str) else format(lam, 'g')}: {listed(units)}"
     if summary.p_values.size:
         yield from ("", "Monte Carlo p-values of the whole curves:")
-        yield from summary.p_values.to_string(float_format="{:.4f}".format, na_rep="-").splitlines()
+    for tested, table in summary.p_value_tables():
+        yield f"{tested}:"
+        yield from table.to_string(float_format="{:.4f}".format, na_rep="-").splitlines()
     if summary.cautions:
         yield from ("", *(f"Note: {caution}" for caution in summary.cautions))
 

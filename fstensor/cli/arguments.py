@@ -13,6 +13,7 @@ from cyclopts import Parameter
 
 import fstensor as fs
 from fstensor.answer.wording import shown
+from fstensor.dataset.replicates import BULK
 
 Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
@@ -73,6 +74,17 @@ def powers(text: str | None) -> Any:
         ) from None
     hypotheses = [vector if len(vector) > 1 else vector[0] for vector in vectors]
     return hypotheses if len(hypotheses) > 1 else hypotheses[0]
+
+
+def fit_at(text: str | None, replicates: int) -> int | str | None:
+    """A step, or the word for the bulk."""
+    if text is None:
+        return None
+    if not replicates:
+        raise fs.InputError("--fit-at says which fit is simulated. Give --replicates too.")
+    if text != BULK and not text.isdecimal():
+        raise fs.InputError(f"--fit-at takes a step of the search or {BULK}, not {text!r}.")
+    return text if text == BULK else int(text)
 
 
 def formulas(bare: str | None, flagged: Sequence[str] | None) -> str | list[str] | None:

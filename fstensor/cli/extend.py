@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import fstensor as fs
+from fstensor.cli import arguments
 from fstensor.cli.arguments import Output, Signed, check_targets, powers
 from fstensor.cli.console import announce, say
 from fstensor.cli.scheduler import computing_on
@@ -15,6 +16,7 @@ def extend(
     /,
     *,
     replicates: int = 0,
+    fit_at: str | None = None,
     lam: Signed = None,
     scheduler: str | None = None,
     output: Output = None,
@@ -24,17 +26,18 @@ def extend(
     Args:
         archive: A netCDF file written by fstensor.
         replicates: How many more null replicates to simulate, with the archive's own settings.
+        fit_at: For an archive that has no replicates yet: the step whose fit is simulated, or bulk.
         lam: Further values, such as -1,0.25. For several responses, vectors separated by semicolons.
         scheduler: The address of a Dask scheduler to compute on.
         output: Write here. The default is to replace the archive, in one step.
     """
     check_targets(None, output)
     with computing_on(scheduler):
-        say(_extended(archive, replicates, powers(lam), output))
+        say(_extended(archive, replicates, arguments.fit_at(fit_at, replicates), powers(lam), output))
     announce(output or archive)
 
 
-def _extended(archive: Path, replicates: int, lam: Any, output: Path | None) -> str:
+def _extended(archive: Path, replicates: int, fit_at: int | str | None, lam: Any, output: Path | None) -> str:
     """Save the grown study, over its source unless there is an `output`, and say what it holds."""
     if not replicates and lam is None:
         raise fs.InputError("Say what to add: --replicates N, --lam VALUES, or both.")
@@ -47,7 +50,12 @@ def _extended(archive: Path, replicates: int, lam: Any, output: Path | None) -> 
                 "holds no code. Extend it in Python, with ds.fs.extend(n, errors=...)."
             )
         if replicates and "simulation_seed" not in attrs:  # as `fstensor run --replicates` would have
-            grown = ds.fs.extend(lam=lam).fs.simulate(replicates, seed=int(attrs["seed"]))
+            grown = ds.fs.extend(lam=lam).fs.simulate(replicates, seed=int(attrs["seed"]), fit_at=fit_at)
+        elif fit_at not in (None, attrs.get("simulation_fit_at")):
+            raise fs.InputError(
+                f"{archive} was simulated with --fit-at {attrs['simulation_fit_at']}, and its replicates "
+                "must all be alike. Leave the flag out, or start a new study with `fstensor run`."
+            )
         else:
             grown = ds.fs.extend(replicates, lam)
         grown.fs.save(output or archive)

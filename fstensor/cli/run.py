@@ -1,7 +1,7 @@
 """`fstensor run`: from a table to the answer."""
 
-import tempfile
 import warnings
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +10,9 @@ from cyclopts import Parameter
 
 import fstensor as fs
 from fstensor._jit.interpreting import turns_so_far
+from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.outliers import RULES
+from fstensor.answer.saved import save
 from fstensor.cli import arguments
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Signed, Table
@@ -18,7 +20,9 @@ from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
 from fstensor.dataset.monitor import add_usual_monitors
+from fstensor.dataset.schema import DESCRIPTION, State
 from fstensor.errors import choice, listed
+from fstensor.inference.studies.bands import searched_once
 
 # From this many units on, `run` takes long steps unless told otherwise.
 _LARGE = 5_000
@@ -45,12 +49,16 @@ def run(
     rule: str = "auto",
     monitor: list[str] | None = None,
     replicates: int = 0,
+    fit_at: str | None = None,
     seed: int = 0,
     scheduler: str | None = None,
     output: Output = None,
     report: Path | None = None,
     plot: Path | None = None,
     units: Path | None = None,
+    title: str | None = None,
+    author: str | None = None,
+    notes: str | None = None,
     json: bool = False,
     verbose: bool = False,
     reading: Reading | None = None,
@@ -83,16 +91,25 @@ def run(
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         monitor: A monitor to add to those that suit the model. May be repeated.
         replicates: Null replicates to simulate for envelopes and p-values.
+        fit_at: The step whose fit is simulated, or bulk for the fit without outliers. By default, the last.
         seed: Seeds the start and the simulation.
         scheduler: The address of a Dask scheduler to compute on.
         output: Write a netCDF archive here.
         report: Write a self-contained HTML report here.
         plot: Write the main figure here, as PNG, SVG or PDF.
         units: Write each unit's fitted value, residual, distance and status here, as CSV.
+        title: A title for the report and the archive.
+        author: A name for the report.
+        notes: Text for the reader of the report and the archive.
         json: Print the answer as JSON.
         verbose: Also print the evidence for each λ, and the last units to join.
     """
     arguments.check_targets(data, output, report, units, plot=plot)
+    step_to_fit = arguments.fit_at(fit_at, replicates)
+    if author and not report:
+        raise fs.InputError("--author goes into the report. Give --report too.")
+    if (title or notes) and not (report or output):
+        raise fs.InputError("--title and --notes go into the report or the archive. Give --report or -o too.")
     typed = arguments.formulas(bare_formula, formula)
     given: dict[str, Any] = {
         "model": model,
@@ -128,17 +145,23 @@ def run(
     ds = add_usual_monitors(ds, tests_only=bool(replicates))
     if monitor:
         ds = ds.fs.monitor(*monitor)
-    with computing_on(scheduler), tempfile.TemporaryDirectory() as scratch:
+    saving = {"monitor": monitor, "replicates": replicates or None, "fit-at": fit_at}
+    ds.encoding[DESCRIPTION] = {
+        "source": "standard input" if str(data) == "-" else data.name,
+        "command": arguments.Command(Path(data.name), {**command.flags, **saving}).following({}),
+    }
+    with computing_on(scheduler), ExitStack() as stack:
+        conclusion = Conclusion(State(ds), rule)
         if replicates:
-            # Through an archive, so that the replicates are searched once for all that follows.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The regression is weak")  # the answer's notes say so
-                study = ds.fs.simulate(replicates, seed=seed)
-            ds = fs.open_archive(study.fs.save(output or Path(scratch, "study.nc")))
-        elif output:
-            ds.fs.save(output)
-        with ds:
-            present(ds, json, report, plot, units, rule=rule, verbose=verbose, command=command)
+                ds = ds.fs.simulate(replicates, seed=seed, fit_at=step_to_fit)
+        if output:
+            save(ds, output, title, notes, conclusion)
+        if replicates:  # so that they are searched once for all that follows
+            ds = stack.enter_context(fs.open_archive(output) if output else searched_once(ds))
+        heading = {"title": title, "author": author, "notes": notes}
+        present(ds, conclusion, json, report, plot, units, verbose=verbose, command=command, heading=heading)
     announce(output, report, plot, units)
     if turns_so_far() - turns > _SLOW:
         say(f"`fstensor compile {ds.attrs['model']}`, run once, makes such tables quicker.", to_stderr=True)

@@ -6,13 +6,14 @@ from typing import Any
 import pandas as pd
 
 import fstensor as fs
+from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.new_rows import DesignSpecification
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Table, check_targets
-from fstensor.cli.console import announce
+from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
-from fstensor.dataset.schema import State
+from fstensor.dataset.schema import DESCRIPTION, State
 
 
 def show(
@@ -37,21 +38,36 @@ def show(
     """
     check_targets(archive, units, plot=plot)
     with computing_on(None), fs.open_archive(archive) as ds:
-        present(ds, json, plot=plot, units=units, rule=rule, verbose=verbose)
+        description = ds.encoding.get(DESCRIPTION, {})
+        heading = [description[part] for part in ("title", "notes") if part in description]
+        if heading and not json:
+            say("\n".join([*heading, ""]))
+        present(ds, Conclusion(State(ds), rule), json, plot=plot, units=units, verbose=verbose)
     announce(plot, units)
 
 
-def report(archive: Path, /, *, output: Output = None) -> None:
+def report(
+    archive: Path,
+    /,
+    *,
+    output: Output = None,
+    title: str | None = None,
+    author: str | None = None,
+    notes: str | None = None,
+) -> None:
     """Write the HTML report of a saved analysis.
 
     Args:
         archive: A netCDF file written by fstensor.
         output: The page to write. The default is the archive's name with .html.
+        title: The page's heading. The default is the archive's own.
+        author: A name to show under the title.
+        notes: Text to show before the answer. The default is the archive's own.
     """
     output = output or archive.with_suffix(".html")
     check_targets(archive, output)
     with computing_on(None), fs.open_archive(archive) as ds:
-        ds.fs.report(output)
+        ds.fs.report(output, title=title, author=author, notes=notes)
     announce(output)
 
 

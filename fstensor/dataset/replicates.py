@@ -27,6 +27,9 @@ from fstensor.plugin.model import Model
 
 # The encoding of `events` holds the live `errors` function. It follows slices, and is never saved.
 LIVE_ERRORS = "fstensor_errors"
+BULK = "bulk"
+# The attribute that marks the variables of `ds.fs.bands`, and names the output that they are of.
+BAND_OF = "band_of"
 _PREFIX = "simulation_"
 # Searches that iterate at each step are slow enough to repay this many blocks, of at least this many units.
 _ITERATIVE_BLOCKS = 8
@@ -37,13 +40,15 @@ _ITERATIVE_UNITS = 2**12
 class Simulation:
     """The arguments of `ds.fs.simulate`."""
 
-    fit_at: int
+    fit_at: int | str  # a step, or BULK
     seed: int = 0
     slope_scale: float = 1.0
     n_subsets: int = 100
     invalid: str = "redraw"
     true_lam: tuple[float, ...] | None = None  # one power per response
     errors: Errors | None = None
+    # Whether the variance at that step is corrected for trimming, which before format 3 it never was.
+    corrected: bool = False
 
     @classmethod
     def of(cls, state: State, errors: Errors | None = None) -> "Simulation":
@@ -64,13 +69,14 @@ class Simulation:
         if "simulation_seed" not in attrs:
             return cls(state.n)
         return cls(
-            int(attrs["simulation_fit_at"]),
+            BULK if attrs["simulation_fit_at"] == BULK else int(attrs["simulation_fit_at"]),
             int(attrs["simulation_seed"]),
             float(attrs["simulation_slope_scale"]),
             int(attrs["simulation_n_subsets"]),
             str(attrs["simulation_invalid"]),
             true_lam_of(attrs),
             errors,
+            "simulation_trimming" in attrs,
         )
 
     @property
@@ -81,6 +87,8 @@ class Simulation:
         """The settings as a Dataset's attributes. `null` is for a trial of the user's `errors`."""
         names = ("seed", "fit_at", "slope_scale", "n_subsets", "invalid")
         attrs = {f"{_PREFIX}{name}": getattr(self, name) for name in names}
+        if self.corrected:
+            attrs["simulation_trimming"] = "corrected"
         if self.true_lam is not None:
             attrs["simulation_true_lam"] = json.dumps(self.true_lam)
         if self.errors is not None:

@@ -3,22 +3,25 @@
 Fitting the null also shows where normal bands mislead (Atkinson and Riani, 2002).
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fstensor import limits
-from fstensor._jit import compiled
+from fstensor._jit import Array, compiled
 from fstensor.dataset.arguments import checked_seed
 from fstensor.dataset.dask_internals import guarded
 from fstensor.dataset.edits import with_checksums
 from fstensor.dataset.graph import views
 from fstensor.dataset.hypotheses import Hypothesis, hypotheses, label
 from fstensor.dataset.monitor import AddedMonitor, add_monitors, monitors_in
-from fstensor.dataset.records import has_stored_replicates, one_block
+from fstensor.dataset.records import RecordReader, has_stored_replicates, one_block
 from fstensor.dataset.replicates import (
+    BAND_OF,
+    BULK,
     LIVE_ERRORS,
     Replicates,
     Simulation,
@@ -28,7 +31,10 @@ from fstensor.dataset.replicates import (
 from fstensor.dataset.schema import SCHEMA, State, schema_dims, variable
 from fstensor.dataset.search import searched_at
 from fstensor.errors import InputError, choice, listed, warn, whole_number
+from fstensor.forward import record
 from fstensor.forward.null import Errors, NormalNull, Null
+from fstensor.forward.order_statistics import trimmed_variance
+from fstensor.plugin.block import Block
 
 # Below this R² the score varies more than normal bands suggest.
 _LOW_R2 = 0.5
@@ -36,34 +42,49 @@ _LOW_R2 = 0.5
 _CLOSE_MARGIN = 3.0
 _HOPELESS_MARGIN = -2.3  # 99 draws in 100 fall outside
 
+# The outlier rule, which lies above this layer: the mask (n,) of the units outside the bulk at a position
+# along `lam`, or None if the model's units cannot be tested.
+FindOutliers = Callable[[State, int], Array | None]
+
+
+class Nulls(NamedTuple):
+    """The model to draw from for each hypothesis."""
+
+    models: list[Null]
+    outlier: Array | None  # (lam, unit): the outliers that each leaves out, if the settings ask for them
+
 
 def simulate(
     ds: xr.Dataset,
     n: int,
     seed: int,
-    fit_at: int | None,
+    fit_at: int | str | None,
     slope_scale: float,
     n_subsets: int,
     invalid: str,
     true_lam: Any = None,
     errors: Errors | None = None,
+    find_outliers: FindOutliers = lambda *_: None,
 ) -> xr.Dataset:
     """The Dataset with n lazy replicates of each hypothesis, in place of any earlier ones."""
+    ds = ds.drop_vars("simulation_outlier", errors="ignore")
     state = State(ds)
     count = whole_number("The number of replicates", n, 1, limits.REPLICATES)
     if not isinstance(slope_scale, int | float | np.number) or not np.isfinite(slope_scale):
         raise InputError(f"slope_scale must be a finite number, not {slope_scale!r}.")
+    step = choice("fit_at", fit_at, [BULK]) if isinstance(fit_at, str) else state.find_step(fit_at)
     simulation = Simulation(
-        state.find_step(fit_at),
+        step,
         checked_seed(seed),
         float(slope_scale),
         whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS),
         choice("invalid", invalid, ("redraw", "fold")),
         None if true_lam is None else _checked_true_lam(state, true_lam),
         checked_errors(errors),
+        corrected=step not in (BULK, state.n),
     )
-    nulls = null_models(state, simulation)
-    warn_of_weak_regression(state, nulls)
+    nulls = null_models(state, simulation, find_outliers)
+    warn_of_weak_regression(state, nulls.models)
     new = Replicates.new(simulation.seed, int(state.ds.attrs["n_starts"]) + np.arange(count))
     study = with_replicates(ds, monitors_along(ds, "replicate"), simulation, nulls, new)
     if has_stored_replicates(state):
@@ -105,8 +126,8 @@ def null_model(state: State, hypothesis: int, fit_at: int, slope_scale: float = 
     return block.model.null(block, slope_scale)
 
 
-def null_models(state: State, simulation: Simulation) -> list[Null]:
-    """The model to draw from, for each hypothesis. Under `true_lam` it is the same for all."""
+def null_models(state: State, simulation: Simulation, find_outliers: FindOutliers) -> Nulls:
+    """Under `true_lam` the model is the same for all hypotheses. A study keeps the outliers that it has."""
     source = state
     positions = state.find_lam()
     if not positions:
@@ -117,11 +138,72 @@ def null_models(state: State, simulation: Simulation) -> list[Null]:
         if not positions:
             source = State(searched_at(state, [truth]))
             positions = [0]
+    outlier = None
+    if "simulation_outlier" in state.ds.variables:
+        outlier = state.values("simulation_outlier")[positions].astype(np.bool_)
+    elif simulation.corrected or simulation.fit_at == BULK:
+        outlier = np.array(
+            [_outliers_left_out(source, h, simulation.fit_at, find_outliers) for h in positions]
+        )
     with compiled():  # so that replicates agree to the last bit in every process
-        nulls = [null_model(source, h, simulation.fit_at, simulation.slope_scale) for h in positions]
+        if outlier is None:
+            nulls = [null_model(source, h, int(simulation.fit_at), simulation.slope_scale) for h in positions]
+        else:
+            nulls = [
+                _robust_null(source, h, simulation, mask) for h, mask in zip(positions, outlier, strict=True)
+            ]
     for null in _normal_ones(nulls):
         _check_can_simulate(state, null, simulation.fold)
-    return nulls if simulation.true_lam is None else nulls * len(state.hypotheses)
+    copies = len(state.hypotheses) // len(positions)
+    return Nulls(nulls * copies, None if outlier is None else outlier.repeat(copies, axis=0))
+
+
+def _outliers_left_out(
+    state: State, hypothesis: int, fit_at: int | str, find_outliers: FindOutliers
+) -> Array:
+    outlier = find_outliers(state, hypothesis)
+    untestable = f"The units of the model {state.model.name!r} cannot be tested for outliers"
+    if fit_at == BULK:
+        if outlier is None:
+            raise InputError(f"{untestable}, so there is no bulk to fit. Give fit_at a step.")
+        return outlier
+    left_out = ~one_block(state, hypothesis, [int(fit_at)]).in_subset()[0, 0]
+    if outlier is None:
+        warn(f"{untestable}, so the fit at m = {fit_at} is not corrected, and its errors may be too small.")
+        return left_out
+    return outlier & left_out
+
+
+def _robust_null(state: State, hypothesis: int, simulation: Simulation, outlier: Array) -> Null:
+    """The model of the units that are not outliers (n,).
+
+    A subset is their central part, so its variance is too small. A model that cannot correct that is
+    fitted to them all.
+    """
+    if simulation.fit_at != BULK:
+        null = null_model(state, hypothesis, int(simulation.fit_at), simulation.slope_scale)
+        fraction = int(simulation.fit_at) / np.count_nonzero(~outlier)
+        if fraction >= 1:
+            return null
+        corrected = null.inflated(1 / float(trimmed_variance(fraction, len(state.responses))))
+        if corrected is not None:
+            return corrected
+    block = _block_of(state, hypothesis, ~outlier)
+    return block.model.null(block, simulation.slope_scale)
+
+
+def _block_of(state: State, hypothesis: int, member: Array) -> Block:
+    """The observed search at the step whose subset is `member`. If it has none, the others are held back."""
+    size = int(member.sum())
+    block = one_block(state, hypothesis, [size if size in state.steps else state.n])
+    if np.array_equal(block.in_subset()[0, 0], member):
+        return block
+    entry = record.entry_steps(block.searches.events, state.steps)[0]
+    events = np.lexsort((entry, ~member))[None] + 1
+    reader = replace(
+        RecordReader.of(state), steps=np.append(state.steps[state.steps < size], [size, state.n])
+    )
+    return reader.block(events, np.array(block.y), state.hypotheses[hypothesis], np.array([size]))
 
 
 def _check_can_simulate(state: State, null: NormalNull, fold: bool) -> None:
@@ -155,26 +237,34 @@ def monitors_along(ds: xr.Dataset, dim: str) -> list[AddedMonitor]:
 
 
 def with_replicates(
-    ds: xr.Dataset, monitors: list[AddedMonitor], simulation: Simulation, nulls: list[Null], new: Replicates
+    ds: xr.Dataset, monitors: list[AddedMonitor], simulation: Simulation, nulls: Nulls, new: Replicates
 ) -> xr.Dataset:
     """The Dataset's observed replicates followed by the `new` ones, lazy, with the monitors on all."""
     state = State(ds)
     observed = Replicates.of(state).select(~state.values("simulated"))
-    settings = simulation.attrs(nulls[0])
+    settings = simulation.attrs(nulls.models[0])
     coords = Replicates.joined([observed, new]).coords(state.ds.attrs | settings)
-    arrays = replicate_arrays(state, simulation, nulls, new)
+    arrays = replicate_arrays(state, simulation, nulls.models, new)
 
     stale = [name for name in SCHEMA if "replicate" in schema_dims(name)]
     stale += [name for added in monitors for name in added.variables]
+    stale += band_variables(ds)
     study = ds.drop_vars(stale, errors="ignore").assign_coords(coords)
     study.attrs = without_simulation_attrs(ds.attrs) | settings
     selected = {} if "lam" in ds.dims else {"lam": 0}
     study = study.assign(
         {name: variable(name, guarded(data)).isel(selected) for name, data in arrays.items()}
     )
+    if nulls.outlier is not None:
+        study["simulation_outlier"] = variable("simulation_outlier", nulls.outlier).isel(selected)
     if simulation.errors is not None:
         study.variables["events"].encoding[LIVE_ERRORS] = simulation.errors
     return with_monitors(with_checksums(study), monitors)
+
+
+def band_variables(ds: xr.Dataset) -> list[str]:
+    """The variables in which `ds.fs.bands` has summarised replicates that are gone."""
+    return [str(name) for name, stored in ds.variables.items() if BAND_OF in stored.attrs]
 
 
 def with_monitors(ds: xr.Dataset, monitors: list[AddedMonitor]) -> xr.Dataset:

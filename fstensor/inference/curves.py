@@ -19,8 +19,10 @@ from dask.utils import format_bytes
 from fstensor._jit import Array
 from fstensor.dataset.graph import block_bytes
 from fstensor.dataset.monitor import with_variable
-from fstensor.dataset.provenance import is_along_search
+from fstensor.dataset.provenance import is_along_search, outputs_among
+from fstensor.dataset.replicates import BAND_OF
 from fstensor.dataset.schema import SLICEABLE, State
+from fstensor.dataset.simulate import band_variables
 from fstensor.dataset.stream import Stream, parts_of, progress_bar
 from fstensor.errors import InputError
 from fstensor.inference.blocks import as_slice
@@ -42,6 +44,25 @@ def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
     )
     whole.attrs = dict(variable.attrs)
     return State(ds), name, whole
+
+
+def band_attrs(state: State, name: str) -> dict[str, str]:
+    """What ties the variables of `ds.fs.bands` to this one: its monitor's output, with these options."""
+    attrs = state.ds.variables[name].attrs
+    output = outputs_among(state, [name], quickly=True).get(name, "")
+    options = attrs.get("monitor_options", attrs.get("monitor_options_text", ""))
+    return {BAND_OF: output, "band_monitor": f"{attrs.get('monitor')} {options}"}
+
+
+def stored_bands(state: State, name: str) -> dict[str, xr.DataArray]:
+    """What `ds.fs.bands` has kept of a variable, by part, such as "envelope"; nothing if it is changed."""
+    candidates = [state.ds[key] for key in band_variables(state.ds)]
+    tie = band_attrs(state, name) if candidates else {}
+    return {
+        band.attrs["band_part"]: band
+        for band in candidates
+        if all(band.attrs.get(key) == value for key, value in tie.items())
+    }
 
 
 def select_replicates(variable: xr.Variable, kept: Array) -> xr.Variable:

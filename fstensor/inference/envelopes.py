@@ -10,10 +10,10 @@ from scipy import special
 
 from fstensor._jit import Array
 from fstensor.dataset.schema import State, labelled
-from fstensor.dataset.simulate import normal_band_cautions, null_model
-from fstensor.errors import InputError, warn
+from fstensor.dataset.simulate import band_variables, normal_band_cautions, null_model
+from fstensor.errors import InputError, listed, warn
 from fstensor.forward.order_statistics import BoundaryDistribution
-from fstensor.inference.curves import curves, samples_by_lam, select_replicates, settled_step
+from fstensor.inference.curves import curves, samples_by_lam, select_replicates, settled_step, stored_bands
 
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
 # Longer rows of replicates are not sorted whole.
@@ -27,11 +27,14 @@ def envelope(
 ) -> xr.DataArray:
     """Quantiles (lam, m, ..., quantile) of the replicates, or else of the reference distribution."""
     state, name, variable = curves(ds, wanted)
-    levels = _checked_levels(q)
+    levels = checked_levels(q)
     simulated = state.values("simulated")
-    attrs = {"long_name": variable.attrs.get("long_name", name), "replicates": int(simulated.sum())}
+    count = replicate_count(state, name)
+    attrs = {"long_name": variable.attrs.get("long_name", name), "replicates": count}
     if simulated.any():
         values, errors = _simulated_quantiles(state, name, variable, simulated, levels)
+    elif count:
+        values, errors = _stored_quantiles(stored_bands(state, name), variable, levels)
     else:
         by_step = closed_form(state, name, variable.attrs, levels)
         further_axes = tuple(range(1, variable.ndim - 2))
@@ -43,11 +46,63 @@ def envelope(
             nulls = {h: null_model(state, h, state.n) for h in state.find_lam()}
             for caution in normal_band_cautions(state, nulls):
                 warn(caution)
+        if band_variables(state.ds):
+            warn(f"These bands hold no envelope of {name!r} as it is now, so this is the closed form.")
+    if count:
+        _warn_if_too_few(count, levels)
     dims = (*variable.dims[:-1], "quantile")
     band = labelled(state, xr.Variable(dims, values, attrs), name, quantile=levels)
     if se:
         band.coords["se"] = band.dims, errors.reshape(band.shape), {"long_name": "Monte Carlo standard error"}
     return band
+
+
+def replicate_count(state: State, name: str | None = None) -> int:
+    """How many simulated replicates the Dataset has, or its bands of this variable, or of any, summarise."""
+    if count := int(state.values("simulated").sum()):
+        return count
+    if name is None or name not in state.ds.variables:
+        bands = [state.ds[key] for key in band_variables(state.ds) if name is None]
+    else:
+        bands = list(stored_bands(state, name).values())
+    return int(bands[0].attrs["replicates"]) if bands else 0
+
+
+def replicates_needed(tail: float) -> int:
+    """The fewest replicates whose extreme is passed by another draw with no more than this probability."""
+    return math.ceil(1 / tail - 1e-6) - 1
+
+
+def _warn_if_too_few(count: int, levels: Array) -> None:
+    """Levels of 0 and 1 ask for the extremes themselves."""
+    tails = np.minimum(levels, 1 - levels)
+    needed = np.array([replicates_needed(tail) if tail else 0 for tail in tails])
+    if needed.max() > count:
+        beyond = listed(f"{level:g}" for level in np.sort(levels[needed > count]))
+        warn(
+            f"{count:,} replicates cannot support the envelope at {beyond}, which needs at least "
+            f"{needed.max():,}. It is too narrow there: even their extremes leave out {1 / (count + 1):.2%} "
+            "on each side."
+        )
+
+
+def _stored_quantiles(
+    bands: dict[str, xr.DataArray], variable: xr.Variable, levels: Array
+) -> tuple[Array, Array]:
+    """Like `_simulated_quantiles`, from what `ds.fs.bands` has kept."""
+    if not bands.keys() >= {"envelope", "envelope_se"}:
+        raise InputError("The envelope or its standard error has been dropped from these bands.")
+    held = np.atleast_1d(bands["envelope"]["quantile"].values)
+    matches = np.isclose(levels[:, None], held, rtol=0, atol=1e-9)
+    if not matches.any(axis=1).all():
+        lacking = listed(f"{level:g}" for level in levels[~matches.any(axis=1)])
+        raise InputError(
+            f"These bands hold the quantiles {listed((f'{level:g}' for level in held), 20)}, and not "
+            f"{lacking}. Ask the study for them, with study.fs.bands(q=...)."
+        )
+    dims = (*variable.dims[:-1], "quantile")
+    values, errors = (bands[part].variable.set_dims(dims).values for part in ("envelope", "envelope_se"))
+    return values[..., matches.argmax(axis=1)], errors[..., matches.argmax(axis=1)]
 
 
 def _can_fit_null(state: State) -> bool:
@@ -72,7 +127,7 @@ def closed_form(state: State, name: str, attrs: Any, levels: Array) -> Array:
     )
 
 
-def _checked_levels(q: Any) -> Array:
+def checked_levels(q: Any) -> Array:
     try:
         levels = np.atleast_1d(np.asarray(q, dtype=np.float64))
     except (TypeError, ValueError):

@@ -17,6 +17,7 @@ from fstensor.dataset.replicates import Replicates, true_power
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed, warn
 from fstensor.inference.curves import Samples, curves, samples_by_lam, select_replicates
+from fstensor.inference.envelopes import replicates_needed
 from fstensor.inference.significance import (
     AreaRanks,
     continuous_ranks,
@@ -126,7 +127,7 @@ def _null_curves(
 
 
 def _warn_of_poor_null(null: State, count: int, n_sides: int, level: float) -> None:
-    needed = math.ceil(n_sides / level - 1e-9) - 1
+    needed = replicates_needed(level / n_sides)
     if count < needed:
         warn(f"The null has {count:,} replicates, and a test at {level:g} needs at least {needed:,}.")
     if level > 0.5:

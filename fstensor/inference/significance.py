@@ -4,6 +4,7 @@ The whole curve is judged by a global rank envelope test. The observed curve is 
 simulated ones, so the test holds its size.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from fstensor.dataset.provenance import tail_of
 from fstensor.dataset.replicates import true_power
 from fstensor.dataset.schema import State, labelled
 from fstensor.errors import InputError, choice, listed, warn
-from fstensor.inference.curves import Samples, curves, samples_by_lam
+from fstensor.inference.curves import Samples, curves, samples_by_lam, stored_bands
+from fstensor.inference.envelopes import replicates_needed
 
 _SIDES = {"upper": (-1,), "lower": (1,), "both": (-1, 1)}
 _LONG_NAMES = {
@@ -32,9 +34,19 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     simulated = np.flatnonzero(state.values("simulated"))
-    if not simulated.size:
-        raise InputError("p-values need simulated replicates. Call ds.fs.simulate(1000) first.")
+    bands = {} if simulated.size else stored_bands(state, name)
+    if not simulated.size and not bands.keys() >= _LONG_NAMES.keys():
+        raise InputError(f"p-values of {name!r} need simulated replicates. Call ds.fs.simulate(1000) first.")
     warn_unless_null(state, "A p-value needs replicates without it.")
+    count = len(simulated) or int(bands["overall"].attrs["replicates"])
+    if count < replicates_needed(1 - level):
+        warn(
+            f"With {count:,} replicates no p-value is below {1 / (count + 1):.2g}, and the simultaneous band "
+            f"is too narrow for level={level:g}, which needs at least {replicates_needed(1 - level):,}."
+        )
+    attrs = {"variable": name, "replicates": count, "level": level}
+    if bands:
+        return xr.Dataset(_stored_tests(state, variable, bands, level), attrs=attrs)
     order = np.append(state.find_replicate(), simulated)
     if not np.array_equal(order, np.arange(variable.shape[-1])):
         variable = variable[..., order]
@@ -42,8 +54,28 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     tests = [
         _rank_envelope_test(samples, sides, level) for samples in samples_by_lam(variable, f"Ranks of {name}")
     ]
-    results = labelled_tests(state, variable, tests, _LONG_NAMES)
-    return xr.Dataset(results, attrs={"variable": name, "replicates": len(simulated), "level": level})
+    return xr.Dataset(labelled_tests(state, variable, tests, _LONG_NAMES), attrs=attrs)
+
+
+def _stored_tests(
+    state: State, variable: xr.Variable, bands: dict[str, xr.DataArray], level: float
+) -> dict[str, xr.DataArray]:
+    """The results that `ds.fs.bands` has kept, which hold for the whole curve and one level."""
+    tested = bands["overall"].attrs
+    if math.prod(variable.shape[1:-1]) != tested["cells"]:
+        raise InputError(
+            "These bands hold the test of the whole curve, which has been sliced since. To test a part of "
+            "it, select that part of the study before study.fs.bands()."
+        )
+    if level != tested["level"]:
+        raise InputError(
+            f"These bands hold the test at level={tested['level']:g}. Any other needs the study."
+        )
+    arrays = [
+        bands[part].variable.set_dims(variable.dims[: 1 if part == "overall" else -1]).values
+        for part in _LONG_NAMES
+    ]
+    return labelled_tests(state, variable, list(zip(*arrays, strict=True)), _LONG_NAMES)
 
 
 def labelled_tests(

@@ -8,22 +8,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
+from fstensor.answer.saved import difference
 from fstensor.answer.wording import units_named
+from fstensor.dataset.monitor import monitors_in
 from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.records import one_block
+from fstensor.dataset.replicates import BULK
 from fstensor.dataset.schema import State
 from fstensor.dataset.simulate import normal_band_cautions, null_model
 from fstensor.errors import InputError, listed
 from fstensor.inference.allocation import Allocation, allocation
 from fstensor.inference.curves import settled_step
+from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.history import history
 from fstensor.inference.significance import pvalue
+from fstensor.inference.studies.bands import searched_once
+from fstensor.inference.studies.bulk import study_of_bulk
 
 _LAST_STEPS = 6
+# The bulk's replicates are not stored, so each summary simulates them. These many give p-values to 0.001.
+_MOST_BULK_REPLICATES = 999
 
 
 @dataclass(frozen=True)
@@ -35,11 +44,29 @@ class Summary:
     hypothesis: int  # the position of the Dataset's λ that is nearest to the recommended one
     last_to_join: dict[Any, list[Any]]  # by λ, in order
     p_values: pd.DataFrame  # (λ, monitor): the test of the whole curve, if there are replicates
+    bulk_p_values: pd.DataFrame  # the same for the bulk on its own, if units were left out of it
+    simulated_fit: str  # the fit from which the replicates were drawn, in words
     allocation: Allocation | None
     facts: dict[str, Any]
     conclusion: Conclusion
     fit: Fit | None  # on the bulk, if the model has one
     coefficients: pd.DataFrame  # from the bulk and from all units, by term
+
+    def p_value_tables(self) -> list[tuple[str, pd.DataFrame]]:
+        """The tables of p-values that there are, each with words on what was tested against what."""
+        state = self.conclusion.state
+        count = self.facts["replicates"]
+        n_bulk = int(self.conclusion.result.member.sum()) if self.p_values.size else state.n
+        of_all = f"All {state.n:,} units" + (", with the outliers" if n_bulk < state.n else "")
+        of_bulk = f"The bulk of {n_bulk:,} units, without the outliers"
+        tables = [
+            (
+                f"{of_bulk}, against {min(count, _MOST_BULK_REPLICATES):,} replicates of its own fit",
+                self.bulk_p_values,
+            ),
+            (f"{of_all}, against {count:,} replicates of {self.simulated_fit}", self.p_values),
+        ]
+        return [(heading, table) for heading, table in tables if table.size]
 
     def as_json(self) -> str:
         recommended = self.recommendation
@@ -58,7 +85,12 @@ class Summary:
             "cautions": self.cautions,
             "evidence": recommended.evidence.reset_index().to_dict("records"),
             "last_to_join": [{"lam": lam, "units": units} for lam, units in self.last_to_join.items()],
-            "p_values": self.p_values.reset_index().to_dict("records") if self.p_values.size else [],
+            "p_values": _rows(self.p_values),
+            "p_values_bulk": _rows(
+                self.p_values if self.conclusion.result.member.all() else self.bulk_p_values
+            )
+            if self.p_values.size
+            else [],
             "coefficients": self.coefficients.reset_index().to_dict("records") if self.fit else [],
             **self.facts,
         }
@@ -72,9 +104,10 @@ class Summary:
         return json.dumps(_json_values(content), indent=2, allow_nan=False)
 
 
-def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
+def summarise(ds: xr.Dataset, conclusion: Conclusion | None = None) -> Summary:
+    """A caller can pass the `conclusion` of the Dataset's observed search, by any rule."""
     state = State(ds)
-    conclusion = Conclusion(state, rule)
+    conclusion = conclusion or Conclusion(state)
     recommended = recommendation(conclusion)
     hypothesis = state.nearest_lam(recommended.lam)
     labels = state.values("lam").tolist()
@@ -100,6 +133,15 @@ def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
             fit = None
             cautions.append(f"There is no fitted model: {error}")
     cautions += _on_failed_steps(state, hypothesis)
+    if changed := difference(conclusion):
+        cautions.insert(0, changed)
+    p_values = _p_values(state) if replicate_count(state) else pd.DataFrame()
+    bulk_p_values = pd.DataFrame()
+    try:
+        if p_values.size and not conclusion.result.member.all():
+            bulk_p_values = _bulk_p_values(state, conclusion.result.member, list(p_values))
+    except InputError as error:
+        cautions.append(f"There are no p-values for the bulk on its own: {error}")
     joins = history(ds, last=_LAST_STEPS).query("event == 'join'")
     facts = {
         "model": state.model.name,
@@ -108,7 +150,7 @@ def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
         "n_units": state.n,
         "responses": state.responses,
         "terms": state.setup.terms,
-        "replicates": int(state.values("simulated").sum()),
+        "replicates": replicate_count(state),
         "dropped_units": dropped,
     }
     return Summary(
@@ -118,7 +160,9 @@ def summarise(ds: xr.Dataset, rule: str = "auto") -> Summary:
         recommendation=recommended,
         hypothesis=hypothesis,
         last_to_join={lam: joins["unit"][joins["lam"] == lam].tolist()[-_LAST_STEPS:] for lam in labels},
-        p_values=_p_values(state) if facts["replicates"] else pd.DataFrame(),
+        p_values=p_values,
+        bulk_p_values=bulk_p_values,
+        simulated_fit=_simulated_fit(state),
         allocation=allocated,
         facts=facts,
         conclusion=conclusion,
@@ -193,7 +237,7 @@ def _on_allocation(state: State, allocated: Allocation, lam: Any) -> list[str]:
 
 def _p_values(state: State) -> pd.DataFrame:
     ds = state.ds
-    if "m" in ds.dims:
+    if "m" in ds.dims and state.values("simulated").any():  # bands hold the test of all their steps
         late = state.m >= settled_step(state)
         if late.any():
             ds = ds.isel(m=late)
@@ -208,6 +252,30 @@ def _p_values(state: State) -> pd.DataFrame:
     outputs = outputs_among(state, tests, quickly=True)
     overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in outputs}
     return pd.DataFrame(overall, pd.Index(state.values("lam"), name="lam"))
+
+
+def _bulk_p_values(state: State, member: Array, names: list[str]) -> pd.DataFrame:
+    """The tests of these variables on the `member` units alone."""
+    count = int(state.values("simulated").sum())
+    if not count:
+        raise InputError("bands hold no replicates.")
+    if state.ds.attrs.keys() & {"simulation_true_lam", "simulation_errors"}:
+        raise InputError("this is a study of power.")
+    untested = [name for name, stored in state.ds.items() if "monitor" in stored.attrs and name not in names]
+    monitors = monitors_in(state.ds.drop_vars(untested))
+    with searched_once(study_of_bulk(state, member, monitors, min(count, _MOST_BULK_REPLICATES))) as study:
+        return _p_values(State(study))
+
+
+def _simulated_fit(state: State) -> str:
+    fit_at = state.ds.attrs.get("simulation_fit_at", state.n)
+    if fit_at == BULK:
+        return "each λ's fit without its outliers"
+    return "the fit to them all" if fit_at == state.n else f"the fit at m = {fit_at:,}"
+
+
+def _rows(table: pd.DataFrame) -> list[Any]:
+    return table.reset_index().to_dict("records") if table.size else []
 
 
 def _json_values(value: Any) -> Any:

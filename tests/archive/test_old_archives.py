@@ -72,7 +72,7 @@ def test_every_stored_result_is_computed_again(name, size):
 @pytest.mark.parametrize("name", FILES)
 def test_the_migration_ties_the_record_to_its_data(name):
     ds = _opened(name)
-    assert ds.fstensor_format_version == 2
+    assert ds.fstensor_format_version == 3
     with pytest.raises(fs.InputError, match="'y' has been changed"):
         ds.assign(y=ds.y + 1).fs.history()
     with xr.open_dataset(V1 / f"{name}.nc") as plain:

@@ -3,6 +3,7 @@
 Nothing is computed, and blocks stay as they are.
 """
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from fstensor._jit import Array
+from fstensor.archive.files import OPENED
 from fstensor.dataset.dask_internals import finest, guarded, selected_from
 from fstensor.dataset.edits import require_one_null, require_recorded_settings
 from fstensor.dataset.graph import in_blocks, views
@@ -25,8 +27,8 @@ from fstensor.dataset.provenance import (
     outputs_among,
 )
 from fstensor.dataset.records import one_search
-from fstensor.dataset.replicates import Replicates, is_simulation_attr, without_simulation_attrs
-from fstensor.dataset.schema import VIEWS, State, fstensor_encoding, with_dimension
+from fstensor.dataset.replicates import BULK, Replicates, is_simulation_attr, without_simulation_attrs
+from fstensor.dataset.schema import PILOT_ATTR, VIEWS, State, fstensor_encoding, with_dimension
 from fstensor.dataset.tasks import fingerprint
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward import record
@@ -35,7 +37,7 @@ from fstensor.inference.blocks import as_slice
 # The arguments of `fs.search` that a record depends on, beside its data and its model.
 _SEARCH_SETTINGS = ("start", "start_size", "n_subsets", "step", "search_lam")
 # The attributes that say which statistic a variable holds.
-_STATISTIC_ATTRS = ("monitor", "monitor_options", "monitor_options_text", "reference", "df")
+_STATISTIC_ATTRS = ("monitor", "monitor_options", "monitor_options_text", "reference", "df", "replicates")
 
 
 def concat(datasets: Iterable[xr.Dataset], dim: str) -> xr.Dataset:
@@ -145,7 +147,7 @@ def _along_replicates(states: list[State]) -> xr.Dataset:
     parts = [state.ds.isel(replicate=as_slice(rows)) for state, rows in selections]
     parts[0].attrs = attrs | {"n_starts": max(n_starts, last_start + 1)}
     ds = joined(parts, "replicate", replicates.coords(attrs))
-    if studies:
+    if studies and attrs["simulation_fit_at"] != BULK:
         _require_same_fit(states, int(attrs["simulation_fit_at"]))
     return ds
 
@@ -219,12 +221,23 @@ def joined(
     _set_provenance(variables, datasets, dim)
     coordinate_names = {name for ds in datasets for name in ds.coords}
     labels = {name: variables.pop(name) for name in list(variables) if name in coordinate_names}
-    ds = xr.Dataset(variables, labels | (coords or {}), dict(datasets[0].attrs))
+    ds = xr.Dataset(variables, labels | (coords or {}), datasets[0].attrs | _joined_pilots(datasets))
+    opened = {path: known for part in datasets for path, known in part.encoding.get(OPENED, {}).items()}
+    ds.encoding = datasets[0].encoding | {OPENED: opened}
     view_names = [name for name in VIEWS if has_record and name in datasets[0].variables]
     if not view_names:
         return ds
     rebuilt = views(State(ds))
     return ds.assign({name: rebuilt[name] for name in view_names})
+
+
+def _joined_pilots(datasets: Sequence[xr.Dataset]) -> dict[str, str]:
+    """The attribute that holds the model's pilot estimates, for the λ of all the Datasets."""
+    by_power: dict[str, Any] = {}
+    for ds in datasets:
+        for power, estimates in json.loads(ds.attrs.get(PILOT_ATTR, "{}")).items():
+            by_power.setdefault(power, estimates)
+    return {PILOT_ATTR: json.dumps(by_power)} if by_power else {}
 
 
 def _joined_variable(name: Any, in_each: list[xr.Variable | None], dim: str) -> xr.Variable:

@@ -16,6 +16,8 @@ from fstensor.dataset.replicates import Replicates, Simulation, search_replicate
 from fstensor.dataset.schema import State, with_dimension
 from fstensor.dataset.search import searched_at
 from fstensor.dataset.simulate import (
+    Nulls,
+    band_variables,
     checked_errors,
     monitors_along,
     null_models,
@@ -27,6 +29,7 @@ from fstensor.dataset.stream import computed
 from fstensor.dataset.tasks import MONITORED
 from fstensor.errors import InputError, warn, whole_number
 from fstensor.forward.null import Null
+from fstensor.inference.studies.bulk import outside_bulk
 from fstensor.inference.studies.concat import joined
 
 # Stored replicates that are drawn and searched again as a test. Two kinds of start may agree on one.
@@ -41,18 +44,20 @@ def extend(ds: xr.Dataset, replicates: int = 0, lam: Any = None, errors: Any = N
     added = [] if lam is None else _new_hypotheses(state, lam)
     if not count and not added:
         return ds.copy()
+    if band_variables(ds):
+        raise InputError("These are a study's bands, without its replicates. Extend the study itself.")
     simulation = None
-    nulls = []
+    nulls = Nulls([], None)
     if count or n_simulated:
         simulation = Simulation.of(state, checked_errors(errors))
         require_recorded_settings(state)
-        nulls = null_models(state, simulation)
-        _check_stored_replicates(state, simulation, nulls[0], errors_given_again=errors is not None)
+        nulls = null_models(state, simulation, outside_bulk)
+        _check_stored_replicates(state, simulation, nulls.models[0], errors_given_again=errors is not None)
     if added:
         ds = _with_hypotheses(with_dimension(ds, "lam"), added, simulation if n_simulated else None)
     if count and simulation:
         if added:
-            nulls = null_models(State(ds), simulation)
+            nulls = null_models(State(ds), simulation, outside_bulk)
         ds = _with_more_replicates(with_dimension(ds, "replicate"), count, simulation, nulls)
     return ds
 
@@ -144,12 +149,14 @@ def _with_hypotheses(ds: xr.Dataset, added: list[Hypothesis], simulation: Simula
     if simulation is None:
         new = with_monitors(new, monitors)
         # What a slice of a study has left of these is only the observed data again.
-        ds = ds.drop_vars(["y_replicate", "redraws"], errors="ignore")
+        ds = ds.drop_vars(["y_replicate", "redraws", "simulation_outlier"], errors="ignore")
     else:
         simulated = state.values("simulated")
-        nulls = null_models(State(new), simulation)
+        if simulation.true_lam is not None and "simulation_outlier" in ds:  # one fit serves every λ
+            new["simulation_outlier"] = ds.variables["simulation_outlier"].isel(lam=[0] * len(added))
+        nulls = null_models(State(new), simulation, outside_bulk)
         if simulation.true_lam is None:
-            warn_of_weak_regression(State(new), nulls)
+            warn_of_weak_regression(State(new), nulls.models)
         new = with_replicates(new, monitors, simulation, nulls, Replicates.of(state).select(simulated))
         if (np.diff(simulated.astype(int)) < 0).any():  # the observed data are not first
             new = new.isel(replicate=np.argsort(np.argsort(simulated, kind="stable")))
@@ -158,9 +165,7 @@ def _with_hypotheses(ds: xr.Dataset, added: list[Hypothesis], simulation: Simula
     return joined([ds, _with_variables_of(ds, new)], "lam")
 
 
-def _with_more_replicates(
-    ds: xr.Dataset, count: int, simulation: Simulation, nulls: list[Null]
-) -> xr.Dataset:
+def _with_more_replicates(ds: xr.Dataset, count: int, simulation: Simulation, nulls: Nulls) -> xr.Dataset:
     state = State(ds)
     monitors = monitors_along(ds, "replicate")
     old = Replicates.of(state)
@@ -169,7 +174,7 @@ def _with_more_replicates(
     added = Replicates.new(simulation.seed, last + 1 + np.arange(count))
     new = with_replicates(ds, monitors, simulation, nulls, added)
     if not old.simulated.any():
-        warn_of_weak_regression(state, nulls)
+        warn_of_weak_regression(state, nulls.models)
         if not any(_is_stored(ds.variables[name]) for monitor in monitors for name in monitor.variables):
             return new
         # The stored results are kept, so the Dataset needs the variables of a study to be joined with one.

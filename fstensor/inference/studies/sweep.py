@@ -13,11 +13,14 @@ from typing import Any
 import dask
 import xarray as xr
 
+from fstensor._version import __version__
+from fstensor.archive.checkpoints import digests_of_modules
 from fstensor.archive.files import as_path
 from fstensor.archive.open import open_lazily
 from fstensor.archive.save import save
+from fstensor.archive.staging import tidy_after
 from fstensor.dataset.dask_internals import cluster, finest, is_selection_of, layers_below
-from fstensor.dataset.digests import digest_of, is_users
+from fstensor.dataset.digests import CodeDigest, digest_of, is_users
 from fstensor.dataset.graph import block_bytes, views
 from fstensor.dataset.provenance import agree
 from fstensor.dataset.schema import SWEEP_ATTR, VIEWS, State
@@ -32,6 +35,10 @@ _MOST_AHEAD = 32
 _MOST_BLOCKS_AHEAD = 2
 
 Build = Callable[..., xr.Dataset]
+
+# A build may change what it reads, as when it counts its calls, and be the same function for all that.
+# So its digest after each sweep of this process leads back to its digest before.
+_digests_before: dict[str, str] = {}
 
 
 def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataTree:
@@ -57,7 +64,8 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
         [0.5, 1]
     """
     cells = cells_of(grid)
-    build_digest = _build_digest(build, grid)
+    _check_build(build, grid)
+    build_digest = _build_digest(build)
     folder = _made_folder(folder)
     _rename_released_files(cells, folder, build)
     opened = _finished(cells, folder, build_digest)
@@ -74,6 +82,7 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
                 failed[cell.name] = f"{cell}: {_described(error)}"
                 first_error = first_error or error
             bar.update()
+    _digests_before.setdefault(_build_digest(build), build_digest)
     if first_error and not opened:
         first_error.add_note(f"No cell of the sweep succeeded. This is the error of {cells[0]}.")
         raise first_error
@@ -86,8 +95,7 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
     return tree_of({cell.name: opened[cell.name] for cell in cells if cell.name in opened}, failed)
 
 
-def _build_digest(build: Build, grid: dict[str, Any]) -> str:
-    """A digest of the function's own lines: what it reads may well change from one call to the next."""
+def _check_build(build: Build, grid: dict[str, Any]) -> None:
     if not callable(build):
         raise InputError(f"build must be a function that returns a study, not {build!r:.60}.")
     try:
@@ -96,7 +104,13 @@ def _build_digest(build: Build, grid: dict[str, Any]) -> str:
         raise InputError(f"build cannot be called with {listed(grid)}: {error}.") from None
     except ValueError:  # it has no signature to look at
         pass
-    return digest_of(getattr(getattr(build, "func", build), "__code__", None))
+
+
+def _build_digest(build: Build) -> str:
+    """A digest of the function, of all that it uses or imports, and of our release."""
+    code = CodeDigest(build)
+    digest = digest_of(code.digest, digests_of_modules(code.imports), __version__)
+    return _digests_before.get(digest, digest)
 
 
 def _made_folder(given: Any) -> Path:
@@ -132,12 +146,14 @@ def _finished(cells: list[Cell], folder: Path, build_digest: str) -> dict[str, x
         if note.get("cell") != cell.identity and not was_renamed:
             raise ArchiveError(f"{path} was not written by a sweep for {cell}. Move it, or use a new folder.")
         opened[cell.name] = ds
+        tidy_after(path)
         if note.get("build") != build_digest:
             by_other_build += 1
     if by_other_build:
         warn(
-            f"{by_other_build:,} cells in {folder} were made by another version of build, and are kept. "
-            "If the change alters their results, delete their files, or use a new folder."
+            f"{by_other_build:,} cells in {folder} were made by another version of build, of a function or "
+            "value that it uses, or of fstensor. They are kept: if the change alters their results, delete "
+            "their files, or use a new folder."
         )
     return opened
 
