@@ -24,7 +24,7 @@ from fstensor.dataset.schema import DESCRIPTION, State
 from fstensor.errors import choice, listed
 from fstensor.inference.studies.bands import searched_once
 
-# From this many units on, `run` takes long steps unless told otherwise.
+# From this many units on, `run` takes long steps in a linear search unless told otherwise.
 _LARGE = 5_000
 # So many interpreted turns take some seconds.
 _SLOW = 6_000_000
@@ -87,7 +87,8 @@ def run(
         covariance: pooled (linear rule) or separate (quadratic).
         missing: raise, or drop to leave out incomplete rows.
         start: lms, lts, ellipse, hull or random.
-        step: Units added per step, or auto. The default is 1, and auto above 5,000 units.
+        step: Units added per step, or auto. The default is as in fs.search, or for a linear model
+            above 5,000 units auto.
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         monitor: A monitor to add to those that suit the model. May be repeated.
         replicates: Null replicates to simulate for envelopes and p-values.
@@ -138,8 +139,9 @@ def run(
     command = arguments.Command(data, flags | asdict(reading or Reading()))
     table = (reading or Reading()).read(data)
     turns = turns_so_far()
-    step = step or ("auto" if len(table) > _LARGE else "1")
-    ds = fs.search(table, typed, step=int(step) if step.isdecimal() else step, **given)
+    if step is None and model is None and len(table) > _LARGE:
+        step = "auto"
+    ds = fs.search(table, typed, step=int(step) if step and step.isdecimal() else step, **given)
     if typed is None:
         say(f"With no formula, the responses are {listed(ds['response'].values, 30)}.", to_stderr=True)
     ds = add_usual_monitors(ds, tests_only=bool(replicates))

@@ -282,4 +282,4 @@ def search_replicates(
     with compiled():
         z = model.working(y, power)
         first = model.first_subsets(start_under(model, start), z, power, numbers)
-        return model.search(z, power, first, steps, room)
+        return model.search(z, power, first, hypothesis.refits_among(steps), room)
