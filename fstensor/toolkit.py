@@ -12,6 +12,7 @@ from fstensor.forward.power_scale import PowerScale
 from fstensor.forward.problem import Groups, Problem
 from fstensor.forward.profile import maximise_profile
 from fstensor.forward.record import Searches
+from fstensor.forward.refits import EXACT_UNITS
 from fstensor.forward.starts import boxplot, elemental
 from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
 from fstensor.forward.starts.start import Start, rows_first
@@ -26,6 +27,7 @@ from fstensor.transforms.transform import Transform
 
 __all__ = [
     "CANDIDATES",
+    "EXACT_UNITS",
     "RANDOM_START",
     "ZERO",
     "Array",
