@@ -72,7 +72,7 @@ class FitContents:
         return self.title, "; ".join([f"Fitted to {count}", *figures]) + "."
 
     def notes(self) -> tuple[str, ...]:
-        return *self.remarks, *self.fitted.notes
+        return *self.specification.remarks(), *self.remarks, *self.fitted.notes
 
 
 def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitContents:
