@@ -15,12 +15,14 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
-from fstensor.dataset.records import one_search, run_searches
+from fstensor.dataset.hypotheses import Hypothesis
+from fstensor.dataset.records import one_search, search_observed, with_refits
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward import boundary, record
 from fstensor.forward.order_statistics import BoundaryDistribution
 from fstensor.forward.problem import Problem
+from fstensor.forward.refits import EXACT_UNITS
 from fstensor.forward.replay import Searches
 from fstensor.forward.starts.start import Start
 from fstensor.plugin.block import Block
@@ -29,8 +31,6 @@ from fstensor.plugin.models import model_of
 
 # A peak that is followed within this many steps by a dip betrays a cluster of outliers.
 _DIP_STEPS = 31
-# Past this many units, a model that is refitted at every step may be read from a search with long steps.
-_UNIT_BY_UNIT = 1000
 
 
 class UntestableError(InputError):
@@ -79,32 +79,44 @@ class Replicate:
         """For data of which the Dataset holds no search."""
         return Replicate(self.state, model_of(problem), lambda _: None, self.simulated)
 
-    def search(self, power: Array) -> Searches:
-        """The stored search at this λ if the rule can read it, or else a new one."""
-        events = self.stored(power) if can_read(self.state.steps, self.model) else None
+    def search(self, power: Array) -> Block:
+        """The stored search at this λ if the rule can read it, or else a new one; at its refitted steps."""
+        state, model = self.state, self.model
+        events = self.stored(power) if can_read(state.steps, model) else None
         if events is not None:
-            return Searches(events, self.state.steps, self.state.steps)
-        start = fresh_start(self.state, self.model.problem, self.simulated)
-        n = len(self.model.problem.y)
-        steps = record.schedule(start.size, n, "auto" if takes_long_steps(self.model) else 1)
-        return Searches(run_searches(start, power[None], steps)[0], steps, steps)
+            steps = state.steps
+            hypothesis = next(one for one in state.hypotheses if np.array_equal(one.search_power, power))
+        else:
+            start = fresh_start(state, model.problem, self.simulated)
+            hypothesis = Hypothesis.at(power)
+            step: int | str = "auto" if takes_long_steps(model) else 1
+            if not model.refits_every_step:
+                step = 1
+                hypothesis = with_refits(start, [hypothesis])[0]
+            steps = record.schedule(start.size, len(model.problem.y), step)
+            events = search_observed(start, [hypothesis], steps)[0]
+        searches = Searches(events, steps, hypothesis.refits_among(steps))
+        return Block(model, searches, model.problem.y[None], power, state.responses, refits=hypothesis.refits)
 
 
 def normal_rule(replicate: Replicate, power: Array) -> NormalResult:
     """The outliers on the scale of `power`. A model may have a rule of its own in place of this one."""
     model = replicate.model
     n, p, v = model.problem.shape
-    search = replicate.search(power)
+    block = replicate.search(power)
+    search = block.searches
     if model.is_linear and model.problem.groups is not None:
         return _group_by_group(replicate, power, search)
-    block = Block(model, search, model.problem.y[None], power, replicate.state.responses)
     if model.can("outliers"):
-        outlier = model.outliers(block)
+        # To a model's own rule, the refits are the steps.
+        outlier = model.outliers(Block(model, search, block.y, power, block.responses))
         return NormalResult(outlier, size_of_bulk(outlier))
-    late = search.steps[(search.steps >= first_step_read(model)) & (search.steps < n)]
+    late = block.steps[(block.steps >= first_step_read(model)) & (block.steps < n)]
     if len(late) < n - late[0] or not _has_curve(block):
         return _by_ordered_distances(model, power, record.subsets(search.events, late[:1], n)[0, 0])
-    distance = nearest_outside(block.at(late))[0]
+    # Between the refits of a large search the curve is smooth, since they are close wherever it is not.
+    refitted = np.intersect1d(late, block.refits)
+    distance = np.interp(late, refitted, nearest_outside(block.at(refitted))[0])
     signal, good = end_of_bulk(distance, BoundaryDistribution(p, v), n)
     outlier = ~record.subsets(search.events, np.array([good]), n)[0, 0]
     if model.is_linear and outlier.any():
@@ -162,7 +174,7 @@ def first_step_read(model: Model) -> int:
 
 def takes_long_steps(model: Model) -> bool:
     """Whether the rule may read a search that adds several units at a time."""
-    return not model.is_linear and len(model.problem.y) > _UNIT_BY_UNIT and model.can("fitted")
+    return not model.is_linear and len(model.problem.y) > EXACT_UNITS and model.can("fitted")
 
 
 def can_read(steps: Array, model: Model) -> bool:

@@ -50,13 +50,17 @@ def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Scr
     is_automatic = rule == "auto"
     if is_automatic and (not simulated or (model.is_linear and state.n > SETTINGS.large_table)):
         return None  # these are not judged by their own search alone
+    if not state.refits_every_step:
+        return None  # the rule does not read every step
     has_curve = model.is_linear or model.can("deletion") or model.can("mahalanobis")
     if not (model.can("may_have_outliers") if _has_a_say(model, rule) else has_curve):
         return None
     by_group = model.is_linear and problem.groups is not None
     on_its_scale = np.array_equal(state.power[hypothesis], state.search_power[hypothesis])
     stored = on_its_scale and can_read(state.steps, model) and not by_group
-    if takes_long_steps(model) and not (stored and (np.diff(state.steps) == 1).all()):
+    if (takes_long_steps(model) or not model.refits_every_step) and not (
+        stored and (np.diff(state.steps) == 1).all()
+    ):
         return None
     if stored:
         return _of_searches(problem, int(state.steps[0]), rule)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array, Review
+from fstensor.toolkit import EXACT_UNITS, Array, Review
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import Mean, completed, estimate, p_value
 from fstensor_models.dependent.pilot import ROUNDING, Pilot, is_needed, least_scale
-from fstensor_models.dependent.sweep import Sweep
+from fstensor_models.dependent.sweep import BATCH, Sweep
 
 # The chances that clean data lose a single unit, and a run or pocket.
 _SINGLE_LEVEL = 0.005
@@ -89,6 +89,9 @@ class _Readmission:
         self.z = z
         self.mean = mean
         self.x = pilot.estimate.x
+        self._is_large = len(z) > EXACT_UNITS
+        # In standard errors. A few units hardly move the θ of a large table.
+        self._beyond_doubt = 6.5 if self._is_large else 1e3
         self._least = max(least_scale(z), ROUNDING)
         self.sweep = Sweep(self.covariance, pilot.estimate.theta, member, np.vstack([mean.columns, z]))
 
@@ -105,10 +108,13 @@ class _Readmission:
             errors = np.abs(self.sweep.errors[out])
             unit = out[[np.argmin(errors)]]
             level = _SINGLE_LEVEL * np.sum(~self.member) / len(self.z)
-            rough_p_value = 2 * special.stdtr(self._dof, -errors.min() / self._scale)
-            if rough_p_value < level and not (refit and self._p_value(unit) >= level):
+            passes = 2 * special.stdtr(self._dof, -errors / self._scale) >= level
+            if self._is_large and passes.sum() > BATCH:  # one at a time, they would take a time of n²
+                self.sweep.move(out[passes])
+            elif passes.any() or (refit and self._p_value(unit) >= level):
+                self.sweep.move(unit)
+            else:
                 return
-            self.sweep.move(unit)
 
     def shifted(self, units: Array) -> Array:
         """Those of a set of neighbours that are off together, if they are."""
@@ -131,8 +137,8 @@ class _Readmission:
         """Of a shift common to these units, beside the members."""
         indicator = np.isin(np.arange(len(self.z)), units)
         member = self.member | indicator
-        # No θ accounts for so much, and the digits would be lost.
-        if np.abs(self.sweep.errors[units]).min() > 1e3 * self._scale:
+        # No θ accounts for so much, and the digits could be lost.
+        if np.abs(self.sweep.errors[units]).min() > self._beyond_doubt * self._scale:
             return 0.0
         within = estimate(self.covariance, self.mean.plus(indicator), self.z, member, near=self.x)
         without = estimate(self.covariance, self.mean, self.z, member, near=within.x)
