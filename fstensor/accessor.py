@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from fstensor.answer import saved as saved_answer
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
-from fstensor.archive import save
 from fstensor.dataset import edits, monitor, simulate, table
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.null import Errors
 from fstensor.inference import classify, envelopes, history, outliers, power, significance
-from fstensor.inference.studies import extend
+from fstensor.inference.studies import bands, bulk, extend
 
 if TYPE_CHECKING:
     from fstensor.plot import Plots
@@ -58,7 +58,7 @@ class Accessor:
         n: int,
         *,
         seed: int = 0,
-        fit_at: int | None = None,
+        fit_at: int | str | None = None,
         slope_scale: float = 1,
         n_subsets: int = 100,
         invalid: str = "redraw",
@@ -70,7 +70,8 @@ class Accessor:
         Args:
             n: The number of replicates. `extend` adds more later.
             seed: A replicate depends on the seed, its number and the λ under which it is drawn.
-            fit_at: The step whose fit is simulated; by default the last.
+            fit_at: The step whose fit is simulated; by default the last. Its variance is corrected for the
+                units left out that are not outliers. "bulk" fits each λ without its outliers.
             slope_scale: Shrinks the fitted values towards their mean.
             n_subsets: Elemental subsets tried in each replicate.
             invalid: "redraw" a value that has no inverse, or "fold" to keep it where 1/λ is an even integer.
@@ -82,7 +83,9 @@ class Accessor:
             >>> ds.fs.simulate(1000, true_lam=0).sizes["replicate"]
             1001
         """
-        return simulate.simulate(self._ds, n, seed, fit_at, slope_scale, n_subsets, invalid, true_lam, errors)
+        return simulate.simulate(
+            self._ds, n, seed, fit_at, slope_scale, n_subsets, invalid, true_lam, errors, bulk.outside_bulk
+        )
 
     def extend(self, replicates: int = 0, lam: Any = None, *, errors: Errors | None = None) -> xr.Dataset:
         """Add replicates or hypotheses with the same settings. What exists is kept, and not searched again.
@@ -133,6 +136,21 @@ class Accessor:
             True
         """
         return significance.pvalue(self._ds, name, level)
+
+    def bands(self, q: float | Sequence[float] | None = None) -> xr.Dataset:
+        """The observed search with its monitors' envelopes and p-values, and no replicates.
+
+        It saves small, and `envelope`, `pvalue` and `plot.envelope` work from it as from the study.
+
+        Args:
+            q: The probabilities to keep; by default all that `envelope` and the figures use by default.
+
+        Example:
+            >>> bands = ds.sel(lam=-1).fs.monitor("score").fs.simulate(999, fit_at="bulk").fs.bands()
+            >>> bands.sizes["replicate"], bands.fs.envelope("score").replicates
+            (1, 999)
+        """
+        return bands.bands(self._ds, q)
 
     def rejection_rate(self, name: Any, null: xr.Dataset, level: float = 0.05) -> xr.Dataset:
         """The share of this study's replicates that the study `null` rejects: a test's power, or its size.
@@ -229,18 +247,21 @@ class Accessor:
         """
         return outliers.outliers(self._ds, replicate, rule)
 
-    def recommend(self, *, rule: str = "auto") -> Recommendation:
+    def recommend(self, *, rule: str = "auto", saved: bool = False) -> Recommendation:
         """The λ that the bulk of the data supports, the outliers on that scale, and the evidence.
 
         Args:
             rule: As in `outliers`.
+            saved: Give the answer that is stored in the archive, whichever release wrote it.
 
         Example:
             >>> answer = ds.fs.recommend()
             >>> answer.power, answer.outliers
             (-1.0, [6, 9, 10, 11])
         """
-        return recommendation(Conclusion(State(self._ds), rule))
+        if saved:
+            return saved_answer.stored_recommendation(State(self._ds), rule)
+        return recommendation(saved_answer.todays_conclusion(State(self._ds), rule))
 
     def fit(self, lam: Any = None, m: int | None = None, *, rule: str = "auto") -> Fit:
         """The fitted model: by default at the recommended power, without the outliers.
@@ -255,7 +276,8 @@ class Accessor:
             >>> len(ds.fs.fit().subset), len(ds.fs.fit(lam=0, m=40).subset)
             (44, 40)
         """
-        return Fit(fit_contents(Conclusion(State(self._ds), rule), lam, m))
+        conclude = saved_answer.todays_conclusion if lam is None else Conclusion
+        return Fit(fit_contents(conclude(State(self._ds), rule), lam, m))
 
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.
@@ -271,17 +293,27 @@ class Accessor:
         """
         return classify.classify(self._ds, new_data)
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        notes: str | None = None,
+        answer: bool = True,
+    ) -> Path:
         """Write a netCDF archive: atomically, block by block, and going on from an interrupted call.
 
         Args:
             path: The file. One that is there is replaced only when the new one is complete.
+            title: A name for the analysis. Left out, a reopened archive keeps its own.
+            notes: Any text for the reader, likewise.
+            answer: Also store the answer, in the netCDF group `answer`. If it fails, the rest is saved.
 
         Example:
-            >>> ds.fs.save("poison.nc").name
+            >>> ds.fs.save("poison.nc", title="Survival times").name
             'poison.nc'
         """
-        return save.save(self._ds, path)
+        return saved_answer.save(self._ds, path, title, notes, answer)
 
     def report(
         self,
