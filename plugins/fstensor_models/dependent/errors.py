@@ -75,6 +75,10 @@ class Covariance:
         """The values less a robust level, from farther around each unit than any run or pocket reaches."""
         raise NotImplementedError
 
+    def is_peak(self, values: Array) -> Array:
+        """Whether each value is the greatest within that reach. By default only the greatest of all is."""
+        return np.arange(self.size) == np.argmax(values)
+
     def grid(self, fine: bool) -> Array:
         """Points x from the best of which to climb."""
         raise NotImplementedError

@@ -65,6 +65,11 @@ class Structure(Covariance):
 
         return values - median_filter(values[self.order], 4 * self.width + 1)[self.place]
 
+    def is_peak(self, values: Array) -> Array:
+        from scipy.ndimage import maximum_filter1d
+
+        return values == maximum_filter1d(values[self.order], 4 * self.width + 1)[self.place]
+
     def grid(self, fine: bool) -> Array:
         ratios = [(0.003, 0.2, 10), (1e-7, 3e-3), (1e-4, 0.2)]
         if fine:
