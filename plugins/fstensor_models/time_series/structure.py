@@ -23,9 +23,13 @@ class Structure(Covariance):
     kernels = kernels(kalman.column_of)
     has_steps = True
 
-    def __init__(self, ticks: Array, slope: bool, period: int) -> None:
-        """The components are zero just before the earliest of the `ticks`."""
+    def __init__(self, ticks: Array, slope: bool, period: int, clock: Array | None = None) -> None:
+        """The components are zero just before the earliest of the `ticks`.
+
+        The seasonal follows the `clock`, which differs from the ticks once it has been put forward or back.
+        """
         self.ticks = ticks
+        self._clock = ticks if clock is None else clock
         self.period = period
         self.size = len(ticks)
         self._present = np.flatnonzero([True, True, slope, period > 0])
@@ -35,7 +39,7 @@ class Structure(Covariance):
         self.order = np.argsort(ticks, kind="stable")
         self.place = np.argsort(self.order)
         self._gaps = np.diff(ticks[self.order], prepend=ticks.min() - 1).astype(np.float64)
-        self._slots = ticks[self.order] % max(period, 1)
+        self._slots = self._clock[self.order] % max(period, 1)
         # A ratio is linear in x up to where the data could first tell it from zero, then exponential.
         span = float(self._gaps.sum())
         n = self.size
@@ -120,17 +124,21 @@ class Structure(Covariance):
 
     def draw(self, theta: Array, rng: np.random.Generator, count: int) -> Array:
         level, slope, season = np.sqrt(self._four_variances(theta)[1:])
-        first = self.ticks.min()
+        first = min(self.ticks.min(), self._clock.min())
         period = max(self.period, 1)
-        length = period * math.ceil((self.ticks.max() - first + 1) / period)
+        length = period * math.ceil((max(self.ticks.max(), self._clock.max()) - first + 1) / period)
         path = level * rng.standard_normal((count, length))
         if slope:
             path[:, 1:] += slope * rng.standard_normal((count, length - 1)).cumsum(axis=1)
-        path = path.cumsum(axis=1)
+        path = path.cumsum(axis=1)[:, self.ticks - first]
         if season:
             changes = np.diff(season * rng.standard_normal((count, length)), prepend=0.0)
-            path += changes.reshape(count, -1, period).cumsum(axis=1).reshape(count, length)
-        return path[:, self.ticks - first]
+            path += (
+                changes.reshape(count, -1, period)
+                .cumsum(axis=1)
+                .reshape(count, length)[:, self._clock - first]
+            )
+        return path
 
     def _running(self) -> contextlib.AbstractContextManager[None]:
         """With a seasonal, the thousands of passes of any analysis repay the compiling of the filter."""
