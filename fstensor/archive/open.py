@@ -50,14 +50,14 @@ def open_lazily(path: str | os.PathLike[str]) -> xr.Dataset:
 def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     require_task_graphs()
     path = as_path(given, "open").absolute()
-    has_footer = _check_bytes(path)
+    has_footer = check_file(path)
     contents = contents_of(path)
     reader = ArchiveReader(path)
     try:
         with reader.reporting_damage("its header"):
             with NETCDF_LOCK:
                 file = reader.open()
-                _check_version(path, file)
+                _check_kind(path, file)
                 manifest = reader.manifest(file, has_footer) if GROUP in file.groups else None
                 edits = _edits(file, manifest) if manifest and not has_footer else []
             if manifest:
@@ -92,7 +92,7 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     return ds
 
 
-def _check_bytes(path: Path) -> bool:
+def check_file(path: Path) -> bool:
     """Raise unless HDF5 may safely see the file. Return whether it has an integrity footer."""
     try:
         if path.exists() and not path.is_file():
@@ -108,10 +108,14 @@ def _check_bytes(path: Path) -> bool:
         raise ArchiveError(f"Cannot open {path}: {error.strerror}.{hint}") from None
 
 
-def _check_version(path: Path, file: Any) -> None:
+def _check_kind(path: Path, file: Any) -> None:
     if "fstensor_kind" in file.ncattrs() and file.getncattr("fstensor_kind") == "screening":
         raise ArchiveError(f"{path} holds a screening, and not one search. Open it with fs.open_screening.")
-    version = file.getncattr(FORMAT_ATTR) if FORMAT_ATTR in file.ncattrs() else None
+    check_version(path, file.getncattr(FORMAT_ATTR) if FORMAT_ATTR in file.ncattrs() else None)
+
+
+def check_version(path: Path, version: Any) -> None:
+    """`version` is the file's attribute, or None if it has none."""
     if not str(version).isdecimal() or not int(str(version)):
         raise ArchiveError(
             f"{path} is a netCDF or HDF5 file, but not an fstensor archive: it has no format version."

@@ -14,6 +14,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.archive.checkpoints import Checkpoints, SourceFiles, study_name
 from fstensor.archive.encoding import Unstorable
 from fstensor.archive.files import OPENED, as_path
@@ -22,7 +23,7 @@ from fstensor.archive.open import open_archive
 from fstensor.archive.staging import UNFINISHED, ComputationError, staged
 from fstensor.archive.writer import write_netcdf
 from fstensor.dataset.provenance import agree
-from fstensor.dataset.stream import Piece, Stream, parts_of, progress_bar
+from fstensor.dataset.stream import Piece, Stream, parts_of
 from fstensor.errors import ArchiveError
 
 _SPARE_BYTES = 2**20

@@ -112,9 +112,11 @@ def _define(file: Any, entry: Entry, layout: Layout) -> Any:
         stored = layout.whole[entry.name]
         dtype = stored.dtype
         if dtype.kind == "S":
-            taken = {*file.dimensions, *(other.name for other in layout.manifest.variables)}
-            dims.append(unused_name(f"{entry.name}_bytes", taken))
-            file.createDimension(dims[-1], stored.shape[-1])
+            # As xarray names it, which would put the width in place of the last digits of any other name.
+            taken = {name for other in layout.manifest.variables for name in (other.name, *other.dims)}
+            dims.append(unused_name(f"string{stored.shape[-1]}", taken))
+            if dims[-1] not in file.dimensions:
+                file.createDimension(dims[-1], stored.shape[-1])
             options |= _COMPRESSED
     fill = np.nan if dtype.kind == "f" else False
     return file.createVariable(entry.name, dtype.newbyteorder("="), dims, fill_value=fill, **options)

@@ -7,7 +7,6 @@ searches. A *job* is the parts that go to the scheduler together.
 import contextlib
 import ctypes
 import math
-import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
@@ -30,7 +29,6 @@ from fstensor.dataset.graph import block_bytes
 from fstensor.dataset.tasks import COMPUTED, STORED, block_edges, block_region
 from fstensor.errors import InputError
 
-_PROGRESS_DELAY = 1.5  # seconds
 # Results under way, in blocks of `block_bytes()`.
 _BLOCKS_PER_JOB = 2
 _BLOCKS_PER_THREAD = 3
@@ -73,24 +71,6 @@ def parts_of(variables: Mapping[Any, xr.Variable]) -> list[list[Piece]]:
                 place += within
             parts.setdefault(place, []).append(Piece(name, index, region, variable.dtype))
     return [parts[place] for place in sorted(parts)]
-
-
-def progress_bar(description: str, total: int, done: int = 0) -> Any:
-    """Appears once the work has lasted a while, and only in a terminal or a notebook."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} remaining"
-    return tqdm(
-        desc=description,
-        total=total,
-        initial=done,
-        disable=not watched,
-        delay=_PROGRESS_DELAY,
-        bar_format=layout,
-        smoothing=0.1,
-        leave=False,
-    )
 
 
 @dataclass

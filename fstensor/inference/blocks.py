@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.dataset.digests import digest_of
 from fstensor.dataset.graph import Result, over_blocks
 from fstensor.dataset.schema import SCHEMA, SLICEABLE, VIEWS, State, with_dimension
-from fstensor.dataset.stream import Stream, parts_of, progress_bar
+from fstensor.dataset.stream import Stream, parts_of
 from fstensor.errors import InputError, listed, whole_number
 from fstensor.plugin.block import Block
 

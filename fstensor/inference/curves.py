@@ -17,13 +17,14 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.dataset.graph import block_bytes
 from fstensor.dataset.monitor import with_variable
 from fstensor.dataset.provenance import is_along_search, outputs_among
 from fstensor.dataset.replicates import BAND_OF
 from fstensor.dataset.schema import SLICEABLE, State
 from fstensor.dataset.simulate import band_variables
-from fstensor.dataset.stream import Stream, parts_of, progress_bar
+from fstensor.dataset.stream import Stream, parts_of
 from fstensor.errors import InputError
 from fstensor.inference.blocks import as_slice
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import xarray as xr
 
+from fstensor._jit.progress import progress_bar
 from fstensor.archive.files import STAGING_SUFFIX, as_path
 from fstensor.archive.open import open_lazily
-from fstensor.dataset.stream import progress_bar
 from fstensor.errors import ArchiveError, InputError, listed, warn
 
 FAILED = "failed"

@@ -13,6 +13,7 @@ from typing import Any
 import dask
 import xarray as xr
 
+from fstensor._jit.progress import progress_bar
 from fstensor._version import __version__
 from fstensor.archive.checkpoints import digests_of_modules
 from fstensor.archive.files import as_path
@@ -24,7 +25,7 @@ from fstensor.dataset.digests import CodeDigest, digest_of, is_users
 from fstensor.dataset.graph import block_bytes, views
 from fstensor.dataset.provenance import agree
 from fstensor.dataset.schema import SWEEP_ATTR, VIEWS, State
-from fstensor.dataset.stream import computed, progress_bar
+from fstensor.dataset.stream import computed
 from fstensor.dataset.tasks import STORED
 from fstensor.errors import ArchiveError, InputError, listed, warn
 from fstensor.inference.studies.archives import tree_of
