@@ -2,7 +2,8 @@
 
 from fstensor._jit import ZERO, Array, compiled, leaf, numpy_fallback, reduction
 from fstensor._jit.progress import progress_bar
-from fstensor.data import Prepared
+from fstensor.data import Prepared, as_frame
+from fstensor.data.common.times import as_times, local_dates
 from fstensor.data.formula.expressions import parse_arithmetic
 from fstensor.errors import choice, listed, warn, whole_number
 from fstensor.forward import bands, boundary, forward, likelihood, plain, record, replay, selection
@@ -58,6 +59,8 @@ __all__ = [
     "Subset",
     "Transform",
     "WorkingResiduals",
+    "as_frame",
+    "as_times",
     "bands",
     "boundary",
     "boxplot",
@@ -70,6 +73,7 @@ __all__ = [
     "leaf",
     "likelihood",
     "listed",
+    "local_dates",
     "maximise_profile",
     "numpy_fallback",
     "parse_arithmetic",
