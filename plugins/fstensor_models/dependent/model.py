@@ -66,6 +66,11 @@ class DependentModel(fs.Model):
         """Where the columns of `problem.design` are in the `mean`."""
         return np.arange(self.problem.shape[1])
 
+    @property
+    def refits_every_step(self) -> bool:
+        """Where V is dense, a unit costs as much to move in a long step as in a step of its own."""
+        return super().refits_every_step or type(self.covariance).absorb is not None
+
     def mean(self, shifts: tuple[int, ...] = ()) -> Mean:
         return Mean(self.problem.design.columns, 0)
 

@@ -46,7 +46,9 @@ class Path(NamedTuple):
                 start = Sweep(
                     model.covariance, theta, dependent_search.subset(events, first, n), columns, v - 1
                 )
-                limits, corners, per_unit = dependent_search.replay(start, events, m, units)
+                limits, corners, per_unit = dependent_search.replay(
+                    start, events, block.searches.steps, m, units
+                )
                 coef = -corners[:, terms, k]
                 spread = corners[:, terms[:, None], terms]
                 parts = limits, per_unit, coef, spread, -corners[:, k:, k:], theta, m - k
@@ -74,7 +76,8 @@ class Path(NamedTuple):
 
 def step_fit(model: DependentRegression, block: fs.Block) -> StepFit:
     """R² is the share of the subset's variance that predicting each unit from others in turn removes."""
-    before = block.steps[np.maximum(np.searchsorted(block.steps, block.m) - 1, 0)]
+    steps = block.searches.steps
+    before = steps[np.maximum(np.searchsorted(steps, block.m) - 1, 0)]
     both = np.union1d(before, block.m)
     design = model.problem.design
     z = block.working

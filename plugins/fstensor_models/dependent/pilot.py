@@ -5,6 +5,7 @@ neighbours is tested for a common shift, the clearest is set aside, and so on un
 estimated from the rest, and all is done again until the suspects stay the same.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array
+from fstensor.toolkit import EXACT_UNITS, Array, progress_bar
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import Estimate, completed, estimate, p_value, spanning
 from fstensor_models.dependent.sweep import ESSENTIAL, Sweep
@@ -31,6 +32,10 @@ _HIDDEN = 1.5
 _SHIFT_PENALTY = (3.0, 6.0)
 # A unit with this share of its set's t² is set aside alone, and the others get a test of their own.
 _ALONE = 0.55
+# In a large table, so many suspects are set aside singly. Then all go together that are clearest in their
+# surroundings, and have this share of the evidence against the clearest of all.
+_ONE_BY_ONE = 20
+_PEAK_SHARE = 0.25
 # The weight of the test of a set that is in line with its wider surroundings.
 _DOUBTFUL_WEIGHT = 0.2
 # In robust standard deviations: regressors that could mask each other, and responses that ruin the digits.
@@ -160,16 +165,21 @@ class _Scan:
         n = len(z)
         width = self.covariance.width
         self.sweep = Sweep(self.covariance, theta, member, np.vstack([columns, z]))
-        self.precision = self.covariance.precision(self.sweep.conditioned, member)
-        self.least = ESSENTIAL * (1 + 10 * self.precision)
-        for row in self.sweep.state.pending[: len(columns), :n]:
-            self.precision -= self.covariance.sums(np.where(member, row, 0.0)) ** 2
+        self._set_precision()
         levels = np.append(_SINGLES / n, np.full(width - 1, _SETS / (n * width)))
         self.cuts = special.ndtri(levels / 2) ** 2
         self.shift_cut = -special.ndtri(_SHIFT_LEVEL / n / 2)
         self.sets: list[Array] = []
         self.clearest = 0.0
         self.floor = max(least_scale(z), ROUNDING)
+
+    def _set_precision(self) -> None:
+        """That of each set's shift, from a sweep that has just been started."""
+        state = self.sweep.state
+        self.precision = self.covariance.precision(self.sweep.conditioned, state.member)
+        self.least = ESSENTIAL * (1 + 10 * self.precision)
+        for row in state.pending[: state.k, : len(state.member)]:
+            self.precision -= self.covariance.sums(np.where(state.member, row, 0.0)) ** 2
 
     def squared_tests(self) -> Array:
         """t² for each set that `Covariance.sums` adds up, against a robust scale."""
@@ -187,31 +197,74 @@ class _Scan:
     def remove_suspects(self, seek_shift: bool) -> tuple[int, float]:
         """Set suspects aside until none is left or a shift is clearer. Returns the best shift and its t."""
         n, width = self.covariance.neighbours.shape
+        with progress_bar("Seeking suspects") as progress:
+            for turn in itertools.count():
+                progress.update()
+                tests = self.squared_tests()
+                shift, size = self.best_shift(tests) if seek_shift else (0, 0.0)
+                excess = tests[:, :width] - self.cuts
+                unit, last = divmod(int(np.argmax(excess)), width)
+                if last and excess[unit, last] > 0:
+                    excess = excess * self._down_weights()
+                    unit, last = divmod(int(np.argmax(excess)), width)
+                clearest = self._suspects(unit, last, tests, size, self.sweep.state.member)
+                if clearest is None:
+                    break
+                if turn >= _ONE_BY_ONE and n > EXACT_UNITS and self._set_aside_peaks(excess, tests, size):
+                    continue
+                unit, last, suspects = clearest
+                self.clearest = max(self.clearest, math.sqrt(tests[unit, last]))
+                self.precision[unit, last] = 0.0
+                gone = [suspect for suspect in suspects.tolist() if self._set_aside(suspect)]
+                if len(gone) > 1:
+                    self.sets.append(np.array(gone))
+        return shift, size
+
+    def _suspects(
+        self, unit: int, last: int, tests: Array, shift_size: float, member: Array
+    ) -> tuple[int, int, Array] | None:
+        """The set to take out in view of `tests[unit, last]`: its place there, and its members.
+
+        None if it passes that test, if too few would be left, or if a lasting shift is clearer.
+        """
+        n = len(member)
+        suspects = self.covariance.neighbours[unit, : last + 1]
+        suspects = suspects[suspects < n]
+        suspects = suspects[member[suspects]]
         fewest = max((1 - _MOST_SUSPECTS) * n, self.sweep.k + 4)
-        while True:
-            tests = self.squared_tests()
-            member = self.sweep.state.member
-            excess = tests[:, :width] - self.cuts
-            unit, last = divmod(int(np.argmax(excess)), width)
-            if last and excess[unit, last] > 0:
-                unit, last = divmod(int(np.argmax(excess * self._down_weights())), width)
-            shift, size = self.best_shift(tests) if seek_shift else (0, 0.0)
-            suspects = self.covariance.neighbours[unit, : last + 1]
-            suspects = suspects[np.append(member, False)[suspects]]
-            if excess[unit, last] <= 0 or member.sum() - len(suspects) < fewest:
-                return shift, size
-            if size >= self.shift_cut and size**2 > tests[unit, last] - _SHIFT_PENALTY[last > 0]:
-                return shift, size
-            worst = int(suspects[np.argmax(excess[suspects, 0])])
-            if excess[worst, 0] > 0 and tests[worst, 0] > _ALONE * tests[unit, last]:
-                unit = worst
-                last = 0
-                suspects = np.array([worst])
-            self.clearest = max(self.clearest, math.sqrt(tests[unit, last]))
-            self.precision[unit, last] = 0.0
-            gone = [suspect for suspect in suspects.tolist() if self._set_aside(suspect)]
-            if len(gone) > 1:
-                self.sets.append(np.array(gone))
+        test = tests[unit, last]
+        if test <= self.cuts[last] or not suspects.size or np.count_nonzero(member) - len(suspects) < fewest:
+            return None
+        if shift_size >= self.shift_cut and shift_size**2 > test - _SHIFT_PENALTY[last > 0]:
+            return None
+        worst = int(suspects[np.argmax(tests[suspects, 0])])
+        if tests[worst, 0] > max(self.cuts[0], _ALONE * test):
+            return worst, 0, np.array([worst])
+        return unit, last, suspects
+
+    def _set_aside_peaks(self, excess: Array, tests: Array, shift_size: float) -> bool:
+        """Take out, all at once, clear sets that are too far apart to affect each other's tests.
+
+        Returns whether there were several. Each turn costs a pass over all units, so without this a share
+        of outliers would take a time of n².
+        """
+        best = excess.max(axis=1)
+        peaks = np.flatnonzero(self.covariance.is_peak(best) & (best > _PEAK_SHARE * best.max()))
+        member = self.sweep.state.member.copy()
+        sets = []
+        for peak in peaks[np.argsort(-best[peaks], kind="stable")].tolist():
+            found = self._suspects(peak, int(np.argmax(excess[peak])), tests, shift_size, member)
+            if found is not None:
+                sets.append(found[2])
+                member[found[2]] = False
+        member = completed(self.sweep.columns[: self.sweep.k], member)
+        sets = [suspects[~member[suspects]] for suspects in sets if not member[suspects].all()]
+        if len(sets) < 2:
+            return False
+        self.sets += [suspects for suspects in sets if len(suspects) > 1]
+        self.sweep.restart(member)
+        self._set_precision()
+        return True
 
     def _down_weights(self) -> Array:
         """Good units beside or between runs look shifted too. A set that is in line farther out must wait."""

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from fstensor.toolkit import Array
-from fstensor_models.dependent.sweep import BATCH, Sweep
+from fstensor.toolkit import Array, progress_bar
+from fstensor_models.dependent.sweep import BATCH, MOST_MOVES, Sweep
+
+# Steps between reports of progress.
+_RUN = 64
 
 
 def search(sweep: Sweep, steps: Array) -> Array:
@@ -21,22 +24,31 @@ def search(sweep: Sweep, steps: Array) -> Array:
     done = 0
     events = [moves.ravel()]
     step_of = [np.repeat(np.arange(len(growth)), 3)]
-    for stop in [*(np.flatnonzero(growth > 1) + 1).tolist(), len(growth)]:
-        if stop == done:
-            continue
-        while True:
-            done += grow(sweep.state, sweep.conditioned.base, moves[done:stop])
-            if done == stop:
-                break
-            sweep.fold()
-        more = growth[stop - 1] - 1
-        if more > 0:
-            outside = np.flatnonzero(~sweep.state.member)
-            joining = outside[np.argsort(np.abs(sweep.errors[outside]), kind="stable")[:more]]
-            sweep.move(joining)
-            events.append(joining + 1)
-            step_of.append(np.full(more, stop - 1))
+    stops = np.union1d(
+        np.flatnonzero(growth > 1) + 1, np.append(np.arange(0, len(growth), _RUN), len(growth))
+    )
+    with progress_bar("Searching", len(stops) - 1) as progress:
+        for stop in stops[1:].tolist():
+            while True:
+                done += grow(sweep.state, sweep.conditioned.base, moves[done:stop])
+                if done == stop:
+                    break
+                sweep.fold()
+            more = growth[stop - 1] - 1
+            if more > 0:
+                joining = _nearest_outside(sweep, more)
+                sweep.move(joining)
+                events.append(joining + 1)
+                step_of.append(np.full(more, stop - 1))
+            progress.update()
     return _net(np.concatenate(events), np.concatenate(step_of), int(steps[-1]))
+
+
+def _nearest_outside(sweep: Sweep, count: int) -> Array:
+    """The rows of so many units outside the subset, nearest first."""
+    distances = np.where(sweep.state.member, np.inf, np.abs(sweep.errors))
+    near = np.flatnonzero(~(distances > np.partition(distances, count - 1)[count - 1]) & ~sweep.state.member)
+    return near[np.argsort(distances[near], kind="stable")[:count]]
 
 
 def _net(events: Array, step_of: Array, n: int) -> Array:
@@ -51,36 +63,39 @@ def subset(events: Array, position: int, n: int) -> Array:
     return np.bincount(np.abs(events[:position]) - 1, minlength=n) % 2 == 1
 
 
-def replay(sweep: Sweep, events: Array, m: Array, per_unit: bool) -> tuple[Array, Array, Array]:
-    """From a sweep on the first subset, what `follow` notes at the steps m.
+def replay(sweep: Sweep, events: Array, steps: Array, m: Array, per_unit: bool) -> tuple[Array, Array, Array]:
+    """From a sweep on the first subset, what `follow` notes at the steps m, which are among `steps`.
 
-    Batches fall alike whatever m is, and so does rounding.
+    The events are taken in batches, which fall alike whatever m is, and so does rounding.
     """
     count, n = sweep.columns.shape
-    first = int(sweep.state.member.sum())
     results = (
         np.empty((len(m), 2)),
         np.empty((len(m), count, count)),
         np.empty((len(m), 2, n if per_unit else 0)),
     )
-    ends = np.searchsorted(np.maximum.accumulate(np.cumsum(np.sign(events))), m) + 1
+    sizes = np.maximum.accumulate(np.cumsum(np.sign(events)))
+    ends = np.searchsorted(sizes, m) + 1
     units = np.abs(events).astype(np.int64) - 1
-    batches = np.maximum(ends - first - 1, 0) // BATCH
     afresh = sweep.restarts
+    begins = np.arange(int(sweep.state.member.sum()), ends[-1] + 1, BATCH)
+    if afresh:  # a long step is not worth following unit by unit
+        step_ends = np.searchsorted(sizes, steps) + 1
+        begins = np.union1d(begins, step_ends[1:][np.diff(step_ends) > MOST_MOVES])
+        begins = begins[begins >= sweep.state.member.sum()]
+    batches = np.searchsorted(begins, ends, side="right") - 1
+    followed = np.unique(batches).tolist() if afresh else range(batches[-1] + 1)
     follow = sweep.covariance.kernels.follow
-    for batch in np.unique(batches).tolist() if afresh else range(batches[-1] + 1):
-        begin = first + batch * BATCH
-        steps = slice(*np.searchsorted(batches, [batch, batch + 1]))
-        if batch and afresh:
-            sweep.restart(subset(events, begin, n))
-        elif batch:
-            sweep.fold()
-        moving = units[begin : ends[steps][-1] if afresh else min(begin + BATCH, ends[-1])]
-        follow(
-            sweep.state,
-            sweep.conditioned.base,
-            moving,
-            ends[steps] - begin,
-            *(part[steps] for part in results),
-        )
+    with progress_bar("Fitting", len(followed)) as progress:
+        for batch in followed:
+            begin = begins[batch]
+            wanted = slice(*np.searchsorted(batches, [batch, batch + 1]))
+            if batch and afresh:
+                sweep.restart(subset(events, begin, n))
+            elif batch:
+                sweep.fold()
+            moving = units[begin : ends[wanted][-1] if afresh else min(begin + BATCH, ends[-1])]
+            noted = (part[wanted] for part in results)
+            follow(sweep.state, sweep.conditioned.base, moving, ends[wanted] - begin, *noted)
+            progress.update()
     return results

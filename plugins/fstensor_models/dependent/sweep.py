@@ -21,6 +21,8 @@ from fstensor_models.dependent.errors import Covariance, Kernels
 from fstensor_models.dependent.likelihood import triangle
 
 BATCH = 64
+# Where a sweep can be started afresh in a time of n, that is quicker than more moves than this.
+MOST_MOVES = 16
 # V is scaled to about 1. A member with less precision than this alone determines a coefficient.
 ESSENTIAL = 1e-8
 # A member leaves only if it is farther than the nearest unit outside, and than this many of the subset's s.
@@ -267,7 +269,7 @@ class Sweep:
 
     def move(self, units: Array) -> None:
         """Each of these units changes sides."""
-        if len(units) > BATCH // 4 and self.restarts:
+        if len(units) > MOST_MOVES and self.restarts:
             member = self.state.member.copy()
             member[units] ^= True
             return self.restart(member)
