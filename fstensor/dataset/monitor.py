@@ -25,7 +25,7 @@ from fstensor.errors import InputError, listed, warn
 from fstensor.plugin import registry
 from fstensor.plugin.contract import Monitor, Output
 
-_RESERVED_NAMES = {*SCHEMA, "event", "step", "quantile", "fs"} - {"weights"}
+_RESERVED_NAMES = {*SCHEMA, "event", "step", "quantile", "fs"} - {"weights", "refitted"}
 
 
 class AddedMonitor(NamedTuple):
@@ -63,6 +63,8 @@ def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]
     earlier = [
         name for name, output in made.items() if output == name or (output == UNKNOWN and name in outputs)
     ]
+    if "refitted" in outputs and "refitted" in ds and "monitor" not in ds.refitted.attrs:
+        earlier.append("refitted")  # the search's own yields its name, since `schedule_refitted` says as much
     if earlier:
         ds = ds.drop_vars(earlier)
     _check_names(ds, monitor, outputs)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -55,6 +56,8 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
     "varied": (("lam",), "The response whose λ is varied"),
     "events": (("lam", "replicate", "event"), "Record: row + 1 joins, −(row + 1) leaves, 0 pads"),
     "schedule": (("step",), "Subset sizes that the search visits"),
+    "schedule_refitted": (("lam", "step"), "The model was fitted at this size of the schedule"),
+    "refitted": (("lam", "m"), "The model was fitted at this step"),
     "unit_group": (("unit",), "The unit's group"),
     "prior": (("group",), "Prior probability"),
     "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate"),
@@ -296,7 +299,17 @@ class State:
     def hypotheses(self) -> tuple[Hypothesis, ...]:
         """One for each label of `lam`."""
         varied = self.varied or [None] * len(self.power)
-        return tuple(map(Hypothesis, self._labels, self.power, self.search_power, varied))
+        tested = tuple(map(Hypothesis, self._labels, self.power, self.search_power, varied))
+        if self.refits_every_step:
+            return tested
+        refits = [self.steps[refitted == 1] for refitted in self.values("schedule_refitted")]
+        return tuple(replace(one, refits=sizes) for one, sizes in zip(tested, refits, strict=True))
+
+    @property
+    def refits_every_step(self) -> bool:
+        """False for a large search, which records the steps at which its model was fitted."""
+        stored = self.ds.variables.get("schedule_refitted")
+        return stored is None or "step" not in stored.dims
 
     @cached_property
     def power(self) -> Array:
@@ -443,7 +456,9 @@ def with_dimension(ds: xr.Dataset, dim: str) -> xr.Dataset:
     variables = {}
     for name, sliced in ds.variables.items():
         if dim in schema_dims(name) or "monitor" in sliced.attrs:
-            order: tuple[Any, ...] = schema_dims(name) or ("lam", *sliced.dims, "replicate")
+            order: tuple[Any, ...] = schema_dims(name)
+            if "monitor" in sliced.attrs:
+                order = "lam", *sliced.dims, "replicate"
             dims = [other for other in dict.fromkeys(order) if other in (dim, *sliced.dims)]
             data = sliced.transpose(*(other for other in dims if other != dim)).data
             new_axis = (slice(None),) * dims.index(dim) + (None,)

@@ -13,13 +13,14 @@ import xarray as xr
 
 from fstensor import limits
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor._version import __version__
 from fstensor.data import Prepared
 from fstensor.dataset.arguments import check_hypotheses, checked_seed, first_subset, set_up_problem
 from fstensor.dataset.edits import checksum_attrs, checksum_variables, with_checksums
 from fstensor.dataset.graph import views
 from fstensor.dataset.hypotheses import Hypothesis, hypotheses, searched_on, vector
-from fstensor.dataset.records import longest_record, one_search, search_observed
+from fstensor.dataset.records import longest_record, one_search, search_observed, with_refits
 from fstensor.dataset.replicates import Replicates, without_simulation_attrs
 from fstensor.dataset.schema import (
     DESCRIPTION,
@@ -62,7 +63,7 @@ def search(
     n_subsets: int = 1000,
     n_starts: int = 1,
     seed: int = 0,
-    step: int | str = 1,
+    step: int | str | None = None,
     groups: Any = None,
     covariance: str = "pooled",
     balance: bool = True,
@@ -88,7 +89,9 @@ def search(
         n_subsets: Elemental subsets tried for a robust regression.
         n_starts: Random starts, one per replicate.
         seed: Seeds the elemental subsets and random starts.
-        step: Units added per step, or "auto" for long steps in the middle and 1 near the end.
+        step: Units added per step, or "auto" for long steps in the middle and 1 near the end. Left out, it
+            is 1, but past 1,000 units a model that is not linear is fitted only at the steps marked in
+            `refitted`. With `step=1` it is fitted at all of them, in a time of n².
         groups: A column or array of labels, for discriminant analysis.
         covariance: "pooled" (linear rule) or "separate" (quadratic).
         balance: Keep the groups' fractions in the subset equal.
@@ -122,10 +125,15 @@ def search(
     if n_starts > 1 and first.kind != "random":
         raise InputError(f'n_starts={n_starts} needs start="random": any other start is the same every time.')
     seed = checked_seed(seed)
+    refits_less = step is None and not bound.refits_every_step
+    step = 1 if step is None else step
     step = choice("step", step, ["auto"]) if isinstance(step, str) else whole_number("step", step, 1, 2**31)
     steps = schedule(first.size, n, step)
     start = Start(problem, first.kind, first.size, n_subsets, seed, refine=True)
-    events = search_observed(start, tested, steps, n_starts, first.rows)
+    with progress_bar("Searching", 1):
+        if refits_less:
+            tested = with_refits(start, tested)
+        events = search_observed(start, tested, steps, n_starts, first.rows)
 
     attrs: dict[str, Any] = {
         FORMAT_ATTR: FORMAT_VERSION,
@@ -233,6 +241,7 @@ def _dataset(
         **lam_data,
         "events": _as_stored(events, n),
         "schedule": steps.astype(np.int32),
+        **_refit_arrays(tested, steps, steps),
     }
     coords |= lam_coords
     if problem.groups is not None and table.group_labels is not None:
@@ -250,6 +259,17 @@ def _dataset(
     return new_dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)
 
 
+def _refit_arrays(tested: Sequence[Hypothesis], steps: Array, m: Array) -> dict[str, Array]:
+    """None if every step is refitted. Replays read the first, which stays whole when `m` is sliced."""
+    refits = [hypothesis.refits for hypothesis in tested if hypothesis.refits is not None]
+    if not refits:
+        return {}
+    return {
+        "schedule_refitted": np.array([np.isin(steps, sizes) for sizes in refits]),
+        "refitted": np.array([np.isin(m, sizes) for sizes in refits]),
+    }
+
+
 def _as_stored(events: Array, n: int) -> Array:
     return widened(events.astype(event_dtype(n)), event_room(n, events.shape[-1]))
 
@@ -262,7 +282,10 @@ def searched_at(state: State, tested: Sequence[Hypothesis]) -> xr.Dataset:
     if not observed.size:
         state.find_replicate()  # raises
 
+    if not state.refits_every_step:
+        tested = with_refits(state.robust_start(int(state.steps[0])), tested)
     coords, data = hypothesis_arrays(tested)
+    data |= _refit_arrays(tested, state.steps, state.m)
     coords |= {name: state.values(name)[observed] for name in REPLICATE_COORDS if name in state.ds.variables}
     data["events"] = _further_records(state, tested, Replicates.of(state).select(observed))
     ds = state.ds.drop_vars([name for name in state.ds.variables if _is_per_search(state.ds, name)])
