@@ -144,7 +144,8 @@ def _changed_attrs(holder: Any, written: dict[str, Any]) -> list[str]:
     def text(value: Any) -> str:
         return repr(np.ravel(value.encode() if isinstance(value, str) else value).tolist())
 
-    keys = [key for key in holder.ncattrs() if not key.startswith("_")]
+    # xarray moves "coordinates" from the file to the variables.
+    keys = [key for key in holder.ncattrs() if not key.startswith("_") and key != "coordinates"]
     return [key for key in keys if text(holder.getncattr(key)) != text(written.get(key))]
 
 

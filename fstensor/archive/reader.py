@@ -57,7 +57,9 @@ class ArchiveReader:
             with NETCDF_LOCK:
                 file = self._handle.current()
                 file = self._open_again() if file is None else file
-                source = (file.groups[group] if group else file).variables[name]
+                own = file.groups[group].variables if group else {}
+                # In a copy that xarray made as a tree, a group inherits its labels from the file.
+                source = own[name] if name in own else file.variables[name]
                 source.set_auto_maskandscale(False)
                 source.set_auto_chartostring(False)
                 if source.ndim and source.get_var_chunk_cache()[0] > 2**20:

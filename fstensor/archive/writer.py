@@ -22,6 +22,8 @@ from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": False}
+# Filters need chunks, whose index takes about this much, so a smaller variable goes without them.
+_LARGEST_PLAIN_BYTES = 2**12
 
 
 def write_netcdf(path: Path, layout: Layout, parts: Iterable[tuple[Sequence[Piece], list[Array]]]) -> None:
@@ -118,6 +120,9 @@ def _define(file: Any, entry: Entry, layout: Layout) -> Any:
             if dims[-1] not in file.dimensions:
                 file.createDimension(dims[-1], stored.shape[-1])
             options |= _COMPRESSED
+    size = math.prod(len(file.dimensions[dim]) for dim in dims) * dtype.itemsize
+    if 0 < size <= _LARGEST_PLAIN_BYTES:
+        options = {"contiguous": True}
     fill = np.nan if dtype.kind == "f" else False
     return file.createVariable(entry.name, dtype.newbyteorder("="), dims, fill_value=fill, **options)
 

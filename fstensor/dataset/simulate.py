@@ -62,9 +62,9 @@ def simulate(
     slope_scale: float,
     n_subsets: int,
     invalid: str,
-    true_lam: Any = None,
-    errors: Errors | None = None,
-    find_outliers: FindOutliers = lambda *_: None,
+    true_lam: Any,
+    errors: Errors | None,
+    find_outliers: FindOutliers,
 ) -> xr.Dataset:
     """The Dataset with n lazy replicates of each hypothesis, in place of any earlier ones."""
     ds = ds.drop_vars("simulation_outlier", errors="ignore")

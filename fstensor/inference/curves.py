@@ -47,23 +47,19 @@ def curves(ds: xr.Dataset, wanted: Any) -> tuple[State, str, xr.Variable]:
     return State(ds), name, whole
 
 
-def band_attrs(state: State, name: str) -> dict[str, str]:
+def band_subject(state: State, name: str) -> str:
     """What ties the variables of `ds.fs.bands` to this one: its monitor's output, with these options."""
     attrs = state.ds.variables[name].attrs
     output = outputs_among(state, [name], quickly=True).get(name, "")
     options = attrs.get("monitor_options", attrs.get("monitor_options_text", ""))
-    return {BAND_OF: output, "band_monitor": f"{attrs.get('monitor')} {options}"}
+    return f"{output}, from the monitor {attrs.get('monitor')} with the options {options}"
 
 
 def stored_bands(state: State, name: str) -> dict[str, xr.DataArray]:
     """What `ds.fs.bands` has kept of a variable, by part, such as "envelope"; nothing if it is changed."""
     candidates = [state.ds[key] for key in band_variables(state.ds)]
-    tie = band_attrs(state, name) if candidates else {}
-    return {
-        band.attrs["band_part"]: band
-        for band in candidates
-        if all(band.attrs.get(key) == value for key, value in tie.items())
-    }
+    subject = band_subject(state, name) if candidates else ""
+    return {band.attrs["band_part"]: band for band in candidates if band.attrs[BAND_OF] == subject}
 
 
 def select_replicates(variable: xr.Variable, kept: Array) -> xr.Variable:

@@ -16,6 +16,10 @@ from fstensor.forward.order_statistics import BoundaryDistribution
 from fstensor.inference.curves import curves, samples_by_lam, select_replicates, settled_step, stored_bands
 
 QUANTILES = (0.005, 0.025, 0.05, 0.5, 0.95, 0.975, 0.995)
+_ERROR_ATTRS = {
+    "long_name": "Monte Carlo standard error",
+    "comment": "Of the quantile, on its scale. Infinite where no replicate is expected beyond it.",
+}
 # Longer rows of replicates are not sorted whole.
 _LONGEST_SORTED = 2**14
 # The top 16 bits of a float name its bin. This lists the bins from the most negative to the most positive.
@@ -30,7 +34,12 @@ def envelope(
     levels = checked_levels(q)
     simulated = state.values("simulated")
     count = replicate_count(state, name)
-    attrs = {"long_name": variable.attrs.get("long_name", name), "replicates": count}
+    source = "the simulated replicates" if count else "the reference distribution"
+    attrs = {
+        "long_name": variable.attrs.get("long_name", name),
+        "comment": f"Quantiles of {source} at each step, on the scale of the statistic.",
+        "replicates": count,
+    }
     if simulated.any():
         values, errors = _simulated_quantiles(state, name, variable, simulated, levels)
     elif count:
@@ -53,7 +62,7 @@ def envelope(
     dims = (*variable.dims[:-1], "quantile")
     band = labelled(state, xr.Variable(dims, values, attrs), name, quantile=levels)
     if se:
-        band.coords["se"] = band.dims, errors.reshape(band.shape), {"long_name": "Monte Carlo standard error"}
+        band.coords["se"] = band.dims, errors.reshape(band.shape), _ERROR_ATTRS
     return band
 
 

@@ -27,11 +27,13 @@ from fstensor.inference.significance import (
     warn_unless_null,
 )
 
-_LONG_NAMES = {
-    "pointwise": "Share rejected at each step",
-    "pointwise_se": "Monte Carlo standard error of the share at each step",
-    "overall": "Share rejected by the test of the whole curve",
-    "overall_se": "Monte Carlo standard error of the overall share",
+_SHARE = "From 0 to 1, among the study's replicates for which the statistic is defined."
+_ERROR = "From the sizes of the study and of the null together."
+_RESULTS = {
+    "pointwise": ("Share rejected at each step", _SHARE),
+    "pointwise_se": ("Monte Carlo standard error of the share at each step", _ERROR),
+    "overall": ("Share rejected by the test of the whole curve", _SHARE),
+    "overall_se": ("Monte Carlo standard error of the overall share", _ERROR),
 }
 # The null's critical value is itself an estimate. These many of its errors, either way, show what it adds.
 _SHIFTS = np.array([0.0, -1.5, 1.5])
@@ -60,7 +62,7 @@ def rejection_rate(ds: xr.Dataset, wanted: Any, null: xr.Dataset, level: float =
         ]
     counts = {"replicates": variable.shape[-1], "null_replicates": reference.shape[-1]}
     attrs = {"variable": name, **counts, "level": float(level)}
-    return xr.Dataset(labelled_tests(state, variable, rates, _LONG_NAMES), attrs=attrs)
+    return xr.Dataset(labelled_tests(state, variable, rates, _RESULTS), attrs=attrs)
 
 
 def _aligned_null(state: State, null: Any) -> xr.Dataset:

@@ -20,11 +20,15 @@ from fstensor.inference.curves import Samples, curves, samples_by_lam, stored_ba
 from fstensor.inference.envelopes import replicates_needed
 
 _SIDES = {"upper": (-1,), "lower": (1,), "both": (-1, 1)}
-_LONG_NAMES = {
-    "pointwise": "p-value at each step",
-    "overall": "p-value of the whole curve",
-    "lower": "Lower edge of the simultaneous band",
-    "upper": "Upper edge of the simultaneous band",
+_BAND = (
+    "On the scale of the statistic. The curve leaves the band if its overall p-value is at most 1 − level."
+)
+# name: (long name, comment)
+_RESULTS = {
+    "pointwise": ("p-value at each step", "The share of all the curves that are as extreme as the observed."),
+    "overall": ("p-value of the whole curve", "Of the global rank envelope test, over all the steps."),
+    "lower": ("Lower edge of the simultaneous band", _BAND),
+    "upper": ("Upper edge of the simultaneous band", _BAND),
 }
 
 
@@ -35,7 +39,7 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     simulated = np.flatnonzero(state.values("simulated"))
     bands = {} if simulated.size else stored_bands(state, name)
-    if not simulated.size and not bands.keys() >= _LONG_NAMES.keys():
+    if not simulated.size and not bands.keys() >= _RESULTS.keys():
         raise InputError(f"p-values of {name!r} need simulated replicates. Call ds.fs.simulate(1000) first.")
     warn_unless_null(state, "A p-value needs replicates without it.")
     count = len(simulated) or int(bands["overall"].attrs["replicates"])
@@ -54,7 +58,7 @@ def pvalue(ds: xr.Dataset, wanted: Any, level: float = 0.95) -> xr.Dataset:
     tests = [
         _rank_envelope_test(samples, sides, level) for samples in samples_by_lam(variable, f"Ranks of {name}")
     ]
-    return xr.Dataset(labelled_tests(state, variable, tests, _LONG_NAMES), attrs=attrs)
+    return xr.Dataset(labelled_tests(state, variable, tests, _RESULTS), attrs=attrs)
 
 
 def _stored_tests(
@@ -73,23 +77,28 @@ def _stored_tests(
         )
     arrays = [
         bands[part].variable.set_dims(variable.dims[: 1 if part == "overall" else -1]).values
-        for part in _LONG_NAMES
+        for part in _RESULTS
     ]
-    return labelled_tests(state, variable, list(zip(*arrays, strict=True)), _LONG_NAMES)
+    return labelled_tests(state, variable, list(zip(*arrays, strict=True)), _RESULTS)
 
 
 def labelled_tests(
-    state: State, variable: xr.Variable, tests: Sequence[tuple[Any, ...]], long_names: Mapping[str, str]
+    state: State,
+    variable: xr.Variable,
+    tests: Sequence[tuple[Any, ...]],
+    described: Mapping[str, tuple[str, str]],
 ) -> dict[str, xr.DataArray]:
-    """Arrays by name, from a tuple of results for each λ that is in the order of `long_names`.
+    """Arrays by name, from a tuple of results for each λ that is in the order of `described`.
 
     An "overall" result is one number, and any other has a value for each cell of the variable.
     """
     results = {}
-    for name, values in zip(long_names, zip(*tests, strict=True), strict=True):
+    for name, values in zip(described, zip(*tests, strict=True), strict=True):
         dims = variable.dims[:1] if name.startswith("overall") else variable.dims[:-1]
         array = np.reshape(values, variable.shape[: len(dims)])
-        results[name] = labelled(state, xr.Variable(dims, array, {"long_name": long_names[name]}), name)
+        long_name, comment = described[name]
+        attrs = {"long_name": long_name, "comment": comment}
+        results[name] = labelled(state, xr.Variable(dims, array, attrs), name)
     return results
 
 

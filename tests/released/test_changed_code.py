@@ -106,5 +106,5 @@ def test_a_pilot_estimate_that_no_longer_gives_the_stored_search_is_reported(nam
             use()
         assert any("no longer gives the stored search" in str(warning.message) for warning in caught)
     with warnings.catch_warnings(action="error", category=fs.FstensorWarning):
-        ds.fs.envelope("mdr")  # what is stored needs no estimate
+        ds.fs.envelope("mdr", q=0.5)  # what is stored needs no estimate
         ds.fs.history()

@@ -15,10 +15,11 @@ from fstensor.archive.save import save
 from fstensor.dataset.monitor import add_usual_monitors
 from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.records import has_stored_replicates
+from fstensor.dataset.replicates import BAND_OF
 from fstensor.dataset.schema import SLICEABLE, VIEWS, State
 from fstensor.dataset.simulate import with_monitors
 from fstensor.errors import InputError
-from fstensor.inference.curves import band_attrs
+from fstensor.inference.curves import band_subject
 from fstensor.inference.envelopes import QUANTILES, checked_levels, envelope
 from fstensor.inference.significance import pvalue
 
@@ -57,10 +58,10 @@ def _bands_of(study: xr.Dataset, name: str, levels: Sequence[float]) -> dict[str
     parts = {"envelope": band.variable, "envelope_se": band["se"].variable}
     parts |= {str(part): result.variable for part, result in test.data_vars.items()}
     subject = band.attrs["long_name"]
-    band.attrs["long_name"] = "Quantile of the simulated replicates"
-    shared = band_attrs(State(study), name) | {"replicates": band.attrs["replicates"]}
+    parts["envelope"].attrs["long_name"] = "Pointwise envelope"
+    shared = {BAND_OF: band_subject(State(study), name), "replicates": band.attrs["replicates"]}
     for part, variable in parts.items():
-        variable.attrs = {
+        variable.attrs |= {
             "long_name": f"{subject}: {variable.attrs['long_name']}",
             "band_part": part,
         } | shared
