@@ -10,6 +10,9 @@ from fstensor._jit import Array
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward.starts import boxplot
 
+# The usual cutoff for reweighting a robust estimate of scatter.
+_REWEIGHTING_LEVEL = 0.975
+
 
 @dataclass(frozen=True, eq=False)
 class BivariateBoxplot:
@@ -39,16 +42,36 @@ def bivariate_boxplot(x: Any, y: Any, *, kind: str = "hull", level: float = 0.9)
     if not isinstance(level, int | float) or not 0.5 <= level < 1:
         raise InputError(f"level must be at least 0.5 and below 1, not {level!r}.")
     points, labels = _checked_points(x, y)
-    shape = boxplot.hull(points) if kind == "hull" else boxplot.ellipse(points)
+    shape = _reweighted_hull(points) if kind == "hull" else boxplot.ellipse(points)
     if shape is None:
         raise InputError(
             "The points lie on one line (x and y are constant or collinear), so they have no contour."
         )
     centre, contour = shape
+    ratios = boxplot.radial_ratio(points, centre, contour)
+    half = _mid_median(ratios)
     factor = boxplot.outer_factor(kind, level, len(points))
-    inner = np.vstack([contour, contour[:1]])
-    outside = boxplot.radial_ratio(points, centre, contour) > factor
-    return BivariateBoxplot(centre, inner, centre + factor * (inner - centre), labels[outside])
+    radii = half * (np.vstack([contour, contour[:1]]) - centre)
+    return BivariateBoxplot(centre, centre + radii, centre + factor * radii, labels[ratios > factor * half])
+
+
+def _reweighted_hull(points: Array) -> tuple[Array, Array] | None:
+    """The centre and the smoothed hull of the points that the peeled hull finds to be no outliers.
+
+    The peeled hull of a small sample is a triangle or little more, whose shape is largely chance.
+    """
+    peeled = boxplot.hull(points)
+    if peeled is None:
+        return None
+    ratios = boxplot.radial_ratio(points, *peeled)
+    cutoff = _mid_median(ratios) * boxplot.outer_factor("hull", _REWEIGHTING_LEVEL, len(points))
+    return boxplot.hull(points[ratios <= cutoff], peeled=False) or peeled
+
+
+def _mid_median(values: Array) -> float:
+    """The median of the mid-distribution, in which half of a tie lies below its value, as if unrounded."""
+    distinct, counts = np.unique(values.round(9), return_counts=True)
+    return float(np.interp(len(values) / 2, np.cumsum(counts) - counts / 2, distinct))
 
 
 def _checked_points(x: Any, y: Any) -> tuple[Array, pd.Index]:

@@ -24,6 +24,22 @@ def test_the_contours_hold_their_shares_of_normal_data(kind, level):
     assert box.outside.tolist() == np.flatnonzero(~Path(box.outer).contains_points(points)).tolist()
 
 
+@KINDS
+@pytest.mark.parametrize(("n", "unit"), [(20, 1e-6), (30, 1e-6), (100, 1e-6), (30, 1), (100, 2)])
+def test_they_hold_their_shares_of_small_and_of_rounded_samples(kind, n, unit):
+    shares = []
+    for points in (normal(60 * n) / unit).round().reshape(60, n, 2):
+        box = fs.bivariate_boxplot(*points.T, kind=kind)
+        shares.append([Path(box.inner).contains_points(points).mean(), 1 - len(box.outside) / n])
+    assert_allclose(np.mean(shares, axis=0), [0.5, 0.9], atol=0.04)
+
+
+def test_a_cluster_in_a_small_sample_lies_outside_the_hull():
+    points = normal(30)
+    points[:4] = 0.3 * points[:4] + [22, -15]
+    assert {0, 1, 2, 3} <= set(fs.bivariate_boxplot(*points.T, level=0.99).outside)
+
+
 def test_the_published_factor_of_the_hull():
     box = fs.bivariate_boxplot(*normal(50).T)
     assert_allclose(box.outer - box.centre, 1.8226 * (box.inner - box.centre), rtol=1e-4)

@@ -30,13 +30,14 @@ def ellipse(points: Array) -> tuple[Array, Array] | None:
     return centre, centre + radius * (circle * lengths) @ axes * sizes
 
 
-def hull(points: Array) -> tuple[Array, Array] | None:
-    """Centre and smoothed 50% contour of the peeled hull; None if the points lie on a line."""
+def hull(points: Array, peeled: bool = True) -> tuple[Array, Array] | None:
+    """Centre and smoothed contour of the peeled hull, or the outermost; None if the points lie on a line."""
     origin = np.median(points, axis=0)
     sizes = np.array([typical_size(column) for column in (points - origin).T])
     snapped = np.round((points - origin) / sizes / _GRID) * _GRID
     distinct, copies = np.unique(snapped[:, 0] + 1j * snapped[:, 1], return_counts=True)
-    corners = distinct[_peel(distinct.real.copy(), distinct.imag.copy(), copies)]
+    limit = 0.5 * len(points) if peeled else math.inf
+    corners = distinct[_peel(distinct.real.copy(), distinct.imag.copy(), copies, limit)]
     if len(corners) < 3:
         return None
     contour = origin + sizes * _closed_spline(np.column_stack([corners.real, corners.imag]))
@@ -129,8 +130,8 @@ def _closed_spline(corners: Array) -> Array:
 
 
 @kernel
-def _peel(x: Array, y: Array, copies: Array) -> Array:
-    """Corners of the first hull that holds under half the data, or of the last one that has an area.
+def _peel(x: Array, y: Array, copies: Array, limit: float) -> Array:
+    """Corners of the first hull that holds under `limit` of the units, or of the last one that has an area.
 
     The points are distinct and sorted. A layer takes the points on its edges with it.
     """
@@ -138,18 +139,17 @@ def _peel(x: Array, y: Array, copies: Array) -> Array:
     chain = np.empty(2 * x.size, np.int64)
     corners = np.empty(0, np.int64)
     on_layer = np.zeros(x.size, np.bool_)
-    total = 0
+    enclosed = 0
     for i in range(x.size):
         remaining[i] = i
-        total += copies[i]
-    enclosed = total
+        enclosed += copies[i]
     count = x.size
     while count >= 3:
         corner_count = _wrap(x, y, remaining[:count], 1.0, chain)
         if corner_count < 3:
             break
         corners = chain[:corner_count].copy()
-        if 2 * enclosed < total:
+        if enclosed < limit:
             break
         for i in range(_wrap(x, y, remaining[:count], -1.0, chain)):
             on_layer[chain[i]] = True
