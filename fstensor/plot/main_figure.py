@@ -23,7 +23,7 @@ def write_main_figure(ds: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     chart = _main_chart(Scene(ds))
     from fstensor.plot.backends import static
 
-    return static.write(static.draw(chart), target)
+    return static.save(chart, target)
 
 
 def _main_chart(scene: Scene) -> Chart:

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
 
-from fstensor.plot.charts import entry, envelope, one_step, scatter, trajectory
+from fstensor.dataset.comparison import is_comparison
+from fstensor.errors import InputError, choice
+from fstensor.plot.charts import comparison, entry, envelope, one_step, scatter, trajectory
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
 from fstensor.plot.common.files import image_format, target_of
@@ -18,6 +21,9 @@ if TYPE_CHECKING:
     import holoviews as hv
 
     Figure: TypeAlias = hv.Overlay | hv.Layout
+
+_STYLES = ("screen", "print")
+_WIDTHS_MM = (40, 1200)
 
 
 class Plots:
@@ -31,12 +37,23 @@ class Plots:
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self._scene = Scene(ds)
+        self._compared = comparison.scenes(ds) if is_comparison(ds) else []
+        self._single = None if self._compared else Scene(ds)
+
+    @property
+    def _scene(self) -> Scene:
+        if self._single is None:
+            raise InputError(
+                "A comparison draws only fan(), trajectory() and residuals(). "
+                "For anything else, use one of its searches."
+            )
+        return self._single
 
     def fan(self, *, lam: Any = None, simulated: bool = False) -> "Figure":
         """The test of each λ along its search: `score`, for several responses `glr`, for links `link_test`.
 
-        Under `fs.around` there is a panel per response, of the signed root of `glr`.
+        Under `fs.around` there is a panel per response, of the signed root of `glr`. A comparison from
+        `fs.compare` has a panel for each search, here and in `trajectory`.
 
         Args:
             lam: The values to draw; by default all.
@@ -45,6 +62,8 @@ class Plots:
         Example:
             >>> figure = ds.fs.plot.fan(lam=[-1, 0, 1])
         """
+        if self._compared and not simulated:
+            return self._figure(comparison.fan(self._compared, lam))
         return self._figure(trajectory.fan(self._scene, lam, simulated))
 
     def trajectory(self, name: Any, *, lam: Any = None, units: Any = None) -> "Figure":
@@ -58,6 +77,8 @@ class Plots:
         Example:
             >>> figure = ds.fs.plot.trajectory("leverage", lam=0, units=[1, 27])
         """
+        if self._compared:
+            return self._figure(comparison.trajectory(self._compared, name, lam, units))
         return self._figure(trajectory.trajectory(self._scene, name, lam, units))
 
     def envelope(
@@ -228,24 +249,57 @@ class Plots:
         return self._figure(envelope.power(self._scene, name, null, lam, level))
 
     @staticmethod
-    def save(figure: "Figure", path: str | os.PathLike[str], *, dpi: float = 144) -> Path:
+    def draw(figure: "Figure", ax: Any = None, style: str = "screen") -> Any:
+        """Draw any figure into Matplotlib axes, and return them.
+
+        Args:
+            figure: A HoloViews figure, such as those of the other methods or a composition of them.
+            ax: The axes, which keep their settings; by default those of a new figure. For several panels,
+                an array with one for each, or a single one to be divided.
+            style: "screen", or "print" for greyscale, in which curves differ by their dashes.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> ax = ds.fs.plot.draw(ds.fs.plot.fan(), Figure().subplots(), style="print")
+        """
+        choice("style", style, _STYLES)
+        from fstensor.plot.backends import drawing
+
+        return drawing.draw(figure, ax, style)
+
+    @staticmethod
+    def save(
+        figure: "Figure",
+        path: str | os.PathLike[str],
+        *,
+        dpi: float | None = None,
+        style: str = "screen",
+        width_mm: float | None = None,
+    ) -> Path:
         """Write any figure as PNG, SVG or PDF. It needs no browser.
 
         Args:
             figure: A HoloViews figure, such as those of the other methods or a composition of them.
             path: The file, whose suffix gives the format.
-            dpi: Dots per inch, for PNG.
+            dpi: Dots per inch, for PNG; by default 144, or in print style 600.
+            style: "screen", or "print" for greyscale, in which curves differ by their dashes.
+            width_mm: The exact width of the whole figure, such as a journal's column. Texts keep their size.
 
         Example:
-            >>> path = ds.fs.plot.save(ds.fs.plot.fan(), "fan.png")
+            >>> path = ds.fs.plot.save(ds.fs.plot.fan(), "fan.pdf", style="print", width_mm=85)
         """
+        choice("style", style, _STYLES)
+        least, most = _WIDTHS_MM
+        if width_mm is not None and not (isinstance(width_mm, Real) and least <= float(width_mm) <= most):
+            raise InputError(f"width_mm must be a number from {least} to {most:,}, not {width_mm!r}.")
         target = target_of(path)
         image_format(target)
-        from fstensor.plot.backends import elements
+        from fstensor.plot.backends import drawing
 
-        return elements.save(figure, target, dpi)
+        return drawing.save(figure, target, style, width_mm, dpi)
 
     def _figure(self, chart: Chart) -> "Figure":
-        from fstensor.plot.backends import elements
+        from fstensor.plot.backends import drawing, elements
 
-        return elements.figure_of(chart, self._scene.names)
+        drawing.display_as_images()
+        return elements.figure_of(chart, (self._compared or [self._scene])[0].names)

@@ -102,7 +102,7 @@ def test_bokeh_gets_awkward_words_only_where_it_will_not_interpret_them(awkward)
         assert "$$" not in words
         assert words.replace("\u200b", "") == expected
     (hover,) = drawn.select(HoverTool)
-    assert [name for name, _ in hover.tooltips] == ["x1", "y1", "unit"]
+    assert [name for name, _ in hover.tooltips] == ["$y_$ @{x}", "−1/$$\\bad{$$ <i>", "unit"]
     assert units[2] in texts(figure)
 
 

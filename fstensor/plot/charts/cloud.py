@@ -5,13 +5,15 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import Tag, with_point_labels
-from fstensor.plot.common.marks import Panel
+from fstensor.plot.common.labels import with_point_labels
+from fstensor.plot.common.marks import Mark, Panel, Points, Tag
 from fstensor.plot.common.scene import Scene
+from fstensor.plot.common.text import plain
 
 _MOST_POINTS = 1500
 _MOST_NAMED = 10
 _EXTREMES = 5
+_FEW_RINGED = 30
 
 
 def even_sample(rows: Array, most: int = _MOST_POINTS) -> Array:
@@ -32,6 +34,26 @@ def rows_to_draw(scene: Scene, hypothesis: int, columns: list[Array]) -> Array:
 
 def sample_note(scene: Scene) -> str:
     return f"{_MOST_POINTS:,} units sampled" if scene.state.n > _MOST_POINTS else ""
+
+
+def readings(given: Array | None, rows: Array) -> list[str] | None:
+    """These rows of a column in words, if it holds levels or dates, which are drawn as numbers."""
+    if given is None or given.dtype.kind in "fiu":
+        return None
+    return [plain(value) for value in pd.Series(given[rows])]
+
+
+def rings(
+    x: Array, y: Array, rows: Array, size: float = 10, role: str = "Outliers", given: Array | None = None
+) -> list[Mark]:
+    """Rings around these rows of the columns x and y. `given` is x as the user has it."""
+    if not len(rows):
+        return []
+    size *= 1 if len(rows) <= _FEW_RINGED else 0.6
+    colour = palette.MARKED if role == "Outliers" else palette.INK
+    return [
+        Points(x[rows], y[rows], colour, role, rows, size=size, hollow=True, readings=readings(given, rows))
+    ]
 
 
 def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:

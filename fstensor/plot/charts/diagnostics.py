@@ -8,8 +8,7 @@ from scipy import special
 from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
 from fstensor.errors import InputError
-from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
-from fstensor.plot.charts.series import rings
+from fstensor.plot.charts.cloud import rings, rows_to_draw, sample_note, with_names
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import SMALL, Axis, Chart, Line, Mark, Panel, Points
 from fstensor.plot.common.ranges import span
@@ -81,7 +80,7 @@ def against_fitted(scene: Scene, fits: list[Stage], j: int = 0) -> list[Panel]:
 
 def _residual_label(scene: Scene, j: int) -> str:
     names = scene.state.responses
-    return "Deletion residual" if len(names) == 1 else f"Scaled residual of {short(plain(names[j]), 14)}"
+    return "Deletion residual" if len(names) == 1 else f"Scaled residual of {plain(names[j])}"
 
 
 def _quantiles(scene: Scene, stage: Stage, y: Array, dof: int, labels: tuple[str, str]) -> Panel:

@@ -10,7 +10,6 @@ from fstensor.plot.charts.forward import STEP_LABEL
 from fstensor.plot.common.marks import WIDE, Axis, Chart, Panel, Paths
 from fstensor.plot.common.ranges import span
 from fstensor.plot.common.scene import Scene
-from fstensor.plot.common.text import short
 
 _MOST_NAMED = 60
 _ROW_HEIGHT = 13
@@ -29,7 +28,7 @@ def entry(scene: Scene, lam: Any = None, last: int = _MOST_NAMED) -> Chart:
     bars = Paths(stays, np.column_stack([place[rows]] * 2), scene.colour(h), "In subset", width, rows=rows)
     limits = (0.3, len(order) + 0.7)
     if len(order) <= _MOST_NAMED:
-        ticks = dict(zip(place[order].tolist(), map(short, scene.names(order)), strict=True))
+        ticks = dict(zip(place[order].tolist(), scene.names(order), strict=True))
         y = Axis("order", "Unit", limits, ticks)
     else:
         y = Axis("order", "Order of last entry", limits)

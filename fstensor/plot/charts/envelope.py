@@ -14,8 +14,8 @@ from fstensor.inference.power import rejection_rate
 from fstensor.inference.significance import pvalue
 from fstensor.plot.charts.forward import SMOOTH_STEPS, STEP_LABEL, ForwardPanel, Monitored
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import Tag, end_of, with_end_labels
-from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, size_among
+from fstensor.plot.common.labels import end_of, with_end_labels
+from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, Tag, size_among
 from fstensor.plot.common.ranges import sampled
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import joined, percent, plain, power_text
@@ -52,14 +52,15 @@ def envelope(
         m, quantiles = simulated_quantiles(monitored, h, probabilities)
         quantiles = np.moveaxis(quantiles, (0, 1), (-2, -1))
         for index, title in facets:
-            plot = ForwardPanel(monitored)
+            plot = ForwardPanel(monitored, f"{scene.title(h, title)}; {source}")
             _add_bands(plot, m, quantiles[index], shares, monitored.tail)
             if theory is not None:
                 _add_theory(plot, m, theory[1:3], shares[0], monitored.tail)
-            p_value_text = "" if test is None else _add_simultaneous(plot, test, monitored.m, steps, index)
-            plot.curve(h, values[:, *index], scene.colour(h), "observed", labelled=False)
-            heading = f"{scene.title(h, title)}; {source}{p_value_text}"
-            panels.append(plot.panel(heading, size_among(len(facets) * len(hypotheses))))
+            if test is not None:
+                _add_simultaneous(plot, test, monitored.m, steps, index)
+            group = index[0] if monitored.dims == ("group",) else None
+            plot.curve(h, values[:, *index], scene.colour(h), "observed", labelled=False, group=group)
+            panels.append(plot.panel(size_among(len(facets) * len(hypotheses))))
     return Chart.of(panels)
 
 
@@ -105,14 +106,14 @@ def _add_theory(plot: ForwardPanel, m: Array, limits: Array, share: float, tail:
 
 def _add_simultaneous(
     plot: ForwardPanel, test: xr.Dataset, m: Array, steps: Array, index: tuple[int, ...]
-) -> str:
-    """Add the band for the whole curve, and return its p-value as words for the title."""
+) -> None:
+    """Add the band for the whole curve, and its p-value to the title."""
     for edge in ("lower", "upper"):
         limit = test[edge].values[steps, *index]
         if np.isfinite(limit).any():
             name = f"overall {percent(test.attrs['level'])}"
             plot.guide(m[steps], limit, "Simultaneous", name, palette.SERIES[4])
-    return f"; overall p = {float(test['overall']):.2g}"
+    plot.title += f"; overall p = {float(test['overall']):.2g}"
 
 
 def power(scene: Scene, wanted: Any, null: xr.Dataset, lam: Any = None, level: float = 0.05) -> Chart:

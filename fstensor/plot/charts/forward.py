@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
+from fstensor.answer.wording import to_digits
 from fstensor.dataset.monitor import LIVE, add_monitors
-from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed
-from fstensor.inference.curves import curves, settled_step
+from fstensor.inference.curves import settled_step
 from fstensor.inference.envelopes import closed_form
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import Tag, end_of, with_end_labels
-from fstensor.plot.common.marks import Axis, Band, Limits, Line, Mark, Panel, Paths
-from fstensor.plot.common.ranges import sampled, settled_span, thinned
+from fstensor.plot.common.labels import end_of, with_end_labels, with_point_labels
+from fstensor.plot.common.marks import Axis, Band, Limits, Line, Mark, Panel, Paths, Points, Tag
+from fstensor.plot.common.ranges import peaks, sampled, settled_span, thinned, without_wild_values
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import percent, plain
 
@@ -26,6 +26,7 @@ _MOST_PANELS = 36
 _INCREMENTAL = ("score", "mdr", "fit", "cook", "distance_limits", "wald_sur", "covariance_test")
 _MOST_UNIT_STEPS = 2 * 10**7
 _FEWEST_STEPS = 60
+_CUT_SIZE = 6
 
 STEP_LABEL = "Subset size m"
 # Envelopes are smooth, so this many steps draw them.
@@ -48,7 +49,7 @@ class Monitored:
         self.wanted = wanted
         most = len(scene.m)
         # On one step, since a result per unit may be too large to add for all of them.
-        _, self.name, array = curves(scene.ds.isel(m=slice(-1, None)), wanted)
+        self.name, array = scene.variable(scene.ds.isel(m=slice(-1, None)), wanted)
         self.attrs = array.attrs
         self.tail = self.attrs.get("tail", "both")
         self.dims = tuple(str(dim) for dim in array.dims[2:-1])
@@ -65,7 +66,7 @@ class Monitored:
         """
         state = self.scene.state
         replicates = state.find_replicate(self.scene.replicate) if replicates is None else replicates
-        array = curves(self.at(steps), self.wanted)[2][..., replicates]
+        array = self.scene.variable(self.at(steps), self.wanted)[1][..., replicates]
         return np.asarray(array[hypotheses].values, dtype=np.float64)
 
     def at(self, steps: Array | None) -> xr.Dataset:
@@ -90,8 +91,13 @@ class Monitored:
         """Quantiles (level, m) of the declared null distribution, if there is one."""
         if not self.attrs.get("reference"):
             return None
-        state = State(self.scene.ds.isel(m=self._steps[steps]))
+        state = self.scene.reader(self.scene.ds.isel(m=self._steps[steps]))
         return closed_form(state, self.name, self.attrs, np.array(levels)).T
+
+    @property
+    def is_of_next_unit(self) -> bool:
+        """Whether it measures the nearest unit outside the subset, and not the one that has just joined."""
+        return self.attrs.get("reference") == "boundary" or self.name in ("mdr", "min_distance")
 
     def labels(self, dim: str) -> list[str]:
         return [plain(label) for label in self.scene.ds.indexes[dim]]
@@ -117,7 +123,8 @@ class ForwardPanel:
     Marks are drawn in the order in which they are added. Curves have first claim to the room for labels.
     """
 
-    def __init__(self, monitored: Monitored) -> None:
+    def __init__(self, monitored: Monitored, title: str) -> None:
+        self.title = title
         self._monitored = monitored
         self._scene = monitored.scene
         self._marks: list[Mark] = []
@@ -125,15 +132,27 @@ class ForwardPanel:
         self._guide_tags: list[Tag] = []
         self._extent: list[tuple[Array, Array]] = []
 
-    def curve(self, hypothesis: int, y: Array, colour: str, name: str, labelled: bool = True) -> None:
-        """One search, at all the variable's steps."""
+    def curve(
+        self,
+        hypothesis: int,
+        y: Array,
+        colour: str,
+        name: str,
+        labelled: bool = True,
+        group: int | None = None,
+    ) -> None:
+        """One search, at all the variable's steps. `group` is the position of the group that it is of."""
+        is_of_next = self._monitored.is_of_next_unit
         kept = thinned(y)
         if len(kept) < len(y):
             flagged = np.isin(self._monitored.m, self._scene.flagged_steps(hypothesis))
-            kept = np.union1d(kept, np.flatnonzero(flagged))
+            kept = np.union1d(kept, np.flatnonzero(np.roll(flagged, -1) if is_of_next else flagged))
         m = self._monitored.m[kept]
         y = y[kept]
-        self._add(Line(m, y, colour, "Trajectory", name, joins=self._scene.joins(hypothesis, m)), y)
+        joins = (
+            self._scene.next_joins(hypothesis, m, group) if is_of_next else self._scene.joins(hypothesis, m)
+        )
+        self._add(Line(m, y, colour, "Trajectory", name, joins=joins), y)
         if labelled:
             self._tags += end_of(m, y, name, colour)
 
@@ -178,17 +197,51 @@ class ForwardPanel:
         for level, limit in zip(levels, limits, strict=True):
             self.guide(m, limit, "Reference", percent(level))
 
-    def panel(
-        self, title: str, size: tuple[int, int], limits: Limits | None = None, late: float = 1 / 3
-    ) -> Panel:
-        """Unless `limits` are given, everything after the share `late` of the search is in view."""
+    def limits(self, late: float = 1 / 3) -> Limits:
+        """All after the share `late` of the search is in view, unless it would flatten a test's limits."""
         state = self._scene.state
+        roles = {mark.role for mark in self._marks}
+        is_test = roles & {"Reference", "Envelope"} and not roles & {"Unit", "Units", "Starts"}
+        extent = without_wild_values(self._extent) if is_test else self._extent
+        return settled_span(extent, settled_step(state), late * state.n)
+
+    def panel(self, size: tuple[int, int], limits: Limits | None = None) -> Panel:
         first = min(m[0] for m, _ in self._extent)
         last = max(m[-1] for m, _ in self._extent)
-        limits = limits or settled_span(self._extent, settled_step(state), late * state.n)
         x = Axis("m", STEP_LABEL, (float(first), float(last)))
-        panel = Panel(title, x, Axis(self._monitored.name, self._monitored.label, limits), self._marks, size)
-        return with_end_labels(panel, self._tags + self._guide_tags)
+        y = Axis(self._monitored.name, self._monitored.label, limits or self.limits())
+        cuts, values = self._cuts(y.limits, size[1])
+        panel = with_end_labels(
+            Panel(self.title, x, y, self._marks + cuts, size), self._tags + self._guide_tags
+        )
+        return with_point_labels(panel, values, "Cut")
+
+    def _cuts(self, limits: Limits, height: int) -> tuple[list[Mark], list[Tag]]:
+        """A triangle at the edge wherever a curve peaks beyond it, and the value of its greatest peak.
+
+        The first steps are often wild, and a unit's curve would seem to be named by a number: those get none.
+        """
+        low, high = limits
+        inset = _CUT_SIZE / 2 * (high - low) / height
+        settled = settled_step(self._scene.state)
+        marks: list[Mark] = []
+        tags = []
+        for line in self._marks:
+            if not isinstance(line, Line) or line.dashed:
+                continue
+            for sign, edge, marker in ((1, high, "triangle"), (-1, low, "inverted_triangle")):
+                at = peaks(sign * line.y, sign * edge)
+                if not at.size:
+                    continue
+                y = np.full(len(at), edge - sign * inset)
+                marks.append(
+                    Points(line.x[at], y, line.colour, "Cut", None, "", marker, _CUT_SIZE, peaks=line.y[at])
+                )
+                if line.row is None:
+                    for step in at[line.x[at] >= settled][:1]:
+                        words = to_digits(line.y[step], 3).replace("-", "−").replace("inf", "∞")
+                        tags.append(Tag(float(line.x[step]), float(line.y[step]), words, line.colour))
+        return marks, tags
 
     def _add(self, mark: Line | Paths | Band, values: Array) -> None:
         self._marks.append(mark)

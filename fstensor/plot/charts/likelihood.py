@@ -11,8 +11,8 @@ from fstensor.answer.power import free_responses
 from fstensor.answer.profile import CRITICAL
 from fstensor.errors import InputError
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import Tag, with_point_labels
-from fstensor.plot.common.marks import HALF, SMALL, Axis, Band, Chart, Line, Mark, Panel
+from fstensor.plot.common.labels import with_point_labels
+from fstensor.plot.common.marks import HALF, SMALL, Axis, Band, Chart, Line, Mark, Panel, Tag
 from fstensor.plot.common.ranges import span
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, short

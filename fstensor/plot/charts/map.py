@@ -6,10 +6,10 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer.wording import to_digits
-from fstensor.plot.charts.cloud import rows_to_draw, with_names
-from fstensor.plot.charts.series import along, bulk_of, rings, title_of, worst_first
+from fstensor.plot.charts.cloud import rings, rows_to_draw, with_names
+from fstensor.plot.charts.series import along, bulk_of, title_of, worst_first
 from fstensor.plot.common import palette
-from fstensor.plot.common.marks import Axis, Chart, Labels, Limits, Mark, Panel, Paths, Points
+from fstensor.plot.common.marks import Axis, Chart, Labels, Limits, Mark, Panel, Paths, Points, Tag
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, short
 
@@ -40,27 +40,33 @@ def map_of(scene: Scene, lam: Any = None) -> Chart:
     # The key has the response's name, and then a line for each shade.
     left = across[1] + 12 * pixel
     heights = [up[1] - _KEY_LINE * pixel / 2]
-    texts = [short(plain(scene.state.responses[0]), 16)]
+    texts = [plain(scene.state.responses[0])]
+    shades = [palette.INK]
     for number in np.unique(classes)[::-1].tolist():
         rows = drawn[classes[drawn] == number]
         shade = _SHADES[number]
         heights.append(heights[-1] - _KEY_LINE * pixel)
         texts.append(_between(y[classes == number], np.ptp(y)))
+        shades.append(shade)
         marks.append(Points(east[rows], north[rows], shade, "Units", rows, texts[-1], size=dot))
         marks.append(
-            Paths(left + pixel * np.array([0, 10]), np.full((1, 2), heights[-1]), shade, "Key", width=10)
+            Paths(left + pixel * np.array([0, 10]), np.full((1, 2), heights[-1]), shade, "Swatch", width=10)
         )
     starts = np.full(len(texts), left)
     starts[1:] += 16 * pixel
+    tags = list(map(Tag, starts, heights, texts, shades))
+    texts[0] = short(texts[0], 16)
     marks += [
         *rings(east, north, outliers, dot + 6),
-        Labels(starts, np.array(heights), texts, [palette.INK] * len(texts), "Key"),
+        Labels(starts, np.array(heights), texts, [palette.INK] * len(texts), tags, "key", "Key"),
     ]
     axes = (
         Axis("east", plain(names[0]), (across[0], across[1] + _KEY_WIDTH * pixel), end=across[1]),
         Axis("north", plain(names[1]), up),
     )
-    panel = Panel(title_of(scene, bulk, "Map"), *axes, marks, (size[0] + _KEY_WIDTH, size[1]))
+    panel = Panel(
+        title_of(scene, bulk, "Map"), *axes, marks, (size[0] + _KEY_WIDTH, size[1]), same_scale=True
+    )
     return Chart.of([with_names(scene, panel, east, north, outliers)])
 
 

@@ -11,8 +11,8 @@ from fstensor.errors import InputError
 from fstensor.inference.step_profile import StepProfile, profiles
 from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import Tag, with_point_labels
-from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, Points, size_among
+from fstensor.plot.common.labels import with_point_labels
+from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, Points, Tag, size_among
 from fstensor.plot.common.ranges import sampled, span
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import percent, plain

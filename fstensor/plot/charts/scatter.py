@@ -18,7 +18,8 @@ from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, choice, listed, warn
 from fstensor.forward.starts.boxplot import radial_ratio
 from fstensor.inference.boxplot import bivariate_boxplot
-from fstensor.plot.charts.cloud import even_sample, rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.cloud import even_sample, readings, rings, rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.series import time_axis
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import (
     CELL,
@@ -31,6 +32,7 @@ from fstensor.plot.common.marks import (
     Panel,
     Paths,
     Points,
+    Tag,
     size_among,
 )
 from fstensor.plot.common.ranges import span
@@ -49,6 +51,7 @@ class _Variable(NamedTuple):
 
     values: Array
     axis: Axis
+    given: Array | None = None  # the levels for which the values stand
 
 
 def _responses(scene: Scene, hypothesis: int, power: Array) -> list[_Variable]:
@@ -58,7 +61,7 @@ def _responses(scene: Scene, hypothesis: int, power: Array) -> list[_Variable]:
     check_transformable(state.problem, y, power[None], state.responses, state.units)
     columns = []
     for j, name in enumerate(state.responses):
-        values, label = _transformed(y[:, j], float(power[j]), state.problem.family, short(plain(name), 18))
+        values, label = _transformed(y[:, j], float(power[j]), state.problem.family, plain(name))
         columns.append(_Variable(values, Axis(f"y{j + 1}", label, span([values], 0.08))))
     return columns
 
@@ -74,7 +77,7 @@ def _regressors(scene: Scene) -> dict[str, _Variable]:
     if "inputs" in scene.state.model.roles:  # X is then a gradient, and no data
         terms = {}
     named = enumerate((inputs | terms).items(), start=1)
-    return {name: _regressor(f"x{number}", short(plain(name)), values) for number, (name, values) in named}
+    return {name: _regressor(f"x{number}", plain(name), values) for number, (name, values) in named}
 
 
 def _transformed(y: Array, power: float, family: str, name: str) -> tuple[Array, str]:
@@ -96,14 +99,12 @@ def _regressor(name: str, label: str, values: Array) -> _Variable:
     if values.dtype.kind in "fiu":
         return _Variable(values, Axis(name, label, span([values], 0.08)))
     if values.dtype.kind == "M":
-        days = (values - values.min()) / np.timedelta64(1, "D")
-        origin = plain(pd.Timestamp(values.min()))
-        return _Variable(days, Axis(name, f"{label}, days from {origin}", span([days])))
+        days, axis = time_axis(label, values)
+        return _Variable(days, replace(axis, name=name), values)
     codes, levels = pd.factorize(values, sort=True)
     stride = math.ceil(len(levels) / _MOST_TICKS)
-    room = 48 // len(levels[::stride])
-    ticks = {float(code): short(plain(levels[code]), room) for code in range(0, len(levels), stride)}
-    return _Variable(codes.astype(np.float64), Axis(name, label, (-0.5, len(levels) - 0.5), ticks))
+    ticks = {float(code): plain(levels[code]) for code in range(0, len(levels), stride)}
+    return _Variable(codes.astype(np.float64), Axis(name, label, (-0.5, len(levels) - 0.5), ticks), values)
 
 
 @dataclass(frozen=True)
@@ -217,10 +218,7 @@ def _marked(scene: Scene, hypothesis: int, drawn: Array) -> tuple[str, Array]:
 
 
 def _rings(x: _Variable, y: _Variable, role: str, rows: Array) -> list[Mark]:
-    colour = palette.INK if role == "Misclassified" else palette.MARKED
-    size = 10 if len(rows) <= _FEW_MARKED else 5
-    rings = Points(x.values[rows], y.values[rows], colour, role, rows, size=size, hollow=True)
-    return [rings] if len(rows) else []
+    return rings(x.values, y.values, rows, role=role, given=x.given)
 
 
 def _response_against_regressors(
@@ -230,8 +228,9 @@ def _response_against_regressors(
     named = np.concatenate([scene.last_to_join(hypothesis, 4), scene.followed])
     panels = []
     for x in explanatory:
+        dots = Points(x.values[drawn], y.values[drawn], palette.NEUTRAL, "Units", drawn)
         marks = [
-            Points(x.values[drawn], y.values[drawn], palette.NEUTRAL, "Units", drawn, size=_dot_size(drawn)),
+            replace(dots, size=_dot_size(drawn), readings=readings(x.given, drawn)),
             *_rings(x, y, *_marked(scene, hypothesis, drawn)),
         ]
         title = scene.title(None, sample_note(scene))
@@ -293,12 +292,25 @@ def _box_panel(x: _Variable, groups: list[_Group], size: tuple[int, int]) -> Pan
         beyond = group.drawn[(x.values[group.drawn] < low) | (x.values[group.drawn] > high)]
         if len(beyond):
             level_with_box = np.full(len(beyond), height)
-            marks.append(Points(x.values[beyond], level_with_box, group.colour, "Beyond", beyond, size=4))
-    if len(groups) > 1:  # these name the colours for the whole matrix
+            dots = Points(x.values[beyond], level_with_box, group.colour, "Beyond", beyond, group.name)
+            marks.append(replace(dots, marker=group.marker, size=4))
+        if group.name:
+            key = Points(np.array([median]), np.array([height]), group.colour, "Median", None, group.name)
+            marks.append(replace(key, marker=group.marker))
+    if len(groups) > 1:  # these name the colours and the markers for the whole matrix
         left = np.full(len(groups), x.axis.limits[0] + 0.03 * (x.axis.limits[1] - x.axis.limits[0]))
         colours = [palette.for_text(group.colour) for group in groups]
-        marks.append(Labels(left, heights + 0.4, [short(group.name, 20) for group in groups], colours))
-    return Panel(x.axis.label, x.axis, Axis("group", "", (0.4, len(groups) + 0.7), {}), marks, size)
+        tags = list(map(Tag, left, heights + 0.47, [group.name for group in groups], colours))
+        marks.append(
+            Labels(left, heights + 0.47, [short(tag.text, 20) for tag in tags], colours, tags, "fixed")
+        )
+    return Panel(
+        x.axis.label,
+        x.axis,
+        Axis("group", "", (0.6, len(groups) + 0.75) if len(groups) > 1 else (0.4, 1.6), {}),
+        marks,
+        size,
+    )
 
 
 def _dot_size(rows: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Bulk
 from fstensor.answer.trimming import corrected_fit
-from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.cloud import readings, rings, rows_to_draw, sample_note, with_names
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import WIDE, Axis, Band, Chart, Line, Mark, Panel, Points
 from fstensor.plot.common.ranges import span, thinned
@@ -16,7 +16,8 @@ from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, power_text, short
 from fstensor.plugin.fitted import Rows
 
-_FEW_UNITS, _FEW_MARKED, _MOST_TICKS = 300, 30, 7
+_FEW_UNITS = 300
+_MOST_TICKS = 7
 # For the ticks of dates: a unit of NumPy's, and the round numbers of it.
 _STRIDES = {
     "s": (1, 5, 15, 30),
@@ -36,20 +37,21 @@ def series(scene: Scene, lam: Any = None) -> Chart:
 def along(scene: Scene, lam: Any, name: str, values: Array) -> Chart:
     """Against any numbers or dates, one for each unit. The band holds 95% of new values."""
     bulk, problem = bulk_of(scene, lam), scene.state.problem
-    (x, axis), y = _axis(name, values), problem.y[:, 0]
+    (x, axis), y = time_axis(name, values), problem.y[:, 0]
     own = Rows(problem.X, None, problem.weights, problem.columns)
     found = corrected_fit(bulk.model, bulk.power, bulk.member).predict(own, 0.95)
-    order, colour = np.argsort(x, kind="stable"), palette.of_power(bulk.power)
+    order, colour = np.argsort(x, kind="stable"), palette.of_power(bulk.power, scene.powers)
     path = order[thinned(found.median[order, 0])]
     reach = span([y], 0.3)  # a limit can be infinite on the original scale
     low, middle, high = (np.clip(part[path, 0], *reach) for part in (found.lower, found.median, found.upper))
     outliers = worst_first(bulk)
     drawn = np.union1d(rows_to_draw(scene, scene.state.nearest_lam(bulk.power), [y]), outliers)
+    dot = 3 if len(x) <= _FEW_UNITS else 1.5
     marks: list[Mark] = [
         Band(x[path], low, high, colour, "Limits", "95% limits", alpha=0.2),
         Line(x[path], middle, colour, "Fit", width=1.5),
-        Points(x[drawn], y[drawn], palette.INK, "Units", drawn, size=3 if len(x) <= _FEW_UNITS else 1.5),
-        *rings(x, y, outliers),
+        Points(x[drawn], y[drawn], palette.INK, "Units", drawn, size=dot, readings=readings(values, drawn)),
+        *rings(x, y, outliers, given=values),
     ]
     height = Axis("response", plain(scene.state.responses[0]), span([y, low, high]))
     panel = Panel(title_of(scene, bulk, "Fit and 95% limits"), axis, height, marks, WIDE)
@@ -66,13 +68,6 @@ def worst_first(bulk: Bulk) -> Array:
     return rows[np.argsort(-bulk.distance[rows].round(6), kind="stable")]
 
 
-def rings(x: Array, y: Array, rows: Array, size: float = 10) -> list[Mark]:
-    size *= 1 if len(rows) <= _FEW_MARKED else 0.7
-    return [Points(x[rows], y[rows], palette.MARKED, "Outliers", rows, size=size, hollow=True)] * bool(
-        len(rows)
-    )
-
-
 def title_of(scene: Scene, bulk: Bulk, first: str) -> str:
     count = int(bulk.outlier.sum())
     ringed = f"{count:,} outlier{'s' * (count > 1)} ringed" if count else "no outliers"
@@ -80,13 +75,13 @@ def title_of(scene: Scene, bulk: Bulk, first: str) -> str:
     return ", ".join(filter(None, [first, ringed, lam, sample_note(scene)]))
 
 
-def _axis(name: str, values: Array) -> tuple[Array, Axis]:
+def time_axis(name: str, values: Array) -> tuple[Array, Axis]:
     """Dates are drawn as days since 1970, and labelled as dates."""
     if values.dtype.kind != "M":
         return values, Axis("time", plain(name), span([values], 0.02))
     origin, day = np.datetime64(0, "D"), np.timedelta64(1, "D")
     x = (values - origin) / day
-    axis = Axis("time", plain(name), span([x], 0.02))
+    axis = Axis("time", plain(name), span([x], 0.02), of_dates=True)
     for unit, strides in _STRIDES.items():
         first, last = (
             end.astype(f"datetime64[{unit}]").astype(np.int64) for end in (values.min(), values.max())

@@ -14,10 +14,10 @@ from fstensor.inference.allocation import DOUBT
 from fstensor.plot.charts.envelope import simulated_quantiles
 from fstensor.plot.charts.forward import ForwardPanel, Monitored
 from fstensor.plot.common import palette
-from fstensor.plot.common.marks import HALF, WIDE, Chart, Panel, size_among
+from fstensor.plot.common.marks import HALF, WIDE, Chart, Limits, Panel, size_among
 from fstensor.plot.common.ranges import sampled
 from fstensor.plot.common.scene import Scene
-from fstensor.plot.common.text import plain, power_text
+from fstensor.plot.common.text import plain
 
 _MOST_NAMED = 12
 _BUNDLE_STEPS = 200
@@ -41,14 +41,22 @@ _MOST_START_VALUES = 150_000
 
 
 def trajectory(scene: Scene, wanted: Any, lam: Any = None, units: Any = None) -> Chart:
+    return chart_of(trajectory_plots(scene, wanted, lam, units))
+
+
+def trajectory_plots(scene: Scene, wanted: Any, lam: Any = None, units: Any = None) -> list[ForwardPanel]:
     monitored = Monitored(scene, wanted)
     if "unit" in monitored.dims:
-        return Chart.of(_unit_panels(monitored, scene.chosen(lam), units))
+        return _unit_plots(monitored, scene.chosen(lam), units)
     if units is not None:
         raise InputError(f"units= picks out units, but {monitored.name!r} is not given per unit.")
     if monitored.dims:
-        return Chart.of(_dimension_panels(monitored, scene.chosen(lam)))
-    return Chart.of(_lam_panels(monitored, scene.hypotheses(lam)))
+        return _dimension_plots(monitored, scene.chosen(lam))
+    return _lam_plots(monitored, scene.hypotheses(lam))
+
+
+def chart_of(plots: list[ForwardPanel], limits: Limits | None = None) -> Chart:
+    return Chart.of([plot.panel(size_among(len(plots)), limits) for plot in plots])
 
 
 def fan(scene: Scene, lam: Any = None, simulated: bool = False) -> Chart:
@@ -63,47 +71,43 @@ def fan(scene: Scene, lam: Any = None, simulated: bool = False) -> Chart:
     name = "glr_signed_root" if state.varied else name
     if state.varied and name in scene.ds and scene.ds[name].attrs.get("monitor_options") != "{}":
         scene = Scene(scene.ds.fs.monitor("glr"))  # with free= or common=, it tested other responses
-    return Chart.of(_lam_panels(Monitored(scene, name), scene.hypotheses(lam), simulated))
+    return chart_of(_lam_plots(Monitored(scene, name), scene.hypotheses(lam), simulated))
 
 
-def _lam_panels(monitored: Monitored, hypotheses: list[int], simulated: bool = False) -> list[Panel]:
+def _lam_plots(monitored: Monitored, hypotheses: list[int], simulated: bool = False) -> list[ForwardPanel]:
     """A curve for each λ; under fs.around, a panel for each response that is varied."""
     scene = monitored.scene
     values = dict(zip(hypotheses, monitored.read(hypotheses), strict=True))
     together: dict[str, list[int]] = {}
     for h in values:
         together.setdefault(plain(scene.state.varied[h]) if scene.state.varied else "", []).append(h)
-    panels = []
+    plots = []
     for response, members in together.items():
-        plot = ForwardPanel(monitored)
+        note = "thin lines: simulated 99% limits" if simulated else ""
+        plot = ForwardPanel(monitored, scene.title(None, response, note))
         plot.reference()
         if simulated:
             for h in members:
                 m, limits = simulated_quantiles(monitored, h, _LIMITS[monitored.tail])
                 for limit in limits:
-                    plot.guide(m, limit, "Envelope", _name(scene, h), scene.colour(h), labelled=False)
+                    plot.guide(m, limit, "Envelope", scene.curve_name(h), scene.colour(h), labelled=False)
         for h in members:
-            plot.curve(h, values[h], scene.colour(h), _name(scene, h))
-        title = scene.title(None, response, "dashed: simulated 99% limits" if simulated else "")
-        panels.append(plot.panel(title, size_among(len(together))))
-    return panels
+            plot.curve(h, values[h], scene.colour(h), scene.curve_name(h))
+        plots.append(plot)
+    return plots
 
 
-def _dimension_panels(
-    monitored: Monitored, hypotheses: list[int], size: tuple[int, int] | None = None
-) -> list[Panel]:
+def _dimension_plots(monitored: Monitored, hypotheses: list[int]) -> list[ForwardPanel]:
     """A curve for each term, response or group, and a panel for each λ and each label of what remains."""
-    scene = monitored.scene
     facets = monitored.facets(monitored.dims[1:], len(hypotheses))
-    size = size or size_among(len(facets) * len(hypotheses))
-    panels = []
+    plots = []
     for h, values in zip(hypotheses, monitored.read(hypotheses), strict=True):
         for index, title in facets:
-            plot = ForwardPanel(monitored)
+            plot = ForwardPanel(monitored, monitored.scene.title(h, title))
             plot.reference()
             _add_dimension_curves(plot, monitored, h, values[:, :, *index].T)
-            panels.append(plot.panel(scene.title(h, title), size))
-    return panels
+            plots.append(plot)
+    return plots
 
 
 def _add_dimension_curves(plot: ForwardPanel, monitored: Monitored, hypothesis: int, curves: Array) -> None:
@@ -114,37 +118,28 @@ def _add_dimension_curves(plot: ForwardPanel, monitored: Monitored, hypothesis: 
         steps = sampled(len(monitored.m), _BUNDLE_STEPS)
         plot.bundle(monitored.m[steps], curves[order[_MOST_NAMED:]][:, steps], "Others")
     for number, j in enumerate(np.sort(order[:_MOST_NAMED])):
-        plot.curve(hypothesis, curves[j], palette.series(number), names[j])
+        group = int(j) if monitored.dims[0] == "group" else None
+        plot.curve(hypothesis, curves[j], palette.series(number), names[j], group=group)
 
 
-def _name(scene: Scene, hypothesis: int) -> str:
-    if scene.state.model.named_lam:
-        return scene.lam_text(hypothesis)
-    power = scene.varied_power(hypothesis)
-    return f"λ = {power_text(power)}" if len(power) == 1 else power_text(power)
-
-
-def _unit_panels(
-    monitored: Monitored, hypotheses: list[int], units: Any = None, size: tuple[int, int] | None = None
-) -> list[Panel]:
+def _unit_plots(monitored: Monitored, hypotheses: list[int], units: Any = None) -> list[ForwardPanel]:
     """A curve for each unit, and a panel for each λ and each label of the other dimensions."""
     scene = monitored.scene
     scene.state.require_whole("unit")
     facets = monitored.facets(tuple(dim for dim in monitored.dims if dim != "unit"), len(hypotheses))
     steps = _affordable_steps(len(monitored.m), scene.state.n, len(facets))
     m = monitored.m[steps]
-    size = size or size_among(len(facets) * len(hypotheses))
-    panels = []
+    plots = []
     for h in hypotheses:
         values = np.moveaxis(monitored.read([h], steps)[0], 1 + monitored.dims.index("unit"), 0)
         for index, title in facets:
             y = values[:, :, *index]
-            plot = ForwardPanel(monitored)
+            plot = ForwardPanel(monitored, scene.title(h, title))
             plot.reference()
             named = _notable_units(scene, h, y) if units is None else scene.rows_of(units)
             _add_units(plot, m, y, np.arange(len(y)), named, _also_drawn(scene, h))
-            panels.append(plot.panel(scene.title(h, title), size))
-    return panels
+            plots.append(plot)
+    return plots
 
 
 def posterior(scene: Scene, lam: Any = None, since: int | None = None) -> Chart:
@@ -165,18 +160,17 @@ def posterior(scene: Scene, lam: Any = None, since: int | None = None) -> Chart:
     least = np.fmin.reduce(of_own_group, axis=1)
     shown = np.unique(groups.codes[least < _CERTAIN]).tolist() or list(range(len(groups.sizes)))
     monitored.label = "Posterior of the unit's own group"
-    panels = []
+    plots = []
     for group in shown:
-        plot = ForwardPanel(monitored)
+        plot = ForwardPanel(monitored, scene.title(h, monitored.labels("group")[group]))
         rows = np.flatnonzero(groups.codes == group)
         doubtful = rows[least[rows] < DOUBT]
         doubtful = doubtful[np.argsort(of_own_group[doubtful, -1], kind="stable")]
         _add_units(
             plot, monitored.m[steps], of_own_group, rows, doubtful[:_MOST_NAMED], doubtful[:_MOST_DOUBTFUL]
         )
-        title = scene.title(h, monitored.labels("group")[group])
-        panels.append(plot.panel(title, size_among(len(shown)), limits=(-0.03, 1.03)))
-    return Chart.of(panels)
+        plots.append(plot)
+    return chart_of(plots, (-0.03, 1.03))
 
 
 def _affordable_steps(steps: int, units: int, per_unit: int) -> Array:
@@ -223,23 +217,24 @@ def distances(scene: Scene, lam: Any = None) -> Chart:
     h = scene.one(lam)
     if scene.state.group_labels:
         limits = [Monitored(scene, name) for name in ("max_distance", "min_distance")]
-        return Chart.of([panel for monitored in limits for panel in _dimension_panels(monitored, [h], HALF)])
+        return chart_of([plot for monitored in limits for plot in _dimension_plots(monitored, [h])])
     if len(_start_replicates(scene)) > 1:
         return Chart.of([boundary(scene, h, WIDE)])
-    return Chart.of([*_unit_panels(Monitored(scene, "distance"), [h], size=HALF), boundary(scene, h, HALF)])
+    (every_unit,) = _unit_plots(Monitored(scene, "distance"), [h])
+    return Chart.of([every_unit.panel(HALF), boundary(scene, h, HALF)])
 
 
 def boundary(scene: Scene, hypothesis: int, size: tuple[int, int]) -> Panel:
     """The least distance outside the subset, from every start, against its null distribution."""
     monitored = Monitored(scene, scene.state.model.figures.boundary)
-    plot = ForwardPanel(monitored)
+    plot = ForwardPanel(monitored, scene.title(hypothesis))
     starts = _start_replicates(scene)[:_MOST_STARTS]
     if len(starts) < 2:
         plot.reference()
         plot.curve(
             hypothesis, monitored.read([hypothesis])[0], scene.colour(hypothesis), "observed", labelled=False
         )
-        return plot.panel(scene.title(hypothesis), size)
+        return plot.panel(size)
     steps = sampled(len(monitored.m), _MOST_START_VALUES // len(starts))
     plot.bundle(monitored.m[steps], monitored.read([hypothesis], steps, starts)[0].T, "Starts")
     plot.reference()
@@ -247,8 +242,8 @@ def boundary(scene: Scene, hypothesis: int, size: tuple[int, int]) -> Panel:
         plot.curve(
             hypothesis, monitored.read([hypothesis])[0], scene.colour(hypothesis), "start 0", labelled=False
         )
-    # A small cluster peaks early.
-    return plot.panel(f"{len(starts)} starts, {scene.lam_text(hypothesis)}", size, late=0.15)
+    plot.title = f"{len(starts)} starts, {scene.lam_text(hypothesis)}"
+    return plot.panel(size, plot.limits(late=0.15))  # a small cluster peaks early
 
 
 def _start_replicates(scene: Scene) -> list[int]:

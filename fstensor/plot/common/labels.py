@@ -1,41 +1,46 @@
-"""Direct labels, placed so that they do not collide."""
+"""Direct labels, placed so that they do not collide. Lengths are in pixels."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fstensor._jit import Array
 from fstensor.plot.common import palette
-from fstensor.plot.common.marks import Labels, Panel, Paths, Points
+from fstensor.plot.common.marks import Axis, Labels, Panel, Paths, Points, Tag
 from fstensor.plot.common.text import short
 
-# In pixels.
 FONT_SIZE = 11
-_LINE_HEIGHT = 13.0
+LINE_HEIGHT = 13.0
+GAP = 12.0
 _LETTER_WIDTH = 6.8
-_GAP = 12.0
+_DOT_RADIUS = 2.5
+_LONGEST_TICK = 24
 
 # Where a point's label may go, nearest first.
 _DIRECTIONS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (0.7, 0.7), (-0.7, 0.7), (0.7, -0.7), (-0.7, -0.7)])
 _OFFSETS = np.vstack([distance * _DIRECTIONS for distance in (7, 16, 26, 38, 52)])
 
 
-class Tag(NamedTuple):
-    """A label that is wanted at a point."""
-
-    x: float
-    y: float
-    text: str
-    colour: str
-
-
 def end_of(x: Array, y: Array, text: str, colour: str) -> list[Tag]:
     """The tag for a curve's last defined point, if it has one."""
-    defined = np.flatnonzero(np.isfinite(y))
-    if not defined.size:
+    curve = np.column_stack([x, y])[np.isfinite(y)]
+    if not len(curve):
         return []
-    return [Tag(float(x[defined[-1]]), float(y[defined[-1]]), text, colour)]
+    return [Tag(float(curve[-1, 0]), float(curve[-1, 1]), text, colour, curve)]
+
+
+def label_of(axis: Axis, length: int) -> str:
+    """The axis's label, cut to fit on one line beside a panel of this length and its margins."""
+    return short(axis.label, int((length + 2 * GAP) / (0.85 * _LETTER_WIDTH)))
+
+
+def ticks_of(axis: Axis, length: int | None) -> dict[float, str]:
+    """The axis's own ticks, cut to fit side by side along this length, or with None one above another."""
+    ticks = axis.ticks or {}
+    most = (
+        _LONGEST_TICK if length is None else max(6, int(length / (len(ticks) or 1) / (0.9 * _LETTER_WIDTH)))
+    )
+    return {at: short(text, most) for at, text in ticks.items()}
 
 
 def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
@@ -43,17 +48,17 @@ def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
     width, height = panel.size
     left, right = panel.x.limits
     low, high = panel.y.limits
-    tags = sorted(tags[: int(height / _LINE_HEIGHT) - 1], key=lambda tag: tag.y)
+    tags = tags[: int(height / LINE_HEIGHT) - 1]
     if not tags:
         return panel
     texts = [short(tag.text, int(0.4 * width / _LETTER_WIDTH)) for tag in tags]
-    margin = _GAP + _LETTER_WIDTH * max(map(len, texts)) + 4
+    margin = GAP + _LETTER_WIDTH * max(map(len, texts)) + 4
     # The size of a pixel, in the units of each axis.
     x_pixel = (right - left) / (width - margin)
     y_pixel = (high - low) / height
     ends = np.clip([tag.y for tag in tags], low, high)
-    y = low + y_pixel * _spread((ends - low) / y_pixel, height)
-    x = np.full(len(tags), right + _GAP * x_pixel)
+    y = low + y_pixel * stacked((ends - low) / y_pixel, height)
+    x = np.full(len(tags), right + GAP * x_pixel)
     leaders = Paths(
         np.column_stack([[tag.x + 2 * x_pixel for tag in tags], x - 2 * x_pixel]),
         np.column_stack([ends, y]),
@@ -61,59 +66,84 @@ def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
         "Leaders",
         width=0.7,
     )
-    labels = Labels(x, y, texts, [palette.for_text(tag.colour) for tag in tags])
+    labels = Labels(x, y, texts, [palette.for_text(tag.colour) for tag in tags], tags, "end")
     widened = replace(panel.x, limits=(left, right + margin * x_pixel), end=right)
     return replace(panel, x=widened, marks=[*panel.marks, leaders, labels])
 
 
-def _spread(wanted: Array, height: float) -> Array:
-    """Heights in pixels at least a line apart, nearest to the increasing `wanted`.
+def stacked(wanted: Array, height: float, line: float = LINE_HEIGHT) -> Array:
+    """The heights nearest to those `wanted` that are at least a line apart, between 0 and `height`.
 
-    This is isotonic regression of wanted[i] − i·line, by pooling adjacent violators.
+    This is isotonic regression of the sorted wanted[i] − i·line, by pooling adjacent violators.
     """
-    stack = _LINE_HEIGHT * np.arange(len(wanted))
+    order = np.argsort(wanted, kind="stable")
+    stack = line * np.arange(len(wanted))
     pools: list[list[float]] = []
-    for value in wanted - stack:
+    for value in wanted[order] - stack:
         pools.append([value])
         while len(pools) > 1 and np.mean(pools[-2]) > np.mean(pools[-1]):
             pools[-2:] = [pools[-2] + pools[-1]]
     base = np.concatenate([np.full(len(pool), np.mean(pool)) for pool in pools])
-    return np.clip(base, _LINE_HEIGHT / 2, height - _LINE_HEIGHT / 2 - stack[-1]) + stack
+    return (np.clip(base, line / 2, height - line / 2 - stack[-1]) + stack)[np.argsort(order)]
 
 
-def with_point_labels(panel: Panel, tags: list[Tag]) -> Panel:
+class FreeSpace:
+    """The room for labels in a frame (width, height) that holds `dots` (dot, 2)."""
+
+    def __init__(self, frame: Array, dots: Array) -> None:
+        self._frame = frame
+        # The boxes that are taken, as their centres and half sizes.
+        self._centres = dots
+        self._halves = np.full(dots.shape, _DOT_RADIUS)
+
+    def beside(self, spot: Array, size: Array) -> tuple[Array, Array | None] | None:
+        """Takes the nearest free place for a label of this size, if there is one.
+
+        Returns:
+            The middle of its left edge, and if it is far from the spot the ends (2, 2) of a leader.
+        """
+        half = size / 2
+        places = spot + _OFFSETS + np.sign(_OFFSETS) * half
+        inside = ((places >= half) & (places <= self._frame - half)).all(axis=1)
+        covers = (np.abs(places[:, None] - self._centres) < half + self._halves).all(axis=2).any(axis=1)
+        free = np.flatnonzero(inside & ~covers)
+        if not free.size:
+            return None
+        best = free[0]
+        self._centres = np.vstack([self._centres, places[best]])
+        self._halves = np.vstack([self._halves, half])
+        leader = np.array([spot, spot + _OFFSETS[best]]) if np.hypot(*_OFFSETS[best]) > GAP else None
+        return places[best] - [half[0], 0], leader
+
+
+def with_point_labels(panel: Panel, tags: list[Tag], role: str = "Labels") -> Panel:
     """Names points in the order given, each at the nearest free place. One that finds none goes unnamed."""
-    corner = np.array([panel.x.limits[0], panel.y.limits[0]])
-    pixel = (np.array([panel.x.limits[1], panel.y.limits[1]]) - corner) / panel.size
+    corner, far_corner = np.array([panel.x.limits, panel.y.limits]).T
+    pixel = (far_corner - corner) / panel.size
+    far_corner[0] = far_corner[0] if panel.x.end is None else panel.x.end
     clouds = [np.column_stack([mark.x, mark.y]) for mark in panel.marks if isinstance(mark, Points)]
-    dots = (np.vstack([np.empty((0, 2)), *clouds]) - corner) / pixel
-    # The boxes that are taken, in pixels, as their centres and half sizes.
-    centres = dots
-    halves = np.full(dots.shape, 2.5)
+    space = FreeSpace(
+        (far_corner - corner) / pixel, (np.vstack([np.empty((0, 2)), *clouds]) - corner) / pixel
+    )
     placed = []
     leaders = []
     for tag in tags:
         text = short(tag.text, int(0.5 * panel.size[0] / _LETTER_WIDTH))
-        spot = (np.array([tag.x, tag.y]) - corner) / pixel
-        half = np.array([_LETTER_WIDTH * len(text), _LINE_HEIGHT]) / 2
-        places = spot + _OFFSETS + np.sign(_OFFSETS) * half
-        inside = ((places >= half) & (places <= panel.size - half)).all(axis=1)
-        covers = (np.abs(places[:, None] - centres) < half + halves).all(axis=2).any(axis=1)
-        free = np.flatnonzero(inside & ~covers)
-        if not free.size:
+        spot = (np.clip([tag.x, tag.y], corner, far_corner) - corner) / pixel
+        place = space.beside(spot, np.array([_LETTER_WIDTH * len(text), LINE_HEIGHT]))
+        if place is None:
             continue
-        best = free[0]
-        centres = np.vstack([centres, places[best]])
-        halves = np.vstack([halves, half])
-        x, y = corner + pixel * (places[best] - [half[0], 0])
-        placed.append(Tag(x, y, text, palette.for_text(tag.colour)))
-        if np.hypot(*_OFFSETS[best]) > _GAP:
-            leaders.append(corner + pixel * np.array([spot, spot + _OFFSETS[best]]))
+        start, leader = place
+        placed.append((corner + pixel * start, text, tag))
+        if leader is not None:
+            leaders.append(corner + pixel * leader)
     marks = list(panel.marks)
     if leaders:
         across, up = np.moveaxis(np.array(leaders), -1, 0)
-        marks.append(Paths(across, up, palette.INK, "Leaders", width=0.6))
+        marks.append(Paths(across, up, palette.INK, "Leaders", width=0.7))
     if placed:
-        xs, ys, texts, colours = zip(*placed, strict=True)
-        marks.append(Labels(np.array(xs), np.array(ys), list(texts), list(colours)))
+        starts, texts, named = zip(*placed, strict=True)
+        x, y = np.transpose(starts)
+        colours = [palette.for_text(tag.colour) for tag in named]
+        marks.append(Labels(x, y, list(texts), colours, list(named), "point", role))
     return replace(panel, marks=marks)

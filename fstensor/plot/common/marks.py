@@ -5,6 +5,7 @@ by which the report links its figures.
 """
 
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -78,21 +79,39 @@ class Points:
     y: Array
     colour: str
     role: str
-    rows: Array
+    rows: Array | None  # None if the points are no units
     name: str = ""
     marker: str = "circle"
     size: float = 6.0
     hollow: bool = False
+    readings: list[str] | None = None  # each x in words, where it stands for a level or a date
+    peaks: Array | None = None  # the true heights, of points that mark where a curve leaves the panel
+
+
+class Tag(NamedTuple):
+    """A label that is wanted at a point, or at the end of a `curve` (point, 2)."""
+
+    x: float
+    y: float
+    text: str
+    colour: str
+    curve: Array | None = None
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Each text starts at its x, and is centred on its y."""
+    """Each text starts at its x, and is centred on its y.
+
+    They are placed for the panel's own size. Matplotlib, whose axes may have any size, places them again
+    from their `tags`: in the margin at the curves' ends, there as a key, beside points, or where they are.
+    """
 
     x: Array
     y: Array
     texts: list[str]
     colours: list[str]
+    tags: list[Tag]
+    place: Literal["end", "key", "point", "fixed"]
     role: str = "Labels"
 
 
@@ -107,6 +126,7 @@ class Axis:
     ticks: dict[float, str] | None = None  # None leaves them to the backend
     end: float | None = None  # past this lie only labels, so the axis is not ruled
     bare: bool = False  # another panel of its row or column carries the label and the numbers
+    of_dates: bool = False
 
 
 @dataclass(frozen=True)
@@ -116,6 +136,7 @@ class Panel:
     y: Axis
     marks: list[Mark] = field(default_factory=list)
     size: tuple[int, int] = WIDE
+    same_scale: bool = False  # on both axes, as in a map
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from fstensor.plot.common.marks import Limits
 
 _BUCKETS = 400
 _LAST_STEPS = 100
+# A value is wild if it lies this many times the typical range beyond that range.
+_WILD = 5
+_MOST_PEAKS = 5
 
 
 def span(arrays: Iterable[Array], margin: float = 0.05) -> Limits:
@@ -38,6 +41,32 @@ def settled_span(curves: list[tuple[Array, Array]], settled: float, late: float)
     least, most = span(since(min(first, settled)), 0.0)
     reach = (high - low) / 2
     return span([np.array([max(least, low - reach), min(most, high + reach)])])
+
+
+def without_wild_values(curves: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """Curves (m, values along m) of a test and of its limits, with NaN for values that would flatten them.
+
+    The typical range holds 0, and each curve's medians over the last half and the last seventh of its steps.
+    """
+    medians = [0.0]
+    for m, values in curves:
+        for y in np.atleast_2d(values):
+            defined = np.isfinite(y)
+            if defined.any():
+                even = np.interp(np.linspace(m[0], m[-1], 70), m[defined], y[defined])
+                medians += [float(np.median(even[-35:])), float(np.median(even[-10:]))]
+    reach = _WILD * (max(medians) - min(medians)) or np.inf
+    low = min(medians) - reach
+    high = max(medians) + reach
+    return [(m, np.where((values < low) | (values > high), np.nan, values)) for m, values in curves]
+
+
+def peaks(y: Array, limit: float) -> Array:
+    """The positions of the highest point in each run of values above the limit: a few, the highest first."""
+    above = np.flatnonzero(y > limit)
+    runs = np.split(above, 1 + np.flatnonzero(np.diff(above) > 1))
+    tops = np.array([run[y[run].argmax()] for run in runs if run.size], dtype=np.int64)
+    return tops[np.argsort(-y[tops], kind="stable")][:_MOST_PEAKS]
 
 
 def _defined_steps(values: Array) -> int:

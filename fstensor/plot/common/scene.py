@@ -14,6 +14,7 @@ from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import SLICEABLE, State
 from fstensor.errors import InputError, listed
 from fstensor.forward import record
+from fstensor.inference.curves import curves
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import Joins
 from fstensor.plot.common.text import plain, power_text, short
@@ -24,6 +25,8 @@ _MOST_PER_STEP, _MOST_FOLLOWED = 4, 100
 class Scene:
     """`focus` is the position of the λ to draw where one is needed. The `flagged` units stand out."""
 
+    reader: type[State] = State
+
     def __init__(
         self,
         ds: xr.Dataset,
@@ -31,12 +34,14 @@ class Scene:
         flagged: Iterable[Any] = (),
         conclusion: Conclusion | None = None,
     ) -> None:
-        State(ds)
+        self.reader(ds)
         if empty := [repr(dim) for dim in SLICEABLE if ds.sizes.get(dim) == 0]:
             raise InputError(f"There is nothing to draw: all of {listed(empty)} has been sliced away.")
         if "m" in ds.dims and (np.diff(ds["m"].values) <= 0).any():
             ds = ds.isel(m=np.unique(ds["m"].values, return_index=True)[1])
-        self.ds, self.state, self._focus = ds, State(ds), focus
+        self.ds = ds
+        self.state = self.reader(ds)
+        self._focus = focus
         self._conclusion = conclusion
         self.flagged = self.rows_of(flagged)
         self.followed = self.flagged[:_MOST_FOLLOWED]  # drawn in every view, however large n is
@@ -99,12 +104,28 @@ class Scene:
         return state.power[hypothesis]
 
     def colour(self, hypothesis: int) -> str:
-        return palette.of_power(self.varied_power(hypothesis))
+        return palette.of_power(self.varied_power(hypothesis), self.powers)
+
+    @cached_property
+    def powers(self) -> list[Array]:
+        """All those whose colours must differ."""
+        return [self.varied_power(hypothesis) for hypothesis in range(len(self.state.power))]
+
+    def variable(self, ds: xr.Dataset, wanted: Any) -> tuple[str, xr.Variable]:
+        """Its name and its values (lam, m, own dimensions, replicate), in a slice of the Dataset."""
+        return curves(ds, wanted)[1:]
 
     def lam_text(self, hypothesis: int) -> str:
-        if self.state.model.named_lam:
-            return plain(self.state.values("lam")[hypothesis])
-        return short(f"λ = {power_text(self.state.power[hypothesis])}", 36)
+        return self._own_name(hypothesis) or short(f"λ = {power_text(self.state.power[hypothesis])}", 36)
+
+    def curve_name(self, hypothesis: int) -> str:
+        power = self.varied_power(hypothesis)
+        return self._own_name(hypothesis) or ("λ = " if len(power) == 1 else "") + power_text(power)
+
+    def _own_name(self, hypothesis: int) -> str:
+        """The label of a link, or of a λ of which only the label is known."""
+        is_named = self.state.model.named_lam or np.isnan(self.state.power[hypothesis]).any()
+        return plain(self.state.values("lam")[hypothesis]) if is_named else ""
 
     def title(self, hypothesis: int | None, *parts: str) -> str:
         """The parts, then the λ, and the replicate if it is not the observed one."""
@@ -152,8 +173,7 @@ class Scene:
         moved = [events[a:b] for a, b in zip(*np.searchsorted(steps, [m, m + 1]), strict=True)]
         joined = [step[step > 0] - 1 for step in moved]
         left = [-step[step < 0] - 1 for step in moved]
-        shown = np.concatenate([rows[:_MOST_PER_STEP] for rows in joined + left]).tolist()
-        names = dict(zip(shown, self.names(shown), strict=True))
+        names = self._first_names(joined + left)
         notes = [
             "; ".join(filter(None, [_clause(ins, names, "join"), _clause(outs, names, "leave")]))
             for ins, outs in zip(joined, left, strict=True)
@@ -161,6 +181,28 @@ class Scene:
         if m[0] == self.state.steps[0]:
             notes[0] = _clause(joined[0], names, "start")
         return Joins(notes, [self._linked(rows) for rows in joined])
+
+    def next_joins(self, hypothesis: int, m: Array, group: int | None = None) -> Joins | None:
+        """As `joins`, but of the units that join next after each step: all, or those of one group."""
+        try:
+            events, steps = self.record(hypothesis)
+        except InputError:
+            return None
+        chosen = events > 0
+        if group is not None and self.state.problem.groups is not None:
+            chosen &= self.state.problem.groups.codes[np.abs(events) - 1] == group
+        rows = events[chosen] - 1
+        steps = steps[chosen]
+        first = np.searchsorted(steps, m, side="right")
+        last = np.searchsorted(steps, steps[np.minimum(first, len(steps) - 1)], side="right")
+        joining = [rows[a:b] for a, b in zip(first, last, strict=True)]
+        names = self._first_names(joining)
+        notes = [f"{_clause(step, names, 'join')} next" if len(step) else "" for step in joining]
+        return Joins(notes, [self._linked(step) for step in joining])
+
+    def _first_names(self, steps: list[Array]) -> dict[int, str]:
+        shown = np.concatenate([rows[:_MOST_PER_STEP] for rows in steps]).tolist()
+        return dict(zip(shown, self.names(shown), strict=True))
 
     def _linked(self, rows: Array) -> list[int]:
         rest = rows[_MOST_PER_STEP:]

@@ -20,7 +20,11 @@ def plain(value: Any) -> str:
 
 
 def short(text: str, most: int = 24) -> str:
-    return text if len(text) <= most else f"{text[: most - 1]}…"
+    """Cut in the middle, since long names often differ only at one end."""
+    if len(text) <= most:
+        return text
+    tail = (most - 1) // 2
+    return f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"
 
 
 def without_tex(text: str) -> str:

@@ -19,14 +19,14 @@ function narrowed(panel, room) {
   const stretch = (x) => (Array.isArray(x) ? x.map(stretch) : x > end ? end + (x - end) / shrink : x);
   const x = { ...panel.x, limits: [left, left + ((end - left) * width) / (width - margin)] };
   const marks = panel.marks.map((mark) => ({ ...mark, x: stretch(mark.x) }));
-  if (x.name !== "east") return { ...panel, x, marks, size: [width, height] };
+  if (!panel.same_scale) return { ...panel, x, marks, size: [width, height] };
 
   // A map keeps its shape, and its key the spacing of its lines.
   const [bottom, top] = panel.y.limits;
   const tall = Math.max(KEY_HEIGHT, Math.round(height * shrink));
   const lower = (y) => (Array.isArray(y) ? y.map(lower) : top - (top - y) / shrink);
   const resized = (mark) =>
-    mark.role === "Key" ? { ...mark, y: lower(mark.y) } : { ...mark, size: mark.size * Math.sqrt(shrink) };
+    ["Key", "Swatch"].includes(mark.role) ? { ...mark, y: lower(mark.y) } : { ...mark, size: mark.size * Math.sqrt(shrink) };
   const y = { ...panel.y, limits: [top - ((top - bottom) * tall) / (height * shrink), top] };
   return { ...panel, x, y, marks: marks.map(resized), size: [width, tall] };
 }

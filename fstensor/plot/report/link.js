@@ -15,12 +15,12 @@ function tracesOf(panel) {
   const unit = (row) => `unit ${names[row]}`;
   const whole = (x, y, row) => ({ x, y, joined: true, row, rowsAt: () => [row], noteAt: () => unit(row) });
   return panel.marks.flatMap((mark) => {
-    const { x, y, joins, rows } = mark;
-    if (joins) return [{ x, y, joined: true, name: mark.name, rowsAt: (i) => joins.rows[i], noteAt: (i) => joins.notes[i] }];
+    const { x, y, name, joins, rows, readings } = mark;
+    if (joins) return [{ x, y, joined: true, name, rowsAt: (i) => joins.rows[i], noteAt: (i) => joins.notes[i] }];
     if (mark.row !== undefined) return [whole(x, y, mark.row)];
     if (!rows) return [];
     if (mark.kind === "Paths") return rows.map((row, path) => whole(xOfPath(mark, path), y[path], row));
-    return [{ x, y, joined: false, name: mark.name, rowsAt: (i) => [rows[i]], noteAt: (i) => unit(rows[i]) }];
+    return [{ x, y, joined: false, name, readings, rowsAt: (i) => [rows[i]], noteAt: (i) => unit(rows[i]) }];
   });
 }
 
@@ -51,11 +51,10 @@ function nearest({ view, traces }, event) {
 }
 
 function describe(panel, { trace, i }) {
-  const reading = (axis, value) => {
-    const shown = axis.ticks ? new Map(axis.ticks).get(value) : Number.isInteger(value) ? value : +value.toPrecision(4);
-    return shown === undefined ? "" : `${axis.name === "m" ? "m" : axis.label || axis.name} = ${shown}`;
-  };
-  const lines = [trace.noteAt(i), trace.name, reading(panel.x, trace.x[i]), reading(panel.y, trace.y[i])];
+  const rounded = (value) => (Number.isInteger(value) ? value : +value.toPrecision(4));
+  const x = `${panel.x.name === "m" ? "m" : panel.x.whole_label} = ${trace.readings?.[i] ?? rounded(trace.x[i])}`;
+  const y = panel.y.ticks ? "" : `${panel.y.whole_label} = ${rounded(trace.y[i])}`;
+  const lines = [trace.noteAt(i), trace.name, x, y];
   return lines.filter(Boolean).join("\n");
 }
 

@@ -17,6 +17,7 @@ from fstensor._version import __version__
 from fstensor.errors import InputError
 from fstensor.inference.summary import Summary, summarise
 from fstensor.plot.common.files import replacing, target_of
+from fstensor.plot.common.labels import label_of, ticks_of
 from fstensor.plot.common.marks import Axis, Chart, Joins, Mark, Panel
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, without_tex
@@ -106,20 +107,21 @@ def _panel_data(panel: Panel, rows: set[int]) -> dict[str, Any]:
     marks = [_mark_data(mark, panel, rows) for mark in panel.marks]
     return {
         "title": panel.title,
-        "x": _axis_data(panel.x),
-        "y": _axis_data(panel.y),
+        "x": _axis_data(panel.x, panel.size[0], ticks_of(panel.x, panel.size[0])),
+        "y": _axis_data(panel.y, panel.size[1], ticks_of(panel.y, None)),
         "size": panel.size,
+        "same_scale": panel.same_scale,
         "marks": marks,
     }
 
 
-def _axis_data(axis: Axis) -> dict[str, Any]:
-    ticks = None if axis.ticks is None else [(at, without_tex(text)) for at, text in axis.ticks.items()]
+def _axis_data(axis: Axis, length: int, ticks: dict[float, str]) -> dict[str, Any]:
     return {
         "name": axis.name,
-        "label": without_tex(axis.label),
+        "label": without_tex(label_of(axis, length)),
+        "whole_label": axis.label,
         "limits": axis.limits,
-        "ticks": ticks,
+        "ticks": None if axis.ticks is None else [(at, without_tex(text)) for at, text in ticks.items()],
         "end": axis.end,
         "bare": axis.bare,
     }
@@ -130,7 +132,7 @@ def _mark_data(mark: Mark, panel: Panel, rows: set[int]) -> dict[str, Any]:
     content: dict[str, Any] = {"kind": type(mark).__name__}
     for field in fields(mark):
         value = getattr(mark, field.name)
-        if value is None:
+        if value is None or field.name in ("tags", "place", "peaks"):  # these are for Matplotlib
             continue
         if isinstance(value, Joins):
             rows.update(row for step in value.rows for row in step)

@@ -1,0 +1,369 @@
+"""A panel fitted to Matplotlib axes of any size and font, by measuring its texts. Lengths are in pixels."""
+
+import itertools
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.text import Text
+from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
+from matplotlib.transforms import IdentityTransform
+
+from fstensor._jit import Array
+from fstensor.plot.common import palette
+from fstensor.plot.common.labels import FONT_SIZE, GAP, LINE_HEIGHT, FreeSpace, stacked, ticks_of
+from fstensor.plot.common.marks import Axis, Labels, Mark, Panel, Points, Tag
+from fstensor.plot.common.text import short
+
+# Points to the pixel of a mark's size.
+POINT = 0.75
+_MOST_LINES = 4
+_MOST_TICKS = 8
+
+
+class _Label(NamedTuple):
+    text: Text
+    tag: Tag
+    place: str
+    is_of_cut: bool
+
+
+class _TicksUpTo(MaxNLocator):
+    """Round ticks, with none in the margin that holds the curves' labels."""
+
+    def __init__(self, axis: Axis, length: int) -> None:
+        self.count = min(length // 40, _MOST_TICKS)
+        super().__init__(self.count, steps=[1, 2, 5, 10], integer=axis.name == "m")
+        self.end = np.inf if axis.end is None else axis.end
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        self.set_params(nbins=self.count, min_n_ticks=min(self.count, 2))
+        return [tick for tick in super().tick_values(vmin, vmax) if tick <= self.end]
+
+
+class Fitting(Artist):
+    """What fstensor has drawn in one Axes.
+
+    It is an artist so that it can place the labels anew at each drawing, whatever the user has done to the
+    size or the limits of the axes meanwhile.
+
+    Attributes:
+        drawn: Each mark other than labels, with its artist.
+        key_colour: Gives the colour in which the key shows a shade.
+    """
+
+    zorder = -np.inf
+    axes: Axes
+
+    def __init__(self, axes: Axes) -> None:
+        super().__init__()
+        self.panels: list[Panel] = []
+        self.drawn: list[tuple[Mark, Any]] = []
+        self.key_colour: Callable[[Any], Any] = lambda colour: colour
+        self._labels: list[_Label] = []
+        self._unwrapped: dict[str, str] = {}
+        self._widened_to: float | None = None
+        self._leaders = LineCollection([], transform=IdentityTransform(), clip_on=False, in_layout=False)
+        self.set_in_layout(False)
+        axes.add_artist(self)
+        axes.add_collection(self._leaders, autolim=False)
+
+    @staticmethod
+    def of(axes: Axes) -> "Fitting | None":
+        return next((artist for artist in axes.artists if isinstance(artist, Fitting)), None)
+
+    def add(self, panel: Panel, mark: Mark, artist: Any) -> None:
+        """Take charge of a mark that has just been drawn. The artist of labels is a list of texts."""
+        if not any(panel is other for other in self.panels):
+            self.panels.append(panel)
+            self._set_ticks(panel)
+            self.finish_frame()
+        if isinstance(mark, Labels):
+            for text in artist:
+                text.set(parse_math=False, usetex=False, clip_on=False)
+            if [text.get_text() for text in artist if text.get_visible()] == mark.texts:  # else edited
+                pairs = zip(artist, mark.tags, strict=True)
+                self._labels += [_Label(text, tag, mark.place, mark.role == "Cut") for text, tag in pairs]
+        elif mark.role in ("Leaders", "Swatch"):
+            artist.remove()
+        else:
+            name = getattr(mark, "name", "").replace("$", r"\$")
+            is_new = all(name != other.get_label() for _, other in self.drawn)
+            artist.set_label(name if name and is_new else "_nolegend_")
+            self.drawn.append((mark, artist))
+
+    def _set_ticks(self, panel: Panel) -> None:
+        """Where the user has chosen none."""
+        axes = self.axes
+        for axis, wanted, length in zip(
+            (axes.xaxis, axes.yaxis), (panel.x, panel.y), panel.size, strict=True
+        ):
+            locator = axis.get_major_locator()
+            if isinstance(locator, _TicksUpTo):  # it serves another panel too
+                locator.end = max(locator.end, np.inf if wanted.end is None else wanted.end)
+            elif isinstance(locator, AutoLocator) and wanted.ticks is not None:
+                _set_own_ticks(axis, wanted)
+            elif isinstance(locator, AutoLocator) and axis.get_scale() == "linear":
+                axis.set_major_locator(_TicksUpTo(wanted, length))
+                if wanted.name == "m" and isinstance(axis.get_major_formatter(), ScalarFormatter):
+                    axis.set_major_formatter("{x:,.0f}")
+
+    def finish_frame(self) -> None:
+        """Our title and axis labels hold the names in the data, and are literal. A user's may be maths."""
+        axes = self.axes
+        for text, ours in self._frame_texts():
+            is_ours = text.get_text() in ours
+            if any("$" in words for words in ours):
+                text.set_parse_math(matplotlib.rcParams["text.parse_math"] and not is_ours)
+            text.set_usetex(False if is_ours else None)
+        for axis, wanted in ((axes.xaxis, self.panels[-1].x), (axes.yaxis, self.panels[-1].y)):
+            if wanted.bare:
+                axis.label.set_visible(False)
+                axis.set_tick_params(label1On=False)
+
+    def _frame_texts(self) -> list[tuple[Text, set[str]]]:
+        """The title and the two axis labels, each with the words that the panels have for it."""
+        return [
+            (self.axes.title, {panel.title for panel in self.panels}),
+            (self.axes.xaxis.label, {panel.x.label for panel in self.panels}),
+            (self.axes.yaxis.label, {panel.y.label for panel in self.panels}),
+        ]
+
+    def least_height(self) -> float:
+        """The height of axes in which every curve, group or unit that should be named can be."""
+        places = [label.place for label in self._labels]
+        lines = max(
+            places.count("end") + places.count("key") + 1,
+            2 * places.count("fixed"),
+            *(len(panel.y.ticks or ()) + 1 for panel in self.panels),
+        )
+        return lines * LINE_HEIGHT * self._zoom()
+
+    def fit(self) -> None:
+        """Suit the texts, the ticks and the margin of labels to the present size of the axes."""
+        axes = self.axes
+        axes.apply_aspect()
+        for text, *_ in self._labels:
+            if text.get_size() == POINT * FONT_SIZE:  # else the user has chosen it
+                text.set_size(axes.yaxis.get_major_ticks(1)[0].label1.get_size())
+        self._place_labels()
+        self._widen()
+        self._place_labels()
+        for axis in (axes.xaxis, axes.yaxis):
+            self._thin_ticks(axis)
+        self._wrap_frame_texts()
+
+    def _zoom(self) -> float:
+        """The ratio of the labels' size to that for which the lengths in `labels` are given."""
+        size = max((label.text.get_size() for label in self._labels), default=None)
+        size = size or self.axes.yaxis.get_major_ticks(1)[0].label1.get_size()
+        return float(size * self.axes.figure.dpi / 72 / FONT_SIZE)
+
+    def _end(self) -> float:
+        """The x past which lie only labels."""
+        return max(np.inf if panel.x.end is None else panel.x.end for panel in self.panels)
+
+    def _widen(self) -> None:
+        """Make the margin as wide as its labels. Beside limits of the user's own, they lie outside."""
+        axes = self.axes
+        texts = [label.text for label in self._labels if label.place in ("end", "key")]
+        left, right = axes.get_xlim()
+        ours = right in (self._widened_to, *(panel.x.limits[1] for panel in self.panels))
+        if not texts or not ours or not left < self._end() < right:
+            return
+        margin = max(text.get_window_extent().x1 for text in texts) - self._margin_start() + 2
+        share = max(1 - margin / axes.bbox.width, 0.3)
+        scale = axes.xaxis.get_transform()
+        start, end = scale.transform(np.array([left, self._end()]))
+        self._widened_to = float(scale.inverted().transform(np.array([start + (end - start) / share]))[0])
+        axes.set_xlim(left, self._widened_to)
+        axes.apply_aspect()
+
+    def _margin_start(self) -> float:
+        left, right = self.axes.get_xlim()
+        end = self._end() if left < self._end() < right else right
+        return float(self.axes.transData.transform((end, self.axes.get_ylim()[1]))[0])
+
+    def _thin_ticks(self, axis: Any) -> None:
+        locator = axis.get_major_locator()
+        wanted = getattr(self.panels[-1], axis.axis_name)
+        if isinstance(locator, _TicksUpTo):
+            is_x = axis.axis_name == "x"
+            length = self.axes.bbox.width if is_x else self.axes.bbox.height
+            locator.count = int(np.clip(length / self._zoom() / (36 if is_x else 22), 3, _MOST_TICKS))
+            while locator.count > 1 and self._ticks_collide(axis):
+                locator.count -= 1
+        elif wanted.ticks and set(axis.get_majorticklocs()) <= set(wanted.ticks):
+            # Every level of a factor should be named, but not every date.
+            if axis.axis_name == "x" and not wanted.of_dates and self._ticks_collide(axis):
+                axis.set_tick_params(labelrotation=90)
+            for stride in range(1, len(wanted.ticks) + 1):
+                _set_own_ticks(axis, wanted, stride)
+                if not self._ticks_collide(axis):
+                    break
+
+    def _ticks_collide(self, axis: Any) -> bool:
+        low, high = sorted(axis.get_view_interval())
+        along = "xy".index(axis.axis_name)
+        texts = [text for text in axis.get_ticklabels() if low <= text.get_position()[along] <= high]
+        room = (3, 0)[along] * self._zoom()
+        boxes = [text.get_window_extent().padded(room) for text in texts]
+        return any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
+
+    def _wrap_frame_texts(self) -> None:
+        axes = self.axes
+        # A power of ten may stand at the end of the line that holds the label of x.
+        power = axes.xaxis.get_offset_text()
+        taken = 2.2 * power.get_window_extent().width if power.get_text() else 0
+        rooms = (axes.bbox.width, axes.bbox.width - taken, axes.bbox.height)
+        for (text, ours), room in zip(self._frame_texts(), rooms, strict=True):
+            words = self._unwrapped.get(text.get_text(), text.get_text())
+            if words in ours:
+                _wrap(text, words, room + 5 * self._zoom(), _MOST_LINES)
+            elif "$" not in words and "\n" not in words:
+                _wrap(text, words, room + 5 * self._zoom(), len(words))
+            self._unwrapped[text.get_text()] = words
+
+    def draw(self, renderer: Any) -> None:
+        self._place_labels()
+
+    def _place_labels(self) -> None:
+        self._place_cuts()
+        for text, tag, place, _ in self._labels:
+            text.set_visible(True)
+            _shorten(text, tag.text, (0.95 if place in ("fixed", "point") else 0.5) * self.axes.bbox.width)
+        lines = self._place_in_margin() + self._place_inside()
+        self._leaders.set(
+            segments=[ends for ends, _, _ in lines],
+            color=[colour for _, colour, _ in lines],
+            linewidth=[width for _, _, width in lines],
+        )
+
+    def _place_cuts(self) -> None:
+        """Keep the marks of what is cut at the edge, and only while it is cut."""
+        low, high = sorted(self.axes.get_ylim())
+        for mark, artist in self.drawn:
+            if isinstance(mark, Points) and mark.peaks is not None:
+                pixels = self.axes.transData.transform(
+                    np.column_stack([mark.x, np.clip(mark.peaks, low, high)])
+                )
+                inset = 3 * self._zoom()
+                pixels[:, 1] = np.clip(pixels[:, 1], self.axes.bbox.y0 + inset, self.axes.bbox.y1 - inset)
+                is_cut = (mark.peaks < low) | (mark.peaks > high)
+                artist.set_offsets(self.axes.transData.inverted().transform(pixels)[is_cut])
+
+    def _place_in_margin(self) -> list[tuple[Array, Any, float]]:
+        """Stack curves' labels and the key. Returns each leader's or swatch's ends, colour and width."""
+        box = self.axes.bbox
+        zoom = self._zoom()
+        start = self._margin_start()
+        labels = [label for label in self._labels if label.place in ("end", "key")]
+        line = max([LINE_HEIGHT * zoom, *(1.05 * label.text.get_window_extent().height for label in labels)])
+        shown = []
+        for number, label in enumerate(labels):
+            spot = (
+                np.array([start, box.y1 - number]) if label.place == "key" else self._last_in_view(label.tag)
+            )
+            if spot is None or len(shown) + 1 > box.height / line:
+                label.text.set_visible(False)
+            else:
+                shown.append((label, spot))
+        if not shown:
+            return []
+        heights = box.y0 + stacked(np.array([spot[1] - box.y0 for _, spot in shown]), box.height, line)
+        lines = []
+        for (label, spot), height in zip(shown, heights, strict=True):
+            x = start + GAP * zoom
+            if label.place == "end":
+                lines.append((np.array([[spot[0] + 2 * zoom, spot[1]], [x - 2 * zoom, height]]), "0.6", 0.5))
+            elif label.tag.colour != palette.INK:  # which is that of the key's heading
+                swatch = np.array([[x, height], [x + 9 * zoom, height]])
+                lines.append((swatch, self.key_colour(label.tag.colour), 0.8 * label.text.get_size()))
+                x += 13 * zoom
+            self._move(label.text, np.array([x, height]))
+        return lines
+
+    def _last_in_view(self, tag: Tag) -> Array | None:
+        """The pixel of the curve's point that is farthest right, brought within the height of the axes."""
+        assert tag.curve is not None
+        box = self.axes.bbox
+        pixels = self.axes.transData.transform(tag.curve)
+        pixels = pixels[(pixels[:, 0] >= box.x0 - 1) & (pixels[:, 0] <= box.x1 + 1)]
+        return np.clip(pixels[pixels[:, 0].argmax()], box.p0, box.p1) if len(pixels) else None
+
+    def _place_inside(self) -> list[tuple[Array, Any, float]]:
+        """Place the labels of points, and the fixed ones. Returns the leaders, as `_place_in_margin` does."""
+        box = self.axes.bbox
+        zoom = self._zoom()
+        pixel_of = self.axes.transData.transform
+        clouds = [artist.get_offsets() for mark, artist in self.drawn if isinstance(mark, Points)]
+        dots = pixel_of(np.vstack([np.empty((0, 2)), *clouds]))
+        frame = np.array([self._margin_start(), box.y1]) - box.p0
+        space = FreeSpace(frame / zoom, (dots - box.p0) / zoom)
+        lines = []
+        fixed: list[Any] = []
+        for text, tag, place, is_of_cut in self._labels:
+            spot = pixel_of((tag.x, tag.y))
+            if place == "fixed":
+                self._move(text, spot)
+                extent = text.get_window_extent()
+                text.set_visible(bool(box.contains(*spot)) and not extent.count_overlaps(fixed))
+                fixed += [extent] if text.get_visible() else []
+            elif place == "point":
+                if is_of_cut:
+                    spot[1] = np.clip(spot[1], box.y0, box.y1)
+                size = text.get_window_extent().size / zoom + 2
+                found = space.beside((spot - box.p0) / zoom, size) if box.contains(*spot) else None
+                text.set_visible(found is not None)
+                if found is not None:
+                    start, leader = found
+                    self._move(text, box.p0 + zoom * start + np.array([zoom, 0]))
+                    lines += [] if leader is None else [(box.p0 + zoom * leader, "0.3", 0.5)]
+        return lines
+
+    def _move(self, text: Text, pixel: Array) -> None:
+        text.set_position(tuple(self.axes.transData.inverted().transform(pixel)))
+
+
+def _set_own_ticks(axis: Any, wanted: Axis, stride: int = 1) -> None:
+    ticks = ticks_of(wanted, None)
+    axis.set_ticks(list(ticks)[::stride], list(ticks.values())[::stride], parse_math=False, usetex=False)
+
+
+def _length(text: Text, words: str) -> float:
+    """Along its line. The text is left with these words."""
+    text.set_text(words)
+    extent = text.get_window_extent()
+    return float(extent.height if text.get_rotation() == 90 else extent.width)
+
+
+def _shorten(text: Text, words: str, room: float) -> None:
+    most = len(words)
+    while (length := _length(text, short(words, most))) > room and most > 8:
+        most = max(8, min(most - 1, int(most * room / length)))
+
+
+def _wrap(text: Text, words: str, room: float, most_lines: int) -> None:
+    """Break at spaces, after underscores and the like, or failing those anywhere."""
+    if not words or not text.get_visible():
+        return
+    lines = [""]
+    # An equation such as "λ = 1" is one word.
+    for word in re.findall(r"(?:\S = |[^ _./])*[ _./]*", words):
+        for piece in [word] if _length(text, word.rstrip()) <= room else word:
+            if lines[-1] and _length(text, (lines[-1] + piece).rstrip()) > room:
+                lines.append("")
+            lines[-1] += piece
+    if len(lines) > most_lines:
+        lines[most_lines - 2 : -1] = [lines[most_lines - 2][:-1] + "…"]
+    text.set_text("\n".join(line.rstrip() for line in lines))
+
+
+def fitting_of(axes: Axes) -> Fitting:
+    """That of these axes, which is made on first use."""
+    return Fitting.of(axes) or Fitting(axes)
