@@ -52,7 +52,7 @@ def write_report(
     lines = [*buttons, *(line for figure in figures if figure.table for line in figure.table.rows)]
     in_tables = [row for line in lines for cell in line if isinstance(cell, list) for row in cell]
     content = _charts_as_data(scene, [figure.chart for figure in figures if figure.chart], in_tables)
-    page = _template().render(
+    page = template("page.html").render(
         **heading,
         description=plain(summary.description),
         answer=[plain(sentence) for sentence in summary.answer],
@@ -60,8 +60,8 @@ def write_report(
         sections=shown,
         buttons=buttons,
         content=content,
-        style=_resource("page.css"),
-        scripts=[*_bokeh_scripts(), *map(_resource, ("draw.js", "link.js", "layout.js"))],
+        style=resource("page.css"),
+        scripts=[*_bokeh_scripts(), *map(resource, ("draw.js", "link.js", "layout.js"))],
         version=__version__,
     )
     with replacing(target) as draft:
@@ -75,13 +75,13 @@ def _lines(argument: str, text: str | None) -> list[str]:
     return [plain(line) for line in (text or "").expandtabs(4).splitlines()]
 
 
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.from_string(_resource("page.html"))
+    return environment.from_string(resource(name))
 
 
-def _resource(name: str) -> str:
+def resource(name: str) -> str:
     return resources.files("fstensor.plot.report").joinpath(name).read_text(encoding="utf-8")
 
 
