@@ -7,7 +7,7 @@ or a new level, becomes NaN, and the reason is kept.
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -21,8 +21,7 @@ from fstensor.data.common.columns import (
     as_factor,
     complete_rows,
     level_name,
-    read_column,
-    read_values,
+    read_new_values,
 )
 from fstensor.data.common.labels import folded, match_name, unit_labels
 from fstensor.data.common.messages import first_few, quoted, rows_named, warn, warn_once
@@ -51,6 +50,8 @@ from fstensor.errors import InputError
 Faults = dict[str, np.ndarray]
 
 _MOST_NAMED_LEVELS = 20
+# Where the search's type is not at hand, durations are days with no further word.
+ANY_NUMBERS = TimeType(duration=True)
 
 
 class AbsentColumn(InputError):
@@ -141,9 +142,13 @@ def apply_recipe(
     return rows
 
 
-def read_new(recipe: Any, path: Any) -> pd.DataFrame:
-    """The file as `apply_recipe` would read it, for a caller that needs it twice."""
-    return _MatrixBuilder(checked(recipe), path, None, False).frame
+def read_new(recipe: Any, path: Any, options: Options | None = None) -> pd.DataFrame:
+    """A file of new rows. The search's factors are kept as written: a few rows cannot show that they are."""
+    recipe = checked(recipe)
+    factors = [column["name"] for column in recipe["columns"].values() if "levels" in column]
+    if recipe["groups"]:
+        factors.append(recipe["groups"]["column"])
+    return read_file(path, replace(options or Options(), factors=factors))
 
 
 def recipe_columns(recipe: Any, key: str) -> list[str]:
@@ -186,13 +191,12 @@ class _MatrixBuilder:
         self.names = {at: column["name"] for at, column in self.stored.items()}
         regressors = _source_columns(recipe, recipe["X"])
         responses = _source_columns(recipe, recipe["y"])
-        factors = [column["name"] for column in self.stored.values() if "levels" in column]
-        if recipe["groups"]:
-            factors.append(recipe["groups"]["column"])
+        if isinstance(data, str | os.PathLike):
+            data = read_new(recipe, data)
         array = [self.names[at] for at in recipe["positional"]]
         frame = None
         if data is not None or y is None:
-            frame = _new_frame(data, regressors, responses, array, factors)
+            frame = _new_frame(data, regressors, responses, array)
         self.frame = _with_responses(frame, y, responses) if frame is None or y is not None else frame
         self.n = len(self.frame)
         self.cells = 0
@@ -290,13 +294,8 @@ class _MatrixBuilder:
             raise evaluation_error(code, error, self.names) from error
 
 
-def _new_frame(
-    data: Any, regressors: list[str], responses: list[str], array: list[str], factors: list[str]
-) -> pd.DataFrame:
+def _new_frame(data: Any, regressors: list[str], responses: list[str], array: list[str]) -> pd.DataFrame:
     """New rows as a frame. `array` names the columns of the X that was searched, if that was an array."""
-    if isinstance(data, str | os.PathLike):
-        # A few rows cannot show that a column holds codes.
-        return read_file(data, Options(factors=factors))
     if isinstance(data, int | float) or is_bare_array(data):
         if len(regressors) > 1 and not array:
             raise InputError(f"The new rows need named columns, {quoted(regressors)}. Pass a table.")
@@ -352,7 +351,7 @@ def _new_column(
         raise
     if kind in ("factor", "outcome"):
         if time:
-            series = pd.Series(_like_searched(name, read_values(series, "auxiliary"), time))
+            series = pd.Series(_like_searched(name, read_new_values(series), time))
         factor = as_factor(series)
         levels = [level_name(level) for level in stored["levels"]]
         codes, faults = _match_levels(name, factor, levels)
@@ -361,7 +360,15 @@ def _new_column(
         ordered = bool(stored.get("ordered"))
         categories = time.restore(levels) if time else stored["levels"]
         return Column(name, pd.Categorical.from_codes(codes, categories, ordered=ordered)), faults
-    read = _like_searched(name, read_values(series, "auxiliary"), time)
+    values = new_numbers(series, kind, time)
+    faults = {f"{name!r} is missing": np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
+    return Column(name, values, time), faults
+
+
+def new_numbers(series: pd.Series, kind: str = "number", time: TimeType | None = None) -> np.ndarray:
+    """A new column as floats, where the search had this `kind`: "number" or "date"."""
+    name = str(series.name)
+    read = _like_searched(name, read_new_values(series), time)
     column = Column.of_times(name, read) if isinstance(read, pd.Index) else Column(name, read)
     if column.is_factor:
         raise InputError(
@@ -372,8 +379,7 @@ def _new_column(
         raise InputError(
             f"{name!r} holds {'dates' if column.is_date else 'numbers'}, but the search had {kind}s there."
         )
-    faults = {f"{name!r} is missing": np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
-    return Column(name, values, time), faults
+    return values
 
 
 def _like_searched(name: str, values: Any, time: TimeType | None) -> Any:
@@ -450,7 +456,7 @@ def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.I
     matched = [match_name(name, names) for name in wanted]
     if len(set(matched)) < len(matched):
         raise InputError(f"The new data need a column for each of {quoted(wanted)}.")
-    columns = [read_column(frame[name], "response") for name in matched]
+    columns = [Column(name, new_numbers(frame[name], time=ANY_NUMBERS)) for name in matched]
     complete_rows(columns, units, drop=False, remedy="Fill them in, or remove those rows.", table=frame)
     return np.stack([column.values for column in columns], axis=1), units
 

@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import fstensor as fs
@@ -228,3 +230,61 @@ def test_a_lone_unit_is_warned_of_once(table):
     with pytest.warns(UserWarning, match="only one unit") as caught:
         prepare(table.assign(g=["d", *table.g[1:]]), "y ~ g", designs={"variance": "~ C(g, Sum)"})
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + (1|g)", "random effects.*not offered"),
+        ("y ~ (1 + x || g)", "random effects.*not offered"),
+        ("y ~ x + Error(g)", "random effects.*not offered"),
+        ("y ~ x | g", "several parts.*not offered"),
+        ("y | trials(x) ~ 1", "several parts.*not offered"),
+        ("Surv(y, x) ~ 1", "survival times are not offered"),
+        ("y ~ s(x)", "smooths are not offered"),
+        ("y ~ cut(x, 3)", "'cut' is not offered"),
+        ("y ~ x.dt.month", "Parts of a date"),
+    ],
+)
+def test_a_form_that_is_not_offered_says_so(formula, message):
+    table = {"y": np.sin(np.arange(12)), "x": np.arange(12) ** 2, "g": list("abc") * 4}
+    with pytest.raises(fs.InputError, match=message):
+        fs.search(table, formula, lam=1)
+
+
+def test_a_comparison_with_no_level_is_questioned():
+    table = {"y": np.sin(np.arange(12)), "x": np.arange(12) ** 2, "g": list("abc") * 4}
+    with pytest.warns(fs.FstensorWarning, match="with 'A', but its levels are 'a', 'b' and 'c'"):
+        fs.search(table, "y ~ I(x * (g != 'A'))", lam=1)
+
+
+def test_the_success_is_named_and_owes_nothing_to_the_order_of_rows(tmp_path):
+    x = np.linspace(-2, 2, 40)
+    state = np.where(x + np.random.default_rng(1).logistic(size=40) > 0, "dead", "alive")
+    state[-1] = "dead"
+    table = pl.DataFrame({"x": x[::-1], "state": state[::-1].tolist()})
+    categorical = table.cast({"state": pl.Categorical})
+    categorical.write_parquet(tmp_path / "t.parquet")
+    arrow = pa.table({"x": table["x"].to_arrow(), "state": table["state"].to_arrow().dictionary_encode()})
+    ordered = table.cast({"state": pl.Enum(["dead", "alive"])})
+    for data in table, categorical, categorical.reverse(), tmp_path / "t.parquet", arrow, ordered:
+        fit = fs.search(data, "state ~ x", model="binomial").fs.fit(lam="logit", m=40)
+        success, sign = ("alive", -1) if data is ordered else ("dead", 1)
+        assert f"A success is state = '{success}'" in str(fit.summary()) and sign * fit.params["x"] > 0
+
+
+@pytest.mark.partly_slow(quick=1)
+@pytest.mark.parametrize(
+    ("names", "corner", "warns"),
+    [
+        (["decimalLongitude", "site_lat"], [0, 0], True),
+        (["a", "b"], [-75, 40], True),
+        (["lon", "lat"], [500_000, 4_000_000], False),
+        (["along", "lateral"], [0, 0], False),
+    ],
+)
+def test_coordinates_that_look_like_degrees_are_questioned(names, corner, warns, recwarn):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(corner + rng.uniform(0, 5, (20, 2)), columns=names).assign(y=rng.normal(size=20))
+    fs.search(table, "y ~ 1", model="spatial", coords=names, lam=1)
+    assert any("project them" in str(each.message) for each in recwarn) == warns

@@ -195,3 +195,30 @@ def test_the_size_limit_applies_to_unpacked_content(tmp_path, monkeypatch):
 def test_an_unknown_example_lists_the_known_ones():
     with pytest.raises(fs.InputError, match="poison_modified"):
         fs.load_example("poisson")
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        [["Remarks"], [None, "weighed on the second day"], [None, None, "checked by", "the office"]],
+        [["Notes"]],
+        [["Caveats"], [None, None, "in metres"]],
+        [[f"Note {j}: none"] for j in range(25)],
+    ],
+)
+def test_notes_scattered_under_a_sheet_are_no_rows(notes, tmp_path):
+    rows = [[f"s{j}", "ab"[j % 2], 3 + j, 1.5 * j] for j in range(60)]
+    book = openpyxl.Workbook()
+    for row in [["site", "kind", "depth", "mass"], *rows, *notes]:
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    with pytest.warns(UserWarning, match="Skipped sheet rows? 62"):
+        assert fs.read_table(tmp_path / "t.xlsx").to_numpy().tolist() == rows
+
+
+@pytest.mark.parametrize("sep", ",;|\t")
+def test_spaces_within_cells_do_not_separate(sep, tmp_path):
+    rows = [[1, "north", f"{5 * j} - {5 * j + 4}y", 5 * j, 2020, 900 + 37 * j] for j in range(9)]
+    (tmp_path / "t.csv").write_text("".join(sep.join(f"{cell:<2}" for cell in row) + "\n" for row in rows))
+    with pytest.warns(UserWarning, match="no header"):
+        assert fs.read_table(tmp_path / "t.csv").to_numpy().tolist() == rows

@@ -13,6 +13,7 @@ from fstensor._jit import Array
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
 from fstensor.data.common.times import TimeType
 from fstensor.data.new_rows import read_new
+from fstensor.data.readers import Options
 from fstensor.dataset.schema import State
 from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, warn
@@ -31,7 +32,9 @@ class _RoleColumns(dict[str, Array]):
         self.absent = absent
 
     def __missing__(self, role: str) -> Array:
-        raise _AbsentRole(f"The model needs {role}=. {self.absent.get(role, '')}".strip())
+        raise _AbsentRole(
+            f"{self.absent.get(role, 'The new rows lack a column.')} The model needs it for its {role}."
+        )
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,10 @@ class DesignSpecification:
             raise InputError(self.reason_absent)
         return apply_recipe(self.stored, table, y=y, need=need, typed_here=self.typed_here)
 
-    def read(self, path: Path) -> pd.DataFrame:
+    def read(self, path: Path, options: Options | None = None) -> pd.DataFrame:
         if self.stored is None:
             raise InputError(self.reason_absent)
-        return read_new(self.stored, path)
+        return read_new(self.stored, path, options)
 
     def labels(self, units: pd.Index) -> pd.Index:
         """The labels of units in the user's own type. A Dataset holds periods and zoned times as text."""

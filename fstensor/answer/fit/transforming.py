@@ -9,6 +9,7 @@ from fstensor._jit import Array
 from fstensor.answer.fit.contents import FitContents
 from fstensor.data import as_frame, match_name, recipe_columns
 from fstensor.data.frames import is_bare_array
+from fstensor.data.new_rows import ANY_NUMBERS, new_numbers
 from fstensor.errors import InputError, listed
 
 
@@ -18,7 +19,7 @@ def transform_responses(contents: FitContents, table: Any, forward: bool) -> Any
     Missing values stay missing. A value outside the transformation's range is an error.
     """
     if is_bare_array(table) or isinstance(table, pd.Series):
-        values = _numbers(table, "The responses")
+        values = _numbers(table)
         if (values.shape[1:] or (1,)) != (len(contents.responses),):
             raise InputError(f"The array needs a column for each response, not shape {values.shape}.")
         labels = table.index if isinstance(table, pd.Series) else pd.RangeIndex(len(values))
@@ -39,19 +40,19 @@ def transform_responses(contents: FitContents, table: Any, forward: bool) -> Any
         labels_by_text[match_name(name, [str(column) for column in frame.columns])]
         for name in contents.responses
     ]
-    values = np.column_stack([_numbers(frame[name], repr(name)) for name in names])
+    values = np.column_stack([_numbers(frame[name]) for name in names])
     for name, column in zip(names, _transformed(contents, values, frame.index, forward).T, strict=True):
         frame[name] = column
     return frame
 
 
-def _numbers(values: Any, what: str) -> Array:
+def _numbers(values: Any) -> Array:
+    if isinstance(values, pd.Series):
+        return new_numbers(values, time=ANY_NUMBERS)
     try:
-        if isinstance(values, pd.Series):
-            return values.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must hold numbers.") from None
+        raise InputError("The responses must hold numbers.") from None
 
 
 def _transformed(contents: FitContents, values: Array, labels: pd.Index, forward: bool) -> Array:

@@ -105,12 +105,14 @@ def level_name(level: object) -> str:
 
 def read_column(series: pd.Series, role: Role) -> Column:
     """The column as its role needs it. Missing values stay missing."""
-    values = read_values(series, role)
+    values = _values(series, role)
     name = str(series.name)
+    levels = as_times(values.categories) if isinstance(values, pd.Categorical) else None
+    if levels is not None and role == "auxiliary":
+        values = read_new_values(series)
     if isinstance(values, pd.Index):
         column = Column.of_times(name, values)
     else:
-        levels = as_times(values.categories) if isinstance(values, pd.Categorical) else None
         column = Column(name, values, None if levels is None else TimeType.of(levels))
     if (role == "response" and column.is_factor) or (role in ("response", "outcome") and column.is_date):
         content = "dates" if column.is_date else f"categories ({quoted(column.level_names(), 3)})"
@@ -187,16 +189,21 @@ def _without_unused(factor: pd.Categorical) -> pd.Categorical:
     return factor if counts[1:].all() else factor.remove_unused_categories()
 
 
-def read_values(series: pd.Series, role: Role) -> Any:
+def read_new_values(series: pd.Series) -> Any:
+    """The values of a column in which the search had numbers or times, as a few rows may not show."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        values = series.cat.categories.array.take(series.cat.codes, allow_fill=True)
+        series = pd.Series(values, series.index, name=series.name)
+    values = _values(series, "auxiliary")
+    if isinstance(values, pd.Categorical) and _trimmed_text(series).isna().all():
+        return np.full(len(series), np.nan)
+    return values
+
+
+def _values(series: pd.Series, role: Role) -> Any:
     """A Series of any type as an array of numbers, a Categorical, or a pandas Index of times."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        if role != "auxiliary":
-            return as_factor(series)
-        series = pd.Series(
-            series.cat.categories.array.take(series.cat.codes, allow_fill=True),
-            series.index,
-            name=series.name,
-        )
+        return as_factor(series)
     if series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
         # As floats, long codes would run together, and times in nanoseconds would lose digits.
         if role == "factor":
@@ -247,7 +254,7 @@ def _from_text(series: pd.Series, role: Role) -> Any:
     times = None
     if role == "auxiliary" and matches(text.dropna(), ISO_DATE).all():
         times = parse_dates(text)
-    elif role != "regressor" and matches(text.dropna(), DURATION).all():
+    elif matches(text.dropna(), DURATION).all() and (role != "regressor" or 2 * text.nunique() > len(text)):
         times = parse_durations(text)
     if times is not None:
         return times

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fstensor.data.common.messages import warn
 from fstensor.errors import InputError
 
 _OFFSET = r"Z|UTC|GMT|[-+][0-9]{2}(?::?[0-9]{2})?"
@@ -31,7 +32,7 @@ ISO_DATE = rf"{YEAR_FIRST_DATE}|[0-9]{{4}}(?:-[0-9]{{2}}|[- ]?Q[1-4])"
 # As pandas, Python and ISO 8601 write them, and as hours, minutes and seconds.
 _HOURS = r"[0-9]+:[0-5][0-9]:[0-5][0-9](?:\.[0-9]+)?"
 DURATION = (
-    rf"-?[0-9]+ days?(?:,? \+?{_HOURS})?|-?{_HOURS}|-?P(?:[0-9]+D)?T(?:[0-9]+H)?(?:[0-9]+M)?[0-9.]+[HMS]"
+    rf"-?[0-9]+ days?(?:,? \+?{_HOURS})?|-?{_HOURS}|-?P(?:-?[0-9]+D)?T(?:[0-9]+H)?(?:[0-9]+M)?[0-9.]+[HMS]"
 )
 TIME_OF_DAY = r"(?:[01]?[0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](?:\.[0-9]+)?"
 
@@ -194,6 +195,7 @@ def _zone_with(utc: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> str:
         zone = zoneinfo.ZoneInfo(name)
         if all(time.astimezone(zone).utcoffset() == offset for time, offset in pairs):
             return name
+    warn("Some times have offsets from UTC that no one zone has had, so they are all taken in UTC.")
     return "UTC"
 
 
@@ -245,7 +247,7 @@ def _parse_local(text: pd.Series) -> pd.DatetimeIndex:
 
 
 def _parse_one(text: str) -> np.datetime64:
-    date = pd.Timestamp(re.sub(r"[- ]Q", "Q", text))
+    date = pd.Timestamp(re.sub(r"[- ]?Q([1-4])$", lambda match: f"-{3 * int(match[1]) - 2:02}", text))
     # pandas would take 2024-31-01 for the last of January.
     month = re.match(r"[0-9]{4}[-/]([0-9]+)", text)
     if month and int(month[1]) != date.month:

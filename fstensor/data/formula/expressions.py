@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor import limits
+from fstensor.data.common.messages import quoted, warn
 from fstensor.data.formula import factors, functions
 from fstensor.data.formula.bases import Memory
 from fstensor.data.formula.text import NO_RANDOM_EFFECTS
@@ -308,11 +309,14 @@ def _is_in(column: pd.Series, listed: Any) -> Any:
 
 
 def _comparable(left: Any, right: Any) -> tuple[Any, Any]:
-    """No number equals any text, so such a comparison would be the same in every row, with no word."""
-    for numbers, others in (left, right), (right, left):
+    """Text that no value can equal would make a comparison the same in every row."""
+    for column, others in (left, right), (right, left):
         texts = [each for each in (others if isinstance(others, list) else [others]) if isinstance(each, str)]
-        if texts and _is_column(numbers) and numbers.dtype.kind in "biuf":
+        if texts and _is_column(column) and column.dtype.kind in "biuf":
             raise TypeError(f"it compares numbers with the text {texts[0]!r}")
+        levels = getattr(getattr(column, "dtype", None), "categories", None)
+        if isinstance(others, str) and levels is not None and others not in levels:
+            warn(f"The formula compares a factor with {others!r}, but its levels are {quoted(levels)}.")
     return left, right
 
 

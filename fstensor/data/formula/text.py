@@ -184,6 +184,8 @@ def _next_token(formula: str, at: int, names: tuple[str, ...], keys: set[str]) -
         is_call = _CALL_OR_KEYWORD.match(formula, match.end())
         if is_call and is_call[0].endswith("(") and not formula.endswith(".", 0, at):
             _refuse_other_models(word)
+        if head in names and word.removeprefix(head).startswith(".dt."):
+            raise InputError(f"Parts of a date, such as {word}, are not offered in a formula. Add a column.")
         # A method of a column, as in x.mean().
         if is_call and head != word and head in names and head not in _NAMESPACES:
             return column(head) + word.removeprefix(head), match.end()

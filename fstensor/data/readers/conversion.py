@@ -163,7 +163,7 @@ def convert_labels(cells: pd.Series) -> pd.Index:
     """Row labels as whole numbers or dates where that loses nothing, otherwise as written."""
     if cells.str.fullmatch(r"(?:0|-?[1-9][0-9]{0,17})").all():
         return pd.Index(cells.astype("int64[pyarrow]").to_numpy(np.int64))
-    dates = _read_times(cells)
+    dates = _read_dates(cells)
     return pd.Index(plain_text(cells.mask(cells == "")) if dates is None else dates)
 
 
@@ -200,13 +200,14 @@ def _note_why_missing(attrs: dict, name: str, missing: pd.Series, grid: Grid) ->
 
 
 def _not_numbers(name: str, cells: pd.Series, present: pd.Series, in_quotes: np.ndarray | None) -> pd.Series:
-    """A column that is not numeric, as booleans, dates or levels. `in_quotes` is from `Grid.quoted`."""
+    """A column that is not numeric, as booleans, times or levels. `in_quotes` is from `Grid.quoted`."""
     if len(present) and present.str.fullmatch("(?i:true|false)").all():
         truth = (present.str.lower() == "true").astype("boolean").reindex(cells.index)
         return truth if truth.hasnans else truth.astype(bool)
-    dates = _read_times(present) if len(present) else None
-    if dates is not None:
-        return dates.reindex(cells.index)
+    for read in _read_dates, _read_durations:
+        times = read(present) if len(present) else None
+        if times is not None:
+            return times.reindex(cells.index)
     levels = _levels(cells)
     # Beside "+" a dash is a level, and "none" is a common treatment.
     expected = {"none", "-", "--"} if (cells == "+").any() else {"none"}
@@ -299,12 +300,18 @@ def _without_symbol(text: pd.Series) -> tuple[pd.Series, str]:
     return text.str.replace(rf"^([-+]?){symbol} ?| ?{symbol}$", r"\1", regex=True), sign[0]
 
 
-def _read_times(text: pd.Series) -> pd.Series | None:
-    """The dates or durations, or None unless every cell is one that can be read in only one way."""
-    if text.str.fullmatch(f"(?:{DURATION})").all():
-        # Times of day may be the levels of a factor.
-        durations = None if text.str.fullmatch(TIME_OF_DAY).all() else parse_durations(text)
-        return None if durations is None else pd.Series(durations, text.index)
+def _read_durations(text: pd.Series) -> pd.Series | None:
+    """The durations, or None unless every cell is one. Times of day and a few repeated days may be levels."""
+    if not matches(text, DURATION).all() or matches(text, TIME_OF_DAY).all():
+        return None
+    if matches(text, "[0-9]+ days?").all() and 2 * text.nunique() <= len(text):
+        return None
+    durations = parse_durations(text)
+    return None if durations is None else pd.Series(durations, text.index)
+
+
+def _read_dates(text: pd.Series) -> pd.Series | None:
+    """The dates, or None unless every cell is a date that can be read in only one way."""
     if text.str.fullmatch(YEAR_FIRST_DATE).all():
         return _dates(text.str.replace("/", "-", regex=False))
     if text.str.fullmatch(WORDED_DATE).all():

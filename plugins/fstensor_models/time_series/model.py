@@ -1,5 +1,6 @@
 """The model "time-series": its options, and what it gives to the search and the monitors."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import fstensor as fs
 from fstensor.toolkit import (
@@ -17,18 +19,22 @@ from fstensor.toolkit import (
     Request,
     Review,
     Rows,
+    as_frame,
+    as_times,
     listed,
     whole_number,
     with_options,
 )
 from fstensor_models.dependent.likelihood import Mean, spanning
 from fstensor_models.dependent.model import DependentModel
-from fstensor_models.time_series.grid import Grid, dates, grid_of, shown
+from fstensor_models.time_series.grid import Grid, as_text, grid_of
 from fstensor_models.time_series.structure import Structure
 
 # The time of a search grows as n² and as the square of the period.
 _MOST_UNITS = 100_000
 _LONGEST_PERIOD = 168
+# The data that can have row labels.
+_LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray, Mapping, str, os.PathLike)
 
 
 class TimeSeries(DependentModel):
@@ -43,14 +49,8 @@ class TimeSeries(DependentModel):
     @classmethod
     def read(cls, request: Request, options: Mapping[str, Any]) -> Prepared:
         time = options.get("time")
-        data = request.data
-        if isinstance(data, pd.DataFrame):
-            label = data.index.name or "time"
-            has_dated_index = time is None and isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex)
-            names_index = isinstance(time, str) and time == label == data.index.name
-            if (has_dated_index or names_index) and label not in data.columns:
-                request = replace(request, data=data.assign(**{str(label): data.index}))
-                time = str(label)
+        if time is None:
+            request, time = _dated_by_labels(request)
         if time is None:
             raise fs.InputError(
                 "The model 'time-series' needs the time of each row: name its column, as in time=\"year\"."
@@ -77,8 +77,15 @@ class TimeSeries(DependentModel):
             raise fs.InputError(
                 "The level of a time series is its constant, so the formula must keep the intercept."
             )
-        grid = grid_of(times[:, 0], "time" in table.dated, period, name, table.units)
-        options = {"time": name, "slope": bool(slope), "seasonal": period or None, "grid": list(grid)}
+        given = table.times(name)
+        zone = table.zone(name) if "time" in table.dated else None
+        grid = grid_of(times[:, 0], zone, period, name, table.units)
+        options = {"time": name, "slope": bool(slope), "seasonal": period or None, "grid": list(grid[:-1])}
+        if zone:
+            options["zone"] = zone
+        labels = _exact_text(table.inputs.get(name) if given is None else given)
+        if labels and labels != grid.shown(times[:, 0]):
+            options["periods" if isinstance(given, pd.PeriodIndex) else "labels"] = labels
         model = cls(with_options(problem, **options, terms=list(table.terms)))
         model.check_mean()
         return model.problem
@@ -109,11 +116,11 @@ class TimeSeries(DependentModel):
 
     def series(self) -> tuple[str, Array]:
         times = self.problem.columns["time"][:, 0]
-        return self.problem.options["time"], times if self.grid.unit == "number" else dates(times)
+        return self.problem.options["time"], times if self.grid.unit == "number" else self.grid.dates(times)
 
     @property
     def grid(self) -> Grid:
-        return Grid(*self.problem.options["grid"])
+        return Grid(*self.problem.options["grid"])._replace(zone=self.problem.options.get("zone", ""))
 
     @property
     def period(self) -> int:
@@ -125,7 +132,7 @@ class TimeSeries(DependentModel):
 
     @cached_property
     def covariance(self) -> Structure:
-        return Structure(self.ticks, self.problem.options["slope"], self.period)
+        return self._structure(self.ticks)
 
     @property
     def terms(self) -> Array:
@@ -158,15 +165,13 @@ class TimeSeries(DependentModel):
 
     def extended(self, rows: Rows) -> Iterator[tuple[Structure, Array]]:
         name = self.problem.options["time"]
-        if "time" not in rows.columns:
-            raise fs.InputError(f"The new rows need their times, in a column {name!r}.")
         times = rows.columns["time"][:, 0]
         ticks = self.grid.ticks(times, name)
-        unseen = ~np.isin(ticks % max(self.period, 1), self._seasons)
+        unseen = ~np.isin(self._season_of(ticks), self._seasons)
         if unseen.any():
-            wanted = listed(shown(times[unseen], self.grid.unit != "number"), 3)
+            wanted = listed(self.grid.shown(times[unseen]), 3)
             raise fs.InputError(f"The series has no value in the season of {wanted}.")
-        covariance = Structure(np.append(self.ticks, ticks), self.problem.options["slope"], self.period)
+        covariance = self._structure(np.append(self.ticks, ticks))
         yield covariance, self._columns(ticks, (rows.X @ self.problem.design.to_terms).T, self.shifts)
 
     def review(self, lam: Array, outlier: Array, units: pd.Index) -> Review:
@@ -178,7 +183,7 @@ class TimeSeries(DependentModel):
             shifts = review.model.shifts
             sizes = fit.params[: -len(self.covariance.names)][-len(shifts) :]
             changes = (_change(size, lam[0], self.problem.family) for size in sizes)
-            each = [f"{change} at {time}" for change, time in zip(changes, self._times(shifts), strict=True)]
+            each = [f"{change} at {time}" for change, time in zip(changes, self._spoken(shifts), strict=True)]
             what, them = ("are level shifts", "them") if shifts[1:] else ("is a level shift", "it")
             sentences.append(
                 f"There {what}: {listed(each, len(each))}. The fit and its forecasts allow for {them}."
@@ -186,18 +191,33 @@ class TimeSeries(DependentModel):
         if review.outlier[order[-2:]].all():
             first = order[np.flatnonzero(~review.outlier[order])[-1] + 1]
             sentences.append(
-                f"Every value from {self._times((first,))[0]} on is an outlier. It is too early to tell "
+                f"Every value from {self._spoken((first,))[0]} on is an outlier. It is too early to tell "
                 "whether the level has moved for good, and forecasts take it that it has not."
             )
         return review._replace(sentences=(*sentences, *review.sentences))
 
     def _times(self, units: tuple[int, ...]) -> list[str]:
-        return shown(self.problem.columns["time"][list(units), 0], self.grid.unit != "number")
+        """The times of these units, for the names of coefficients. A period goes by its first day."""
+        if labels := self.problem.options.get("labels"):
+            return [labels[unit] for unit in units]
+        return self.grid.shown(self.problem.columns["time"][list(units), 0])
+
+    def _spoken(self, units: tuple[int, ...]) -> list[str]:
+        """The same for a sentence, where a period goes by its own name."""
+        periods = self.problem.options.get("periods")
+        return [periods[unit] for unit in units] if periods else self._times(units)
+
+    def _structure(self, ticks: Array) -> Structure:
+        clock = self.grid.clock_ticks(ticks, self.period)
+        return Structure(ticks, self.problem.options["slope"], self.period, clock)
+
+    def _season_of(self, ticks: Array) -> Array:
+        return self.grid.clock_ticks(ticks, self.period) % max(self.period, 1)
 
     @cached_property
     def _seasons(self) -> Array:
         """The seasons that the data have."""
-        return np.unique(self.ticks % max(self.period, 1))
+        return np.unique(self._season_of(self.ticks))
 
     @cached_property
     def _span(self) -> float:
@@ -205,12 +225,33 @@ class TimeSeries(DependentModel):
 
     def _start(self, ticks: Array) -> Array:
         """The columns (column, unit) of the unknown first level, slope and seasonal effects."""
-        seasons = (ticks % max(self.period, 1) == self._seasons[:, None]).astype(np.float64)
+        seasons = (self._season_of(ticks) == self._seasons[:, None]).astype(np.float64)
         trend = [(ticks + 1) / self._span] if self.problem.options["slope"] else []
         return np.vstack([np.ones(len(ticks)), *trend, seasons[:-1] - seasons[-1]])
 
     def _columns(self, ticks: Array, design: Array, shifts: tuple[int, ...]) -> Array:
         return np.vstack([self._start(ticks), design[1:], ticks >= self.ticks[list(shifts), None]])
+
+
+def _dated_by_labels(request: Request) -> tuple[Request, Any]:
+    """The request, and for `time` its row labels if they are times, or else None."""
+    source = request.y if request.data is None else request.data
+    if not isinstance(source, _LABELLED):
+        return request, None
+    frame = as_frame(source)
+    if as_times(frame.index) is None:
+        return request, None
+    name = str(frame.index.name or "time")
+    if request.data is None or name in frame.columns:
+        return request, frame.index.to_series(name=name)
+    return replace(request, data=frame.rename_axis(name)), name
+
+
+def _exact_text(times: Any) -> list[str]:
+    """The user's times as text, if they are of a type that a float does not hold in full."""
+    if isinstance(times, pd.DatetimeIndex):
+        return as_text(times.tz_localize(None).to_numpy())
+    return [] if times is None or times.dtype.kind == "f" else [str(time) for time in times.tolist()]
 
 
 def _period(seasonal: Any) -> int:
