@@ -6,14 +6,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from fstensor import limits
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
+from fstensor.data.common.messages import quoted
 from fstensor.data.common.rank import aliased_columns
 from fstensor.dataset.schema import State
 from fstensor.dataset.search import search
-from fstensor.errors import InputError, choice
+from fstensor.errors import InputError, choice, listed, warn, whole_number
 from fstensor.transforms.power import FAMILIES, Scale
 
 try:
@@ -72,6 +74,8 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate each column's λ. `y` is ignored."""
         choice("method", self.method, FAMILIES)
+        _check_flags(standardize=self.standardize, plain=self.plain)
+        seed = _seed(self.random_state)
         X = self._checked(X, reset=True, ensure_min_samples=_FEWEST_UNITS)
         self.lambdas_ = np.ones(X.shape[1])
         self.inlier_mask_ = ~np.isnan(X)
@@ -81,7 +85,7 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
             rows = np.flatnonzero(self.inlier_mask_[:, j])
             known = values[rows] if rows.size else np.ones(1)
             if len(np.unique(known)) > 2 and len(known) >= _FEWEST_UNITS:
-                conclusion = _conclusion(self.random_state, y=known, family=self.method)
+                conclusion = _conclusion(seed, y=known, family=self.method)
                 bulk = conclusion.bulk()
                 best = conclusion.choice.best
                 self.lambdas_[j] = bulk.power[0]
@@ -110,20 +114,32 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimat
         return X
 
     def inverse_transform(self, X: Any) -> Array:
-        """Undo `transform`. A value beyond what the power can reach becomes NaN."""
+        """Undo `transform`. A value beyond what the power can reach becomes NaN, with a warning."""
         check_is_fitted(self)
+        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
         X = np.array(X, dtype=np.float64)
+        given = ~np.isnan(X)
         if X.shape[1:] != self.lambdas_.shape:
             raise InputError(f"X has shape {X.shape}, but the transformer has {len(self.lambdas_)} features.")
         for values, lam, (fields, gain, offset) in zip(X.T, self.lambdas_, self._scalings, strict=True):
             scale = Scale(*fields)
             values[:] = scale.invert((values - offset) / gain, lam)
+        beyond = given & np.isnan(X)
+        if beyond.any():
+            warn(
+                f"In rows {listed(np.flatnonzero(beyond.any(axis=1)))}, counted from 0, "
+                f"{_features(self, beyond.any(axis=0))} lies beyond what the power can reach, and became NaN."
+            )
         return X
 
     def _checked(self, X: Any, **how: Any) -> Array:
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", **how)
         if self.method == "box-cox" and (X <= 0).any():
-            raise InputError('Box–Cox needs strictly positive values. Use method="yeo-johnson".')
+            raise InputError(
+                f"Box–Cox needs strictly positive values, but {_features(self, (X <= 0).any(axis=0))} "
+                'has others. Use method="yeo-johnson".'
+            )
         return X
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -149,7 +165,8 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
         random_state: Seeds them.
 
     Attributes:
-        coef_, intercept_: On the scale of `lambda_`. A feature that the others determine has 0.
+        coef_, intercept_: On the scale of `lambda_`. A feature that the others determine has 0,
+            with a warning.
         lambda_: The power used.
         inlier_mask_: The samples fitted.
         fit_: The `fs.Fit`, with standard errors; None if the features determine y exactly.
@@ -160,6 +177,8 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
         >>> ForwardSearchRegressor(lam="auto").fit(wool.drop(columns="cycles"), wool.cycles).lambda_
         0.0
     """
+
+    _relations: Array | None = None  # an older pickle has none
 
     def __init__(
         self,
@@ -178,34 +197,53 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Search, and fit the bulk."""
+        choice("family", self.family, FAMILIES)
+        _check_flags(fit_intercept=self.fit_intercept)
+        whole_number("n_subsets", self.n_subsets, 1, limits.ELEMENTAL_SUBSETS)
+        seed = _seed(self.random_state)
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=_FEWEST_UNITS)
         y = y.astype(np.float64)
         self._used = _independent_columns(X, self.fit_intercept)
+        self._relations = _relations(X, self._used, self.fit_intercept)
         design = self._design(X)
         self.fit_: Fit | None = None
-        if _is_exact_fit(design, y):
+        is_auto = _is_auto(self.lam)
+        if (is_auto or np.all(np.equal(self.lam, 1))) and _is_exact_fit(design, y):
             self.lambda_ = 1.0
             self.inlier_mask_ = np.ones(len(y), dtype=np.bool_)
             coef = _exact_coefficients(design, y)
         else:
-            lam: Any = self.lam
-            if _is_auto(lam):
-                lam = None if _takes_powers(self.family, y) else 1
+            lam: Any = None if is_auto else self.lam
+            if is_auto and self.family == "box-cox" and y.min() <= 0:
+                _warn_of_no_power("y")
+                lam = 1
             arguments = {"lam": lam, "family": self.family, "n_subsets": self.n_subsets, "intercept": False}
-            contents = fit_contents(_conclusion(self.random_state, y=y, X=design, **arguments))
+            contents = fit_contents(_conclusion(seed, y=y, X=design, **arguments))
             self.fit_ = Fit(contents)
             self.lambda_ = contents.lam
             self.inlier_mask_ = contents.member
-            coef = np.nan_to_num(self.fit_.params.to_numpy())
-        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
-        self.coef_ = np.zeros(X.shape[1])
-        self.coef_[self._used] = coef[1:] if self.fit_intercept else coef
+            coef = self.fit_.params.to_numpy()
+        self.intercept_ = float(np.nan_to_num(coef[0])) if self.fit_intercept else 0.0
+        slopes = np.full(X.shape[1], np.nan)
+        slopes[self._used] = coef[1:] if self.fit_intercept else coef
+        if np.isnan(slopes).any():
+            warn(
+                f"The coefficient of {_features(self, np.isnan(slopes))} is set to 0. In the rows that were "
+                "fitted, such a feature is constant or the others determine it."
+            )
+        self.coef_ = np.nan_to_num(slopes)
         return self
 
     def predict(self, X: Any) -> Array:
         """The mean of the response, on its original scale."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
+        broken = _breaches(X, self._relations) > 1
+        if broken.any():
+            warn(
+                f"In rows {listed(np.flatnonzero(broken))}, counted from 0, the features break a relation "
+                "that held in every training row, so the data do not determine those predictions."
+            )
         if self.fit_ is None or self.lambda_ == 1:
             return X @ self.coef_ + self.intercept_
         return self.fit_.predict(self._design(X))["mean"].to_numpy()
@@ -216,6 +254,9 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
 
 class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
     """Flags the rows that the bulk of a multivariate sample cannot hold. It needs no share of outliers.
+
+    A feature that is constant, or that the others determine, as parts do their total, is not searched.
+    A new row that breaks such a relation is an outlier.
 
     Args:
         lam: The power of every feature, a power for each, or "auto" for the recommended ones.
@@ -238,6 +279,8 @@ class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
         "It wants outliers among clean normal clusters, where this detector rightly finds none.",
     )
 
+    _relations: Array | None = None  # an older pickle has none
+
     def __init__(self, lam: Any = 1.0, *, family: str = "box-cox", random_state: int = 0) -> None:
         self.lam = lam
         self.family = family
@@ -249,12 +292,16 @@ class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
         self._used = _independent_columns(X, constant=True)
         if not self._used.size:
             raise InputError("Every feature is constant, so no row can stand out.")
+        self._relations = _relations(X, self._used, constant=True)
         is_auto = _is_auto(self.lam)
-        self.lambdas_ = np.ones(X.shape[1]) * (1 if is_auto else np.asarray(self.lam, dtype=np.float64))
+        self.lambdas_ = _powers(1 if is_auto else self.lam, X.shape[1])
         given = self.lambdas_[self._used]
         responses = X[:, self._used]
-        lam = None if is_auto and _takes_powers(self.family, responses) else given
-        conclusion = _conclusion(self.random_state, y=responses, lam=lam, family=self.family)
+        lam = None if is_auto else given
+        if is_auto and self.family == "box-cox" and responses.min() <= 0:
+            _warn_of_no_power(_features(self, self._used[responses.min(axis=0) <= 0]))
+            lam = given
+        conclusion = _conclusion(_seed(self.random_state), y=responses, lam=lam, family=self.family)
         contents = fit_contents(conclusion, None if is_auto else given)
         self._fit = Fit(contents)
         self.inlier_mask_ = ~contents.outlier
@@ -271,7 +318,10 @@ class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
     def score_samples(self, X: Any) -> Array:
         """Minus each row's Mahalanobis distance from the bulk: the lower, the more outlying."""
         check_is_fitted(self)
-        return -self._distance(validate_data(self, X, dtype=np.float64, reset=False))
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        distance = self._distance(X)
+        breach = _breaches(X, self._relations)
+        return -np.where(breach > 1, np.hypot(distance, self.offset_ * breach), distance)
 
     def decision_function(self, X: Any) -> Array:
         """Negative for an outlier."""
@@ -286,17 +336,46 @@ class ForwardSearchOutlierDetector(OutlierMixin, BaseEstimator):
 
 
 def _is_auto(lam: Any) -> bool:
-    return isinstance(lam, str) and bool(choice("lam", lam, ["auto"]))
+    return lam is None or (isinstance(lam, str) and bool(choice("lam", lam, ["auto"])))
 
 
-def _conclusion(random_state: Any, **arguments: Any) -> Conclusion:
+def _powers(lam: Any, count: int) -> Array:
+    """A power for each of `count` features."""
+    try:
+        return np.ones(count) * np.broadcast_to(np.asarray(lam, dtype=np.float64), count)
+    except (TypeError, ValueError):
+        raise InputError(f'lam must be "auto", one power or {count} of them, not {lam!r}.') from None
+
+
+def _check_flags(**flags: Any) -> None:
+    for name, value in flags.items():
+        if value not in (True, False):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def _seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState):
-        random_state = int(random_state.randint(2**31))
-    return Conclusion(State(search(seed=random_state or 0, **arguments)))
+        return int(random_state.randint(2**31))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return whole_number("random_state", random_state or 0, 0, 2**63 - 1)
 
 
-def _takes_powers(family: str, y: Array) -> bool:
-    return family != "box-cox" or bool(y.min() > 0)
+def _conclusion(seed: int, **arguments: Any) -> Conclusion:
+    return Conclusion(State(search(seed=seed, **arguments)))
+
+
+def _features(estimator: BaseEstimator, which: Array) -> str:
+    """The features at these positions or in this mask, by scikit-learn's names for them."""
+    numbered = [f"x{j}" for j in range(estimator.n_features_in_)]
+    return quoted(np.array(getattr(estimator, "feature_names_in_", numbered))[which])
+
+
+def _warn_of_no_power(subject: str) -> None:
+    warn(
+        f'Box–Cox takes no zero or negative values, as {subject} has, so lam="auto" transforms nothing. '
+        'Use family="yeo-johnson".'
+    )
 
 
 def _with_constant(X: Array, constant: bool) -> Array:
@@ -309,6 +388,35 @@ def _independent_columns(X: Array, constant: bool) -> Array:
     aliased = [relation.column for relation in aliased_columns(design, _COLLINEARITY_TOLERANCE)]
     independent = np.setdiff1d(np.arange(design.shape[1]), aliased)[: len(X)]
     return independent[1:] - 1 if constant else independent
+
+
+def _relations(X: Array, used: Array, constant: bool) -> Array:
+    """The relations that determine the features that are not `used`, for `_breaches`.
+
+    The result is (2, 1 + feature, relation), with the constant first: the weights of a sum that is 0 in every
+    row of X, and the weights of the absolute values in the error that rounding leaves in that sum.
+    """
+    design = _with_constant(X, True)
+    kept = np.append([0] if constant else [], used + 1).astype(np.int64)
+    aliased = np.setdiff1d(np.arange(X.shape[1]), used) + 1
+    weights = np.zeros((design.shape[1], len(aliased)))
+    for k, j in enumerate(aliased):
+        weights[kept, k] = _exact_coefficients(design[:, kept], design[:, j])
+        weights[j, k] = -1
+    # A row of zeros is allowed the error of a usual row.
+    sizes = np.abs(weights)
+    sizes[0] += np.quantile(np.abs(design) @ np.abs(weights), 0.9, axis=0, method="lower") + 1e-12
+    greatest = (np.abs(design @ weights) / (np.abs(design) @ sizes)).max(axis=0)
+    return np.stack([weights, sizes * np.maximum(10 * greatest, _COLLINEARITY_TOLERANCE)])
+
+
+def _breaches(X: Array, relations: Array | None) -> Array:
+    """How far each row is from obeying the relations, as a multiple of what rounding could do."""
+    if relations is None:
+        return np.zeros(len(X))
+    weights, errors = relations
+    design = _with_constant(X, True)
+    return (np.abs(design @ weights) / (np.abs(design) @ errors)).max(axis=1, initial=0.0)
 
 
 def _is_exact_fit(design: Array, y: Array) -> bool:

@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PowerTransformer
 from sklearn.utils.estimator_checks import check_estimator
 
+import fstensor as fs
 from fstensor.estimators import ForwardSearchOutlierDetector, ForwardSearchRegressor, RobustPowerTransformer
 
 KINDS = [RobustPowerTransformer, ForwardSearchRegressor, ForwardSearchOutlierDetector]
@@ -101,3 +102,61 @@ def test_a_pipeline_in_a_grid_search_keeps_the_names(contaminated):
     grid = GridSearchCV(pipeline, {"forwardsearchregressor__lam": [1, 0]}, cv=2).fit(X[10:], np.exp(y[10:]))
     assert grid.best_params_ == {"forwardsearchregressor__lam": 0}
     assert grid.best_estimator_[-1].feature_names_in_.tolist() == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_row_that_breaks_a_relation_is_an_outlier(dtype):
+    def with_relations(parts):
+        return np.column_stack([parts, parts.sum(axis=1), np.full(len(parts), 7), 0 * parts[:, 0]]).astype(
+            dtype
+        )
+
+    rng = np.random.default_rng(0)
+    detector = ForwardSearchOutlierDetector().fit(with_relations(rng.normal(10, 1, (100, 2))))
+    assert (detector.predict(with_relations(rng.uniform(9, 11, (500, 2)))) == 1).all()
+    broken = [10, 10, 20, 7, 0] + 0.01 * np.eye(5)
+    assert (detector.predict(broken) == -1).all() and np.isfinite(detector.score_samples(broken)).all()
+
+
+def test_the_regressor_says_what_it_leaves_out(contaminated):
+    X, y = contaminated
+    with pytest.warns(fs.FstensorWarning, match="coefficient of 'twice' is set to 0"):
+        model = ForwardSearchRegressor().fit(X.assign(twice=2 * X.c), y)
+    with pytest.warns(fs.FstensorWarning, match="In rows 1, counted from 0, the features break a relation"):
+        model.predict(X[:2].assign(twice=2 * X.c[:2] + [0, 1]))
+
+
+def test_no_power_is_replaced_in_silence(contaminated):
+    X, y = contaminated
+    with pytest.warns(fs.FstensorWarning, match="as y has.*transforms nothing"):
+        ForwardSearchRegressor(lam="auto").fit(X, y)
+    with pytest.warns(fs.FstensorWarning, match="as 'a' has.*transforms nothing"):
+        ForwardSearchOutlierDetector(lam="auto").fit(X.assign(b=X.b + 9, c=X.c + 9))
+    with pytest.raises(fs.InputError, match="determined exactly"):
+        ForwardSearchRegressor(lam=0).fit(X, 20 + X.a)
+
+
+@pytest.mark.parametrize(
+    ("kind", "argument"),
+    [
+        (ForwardSearchRegressor, {"family": "boxcox"}),
+        (ForwardSearchRegressor, {"n_subsets": 0}),
+        (ForwardSearchRegressor, {"fit_intercept": "no"}),
+        (ForwardSearchRegressor, {"random_state": -1}),
+        (ForwardSearchOutlierDetector, {"lam": [1, 1]}),
+        (RobustPowerTransformer, {"plain": "no"}),
+    ],
+)
+def test_a_wrong_argument_is_refused_even_if_no_search_needs_it(contaminated, kind, argument):
+    X, _ = contaminated
+    with pytest.raises(fs.InputError, match=next(iter(argument))):
+        kind(**argument).fit(X, 2 * X.a)
+
+
+def test_the_inverse_checks_its_columns_and_its_range():
+    X = pd.DataFrame(1 / np.random.default_rng(0).uniform(0.1, 1, (200, 2)), columns=["a", "b"])
+    transformer = RobustPowerTransformer("box-cox").fit(X)
+    with pytest.warns(fs.FstensorWarning, match="In rows 1, counted from 0, 'b' lies beyond"):
+        assert np.isnan(transformer.inverse_transform([[0, 0], [0, 99]])).sum() == 1
+    with pytest.raises(ValueError, match="feature names"):
+        transformer.inverse_transform(X[["b", "a"]])
