@@ -30,8 +30,8 @@ from fstensor_models.dependent.model import DependentModel
 from fstensor_models.time_series.grid import Grid, as_text, grid_of
 from fstensor_models.time_series.structure import Structure
 
-# The time of a search grows as n² and as the square of the period.
-_MOST_UNITS = 100_000
+# The time of a search grows as n and as the square of the period.
+_MOST_UNITS = 250_000
 _LONGEST_PERIOD = 168
 # The data that can have row labels.
 _LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray, Mapping, str, os.PathLike)
