@@ -16,6 +16,10 @@ class InputError(ValueError):
     """The data, a file or an argument cannot be used. The message names the cause."""
 
 
+class ArgumentError(InputError):
+    """An argument that would be wrong whatever the rows of the table."""
+
+
 class ArchiveError(OSError):
     """An archive cannot be read or written. The message names the cause."""
 
