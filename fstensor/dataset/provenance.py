@@ -98,7 +98,7 @@ def _check_size(monitor: Monitor, results: Mapping[str, Result], n_steps: int) -
 
 def _output_attrs(monitor: Monitor, options: Mapping[str, Any], output: Output) -> dict[str, Any]:
     attrs: dict[str, Any] = {"long_name": output.long_name, "monitor": monitor.name, "tail": output.tail}
-    attrs |= {"reference": output.reference, "df": output.df}
+    attrs |= {"reference": output.reference, "df": output.df, "comment": output.comment}
     try:
         attrs["monitor_options"] = json.dumps(
             options, ensure_ascii=False, default=lambda value: value.tolist()
@@ -114,7 +114,11 @@ def maker_of(variable: xr.Variable) -> tuple[Monitor, dict[str, Any]]:
         return variable.encoding[LIVE]
     if "monitor_options" not in variable.attrs:
         raise InputError("Its options could not be saved.")
-    return registry.resolve(variable.attrs["monitor"]), json.loads(variable.attrs["monitor_options"])
+    monitor = registry.resolve(variable.attrs["monitor"])
+    code = variable.encoding.get(PROVENANCE, Provenance()).code
+    if registry.yields(monitor) and code not in ("", monitor_digest(monitor)):
+        raise InputError("It was a user's own, and not the built-in monitor of that name.")
+    return monitor, json.loads(variable.attrs["monitor_options"])
 
 
 def provenance_of(variable: xr.Variable) -> Provenance | None:
@@ -232,8 +236,8 @@ def without_inherited_attrs(state: State, variable: xr.Variable) -> xr.Variable:
         attrs.pop("reference", None)
         if "tail" in attrs and is_inherited("tail"):
             attrs[_INHERITED_TAIL] = attrs.pop("tail")
-    if is_inherited("long_name"):
-        attrs.pop("long_name", None)
+    for key in filter(is_inherited, ("long_name", "comment")):
+        attrs.pop(key, None)
     attrs = {key: value for key, value in attrs.items() if not key.startswith("monitor")}
     return xr.Variable(variable.dims, variable.data, attrs)
 

@@ -5,13 +5,13 @@ import numpy as np
 import fstensor as fs
 
 TITLE = "Likelihood ratio for equal covariances"
+COMMENT = "Twice the log-likelihood ratio of separate to pooled covariances in the subset, on a χ² scale."
 
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     v = len(setup.responses)
-    return {
-        "covariance_lr": fs.Output(TITLE, reference="chi2", df=(len(setup.groups) - 1) * v * (v + 1) // 2)
-    }
+    df = (len(setup.groups) - 1) * v * (v + 1) // 2
+    return {"covariance_lr": fs.Output(TITLE, reference="chi2", df=df, comment=COMMENT)}
 
 
 @fs.monitor(long_name=TITLE, outputs=_outputs, needs="group_scatter", block=True)

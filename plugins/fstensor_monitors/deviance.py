@@ -5,8 +5,12 @@ import numpy as np
 import fstensor as fs
 
 OUTPUTS = {
-    "deviance": fs.Output("Deviance", tail="upper"),
-    "dispersion": fs.Output("Pearson's dispersion", tail="upper"),
+    "deviance": fs.Output("Deviance", tail="upper", comment="Of the subset, not divided by the dispersion."),
+    "dispersion": fs.Output(
+        "Pearson's dispersion",
+        tail="upper",
+        comment="Pearson's χ² of the subset over its degrees of freedom.",
+    ),
 }
 
 

@@ -31,12 +31,27 @@ def _outputs(setup: fs.Setup, free: Names = None, common: bool = False) -> dict[
             )
     df = 1 if common else len(names)
     outputs = {
-        "glr": fs.Output(TITLE, reference="chi2", df=df),
-        "lam_hat": fs.Output("Estimate of λ", dims=("response",)),
-        "glr_unconverged": fs.Output("No maximum of the likelihood was found", dtype="bool"),
+        "glr": fs.Output(
+            TITLE,
+            reference="chi2",
+            df=df,
+            comment="Twice the log-likelihood ratio of λ̂ to the λ under test, on a χ² scale.",
+        ),
+        "lam_hat": fs.Output(
+            "Estimate of λ", dims=("response",), comment="The power that maximises the subset's likelihood."
+        ),
+        "glr_unconverged": fs.Output(
+            "No maximum of the likelihood was found",
+            dtype="bool",
+            comment="True or false, for the estimate of λ.",
+        ),
     }
     if df == 1:
-        outputs["glr_signed_root"] = fs.Output("Signed root of the likelihood ratio", reference="normal")
+        outputs["glr_signed_root"] = fs.Output(
+            "Signed root of the likelihood ratio",
+            reference="normal",
+            comment="In standard deviations; positive where the subset wants a larger λ.",
+        )
     return outputs
 
 

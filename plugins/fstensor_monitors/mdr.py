@@ -5,13 +5,13 @@ import numpy as np
 import fstensor as fs
 
 TITLE = "Minimum deletion residual"
+COMMENT = "The least absolute deletion residual outside the subset, in standard deviations. NaN at m = n."
 
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     """Deviance residuals of small counts are far from normal, so only simulation gives their envelopes."""
-    return {
-        "mdr": fs.Output(TITLE, reference="boundary" if setup.kind.can("deletion") else None, tail="upper")
-    }
+    reference = "boundary" if setup.kind.can("deletion") else None
+    return {"mdr": fs.Output(TITLE, reference=reference, tail="upper", comment=COMMENT)}
 
 
 @fs.monitor(long_name=TITLE, outputs=_outputs, needs="deletion or deviance", block=True)

@@ -5,8 +5,16 @@ import numpy as np
 import fstensor as fs
 
 OUTPUTS = {
-    "posterior": fs.Output("Posterior probability", dims=("unit", "group")),
-    "misclassified": fs.Output("Units misclassified", tail="upper"),
+    "posterior": fs.Output(
+        "Posterior probability",
+        dims=("unit", "group"),
+        comment="From 0 to 1, by the rule fitted to the subset.",
+    ),
+    "misclassified": fs.Output(
+        "Units misclassified",
+        tail="upper",
+        comment="A count among all n units, by the rule fitted to the subset.",
+    ),
 }
 
 

@@ -5,11 +5,12 @@ import numpy as np
 import fstensor as fs
 
 TITLE = "Score statistic"
+COMMENT = "A t statistic for λ: positive where the subset wants a larger one. The 1% limits are ±2.58."
 
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     setup.require_transformable("score")
-    return {"score": fs.Output(TITLE, reference="normal")}
+    return {"score": fs.Output(TITLE, reference="normal", comment=COMMENT)}
 
 
 @fs.monitor(long_name=TITLE, outputs=_outputs, needs=("scatter", "deletion"), block=True)

@@ -13,6 +13,7 @@ _TERMS_PER_REPLAY = 4
     long_name="Box–Tidwell statistic",
     dims=("term",),
     reference="normal",
+    comment="The t statistic of x·log x added to the model: a large one says that the term needs a power.",
     needs=("linear", "deletion"),
     block=True,
 )

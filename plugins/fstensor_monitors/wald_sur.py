@@ -11,12 +11,13 @@ import numpy as np
 
 import fstensor as fs
 
+COMMENT = "A test of the λ of all responses. It lies far above χ², so judge it by simulated envelopes."
 # None has a reference distribution: under the null they lie far above χ².
 OUTPUTS = {
-    "wald_sur": fs.Output("Wald statistic (SUR)", tail="upper"),
-    "lr_sur": fs.Output("Likelihood ratio (SUR)", tail="upper"),
-    "wald_sur_first": fs.Output("Wald statistic (SUR, first step)", tail="upper"),
-    "lr_sur_first": fs.Output("Likelihood ratio (SUR, first step)", tail="upper"),
+    "wald_sur": fs.Output("Wald statistic (SUR)", tail="upper", comment=COMMENT),
+    "lr_sur": fs.Output("Likelihood ratio (SUR)", tail="upper", comment=COMMENT),
+    "wald_sur_first": fs.Output("Wald statistic (SUR, first step)", tail="upper", comment=COMMENT),
+    "lr_sur_first": fs.Output("Likelihood ratio (SUR, first step)", tail="upper", comment=COMMENT),
 }
 _MOST_STEPS = 200
 
@@ -45,7 +46,13 @@ class _Workspace(NamedTuple):
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     setup.require_transformable("wald_sur")
-    return OUTPUTS | {"sur_unconverged": fs.Output("The SUR iteration did not converge", dtype="bool")}
+    return OUTPUTS | {
+        "sur_unconverged": fs.Output(
+            "The SUR iteration did not converge",
+            dtype="bool",
+            comment="True where the tests at convergence are NaN for that reason.",
+        )
+    }
 
 
 @fs.monitor(long_name="Wald and likelihood ratio tests by SUR", outputs=_outputs, needs="scatter", block=True)
