@@ -5,10 +5,15 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # One BLAS thread each, since the tests already use every core. Many start Python, which needs its bytecode.
 # A worker keeps to its own half of the tests, so that few kernels are compiled twice.
 # The tutorial is run by release-check.
-PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
+PYTEST_IN = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(1)/bin/python -m pytest -n auto --maxprocesses 4 \
 	--dist worksteal --ignore tests/notebook/test_tutorial.py
+PYTEST := $(call PYTEST_IN,$(VENV))
+# Every warning is an error, but for those that fstensor gives about the tests' own data.
+STRICT := -m "not slow" -W error -W default::fstensor.FstensorWarning
+LOWEST := $(VENV)-lowest
+NEWEST := $(VENV)-newest
 
-.PHONY: demo test test-slow lint docs bench simulations release-check clean
+.PHONY: demo test test-slow test-lowest test-newest lint docs bench simulations release-check clean
 
 demo: $(VENV)/.installed
 	@mkdir -p demo
@@ -20,6 +25,22 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow $(ARGS)
+
+# The oldest release of each library that pyproject.toml allows. The extra `matlab` would raise NumPy and SciPy.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
+		--extra distributed --extra sklearn --output-file $(LOWEST)/lowest.txt pyproject.toml
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[test]'
+	$(call PYTEST_IN,$(LOWEST)) $(STRICT) $(ARGS)
+
+# Give the newest Python, as in `make test-newest PYTHON=python3.15`.
+test-newest:
+	$(PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(NEWEST)/bin/uv pip install --quiet --python $(NEWEST) --upgrade --editable '.[matlab,test]'
+	$(call PYTEST_IN,$(NEWEST)) $(STRICT) $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -39,7 +60,7 @@ release-check: $(VENV)/.installed-dev
 	PYTHON=$(abspath $(BIN)/python) bash .ci/release-check
 
 clean:
-	rm -rf $(VENV) demo site
+	rm -rf $(VENV) $(LOWEST) $(NEWEST) demo site
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("fstensor needs Python 3.11 or later: set PYTHON=" if sys.version_info < (3, 11) else 0)'
