@@ -238,14 +238,18 @@ class OutlierRule:
         data, offered = self.candidates(power)
         rows = self.thinned(signal.tested)
         data, bulk = data.take(rows), ~offered.named
-        # A linearised model has been fitted to these units already.
-        residual = np.abs(fit_bulk(data, NORMAL, bulk).residual if self.model.is_linear else data.z)
-        y = self.problem.y[signal.tested][rows][bulk]
-        round_off = 1e-10 * np.ptp(y, axis=0) + 1e-14 * np.abs(y).max(axis=0)
-        is_exact = ((residual / np.exp(data.log_slope))[bulk] <= round_off).all(axis=0)
+        residual, is_on_fit = self._against_round_off(data, self.problem.y[signal.tested][rows], bulk)
+        is_exact = is_on_fit[bulk].all(axis=0)
         if not bulk.all():
             is_exact &= (residual[~bulk] > 2.01 * data.rounding[~bulk]).mean(axis=0) > 0.5
         return bool(is_exact.any())
+
+    def _against_round_off(self, data: WorkingRegression, y: Array, bulk: Array) -> tuple[Array, Array]:
+        """The sizes (n, v) of the residuals, and whether each is no more than the computer's own rounding."""
+        # A linearised model has been fitted to these units already.
+        residual = np.abs(fit_bulk(data, NORMAL, bulk).residual if self.model.is_linear else data.z)
+        round_off = 1e-10 * np.ptp(y[bulk], axis=0) + 1e-14 * np.abs(y[bulk]).max(axis=0)
+        return residual, residual / np.exp(data.log_slope) <= round_off
 
     def _read_search(self, power: Array) -> Signal:
         n = len(self.problem.y)
@@ -313,6 +317,8 @@ class OutlierRule:
             return result
         data, offered = self.candidates(power)
         if self.fits_exactly(power):
+            _, is_on_fit = self._against_round_off(data, self.problem.y[signal.tested], ~named[signal.tested])
+            named = named & ~self.among_all(signal, is_on_fit.all(axis=1))
             fit = fit_bulk(data, NORMAL, ~named[signal.tested])
             group = offered.group if len(offered.group) == len(fit.bulk) else np.zeros_like(fit.bulk)
             apart = self.among_all(signal, second_population(fit, group))

@@ -21,9 +21,12 @@ class Recording:
     mostly_tied: bool = False  # beside the piles, most units share one value
 
     @classmethod
-    def of(cls, y: Array) -> "Recording":
+    def of(cls, y: Array, is_alone: bool) -> "Recording":
+        """`is_alone` says that it is the only response."""
         values, counts = np.unique(y, return_counts=True)
         whole = bool(values[0] >= 0 and values[-1] < 2**53 and (values == np.round(values)).all())
+        if is_alone and _are_one_value_and_errors(values, counts):
+            return cls(whole=whole, mostly_tied=True)
         if len(values) <= 2:
             return cls(float(np.ptp(values)), len(values) == 2, len(values) == 1, whole)
         if len(values) == len(y):
@@ -46,9 +49,9 @@ class Description:
 
     @classmethod
     def of(cls, problem: Problem) -> "Description":
-        y = problem.y
+        y = np.column_stack([_without_round_off(column) for column in problem.y.T])
         n, v = y.shape
-        recordings = tuple(Recording.of(column) for column in y.T)
+        recordings = tuple(Recording.of(column, v == 1) for column in y.T)
         at_limit = np.column_stack([np.isin(y[:, j], recordings[j].piles) for j in range(v)])
         resolution = np.tile([recording.unit for recording in recordings], (n, 1))
         piled = np.zeros(n, dtype=np.bool_)
@@ -73,6 +76,25 @@ class Description:
     def untested(self) -> Array:
         """A mask (n,) of the piles and the copies."""
         return self.piled | self.is_copy
+
+
+def _without_round_off(y: Array) -> Array:
+    """Values that differ only by the computer's rounding, as quotients do, are made equal."""
+    ordered = np.sort(y)
+    distinct = ordered[np.append(True, np.diff(ordered) > 8 * np.spacing(np.abs(ordered[1:])))]
+    return distinct[np.searchsorted(distinct, y, "right") - 1]
+
+
+def _are_one_value_and_errors(values: Array, counts: Array) -> bool:
+    """As with a fixed price: the other units are too few for a distribution, and are no code for "yes"."""
+    others = counts.sum() - counts.max()
+    if len(values) == 2:
+        is_coded = np.ptp(values) == 1 or values.sum() == 0
+        return bool(others <= SETTINGS.large_share * counts.sum() and not is_coded)
+    is_on_a_scale = (values == np.round(values)).all() and np.diff(values).min() == 1
+    return bool(
+        0 < others < min(SETTINGS.units_per_term, SETTINGS.large_share * counts.sum()) and not is_on_a_scale
+    )
 
 
 def _rounding_unit(values: Array, counts: Array) -> float:

@@ -94,6 +94,15 @@ def test_the_form_of_a_response_is_a_finding(response, finding, advice):
     assert finding in answer.findings and advice in str(answer) and len(answer.outliers) <= 2
 
 
+@pytest.mark.parametrize("factors", [[0.5], [0.45, 0.45, 0.45], [0.5, 0.999, 0.9995]])
+@pytest.mark.parametrize("price", [12, 3.37])
+def test_the_few_rows_off_a_fixed_price_are_outliers(price, factors):
+    quantity = np.random.default_rng(0).lognormal(3, 1, 60).round(1)
+    value = price * quantity * np.append(factors, np.ones(60 - len(factors)))
+    answer = fs.search({"quantity": quantity, "value": value}, "log(value/quantity) ~ 1").fs.recommend()
+    assert (answer.outliers, answer.findings) == (list(range(len(factors))), ())
+
+
 def test_a_code_for_missing_values_is_no_pile():
     y = 50 + noise()[1]
     y[:20] = 999
