@@ -57,6 +57,14 @@ def option_names(kind: type[Model]) -> list[str] | None:
     return [*(parameter.name for parameter in parameters), *(kind.roles if definition else ())]
 
 
+def has_option(model: Any, name: str) -> bool:
+    """Whether the model that the user named takes this option."""
+    if model is None:
+        return False
+    known = option_names(models.resolve(model))
+    return known is None or name in known
+
+
 def _check_options(kind: type[Model], options: Mapping[str, Any], keywords: Iterable[str]) -> None:
     known = option_names(kind)
     if known is None or set(options) <= set(known):

@@ -25,6 +25,7 @@ from fstensor.dataset.graph import checksum_name
 from fstensor.dataset.hypotheses import Hypothesis
 from fstensor.dataset.provenance import PROVENANCE
 from fstensor.dataset.schema import State, variable
+from fstensor.dataset.table import warn_of_edited_columns
 from fstensor.dataset.tasks import Layer, TaskInput, split
 from fstensor.dataset.xarray_internals import with_variables
 from fstensor.errors import InputError
@@ -140,6 +141,7 @@ def accepted(ds: xr.Dataset) -> xr.Dataset:
 
     With any other edit it is returned as it is, for the method that is called to say what is wrong.
     """
+    warn_of_edited_columns(ds)
     if ds.variables.keys() >= set(_CHECKSUM_VARIABLES) and INPUTS_ATTR in ds.attrs:
         for accept in (_accept_new_order, _accept_new_priors, _accept_new_powers):
             with contextlib.suppress(InputError):

@@ -16,17 +16,20 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
+from fstensor import limits
 from fstensor._jit import Array, compiled
 from fstensor.dataset.dask_internals import direct_array, finest, guarded, require_task_graphs
 from fstensor.dataset.digests import digest_of
 from fstensor.dataset.hypotheses import Hypothesis
 from fstensor.dataset.records import RecordReader
-from fstensor.dataset.schema import SCHEMA, State
+from fstensor.dataset.schema import VIEWS, State, schema_attrs, variable
 from fstensor.dataset.tasks import MONITORED, Layer, TaskInput, fingerprint, split
-from fstensor.forward.record import entry_steps
+from fstensor.forward.record import entry_steps, subsets
 from fstensor.plugin.block import Block
 
 _BLOCK_BYTES = 16 * 2**20
+# It holds `in_subset` for five λ and up to 1,000 units.
+_SMALL_VIEW_BYTES = 5_000_000
 
 # It returns arrays (replicate, m, further dimensions) by name.
 BlockFunction = Callable[[Block], Mapping[str, Array]]
@@ -196,15 +199,48 @@ def _result_block(name: str, per_step: bool, results: Mapping[str, Array]) -> Ar
     return values[None] if per_step else values  # a result's one step stands in for the axis `lam`
 
 
-def views(state: State) -> dict[str, xr.Variable]:
-    """`in_subset` and `entry_step`, which are worked out lazily from the record."""
+def views(state: State, events: Array | None = None) -> dict[str, xr.Variable]:
+    """`in_subset` and `entry_step`, which are worked out from the record.
+
+    xarray takes no lazy array as a mask or as groups, so each is in memory if it is small and nothing is
+    to be simulated. `events` are the complete records (lam, replicate, event), if they are fresh.
+    """
+    simulated = state.values("simulated")
+    searches = len(state.power), len(simulated)
     units = {"unit": state.n}
-    variables = over_blocks(state, _in_subset, "in_subset", {"in_subset": Result(units, "bool")})
-    entry = Result(units, "int32", per_step=False)
-    variables |= over_blocks(state, _entry_step, "entry_step", {"entry_step": entry})
-    for name, view in variables.items():
-        view.attrs["long_name"] = SCHEMA[name][1]
+    variables = {}
+    for name, function, result in (
+        ("in_subset", _in_subset, Result(units, "bool")),
+        ("entry_step", _entry_step, Result(units, "int32", per_step=False)),
+    ):
+        nbytes = math.prod(searches) * result.step_bytes * (len(state.m) if result.per_step else 1)
+        in_memory = _is_small(nbytes) and not simulated.any()
+        if in_memory and events is not None:
+            view = _view_of_records(state, name, events)
+        else:
+            view = over_blocks(state, function, name, {name: result})[name]
+            view = view.copy(data=view.values) if in_memory else view
+        view.attrs = schema_attrs(name)
+        variables[name] = view
     return variables
+
+
+def with_small_views_loaded(ds: xr.Dataset) -> xr.Dataset:
+    """The Dataset with the stored views in memory where they are small, as those of a fresh search are."""
+    stored = {name: ds.variables[name] for name in VIEWS if name in ds.data_vars}
+    small = {name: view for name, view in stored.items() if _is_small(view.nbytes)}
+    return ds.assign({name: view.copy(data=view.values) for name, view in small.items()})
+
+
+def _is_small(nbytes: int) -> bool:
+    return 0 < nbytes <= min(_SMALL_VIEW_BYTES, limits.DENSE_BYTES)
+
+
+def _view_of_records(state: State, name: str, events: Array) -> xr.Variable:
+    """Without a graph, which would take longer to build than a small search takes to run."""
+    records = events.reshape(-1, events.shape[-1]).astype(np.int32, copy=False)
+    values = subsets(records, state.m, state.n) if name == "in_subset" else entry_steps(records, state.steps)
+    return variable(name, np.moveaxis(values.reshape(*events.shape[:2], *values.shape[1:]), 1, -1))
 
 
 def _in_subset(block: Block) -> dict[str, Array]:

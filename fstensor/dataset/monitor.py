@@ -19,13 +19,14 @@ from fstensor.dataset.provenance import (
     outputs_among,
     without_inherited_attrs,
 )
-from fstensor.dataset.schema import SCHEMA, State
+from fstensor.dataset.schema import RESERVED_NAMES, SCHEMA, State
+from fstensor.dataset.table import with_names_freed
 from fstensor.dataset.xarray_internals import with_variables
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin import registry
 from fstensor.plugin.contract import Monitor, Output
 
-_RESERVED_NAMES = {*SCHEMA, "event", "step", "quantile", "fs"} - {"weights", "refitted"}
+_RESERVED_NAMES = RESERVED_NAMES - {"weights", "refitted", "fstensor"}
 
 
 class AddedMonitor(NamedTuple):
@@ -67,6 +68,7 @@ def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]
         earlier.append("refitted")  # the search's own yields its name, since `schedule_refitted` says as much
     if earlier:
         ds = ds.drop_vars(earlier)
+    ds = with_names_freed(ds, outputs)
     _check_names(ds, monitor, outputs)
     return with_variables(ds, output_variables(state, monitor, options))
 
@@ -156,6 +158,7 @@ def _with_fresh_outputs(state: State, monitor: Monitor, options: dict[str, Any])
     """For reading only: whatever had the names of its outputs gives way."""
     outputs = monitor.declare(state.setup, options)
     ds = state.ds.drop_vars([name for name in _attributed_to(state.ds, monitor) if name in outputs])
+    ds = with_names_freed(ds, outputs)
     _check_names(ds, monitor, outputs)
     return with_variables(ds, output_variables(state, monitor, options))
 

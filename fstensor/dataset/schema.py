@@ -1,6 +1,7 @@
 """The Dataset's variables, and `State`, which reads a Dataset, sliced or not, back into arrays."""
 
 import json
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -33,39 +34,76 @@ DESCRIPTION = "fstensor_description"
 # The dimensions along which a Dataset may be sliced without losing anything that methods need.
 SLICEABLE = ("lam", "m", "replicate")
 
-# name: (dimensions, long name)
-SCHEMA: dict[str, tuple[tuple[str, ...], str]] = {
-    "lam": (("lam",), "λ"),
-    "m": (("m",), "Subset size m"),
-    "unit": (("unit",), "Unit"),
-    "replicate": (("replicate",), "Replicate"),
-    "response": (("response",), "Response"),
-    "term": (("term",), "Term"),
-    "group": (("group",), "Group"),
-    "simulated": (("replicate",), "Simulated, and not observed"),
-    "own_seed": (("replicate",), "Seed with which the replicate was made"),
-    "own_number": (("replicate",), "Its number under that seed"),
-    "row": (("unit",), "Position among the units searched, from 0"),
-    "in_subset": (("lam", "m", "unit", "replicate"), "In the subset"),
-    "entry_step": (("lam", "unit", "replicate"), "Step at which the unit last joined"),
-    "y": (("unit", "response"), "Observed response"),
-    "X": (("unit", "term"), "Design matrix"),
-    "weights": (("unit",), "Weight"),
-    "power": (("lam", "response"), "λ under test"),
-    "search_power": (("lam", "response"), "λ on whose scale the units are ordered"),
-    "varied": (("lam",), "The response whose λ is varied"),
-    "events": (("lam", "replicate", "event"), "Record: row + 1 joins, −(row + 1) leaves, 0 pads"),
-    "schedule": (("step",), "Subset sizes that the search visits"),
-    "schedule_refitted": (("lam", "step"), "The model was fitted at this size of the schedule"),
-    "refitted": (("lam", "m"), "The model was fitted at this step"),
-    "unit_group": (("unit",), "The unit's group"),
-    "prior": (("group",), "Prior probability"),
-    "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate"),
-    "redraws": (("lam", "replicate"), "Simulated values that had no inverse and were drawn again"),
-    "simulation_outlier": (("lam", "unit"), "Left out, as an outlier, of the fit that is simulated"),
-    "record_origin": (("lam", "replicate"), "Checksum of the data and settings of the search"),
-    "record_checksum": (("lam", "replicate"), "Checksum of the record, its responses and its λ"),
+_CRC = "Built on CRC-32. It shows whether the Dataset has been edited."
+
+# name: (dimensions, long name, comment). The comment says what the values are, and on what scale.
+SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "lam": (("lam",), "λ", "Labels the searches: by the power of each response, or by the link."),
+    "m": (("m",), "Subset size m", "The number of units that are fitted at a step of the search."),
+    "unit": (("unit",), "Unit", "The label of the row in the table."),
+    "replicate": (("replicate",), "Replicate", "0 is the observed data. Random starts and draws follow."),
+    "response": (("response",), "Response", "As the formula writes it."),
+    "term": (("term",), "Term", "A column of the design, or a parameter of a nonlinear model."),
+    "group": (("group",), "Group", "The label of a group in the table."),
+    "step": (("step",), "Position in the schedule", "From 0. It belongs to the record: select along m."),
+    "simulated": (("replicate",), "Simulated, and not observed", "False for the observed data's searches."),
+    "own_seed": (("replicate",), "Seed with which the replicate was made", "Before studies were joined."),
+    "own_number": (("replicate",), "Its number under that seed", "Before studies were joined."),
+    "row": (("unit",), "Position among the units searched, from 0", "The record names units by this."),
+    "in_subset": (("lam", "m", "unit", "replicate"), "In the subset", "True if the step fits the unit."),
+    "entry_step": (
+        ("lam", "unit", "replicate"),
+        "Step at which the unit last joined",
+        "A subset size m. The unit is in every subset from there on, so the most remote have the largest.",
+    ),
+    "y": (("unit", "response"), "Observed response", "As the formula writes it, before any power λ."),
+    "X": (
+        ("unit", "term"),
+        "Design matrix",
+        "Each term as the formula writes it, neither centred nor scaled. Of a nonlinear model, the gradient.",
+    ),
+    "weights": (("unit",), "Weight", "Inversely proportional to the unit's variance, or a number of trials."),
+    "power": (("lam", "response"), "λ under test", "A power of the response, or the number of a link."),
+    "search_power": (
+        ("lam", "response"),
+        "λ on whose scale the units are ordered",
+        "It differs from 'power' only under search_lam.",
+    ),
+    "varied": (("lam",), "The response whose λ is varied", "The others keep the base of fs.around."),
+    "events": (
+        ("lam", "replicate", "event"),
+        "Record: row + 1 joins, −(row + 1) leaves, 0 pads",
+        "The subset of step m is the state at which the running size first reaches m.",
+    ),
+    "schedule": (("step",), "Subset sizes that the search visits", "In units. 'm' may hold only some."),
+    "schedule_refitted": (
+        ("lam", "step"),
+        "The model was fitted at this size of the schedule",
+        "True or false. Replays read this, which stays whole when m is sliced.",
+    ),
+    "refitted": (("lam", "m"), "The model was fitted at this step", "False where a large search skipped it."),
+    "unit_group": (("unit",), "The unit's group", "A label of 'group'."),
+    "prior": (("group",), "Prior probability", "From 0 to 1."),
+    "y_replicate": (("lam", "replicate", "unit", "response"), "Response of each replicate", "Scaled as 'y'."),
+    "redraws": (
+        ("lam", "replicate"),
+        "Simulated values that had no inverse and were drawn again",
+        "A count for each replicate.",
+    ),
+    "simulation_outlier": (
+        ("lam", "unit"),
+        "Left out, as an outlier, of the fit that is simulated",
+        "True or false.",
+    ),
+    "record_origin": (("lam", "replicate"), "Checksum of the data and settings of the search", _CRC),
+    "record_checksum": (("lam", "replicate"), "Checksum of the record, its responses and its λ", _CRC),
 }
+# Names that a Dataset has, or that its methods may give it.
+RESERVED_NAMES = frozenset({*SCHEMA, "event", "quantile", "fs", "fstensor"})
+# `ds.to_dataframe()` would cross every dimension with those of the record, so the display points elsewhere.
+DISPLAY_ATTRS = {"dataframes": "use ds.fs.by_step() and ds.fs.by_unit()"}
+# The methods' results that are Datasets have these variables, so no coordinate of theirs can be so named.
+_RESULT_NAMES = ("outlier", "signal", "pointwise", "overall", "lower", "upper", "pointwise_se", "overall_se")
 
 # The problems that lazy variables hold. Another of the same data need not scale and factor them again.
 _PROBLEMS_IN_USE: WeakValueDictionary[tuple[Any, ...], Problem] = WeakValueDictionary()
@@ -80,10 +118,27 @@ VIEWS = ("in_subset", "entry_step")
 
 
 def variable(name: str, data: Any) -> xr.Variable:
-    """The data with the dimensions and the long name that the schema gives them."""
-    dims, long_name = SCHEMA[name]
+    """The data with the dimensions and the attributes that the schema gives them."""
     # xarray would look through these names for dates, which takes long.
-    return xr.Variable(dims, data, {"long_name": long_name}, fastpath=name in ("response", "term"))
+    return xr.Variable(SCHEMA[name][0], data, schema_attrs(name), fastpath=name in ("response", "term"))
+
+
+def schema_attrs(name: str) -> dict[str, str]:
+    _, long_name, comment = SCHEMA[name]
+    return {"long_name": long_name, "comment": comment}
+
+
+def is_netcdf_name(name: object) -> bool:
+    """Whether netCDF takes the name, and gives it back unchanged."""
+    return (
+        isinstance(name, str)
+        and name.isprintable()
+        and 0 < len(name.encode()) < 240
+        and (name[0].isalnum() or name[0] == "_" or not name[0].isascii())
+        and "/" not in name
+        and not name.endswith(" ")
+        and unicodedata.is_normalized("NFC", name)
+    )
 
 
 def hypothesis_arrays(tested: Sequence[Hypothesis]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -159,7 +214,8 @@ class State:
         if gained:
             raise InputError(
                 f"This needs {name!r} as the search made it, but it has gained {listed(gained)}. To join "
-                'searches, use fs.concat, or give xr.concat data_vars="minimal".'
+                'searches, use fs.compare or fs.concat, or give xr.concat data_vars="minimal". To pick some '
+                "out, use ds.sel and not ds.where."
             )
         lost = [dim for dim in dims if dim not in stored.dims and self.ds.sizes.get(dim, 1) != 1]
         if lost:
@@ -438,7 +494,8 @@ def labelled(state: State, result: xr.Variable, name: str, **coords: Any) -> xr.
     kept = {
         key: coordinate.variable
         for key, coordinate in state.ds.coords.items()
-        if set(coordinate.dims) <= set(result.dims) - set(coords) and key not in REPLICATE_COORDS
+        if set(coordinate.dims) <= set(result.dims) - set(coords)
+        and key not in (name, *REPLICATE_COORDS, *_RESULT_NAMES)
     }
     return xr.DataArray(result, coords=kept | coords, name=name, attrs=result.attrs)
 

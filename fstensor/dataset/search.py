@@ -16,7 +16,13 @@ from fstensor._jit import Array
 from fstensor._jit.progress import progress_bar
 from fstensor._version import __version__
 from fstensor.data import Prepared
-from fstensor.dataset.arguments import check_hypotheses, checked_seed, first_subset, set_up_problem
+from fstensor.dataset.arguments import (
+    check_hypotheses,
+    checked_seed,
+    first_subset,
+    has_option,
+    set_up_problem,
+)
 from fstensor.dataset.edits import checksum_attrs, checksum_variables, with_checksums
 from fstensor.dataset.graph import views
 from fstensor.dataset.hypotheses import Hypothesis, hypotheses, searched_on, vector
@@ -24,6 +30,7 @@ from fstensor.dataset.records import longest_record, one_search, search_observed
 from fstensor.dataset.replicates import Replicates, without_simulation_attrs
 from fstensor.dataset.schema import (
     DESCRIPTION,
+    DISPLAY_ATTRS,
     FORMAT_ATTR,
     FORMAT_VERSION,
     PILOT_ATTR,
@@ -36,6 +43,7 @@ from fstensor.dataset.schema import (
     schema_dims,
     variable,
 )
+from fstensor.dataset.table import column_coordinates, input_variables
 from fstensor.dataset.xarray_internals import add_variables, new_dataset
 from fstensor.errors import InputError, choice, whole_number
 from fstensor.forward.problem import Problem
@@ -69,6 +77,7 @@ def search(
     balance: bool = True,
     priors: Any = None,
     missing: str = "raise",
+    carry: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """Run a forward search for each λ, and return them as a Dataset indexed by (lam, m, unit, replicate).
@@ -97,6 +106,7 @@ def search(
         balance: Keep the groups' fractions in the subset equal.
         priors: One probability per group; by default their shares of the data.
         missing: "raise", or "drop" to leave out incomplete units with a warning.
+        carry: Columns that the model does not use, to keep as coordinates along `unit`.
         **options: The model's own options.
 
     Example:
@@ -106,6 +116,10 @@ def search(
     """
     options |= _discriminant_options(covariance, balance, priors)
     request = Request(data, formula, y, X, groups, weights, intercept, missing)
+    if carry is not None and has_option(model, "carry"):  # a user's model may have had the name first
+        options["carry"] = carry
+    elif carry is not None:
+        request = replace(request, carry=_column_names(carry))
     family = choice("family", family, FAMILIES)
     table, problem = set_up_problem(request, model, family, options, search.__annotations__)
     bound = model_of(problem)
@@ -136,6 +150,7 @@ def search(
         events = search_observed(start, tested, steps, n_starts, first.rows)
 
     attrs: dict[str, Any] = {
+        **DISPLAY_ATTRS,
         FORMAT_ATTR: FORMAT_VERSION,
         "fstensor_version": __version__,
         **provenance(problem.model),
@@ -174,8 +189,18 @@ def search(
         ds.encoding[DESCRIPTION] = {"source": Path(data).name}
     state = State(ds, problem)
     ds.attrs |= checksum_attrs(ds, state.inputs)
-    add_variables(ds, checksum_variables(state, state.inputs))
-    return add_variables(ds, views(state))
+    variables = checksum_variables(state, state.inputs) | views(state, events)
+    return add_variables(ds, variables, column_coordinates(state, table.carried))
+
+
+def _column_names(carry: Any) -> tuple[Any, ...]:
+    names = tuple(carry) if isinstance(carry, list | tuple | pd.Index) else (carry,)
+    if not all(isinstance(name, str | int) for name in names):
+        raise InputError(
+            f"carry= takes the names of columns, not {carry!r:.60}. To add other values afterwards, use "
+            'ds.assign_coords(name=("unit", values)).'
+        )
+    return names
 
 
 def _discriminant_options(covariance: Any, balance: Any, priors: Any) -> dict[str, Any]:
@@ -234,6 +259,8 @@ def _dataset(
         "term": np.array(table.terms, dtype=object),
         "simulated": np.zeros(n_starts, dtype=np.bool_),
         "row": np.arange(n, dtype=np.int32),
+        # With labels, xarray can align the schedules of searches whose first subsets differ in size.
+        "step": np.arange(len(steps), dtype=np.int32),
     }
     data = {
         "y": problem.y,
@@ -252,10 +279,9 @@ def _dataset(
     variables = {name: variable(name, values) for name, values in data.items()}
     for role, values in problem.columns.items():
         name, dims = column_variable(role)
-        variables[name] = xr.Variable(dims, values, {"long_name": f"The model's {role}"})
-    # Column names can hold anything, and netCDF's variable names cannot.
-    for number, (column, values) in enumerate(table.inputs.items(), start=1):
-        variables[f"input_{number}"] = xr.Variable("unit", values, {"long_name": column})
+        comment = f"The columns that the model reads as its {role}, in numbers."
+        variables[name] = xr.Variable(dims, values, {"long_name": f"The model's {role}", "comment": comment})
+    variables |= input_variables(table.inputs)
     return new_dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)
 
 

@@ -45,12 +45,15 @@ def new_dataset(
     return xr.Dataset._construct_direct(everything, set(coords), attrs=dict(attrs), indexes=indexes)
 
 
-def add_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
-    """`ds.update` with data variables that no other Dataset holds."""
+def add_variables(
+    ds: xr.Dataset, variables: Mapping[str, xr.Variable], coords: Mapping[str, xr.Variable]
+) -> xr.Dataset:
+    """`ds.update` with data variables, and coordinates without an index, that no other Dataset holds."""
     if not hasattr(ds, "_replace_with_new_dims"):
-        ds.update(variables)
-        return ds
-    return ds._replace_with_new_dims(dict(ds.variables) | dict(variables), inplace=True)
+        return ds.assign(variables).assign_coords(coords)
+    return ds._replace_with_new_dims(
+        {**ds.variables, **variables, **coords}, {*ds.coords, *coords}, inplace=True
+    )
 
 
 def with_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:
