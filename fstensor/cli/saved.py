@@ -14,6 +14,7 @@ from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
 from fstensor.cli.scheduler import computing_on
 from fstensor.dataset.schema import DESCRIPTION, State
+from fstensor.errors import warn
 
 
 def show(
@@ -97,9 +98,10 @@ def predict(
     with computing_on(None), fs.open_archive(archive) as ds:
         fit = ds.fs.fit(rule=rule)
         specification = DesignSpecification.of(State(ds))
-    # Given a path, factors are read as they are written, so that "1.10" stays apart from "1.1".
-    table = specification.read(new) if reading is None or reading == Reading() else reading.read(new)
+    table = specification.read(new, (reading or Reading()).options())
     rows = specification.apply(table)
+    if "y" in rows.unreadable:
+        warn(f"No row is flagged. {rows.unreadable['y']}")
     parts = [fit.predict(table, level)]
     known = ~rows.unusable("X", "y")
     if rows.y is not None and known.any():
