@@ -7,7 +7,6 @@ Attributes are kept as JSON that is tagged with their types, and shown as the ne
 
 import json
 import math
-import unicodedata
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor._jit import Array
+from fstensor.dataset.schema import is_netcdf_name
 
 _TIME_UNITS = {
     "D": "days",
@@ -156,19 +156,6 @@ def attrs_for_netcdf(coded: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in coded.items()
         if is_netcdf_name(key) and not key.startswith("_") and key not in _ACTED_ON | _RESERVED_BY_HDF5
     }
-
-
-def is_netcdf_name(name: object) -> bool:
-    """Whether netCDF takes the name, and gives it back unchanged."""
-    return (
-        isinstance(name, str)
-        and name.isprintable()
-        and 0 < len(name.encode()) < 240
-        and (name[0].isalnum() or name[0] == "_" or not name[0].isascii())
-        and "/" not in name
-        and not name.endswith(" ")
-        and unicodedata.is_normalized("NFC", name)
-    )
 
 
 def _tagged(value: Any) -> Any:

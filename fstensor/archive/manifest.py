@@ -24,14 +24,13 @@ from fstensor.archive.encoding import (
     attrs_to_json,
     checksum,
     encode,
-    is_netcdf_name,
     is_number,
     stored_dtype,
 )
 from fstensor.dataset.dask_internals import finest, is_selection_of
 from fstensor.dataset.graph import in_blocks, views
 from fstensor.dataset.provenance import provenance_of
-from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State
+from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State, is_netcdf_name
 from fstensor.dataset.stream import computed
 from fstensor.dataset.tasks import block_edges, block_region
 from fstensor.errors import InputError

@@ -17,7 +17,7 @@ from fstensor.archive.manifest import ANSWER, ANSWER_GROUP, DESCRIBING, GROUP, E
 from fstensor.archive.reader import ArchiveReader
 from fstensor.archive.versions import migrated
 from fstensor.dataset.dask_internals import guarded, require_task_graphs
-from fstensor.dataset.graph import block_bytes, views
+from fstensor.dataset.graph import block_bytes, views, with_small_views_loaded
 from fstensor.dataset.provenance import PROVENANCE, Provenance
 from fstensor.dataset.schema import DESCRIPTION, FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.dataset.tasks import STORED, fingerprint
@@ -212,7 +212,7 @@ def _assemble(manifest: Manifest, reader: ArchiveReader, read_whole: bool, read_
         values = guarded(rebuilt[entry.name].transpose(*entry.dims).data)
         variable = xr.Variable(entry.dims, values, attrs_from_json(entry.attrs))
         (ds.coords if entry.is_coordinate else ds)[entry.name] = variable
-    return ds
+    return with_small_views_loaded(ds) if read_observed else ds
 
 
 def _from_blocks(entry: Entry, reader: ArchiveReader, read_whole: bool, read_observed: bool) -> da.Array:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from fstensor.dataset.edits import with_checksums
 from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, SCHEMA, State
+from fstensor.dataset.table import with_labels
 from fstensor.errors import InputError
 
 
@@ -38,7 +39,7 @@ def _from_2(ds: xr.Dataset) -> xr.Dataset:
     """It said of every replicate, a power study's too, that it was simulated under the null."""
     if "simulated" in ds.variables and ds.attrs.keys() & {"simulation_true_lam", "simulation_errors"}:
         ds["simulated"].attrs["long_name"] = SCHEMA["simulated"][1]
-    return ds
+    return with_labels(ds)
 
 
 _FROM: dict[int, Callable[[xr.Dataset], xr.Dataset]] = {1: _from_1, 2: _from_2}

@@ -10,6 +10,7 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.summary import as_text
 from fstensor.cli.arguments import Command
 from fstensor.cli.console import say, with_flags
+from fstensor.dataset.table import carried_columns, with_columns
 from fstensor.errors import InputError, listed
 from fstensor.inference.summary import Summary, summarise
 
@@ -49,7 +50,7 @@ def present(
             raise InputError(
                 f"--units needs a fitted model, which this search of {ds.attrs['model']!r} lacks."
             )
-        write_csv(summary.fit.units, units)
+        write_csv(with_columns(summary.fit.units, carried_columns(conclusion.state)), units)
 
 
 def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator[str]:

@@ -44,6 +44,7 @@ def run(
     groups: str | None = None,
     covariance: str = "pooled",
     missing: str = "raise",
+    carry: list[str] | None = None,
     start: str | None = None,
     step: str | None = None,
     rule: str = "auto",
@@ -86,6 +87,7 @@ def run(
         groups: The column of group labels, for discriminant analysis.
         covariance: pooled (linear rule) or separate (quadratic).
         missing: raise, or drop to leave out incomplete rows.
+        carry: A column that the model does not use, to keep in the archive and in --units. May be repeated.
         start: lms, lts, ellipse, hull or random.
         step: Units added per step, or auto. The default is as in fs.search, or for a linear model
             above 5,000 units auto.
@@ -123,6 +125,8 @@ def run(
         "start": start,
         "seed": seed,
     }
+    if carry:
+        given["carry"] = carry
     given |= arguments.model_options(option, [*given, "step", "formula"])
     choice("rule", rule, RULES)
     # The flags that repeat this command, for the advice.
@@ -133,7 +137,7 @@ def run(
         "weights": weights,
         "lam": lam,
     }
-    flags |= {"groups": groups, "start": start, "step": step, "seed": seed or None}
+    flags |= {"groups": groups, "carry": carry, "start": start, "step": step, "seed": seed or None}
     chosen = {"family": family, "covariance": covariance, "missing": missing, "rule": rule}
     flags |= {name: value for name, value in chosen.items() if value != (run.__kwdefaults__ or {})[name]}
     command = arguments.Command(data, flags | asdict(reading or Reading()))

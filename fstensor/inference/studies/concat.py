@@ -127,7 +127,8 @@ def _along_lam(states: list[State]) -> xr.Dataset:
     _require_same(states, ["seed", "n_starts"], "searched")
     if states[0].values("simulated").any():
         _require_same_null(states)
-    return joined([state.ds for state in states], "lam")
+    datasets = [state.ds for state in states]
+    return joined(datasets if labels.is_monotonic_decreasing else in_order_of_lam(datasets), "lam")
 
 
 def _along_replicates(states: list[State]) -> xr.Dataset:
@@ -238,6 +239,24 @@ def _joined_pilots(datasets: Sequence[xr.Dataset]) -> dict[str, str]:
         for power, estimates in json.loads(ds.attrs.get(PILOT_ATTR, "{}")).items():
             by_power.setdefault(power, estimates)
     return {PILOT_ATTR: json.dumps(by_power)} if by_power else {}
+
+
+def in_order_of_lam(datasets: Sequence[xr.Dataset]) -> Sequence[xr.Dataset]:
+    """Cut up so that numbers follow in order, without which `sel(lam=slice(a, b))` would miss some.
+
+    They increase, unless those of the first Dataset decrease.
+    """
+    labels = [ds.indexes["lam"] for ds in datasets]
+    joined_labels = labels[0].append(labels[1:])
+    if joined_labels.dtype.kind not in "fi":
+        return datasets
+    decreasing = not labels[0].is_monotonic_increasing and labels[0].is_monotonic_decreasing
+    order = joined_labels.argsort()[:: -1 if decreasing else 1]
+    if (np.diff(order) > 0).all():
+        return datasets
+    pieces = [ds.isel(lam=slice(at, at + 1)) for ds in datasets for at in range(ds.sizes["lam"])]
+    # The first gives its attributes to the whole.
+    return [datasets[0].isel(lam=slice(0)), *(pieces[at] for at in order)]
 
 
 def _joined_variable(name: Any, in_each: list[xr.Variable | None], dim: str) -> xr.Variable:

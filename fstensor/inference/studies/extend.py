@@ -30,7 +30,7 @@ from fstensor.dataset.tasks import MONITORED
 from fstensor.errors import InputError, warn, whole_number
 from fstensor.forward.null import Null
 from fstensor.inference.studies.bulk import outside_bulk
-from fstensor.inference.studies.concat import joined
+from fstensor.inference.studies.concat import in_order_of_lam, joined
 
 # Stored replicates that are drawn and searched again as a test. Two kinds of start may agree on one.
 CHECKED_REPLICATES = 4
@@ -162,7 +162,7 @@ def _with_hypotheses(ds: xr.Dataset, added: list[Hypothesis], simulation: Simula
             new = new.isel(replicate=np.argsort(np.argsort(simulated, kind="stable")))
     if "replicate" not in ds.dims:
         new = new.isel(replicate=0)
-    return joined([ds, _with_variables_of(ds, new)], "lam")
+    return joined(in_order_of_lam([ds, _with_variables_of(ds, new)]), "lam")
 
 
 def _with_more_replicates(ds: xr.Dataset, count: int, simulation: Simulation, nulls: Nulls) -> xr.Dataset:

@@ -78,7 +78,7 @@ def test_a_broken_save_over_its_source_leaves_the_study_and_goes_on(tmp_path, mo
     ("name", "more", "options"),
     [
         ("wool", [0, 1], {}),
-        ("wool", [0, -0.5], {"search_lam": 0}),
+        ("wool", [0, 0.5], {"search_lam": 0}),
         ("wool", [0, 1], {"start": [1, 5, 9, 13, 21, 27], "step": 3}),
         ("wool", [0, 1], {"n_starts": 3, "seed": 4}),
         ("soil", [(1, 1, 0, 0, 0), (1, 1, 0, -1, 0)], {}),
