@@ -60,6 +60,7 @@ nav:
   - How to:
       - Read data and write formulas: data.md
       - Fit, predict and screen: fit.md
+      - Ask questions of a search: queries.md
       - Plot and report: plots.md
       - Simulate envelopes: envelopes.md
       - Run larger studies: studies.md

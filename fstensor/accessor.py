@@ -17,7 +17,7 @@ from fstensor.dataset import edits, monitor, simulate, table
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.null import Errors
-from fstensor.inference import classify, envelopes, history, outliers, power, significance
+from fstensor.inference import classify, envelopes, history, outliers, power, significance, tidy
 from fstensor.inference.studies import bands, bulk, extend
 
 if TYPE_CHECKING:
@@ -190,7 +190,7 @@ class Accessor:
         return history.history(self._ds, lam, replicate, last, unit)
 
     def table(self) -> pd.DataFrame:
-        """The columns of the table that the search used, by their own names, with one row per unit.
+        """The columns of the table that the search used or carries, by their own names: a row per unit.
 
         Factors come back as categoricals. Rows that were dropped or sliced away are left out.
 
@@ -200,6 +200,34 @@ class Accessor:
             ['poison', 'treatment', 'time']
         """
         return table.table(self._ds)
+
+    def by_step(self, replicate: Any = 0) -> pd.DataFrame:
+        """A tidy table with a row for each (lam, m): the `unit` that joined, and the monitors' values.
+
+        `n_joined` and `n_left` count the units that moved. Where several joined, `unit` is one of them, and
+        `history` lists all. A variable by term has a column for each, such as "coef[load]".
+
+        Args:
+            replicate: A number. A list, a slice (with both ends) or "all" adds a column `replicate`.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison + treatment")
+            >>> ds.fs.monitor("score").fs.by_step().query("lam == -1 and m > 44").unit.tolist()
+            [6, 9, 10, 11]
+        """
+        return tidy.by_step(self._ds, replicate)
+
+    def by_unit(self, replicate: Any = 0) -> pd.DataFrame:
+        """A tidy table with a row for each (lam, unit): its `entry_step`, and the table's columns.
+
+        Args:
+            replicate: A number. A list, a slice (with both ends) or "all" adds a column `replicate`.
+
+        Example:
+            >>> ds.fs.by_unit().query("lam == -1 and entry_step > 44").poison.tolist()
+            ['II', 'III', 'III', 'III']
+        """
+        return tidy.by_unit(self._ds, replicate)
 
     def subset(self, m: int, lam: Any = None, replicate: int = 0) -> pd.Index:
         """The labels of the units fitted at one step. Pass them as `start=` to restart from there.
