@@ -24,6 +24,7 @@ from fstensor.dataset.hypotheses import Hypothesis
 from fstensor.dataset.records import RecordReader
 from fstensor.dataset.schema import VIEWS, State, schema_attrs, variable
 from fstensor.dataset.tasks import MONITORED, Layer, TaskInput, fingerprint, split
+from fstensor.errors import ArchiveError
 from fstensor.forward.record import entry_steps, subsets
 from fstensor.plugin.block import Block
 
@@ -227,9 +228,12 @@ def views(state: State, events: Array | None = None) -> dict[str, xr.Variable]:
 
 def with_small_views_loaded(ds: xr.Dataset) -> xr.Dataset:
     """The Dataset with the stored views in memory where they are small, as those of a fresh search are."""
-    stored = {name: ds.variables[name] for name in VIEWS if name in ds.data_vars}
-    small = {name: view for name, view in stored.items() if _is_small(view.nbytes)}
-    return ds.assign({name: view.copy(data=view.values) for name, view in small.items()})
+    for name in VIEWS:
+        if name in ds.data_vars and _is_small(ds[name].nbytes):
+            view = ds.variables[name]
+            with contextlib.suppress(ArchiveError):  # a damaged block is reported when it is asked for
+                ds = ds.assign({name: view.copy(data=view.values)})
+    return ds
 
 
 def _is_small(nbytes: int) -> bool:

@@ -81,7 +81,7 @@ def test_the_notebook_has_the_cells_of_the_page():
 def test_the_tutorial_shows_every_figure_and_no_warning(lab, browser, tmp_path):
     (address, token), outside = lab, []
     # Tall, since JupyterLab draws only the cells in view.
-    page = browser.new_page(viewport={"width": 1280, "height": 4500})
+    page = browser.new_page(viewport={"width": 1280, "height": 7000})
     page.set_default_timeout(1000 * _PATIENCE)
     page.route(
         lambda url: not url.startswith(address),
@@ -93,13 +93,14 @@ def test_the_tutorial_shows_every_figure_and_no_warning(lab, browser, tmp_path):
 
     assert [one for cell in cells for one in cell["outputs"] if one["output_type"] != "execute_result"] == []
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
-    figures = [cell for cell in cells if ".fs.plot." in cell["source"]]
-    assert ["image/png" in cell["outputs"][0]["data"] for cell in figures] == [True, True]
+    figures = [cell for cell in cells if ".fs.plot." in cell["source"] and ".save(" not in cell["source"]]
+    assert ["image/png" in cell["outputs"][0]["data"] for cell in figures] == [True] * 3
     page.wait_for_function(_IMAGES_SHOW, arg=len(figures), polling=200)
     shown = page.locator(".jp-OutputArea .jp-RenderedHTML").all_inner_texts()
     assert "the reciprocal" in shown[1]
     assert "Fitted to 44 of 48 units" in shown[2]
-    verdicts = [row.split()[-2:] for row in shown[-1].strip().splitlines()[1:]]
+    verdicts = [row.split()[-2:] for row in shown[-2].strip().splitlines()[1:]]
     assert verdicts == [["False", "inlier"], ["True", "outlier"]]
-    assert {"poison.html", "poison.nc"} <= {file.name for file in tmp_path.iterdir()}
+    assert {"poison.html", "poison.nc", "fan.pdf"} <= {file.name for file in tmp_path.iterdir()}
+    assert "[6, 9, 10, 11]" in cells[-1]["outputs"][0]["data"]["text/plain"]
     assert outside == []
