@@ -14,7 +14,8 @@ class Rows(NamedTuple):
     X: Array
     y: Array | None  # (unit, response), if the table has the responses
     weights: Array | None
-    columns: Mapping[str, Array]  # those roles of `Problem.columns` that the table has
+    # Those roles of `Problem.columns` that the table has. Any other raises an error that names its column.
+    columns: Mapping[str, Array]
 
 
 class Standing(NamedTuple):

@@ -1,5 +1,6 @@
 """The fitted form of a simple model, from its `logpdf` and `cdf`."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -165,5 +166,9 @@ class SimpleFit(Fitted):
 
 def inputs_of(weights: Array | None, columns: Mapping[str, Array]) -> dict[str, Array]:
     """By role. An input of one column is a 1-D array."""
-    inputs = {role: values[:, 0] if values.shape[1] == 1 else values for role, values in columns.items()}
-    return inputs if weights is None else inputs | {"weights": weights}
+    # Those of new rows are a dict that names the column of a role that it lacks, and so is this copy.
+    inputs = copy.copy(columns) if isinstance(columns, dict) else dict(columns)
+    inputs.update({role: values[:, 0] for role, values in columns.items() if values.shape[1] == 1})
+    if weights is not None:
+        inputs["weights"] = weights
+    return inputs

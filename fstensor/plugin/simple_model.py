@@ -196,6 +196,8 @@ class SimpleModel(Model):
                 keywords[role] = read_only(inputs[role])
             elif is_required and role == "weights":
                 keywords[role] = np.ones(len(arguments[1] if method in ("fit", "draw") else arguments[2]))
+            elif is_required and role in self.problem.columns:
+                keywords[role] = inputs[role]  # new rows lack it, so this raises the error that names it
             elif is_required:
                 raise InputError(f"The model {self.name!r} needs the column {role}=.")
         try:

@@ -262,10 +262,8 @@ class GeneralisedFit(Fitted):
 
     def _new_units(self, rows: Rows) -> Units:
         fitter = self.fitter
-        if fitter.offset_name and "offset" not in rows.columns:
-            raise fs.InputError(f"The new rows need the offset, {fitter.offset_name}, and do not give it.")
         basis = rows.X @ fitter.basis.to_terms
-        offset = rows.columns.get("offset", np.zeros((1, 1)))[:, 0]
+        offset = rows.columns["offset"][:, 0] if fitter.offset_name else 0.0
         typical = np.full(len(basis), np.sort(fitter.weights)[len(fitter.weights) // 2])
         return Units(basis, offset + basis @ self._coef, typical if rows.weights is None else rows.weights)
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-import fstensor as fs
 from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing, WorkingResiduals
 from fstensor_models.gaussian import hotelling_p_value, t_multiplier
 from fstensor_models.heteroskedastic.variance import VarianceBasis
@@ -96,10 +95,8 @@ class HeteroskedasticFit(Fitted):
         problem = self._problem
         if problem.options["variance"] is None:
             terms = variance_terms(rows.X, problem.design.has_constant)
-        elif "variance" in rows.columns:
-            terms = rows.columns["variance"]
         else:
-            raise fs.InputError(f"The new rows need the columns of variance={problem.options['variance']!r}.")
+            terms = rows.columns["variance"]
         columns = self._basis.at(terms)
         usual = 1.0 if problem.weights is None else np.median(problem.weights)
         given = usual if rows.weights is None else rows.weights

@@ -116,11 +116,7 @@ class NonlinearFit(GaussianFit):
     def _at(self, rows: Rows) -> tuple[Array, Array]:
         """The unweighted gradient and transformed mean of new units."""
         problem = self._problem
-        if problem.inputs.shape[1] and "inputs" not in rows.columns:
-            raise fs.InputError(
-                f"The new rows need every column of the formula: {problem.options['inputs']}."
-            )
-        program = problem.curve.program(rows.columns.get("inputs", rows.X[:, :0]))
+        program = problem.curve.program(rows.columns["inputs"] if problem.inputs.shape[1] else rows.X[:, :0])
         workspace = new_workspace(program, problem, self._transform.lam, None, False)
         workspace.units[:] = self._workspace.units
         gradient, residual = linearised(workspace, self._params)
