@@ -31,6 +31,7 @@ class Request:
     weights: Any
     intercept: bool
     missing: str
+    carry: tuple[Any, ...] = ()
 
     def table(self, columns: Mapping[str, Any] | None = None, **reading: Any) -> Prepared:
         """The checked arrays. `columns` names further inputs by role; the weights have the role "weights"."""
@@ -45,6 +46,7 @@ class Request:
             intercept=self.intercept,
             missing=self.missing,
             columns=given,
+            carry=self.carry,
             **reading,
         )
 
