@@ -4,8 +4,16 @@ import numpy as np
 
 import fstensor as fs
 
+COMMENT = "How far the coefficients have moved since the last step, in the metric of their errors. No unit."
 
-@fs.monitor(long_name="Cook distance", tail="upper", needs=("fit", "deletion or deviance"), block=True)
+
+@fs.monitor(
+    long_name="Cook distance",
+    tail="upper",
+    comment=COMMENT,
+    needs=("fit", "deletion or deviance"),
+    block=True,
+)
 def cook(block: fs.Block) -> np.ndarray:
     """Δβ′X′XΔβ / (p·s²), with X and s² from the subset after the step."""
     # A large search is not refitted at every step, so the step before each is asked for too.

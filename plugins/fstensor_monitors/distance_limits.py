@@ -9,9 +9,13 @@ def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     dims = ("group",) if setup.groups else ()
     has_closed_form = not setup.groups and (setup.kind.can("mahalanobis") or setup.kind.can("deletion"))
     reference = "boundary" if has_closed_form else None
+    largest = "On the scale of the monitor 'distance'."
+    smallest = "A deletion residual, in standard deviations." if setup.kind.can("deletion") else largest
     return {
-        "min_distance": fs.Output("Minimum distance outside the subset", dims, reference, tail="upper"),
-        "max_distance": fs.Output("Maximum distance inside the subset", dims, tail="upper"),
+        "min_distance": fs.Output(
+            "Minimum distance outside the subset", dims, reference, tail="upper", comment=smallest
+        ),
+        "max_distance": fs.Output("Maximum distance inside the subset", dims, tail="upper", comment=largest),
     }
 
 
