@@ -59,8 +59,9 @@ nav:
       - Coming from FSDA or R: peers.md
   - How to:
       - Read data and write formulas: data.md
-      - Fit, predict and screen: fit.md
+      - Fit, predict and flag new rows: fit.md
       - Ask questions of a search: queries.md
+      - Screen a whole table: screening.md
       - Plot and report: plots.md
       - Simulate envelopes: envelopes.md
       - Run larger studies: studies.md

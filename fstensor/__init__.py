@@ -29,6 +29,7 @@ try:
     from fstensor.plugin.models import list_models, model
     from fstensor.plugin.registry import list_monitors
     from fstensor.plugin.step import Step
+    from fstensor.screening import Screening, open_screening, screen
 finally:
     if _collecting:
         _gc.enable()
@@ -44,6 +45,7 @@ __all__ = [
     "Model",
     "Output",
     "Recommendation",
+    "Screening",
     "Setup",
     "Step",
     "__version__",
@@ -60,7 +62,9 @@ __all__ = [
     "monitor",
     "open_archive",
     "open_archives",
+    "open_screening",
     "read_table",
+    "screen",
     "search",
     "sweep",
 ]
