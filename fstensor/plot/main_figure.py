@@ -6,9 +6,10 @@ from pathlib import Path
 
 import xarray as xr
 
+from fstensor.inference.envelopes import replicate_count
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
-from fstensor.plot.charts.trajectory import boundary, fan, posterior
+from fstensor.plot.charts.trajectory import boundary, fan, fan_variable, posterior
 from fstensor.plot.common.files import image_format, target_of
 from fstensor.plot.common.marks import WIDE, Chart
 from fstensor.plot.common.scene import Scene
@@ -32,7 +33,7 @@ def _main_chart(scene: Scene) -> Chart:
         return _CHARTS[state.model.figures.main](scene)
     if state.model.figures.main == "boundary" or not _has_fan_plot(scene):
         return Chart.of([boundary(scene, scene.focus, WIDE)])
-    panels = fan(scene, simulated=bool(state.values("simulated").any()))
+    panels = fan(scene, simulated=replicate_count(state, fan_variable(scene)) > 0)
     if state.model.can("deletion") or state.varied:
         return panels
     return Chart([*panels.panels, boundary(scene, scene.focus, WIDE)], columns=2)

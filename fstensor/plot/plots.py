@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     Figure: TypeAlias = hv.Overlay | hv.Layout
 
 _STYLES = ("screen", "print")
-_WIDTHS_MM = (40, 1200)
 
 
 class Plots:
@@ -289,9 +288,8 @@ class Plots:
             >>> path = ds.fs.plot.save(ds.fs.plot.fan(), "fan.pdf", style="print", width_mm=85)
         """
         choice("style", style, _STYLES)
-        least, most = _WIDTHS_MM
-        if width_mm is not None and not (isinstance(width_mm, Real) and least <= float(width_mm) <= most):
-            raise InputError(f"width_mm must be a number from {least} to {most:,}, not {width_mm!r}.")
+        _check_range("width_mm", width_mm, 40, 1200)
+        _check_range("dpi", dpi, 10, 4800)
         target = target_of(path)
         image_format(target)
         from fstensor.plot.backends import drawing
@@ -302,4 +300,10 @@ class Plots:
         from fstensor.plot.backends import drawing, elements
 
         drawing.display_as_images()
-        return elements.figure_of(chart, (self._compared or [self._scene])[0].names)
+        scene = self._compared[0] if self._compared else self._scene  # compared searches share their units
+        return elements.figure_of(chart, scene.names)
+
+
+def _check_range(argument: str, value: Any, least: int, most: int) -> None:
+    if value is not None and not (isinstance(value, Real) and least <= float(value) <= most):
+        raise InputError(f"{argument} must be a number from {least} to {most:,}, not {value!r}.")

@@ -1,11 +1,17 @@
 """Reading back what a figure or a report draws."""
 
 import html
+import itertools
 import json
 import re
+from unittest import mock
 
 import holoviews as hv
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from fstensor.plot import Plots
 
 
 def panels(figure):
@@ -41,6 +47,39 @@ def texts(figure):
 
 def option(element, name, backend="bokeh"):
     return element.opts.get(backend=backend).kwargs[name]
+
+
+def saved(figure, path, **options):
+    """The Matplotlib figure that `plot.save` writes."""
+    with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as savefig:
+        Plots.save(figure, path, **options)
+    return savefig.call_args.args[0]
+
+
+def printed(figure):
+    """Every text that a Matplotlib figure draws, with its box."""
+    found = []
+    draw = Text.draw
+
+    def noting(text, renderer):
+        draw(text, renderer)
+        if text.get_visible() and text.get_text():
+            found.append((text, text.get_window_extent(renderer)))
+
+    with mock.patch.object(Text, "draw", noting):
+        figure.canvas.draw()
+    return found
+
+
+def illegible(figure):
+    """The texts of a Matplotlib figure that are under 7 points, run off it, or overlap another."""
+    found = printed(figure)
+    small = [text for text, _ in found if text.get_size() < 7]
+    cut = [
+        text for text, box in found if not (figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1))
+    ]
+    pairs = itertools.combinations(found, 2)
+    return small + cut + [(one, other) for (one, box), (other, beside) in pairs if box.overlaps(beside)]
 
 
 def report_content(path):

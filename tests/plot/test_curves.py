@@ -1,9 +1,14 @@
 """Plots along the search draw the Dataset's numbers."""
 
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.spatial import distance
 
 import fstensor as fs
 from tests.plot.drawn import by_unit, marks, named, option, panels, texts, xy
@@ -41,6 +46,59 @@ def test_a_lam_keeps_its_colour_in_every_plot_and_slice(poison):
     for figure in (poison.sel(lam=0.5).fs.plot.fan(), poison.fs.plot.envelope("mdr", lam=0.5)):
         (curve,) = marks(figure, "Trajectory")
         assert option(curve, "color") == option(curve, "color", "matplotlib") == whole["λ = 0.5"]
+
+
+@pytest.mark.parametrize(
+    "lam", [[0, 0.1, 0.2, 0.25, 0.3, 1 / 3, 0.4, 0.5], [-4, -3, -2, 2, 3], [(1, x / 10) for x in range(9)]]
+)
+def test_near_values_of_lam_get_colours_far_apart(lam):
+    plot = fs.search(fs.load_example("soil")[["P", "K"][: np.size(lam[0])]], lam=lam).fs.plot
+    colours = [option(curve, "color") for curve in marks(plot.trajectory("min_distance"), "Trajectory")]
+    assert distance.pdist([to_rgb(colour) for colour in colours]).min() > 0.25
+    assert (
+        option(marks(plot.trajectory("min_distance", lam=[lam[1]]), "Trajectory")[0], "color") == colours[1]
+    )
+
+
+def test_a_stretch_of_exact_fits_is_cut_from_the_fan_and_marked():
+    table = pd.DataFrame(list(itertools.product([-1, 1], repeat=3)) * 8, columns=list("abc"))
+    noise = np.random.default_rng(0).normal(size=64)
+    table["y"] = np.round(30 - 3 * table["a"] - 2 * table["b"] - table["c"] + noise)
+    figure = fs.search(table, "y ~ a + b + c", lam=[-1, 0.5]).fs.plot.fan()
+    low, high = figure.range("score")
+    assert -6 < low < -2.58 and 4 < high < 6
+    triangle, value = marks(figure, "Cut")
+    wild = named(figure, "Trajectory")["λ = 0.5"].dframe().set_index("m")["score"]
+    assert_allclose(xy(triangle), [[wild.idxmax()], [high]], rtol=0.03)
+    assert list(value["text"]) == [f"λ = 0.5: {wild.max():.0f}"]
+
+
+def test_one_gross_outlier_is_cut_but_the_published_jump_is_whole(poison):
+    table = fs.load_example("wool")
+    table.loc[4, "cycles"] = 10**6
+    figure = fs.search(table, "cycles ~ length + amplitude + load", lam=1).fs.plot.fan()
+    assert marks(figure, "Trajectory")[0]["score"][-1] < -200 < -30 < figure.range("score")[0]
+    assert 27 in marks(figure, "Cut")[-2]["m"]
+    assert poison.fs.plot.fan(lam=-1).range("score")[1] > 22.08
+
+
+def test_the_least_distance_outside_names_the_unit_that_joins_next(poison, iris):
+    (curve,) = marks(poison.fs.plot.envelope("mdr", lam=-1), "Trajectory")
+    assert list(curve["event"][-6:]) == [*(f"unit {unit} joins next" for unit in (8, 6, 9, 10, 11)), ""]
+    setosa = named(panels(iris.fs.plot.distances())[1], "Trajectory")["setosa"]
+    assert {int(note.split()[1].rstrip(",")) for note in setosa["event"] if note} <= set(range(1, 51))
+
+
+def test_the_bands_of_a_study_draw_the_same_envelopes(study):
+    banded = study.fs.bands()
+    for draw in (
+        lambda plot: plot.envelope("score", 0, simultaneous=True),
+        lambda plot: plot.fan(simulated=True),
+    ):
+        whole, small = draw(study.fs.plot), draw(banded.fs.plot)
+        assert option(small, "title") == option(whole, "title")
+        for one, other in zip(whole, small, strict=True):
+            pd.testing.assert_frame_equal(one.dframe(), other.dframe())
 
 
 def test_wild_first_steps_do_not_set_the_range(poison):
@@ -148,7 +206,7 @@ def test_distances_with_groups_are_the_limits_of_each_group(iris):
 def test_distances_from_random_starts_peak_at_the_size_of_a_cluster():
     ds = fs.search(fs.load_example("iris").iloc[:, :4], start="random", n_starts=60)
     figure = ds.fs.plot.distances()
-    m, distance = (values.reshape(60, -1)[:, :-1] for values in xy(marks(figure, "Starts")[0]))
+    m, least = (values.reshape(60, -1)[:, :-1] for values in xy(marks(figure, "Starts")[0]))
     late = m[0] > 25
-    assert m[0, late][np.nanargmax(distance[:, late]) % late.sum()] == 50
-    assert figure.range("min_distance")[1] > np.nanmax(distance[:, late])
+    assert m[0, late][np.nanargmax(least[:, late]) % late.sum()] == 50
+    assert figure.range("min_distance")[1] > np.nanmax(least[:, late])

@@ -1,6 +1,7 @@
 """Plots of one step, and of the data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -74,6 +75,16 @@ def test_regression_sets_the_transformed_response_against_each_column_of_the_tab
     assert_allclose(xy(marks(by_treatment, "Units")[0]), [levels, -1 / table["time"]])
     before = panels(poison.fs.plot.scatter_matrix(lam=1))[0]
     assert_allclose(xy(marks(before, "Units")[0])[1], table["time"])
+
+
+def test_hovering_gives_levels_and_dates_under_their_own_names():
+    table = fs.load_example("poison").assign(day=pd.date_range("2024-03-01", periods=48))
+    by_poison = panels(fs.search(table, "time ~ poison + treatment", lam=-1).fs.plot.scatter_matrix())[0]
+    by_day = fs.search(table, "time ~ 1", model="time-series", time="day", lam=0).fs.plot.series()
+    for figure, name, expected in [(by_poison, "poison", "III"), (by_day, "day", "2024-04-17")]:
+        (points,) = marks(figure, "Units")
+        column = dict(option(points, "hover_tooltips"))[name].strip("@{}")
+        assert points[column][-1] == expected
 
 
 def test_yeo_johnson_axes_follow_its_formula():

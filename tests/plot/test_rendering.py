@@ -86,7 +86,8 @@ def test_matplotlib_takes_awkward_words_literally(awkward, tmp_path):
     ds, units = awkward
     plot = ds.sel(lam=-1).fs.plot
     figure = plot.residuals() + plot.scatter_matrix() + plot.profile()
-    shown = svg_texts(lambda path: plot.save(figure, path), tmp_path / "awkward.svg")
+    with matplotlib.rc_context({"axes.titlelocation": "left"}):
+        shown = svg_texts(lambda path: plot.save(figure, path), tmp_path / "awkward.svg")
     assert {*units[1:], "$$a$$", "$\\b$", "$y_$ @{x}", "−1/$$\\bad{$$ <i>"} <= shown
     assert any(text.startswith("$$\\bad{$$ <i>, m = 48") for text in shown)
 

@@ -10,7 +10,6 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import fstensor as fs
-from fstensor.plot.report import write_report
 from tests.plot.drawn import report_content, report_marks, report_panels, report_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
@@ -35,11 +34,11 @@ def test_the_answer_comes_first_and_the_sections_follow_in_order(poison, tmp_pat
 
 def test_the_title_the_author_and_the_notes_stay_text(poison, tmp_path):
     words = {"title": "</title><b>{{ 7 }}", "author": "O'Neil & <i>Co", "notes": "<script>1</script>\n\n$x$"}
-    page = write_report(poison.sel(lam=[-1.0]), tmp_path / "report.html", **words).read_text(encoding="utf-8")
+    page = poison.sel(lam=[-1.0]).fs.report(tmp_path / "report.html", **words).read_text(encoding="utf-8")
     shown = re.findall(r'<(?:title|h1|p id="author"|p id="notes")>([^<]*)</', page[: page.index("<main>")])
     assert list(map(html.unescape, shown)) == [words["title"], *words.values()]
     with pytest.raises(fs.InputError, match="author must be text, not list"):
-        write_report(poison, tmp_path / "report.html", author=["A", "B"])
+        poison.fs.report(tmp_path / "report.html", author=["A", "B"])
 
 
 def test_the_fan_has_simulated_envelopes_if_there_are_replicates(study, tmp_path):
@@ -117,6 +116,18 @@ def test_the_coefficients_stand_beside_those_from_all_units(page):
         smf.ols("I(1 - 1/time) ~ poison + treatment", one).fit() for one in (data.drop([6, 9, 10, 11]), data)
     ]
     assert_allclose(shown, np.column_stack([fit.params for fit in fits]), atol=1e-4)
+
+
+def test_the_page_says_which_standard_errors_are_classical(page):
+    assert "All units are fitted on the same scale in the ordinary way" in page.read_text(encoding="utf-8")
+
+
+def test_captions_speak_only_of_what_is_drawn(page, tmp_path):
+    counts = pd.DataFrame({"x": np.arange(30), "y": np.random.default_rng(0).poisson(20, 30)})
+    clean = fs.search(counts, "y ~ x", model="poisson").fs.report(tmp_path / "report.html")
+    for words in ("above the 99% envelope", "are ringed"):
+        assert words in page.read_text(encoding="utf-8")
+        assert words not in clean.read_text(encoding="utf-8")
 
 
 def test_the_likelihoods_peak_at_the_estimates_and_cross_the_cutoff_at_the_intervals(poison, page):

@@ -18,11 +18,12 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from fstensor.errors import InputError, listed, warn
 from fstensor.plot.backends import static, styles
 from fstensor.plot.backends.elements import AXES_SHARE, Options, add_legend, given_options, origins
-from fstensor.plot.backends.fitting import POINT, Fitting
+from fstensor.plot.backends.fitting import POINT, Fitting, title_of
 from fstensor.plot.backends.layout import PIXELS_PER_INCH, Grid, Size
 from fstensor.plot.common.files import image_format
 from fstensor.plot.common.marks import HALF
@@ -116,7 +117,7 @@ def _draw_grid(host: Figure | Axes, figure: Any, style: str, width_mm: float | N
     if unused := _layout_changes(figure):
         warn(f"The panels are laid out to fit, so the layout's {listed(unused)} has no effect.")
     grid = Grid(host, [None if cell is None else _size(cell) for cell in cells], columns, width_mm)
-    title = _users_options(figure, "matplotlib").get("title", "") if isinstance(figure, _LAYOUTS) else ""
+    title = _users_options(figure, "matplotlib").get("title", figure.label) if len(cells) > 1 else ""
     _draw_panels([cell for cell in cells if cell is not None], grid.axes, style, lambda: grid.arrange(title))
     return grid.axes
 
@@ -137,6 +138,8 @@ def _draw_panels(panels: list[Any], given: list[Axes], style: str, arrange: Call
                 panel, fig=axes.figure, axis=axes, subplot=True, show_frame=True, sublabel_format=""
             )
         added = {artist for artist in axes.get_children() if artist not in before}
+        for artist in added:  # HoloViews counts from 0, which is under the grid
+            artist.set_zorder(artist.get_zorder() + Line2D.zorder)
         fitting = Fitting.of(axes)
         marks = [(mark, artist) for mark, artist in fitting.drawn if artist in added] if fitting else []
         if style == "print":
@@ -172,7 +175,7 @@ def _axes_kept(axes: Axes, options: Options) -> Iterator[None]:
     aspect = axes.get_aspect()
     pair = (axes.xaxis, axes.yaxis)
     ticks = [axis.get_tick_params() for axis in pair]
-    texts = {"title": axes.title, "xlabel": axes.xaxis.label, "ylabel": axes.yaxis.label}
+    texts = {"title": title_of(axes), "xlabel": axes.xaxis.label, "ylabel": axes.yaxis.label}
     words = {name: (text.get_text(), text.get_fontproperties().copy()) for name, text in texts.items()}
     is_new = Fitting.of(axes) is None
     shared = (axes.get_shared_x_axes(), axes.get_shared_y_axes())
@@ -208,7 +211,7 @@ def _is_grid(figure: Any) -> bool:
             isinstance(element, hv.core.Element3D) or options.get("projection") or options.get("colorbar")
         )
 
-    cells = figure.values() if isinstance(figure, _LAYOUTS) else [figure]
+    cells = figure.values() if isinstance(figure, hv.Layout) else [figure]
     are_panels = all(isinstance(cell, (*_PANELS, hv.Empty)) for cell in cells)
     return are_panels and all(figure.traverse(is_plain, [hv.Element]))
 
@@ -217,10 +220,10 @@ def _cells(figure: Any) -> tuple[list[Any], int]:
     """The panels row by row, with None for an empty cell, and the number of columns."""
     if not _is_grid(figure):
         raise InputError(
-            "This figure holds more than plain panels, such as a colour bar or an adjoined plot. "
+            "This figure holds more than plain panels, such as a colour bar or an NdLayout. "
             "plot.save writes it, without style= and width_mm=."
         )
-    if not isinstance(figure, _LAYOUTS):
+    if not isinstance(figure, hv.Layout):
         return [figure], 1
     return [None if isinstance(cell, hv.Empty) else cell for cell in figure.values()], figure.shape[1]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import holoviews as hv
 import numpy as np
-from bokeh.models import Legend
+from bokeh.models.annotations.legends import Legend
 
 from fstensor.plot.backends.fitting import POINT, Fitting, fitting_of
 from fstensor.plot.backends.layout import PIXELS_PER_INCH

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -17,13 +16,15 @@ from matplotlib.transforms import IdentityTransform
 from fstensor._jit import Array
 from fstensor.plot.common import palette
 from fstensor.plot.common.labels import FONT_SIZE, GAP, LINE_HEIGHT, FreeSpace, stacked, ticks_of
-from fstensor.plot.common.marks import Axis, Labels, Mark, Panel, Points, Tag
+from fstensor.plot.common.marks import Axis, Labels, Line, Mark, Panel, Points, Tag
 from fstensor.plot.common.text import short
 
 # Points to the pixel of a mark's size.
 POINT = 0.75
 _MOST_LINES = 4
 _MOST_TICKS = 8
+_SAMPLE_LENGTH = 22
+_SWATCH_LENGTH = 9
 
 
 class _Label(NamedTuple):
@@ -31,6 +32,15 @@ class _Label(NamedTuple):
     tag: Tag
     place: str
     is_of_cut: bool
+
+
+class _Stroke(NamedTuple):
+    """A leader, a swatch of the key, or a sample of a curve's dashes. Its width is in points."""
+
+    ends: Any
+    colour: Any = "0.55"
+    width: float = 0.5
+    dashes: Any = "-"
 
 
 class _TicksUpTo(MaxNLocator):
@@ -54,7 +64,7 @@ class Fitting(Artist):
 
     Attributes:
         drawn: Each mark other than labels, with its artist.
-        key_colour: Gives the colour in which the key shows a shade.
+        dashes: In print, the line style that stands for each colour of curve.
     """
 
     zorder = -np.inf
@@ -64,14 +74,14 @@ class Fitting(Artist):
         super().__init__()
         self.panels: list[Panel] = []
         self.drawn: list[tuple[Mark, Any]] = []
-        self.key_colour: Callable[[Any], Any] = lambda colour: colour
+        self.dashes: dict[str, Any] = {}
         self._labels: list[_Label] = []
         self._unwrapped: dict[str, str] = {}
         self._widened_to: float | None = None
-        self._leaders = LineCollection([], transform=IdentityTransform(), clip_on=False, in_layout=False)
+        self._strokes = LineCollection([], transform=IdentityTransform(), clip_on=False, in_layout=False)
         self.set_in_layout(False)
         axes.add_artist(self)
-        axes.add_collection(self._leaders, autolim=False)
+        axes.add_collection(self._strokes, autolim=False)
 
     @staticmethod
     def of(axes: Axes) -> "Fitting | None":
@@ -129,7 +139,7 @@ class Fitting(Artist):
     def _frame_texts(self) -> list[tuple[Text, set[str]]]:
         """The title and the two axis labels, each with the words that the panels have for it."""
         return [
-            (self.axes.title, {panel.title for panel in self.panels}),
+            (title_of(self.axes), {panel.title for panel in self.panels}),
             (self.axes.xaxis.label, {panel.x.label for panel in self.panels}),
             (self.axes.yaxis.label, {panel.y.label for panel in self.panels}),
         ]
@@ -148,9 +158,9 @@ class Fitting(Artist):
         """Suit the texts, the ticks and the margin of labels to the present size of the axes."""
         axes = self.axes
         axes.apply_aspect()
-        for text, *_ in self._labels:
-            if text.get_size() == POINT * FONT_SIZE:  # else the user has chosen it
-                text.set_size(axes.yaxis.get_major_ticks(1)[0].label1.get_size())
+        for label in self._labels:
+            if label.text.get_fontsize() == POINT * FONT_SIZE:  # else the user has chosen it
+                label.text.set_fontsize(self._tick_size())
         self._place_labels()
         self._widen()
         self._place_labels()
@@ -160,9 +170,11 @@ class Fitting(Artist):
 
     def _zoom(self) -> float:
         """The ratio of the labels' size to that for which the lengths in `labels` are given."""
-        size = max((label.text.get_size() for label in self._labels), default=None)
-        size = size or self.axes.yaxis.get_major_ticks(1)[0].label1.get_size()
-        return float(size * self.axes.figure.dpi / 72 / FONT_SIZE)
+        size = max((float(label.text.get_fontsize()) for label in self._labels), default=self._tick_size())
+        return size * self.axes.figure.dpi / 72 / FONT_SIZE
+
+    def _tick_size(self) -> float:
+        return float(self.axes.yaxis.get_major_ticks(1)[0].label1.get_fontsize())
 
     def _end(self) -> float:
         """The x past which lie only labels."""
@@ -234,14 +246,18 @@ class Fitting(Artist):
 
     def _place_labels(self) -> None:
         self._place_cuts()
+        if not self._labels:
+            return
         for text, tag, place, _ in self._labels:
             text.set_visible(True)
-            _shorten(text, tag.text, (0.95 if place in ("fixed", "point") else 0.5) * self.axes.bbox.width)
-        lines = self._place_in_margin() + self._place_inside()
-        self._leaders.set(
-            segments=[ends for ends, _, _ in lines],
-            color=[colour for _, colour, _ in lines],
-            linewidth=[width for _, _, width in lines],
+            _shorten(text, tag.text, (0.95 if place == "fixed" else 0.5) * self.axes.bbox.width)
+        strokes = self._place_in_margin() + self._place_inside()
+        self._strokes.set_linestyle("solid")  # or the old and the new lists would be cycled together
+        self._strokes.set(
+            segments=[stroke.ends for stroke in strokes],
+            color=[stroke.colour for stroke in strokes],
+            linewidth=[stroke.width for stroke in strokes] or 0,
+            linestyle=[stroke.dashes for stroke in strokes] or "solid",
         )
 
     def _place_cuts(self) -> None:
@@ -257,74 +273,95 @@ class Fitting(Artist):
                 is_cut = (mark.peaks < low) | (mark.peaks > high)
                 artist.set_offsets(self.axes.transData.inverted().transform(pixels)[is_cut])
 
-    def _place_in_margin(self) -> list[tuple[Array, Any, float]]:
-        """Stack curves' labels and the key. Returns each leader's or swatch's ends, colour and width."""
+    def _place_in_margin(self) -> list[_Stroke]:
+        """Stack the curves' labels and the key."""
         box = self.axes.bbox
         zoom = self._zoom()
         start = self._margin_start()
         labels = [label for label in self._labels if label.place in ("end", "key")]
         line = max([LINE_HEIGHT * zoom, *(1.05 * label.text.get_window_extent().height for label in labels)])
-        shown = []
+        shown: list[_Label] = []
+        spots: list[Any] = []
         for number, label in enumerate(labels):
-            spot = (
-                np.array([start, box.y1 - number]) if label.place == "key" else self._last_in_view(label.tag)
-            )
-            if spot is None or len(shown) + 1 > box.height / line:
-                label.text.set_visible(False)
-            else:
-                shown.append((label, spot))
+            spot = (start, box.y1 - number) if label.place == "key" else self._last_in_view(label.tag)
+            label.text.set_visible(spot is not None and len(shown) + 1 <= box.height / line)
+            if label.text.get_visible():
+                shown.append(label)
+                spots.append(spot)
         if not shown:
             return []
-        heights = box.y0 + stacked(np.array([spot[1] - box.y0 for _, spot in shown]), box.height, line)
-        lines = []
-        for (label, spot), height in zip(shown, heights, strict=True):
+        across, up = np.transpose(spots)
+        heights = box.y0 + stacked(up - box.y0, box.height, line)
+        up = np.clip(up, box.y0, box.y1)
+        # Leaders cannot tell apart curves that end together.
+        of_curves = np.sort(up[[label.tag.colour in self.dashes for label in shown]])
+        needs_samples = (np.diff(of_curves) < line / 4).any()
+        strokes = []
+        for (text, tag, place, _), x_end, y_end, y in zip(shown, across, up, heights, strict=True):
             x = start + GAP * zoom
-            if label.place == "end":
-                lines.append((np.array([[spot[0] + 2 * zoom, spot[1]], [x - 2 * zoom, height]]), "0.6", 0.5))
-            elif label.tag.colour != palette.INK:  # which is that of the key's heading
-                swatch = np.array([[x, height], [x + 9 * zoom, height]])
-                lines.append((swatch, self.key_colour(label.tag.colour), 0.8 * label.text.get_size()))
-                x += 13 * zoom
-            self._move(label.text, np.array([x, height]))
-        return lines
+            if place == "end":
+                strokes.append(_Stroke([(x_end + 2 * zoom, y_end), (x - 2 * zoom, y)]))
+            if needs_samples and tag.colour in self.dashes:
+                ends = [(x, y), (x + _SAMPLE_LENGTH * zoom, y)]
+                strokes.append(_Stroke(ends, self._colour_drawn(tag), 1.0, self.dashes[tag.colour]))
+                x += (_SAMPLE_LENGTH + 3) * zoom
+            elif place == "key" and tag.colour != palette.INK:  # which is that of the key's heading
+                ends = [(x, y), (x + _SWATCH_LENGTH * zoom, y)]
+                strokes.append(_Stroke(ends, self._colour_drawn(tag), 0.8 * float(text.get_fontsize())))
+                x += (_SWATCH_LENGTH + 4) * zoom
+            self._move(text, np.array([x, y]))
+        return strokes
+
+    def _colour_drawn(self, tag: Tag) -> Any:
+        """That which the tag's curve or points have now."""
+        for mark, artist in self.drawn:
+            if isinstance(mark, Line | Points) and mark.name == tag.text:
+                return artist.get_color() if isinstance(mark, Line) else artist.get_facecolor()[0]
+        return tag.colour
 
     def _last_in_view(self, tag: Tag) -> Array | None:
-        """The pixel of the curve's point that is farthest right, brought within the height of the axes."""
+        """The pixel of the curve's point that is farthest right within the width of the axes."""
         assert tag.curve is not None
         box = self.axes.bbox
         pixels = self.axes.transData.transform(tag.curve)
         pixels = pixels[(pixels[:, 0] >= box.x0 - 1) & (pixels[:, 0] <= box.x1 + 1)]
-        return np.clip(pixels[pixels[:, 0].argmax()], box.p0, box.p1) if len(pixels) else None
+        return pixels[pixels[:, 0].argmax()] if len(pixels) else None
 
-    def _place_inside(self) -> list[tuple[Array, Any, float]]:
-        """Place the labels of points, and the fixed ones. Returns the leaders, as `_place_in_margin` does."""
+    def _place_inside(self) -> list[_Stroke]:
+        """Place the labels of points, and the fixed ones."""
         box = self.axes.bbox
         zoom = self._zoom()
-        pixel_of = self.axes.transData.transform
+        frame = np.array([self._margin_start() - box.x0, box.height]) / zoom
+
+        def in_frame(points: Any) -> Array:
+            return (self.axes.transData.transform(points) - box.p0) / zoom
+
         clouds = [artist.get_offsets() for mark, artist in self.drawn if isinstance(mark, Points)]
-        dots = pixel_of(np.vstack([np.empty((0, 2)), *clouds]))
-        frame = np.array([self._margin_start(), box.y1]) - box.p0
-        space = FreeSpace(frame / zoom, (dots - box.p0) / zoom)
-        lines = []
+        lines = [in_frame(artist.get_xydata()) for mark, artist in self.drawn if isinstance(mark, Line)]
+        space = FreeSpace(frame, in_frame(np.vstack([np.empty((0, 2)), *clouds])), lines)
+        strokes = []
         fixed: list[Any] = []
         for text, tag, place, is_of_cut in self._labels:
-            spot = pixel_of((tag.x, tag.y))
+            spot = in_frame((tag.x, tag.y))
+            if is_of_cut:
+                spot[1] = np.clip(spot[1], 0, frame[1])
+            is_in_view = bool(((spot >= -1) & (spot <= frame + 1)).all())
             if place == "fixed":
-                self._move(text, spot)
+                text.set_position((tag.x, tag.y))
                 extent = text.get_window_extent()
-                text.set_visible(bool(box.contains(*spot)) and not extent.count_overlaps(fixed))
-                fixed += [extent] if text.get_visible() else []
+                text.set_visible(is_in_view and not extent.count_overlaps(fixed))
+                if text.get_visible():
+                    fixed.append(extent)
             elif place == "point":
-                if is_of_cut:
-                    spot[1] = np.clip(spot[1], box.y0, box.y1)
-                size = text.get_window_extent().size / zoom + 2
-                found = space.beside((spot - box.p0) / zoom, size) if box.contains(*spot) else None
+                size = np.array(text.get_window_extent().size) / zoom + 2
+                found = space.beside(spot, size) if is_in_view else None
                 text.set_visible(found is not None)
                 if found is not None:
                     start, leader = found
                     self._move(text, box.p0 + zoom * start + np.array([zoom, 0]))
-                    lines += [] if leader is None else [(box.p0 + zoom * leader, "0.3", 0.5)]
-        return lines
+                    if leader is not None:
+                        strokes.append(_Stroke(box.p0 + zoom * leader, "0.3"))
+        return strokes
 
     def _move(self, text: Text, pixel: Array) -> None:
         text.set_position(tuple(self.axes.transData.inverted().transform(pixel)))
@@ -362,6 +399,13 @@ def _wrap(text: Text, words: str, room: float, most_lines: int) -> None:
     if len(lines) > most_lines:
         lines[most_lines - 2 : -1] = [lines[most_lines - 2][:-1] + "…"]
     text.set_text("\n".join(line.rstrip() for line in lines))
+
+
+def title_of(axes: Axes) -> Text:
+    """Of the three titles that axes have, the one at the place that the user's settings give."""
+    titles = [one for one in axes.get_children() if isinstance(one, Text) and one not in axes.texts]
+    place = matplotlib.rcParams["axes.titlelocation"]
+    return next((title for title in titles if title.get_horizontalalignment() == place), axes.title)
 
 
 def fitting_of(axes: Axes) -> Fitting:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, TransformedBbox
 
 from fstensor._jit import Array
-from fstensor.plot.backends.fitting import Fitting
+from fstensor.plot.backends.fitting import Fitting, title_of
 
 PIXELS_PER_INCH = 96
 _MM_PER_INCH = 25.4
@@ -29,6 +31,7 @@ class Grid:
 
     Args:
         host: A figure, which is given the size that the panels need, or Axes, which they must share.
+            A single panel fills a figure whose size the user's settings give.
         width_mm: The width of the figure. Panels that form no matrix then go into fewer columns.
 
     Attributes:
@@ -42,6 +45,8 @@ class Grid:
         self._figure: Any = host.figure
         self._mm = self._figure.dpi / _MM_PER_INCH
         self._width = None if width_mm is None else width_mm * self._mm
+        users_size = matplotlib.rcParams["figure.figsize"] != matplotlib.rcParamsDefault["figure.figsize"]
+        self._keeps_size = isinstance(host, Axes) or (users_size and len(sizes) == 1 and width_mm is None)
         if width_mm is not None and None not in sizes:
             columns = min(columns, max(1, int(width_mm // _NARROWEST_CELL)))
         columns = min(columns, len(sizes))
@@ -79,22 +84,24 @@ class Grid:
         outer = axes.get_tightbbox(for_layout_only=True)
         assert outer is not None
         box = axes.bbox
-        # In a matrix a title may stand in the empty cell above.
-        is_free_above = row > 0 and (row - 1, column) not in self._cells
-        top = 0.0 if is_free_above else outer.y1 - box.y1
+        top = outer.y1 - box.y1
+        if row > 0 and (row - 1, column) not in self._cells:  # a title may stand in the empty cell
+            top = 0.0
+        elif (
+            row > 0 and title_of(axes).get_text()
+        ):  # it must lie nearer to its own panel than to the one above
+            top += 2 * _PADDING * self._mm
         return np.array([box.x0 - outer.x0, outer.x1 - box.x1, top, box.y0 - outer.y0]) + _PADDING * self._mm
 
     def _position(self, across: Array, down: Array, heading: float) -> None:
         row_of, column_of = np.transpose(self._cells)
         widths = _greatest(self._sizes[:, 0], column_of, len(across))
         host = self._host
-        whole_width = (
-            host.bbox.width if isinstance(host, Axes) else self._width or widths.sum() + across.sum()
-        )
+        whole_width = host.bbox.width if self._keeps_size else self._width or widths.sum() + across.sum()
         widths *= max(whole_width - across.sum(), 0.2 * whole_width) / widths.sum()
         wanted, least = np.transpose(list(map(self._heights, self.axes, self._sizes, widths[column_of])))
         heights = _greatest(wanted, row_of, len(down))
-        if isinstance(host, Axes):
+        if self._keeps_size:
             whole_height = host.bbox.height
             heights *= max(whole_height - down.sum(), 0.2 * whole_height) / heights.sum()
         else:
@@ -102,7 +109,7 @@ class Grid:
                 heights *= np.clip((_PAGE_HEIGHT * self._mm - down.sum() - heading) / heights.sum(), 0, 1)
             heights = np.maximum(heights, _greatest(least, row_of, len(down)))
             whole_height = heights.sum() + down.sum() + heading
-            host.set_size_inches(whole_width / host.dpi, whole_height / host.dpi)
+            self._figure.set_size_inches(np.array([whole_width, whole_height]) / self._figure.dpi)
         lefts = np.cumsum(widths + across.sum(axis=1)) - widths - across[:, 1]
         bottoms = whole_height - heading - np.cumsum(heights + down.sum(axis=1)) + down[:, 1]
         for axes, (row, column) in zip(self.axes, self._cells, strict=True):
@@ -110,7 +117,7 @@ class Grid:
             box = Bbox.from_bounds(*(bounds / np.tile([whole_width, whole_height], 2)))
             if isinstance(host, Axes):  # they follow it, if the user's layout moves it
                 moving = TransformedBbox(box, host.transAxes - self._figure.transSubfigure)
-                axes.set_axes_locator(lambda *_, moving=moving: moving)
+                axes.set_axes_locator(partial(_located, moving))
                 box = moving.frozen()
             axes.set_position(box)
             axes.set_in_layout(isinstance(host, Figure))
@@ -125,6 +132,10 @@ class Grid:
             wanted = width * aspect * axes.get_data_ratio()
         fitting = Fitting.of(axes)
         return wanted, max(min(wanted, _LOWEST_PANEL * self._mm), fitting.least_height() if fitting else 0)
+
+
+def _located(box: TransformedBbox, axes: Any, renderer: Any) -> Bbox:
+    return Bbox(box.get_points())
 
 
 def _greatest(values: Array, groups: Array, count: int) -> Array:

@@ -31,7 +31,7 @@ MARKERS = {
 def save(chart: Chart, target: Path) -> Path:
     with styles.defaults("screen"):
         figure = new_figure(image_format(target))
-        grid = Grid(figure, [panel and panel.size for panel in chart.panels], chart.columns)
+        grid = Grid(figure, [panel.size if panel else None for panel in chart.panels], chart.columns)
         for axes, panel in zip(grid.axes, filter(None, chart.panels), strict=True):
             axes.set(xlim=panel.x.limits, ylim=panel.y.limits, xlabel=panel.x.label, ylabel=panel.y.label)
             axes.set(title=panel.title, aspect="equal" if panel.same_scale else "auto")
@@ -45,7 +45,9 @@ def save(chart: Chart, target: Path) -> Path:
 def new_figure(kind: str, dpi: float | None = None) -> Figure:
     """For a file of this format. Texts are measured at its resolution, since hinting changes their width."""
     dpi = (dpi or matplotlib.rcParams["savefig.dpi"]) if kind == "png" else _VECTOR_DPI
-    return FigureCanvasAgg(Figure(dpi=dpi, layout="none")).figure
+    figure = Figure(dpi=dpi)
+    figure.set_layout_engine("none")
+    return FigureCanvasAgg(figure).figure
 
 
 def write(figure: Figure, target: Path, **options: Any) -> Path:

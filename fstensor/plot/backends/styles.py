@@ -18,12 +18,12 @@ from matplotlib.text import Text
 from fstensor._jit import Array
 from fstensor.plot.backends.fitting import POINT, Fitting
 from fstensor.plot.common import palette
-from fstensor.plot.common.marks import Line, Mark, Paths, Points
+from fstensor.plot.common.marks import Band, Line, Mark, Paths, Points
 
 # Each group of settings is used only if the user has changed none of it.
 _FRAME = {"axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": "0.45"}
 _FONT_TYPE = {"pdf.fonttype": 42}  # journals refuse the Type 3 fonts that are Matplotlib's default
-_DEFAULTS: dict[str, list[dict[str, Any]]] = {
+_DEFAULTS: dict[str, list[dict[Any, Any]]] = {
     "screen": [_FRAME, _FONT_TYPE, {"font.size": 9, "axes.titlesize": 10}, {"savefig.dpi": 144}],
     "print": [
         _FRAME | {"axes.edgecolor": "black"},
@@ -36,21 +36,29 @@ _DEFAULTS: dict[str, list[dict[str, Any]]] = {
     ],
 }
 
-# Lengths of ink and of gap in turn, in widths of the line. The first is solid.
-_DASHES = (
-    *((), (4, 1.6), (1, 1.3), (5.5, 1.4, 1, 1.4), (9, 2), (4, 1.3, 1, 1.3, 1, 1.3), (2.2, 2.2)),
-    *((9, 1.5, 3, 1.5), (1, 3), (1, 1, 1, 3.5), (9, 1.3, 1, 1.3, 1, 1.3, 1, 1.3), (4, 4)),
+# Matplotlib's own four, and then lengths of ink and of gap in turn, in widths of the line.
+_PATTERNS = (
+    (10, 2),
+    (4, 1.3, 1, 1.3, 1, 1.3),
+    (2.2, 2.2),
+    (9, 1.5, 3, 1.5),
+    (1, 3.5),
+    (1, 1, 1, 3.5),
+    (9, 1.3, 1, 1.3, 1, 1.3, 1, 1.3),
+    (4, 4.5),
 )
+_DASHES = ("-", "--", ":", "-.", *((0, pattern) for pattern in _PATTERNS))
 _GROUP_FILLS = ("black", "white", "0.6")
 _LUMINANCE = np.array([0.299, 0.587, 0.114])
 # In points.
 _CURVE_WIDTH = 1.0
-_THIN_WIDTH = 0.55
+_THIN_WIDTH = 0.6
+_EDGE_WIDTH = 0.35
 
 
 def defaults(style: str) -> AbstractContextManager[None]:
     """A context with our settings for new figures, wherever the user has Matplotlib's own."""
-    settings: dict[str, Any] = {}
+    settings: dict[Any, Any] = {}
     for group in _DEFAULTS[style]:
         if all(matplotlib.rcParams[key] == matplotlib.rcParamsDefault[key] for key in group):
             settings |= group
@@ -65,7 +73,7 @@ def scale_marks(fitting: Fitting, drawn: list[tuple[Mark, Any]], style: str) -> 
     )
     axes = fitting.axes
     # The size of the axes as a share of that for which the marks were made.
-    shares = axes.bbox.size * 72 / axes.figure.dpi / POINT / fitting.panels[-1].size
+    shares = np.array(axes.bbox.size) * 72 / axes.figure.dpi / POINT / fitting.panels[-1].size
     dot_scale *= float(np.clip(shares.min() ** 0.7, 0.45, 1))
     for mark, artist in drawn:
         if isinstance(mark, Points) and mark.peaks is None:
@@ -88,19 +96,23 @@ def for_print(fitting: Fitting, drawn: list[tuple[Mark, Any]], dashes: dict[str,
     curves = [mark for mark, _ in drawn if _is_curve(mark)]
     colours = [mark.colour for mark in curves if isinstance(mark, Line)] if len(curves) > 1 else []
     for colour in colours:
-        dashes.setdefault(colour, len(dashes))
+        fitting.dashes[colour] = _DASHES[dashes.setdefault(colour, len(dashes)) % len(_DASHES)]
     groups = list(dict.fromkeys(mark.name for mark, _ in drawn if isinstance(mark, Points) and mark.name))
-    fitting.key_colour = lambda colour: _grey(colour)[0]
     for mark, artist in drawn:
-        if isinstance(mark, Points):
-            artist.set(edgecolor="black", linewidth=_THIN_WIDTH if mark.hollow else 0.4)
+        if isinstance(mark, Band):
+            # Pale tints may merge on paper, so envelopes that lie one in another get edges.
+            is_nested = mark.role in ("Envelope", "Quantiles")
+            artist.set(alpha=None, facecolor=("0.4", artist.get_alpha()), edgecolor="0.55")
+            artist.set_linewidth(_EDGE_WIDTH if is_nested else 0)
+        elif isinstance(mark, Points):
+            artist.set(edgecolor="black", linewidth=_THIN_WIDTH if mark.hollow else _EDGE_WIDTH)
             if mark.name and not fitting.panels[-1].same_scale:  # in a map the shades have meaning
                 artist.set_facecolor(_GROUP_FILLS[groups.index(mark.name) % len(_GROUP_FILLS)])
         elif isinstance(mark, Line) and mark.colour in colours:  # a curve, or the limits that go with it
-            turn, number = divmod(dashes[mark.colour], len(_DASHES))
             if mark.dashed or artist.get_linestyle() == "-":
-                artist.set_dashes(_DASHES[number])
-            artist.set_color("0.45" if mark.dashed or turn % 2 else "black")
+                artist.set_linestyle(fitting.dashes[mark.colour])
+            is_second_round = dashes[mark.colour] >= len(_DASHES)
+            artist.set_color("0.45" if mark.dashed or is_second_round else "black")
         elif isinstance(mark, Line | Paths) and mark.colour not in (palette.GREY, palette.PALE):
             artist.set_color("black")
 

@@ -40,7 +40,7 @@ def envelope(
         )
     hypotheses = scene.chosen(lam)
     facets = monitored.facets(monitored.dims, len(hypotheses))
-    replicates = int(scene.state.values("simulated").sum())
+    replicates = envelopes.replicate_count(scene.state, monitored.name)
     source = f"{replicates:,} simulations" if replicates else "closed form"
     edges = [_edges(share, monitored.tail) for share in shares]
     probabilities = [0.5, *np.ravel(edges)]

@@ -240,6 +240,7 @@ class ForwardPanel:
                 if line.row is None:
                     for step in at[line.x[at] >= settled][:1]:
                         words = to_digits(line.y[step], 3).replace("-", "−").replace("inf", "∞")
+                        words = f"{line.name}: {words}" if len(self._tags) > 1 else words
                         tags.append(Tag(float(line.x[step]), float(line.y[step]), words, line.colour))
         return marks, tags
 

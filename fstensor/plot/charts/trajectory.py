@@ -11,6 +11,7 @@ import pandas as pd
 from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.inference.allocation import DOUBT
+from fstensor.inference.envelopes import replicate_count
 from fstensor.plot.charts.envelope import simulated_quantiles
 from fstensor.plot.charts.forward import ForwardPanel, Monitored
 from fstensor.plot.common import palette
@@ -59,16 +60,18 @@ def chart_of(plots: list[ForwardPanel], limits: Limits | None = None) -> Chart:
     return Chart.of([plot.panel(size_among(len(plots)), limits) for plot in plots])
 
 
+def fan_variable(scene: Scene) -> str:
+    model = scene.state.model
+    if model.figures.test is None:
+        raise InputError(model.missing or f"The model {model.name!r} has no test of λ, and so no fan plot.")
+    return "glr_signed_root" if scene.state.varied else model.figures.test
+
+
 def fan(scene: Scene, lam: Any = None, simulated: bool = False) -> Chart:
     state = scene.state
-    if simulated and not state.values("simulated").any():
+    name = fan_variable(scene)
+    if simulated and not replicate_count(state, name):
         raise InputError("simulated=True needs simulated replicates. Call ds.fs.simulate(1000) first.")
-    name = state.model.figures.test
-    if name is None:
-        raise InputError(
-            state.model.missing or f"The model {state.model.name!r} has no test of λ, and so no fan plot."
-        )
-    name = "glr_signed_root" if state.varied else name
     if state.varied and name in scene.ds and scene.ds[name].attrs.get("monitor_options") != "{}":
         scene = Scene(scene.ds.fs.monitor("glr"))  # with free= or common=, it tested other responses
     return chart_of(_lam_plots(Monitored(scene, name), scene.hypotheses(lam), simulated))

@@ -1,12 +1,13 @@
 """Direct labels, placed so that they do not collide. Lengths are in pixels."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from fstensor._jit import Array
 from fstensor.plot.common import palette
-from fstensor.plot.common.marks import Axis, Labels, Panel, Paths, Points, Tag
+from fstensor.plot.common.marks import Axis, Labels, Line, Panel, Paths, Points, Tag
 from fstensor.plot.common.text import short
 
 FONT_SIZE = 11
@@ -57,7 +58,7 @@ def with_end_labels(panel: Panel, tags: list[Tag]) -> Panel:
     x_pixel = (right - left) / (width - margin)
     y_pixel = (high - low) / height
     ends = np.clip([tag.y for tag in tags], low, high)
-    y = low + y_pixel * stacked((ends - low) / y_pixel, height)
+    y = low + y_pixel * stacked((np.array([tag.y for tag in tags]) - low) / y_pixel, height)
     x = np.full(len(tags), right + GAP * x_pixel)
     leaders = Paths(
         np.column_stack([[tag.x + 2 * x_pixel for tag in tags], x - 2 * x_pixel]),
@@ -79,7 +80,7 @@ def stacked(wanted: Array, height: float, line: float = LINE_HEIGHT) -> Array:
     order = np.argsort(wanted, kind="stable")
     stack = line * np.arange(len(wanted))
     pools: list[list[float]] = []
-    for value in wanted[order] - stack:
+    for value in np.clip(wanted[order], 0, height) - stack:
         pools.append([value])
         while len(pools) > 1 and np.mean(pools[-2]) > np.mean(pools[-1]):
             pools[-2:] = [pools[-2] + pools[-1]]
@@ -88,13 +89,18 @@ def stacked(wanted: Array, height: float, line: float = LINE_HEIGHT) -> Array:
 
 
 class FreeSpace:
-    """The room for labels in a frame (width, height) that holds `dots` (dot, 2)."""
+    """The room for labels in a frame (width, height), among `dots` and `lines`, each (point, 2).
 
-    def __init__(self, frame: Array, dots: Array) -> None:
+    No label covers a dot, another label or a leader. It crosses a line only if it has nowhere else to go.
+    """
+
+    def __init__(self, frame: Array, dots: Array, lines: Iterable[Array]) -> None:
         self._frame = frame
-        # The boxes that are taken, as their centres and half sizes.
-        self._centres = dots
-        self._halves = np.full(dots.shape, _DOT_RADIUS)
+        self._dots = dots
+        self._on_lines = np.vstack([np.empty((0, 2)), *(_points_along(line, frame) for line in lines)])
+        # The labels so far, as their centres and half sizes.
+        self._centres = np.empty((0, 2))
+        self._halves = np.empty((0, 2))
 
     def beside(self, spot: Array, size: Array) -> tuple[Array, Array | None] | None:
         """Takes the nearest free place for a label of this size, if there is one.
@@ -104,27 +110,54 @@ class FreeSpace:
         """
         half = size / 2
         places = spot + _OFFSETS + np.sign(_OFFSETS) * half
-        inside = ((places >= half) & (places <= self._frame - half)).all(axis=1)
-        covers = (np.abs(places[:, None] - self._centres) < half + self._halves).all(axis=2).any(axis=1)
-        free = np.flatnonzero(inside & ~covers)
-        if not free.size:
+        leaders = spot + _OFFSETS[:, None] * np.linspace(0.2, 1, 9)[:, None]
+        is_free = ((places >= half) & (places <= self._frame - half)).all(axis=1)
+        is_free &= ~_near(places, self._dots, half + _DOT_RADIUS)
+        is_free &= ~_near(places, self._centres, half + self._halves)
+        is_free &= ~_near(leaders, self._centres, self._halves).any(axis=1)
+        if not is_free.any():
             return None
-        best = free[0]
+        is_clear = is_free & ~_near(places, self._on_lines, half)
+        best = np.argmax(is_clear if is_clear.any() else is_free)
         self._centres = np.vstack([self._centres, places[best]])
         self._halves = np.vstack([self._halves, half])
-        leader = np.array([spot, spot + _OFFSETS[best]]) if np.hypot(*_OFFSETS[best]) > GAP else None
-        return places[best] - [half[0], 0], leader
+        start = places[best] - [half[0], 0]
+        if np.hypot(*_OFFSETS[best]) <= GAP:
+            return start, None
+        self._dots = np.vstack([self._dots, leaders[best]])
+        return start, np.array([spot, leaders[best, -1]])
+
+
+def _near(places: Array, points: Array, reach: Array) -> Array:
+    """Whether each of the places (..., 2) has some point within `reach` in both directions."""
+    return (np.abs(places[..., None, :] - points) < reach).all(axis=-1).any(axis=-1)
+
+
+def _points_along(line: Array, frame: Array) -> Array:
+    """Evenly spaced, and closer than a label is high."""
+    line = np.clip(line[np.isfinite(line).all(axis=1)], -frame, 2 * frame)
+    if len(line) < 2:
+        return line
+    travelled = np.append(0, np.cumsum(np.hypot(*np.diff(line, axis=0).T)))
+    stops = np.arange(0, travelled[-1], LINE_HEIGHT / 2)
+    return np.column_stack([np.interp(stops, travelled, column) for column in line.T])
 
 
 def with_point_labels(panel: Panel, tags: list[Tag], role: str = "Labels") -> Panel:
     """Names points in the order given, each at the nearest free place. One that finds none goes unnamed."""
+    if not tags:
+        return panel
     corner, far_corner = np.array([panel.x.limits, panel.y.limits]).T
     pixel = (far_corner - corner) / panel.size
     far_corner[0] = far_corner[0] if panel.x.end is None else panel.x.end
-    clouds = [np.column_stack([mark.x, mark.y]) for mark in panel.marks if isinstance(mark, Points)]
-    space = FreeSpace(
-        (far_corner - corner) / pixel, (np.vstack([np.empty((0, 2)), *clouds]) - corner) / pixel
-    )
+    dots = [np.empty((0, 2))]
+    lines = []
+    for mark in panel.marks:
+        if isinstance(mark, Points):
+            dots.append((np.column_stack([mark.x, mark.y]) - corner) / pixel)
+        elif isinstance(mark, Line):
+            lines.append((np.column_stack([mark.x, mark.y]) - corner) / pixel)
+    space = FreeSpace((far_corner - corner) / pixel, np.vstack(dots), lines)
     placed = []
     leaders = []
     for tag in tags:

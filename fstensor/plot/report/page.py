@@ -14,6 +14,7 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor._version import __version__
+from fstensor.dataset.schema import DESCRIPTION
 from fstensor.errors import InputError
 from fstensor.inference.summary import Summary, summarise
 from fstensor.plot.common.files import replacing, target_of
@@ -39,10 +40,11 @@ def write_report(
 ) -> Path:
     """Write the report of a Dataset. A caller that has its `summary` already can pass it."""
     target = target_of(path)
+    stored = ds.encoding.get(DESCRIPTION, {})  # of a reopened archive
     heading = {
-        "title": " ".join(_lines("title", title)).strip(),
+        "title": " ".join(_lines("title", stored.get("title") if title is None else title)).strip(),
         "author": " ".join(_lines("author", author)).strip(),
-        "notes": "\n".join(_lines("notes", notes)).strip(),
+        "notes": "\n".join(_lines("notes", stored.get("notes") if notes is None else notes)).strip(),
     }
     summary = summary or summarise(ds)
     scene = scene_of(ds, summary)

@@ -13,13 +13,14 @@ from fstensor.dataset.hypotheses import hypotheses
 from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.search import searched_at
 from fstensor.errors import InputError
+from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.summary import Summary
 from fstensor.plot.charts import diagnostics, scatter
 from fstensor.plot.charts.envelope import envelope
 from fstensor.plot.charts.likelihood import likelihood
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series, worst_first
-from fstensor.plot.charts.trajectory import boundary, distances, fan, posterior, trajectory
+from fstensor.plot.charts.trajectory import boundary, distances, fan, fan_variable, posterior, trajectory
 from fstensor.plot.common.marks import WIDE, Chart
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, power_text, short
@@ -27,6 +28,10 @@ from fstensor.plot.report import tables
 from fstensor.plot.report.tables import Table
 
 _MATRIX_COLUMNS = 6
+_CUT = "A triangle at the edge marks where a curve runs out of view."
+
+# Sentences by the role of the marks that they explain, and said only if those are drawn. "" is always said.
+Caption = dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -46,15 +51,21 @@ class Section:
     figures: list[Figure]
 
 
-def _figure(heading: str, caption: str, make: Callable[[], Chart | Table], folded: bool = False) -> Figure:
+def _figure(
+    heading: str, caption: str | Caption, make: Callable[[], Chart | Table], folded: bool = False
+) -> Figure:
     """The figure that `make` gives, or one whose caption is the InputError that it raises."""
     try:
         made = make()
     except InputError as error:
         return Figure(heading, f"Not drawn. {plain(error)}", folded=folded)
     if isinstance(made, Table):
+        assert isinstance(caption, str)
         return Figure(heading, caption, table=made, folded=folded)
-    return Figure(heading, caption, chart=made, folded=folded)
+    drawn = {mark.role for panel in made.panels if panel for mark in panel.marks}
+    sentences = [*({"": caption} if isinstance(caption, str) else caption).items(), ("Cut", _CUT)]
+    words = [sentence for roles, sentence in sentences if not roles or drawn & set(roles.split(" or "))]
+    return Figure(heading, " ".join(words), chart=made, folded=folded)
 
 
 def scene_of(ds: xr.Dataset, summary: Summary) -> Scene:
@@ -67,7 +78,9 @@ def sections(scene: Scene, summary: Summary) -> list[Section]:
     model = scene.state.model
     recommended = _on_recommended_scale(scene)
     fits = diagnostics.stages(scene) if summary.fit else []
-    last = "For each λ, the unit that joins at each step. Outliers come last; so do the tails of a wrong λ."
+    lam = tables.lam_word(scene)
+    last = f"For each {lam}, the unit that joins at each step. "
+    last += f"Outliers come last; so do the tails of a wrong {lam}."
     main = [
         Section("The series" if model.can("series") else "The map", _series_or_map(scene)),
         Section(f"Which {model.lam_meaning}", _transformation(scene, recommended, summary)),
@@ -104,51 +117,64 @@ def _with_most_powers(scene: Scene, recommended: Scene) -> Scene:
     return max(scene, recommended, key=lambda each: len(each.state.power))
 
 
-def _simulated(scene: Scene) -> bool:
-    return bool(scene.state.values("simulated").any())
-
-
 def _series_or_map(scene: Scene) -> list[Figure]:
+    caption = {
+        "Fit": "The line is the fit to the bulk, and the band should hold 95% of the values.",
+        "Key": "Darker places have larger values.",
+        "Outliers": "A ringed value disagrees with its neighbours.",
+    }
     if scene.state.model.can("series"):
-        caption = "The line is the fit to the bulk, and the band should hold 95% of the values."
         return [_figure("", caption, lambda: series(scene))]
     if scene.state.model.can("places"):
-        caption = "Darker places have larger values. A ringed one disagrees with its neighbours."
         return [_figure("", caption, lambda: map_of(scene))]
     return []
 
 
 def _transformation(scene: Scene, recommended: Scene, summary: Summary) -> list[Figure]:
     state = scene.state
-    simulated = _simulated(scene)
+    lam = tables.lam_word(scene)
     figures = []
-    late = " A late jump is the work of the few units that join there."
-    if not state.model.can("power"):
-        caption = f"Each curve tests one {state.model.lam_meaning} on ever more of the data, and rejects it "
-        caption += "outside the 99% band."
-    elif state.model.can("deletion") or state.varied:
-        caption = "Each curve tests one λ on ever more of the data. Above the 99% band the data want a "
-        caption += "larger λ, and below it a smaller."
-    else:
-        caption = "Each curve tests one vector of λ on ever more of the data, and rejects it above the "
-        caption += "99% point."
     if state.model.figures.test:
+        simulated = replicate_count(state, fan_variable(scene)) > 0
         tested = scene if simulated else _with_most_powers(scene, recommended)
-        figures.append(_figure("Fan plot", caption + late, lambda: fan(tested, simulated=simulated)))
-    caption = "Each λ is tested on the same bulk: the data without their outliers."
-    figures.append(_figure("The evidence", caption, lambda: tables.evidence(summary)))
+        figures.append(_figure("Fan plot", _fan_caption(tested), lambda: fan(tested, simulated=simulated)))
+    caption = f"Each {lam} is tested on the same bulk: the data without their outliers."
+    figures.append(_figure("The evidence", caption, lambda: tables.evidence(summary, lam)))
     if not np.isnan(summary.recommendation.interval).all():
-        caption = "The higher the curve, the better that λ fits. Each 95% interval is shaded; where the two "
-        caption += "part, a few units are steering the ordinary estimate."
+        caption = "The higher the curve, the better that λ fits. Each 95% interval is shaded."
+        if len(scene.flagged):
+            caption += (
+                " Where those of the bulk and of all units part, a few units steer the ordinary estimate."
+            )
         if len(state.responses) > 1:
             caption += " The curves are quadratic approximations."
         elif state.model.can("linear"):
             caption += " The bulk's interval is widened where the set of outliers is in doubt."
         figures.append(_figure("The likelihood of λ", caption, lambda: likelihood(scene)))
-    if summary.p_values.size:
-        caption = "The share of simulated samples whose whole curve strays as far as the observed one."
-        figures.append(_figure("Monte Carlo p-values", caption, lambda: tables.p_values(summary)))
+    for tested_units, p_values in summary.p_value_tables():
+        caption = f"{plain(tested_units)}. "
+        caption += "The share of simulated samples whose whole curve strays as far as the observed one."
+        name = "p-values" if p_values is summary.p_values else "bulk-p-values"
+        figures.append(_figure("Monte Carlo p-values", caption, partial(tables.by_lam, name, p_values, lam)))
     return figures
+
+
+def _fan_caption(scene: Scene) -> Caption:
+    state = scene.state
+    tested = "λ" if state.model.can("power") else state.model.lam_meaning
+    if state.model.figures.test == "glr" and not state.varied:
+        tested = "vector of λ" if len(state.responses) > 1 else tested
+        limits = "Above the 99% point it is rejected."
+    elif state.model.can("power"):
+        limits = "Above the 99% band the data want a larger λ, and below it a smaller."
+    else:
+        limits = "Outside the 99% band it is rejected."
+    return {
+        "": f"Each curve tests one {tested} on ever more of the data.",
+        "Reference": limits,
+        "Envelope": "The thin dashed lines in a curve's colour are its simulated limits.",
+        "Trajectory": "A late jump is the work of the few units that join there.",
+    }
 
 
 def _outliers(scene: Scene, fits: list[diagnostics.Stage]) -> list[Figure]:
@@ -184,7 +210,10 @@ def _fitted(scene: Scene, summary: Summary, fits: list[diagnostics.Stage]) -> li
         caption += " Where the bulk and all units differ, the outliers make the difference."
     many = len(summary.coefficients) > 25
     figures = [_figure("Coefficients", caption, lambda: tables.coefficients(summary), folded=many)]
-    straight = "Normal errors follow the line. A bend is skewness or heavy tails; outliers, ringed, may hide."
+    straight = {
+        "": "Normal errors follow the line. A bend is skewness or heavy tails.",
+        "Outliers": "The outliers, which are ringed, may hide in the fit to all units.",
+    }
     level = "A good fit leaves a level band of even width, with no curve and no funnel."
 
     def both(j: int) -> Chart:
@@ -196,7 +225,7 @@ def _fitted(scene: Scene, summary: Summary, fits: list[diagnostics.Stage]) -> li
         caption = "If the responses are jointly normal the distances follow the line. Outliers rise above it."
         figures.append(_figure("Distances", caption, lambda: diagnostics.distance_quantiles(scene, fits)))
         return figures + [
-            _figure(f"Residuals of {plain(name)}", f"{straight} {level}", partial(both, j), folded=True)
+            _figure(f"Residuals of {plain(name)}", straight | {"Zero": level}, partial(both, j), folded=True)
             for j, name in enumerate(responses)
         ]
     figures.append(
@@ -213,7 +242,10 @@ def _fitted(scene: Scene, summary: Summary, fits: list[diagnostics.Stage]) -> li
 def _trajectories(scene: Scene) -> list[Figure]:
     model = scene.state.model
     if model.can("posterior"):
-        doubt = "How sure the rule is of each unit's own group. The units named fall below 0.6."
+        doubt = {
+            "": "How sure the rule is of each unit's own group.",
+            "Unit": "The units named fall below 0.6.",
+        }
         limits = "The farthest unit of each group inside the subset, and the nearest outside it. "
         limits += "A sharp rise says that the units still to join are remote."
         return [
@@ -221,11 +253,18 @@ def _trajectories(scene: Scene) -> list[Figure]:
             _figure("Distances by group", limits, lambda: distances(scene)),
         ]
     per_unit = model.figures.per_unit
-    apart = "Outliers stand apart until they join the subset and pull the fit towards them."
-    peak = "A peak above the 99% envelope says that the units still outside do not belong with the rest."
+    apart = {
+        "": "Outliers stand apart until they join the subset and pull the fit towards them.",
+        "Quantiles": "The bands hold the stated shares of the units.",
+    }
+    peak = {
+        "": "A sharp peak says that the units still outside do not belong with the rest.",
+        "Reference or Envelope": "It is more than chance if it rises above the 99% envelope.",
+        "Starts": "Each grey line is the search from one start, and its peak is at the size of a cluster.",
+    }
 
     def outside() -> Chart:
-        if _simulated(scene):
+        if replicate_count(scene.state, model.figures.boundary):
             return envelope(scene, model.figures.boundary)
         return Chart.of([boundary(scene, scene.focus, WIDE)])
 
@@ -239,11 +278,14 @@ def _scatters(scene: Scene, recommended: Scene) -> list[Figure]:
     """The first few variables on the recommended scale. The rest, and the data as given, are folded."""
     state = scene.state
     names = scatter.column_names(scene)
-    caption = f"{'Misclassified units' if state.group_labels else 'Outliers, if any,'} are ringed."
+    caption = {
+        "Outliers": "Outliers are ringed.",
+        "Misclassified": "Misclassified units are ringed.",
+        "Boxplot": "Each box holds the middle half of one variable.",
+        "Inner contour": "A solid contour holds half the data, and a dashed one 90% of normal data.",
+    }
     if names != list(state.responses):
-        caption += " They and the last units to join on this scale are named."
-    elif len(names) > 1:
-        caption += " The solid contour holds half the data, and the dashed one 90% of normal data."
+        caption["Labels"] = "The last units to join on this scale are named, where there is room."
     ones = np.ones(len(state.responses))
     power = scene.conclusion.bulk().power if state.model.can("power") else ones
     scales: list[tuple[str, Scene, Array]] = [("Untransformed", scene, ones)]
@@ -281,7 +323,7 @@ def _is_unraised_flag(scene: Scene, variable: xr.DataArray) -> bool:
 def _monitor(scene: Scene, name: str) -> Figure:
     variable = scene.ds[name]
     heading = plain(variable.attrs.get("long_name", name))
-    if _simulated(scene) and set(variable.dims) <= {"lam", "m", "replicate"}:
+    if replicate_count(scene.state, name) and set(variable.dims) <= {"lam", "m", "replicate"}:
         caption = "Where the curve leaves the envelopes, the data differ from samples drawn from the model."
         return _figure(heading, caption, lambda: envelope(scene, name))
     caption = "Its value as the subset grows. A sudden change is the work of the units that join there."

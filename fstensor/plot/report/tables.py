@@ -42,32 +42,39 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def evidence(summary: Summary) -> Table:
+def lam_word(scene: Scene) -> str:
+    """What the labels of `lam` stand for: "λ", or such as "link"."""
+    model = scene.state.model
+    return model.lam_meaning if model.named_lam else "λ"
+
+
+def evidence(summary: Summary, lam: str) -> Table:
     """The evidence on each λ, without the columns that the model has no likelihood to fill."""
     frame = summary.recommendation.evidence
     shown = _EVIDENCE if frame["p_value"].notna().any() else {"outliers": _EVIDENCE["outliers"]}
     named = frame[list(shown)].set_axis([title for title, _ in shown.values()], axis=1)
-    return _by_lam("evidence", named)._replace(legend=tuple(shown.values()))
-
-
-def p_values(summary: Summary) -> Table:
-    return _by_lam("p-values", summary.p_values)
+    legend = tuple((title, meaning.replace("λ", lam)) for title, meaning in shown.values())
+    return by_lam("evidence", named, lam)._replace(legend=legend)
 
 
 def coefficients(summary: Summary) -> Table:
     assert summary.fit is not None
     fit_summary = summary.fit.summary()
     header = ["Term", "Bulk", "Std. error", "All units", "Std. error"]
+    notes = [*fit_summary.heading, *fit_summary.notes]
     if len(summary.fit.subset) == summary.conclusion.state.n:
         header = ["Term", "Estimate", "Std. error"]
+    else:
+        notes.append(
+            "These notes are on the bulk. All units are fitted on the same scale in the ordinary way, "
+            "with classical standard errors."
+        )
     rows = [
         [": ".join(map(plain, term if isinstance(term, tuple) else [term]))]
         + [value.replace("-", "−") for value in values[: len(header) - 1]]
         for term, *values in as_text(summary.coefficients).itertuples()
     ]
-    return Table(
-        "coefficients", header, rows, notes=tuple(map(plain, (*fit_summary.heading, *fit_summary.notes)))
-    )
+    return Table("coefficients", header, rows, notes=tuple(map(plain, notes)))
 
 
 def confusion(scene: Scene, hypothesis: int, name: str) -> Table:
@@ -92,7 +99,7 @@ def last_to_join(scene: Scene) -> Table:
         joins = scene.joins(hypothesis, m)
         if joins:
             rows.append([_lam(label), *joins.rows])
-    return Table("last", ["λ", *(f"m\u00a0=\u00a0{step:,}" for step in m)], rows)
+    return Table("last", [lam_word(scene), *(f"m\u00a0=\u00a0{step:,}" for step in m)], rows)
 
 
 def named_units(scene: Scene, summary: Summary) -> list[tuple[str, list[int]]]:
@@ -110,9 +117,9 @@ def named_units(scene: Scene, summary: Summary) -> list[tuple[str, list[int]]]:
     return named
 
 
-def _by_lam(name: str, frame: pd.DataFrame) -> Table:
+def by_lam(name: str, frame: pd.DataFrame, lam: str) -> Table:
     rows = [[_lam(label), *map(_cell, values)] for label, *values in frame.itertuples()]
-    return Table(name, ["λ", *map(plain, frame.columns)], rows)
+    return Table(name, [lam, *map(plain, frame.columns)], rows)
 
 
 def _lam(label: Any) -> str:
