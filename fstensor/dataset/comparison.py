@@ -55,12 +55,14 @@ def compare(searches: Mapping[Any, xr.Dataset]) -> xr.Dataset:
     parts = _aligned([_results(state, names) for state in states])
 
     coords = {dim: parts[0].variables[dim] for dim in parts[0].indexes}
-    coords["search"] = xr.Variable("search", pd.Index(list(searches)), {"long_name": "Search"})
+    attrs = {"long_name": "Search", "comment": "The name under which it was given to fs.compare."}
+    coords["search"] = xr.Variable("search", pd.Index(list(searches)), attrs)
     rows = [state.ds.attrs | {"lam_test": _test_of(state)} for state in states]
     for name, long_name in _FACTS.items():
-        coords[name] = xr.Variable("search", [row[name] for row in rows], {"long_name": long_name})
+        attrs = {"long_name": long_name, "comment": "Of each search as it was run, before any slicing."}
+        coords[name] = xr.Variable("search", [row[name] for row in rows], attrs)
     variables = {name: _stacked([part.variables[name] for part in parts]) for name in parts[0].data_vars}
-    for name in dict.fromkeys(name for part in parts for name in part.coords):
+    for name in dict.fromkeys(str(name) for part in parts for name in part.coords):
         if name not in coords:
             coords[name] = _shared_coordinate(name, parts)
     coords = {name: labels for name, labels in coords.items() if name not in variables}
@@ -144,9 +146,10 @@ def _results(state: State, names: list[str]) -> xr.Dataset:
     for name, dim in (("varied", "lam"), ("simulated", "replicate")):
         if name in ds.coords:
             coords[name] = xr.Variable(dim, state.values(name), ds[name].attrs)
-    for name, stored in ds.coords.variables.items():
-        if stored.dims == ("unit",) and name not in ("unit", "row", *variables):
-            coords[f"{name}_data" if name in ("search", *_FACTS) else name] = stored.copy(data=stored.values)
+    for column, stored in ds.coords.variables.items():
+        if stored.dims == ("unit",) and column not in ("unit", "row", *variables):
+            name = f"{column}_data" if column in ("search", *_FACTS) else str(column)
+            coords[name] = stored.copy(data=stored.values)
     part = xr.Dataset(variables, coords)
     return part.drop_duplicates([dim for dim, index in part.indexes.items() if index.has_duplicates])
 

@@ -113,11 +113,8 @@ def _with_text_joined(ds: xr.Dataset) -> xr.Dataset:
     for name, stored in ds.variables.items():
         if stored.ndim == 2 and _is_input(stored.dims[1]):
             joined[name] = xr.Variable(stored.dims[0], stored.values.sum(axis=1), stored.attrs)  # of text
-    return (
-        ds.drop_vars(joined)
-        .assign(joined)
-        .reset_coords(list(filter(_is_input, set(ds.coords) - set(joined))))
-    )
+    ds = ds.drop_vars(joined).assign(joined)
+    return ds.reset_coords(list(filter(_is_input, ds.coords)))  # that other input was taken for labels
 
 
 def is_column(ds: xr.Dataset, name: Any) -> bool:
@@ -145,17 +142,20 @@ def with_names_freed(ds: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
 
 def warn_of_edited_columns(ds: xr.Dataset) -> None:
     """Other numbers under a column's name look like a correction of the data, which they are not."""
-    labels = {name: stored for name, stored in ds.coords.variables.items() if stored.dims == ("unit",)}
-    numeric = {name for name, stored in labels.items() if stored.dtype.kind in "fiu"} - {"unit", "row"}
+    numeric = {
+        name: labels
+        for name, labels in ds.coords.variables.items()
+        if labels.dims == ("unit",) and labels.dtype.kind in "fiu" and name not in ("unit", "row")
+    }
     edited = []
     with contextlib.suppress(InputError):  # the method that is called says what is missing
-        stored = _stored_columns(State(ds)) if numeric else {}
-        for name in numeric & stored.keys():
-            if stored[name].dtype.kind == "f" and not np.array_equal(stored[name], labels[name].values):
+        used = _used_columns(State(ds)) if numeric else {}
+        for name, (values, _) in used.items():
+            if name in numeric and values.dtype.kind == "f" and not np.array_equal(values, numeric[name]):
                 edited.append(repr(name))
     if edited:
         warn(
-            f"The values of {listed(sorted(edited))} have been changed since the search. A coordinate is "
+            f"The values of {listed(edited)} have been changed since the search. A coordinate is "
             "only a label, so this result is for the data as they were. To change them, search again."
         )
 
@@ -189,18 +189,13 @@ def _coordinate(key: str, name: str, values: Array) -> xr.Variable:
     return xr.Variable("unit", values, attrs, fastpath=True)
 
 
-def _stored_columns(state: State) -> dict[str, Array]:
-    """Every array that may be a column of the table, by name."""
-    stored = {}
-    for name, dim in (("X", "term"), ("y", "response")):
-        stored |= dict(zip(state.values(dim).tolist(), state.values(name).T, strict=True))
-    return stored | input_columns(state)
-
-
 def _used_columns(state: State) -> dict[str, tuple[Array, dict[str, Any]]]:
     """By name, the stored values of each column that the search used, and the design's description of it."""
     ds = state.ds
-    stored = _stored_columns(state)
+    stored: dict[str, Array] = {}
+    for name, dim in (("X", "term"), ("y", "response")):
+        stored |= dict(zip(state.values(dim).tolist(), state.values(name).T, strict=True))
+    stored |= input_columns(state)
     if "recipe" in ds.attrs:
         by_position = json.loads(ds.attrs["recipe"])["columns"]
         descriptions = [by_position[position] for position in sorted(by_position, key=int)]

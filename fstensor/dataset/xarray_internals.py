@@ -51,9 +51,8 @@ def add_variables(
     """`ds.update` with data variables, and coordinates without an index, that no other Dataset holds."""
     if not hasattr(ds, "_replace_with_new_dims"):
         return ds.assign(variables).assign_coords(coords)
-    return ds._replace_with_new_dims(
-        {**ds.variables, **variables, **coords}, {*ds.coords, *coords}, inplace=True
-    )
+    everything = dict(ds.variables) | dict(variables) | dict(coords)
+    return ds._replace_with_new_dims(everything, {*ds.coords, *coords}, inplace=True)
 
 
 def with_variables(ds: xr.Dataset, variables: Mapping[str, xr.Variable]) -> xr.Dataset:

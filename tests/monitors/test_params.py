@@ -60,6 +60,15 @@ def test_a_coefficient_that_the_subset_leaves_open_is_missing():
     assert_allclose(ds.params.squeeze(), expected)
 
 
+@pytest.mark.slow
+def test_it_equals_the_fit_where_a_large_search_was_not_refitted():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=1500)
+    ds = fs.search(y=rng.poisson(np.exp(2 + x)), X=x, model="poisson").isel(lam=0, replicate=0)
+    m = ds.m[~ds.refitted][500].item()
+    assert_allclose(ds.sel(m=m).fs.monitor("params").params, ds.fs.fit(ds.lam.item(), m).params, rtol=1e-9)
+
+
 def test_a_users_monitor_keeps_the_name(tmp_path):
     @fs.monitor(dims="term")
     def params(step):
