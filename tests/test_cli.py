@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import fstensor as fs
 from fstensor.cli import main
@@ -220,3 +221,55 @@ def test_a_strangers_options_are_listed_and_spelled_as_flags(run, monkeypatch):
     monkeypatch.setattr(MODELS, "by_name", lambda: {"picky": resolve(Picky)})
     assert "(tau)" in run("models")[1]
     assert "Try --option tau=0.3." in run("run", "soil.csv", "P ~ K", "--model", "picky")[2]
+
+
+def test_p_values_are_given_for_the_bulk_too(run):
+    study = ("run", *POISON, "--lam", "-1,1", "--replicates", "199")
+    out = run(*study, "-o", "a.nc")[1]
+    assert "The bulk of 44 units, without the outliers" in out and "All 48 units, with the outliers" in out
+    answer = json.loads(run("show", "a.nc", "--json")[1])
+    assert answer["p_values"][0]["score"] <= 0.02
+    recommended, rejected = answer["p_values_bulk"]
+    assert min(recommended["score"], recommended["mdr"]) > 0.2 and rejected["score"] <= 0.01
+
+
+def test_fit_at(run):
+    assert (
+        "fit without its outliers" in run("run", *POISON, "--lam=-1", "--replicates=19", "--fit-at=bulk")[1]
+    )
+    run("run", *POISON, "--lam=-1", "-o", "a.nc")
+    assert run("extend", "a.nc", "--replicates", "2", "--fit-at", "44")[0] == 0
+    assert fs.open_archive("a.nc").simulation_fit_at == 44
+    for *arguments, message in [
+        ("extend", "a.nc", "--replicates", "2", "--fit-at", "40", "was simulated with --fit-at 44"),
+        ("run", *POISON, "--fit-at", "bulk", "Give --replicates"),
+        ("run", *POISON, "--replicates", "2", "--fit-at", "last", "takes a step"),
+    ]:
+        status, _, err = run(*arguments)
+        assert status == 2 and message in err
+
+
+def test_title_author_and_notes(run, tmp_path):
+    heading = ("--title", "<i>Rats</i>", "--notes", "Batch & two")
+    run("run", str(tmp_path / POISON[0]), *POISON[1:], "--lam=-1", "--rule=normal", "-o", "a.nc", *heading)
+    run("extend", "a.nc", "--lam", "0")
+    assert run("show", "a.nc")[1].startswith("<i>Rats</i>\nBatch & two\n")
+    with xr.open_dataset("a.nc", group="answer") as answer:
+        assert (answer.source, answer.rule) == ("poison_modified.csv", "normal")
+        assert answer.command.startswith("fstensor run poison_modified.csv --formula 'time ~")
+        assert answer.command.endswith("--rule normal && fstensor extend a.nc --lam 0")
+    run("report", "a.nc", "--author", "R. A. Fisher")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "&lt;i&gt;Rats" in page and "R. A. Fisher" in page and "<i>Rats" not in page
+    assert run("run", *POISON, *heading)[0] == run("run", *POISON, "--author", "Me", "-o", "b.nc")[0] == 2
+
+
+@pytest.mark.parametrize("flag", ["--units", "-o"])
+def test_a_failed_write_names_the_users_file(run, flag, monkeypatch, tmp_path):
+    def refuse(self, target):
+        raise OSError(5, "Input/output error", str(self))
+
+    monkeypatch.setattr("pathlib.Path.replace", refuse)
+    status, _, err = run("run", *POISON, "--lam", "0", flag, "mine")
+    assert status == 2 and "mine: Input/output error" in err and "partial" not in err
+    assert not list(tmp_path.glob("*partial"))

@@ -22,11 +22,11 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
-from fstensor.answer.wording import shown
+from fstensor.answer.wording import lam_named, shown
 from fstensor.archive import save as archive
 from fstensor.archive.encoding import attrs_from_json, attrs_to_json
 from fstensor.archive.manifest import ANSWER, DESCRIBING
-from fstensor.dataset.schema import DESCRIPTION, State
+from fstensor.dataset.schema import DESCRIPTION, State, variable
 from fstensor.errors import InputError, listed, warn
 
 # The fields of a recommendation that are stored as they are.
@@ -60,7 +60,7 @@ def save(
     caution = ""
     if answer:
         try:
-            rule = "auto" if earlier is None else earlier.attrs["rule"]
+            rule = ds.encoding[ANSWER].attrs.get("rule", "auto") if ANSWER in ds.encoding else "auto"
             conclusion = answer if isinstance(answer, Conclusion) else Conclusion(state, rule)
             group = _as_dataset(conclusion)
             if caution := difference(conclusion):
@@ -149,7 +149,9 @@ def _stored_answer(state: State) -> xr.Dataset:
         )
     with contextlib.suppress(InputError):
         same_search = _record_checksums(state) == np.ravel(stored.attrs["record_checksums"]).tolist()
-        if same_search and pd.Index(stored["unit"].values).equals(pd.Index(state.values("unit"))):
+        units = pd.Index(state.values("unit"))
+        # In a copy that xarray made as a tree, the group has left its labels to the file.
+        if same_search and ("unit" not in stored.variables or units.equals(pd.Index(stored["unit"].values))):
             return stored
     raise InputError(
         "The stored answer is that of the search as it was saved, and this Dataset has been sliced, extended "
@@ -164,37 +166,29 @@ def _earlier_answer(state: State) -> xr.Dataset | None:
 
 
 def _as_dataset(conclusion: Conclusion) -> xr.Dataset:
-    answer = recommendation(conclusion)
     state = conclusion.state
-    several = len(state.responses) > 1
-    coords = {"unit": ("unit", state.values("unit"), {"long_name": "Unit"})}
-    if several:
-        coords["response"] = "response", state.values("response"), {"long_name": "Response"}
-    meaning = (
-        f"λ of the {state.ds.attrs['family']} family" if state.model.can("power") else state.model.lam_meaning
-    )
-    variables: dict[str, Any] = {
-        "power": (
-            ["response"] if several else [],
-            np.array(answer.power),
-            {"long_name": f"Recommended {meaning}"},
-        )
-    }
+    answer = recommendation(conclusion)
+    by_response = ["response"] if len(state.responses) > 1 else []
+    variables = {dim: variable(dim, state.values(dim)) for dim in ("unit", *by_response)}
+
+    def add(name: str, dims: list[str], values: Any, long_name: str, comment: str) -> None:
+        variables[name] = xr.Variable(dims, values, {"long_name": long_name, "comment": comment})
+
+    family = f" of the {state.ds.attrs['family']} family" if state.model.can("power") else ""
+    meaning = f"The {state.model.lam_meaning}{family}: {lam_named(state, conclusion.power)}."
+    add("power", by_response, np.array(answer.power), "Recommended λ", meaning)
     status = np.where(state.units.isin(answer.outliers), "outlier", "inlier").astype(object)
     with contextlib.suppress(InputError):  # not every model has a fit
         contents = fit_contents(conclusion)
-        status = contents.status
         fit = Fit(contents)
+        status = contents.status
         dims = ["coefficient", "response"][: fit.params.ndim]
-        coords["coefficient"] = (
-            "coefficient",
-            fit.params.index.to_numpy(dtype=object),
-            {"long_name": "Coefficient"},
-        )
-        scale = {"comment": " ".join([*contents.heading(), *contents.notes()])}
-        variables["params"] = dims, fit.params.to_numpy(), {"long_name": "Estimate from the bulk"} | scale
-        variables["bse"] = dims, fit.bse.to_numpy(), {"long_name": "Standard error of the estimate"} | scale
-    variables["status"] = "unit", status, {"long_name": "Status of the unit", "comment": _STATUSES}
+        scale = " ".join([*contents.heading(), *contents.notes()])
+        names = fit.params.index.to_numpy(dtype=object)
+        add("coefficient", ["coefficient"], names, "Coefficient", "The terms, and any further parameters.")
+        add("params", dims, fit.params.to_numpy(), "Estimate from the bulk", scale)
+        add("bse", dims, fit.bse.to_numpy(), "Standard error", "Of params, on their scale.")
+    add("status", ["unit"], status, "Status of the unit", _STATUSES)
 
     fields = {name: getattr(answer, name) for name in _PLAIN_FIELDS}
     fields["suspect_rows"] = state.units.get_indexer(answer.suspects).tolist()
@@ -207,7 +201,7 @@ def _as_dataset(conclusion: Conclusion) -> xr.Dataset:
         "record_checksums": _record_checksums(state),
         "recommendation": json.dumps(attrs_to_json(fields, "the answer"), ensure_ascii=False),
     }
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def _as_recommendation(state: State, stored: xr.Dataset) -> Recommendation:

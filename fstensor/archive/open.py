@@ -68,8 +68,8 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
             else:
                 read_whole = True
                 names = [name for name in file.groups if name.rstrip("_") == ANSWER_GROUP]
-                answers = [_read_by_xarray(path, name) for name in names]
                 ds = _without_manifest(path)
+                answers = [_read_by_xarray(path, name) for name in names]
         if not manifest:
             warn(f"{path} was last written by another program, so it has no checksums and is read whole.")
         if edits:

@@ -87,3 +87,5 @@ def _coefficients(summary: Summary) -> Iterator[str]:
     if len(table) > _MOST_COEFFICIENTS:
         yield f"These are the first {_MOST_COEFFICIENTS} of {len(table):,} coefficients; --json gives all."
     yield from (with_flags(note) for note in fit_summary.notes if not note.startswith("Left out:"))
+    if not is_whole:
+        yield "These notes are on the bulk. The fit to all units has classical standard errors."

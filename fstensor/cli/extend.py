@@ -1,5 +1,6 @@
 """`fstensor extend`: grow a saved study."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from fstensor.cli import arguments
 from fstensor.cli.arguments import Output, Signed, check_targets, powers
 from fstensor.cli.console import announce, say
 from fstensor.cli.scheduler import computing_on
-from fstensor.dataset.schema import State
+from fstensor.dataset.schema import DESCRIPTION, State
 
 
 def extend(
@@ -32,12 +33,18 @@ def extend(
         output: Write here. The default is to replace the archive, in one step.
     """
     check_targets(None, output)
+    flags = arguments.Command(None, {"replicates": replicates or None, "fit-at": fit_at, "lam": lam})
+    command = f"fstensor extend {shlex.quote(archive.name)} {flags.following({})}"
     with computing_on(scheduler):
-        say(_extended(archive, replicates, arguments.fit_at(fit_at, replicates), powers(lam), output))
+        say(
+            _extended(archive, replicates, arguments.fit_at(fit_at, replicates), powers(lam), output, command)
+        )
     announce(output or archive)
 
 
-def _extended(archive: Path, replicates: int, fit_at: int | str | None, lam: Any, output: Path | None) -> str:
+def _extended(
+    archive: Path, replicates: int, fit_at: int | str | None, lam: Any, output: Path | None, command: str
+) -> str:
     """Save the grown study, over its source unless there is an `output`, and say what it holds."""
     if not replicates and lam is None:
         raise fs.InputError("Say what to add: --replicates N, --lam VALUES, or both.")
@@ -58,6 +65,9 @@ def _extended(archive: Path, replicates: int, fit_at: int | str | None, lam: Any
             )
         else:
             grown = ds.fs.extend(replicates, lam)
+        description = ds.encoding.get(DESCRIPTION, {})
+        if "command" in description:
+            grown.encoding[DESCRIPTION] = description | {"command": f"{description['command']} && {command}"}
         grown.fs.save(output or archive)
         after = State(grown)
         simulated = after.values("simulated").sum()

@@ -62,7 +62,7 @@ def test_every_stored_result_is_computed_again(name, size):
     results = [key for key, found in ds.data_vars.items() if "monitor" in found.attrs]
     again = ds.fs.monitor(*{ds[key].attrs["monitor"] for key in results})
     if ds.simulated.any():
-        again = simulated(again, 3, fit_at=ds.simulation_fit_at)
+        again = again.sel(replicate=[0]).fs.extend(3)  # by the rule that made them
         xr.testing.assert_allclose(again.y_replicate, ds.y_replicate, rtol=1e-9)
         results.append("entry_step")
     late = {"m": slice(ds.n_units // 2, None)}

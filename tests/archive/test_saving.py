@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -213,3 +214,54 @@ def test_each_block_is_computed_once_on_any_scheduler(scheduler, tmp_path):
             study.fs.save(tmp_path / "a.nc")
     assert sum(searches) == 101
     assert_same(fs.open_archive(tmp_path / "a.nc"), study)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda ds: ds.fs.extend(lam=0.1),
+        lambda ds: ds.sel(m=slice(20, None)).fs.monitor("mdr").compute(),
+        lambda ds: fs.concat([simulated(searched("wool"), 2, seed=1), ds], "replicate"),
+    ],
+)
+def test_what_another_wrote_since_the_opening_is_not_lost(change, tmp_path):
+    path = simulated(searched("wool"), 2).fs.save(tmp_path / "a.nc", answer=False)
+    stale = fs.open_archive(path)
+    fs.open_archive(path).fs.extend(3).fs.save(path, answer=False)
+    with pytest.raises(fs.ArchiveError, match=r"a\.nc: it has been replaced or changed since"):
+        change(stale).fs.save(path, answer=False)
+    assert fs.open_archive(path).simulated.sum() == 5
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_ones_own_saves_and_a_touch_are_no_change(tmp_path):
+    path = searched("wool").fs.save(tmp_path / "a.nc", answer=False)
+    ds = fs.open_archive(path)
+    os.utime(path, (1, 1))
+    for monitor in ("score", "mdr"):
+        ds.fs.monitor(monitor).fs.save(path, answer=False)
+    assert "mdr" in fs.open_archive(path)
+
+
+def test_names_with_accents_where_netcdf_takes_no_such_folder(tmp_path, monkeypatch):
+    """As on Windows."""
+    real = netCDF4.Dataset
+
+    def only_in_ascii_folders(path, *arguments):
+        if not str(path.parent).isascii():
+            raise PermissionError(13, "Permission denied", str(path))
+        return real(path, *arguments)
+
+    monkeypatch.setattr(netCDF4, "Dataset", only_in_ascii_folders)
+    (tmp_path / "données").mkdir()
+    assert_same(fs.open_archive(searched("wool").fs.save(tmp_path / "données" / "a.nc")), searched("wool"))
+    monkeypatch.setattr("pathlib.Path.symlink_to", lambda *_: tmp_path.mkdir())  # links need a privilege
+    assert_same(fs.open_archive(searched("wool").fs.save(tmp_path / "größe.nc")), searched("wool"))
+    with pytest.raises(fs.ArchiveError, match="plain ASCII"):
+        searched("wool").fs.save(tmp_path / "données" / "b.nc")
+    assert [path.name for path in (tmp_path / "données").iterdir()] == ["a.nc"]
+
+
+def test_a_power_study_is_not_called_null(tmp_path):
+    with xr.open_dataset(simulated(searched("wool"), 2, true_lam=1).fs.save(tmp_path / "a.nc")) as plain:
+        assert "null" not in plain.simulated.long_name

@@ -58,6 +58,13 @@ def study(name, replicates=2):
     return search(name).fs.monitor(*SEARCHES[name][1]).fs.simulate(replicates, fit_at=38, seed=3)
 
 
+def study_as_released(name, replicates=2):
+    """Release 0.2 did not correct the variance at `fit_at`, and `extend` follows its attributes."""
+    with fs.open_archive(FIXTURES / f"{name}.nc") as released:
+        settings = {key: value for key, value in released.attrs.items() if key.startswith("simulation_")}
+    return search(name).fs.monitor(*SEARCHES[name][1]).assign_attrs(settings).fs.extend(replicates)
+
+
 def answers(ds):
     """Arrays by name: what a program reads from a search, under the rules whose results are fixed."""
     lam = ds.lam.values[0]

@@ -47,7 +47,7 @@ def test_its_statistics_are_computed_again_from_its_records(name):
 
 @pytest.mark.parametrize("name", SEARCHES)
 def test_the_program_that_wrote_it_gives_the_same_study(name):
-    again, stored = results(programs.study(name)), results(opened(name))
+    again, stored = results(programs.study_as_released(name)), results(opened(name))
     assert_as_released({key: again[key] for key in stored}, stored)
 
 

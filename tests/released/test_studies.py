@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The code of the model")
 @pytest.mark.filterwarnings("error:.*unbroken run")
 def test_an_extended_study_is_one_unbroken_run(name):
     extended = fs.open_archive(FIXTURES / f"{name}.nc").fs.extend(2)
-    unbroken = programs.study(name, replicates=4)
+    unbroken = programs.study_as_released(name, replicates=4)
     late = {"m": slice(24, None)}
     for variable in ("y_replicate", "entry_step", "mdr"):
         xr.testing.assert_allclose(extended.sel(late)[variable], unbroken.sel(late)[variable], rtol=1e-6)

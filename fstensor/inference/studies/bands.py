@@ -25,6 +25,7 @@ from fstensor.inference.significance import pvalue
 
 # With the edges of one-sided envelopes, which the figures draw.
 _QUANTILES = (*QUANTILES, 0.01, 0.1, 0.9, 0.99)
+_QUANTILE_ATTRS = {"long_name": "Probability", "comment": "The share of replicates below the envelope."}
 
 
 def bands(ds: xr.Dataset, q: float | Sequence[float] | None = None) -> xr.Dataset:
@@ -47,7 +48,7 @@ def bands(ds: xr.Dataset, q: float | Sequence[float] | None = None) -> xr.Datase
         for name in names:
             for part, variable in _bands_of(study, name, levels).items():
                 observed[unused_name(f"{name}_{part}", observed.variables)] = variable
-    observed = observed.assign_coords(quantile=("quantile", levels, {"long_name": "Probability"}))
+    observed = observed.assign_coords(quantile=("quantile", levels, _QUANTILE_ATTRS))
     observed.set_close(None)
     return with_monitors(observed, [])
 

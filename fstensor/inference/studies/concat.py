@@ -238,7 +238,7 @@ def _joined_pilots(datasets: Sequence[xr.Dataset]) -> dict[str, str]:
     for ds in datasets:
         for power, estimates in json.loads(ds.attrs.get(PILOT_ATTR, "{}")).items():
             by_power.setdefault(power, estimates)
-    return {PILOT_ATTR: json.dumps(by_power)} if by_power else {}
+    return {PILOT_ATTR: json.dumps(by_power, sort_keys=True)} if by_power else {}
 
 
 def in_order_of_lam(datasets: Sequence[xr.Dataset]) -> Sequence[xr.Dataset]:

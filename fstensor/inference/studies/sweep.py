@@ -73,7 +73,11 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
     waiting = [cell for cell in cells if cell.name not in opened]
     failed: dict[str, str] = {}
     first_error = None
-    with progress_bar(f"Sweep of {len(cells):,} cells", len(cells), len(opened)) as bar:
+    with (
+        progress_bar(f"Sweep of {len(cells):,} cells", len(cells), len(opened)) as bar,
+        contextlib.ExitStack() as afterwards,
+    ):
+        afterwards.callback(lambda: _digests_before.setdefault(_build_digest(build), build_digest))
         for cell, study in _built(build, waiting, build_digest):
             try:
                 if isinstance(study, Exception):
@@ -83,7 +87,6 @@ def sweep(build: Build, folder: str | os.PathLike[str], **grid: Any) -> xr.DataT
                 failed[cell.name] = f"{cell}: {_described(error)}"
                 first_error = first_error or error
             bar.update()
-    _digests_before.setdefault(_build_digest(build), build_digest)
     if first_error and not opened:
         first_error.add_note(f"No cell of the sweep succeeded. This is the error of {cells[0]}.")
         raise first_error

@@ -24,7 +24,7 @@ def wool(lam=(0, 0.5), **options):
 
 
 def reopened(ds, path):
-    return fs.open_archive(ds.fs.save(path))
+    return fs.open_archive(ds.fs.save(path, answer=False))
 
 
 @pytest.mark.slow
@@ -148,8 +148,8 @@ def test_an_archive_of_format_1_extends(name, tmp_path, recwarn):
         kept = list(old.drop_dims("event"))
         assert_equal(grown.isel(replicate=slice(held))[kept], old[kept])
         assert not [one for one in recwarn if "unbroken" in str(one.message)]
-        settings = {key[11:]: value for key, value in old.attrs.items() if key.startswith("simulation_")}
-        whole = old.fs.simulate(int(old.simulated.sum()) + 4, **settings)
+        observed = old.sel(replicate=[0]).drop_vars(["y_replicate", "redraws"], errors="ignore")
+        whole = observed.fs.extend(int(old.simulated.sum()) + 4)
         xr.testing.assert_allclose(
             grown.drop_dims("event").drop_vars("record_checksum"),
             whole.drop_dims("event").drop_vars("record_checksum"),

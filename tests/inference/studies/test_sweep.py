@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
-from tests.archive.studies import small_blocks
+from tests.archive.studies import python, small_blocks
 from tests.datasets import search
 from tests.inference.studies.parts import heavy
 
@@ -219,3 +219,63 @@ def test_a_grown_study_goes_through_zarr(tmp_path):
     xr.testing.assert_identical(back.compute(), grown.compute())
     xr.testing.assert_identical(back.fs.envelope("mdr"), grown.fs.envelope("mdr"))
     assert back.fs.history(replicate="all").equals(grown.fs.history(replicate="all"))
+
+
+@pytest.mark.filterwarnings("error:.*another version")
+def test_a_change_in_what_build_uses_is_reported(tmp_path):
+    calls, shift = [], 0
+
+    def errors(rng, shape):
+        return rng.standard_normal(shape) + shift
+
+    def build(r):
+        calls.append(r)
+        return WOOL.fs.simulate(r, errors=errors)
+
+    for grid in ([1], [1, 2], [1, 2]):
+        fs.sweep(build, tmp_path, r=grid)
+    shift = 1
+    with pytest.warns(fs.FstensorWarning, match="2 cells .* function or value that it uses"):
+        fs.sweep(build, tmp_path, r=[1, 2])
+    assert calls == [1, 2]
+
+
+AGAIN = """
+import sys, warnings, fstensor as fs
+warnings.filterwarnings("error", ".*another version")
+table = fs.load_example("poison")
+ds = fs.search(table, "time ~ poison + treatment", lam=0).fs.monitor("score")
+
+def build(k):
+    import helper
+    return ds.assign_attrs(rows=len(table), size=helper.SIZE)
+
+fs.sweep(build, "cells", k=[1])
+"""
+
+
+@pytest.mark.slow
+def test_another_process_knows_the_same_build_from_one_whose_module_has_changed(tmp_path):
+    for size, status in [(1, 0), (1, 0), (2, 1)]:
+        (tmp_path / "helper.py").write_text(f"SIZE = {size}")
+        with python("-c", AGAIN, folder=tmp_path) as process:
+            assert ("another version" in process.communicate()[1]) == process.returncode == status
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_an_interruption_just_after_a_cell_is_saved_leaves_no_folder(killed, tmp_path, monkeypatch):
+    def build(k):
+        return WOOL.fs.simulate(100)
+
+    def interrupted(_):
+        if (tmp_path / "k=1.nc").exists():
+            raise KeyboardInterrupt
+
+    with small_blocks(), monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(os, "fsync", interrupted)
+        if killed:  # nothing is tidied
+            patch.setattr("shutil.rmtree", lambda *_, **__: None)
+        fs.sweep(build, tmp_path, k=[1])
+    assert (tmp_path / "k=1.nc.partial").exists() == killed
+    fs.sweep(build, tmp_path, k=[1])
+    assert list(tmp_path.iterdir()) == [tmp_path / "k=1.nc"]
