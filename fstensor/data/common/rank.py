@@ -154,7 +154,10 @@ def _balance(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndar
     for j, values in enumerate(columns, start=1):
         centre = _low_median(values)
         distance = np.abs(values - centre)
-        scale = max(_low_median(distance[distance > 0]), distance.max() * 1e-150) if distance.any() else 1.0
+        # Values that are tied but for rounding error must not set the scale, if there are others.
+        apart = distance > 2 * _ROUNDING * abs(centre)
+        apart = apart if apart.any() else distance > 0
+        scale = max(_low_median(distance[apart]), distance.max() * 1e-150) if apart.any() else 1.0
         balanced[j] = (values - centre) / scale
         offset[j] = centre / scale
         np.maximum(largest, distance / scale, out=largest)
