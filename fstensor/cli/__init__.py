@@ -10,6 +10,7 @@ import fstensor as fs
 from fstensor.cli import console, listing, saved
 from fstensor.cli.extend import extend
 from fstensor.cli.run import run
+from fstensor.cli.screening import screen
 
 _HELP = """The forward search: which transformation the bulk of the data supports, and which units disagree.
 
@@ -27,6 +28,7 @@ app = cyclopts.App(
 )
 for _command in (
     run,
+    screen,
     saved.show,
     saved.report,
     saved.predict,
