@@ -15,6 +15,7 @@ from fstensor._jit import ZERO, Array, kernel_like
 from fstensor._jit.progress import DONE, STOP, progress_bar
 from fstensor.forward.plain import Stepper, begin, list_members, new_records, new_stepper, take_step
 from fstensor.forward.record import Searches, advance
+from fstensor.linalg.factor import empty_subset
 
 
 class Subset(NamedTuple):
@@ -121,3 +122,32 @@ class SearchDriver:
         workspace = new_stepper(n), np.arange(n + 1), np.empty(n)
         with progress_bar("Fitting", len(searches.events) * len(searches.steps)) as progress:
             self._run_searches(state, searches, choose, *workspace, progress.counts)
+
+
+def each_subset(visit: Callable[[Any, int, int, Array, Array], None]) -> Callable[[Any, Searches, int], None]:
+    """A function `(state, searches, n)` that calls `visit` at each of the steps `searches.m`.
+
+    It is for work that owes nothing to the step before, and is compiled if `visit` is a kernel. That is
+    called as `visit(state, search, slot, member, rows)`, with the subset as a mask (n,) and as rows.
+    """
+
+    def visit_subsets(state: Any, searches: Searches, member: Array, rows: Array, progress: Array) -> None:
+        for search in range(len(searches.events)):
+            empty_subset(member)
+            position = size = ZERO
+            for slot in range(searches.m.size):
+                if progress[STOP]:
+                    return
+                progress[DONE] += 1
+                position = advance(searches.events[search], position, size, searches.m[slot], member)
+                size = searches.m[slot]
+                list_members(member, rows)
+                visit(state, search, slot, member, rows[:size])
+
+    loop = kernel_like(visit, visit_subsets)
+
+    def run(state: Any, searches: Searches, n: int) -> None:
+        with progress_bar("Fitting", len(searches.events) * len(searches.m)) as progress:
+            loop(state, searches, np.empty(n, np.bool_), np.arange(n + 1), progress.counts)
+
+    return run
