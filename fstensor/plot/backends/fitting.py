@@ -242,6 +242,10 @@ class Fitting(Artist):
             self._unwrapped[text.get_text()] = words
 
     def draw(self, renderer: Any) -> None:
+        for label in self._labels:
+            # A text is measured by the renderer that it last met, which may have another resolution.
+            label.text.set_visible(True)
+            label.text.get_window_extent(renderer)
         self._place_labels()
 
     def _place_labels(self) -> None:
