@@ -1,13 +1,14 @@
 """The parts from which a model of the fast form is built. docs/models.md says what each is for."""
 
 from fstensor._jit import ZERO, Array, compiled, leaf, numpy_fallback, reduction
+from fstensor._jit.interpreting import spend
 from fstensor._jit.progress import progress_bar
 from fstensor.data import Prepared, as_frame
 from fstensor.data.common.times import as_times, local_dates
 from fstensor.data.formula.expressions import parse_arithmetic
 from fstensor.errors import choice, listed, warn, whole_number
 from fstensor.forward import bands, boundary, forward, likelihood, plain, record, replay, selection
-from fstensor.forward.driver import SearchDriver, Subset
+from fstensor.forward.driver import SearchDriver, Subset, each_subset
 from fstensor.forward.null import Errors, NormalNull, Null
 from fstensor.forward.power_scale import PowerScale
 from fstensor.forward.problem import Groups, Problem
@@ -67,6 +68,7 @@ __all__ = [
     "choice",
     "compiled",
     "coverage",
+    "each_subset",
     "elemental",
     "factor",
     "forward",
@@ -86,6 +88,7 @@ __all__ = [
     "rows_first",
     "selection",
     "shear",
+    "spend",
     "twin",
     "typical_size",
     "warn",

@@ -177,7 +177,11 @@ def _least_deletion_residual_in_numpy(
     leverage_bound: float,
     row: Array,
 ) -> float:
-    (outside,) = (~member[units]).nonzero()
+    (outside,) = (~member.take(units)).nonzero()
+    if outside.size and factor.diagonal()[: row.size].all():  # the nearest unit rules out most others
+        near = distance.take(outside)
+        largest_divisor = 1.0 + 0.5 * leverage_bound * columns[-1].take(outside) / _BEND
+        outside = outside[~(near > near.min() * largest_divisor)]
     residuals = distance[outside] / np.sqrt(1.0 + leverages_of(factor, columns[: row.size, outside]))
     return np.fmin.reduce(residuals, initial=np.inf)
 

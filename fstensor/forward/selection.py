@@ -10,6 +10,8 @@ from fstensor._jit.vectors import WIDTH, fetch, filled, put, root
 
 # Distances this close, relative to 1 + distance, differ by rounding alone, and the earlier row wins.
 TIE = 1e-11
+# From this many units, the time of a NumPy fallback is in its passes over them.
+_MANY = 500
 
 
 @leaf
@@ -50,6 +52,10 @@ def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
 def measure_in_numpy(ruler: Array, columns: Array, size: int, distance: Array) -> None:
     # `ruler` is the whitening matrix.
     v, k = ruler.shape
+    if size > _MANY:  # a product rounds otherwise than the loop, but by far less than a tie
+        parts = ruler @ columns[:k, :size]
+        distance[:size] = np.abs(parts[0]) if v == 1 else np.sqrt(np.einsum("ji,ji->i", parts, parts))
+        return
     total = 0.0
     for j, weights in enumerate(ruler):
         response = k - v + j
@@ -120,11 +126,17 @@ def extremes(distance: Array, units: Array, member: Array) -> tuple[float, float
 
 @numpy_fallback(extremes)
 def _extremes(distance: Array, units: Array, member: Array) -> Any:
-    inside = member[units]
+    inside = member.take(units)
     distance = distance[: units.size]
-    if math.isnan(distance.max(initial=0.0)):
+    count = np.count_nonzero(inside)
+    if not count:
         return NotImplemented
-    return distance[inside].max(initial=0.0), distance[~inside].min(initial=np.inf), np.count_nonzero(inside)
+    # Arithmetic is quicker than masks, which mispredict.
+    largest = (distance * inside).max()
+    if not largest < 1e300:
+        return NotImplemented
+    smallest = (distance + inside * 1e308).min()
+    return largest, smallest if count < units.size else np.float64(np.inf), count
 
 
 @leaf

@@ -158,15 +158,15 @@ def _fill_subsets(rows: Array, order: Array, window: int, rng: np.random.Generat
         rank = ZERO
         needed = _INDEPENDENT
         while rank < p:
-            for i in range(n):
+            i = 0
+            while i < n and rank < p:  # not `range`, all of whose turns the interpreter would count
                 if i < window:
                     other = i + int(rng.random() * (window - i))
                     order[i], order[other] = order[other], order[i]
                 if _extend(basis, rank, rows[order[i]], needed):
                     subsets[subset, rank] = order[i]
                     rank += 1
-                    if rank == p:
-                        break
+                i += 1
             needed *= 1e-2
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import Array, Design, factor, leaf, numpy_fallback
+from fstensor.toolkit import Array, Design, factor, leaf, numpy_fallback, spend
 
 # Added to each squared residual of z, whose typical size is 1. A variance near it has collapsed.
 _FLOOR = 1e-26
@@ -105,7 +105,8 @@ def set_weights(workspace: Workspace, rows: Array) -> None:
 
 @numpy_fallback(set_weights)
 def _set_weights_in_numpy(workspace: Workspace, rows: Array) -> None:
-    log_variance = np.clip((workspace.gamma[1:, None] * workspace.basis[1:, rows]).sum(axis=0), -200.0, 200.0)
+    spend(rows.size // 5)  # for all the passes of an iteration
+    log_variance = np.clip((workspace.gamma[1:] @ workspace.basis[1:]).take(rows), -200.0, 200.0)
     workspace.weights[rows] = np.exp(-log_variance)
 
 
@@ -121,10 +122,10 @@ def set_residuals(workspace: Workspace, rows: Array) -> None:
 
 @numpy_fallback(set_residuals)
 def _set_residuals_in_numpy(workspace: Workspace, rows: Array) -> None:
-    values = workspace.columns[workspace.coef.shape[1], rows]
+    values = workspace.columns[workspace.coef.shape[1]].copy()
     for coef, column in zip(workspace.coef[0], workspace.columns, strict=False):
-        values -= coef * column[rows]
-    workspace.residual[rows] = values
+        values -= coef * column
+    workspace.residual[rows] = values.take(rows)
 
 
 @leaf
@@ -148,7 +149,7 @@ def _factor_mean(workspace: Workspace, rows: Array) -> None:
 
 @numpy_fallback(_factor_mean)
 def _factor_mean_in_numpy(workspace: Workspace, rows: Array) -> Any:
-    return factor_by_lapack(workspace.columns[:, rows], workspace.weights[rows], workspace.mean_factor)
+    return factor_by_lapack(workspace.columns.take(rows, 1), workspace.weights[rows], workspace.mean_factor)
 
 
 def factor_by_lapack(columns: Array, weights: Array, triangle: Array) -> Any:
@@ -196,7 +197,7 @@ def _cauchy_score(workspace: Workspace, level: float) -> None:
 @numpy_fallback(_cauchy_score)
 def _cauchy_score_in_numpy(workspace: Workspace, level: float) -> None:
     square = ((workspace.residual * workspace.residual + _FLOOR) * level + _LEAST_SHARE) * workspace.weights
-    workspace.step[0] = np.cumsum(workspace.basis * (1.0 - 2.0 / (square + 1.0)), axis=1)[:, -1]
+    workspace.step[0] = workspace.basis @ (1.0 - 2.0 / (square + 1.0))
 
 
 @fs.kernel(allocates=False)

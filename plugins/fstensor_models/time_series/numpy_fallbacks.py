@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fstensor.toolkit import Array, numpy_fallback
+from fstensor.toolkit import Array, numpy_fallback, spend
 from fstensor_models.time_series import kalman
 from fstensor_models.time_series.kalman import FLOOR, Filter
 
@@ -112,6 +112,7 @@ def _transform_in_numpy(f: Filter, columns: Array, innovations: Array, swept: Ar
 @numpy_fallback(kalman.smoothed)
 def _smoothed_by_rows(f: Filter, N: Array, later: Array, band: Array, tails: Array) -> None:
     """Here row `lag` of `later` is always that of so many times later."""
+    spend(30 * f.gap.size)
     for t in range(f.gap.size - 1, -1, -1):
         M = f.covariance[t]
         gain = f.gain[t]

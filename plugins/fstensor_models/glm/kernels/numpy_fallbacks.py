@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array, numpy_fallback, selection
+from fstensor.toolkit import Array, numpy_fallback, selection, spend
 from fstensor_models.glm.kernels import algebra, likelihood, newton, replay, search
 from fstensor_models.glm.kernels.elementary import REACH
 from fstensor_models.glm.kernels.likelihood import CLOSE
@@ -208,6 +208,7 @@ def _leverages(workspace: Workspace, ridge: float, wanted: int, values: Array) -
 
 @numpy_fallback(likelihood.complete)
 def _complete(table: Array, family: int, link: float) -> None:
+    spend(table.shape[1] // 2)  # for all the passes of a Newton step
     if family == BINOMIAL:
         return _binomial(table, *_probabilities(table[ETA], link))
     y = table[Y]
