@@ -4,10 +4,12 @@
 `step_fit` the statistics of each step of a search. Values are on the working scale z until they are returned.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
-from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Standing, StepFit
+from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Scatter, Standing, StepFit
 
 
 class GaussianFit(Fitted):
@@ -122,6 +124,32 @@ def step_fit(
     with np.errstate(all="ignore"):
         t_stat = coef / np.sqrt(variance)[..., None] / positive[..., None, :]
         return StepFit(rank, coef * coef_gain, t_stat, s * s_gain, r2, shift / positive**2)
+
+
+class Refits(NamedTuple):
+    """Of one response, refitted at each step with its constructed variable w = ∂z/∂λ.
+
+    Arrays are (search, step), NaN where there is no fit. The last three factor the residuals of (z, w).
+    """
+
+    rank: Array
+    mean_log: Array  # the subset's mean of u
+    mean_log_weight: Array  # likewise, of any weights that the model estimates
+    z_length: Array
+    w_along: Array  # the part of w's residuals that lies along z's
+    w_across: Array
+
+    def scatter(self, m: Array) -> Scatter:
+        root = np.stack([self.z_length, self.w_along, 0 * self.rank, self.w_across], axis=-1)
+        dof = np.nan_to_num(m - self.rank).astype(np.int64)
+        return Scatter(dof, root.reshape(*dof.shape, 2, 2))
+
+    def profile(self, lam: Array) -> tuple[Array, Array, Array]:
+        """What `maximise_profile` takes, if these refits are at `lam` (search, step)."""
+        value = 2 * (np.log(self.z_length) - lam * self.mean_log) - self.mean_log_weight
+        gradient = 2 * self.w_along / self.z_length
+        hessian = 2 * (self.w_along**2 + self.w_across**2) / self.z_length**2
+        return value, gradient[..., None], hessian[..., None, None]
 
 
 def nan_unless_positive(values: Array) -> Array:

@@ -135,16 +135,9 @@ class Fitter:
         shape = len(y), len(searches.m)
         summary = np.empty((*shape, 4))
         values = np.empty((*shape, width.get(wanted, len(self.weights))))
-        replay.replay(
-            self.new_workspace(),
-            self.response_rows(y),
-            searches,
-            paths,
-            wanted,
-            self.basis.to_terms,
-            summary,
-            values,
-        )
+        positions = np.searchsorted(searches.steps, searches.m)
+        data = self.new_workspace(), self.response_rows(y), paths, positions
+        replay.replay((*data, wanted, self.basis.to_terms, summary, values), searches, y.shape[1])
         outcome, rank, deviance, pearson = np.moveaxis(summary, -1, 0)
         return Fits(outcome, rank.astype(np.int64), searches.m - rank, deviance, pearson, values)
 

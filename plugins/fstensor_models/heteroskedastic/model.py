@@ -186,9 +186,7 @@ class Heteroskedastic(fs.Model):
         refits = refit_with_constructed(
             self.problem, self.basis, block, fits.gamma, lam, refit_variance=False
         )
-        root = np.stack([refits.z_length, refits.w_along, 0 * refits.rank, refits.w_across], axis=-1)
-        dof = np.nan_to_num(block.m - refits.rank).astype(np.int64)
-        return Scatter(dof, root.reshape(*dof.shape, 2, 2))
+        return refits.scatter(block.m)
 
     def estimate(self, block: fs.Block, parameter: Array) -> likelihood.Estimate:
         fits = self._fits(block)
@@ -198,10 +196,7 @@ class Heteroskedastic(fs.Model):
             refits = refit_with_constructed(
                 self.problem, self.basis, block, fits.gamma, lam, refit_variance=True
             )
-            value = 2 * (np.log(refits.z_length) - lam * refits.mean_log) - refits.mean_log_weight
-            gradient = 2 * refits.w_along / refits.z_length
-            hessian = 2 * (refits.w_along**2 + refits.w_across**2) / refits.z_length**2
-            return value, gradient[..., None], hessian[..., None, None]
+            return refits.profile(lam)
 
         defined = block.m > fits.rank + len(self.basis.columns) + 1
         return maximise_profile(profile, block.power, parameter, block.m, defined)

@@ -27,13 +27,13 @@ from fstensor.toolkit import (
     selection,
     with_options,
 )
-from fstensor_models.gaussian import nan_unless_positive, step_fit
+from fstensor_models.gaussian import Refits, nan_unless_positive, step_fit
 from fstensor_models.nonlinear import reading, search
 from fstensor_models.nonlinear.evaluate import run_all
 from fstensor_models.nonlinear.fitted import NonlinearFit
 from fstensor_models.nonlinear.problem import BothSides, undefined
 from fstensor_models.nonlinear.start import first_subsets
-from fstensor_models.nonlinear.statistics import Refits, Steps, refit_with_constructed, statistics
+from fstensor_models.nonlinear.statistics import Steps, refit_with_constructed, statistics
 
 
 class Nonlinear(fs.Model):
@@ -149,20 +149,14 @@ class Nonlinear(fs.Model):
         """w is nearly a multiple of each unit's error, so z′w has twice the variance of a t test."""
         path = self._path(block)
         refits = self._refits(block, path, np.full(path.shape[:2], block.lam[0]))
-        across = math.sqrt(2) * refits.w_across
-        root = np.stack([refits.z_length, refits.w_along, 0 * refits.rank, across], axis=-1)
-        dof = np.nan_to_num(block.m - refits.rank).astype(np.int64)
-        return Scatter(dof, root.reshape(*dof.shape, 2, 2))
+        return refits._replace(w_across=math.sqrt(2) * refits.w_across).scatter(block.m)
 
     def estimate(self, block: fs.Block, parameter: Array) -> likelihood.Estimate:
         path = self._path(block)
 
         def profile(lam: Array) -> tuple[Array, Array, Array]:
-            refits = self._refits(block, path, lam[..., 0])
-            value = 2 * (np.log(refits.z_length) - lam[..., 0] * refits.mean_log)
-            gradient = 2 * refits.w_along / refits.z_length
-            hessian = 4 * (refits.w_along**2 + refits.w_across**2) / refits.z_length**2
-            return value, gradient[..., None], hessian[..., None, None]
+            value, gradient, hessian = self._refits(block, path, lam[..., 0]).profile(lam[..., 0])
+            return value, gradient, 2 * hessian
 
         defined = ~np.isnan(path[:, :, 0, 0]) & (block.m > path.shape[3] + 1)
         return maximise_profile(profile, block.power, parameter, block.m, defined)

@@ -1,12 +1,12 @@
 """The statistics of each step, with the gradient at its estimates in the place of X."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Searches, factor, leaf, plain, power_terms, record
+from fstensor.toolkit import ZERO, Array, Searches, each_subset, leaf, power_terms
+from fstensor_models.gaussian import Refits
 from fstensor_models.nonlinear.evaluate import run
 from fstensor_models.nonlinear.solver import (
     REMOTE,
@@ -53,18 +53,8 @@ def statistics(
         residual=searches.new_results(n, wanted="residual" in wanted),
         leverage=searches.new_results(n, wanted="leverage" in wanted),
     )
-    _statistics(
-        workspace,
-        z,
-        u,
-        searches,
-        path,
-        np.empty(n, np.bool_),
-        np.arange(n + 1),
-        np.arange(n),
-        np.empty(k),
-        results,
-    )
+    state = workspace, z, u, path, np.arange(n), np.arange(n), np.empty(k), results
+    _statistics(state, searches, n)
     return results
 
 
@@ -84,50 +74,38 @@ def _leverage(root: Array, x: Array) -> float:
     return total
 
 
-@fs.kernel(allocates=False)
-def _statistics(
-    workspace: Workspace,
-    z: Array,
-    u: Array,
-    searches: Searches,
-    path: Array,
-    member: Array,
-    rows: Array,
-    all_rows: Array,
-    spare: Array,
-    results: Steps,
-) -> None:
-    k = path.shape[3]
-    for search in range(z.shape[0]):
+@leaf
+def _step_statistics(state: Any, search: int, slot: int, member: Array, rows: Array) -> None:
+    workspace, z, u, path, all_rows, spare_rows, spare, results = state
+    if slot == 0:
         copy(z[search], workspace.z)
-        factor.empty_subset(member)
-        position = m = ZERO
-        for slot in range(searches.m.size):
-            position = record.advance(searches.events[search], position, m, searches.m[slot], member)
-            m = searches.m[slot]
-            params = path[search, slot, 0]
-            if math.isnan(params[0]):
-                continue
-            plain.list_members(member, rows)
-            linearise(workspace, params, rows[:m])
-            results.rank[search, slot] = triangle(workspace.columns, k, k + 1, m, workspace.root)
-            squares = float(workspace.root[k, k] ** 2)
-            results.squares[search, slot] = squares
-            results.total[search, slot] = _squares_about_mean(workspace, rows[:m])
-            results.shift[search, slot] = _shift(workspace, params, path[search, slot, 1])
-            _variances(workspace, results.variance[search, slot])
-            sum_log = 0.0
-            for i in range(m):
-                sum_log += u[search, rows[i]]
-            results.mean_log[search, slot] = sum_log / m
-            if results.limits.size or results.residual.size or results.leverage.size:
-                linearise(workspace, params, all_rows)
-            if results.residual.size:
-                copy(workspace.columns[k], results.residual[search, slot])
-            for unit in range(member.size if results.leverage.size else 0):
-                results.leverage[search, slot, unit] = _unit_leverage(workspace, unit)
-            if results.limits.size:
-                _limits(workspace, params, squares, member, rows, m, spare, results.limits[search, slot])
+    params = path[search, slot, 0]
+    if math.isnan(params[0]):
+        return
+    k = params.size
+    m = rows.size
+    linearise(workspace, params, rows)
+    results.rank[search, slot] = triangle(workspace.columns, k, k + 1, m, workspace.root)
+    squares = float(workspace.root[k, k] ** 2)
+    results.squares[search, slot] = squares
+    results.total[search, slot] = _squares_about_mean(workspace, rows)
+    results.shift[search, slot] = _shift(workspace, params, path[search, slot, 1])
+    _variances(workspace, results.variance[search, slot])
+    sum_log = 0.0
+    for i in range(m):
+        sum_log += u[search, rows[i]]
+    results.mean_log[search, slot] = sum_log / m
+    if results.limits.size or results.residual.size or results.leverage.size:
+        linearise(workspace, params, all_rows)
+    if results.residual.size:
+        copy(workspace.columns[k], results.residual[search, slot])
+    for unit in range(member.size if results.leverage.size else 0):
+        results.leverage[search, slot, unit] = _unit_leverage(workspace, unit)
+    if results.limits.size:
+        _limits(workspace, params, squares, member, rows, spare_rows, spare, results.limits[search, slot])
+
+
+_statistics = each_subset(_step_statistics)
 
 
 @leaf
@@ -179,18 +157,19 @@ def _limits(
     params: Array,
     squares: float,
     member: Array,
+    inside: Array,
     rows: Array,
-    m: int,
     spare: Array,
     out: Array,
 ) -> None:
-    """The largest residual inside the subset `rows[:m]`, and the least deletion residual outside.
+    """The largest residual inside the subset, and the least deletion residual outside. `rows` is scratch.
 
     From m = n/2, a unit of remote leverage is judged by refitting with it, which overwrites the workspace.
     """
     residuals = workspace.columns[params.size]
     largest = 0.0
     smallest = math.inf
+    m = inside.size
     end = m  # the remote units are listed after the members
     for unit in range(member.size):
         if member[unit]:
@@ -203,6 +182,8 @@ def _limits(
             end += 1
         elif deletion_residual < smallest:
             smallest = deletion_residual
+    for i in range(m if end > m else 0):
+        rows[i] = inside[i]
     for i in range(m, end):
         rows[m] = rows[i]
         smallest = min(smallest, rise_on_joining(workspace, params, rows[: m + 1], squares, spare))
@@ -210,98 +191,63 @@ def _limits(
     out[1] = smallest if smallest < math.inf else math.nan
 
 
-class Refits(NamedTuple):
-    """Arrays (search, step); NaN where there is no fit. The last three factor the residuals of (z, w)."""
-
-    rank: Array
-    mean_log: Array  # the subset's mean of u
-    z_length: Array
-    w_along: Array  # the part of w's residuals that lies along z's
-    w_across: Array
-
-
 def refit_with_constructed(
     workspace: Workspace, u: Array, searches: Searches, path: Array, lam: Array
 ) -> Refits:
     """Refit each step at its own `lam` (search, step), unless that is NaN, and add w = ∂(z − fit)/∂λ."""
     n = u.shape[1]
-    results = searches.new_results(5)
-    lam = np.ascontiguousarray(lam)
-    params = np.empty(path.shape[3])
-    _refit_steps(
-        workspace,
-        u,
-        searches,
-        path,
-        lam,
-        np.empty(n, np.bool_),
-        np.arange(n + 1),
-        np.empty((4, n)),
-        params,
-        results,
-    )
+    results = searches.new_results(6)
+    state = workspace, u, path, np.ascontiguousarray(lam), np.empty((4, n)), np.empty(path.shape[3]), results
+    _refit_steps(state, searches, n)
     return Refits(*np.moveaxis(results, -1, 0))
 
 
-@fs.kernel(allocates=False)
-def _refit_steps(
-    workspace: Workspace,
-    u: Array,
-    searches: Searches,
-    path: Array,
-    lam: Array,
-    member: Array,
-    rows: Array,
-    observed: Array,
-    params: Array,
-    results: Array,
-) -> None:
+@leaf
+def _refit_step(state: Any, search: int, slot: int, member: Array, rows: Array) -> None:
     """The rows of `observed` (4, n) are for the subset's u, z, w and second derivative in λ."""
+    workspace, u, path, lam, observed, params, results = state
+    if math.isnan(lam[search, slot] + path[search, slot, 0, 0]):
+        return
     k = params.size
+    m = rows.size
     columns = workspace.columns
     root = workspace.root
-    for search in range(u.shape[0]):
-        factor.empty_subset(member)
-        position = size = ZERO
-        for slot in range(searches.m.size):
-            m = searches.m[slot]
-            position = record.advance(searches.events[search], position, size, m, member)
-            size = m
-            if math.isnan(lam[search, slot] + path[search, slot, 0, 0]):
-                continue
-            plain.list_members(member, rows)
-            workspace.scale[0] = lam[search, slot]
-            mean_log = 0.0
-            for i in range(m):
-                observed[0, i] = u[search, rows[i]]
-                mean_log += observed[0, i] / m
-            power_terms(
-                observed[0, :m],
-                workspace.scale[0],
-                workspace.scale[1],
-                observed[1, :m],
-                observed[2, :m],
-                observed[3, :m],
-            )
-            for i in range(m):
-                workspace.z[rows[i]] = observed[1, i] * workspace.weights[rows[i]] / workspace.scale[3]
-            copy(path[search, slot, 0], params)
-            if not minimise(workspace, params, rows[:m], TOLERANCE, ZERO + STEP_ITERATIONS)[1]:
-                continue
-            run(workspace.program, params, rows[:m], workspace.registers, columns)
-            transform_mean(workspace.scale, columns[k, :m], workspace.terms)
-            for i in range(m):
-                columns[k + 1, i] = (
-                    (observed[2, i] - workspace.terms[2, i]) * workspace.weights[rows[i]] / workspace.scale[3]
-                )
-            linearise(workspace, params, rows[:m])
-            for i in range(m):
-                columns[k + 1, i] -= mean_log * columns[k, i]
-            rank = triangle(columns, k, k + 2, m, root)
-            out = results[search, slot]
-            if rank >= 0:
-                out[0] = rank
-                out[1] = mean_log
-                out[2] = root[k, k]
-                out[3] = root[k, k + 1]
-                out[4] = root[k + 1, k + 1]
+    workspace.scale[0] = lam[search, slot]
+    mean_log = 0.0
+    for i in range(m):
+        observed[0, i] = u[search, rows[i]]
+        mean_log += observed[0, i] / m
+    power_terms(
+        observed[0, :m],
+        workspace.scale[0],
+        workspace.scale[1],
+        observed[1, :m],
+        observed[2, :m],
+        observed[3, :m],
+    )
+    for i in range(m):
+        workspace.z[rows[i]] = observed[1, i] * workspace.weights[rows[i]] / workspace.scale[3]
+    copy(path[search, slot, 0], params)
+    if not minimise(workspace, params, rows, TOLERANCE, ZERO + STEP_ITERATIONS)[1]:
+        return
+    run(workspace.program, params, rows, workspace.registers, columns)
+    transform_mean(workspace.scale, columns[k, :m], workspace.terms)
+    for i in range(m):
+        columns[k + 1, i] = (
+            (observed[2, i] - workspace.terms[2, i]) * workspace.weights[rows[i]] / workspace.scale[3]
+        )
+    linearise(workspace, params, rows)
+    for i in range(m):
+        columns[k + 1, i] -= mean_log * columns[k, i]
+    rank = triangle(columns, k, k + 2, m, root)
+    out = results[search, slot]
+    if rank >= 0:
+        out[0] = rank
+        out[1] = mean_log
+        out[2] = 0.0
+        out[3] = root[k, k]
+        out[4] = root[k, k + 1]
+        out[5] = root[k + 1, k + 1]
+
+
+_refit_steps = each_subset(_refit_step)

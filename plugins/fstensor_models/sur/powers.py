@@ -1,6 +1,7 @@
 """Tests and estimates of λ, from each response's constructed variable w = ∂z/∂λ (Riani, 2004)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fstensor.toolkit import (
     ZERO,
     Array,
     Searches,
+    each_subset,
     factor,
     leaf,
     likelihood,
@@ -56,24 +58,12 @@ def estimate(problem: Equations, block: fs.Block, parameter: Array) -> likelihoo
     scales = np.array([[scale.kink for scale in problem.scales], problem.sizes(block.power)[0]])
     columns = np.vstack([problem.design.columns, np.zeros((2 * v, n))])
     triangle = factor.new_factor(p + 2 * v)
-    member = np.empty(n, np.bool_)
+    spaces = triangle, np.empty(v), np.empty(v), np.empty(n)
 
     def profile(lam: Array) -> tuple[Array, Array, Array]:
         results = block.searches.new_results(v + 2, v)
-        _profile_steps(
-            _system(problem),
-            problem.layout.columns,
-            columns,
-            scales,
-            block.logs,
-            block.searches,
-            lam,
-            triangle,
-            member,
-            np.empty((3, v)),
-            np.empty(n),
-            results,
-        )
+        state = _system(problem), problem.layout.columns, columns, scales, block.logs, *spaces, lam, results
+        _profile_steps(state, block.searches, n)
         return results[..., v + 1, 0], results[..., v, :], results[..., :v, :]
 
     defined = np.tile(block.m > p + v + parameter.max(), (len(block.y), 1))
@@ -179,54 +169,33 @@ def factor_afresh(triangle: Array, columns: Array, sizes: Array, member: Array) 
     factor.rebuild(triangle, columns, member)
 
 
-@fs.kernel(allocates=False)
-def _profile_steps(
-    system: gls.System,
-    regressors: Array,
-    columns: Array,
-    scales: Array,
-    u: Array,
-    searches: Searches,
-    lam: Array,
-    triangle: Array,
-    member: Array,
-    space: Array,
-    spare: Array,
-    results: Array,
-) -> None:
-    """At each step's own λ, the rows of `results` are a rough curvature, the gradient, and the value."""
+@leaf
+def _profile_step(state: Any, search: int, slot: int, member: Array, rows: Array) -> None:
+    """At the step's own λ, the rows of `results` are a rough curvature, the gradient, and the value."""
+    system, regressors, columns, scales, u, triangle, mean_log, rank, spare, lam, results = state
     k, p = regressors.shape
     v = u.shape[1]
-    total = space[0]
-    mean_log = space[1]
-    rank = space[2]
-    for search in range(u.shape[0]):
-        factor.clear(space)
-        factor.empty_subset(member)
-        events = searches.events[search]
-        position = ZERO
-        m = ZERO
-        for slot in range(searches.m.size):
-            end = record.advance(events, position, m, searches.m[slot], member)
-            m = searches.m[slot]
-            add_logs(u[search], events[position:end], total)
-            position = end
-            power = lam[search, slot]
-            out = results[search, slot]
-            if math.isnan(power[0]):
-                continue
-            for j in range(v):
-                mean_log[j] = total[j] / m
-                power_terms(u[search, j], power[j], scales[0, j], columns[p + j], columns[p + v + j], spare)
-            factor_afresh(triangle, columns, scales[1], member)
-            gls.load(system, triangle, regressors, mean_log)
-            out[v + 1, 0] = gls.converge(system, k, _fit_afresh(system, k, rank))
-            for j in range(v):
-                out[v + 1, 0] -= 2.0 * power[j] * mean_log[j]
-                out[v, j] = 0.0
-                for c in range(v):
-                    out[v, j] += 2.0 * system.precision[j, c] * system.cross[k + j, c]
-                    out[j, c] = 0.0
-                    for i in range(p, p + 2 * v):
-                        product = system.regressors[k + j, i] * system.regressors[k + c, i]
-                        out[j, c] += 3.0 * system.precision[j, c] * product
+    power = lam[search, slot]
+    out = results[search, slot]
+    if math.isnan(power[0]):
+        return
+    for j in range(v):
+        mean_log[j] = 0.0
+        for row in rows:
+            mean_log[j] += u[search, j, row] / rows.size
+        power_terms(u[search, j], power[j], scales[0, j], columns[p + j], columns[p + v + j], spare)
+    factor_afresh(triangle, columns, scales[1], member)
+    gls.load(system, triangle, regressors, mean_log)
+    out[v + 1, 0] = gls.converge(system, k, _fit_afresh(system, k, rank))
+    for j in range(v):
+        out[v + 1, 0] -= 2.0 * power[j] * mean_log[j]
+        out[v, j] = 0.0
+        for c in range(v):
+            out[v, j] += 2.0 * system.precision[j, c] * system.cross[k + j, c]
+            out[j, c] = 0.0
+            for i in range(p, p + 2 * v):
+                product = system.regressors[k + j, i] * system.regressors[k + c, i]
+                out[j, c] += 3.0 * system.precision[j, c] * product
+
+
+_profile_steps = each_subset(_profile_step)

@@ -1,11 +1,9 @@
 """The statistics of the steps that are wanted, from their coefficients."""
 
 import math
+from typing import Any
 
-import numpy as np
-
-import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Searches, leaf, record, reduction
+from fstensor.toolkit import Array, each_subset, leaf, reduction
 from fstensor_models.glm.kernels.algebra import combine, factorise, inverse_row, rank, solve, variances
 from fstensor_models.glm.kernels.likelihood import evaluate
 from fstensor_models.glm.kernels.newton import MAXIMUM, weigh_subset
@@ -39,61 +37,48 @@ OUTCOME, RANK, TOTAL_DEVIANCE, PEARSON = range(4)
 UNDETERMINED = 1e-6
 
 
-@fs.kernel
-def replay(
-    workspace: Workspace,
-    responses: Array,
-    searches: Searches,
-    paths: Array,
-    wanted: int,
-    terms: Array,
-    summary: Array,
-    out: Array,
-) -> None:
+@leaf
+def _statistics(state: Any, search: int, slot: int, member: Array, rows: Array) -> None:
     """`terms` (term, p) takes the coefficients of `workspace.columns` to those that are reported."""
+    workspace, responses, paths, step_of_slot, wanted, terms, summary, out = state
     table = workspace.table
     p = workspace.p
-    member = np.empty(workspace.n, np.bool_)
-    for search in range(responses.shape[0]):
+    step = step_of_slot[slot]
+    if slot == 0:
         load(workspace, responses[search])
+    set_subset(workspace, member)
+    copy(paths[search, step, :p], workspace.vectors[COEF])
+    evaluate(workspace)
+    row = summary[search, slot]
+    values = out[search, slot]
+    row[OUTCOME] = paths[search, step, p]
+    row[TOTAL_DEVIANCE] = weigh_subset(table, table[FISHER])
+    row[PEARSON] = pearson(table)
+    if wanted == LINK_TEST:
+        square_eta(table)
+    ridge = factorise(workspace)
+    row[RANK] = rank(workspace, ridge)
+    if wanted == RESIDUALS:
         for i in range(workspace.n):
-            member[i] = False
-        position = size = step = ZERO
-        for slot in range(searches.m.size):
-            position = record.advance(searches.events[search], position, size, searches.m[slot], member)
-            size = searches.m[slot]
-            while searches.steps[step] < size:
-                step += 1
-            set_subset(workspace, member)
-            copy(paths[search, step, :p], workspace.vectors[COEF])
-            evaluate(workspace)
-            row = summary[search, slot]
-            values = out[search, slot]
-            row[OUTCOME] = paths[search, step, p]
-            row[TOTAL_DEVIANCE] = weigh_subset(table, table[FISHER])
-            row[PEARSON] = pearson(table)
-            if wanted == LINK_TEST:
-                square_eta(table)
-            ridge = factorise(workspace)
-            row[RANK] = rank(workspace, ridge)
-            if wanted == RESIDUALS:
-                for i in range(workspace.n):
-                    values[i] = math.copysign(math.sqrt(table[DEVIANCE, i]), table[SCORE, i])
-            elif ridge < 0.0:
-                for i in range(values.size):
-                    values[i] = math.nan
-            elif wanted == LINK_TEST:
-                values[0] = _link_test(workspace)
-            elif wanted == ESTIMATES:
-                _estimates(workspace, terms, ridge, values)
-                values[-1] = math.nan
-                if step and paths[search, step - 1, p] == MAXIMUM:
-                    copy(paths[search, step - 1, :p], workspace.vectors[STEP])
-                    combine(workspace.columns, workspace.vectors[STEP], table[OFFSET], table[MOVE])
-                    values[-1] = sums_about(table, table[ETA], table[MOVE])[1]
-            elif wanted != NOTHING:
-                variances(workspace)
-                leverages(workspace, ridge, wanted, values)
+            values[i] = math.copysign(math.sqrt(table[DEVIANCE, i]), table[SCORE, i])
+    elif ridge < 0.0:
+        for i in range(values.size):
+            values[i] = math.nan
+    elif wanted == LINK_TEST:
+        values[0] = _link_test(workspace)
+    elif wanted == ESTIMATES:
+        _estimates(workspace, terms, ridge, values)
+        values[-1] = math.nan
+        if step and paths[search, step - 1, p] == MAXIMUM:
+            copy(paths[search, step - 1, :p], workspace.vectors[STEP])
+            combine(workspace.columns, workspace.vectors[STEP], table[OFFSET], table[MOVE])
+            values[-1] = sums_about(table, table[ETA], table[MOVE])[1]
+    elif wanted != NOTHING:
+        variances(workspace)
+        leverages(workspace, ridge, wanted, values)
+
+
+replay = each_subset(_statistics)
 
 
 @reduction
