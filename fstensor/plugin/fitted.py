@@ -55,6 +55,7 @@ class Fitted:
 
     Attributes:
         names: The parameters' names; empty if the first are the terms, and any others are to be numbered.
+        further_names: Where `names` is empty, any names for the parameters after the terms.
         params: Their estimates (k,) or (term, response), on the reported scale.
         covariance: Their covariance (k, k).
         dof: The degrees of freedom of their t statistics, or inf for z statistics.
@@ -67,6 +68,7 @@ class Fitted:
     """
 
     names: tuple[str, ...]
+    further_names: tuple[str, ...] = ()
     params: Array
     covariance: Array
     dof: float

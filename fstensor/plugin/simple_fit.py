@@ -43,6 +43,7 @@ class SimpleFit(Fitted):
         params: Array,
         logpdf: Method,
         cdf: Method,
+        given_names: tuple[str, ...],
     ) -> None:
         self._problem = problem
         self._transform = problem.transform(lam)
@@ -54,6 +55,7 @@ class SimpleFit(Fitted):
         self._spread = typical_size(z[member] - np.median(z[member]))
         self.params = params
         self.names = ()
+        self._given_names = given_names
         self.dof = math.inf
         jacobian = self._transform.log_jacobian() + np.log(np.abs(self._transform.gain[0]))
         self.log_likelihood = float((logpdf(params, z, self._units) + jacobian)[member].sum())
@@ -67,6 +69,17 @@ class SimpleFit(Fitted):
         if not (np.isfinite(lengths) & (lengths > 0)).all():
             return np.full((len(lengths), len(lengths)), np.nan)
         return np.linalg.pinv((scores / lengths).T @ (scores / lengths)) / np.outer(lengths, lengths)
+
+    @cached_property
+    def further_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The author's; or "scale" for a lone further parameter whose doubling doubles the errors."""
+        if self._given_names or len(self.params) != self._problem.shape[1] + 1:
+            return self._given_names
+        doubled = np.append(self.params[:-1], 2 * self.params[-1])
+        centre = self._problem.X @ self.params[:-1]
+        with np.errstate(all="ignore"):
+            stretched = self._cdf(doubled, 2 * self._z - centre, self._units)
+        return ("scale",) if np.allclose(stretched, self._cdf(self.params, self._z, self._units)) else ()
 
     def standing(self) -> Standing:
         return self._standing(self._z, self._units, self._median)

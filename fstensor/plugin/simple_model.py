@@ -312,8 +312,18 @@ def _fitted(self: SimpleModel, lam: Array, member: Array, inflation: float = 1.0
         previous, params = params, self.fit_rows(z, member, params)
         if np.allclose(params, previous, rtol=1e-6, atol=0.0, equal_nan=True):
             break
+    logpdf = partial(self.by_unit, "logpdf")
+    cdf = partial(self.by_unit, "cdf")
+    names = getattr(self.definition, "further_names", ())
     return SimpleFit(
-        self.problem, lam, z[0], member, params, partial(self.by_unit, "logpdf"), partial(self.by_unit, "cdf")
+        self.problem,
+        lam,
+        z[0],
+        member,
+        params,
+        logpdf,
+        cdf,
+        (names,) if isinstance(names, str) else tuple(names),
     )
 
 
