@@ -17,9 +17,11 @@ _LAST_STEPS = 100
 # and n − m.
 _SHARE_OF_ALL = 0.005
 _SHARE_OF_NEARER = 0.1
-# A unit that is farther than the one before it by this factor may be the first of a group of outliers.
-# In a normal sample, no such gap comes before the last steps.
-_GAP = 1.02
+# Outliers may begin at a gap between the ordered distances, whose logarithms differ by this much, and by
+# this many times the mean of so many gaps before it. In a normal sample none comes before the last steps.
+_LEAST_GAP = 0.02
+_GAP_RATIO = 8
+_GAPS_BEFORE = 100
 # About the widest few gaps, these steps are all refitted too.
 _MOST_GAPS = 2
 _ABOUT_A_GAP = np.arange(-20, 100)
@@ -37,10 +39,11 @@ def usual_refits(first: int, n: int) -> Array:
 def refits_given(first: int, distances: Array) -> Array:
     """The usual sizes, and those at which outliers begin to join, by the `distances` (n,) of a robust fit."""
     n = len(distances)
-    ordered = np.sort(np.abs(distances))
     m = np.arange(n // 2, n - _LAST_STEPS)
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(ordered[m] / ordered[m - 1], nan=1.0)
-    widest = np.argsort(-gaps, kind="stable")[:_MOST_GAPS]
-    about = (m[widest[gaps[widest] > _GAP], None] + _ABOUT_A_GAP).ravel()
+    logs = np.log(np.clip(np.sort(np.abs(distances)), 1e-300, 1e300))
+    gaps = logs[m] - logs[m - 1]
+    usual = (logs[m - 1] - logs[m - 1 - _GAPS_BEFORE]) / _GAPS_BEFORE
+    (wide,) = np.nonzero(gaps > np.maximum(_LEAST_GAP, _GAP_RATIO * usual))
+    widest = wide[np.argsort(-gaps[wide], kind="stable")[:_MOST_GAPS]]
+    about = (m[widest, None] + _ABOUT_A_GAP).ravel()
     return np.union1d(usual_refits(first, n), about[about > first])

@@ -1,12 +1,16 @@
 """Prints the tables of docs/performance.md. Name groups of cases to run only those.
 
-With --write, a full run also puts its tables in that page.
+With --write, each table whose groups were all run is put in that page. With --against=PATH, the group
+`checkout` times this checkout beside the one at that path.
 """
 
 import contextlib
+import functools
 import importlib
+import os
 import pkgutil
 import re
+import statistics
 import sys
 import warnings
 from pathlib import Path
@@ -15,7 +19,7 @@ import pytest
 
 import fstensor as fs
 from fstensor.cli.compile import compile_models
-from tests.benchmarks import first_run, footprint, growth, machine, peers, speed, studies
+from tests.benchmarks import checkout, footprint, growth, machine, peers, speed, studies, targets
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 
@@ -56,9 +60,9 @@ def two_times(times):
         yield title, f"{first:.3g}", f"{second:.3g}", f"{rounded(second / first)}×"
 
 
-def first_and_later(times):
-    for title, first, later in times():
-        yield title, f"{first:.1f}", f"{later:.1f}", f"{rounded(first / later)}×"
+def median_and_range(paired):
+    for title, ratios, *others in paired():
+        yield title, *map(rounded, (statistics.median(ratios), min(ratios), max(ratios), *others))
 
 
 def processes(measured):
@@ -73,9 +77,13 @@ def modules_with_rows():
     return {name: module.rows for name, module in modules.items() if hasattr(module, "rows")}
 
 
+_RANGE = "Median", "Least", "Greatest"
 # Each table's header, the cells of its rows, and its groups of cases.
 TABLES = [
-    (("Model", "First run, s", "Compiled, s", "Ratio"), first_and_later, {"start": first_run.times}),
+    (("Ratio of times", *_RANGE), median_and_range, {"peers": targets.against_peers}),
+    (("Ten times 1,500 units", *_RANGE, "Memory"), median_and_range, {"tenfold": targets.small_tenfold}),
+    (("Ten times 15,000 units", *_RANGE, "Memory"), median_and_range, {"hundredfold": targets.large_tenfold}),
+    (("First run, over a later one", *_RANGE), median_and_range, {"start": targets.first_runs}),
     (("Case", "Seconds", "From the limit", "Baseline", "Speed-up"), against_the_limit, speed.GROUPS),
     (("Call", "Seconds", "Baseline", "Speed-up"), side_by_side, modules_with_rows()),
     (
@@ -98,21 +106,27 @@ def lines(header, cells, groups):
 
 
 def main(arguments):
-    known = [name for _, _, groups in TABLES for name in groups]
-    write = arguments == ["--write"]
-    wanted = [name for name in arguments if name != "--write"]
-    if set(wanted) - set(known) or ("--write" in arguments and wanted):
-        sys.exit(f"Give --write, or some of the groups {', '.join(known)}.")
+    tables = list(TABLES)
+    wanted = []
+    for argument in arguments:
+        if argument.startswith("--against="):
+            group = {"checkout": functools.partial(checkout.against, argument.partition("=")[2])}
+            tables.append((("This checkout, over the other", *_RANGE), median_and_range, group))
+        elif argument != "--write":
+            wanted.append(argument)
+    known = [name for _, _, groups in tables for name in groups]
+    if set(wanted) - set(known):
+        sys.exit(f"Give some of the groups {', '.join(known)}. The group checkout needs --against=PATH.")
     warnings.simplefilter("ignore", fs.FstensorWarning)
-    with contextlib.redirect_stdout(sys.stderr):
-        compile_models(
-            ["regression", "multivariate", "discriminant"] if "start" not in (wanted or known) else []
-        )
+    os.environ["FSTENSOR_COMPILE"] = "always"
+    if not wanted:  # with some groups only, a case that must compile is left to its median or its best time
+        with contextlib.redirect_stdout(sys.stderr):
+            compile_models()
     limit = machine.arithmetic_limit() / 1e9
     about = f"{machine.description()}. Arithmetic limit: {limit:.0f} billion multiply–adds a second."
     print(about)
     page = re.sub(r"(?m)^> .*", lambda _: f"> {about}", PAGE.read_text(encoding="utf-8"), count=1)
-    for header, cells, groups in TABLES:
+    for header, cells, groups in tables:
         chosen = {name: group for name, group in groups.items() if name in (wanted or known)}
         if chosen:
             print()
@@ -124,7 +138,7 @@ def main(arguments):
             page = re.sub(
                 rf"(?m)^\| {header[0]} \| .*\n(\|.*\n)*", lambda _, table=table: table, page, count=1
             )
-            if write:
+            if "--write" in arguments and chosen == groups:
                 PAGE.write_text(page, encoding="utf-8")
 
 

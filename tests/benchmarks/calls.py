@@ -1,18 +1,12 @@
-"""Single calls, from the table to the numbers, each beside a peer or a simpler call."""
+"""Single calls, from the table to the numbers, each beside a simpler call."""
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import fstensor as fs
-from tests.benchmarks import peers
 from tests.benchmarks.machine import seconds
 from tests.benchmarks.speed import regression_table
-
-
-def _peer(package, table, name=None):
-    return {name or package: peers.seconds_per_search(package, table)} if peers.installed(package) else {}
 
 
 def _score(table, formula, **options):
@@ -34,21 +28,14 @@ def _diamonds():
     ds = fs.search(table, formula)
     searching = seconds(lambda: fs.search(table, formula))
     yield "Diamonds (n = 53,940, p = 19), `recommend()`", seconds(ds.fs.recommend), {"the search": searching}
-    logs = pd.DataFrame(np.column_stack([np.log(ds.y.values), ds.X.values[:, 1:]]))
-    took = seconds(lambda: fs.search(table, formula).fs.recommend())
-    yield (
-        "Diamonds, the search of five λ and `recommend()`",
-        took,
-        _peer("robustbase", logs, "`lmrob` of one λ"),
-    )
 
 
 def rows():
     wool = fs.load_example("wool")[["cycles", "length", "amplitude", "load"]]
-    baselines = _peer("fsdac", wool) | {"a bare lazy Dataset": seconds(_empty_dataset)}
+    baselines = {"a bare lazy Dataset": seconds(_empty_dataset)}
     yield "Wool, search and `score`", _score(wool, "cycles ~ length + amplitude + load"), baselines
     table, formula = regression_table(200), "y ~ a + b + c + d"
-    yield "n = 200, search and `score`", _score(table, formula), _peer("fsdac", table)
+    yield "n = 200, search and `score`", _score(table, formula), {}
     table = regression_table(100_000).assign(w=np.random.default_rng(1).uniform(0.5, 2, 100_000))
     weighted = _score(table, formula, weights="w")
     yield "n = 100,000 with weights, search and `score`", weighted, {"no weights": _score(table, formula)}

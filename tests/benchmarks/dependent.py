@@ -73,12 +73,11 @@ def rows():
     kinds = {"level": {}, "level, slope and 12 seasons": {"slope": True, "seasonal": 12}}
     model = {"model": "time-series", "time": "t"}
     searched(series(100), 0.001, **model)
-    for (title, options), (n, step) in itertools.product(kinds.items(), [(1000, 1), (10_000, "auto")]):
+    for (title, options), n in itertools.product(kinds.items(), [1000, 10_000]):
         table = series(n, bool(options))
-        took, steps = searched(table, step=step, **model, **options)
-        loop = {"statsmodels": looped(smoother(table.y, bool(options)), steps)} if step == 1 else {}
-        stepping = "" if step == 1 else ', `step="auto"`'
-        yield f"Time series, {title}, n = {n:,}{stepping}", took, loop
+        took, steps = searched(table, **model, **options)
+        loop = {"statsmodels": looped(smoother(table.y, bool(options)), steps)} if n == 1000 else {}
+        yield f"Time series, {title}, n = {n:,}", took, loop
     model = {"model": "spatial", "coords": ["east", "north"]}
     searched(field(100)[0], 0.001, **model)
     for n in (500, 1000, 2000):

@@ -29,7 +29,7 @@ ds.fs.outliers(), ds.fs.history(), write_main_figure(ds, sys.argv[1] + ".png")
 """
 
 
-def _process(arguments, **environment):
+def process(arguments, **environment):
     """Seconds, peak MiB and the MiB of the archive, for a Python process whose last argument names that."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "out.nc")
@@ -44,11 +44,11 @@ def memory():
     for size in (100_000, 1_000_000):
         yield (
             f"Poison, {size:,} replicates: save, reopen, envelope",
-            _process(["-c", _STUDY.format(size=size)]),
+            process(["-c", _STUDY.format(size=size)]),
         )
     for size in (100_000, 1_000_000):
         title = f"n = {size:,}: search, three monitors, save, outliers, history, fan plot"
-        yield title, _process(["-c", _ANALYSIS.format(size=size)])
+        yield title, process(["-c", _ANALYSIS.format(size=size)])
 
 
 GROUPS = {"memory": memory}

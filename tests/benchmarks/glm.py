@@ -1,8 +1,6 @@
-"""Generalised linear searches, against R's `forward` package and one fit by statsmodels."""
+"""Generalised linear searches, against R's `forward` package."""
 
 import subprocess
-
-import numpy as np
 
 import fstensor as fs
 from tests.benchmarks import machine, peers
@@ -17,16 +15,6 @@ cat(min(replicate(5, system.time(one())[["elapsed"]])))
 
 
 def rows():
-    import statsmodels.api as sm
-
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(100_000, 4))
-    y = rng.poisson(np.exp(1 + X @ [0.3, -0.2, 0.1, 0.2]))
-    fs.search(y=y[:500], X=X[:500], model="poisson").fs.simulate(2).fs.envelope("link_test").compute()
-    took = machine.seconds(lambda: fs.search(y=y, X=X, model="poisson", step="auto"))
-    one_fit = machine.seconds(lambda: sm.GLM(y, sm.add_constant(X), sm.families.Poisson()).fit())
-    yield 'Poisson search, n = 100,000, p = 5, `step="auto"`', took, {"one statsmodels fit": one_fit}
-
     ds = fs.search(shared("derailme"), "y ~ Year + C(Type) + offset(log(TrainKm))", model="poisson")
     seeds = iter(range(100))
     took = machine.seconds(

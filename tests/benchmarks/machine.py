@@ -22,6 +22,11 @@ def seconds(function, budget=2.0):
     return min(times)
 
 
+def ratios(numerator, denominator, pairs=5):
+    """Of the seconds that the two functions return, called by turns so that a drift in speed meets both."""
+    return [numerator() / denominator() for _ in range(pairs)]
+
+
 @functools.cache
 def arithmetic_limit():
     """Multiply–adds per second of a large matrix product on every core."""

@@ -10,7 +10,7 @@ _TIMER = """
 suppressMessages(library({package}))
 d <- read.csv(commandArgs(TRUE)[1]); y <- d[[1]]; X <- as.matrix(d[-1])
 set.seed(1); best <- Inf; spent <- 0; calls <- 1
-while (spent < 2) {{
+while (spent < {budget} || best == Inf) {{
   took <- system.time(for (i in seq_len(calls)) {call})[["elapsed"]]
   if (took > 0.2) best <- min(best, took / calls) else calls <- 4 * calls
   spent <- spent + took
@@ -31,9 +31,9 @@ def installed(package):
     return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def seconds_per_search(package, table, n_subsets=1000):
+def seconds_per_search(package, table, n_subsets=1000, budget=2):
     """The response comes first in `table`. R's start-up and the reading of the table are not counted."""
-    script = _TIMER.format(package=package, call=_CALLS[package].format(n_subsets=n_subsets))
+    script = _TIMER.format(package=package, budget=budget, call=_CALLS[package].format(n_subsets=n_subsets))
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder, "d.csv"), index=False)
         Path(folder, "time.R").write_text(script)

@@ -35,7 +35,7 @@ def _sweep_and_queries(size):
             (f"Wool, a sweep of {size:,} replicates in two cells", _SWEEP),
             ("Their rejection rate, last units to join and outliers", _QUERIES),
         ]:
-            took, peak, _ = footprint._process(["-c", script.format(size=size, folder=folder) + _DONE])
+            took, peak, _ = footprint.process(["-c", script.format(size=size, folder=folder) + _DONE])
             yield title, (took, peak, sum(path.stat().st_size for path in Path(folder).iterdir()) / 2**20)
 
 

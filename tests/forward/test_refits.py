@@ -3,52 +3,18 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
 import fstensor as fs
+from tests.planted import LeastSquares, planted_search
 
 N = 1500
 PLANTED = 150
 
 
-@fs.model(name="counted-least-squares")
-class Counted:
-    fits = 0
-
-    def fit(self, y, X, previous):
-        type(self).fits += 1
-        return np.linalg.lstsq(X, y)[0]
-
-    def distance(self, params, y, X):
-        return np.abs(y - X @ params)
-
-
-def arguments(model, n=N, planted=PLANTED):
-    """Those of a search in which the first `planted` units are outliers."""
-    rng = np.random.default_rng(0)
-    x, z = rng.uniform(1, 5, n), rng.normal(size=n)
-    is_planted = rng.permutation(n) < planted if model == "time-series" else np.arange(n) < planted
-    error = rng.normal(size=n) + 12 * is_planted
-    table = pd.DataFrame({"x": x, "z": z, "t": np.arange(n), "planted": is_planted})
-    options = {"formula": "y ~ x + z", "lam": 1}
-    y = 20 + 2 * x + z + error
-    if model == "poisson":
-        y, options["lam"] = rng.poisson(np.exp(1 + 0.3 * x)) + 40 * is_planted, 0
-    elif model == "binomial":
-        y, options["lam"] = 1 * (rng.random(n) < 1 / (1 + np.exp(4 - x - z))), "logit"
-    elif model == "heteroskedastic":
-        y, options["variance"] = 20 + 2 * x + z + 0.3 * x * error, "~ log(x)"
-    elif model == "nonlinear":
-        y = 10 * np.exp(0.3 * x) + error
-        options |= {"formula": "y ~ a*exp(b*x)", "params": {"a": 8, "b": 0.2}}
-    elif model == "sur":
-        table["y2"] = 30 + z + 0.5 * error + rng.normal(size=n)
-        y, options["formula"] = 20 + 2 * x + error, ["y ~ x", "y2 ~ z"]
-    elif model == "time-series":
-        y, options["time"] = y + 50 + 0.3 * rng.normal(size=n).cumsum(), "t"
-    return {"data": table.assign(y=y), "model": model, **options}
+def arguments(model, n=N, planted=PLANTED, **options):
+    return planted_search(model, n, planted) | options
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +30,7 @@ def refits(ds):
     "model",
     [
         "poisson",
-        Counted,
+        "plugin",
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in ("heteroskedastic", "nonlinear", "sur", "time-series")
@@ -72,7 +38,7 @@ def refits(ds):
     ],
 )
 def test_the_answer_is_that_of_the_exact_search(model):
-    given = arguments(model)
+    given = arguments(model, lam=0 if model == "poisson" else 1)
     ds, exact = fs.search(**given), fs.search(**given, step=1)
     assert "refitted" not in exact and len(refits(ds)) < N / 3
     assert ds.m.equals(exact.m) and (ds.in_subset.sum("unit") == ds.m).all()
@@ -88,9 +54,9 @@ def test_the_answer_is_that_of_the_exact_search(model):
 def test_the_number_of_fits_hardly_grows():
     counts = []
     for n in (1200, 12_000):
-        Counted.fits = 0
-        fs.search(**arguments(Counted, n, 0)).fs.monitor("distance_limits").min_distance.compute()
-        counts.append(Counted.fits)
+        LeastSquares.fits = 0
+        fs.search(**arguments("plugin", n, 0)).fs.monitor("distance_limits").min_distance.compute()
+        counts.append(LeastSquares.fits)
     assert counts[1] < 1.2 * counts[0] < 1200 * 1.2
 
 
@@ -153,20 +119,20 @@ def test_the_refits_go_with_the_search(poisson, tmp_path):
     assert study.refitted.equals(poisson.refitted)
     expected = poisson.fs.simulate(3).fs.monitor("mdr").mdr
     xr.testing.assert_allclose(study.fs.extend(1).fs.monitor("mdr").mdr, expected)
-    other = fs.search(**arguments("poisson") | {"lam": 0.5})
+    other = fs.search(**arguments("poisson", lam=0.5))
     joined = fs.concat([poisson.sel(lam=0), other], "lam")
     extended = poisson.fs.extend(lam=0.5)
     for name in ("refitted", "entry_step"):
         xr.testing.assert_equal(joined[name], extended[name])
     with pytest.raises(fs.InputError, match="refitted"):
-        fs.concat([poisson, fs.search(**arguments("poisson") | {"lam": 0.5}, step=1)], "lam")
+        fs.concat([poisson, fs.search(**arguments("poisson", lam=0.5), step=1)], "lam")
     with pytest.raises(fs.InputError, match="no longer belongs"):
         poisson.drop_vars("schedule_refitted").fs.monitor("mdr").mdr.compute()
 
 
 @pytest.mark.slow
 def test_runs_and_a_shift_are_found_in_a_long_series():
-    given = arguments("time-series", 4000, 0)
+    given = arguments("time-series", 4000, 0, lam=1)
     table = given["data"]
     planted = np.concatenate([np.arange(50, 4000, 100), *(np.arange(100, 4000, 200) + k for k in range(4))])
     table.loc[planted, "y"] += 12
