@@ -28,9 +28,9 @@ def evaluate(
 
     `sizes` has the length of each dimension that an output may declare: unit, term, response and group.
     A monitor that `needs` something of the model runs only where that was refitted, and its values stand
-    until the next refit.
+    until the next refit. One that needs only `fitted` replays nothing, and makes its own fit at every step.
     """
-    if monitor.needs and len(block.refits) < len(block.steps):
+    if set(monitor.needs) - {"fitted"} and len(block.refits) < len(block.steps):
         latest = block.refits[np.searchsorted(block.refits, block.m, side="right") - 1]
         m, position = np.unique(latest, return_inverse=True)
         results = _evaluate(monitor, options, outputs, sizes, block.at(m))
