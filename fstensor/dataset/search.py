@@ -231,7 +231,7 @@ def _pilot_attrs(model: Model, tested: Sequence[Hypothesis]) -> dict[str, str]:
         power = hypothesis.search_power
         z = model.working(model.problem.y[None], power)[0]
         by_power[json.dumps(power.tolist())] = dict(model.fixed_estimates(z, power))
-    return {PILOT_ATTR: json.dumps(by_power)}
+    return {PILOT_ATTR: json.dumps(by_power, sort_keys=True)}
 
 
 def _labels(index: pd.Index) -> Array:
