@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.answer import text
 from fstensor.answer.advice import Advice
 from fstensor.answer.conclusion import Conclusion
@@ -95,6 +96,7 @@ class Recommendation:
         return f"<div>{sentences}<details><summary>Evidence</summary>{table}</details></div>"
 
 
+@progress_bar("Finding the answer")
 @np.errstate(all="ignore")
 def recommendation(conclusion: Conclusion) -> Recommendation:
     state = conclusion.state

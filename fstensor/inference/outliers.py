@@ -11,6 +11,7 @@ from dask.utils import format_bytes
 
 from fstensor import limits
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.answer.normal_rule import Replicate, reads_stored
 from fstensor.answer.outliers import RULES, OutlierResult, OutlierRule
 from fstensor.answer.wording import exact_fit_caution
@@ -62,6 +63,7 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
     return _labelled(state, positions, outlier, signal)
 
 
+@progress_bar("Finding the outliers")
 def _of_one_replicate(state: State, label: int, rule: str) -> xr.Dataset:
     if state.values("simulated")[state.find_replicate(label)]:
         searches = (one_search(state, h, label) for h in range(len(state.power)))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.findings import findings
 from fstensor.answer.fit.new_rows import DesignSpecification
@@ -75,6 +76,7 @@ class FitContents:
         return *self.specification.remarks(), *self.remarks, *self.fitted.notes
 
 
+@progress_bar("Fitting")
 def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitContents:
     """Fit at `lam` to the subset of step `m`. They default to the recommended λ, and to its bulk."""
     state = conclusion.state
