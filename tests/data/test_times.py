@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 import xarray as xr
+from pyarrow import parquet
 
 import fstensor as fs
 
@@ -88,6 +89,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.partly_slow(quick=4)
 def test_every_form_of_table_keeps_the_zone(form, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = series(form(MONTHLY), time="t").fs.fit(lam=1, m=48)
@@ -98,6 +100,7 @@ def test_every_form_of_table_keeps_the_zone(form, tmp_path, monkeypatch):
         np.testing.assert_allclose(fit.predict(rows), expected)
 
 
+@pytest.mark.slow
 def test_months_east_of_greenwich_outlast_an_archive(tmp_path):
     series(MONTHLY.set_index("t"), seasonal=12).fs.save(tmp_path / "a.nc")
     ds = fs.open_archive(tmp_path / "a.nc")
@@ -105,6 +108,7 @@ def test_months_east_of_greenwich_outlast_an_archive(tmp_path):
     assert shifts(fit) == ["2017-07-01"] and "at 2017-07-01." in str(ds.fs.recommend())
     assert fit.predict({"t": ["2019-12-01"]})["median"].item() == pytest.approx(140, abs=3)
     assert fit.units.index.tolist() == MONTHS.tolist() and str(fit.units.index.tz) == "Europe/Berlin"
+    assert ds.sel(unit=fit.subset).sizes["unit"] == len(fit.subset)
 
 
 def test_zoned_new_rows_of_a_plain_series_are_read_on_their_own_clock():
@@ -181,6 +185,7 @@ def test_row_labels_of_any_table_serve_as_the_time(times):
         ("I(stay > '30 hours')", lambda t: t.index > 10),
     ],
 )
+@pytest.mark.partly_slow(quick=5)
 def test_a_date_in_a_formula_is_a_date(term, column, zone):
     day = pd.date_range("2020-01-01", periods=40, freq="MS", tz=zone)
     table = pd.DataFrame({"day": day, "stay": pd.to_timedelta(3 * STEPS, "h"), "x": noise(40)})
@@ -294,8 +299,16 @@ def test_dates_past_2262_in_any_file(tmp_path):
     pyreadstat.write_dta(table, tmp_path / "t.dta")
     table.to_csv(tmp_path / "t.csv", index=False)
     table.to_parquet(tmp_path / "t.parquet")
+    spark = pa.table({"end": pa.array(ends).cast(pa.timestamp("us"))})
+    parquet.write_table(spark, tmp_path / "spark", use_deprecated_int96_timestamps=True, store_schema=False)
     for path in tmp_path.iterdir():
         assert fs.read_table(path).end.dt.date.tolist() == ends, path.name
+
+
+def test_the_infinite_date_of_a_database_is_missing(tmp_path):
+    parquet.write_table(pa.table({"end": pa.array([1, 2**31 - 1], pa.date32())}), tmp_path / "t")
+    with pytest.warns(fs.FstensorWarning, match="infinite or impossible times in rows 2,"):
+        assert fs.read_table(tmp_path / "t").end.tolist() == [pd.Timestamp("1970-01-02"), pd.NaT]
 
 
 def write_r_column(path, values, **attributes):

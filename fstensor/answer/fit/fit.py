@@ -16,6 +16,7 @@ from fstensor.answer.fit.new_rows import filled
 from fstensor.answer.fit.summary import FitSummary
 from fstensor.answer.fit.transforming import transform_responses
 from fstensor.answer.settings import SETTINGS
+from fstensor.data.common.labels import typed_labels
 from fstensor.errors import InputError, listed, warn
 from fstensor.plugin.fitted import Standing
 
@@ -110,7 +111,8 @@ class Fit:
             columns["distance"] = np.where(status == "untested", np.nan, contents.distance)
             columns["p_value"] = special.chdtrc(len(contents.responses), columns["distance"] ** 2)
         columns |= {"entry_step": contents.entry_step, "outlier": contents.outlier, "status": status}
-        return self._frame(columns, contents.specification.labels(contents.units).rename("unit"))
+        labels = typed_labels(contents.units, contents.specification.stored or {})
+        return self._frame(columns, labels.rename("unit"))
 
     def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
         """Predictions on the original scale: `median`, `mean`, and the limits `lower` and `upper`.

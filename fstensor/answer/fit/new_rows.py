@@ -1,6 +1,5 @@
 """New rows, prepared by the design that the search stored as data."""
 
-import contextlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,6 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.data import NewRows, apply_recipe, recipe_from_released
-from fstensor.data.common.times import TimeType
 from fstensor.data.new_rows import read_new
 from fstensor.data.readers import Options
 from fstensor.dataset.schema import State
@@ -67,16 +65,6 @@ class DesignSpecification:
         if self.stored is None:
             raise InputError(self.reason_absent)
         return read_new(self.stored, path, options)
-
-    def labels(self, units: pd.Index) -> pd.Index:
-        """The labels of units in the user's own type. A Dataset holds periods and zoned times as text."""
-        time = TimeType.from_entry((self.stored or {}).get("labels", {}))
-        if time is None or units.inferred_type != "string":
-            return units
-        # The user may have relabelled the units since.
-        with contextlib.suppress(ValueError):
-            return time.restore(units)
-        return units
 
     def remarks(self) -> list[str]:
         """Which label of a response with two levels counts as a success."""

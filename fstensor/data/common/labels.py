@@ -1,9 +1,11 @@
 """The names of columns and the labels of rows: matching what a person typed, and what an archive can hold."""
 
+import contextlib
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -104,6 +106,17 @@ def label_type(index: pd.Index) -> TimeType | None:
     has_type = isinstance(index, pd.PeriodIndex) or index.dtype.kind in "Mm"
     time = TimeType.of(as_times(index)) if has_type else None
     return None if time == TimeType() else time
+
+
+def typed_labels(units: pd.Index, recipe: Mapping[str, Any]) -> pd.Index:
+    """The labels of units in the user's own type, which the design specification `recipe` records."""
+    time = TimeType.from_entry(recipe.get("labels", {}))
+    if time is None or units.inferred_type != "string":
+        return units
+    # The user may have relabelled the units since.
+    with contextlib.suppress(ValueError):
+        return time.restore(units).rename(units.name)
+    return units
 
 
 def text_labels(index: pd.Index) -> pd.Index:

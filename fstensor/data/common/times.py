@@ -42,6 +42,8 @@ _USUAL_ZONES = (
     *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
 )
 _DAY = np.timedelta64(1, "D")
+# Beyond this, some 30,000 years, a number is a code and no time.
+MOST_SECONDS = 1e12
 
 
 class TimeType(NamedTuple):
@@ -135,8 +137,7 @@ def local_dates(days: np.ndarray, zone: str = "") -> np.ndarray:
 def durations_of(seconds: np.ndarray) -> np.ndarray:
     """Seconds as durations, to the last digit that a float holds. An infinite one is missing."""
     seconds = np.asarray(seconds, dtype=np.float64)
-    # Beyond this, some 30,000 years, a number is a code and no time.
-    is_time = np.abs(seconds) < 1e12
+    is_time = np.abs(seconds) < MOST_SECONDS
     seconds = np.where(is_time, seconds, 0.0)
     whole = np.floor(seconds)
     fraction = seconds - whole

@@ -2,15 +2,19 @@
 
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
+from fstensor.data.common.times import MOST_SECONDS, days_of
 from fstensor.data.readers.grid import check_bytes, check_extent
+from fstensor.data.readers.variables import warn_of_lost_times
 
 
 def read_parquet(stream: IO[bytes]) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
-    file = pq.ParquetFile(stream)
+    # In nanoseconds, the dates of Spark and Hive past 2262 would wrap round.
+    file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
     metadata = file.metadata
     check_extent(metadata.num_rows, metadata.num_columns)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
@@ -47,11 +51,31 @@ def read_feather(stream: IO[bytes]) -> pd.DataFrame:
 def _frame(table: Any) -> pd.DataFrame:
     check_extent(table.num_rows, table.num_columns)
     table.validate(full=True)
-    return from_arrow(table)
+    frame = from_arrow(table)
+    for at, (name, values) in enumerate(frame.items()):
+        if values.dtype.kind == "M":
+            # Databases write an infinite date as the greatest that its type holds.
+            stored = values.array.asi8.view(f"datetime64[{values.dt.unit}]")
+            endless = np.abs(days_of(stored)) > MOST_SECONDS / 86_400
+            if endless.any():
+                frame.isetitem(at, values.mask(endless))
+                warn_of_lost_times(name, values.array, frame.iloc[:, at].array)
+    return frame
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
     """An Arrow table as a DataFrame. The order of a factor's levels owes nothing to that of the rows."""
+    import pyarrow as pa
+
+    for at, field in enumerate(table.schema):
+        # pandas has no finer time of day, and older releases of Arrow give it no unsigned codes.
+        if field.type == pa.time64("ns"):
+            plain = pa.time64("us")
+        elif pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
+            plain = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+        else:
+            continue
+        table = table.set_column(at, field.with_type(plain), table.column(at).cast(plain, safe=False))
     frame = table.to_pandas(date_as_object=False)
     if table.schema.pandas_metadata:
         return frame

@@ -75,10 +75,12 @@ def _load(kind: str, stream: IO[bytes], options: dict, path: Path | None) -> tup
     labels = dict(meta.variable_value_labels)
     if path is not None:
         labels |= _catalog_labels(path, meta, options)
-    return _with_times(table, kind, meta.original_variable_types), labels, meta.file_encoding
+    return _with_times(table, kind, meta.original_variable_types, labels), labels, meta.file_encoding
 
 
-def _with_times(table: pd.DataFrame, kind: str, displays: dict[str, str | None]) -> pd.DataFrame:
+def _with_times(
+    table: pd.DataFrame, kind: str, displays: dict[str, str | None], labels: Labels
+) -> pd.DataFrame:
     """The table with dates and durations where the columns' display formats call for them."""
     for name, values in table.items():
         display = displays.get(name) or ""
@@ -89,6 +91,8 @@ def _with_times(table: pd.DataFrame, kind: str, displays: dict[str, str | None])
         times = as_displayed(values.to_numpy(float), kind, display)
         if times is not None:
             warn_of_lost_times(name, values, times)
+            if values.isin(labels.get(name, ())).any():
+                warn(f"Some times in {name!r} have a label. If it means missing, declare it so in the file.")
             table[name] = times
         elif re.match("%-?tb", display):
             warn(f"Column {name!r} counts the days of a business calendar, and was read as numbers.")

@@ -48,7 +48,7 @@ def with_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) ->
 
 def warn_of_lost_times(name: str, numbers: Any, times: Any) -> None:
     """Warn of numbers that are no date or duration, such as the -Inf of R's max() of no dates."""
-    lost = np.flatnonzero(pd.isna(np.asarray(times)) & pd.notna(np.asarray(numbers)))
+    lost = np.flatnonzero(np.asarray(pd.isna(times)) & np.asarray(pd.notna(numbers)))
     if len(lost):
         warn(f"Column {name!r} has infinite or impossible times in rows {listed(lost + 1)}, read as missing.")
 
