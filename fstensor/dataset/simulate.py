@@ -4,7 +4,6 @@ Fitting the null also shows where normal bands mislead (Atkinson and Riani, 2002
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from fstensor.dataset.edits import with_checksums
 from fstensor.dataset.graph import views
 from fstensor.dataset.hypotheses import Hypothesis, hypotheses, label
 from fstensor.dataset.monitor import AddedMonitor, add_monitors, monitors_in
-from fstensor.dataset.records import RecordReader, has_stored_replicates, one_block
+from fstensor.dataset.records import has_stored_replicates, one_block
 from fstensor.dataset.replicates import (
     BAND_OF,
     BULK,
@@ -199,11 +198,10 @@ def _block_of(state: State, hypothesis: int, member: Array) -> Block:
     if np.array_equal(block.in_subset()[0, 0], member):
         return block
     entry = record.entry_steps(block.searches.events, state.steps)[0]
-    events = np.lexsort((entry, ~member))[None] + 1
-    reader = replace(
-        RecordReader.of(state), steps=np.append(state.steps[state.steps < size], [size, state.n])
-    )
-    return reader.block(events, np.array(block.y), state.hypotheses[hypothesis], np.array([size]))
+    events = np.lexsort((entry, ~member))[None].astype(np.int32) + 1
+    steps = np.append(block.refits[block.refits < size], [size, state.n])
+    searches = record.Searches(events, steps, np.array([size]))
+    return Block(block.model, searches, block.y, block.power, block.responses)
 
 
 def _check_can_simulate(state: State, null: NormalNull, fold: bool) -> None:

@@ -1,5 +1,7 @@
 """What simulation needs of the outlier rule: the units outside the bulk, and a study of the bulk alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -46,7 +48,7 @@ def _search_of(state: State, member: Array) -> xr.Dataset:
     """The search of these units alone, with the Dataset's hypotheses and settings."""
     n = int(member.sum())
     steps = schedule(int(state.steps[0]), n, state.ds.attrs["step"])
-    ds = with_dimension(state.ds, "replicate")
+    ds = with_dimension(with_dimension(state.ds, "lam"), "replicate")
     along_search = [
         name for name, stored in ds.variables.items() if {"m", "step", "replicate"} & set(stored.dims)
     ]
@@ -54,6 +56,8 @@ def _search_of(state: State, member: Array) -> xr.Dataset:
     ds = ds.isel(unit=member, replicate=[state.find_replicate()])
     ds = ds.assign_coords(m=variable("m", steps), row=variable("row", np.arange(n)))
     ds["schedule"] = variable("schedule", steps)
+    if not state.refits_every_step:  # the variable asks for a large search, which then chooses its own refits
+        ds["schedule_refitted"] = variable("schedule_refitted", np.ones((len(state.power), len(steps)), bool))
     ds.attrs = {name: value for name, value in ds.attrs.items() if name not in (INPUTS_ATTR, PILOT_ATTR)}
     ds.attrs |= {"n_units": n, "n_steps": len(steps), "start": state.robust_start().kind}
-    return searched_at(State(ds), state.hypotheses)
+    return searched_at(State(ds), [replace(hypothesis, refits=None) for hypothesis in state.hypotheses])
