@@ -216,7 +216,7 @@ class Fit:
         return self.summary()._repr_html_()
 
     def _by_term(self, values: Array) -> Any:
-        names = self._fitted.names or self._contents.terms[: len(values)]
+        names = self._fitted.names or (*self._contents.terms, *self._fitted.further_names)[: len(values)]
         further = (f"parameter {k + 1}" for k in range(len(names), len(values)))
         terms = pd.Index([*names, *further], name="term")
         if values.ndim == 1 or values.shape[1] == 1:
