@@ -10,6 +10,8 @@ from types import FrameType
 from typing import Any
 
 OWN_PACKAGES = ("fstensor", "fstensor_models", "fstensor_monitors")
+# Their decorators stand between our own functions.
+_WRAPPERS = ("contextlib", "functools", "numpy")
 
 
 class InputError(ValueError):
@@ -49,7 +51,7 @@ def warn(message: str) -> None:
         return
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in OWN_PACKAGES:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (*OWN_PACKAGES, *_WRAPPERS):
         frame = frame.f_back
         level += 1
     warnings.warn(message, FstensorWarning, stacklevel=level)

@@ -204,7 +204,10 @@ def _values(series: pd.Series, role: Role) -> Any:
     """A Series of any type as an array of numbers, a Categorical, or a pandas Index of times."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_factor(series)
-    if series.dtype.kind in "iu" and (series.dropna().abs() > 2**53).any():
+    if (
+        series.dtype.kind in "iu"
+        and np.abs(series.to_numpy(np.float64, na_value=0.0)).max(initial=0) >= 2**53
+    ):
         # As floats, long codes would run together, and times in nanoseconds would lose digits.
         if role == "factor":
             return as_factor(series)

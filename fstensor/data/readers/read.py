@@ -13,6 +13,7 @@ from typing import IO
 
 import pandas as pd
 
+from fstensor._jit.progress import progress_bar
 from fstensor.data.common.columns import level_name
 from fstensor.data.common.labels import folded, match_name
 from fstensor.data.common.messages import warn_once
@@ -127,6 +128,7 @@ def checked_options(
     return Options(TableChoice(table, sheet), id, encoding, sep, mark, header, as_text)
 
 
+@progress_bar("Reading the file")
 def read_file(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     """As `read_table`. Every error names the file."""
     is_piped = os.fspath(path) == "-"
