@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
+from fstensor._jit.progress import progress_bar
 from fstensor._version import __version__
 from fstensor.dataset.schema import DESCRIPTION
 from fstensor.errors import InputError
@@ -29,6 +30,7 @@ from fstensor.plot.report.sections import scene_of, sections
 _DIGITS = 6
 
 
+@progress_bar("Writing the report")
 def write_report(
     ds: xr.Dataset,
     path: str | os.PathLike[str],
