@@ -36,6 +36,7 @@ def test_used_columns_keep_their_values_and_types(tmp_path):
         assert one.entry_step.groupby("group").mean().group.values.tolist() == ["b", "é"]
 
 
+@pytest.mark.slow
 def test_zoned_times_and_durations(tmp_path):
     waits = pd.to_timedelta(np.arange(30) % 7, "h")
     data = synthetic(at=pd.date_range("2020-01-01", periods=30, tz="Europe/Rome"), wait=waits)
@@ -70,6 +71,7 @@ def test_carried_columns_of_every_kind(tmp_path):
         assert set(one.fs.table()) == set(data)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("name", ["m", "lam", "model", "power", "km/h", "input_1", "fstensor", "entry_step"])
 def test_a_name_that_is_not_free_is_still_in_the_tables(name, tmp_path):
     data = synthetic(**{name: np.arange(30.0) ** 2})
@@ -163,7 +165,7 @@ def test_a_copy_by_plain_xarray_keeps_the_columns(source, tmp_path):
     assert copy.treatment.values.tolist() == expected.treatment.tolist()
 
 
-@pytest.mark.partly_slow(quick=3)
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("name", programs.SEARCHES)
 def test_every_model_and_its_old_archive_can_be_queried(name):
     fresh = programs.search(name).fs.monitor(*programs.SEARCHES[name][1])
@@ -191,6 +193,7 @@ def test_the_views_are_in_memory_only_where_they_are_small(monkeypatch):
     xr.testing.assert_identical(large, ds)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("first", "expected"), [([0], [-1, 0, 0.5]), ([0, 1], [-1, 0, 0.5, 1]), ([1, 0], [1, 0.5, 0, -1])]
 )

@@ -33,6 +33,8 @@ def test_it_equals_the_fit_of_every_model(name):
             assert_allclose(found, expected.loc[found.index], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The regression is weak")
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     "arguments",
     [
