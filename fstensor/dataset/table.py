@@ -16,6 +16,7 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor.data.common.columns import level_name
+from fstensor.data.common.labels import typed_labels
 from fstensor.data.common.times import TimeType
 from fstensor.dataset.schema import (
     DISPLAY_ATTRS,
@@ -39,7 +40,9 @@ def table(ds: xr.Dataset) -> pd.DataFrame:
     """The columns that the search used, and then those that it carries."""
     state = State(ds)
     columns = {name: _as_given(*column) for name, column in _used_columns(state).items()}
-    return pd.DataFrame(columns | carried_columns(state), pd.Index(state.values("unit"), name="unit"))
+    recipe = json.loads(ds.attrs.get("recipe", "{}"))
+    units = typed_labels(pd.Index(state.values("unit"), name="unit"), recipe)
+    return pd.DataFrame(columns | carried_columns(state), units)
 
 
 def carried_columns(state: State) -> dict[str, Array]:
