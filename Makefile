@@ -8,8 +8,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST_IN = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(1)/bin/python -m pytest -n auto --maxprocesses 4 \
 	--dist worksteal --ignore tests/notebook/test_tutorial.py
 PYTEST := $(call PYTEST_IN,$(VENV))
-# Every warning is an error, but for those that fstensor gives about the tests' own data.
-STRICT := -m "not slow" -W error -W default::fstensor.FstensorWarning
+# Every warning is an error, but for those that fstensor gives about the tests' own data,
+# and a harmless one from compiled libraries that NumPy itself hides.
+STRICT := -m "not slow" -W error -W default::fstensor.FstensorWarning \
+	-W "ignore:numpy.ndarray size changed"
 LOWEST := $(VENV)-lowest
 NEWEST := $(VENV)-newest
 
