@@ -222,3 +222,20 @@ def test_spaces_within_cells_do_not_separate(sep, tmp_path):
     (tmp_path / "t.csv").write_text("".join(sep.join(f"{cell:<2}" for cell in row) + "\n" for row in rows))
     with pytest.warns(UserWarning, match="no header"):
         assert fs.read_table(tmp_path / "t.csv").to_numpy().tolist() == rows
+
+
+def test_no_row_of_a_file_without_names_is_lost_in_silence(tmp_path):
+    path = tmp_path / "t.csv"
+    for rows in (
+        ["1,1,-1,3.0", "1,1,0,3.0", "1,1,2,4.7", "1,1,4,6.0"],
+        ["May,9.5", "May 12-15,2.5", "June 1-4,3", "July 9-12,4"],
+    ):
+        path.write_text("\n".join(rows))
+        with pytest.warns(UserWarning, match="no header"):
+            assert fs.read_table(path).shape == (4, rows[0].count(",") + 1)
+    path.write_text("Italy,EU\nSpain,EU\nMalta,EU\nChile,other\nJapan,far\n")
+    with pytest.warns(UserWarning, match="Took line 1 for the header"):
+        assert len(fs.read_table(path)) == 4
+    path.write_text("control,died\n" * 3 + "treated,lived\n")
+    with pytest.raises(fs.InputError, match="unclear whether line 1"):
+        fs.read_table(path)

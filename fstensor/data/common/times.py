@@ -22,7 +22,7 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*\.?"
 YEAR_FIRST_DATE = rf"[0-9]{{4}}[-/][0-9]{{1,2}}[-/][0-9]{{1,2}}{_TIME}"
 YEAR_LAST_DATE = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.](?:[0-9]{{4}}|[0-9]{{2}}){_TIME}"
 WORDED_DATE = (
-    rf"(?:(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}"
+    rf"(?:(?:[0-9]{{1,2}}[- ]{_MONTH}[- ]|{_MONTH} [0-9]{{1,2}},? )[0-9]{{2,4}}"
     rf"|[0-9]{{2}}{_MONTH}[0-9]{{4}}){_TIME}"
 )
 DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"

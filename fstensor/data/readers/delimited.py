@@ -156,7 +156,8 @@ def _guess_separator(text: str) -> str:
     best = max(merits, key=merits.__getitem__)
     has_header = merits[best][0]
     whole_numerals = sum(bool(_NUMERAL.fullmatch(line.strip())) for line in sample)
-    if not has_header and 2 * whole_numerals > len(sample) and not _NUMERAL.fullmatch(sample[0].strip()):
+    starts_with_name = any(map(str.isalpha, sample[0])) and not _NUMERAL.fullmatch(sample[0].strip())
+    if not has_header and 2 * whole_numerals > len(sample) and starts_with_name:
         return _ONE_COLUMN
     return best
 

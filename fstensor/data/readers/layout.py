@@ -287,6 +287,9 @@ def _first_wide_line(top: _TopRows) -> int:
 
 def _guess_header(grid: Grid, top: _TopRows) -> int | None:
     """The line of the fullest row of words above the data, or None."""
+    if not top.numeric and top.has_known_level(top.rows[_first_wide_line(top)]):
+        # Among words, only a row's levels can show that it is data. No later row has a better claim.
+        return None
     lines = list(top.rows)
     data = [top.is_data(row) and 2 * top.filled(line) > top.width for line, row in top.rows.items()]
     start = next((at for at in range(len(lines)) if all(data[at : at + _ROWS_THAT_START_DATA])), len(lines))
@@ -343,10 +346,16 @@ def _is_fuller(top: _TopRows, line: int, other: int) -> bool:
 
 
 def _without_names(grid: Grid, top: _TopRows, assume_names: bool) -> tuple[int | None, int]:
-    """As `_find_header`, where the first full row has numbers: it is data, or names such as years."""
+    """As `_find_header`, where the first full row is like the others: it is data, or names such as years."""
     line = _first_wide_line(top)
     row = top.rows[line]
-    if assume_names or not top.numeric:
+    if assume_names or not (top.numeric or top.has_known_level(row)):
+        return line, line + 1
+    if not top.numeric and not all(counts[row[j]] > 1 for j, counts in top.levels.items()):
+        warn(
+            f"Took {grid.place([line])} for the header, though it shares a word with the rows below. "
+            "If it is data, give header=False."
+        )
         return line, line + 1
     cells = [row[j] for j in top.numeric if row[j]]
     numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10]
@@ -354,7 +363,7 @@ def _without_names(grid: Grid, top: _TopRows, assume_names: bool) -> tuple[int |
     names_factor = any(
         row[j] and counts[row[j]] == 1 and max(counts.values()) > 2 for j, counts in top.levels.items()
     )
-    if rising or names_factor:
+    if rising or names_factor or not top.numeric:
         raise InputError(
             f"It is unclear whether {grid.place([line])}, {grid.excerpt(line)}, holds column names or data. "
             f"Give header={line} for names, or header=False for data."
