@@ -22,7 +22,7 @@ from fstensor.cli.scheduler import computing_on
 from fstensor.dataset.monitor import add_usual_monitors
 from fstensor.dataset.schema import DESCRIPTION, State
 from fstensor.errors import choice, listed
-from fstensor.inference.studies.bands import searched_once
+from fstensor.inference.bands import searched_once
 
 # From this many units on, `run` takes long steps in a linear search unless told otherwise.
 _LARGE = 5_000

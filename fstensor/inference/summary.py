@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
@@ -23,12 +22,12 @@ from fstensor.dataset.schema import State
 from fstensor.dataset.simulate import normal_band_cautions, null_model
 from fstensor.errors import InputError, listed
 from fstensor.inference.allocation import Allocation, allocation
+from fstensor.inference.bands import searched_once
+from fstensor.inference.bulk import study_of_bulk
 from fstensor.inference.curves import settled_step
 from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.history import history
 from fstensor.inference.significance import pvalue
-from fstensor.inference.studies.bands import searched_once
-from fstensor.inference.studies.bulk import study_of_bulk
 
 _LAST_STEPS = 6
 # The bulk's replicates are not stored, so each summary simulates them. These many give p-values to 0.001.
@@ -44,7 +43,7 @@ class Summary:
     hypothesis: int  # the position of the Dataset's λ that is nearest to the recommended one
     last_to_join: dict[Any, list[Any]]  # by λ, in order
     p_values: pd.DataFrame  # (λ, monitor): the test of the whole curve, if there are replicates
-    bulk_p_values: pd.DataFrame  # the same for the bulk on its own, if units were left out of it
+    bulk_p_values: pd.DataFrame  # the same for the bulk on its own
     simulated_fit: str  # the fit from which the replicates were drawn, in words
     allocation: Allocation | None
     facts: dict[str, Any]
@@ -54,17 +53,18 @@ class Summary:
 
     def p_value_tables(self) -> list[tuple[str, pd.DataFrame]]:
         """The tables of p-values that there are, each with words on what was tested against what."""
-        state = self.conclusion.state
+        if not self.p_values.size:
+            return []
+        n = self.facts["n_units"]
         count = self.facts["replicates"]
-        n_bulk = int(self.conclusion.result.member.sum()) if self.p_values.size else state.n
-        of_all = f"All {state.n:,} units" + (", with the outliers" if n_bulk < state.n else "")
-        of_bulk = f"The bulk of {n_bulk:,} units, without the outliers"
+        against = f"against {count:,} replicates of {self.simulated_fit}"
+        n_bulk = int(self.conclusion.result.member.sum())
+        if n_bulk == n:
+            return [(f"All {n:,} units, {against}", self.p_values)]
+        against_own = f"against {min(count, _MOST_BULK_REPLICATES):,} replicates of its own fit"
         tables = [
-            (
-                f"{of_bulk}, against {min(count, _MOST_BULK_REPLICATES):,} replicates of its own fit",
-                self.bulk_p_values,
-            ),
-            (f"{of_all}, against {count:,} replicates of {self.simulated_fit}", self.p_values),
+            (f"The bulk of {n_bulk:,} units, without the outliers, {against_own}", self.bulk_p_values),
+            (f"All {n:,} units, with the outliers, {against}", self.p_values),
         ]
         return [(heading, table) for heading, table in tables if table.size]
 
@@ -86,11 +86,7 @@ class Summary:
             "evidence": recommended.evidence.reset_index().to_dict("records"),
             "last_to_join": [{"lam": lam, "units": units} for lam, units in self.last_to_join.items()],
             "p_values": _rows(self.p_values),
-            "p_values_bulk": _rows(
-                self.p_values if self.conclusion.result.member.all() else self.bulk_p_values
-            )
-            if self.p_values.size
-            else [],
+            "p_values_bulk": _rows(self.bulk_p_values),
             "coefficients": self.coefficients.reset_index().to_dict("records") if self.fit else [],
             **self.facts,
         }
@@ -135,13 +131,13 @@ def summarise(ds: xr.Dataset, conclusion: Conclusion | None = None) -> Summary:
     cautions += _on_failed_steps(state, hypothesis)
     if changed := difference(conclusion):
         cautions.insert(0, changed)
-    p_values = _p_values(state) if replicate_count(state) else pd.DataFrame()
-    bulk_p_values = pd.DataFrame()
+    p_values = bulk_p_values = pd.DataFrame()
     try:
-        if p_values.size and not conclusion.result.member.all():
-            bulk_p_values = _bulk_p_values(state, conclusion.result.member, list(p_values))
+        if replicate_count(state):
+            p_values = _p_values(state)
+            bulk_p_values = _bulk_p_values(state, conclusion, p_values)
     except InputError as error:
-        cautions.append(f"There are no p-values for the bulk on its own: {error}")
+        cautions.append(f"There are no p-values{' for the bulk' if p_values.size else ''}. {error}")
     joins = history(ds, last=_LAST_STEPS).query("event == 'join'")
     facts = {
         "model": state.model.name,
@@ -249,22 +245,25 @@ def _p_values(state: State) -> pd.DataFrame:
         and variable.dtype.kind == "f"
         and name != "lam_hat"
     ]
-    outputs = outputs_among(state, tests, quickly=True)
+    outputs = [name for name in outputs_among(state, tests, quickly=True) if replicate_count(state, name)]
     overall = {name: np.atleast_1d(pvalue(ds, name)["overall"].values) for name in outputs}
     return pd.DataFrame(overall, pd.Index(state.values("lam"), name="lam"))
 
 
-def _bulk_p_values(state: State, member: Array, names: list[str]) -> pd.DataFrame:
-    """The tests of these variables on the `member` units alone."""
+def _bulk_p_values(state: State, conclusion: Conclusion, of_all: pd.DataFrame) -> pd.DataFrame:
+    """The same tests as those of all units, on the bulk alone."""
+    if not of_all.size or conclusion.result.member.all():
+        return of_all
     count = int(state.values("simulated").sum())
     if not count:
-        raise InputError("bands hold no replicates.")
+        raise InputError("Bands hold no replicates.")
     if state.ds.attrs.keys() & {"simulation_true_lam", "simulation_errors"}:
-        raise InputError("this is a study of power.")
-    untested = [name for name, stored in state.ds.items() if "monitor" in stored.attrs and name not in names]
+        raise InputError("This is a study of power.")
+    untested = [name for name, stored in state.ds.items() if "monitor" in stored.attrs and name not in of_all]
     monitors = monitors_in(state.ds.drop_vars(untested))
-    with searched_once(study_of_bulk(state, member, monitors, min(count, _MOST_BULK_REPLICATES))) as study:
-        return _p_values(State(study))
+    study = study_of_bulk(state, conclusion.result.member, monitors, min(count, _MOST_BULK_REPLICATES))
+    with searched_once(study) as stored:
+        return _p_values(State(stored))
 
 
 def _simulated_fit(state: State) -> str:

@@ -29,7 +29,7 @@ from fstensor.dataset.stream import computed
 from fstensor.dataset.tasks import MONITORED
 from fstensor.errors import InputError, warn, whole_number
 from fstensor.forward.null import Null
-from fstensor.inference.studies.bulk import outside_bulk
+from fstensor.inference.bulk import outside_bulk
 from fstensor.inference.studies.concat import in_order_of_lam, joined
 
 # Stored replicates that are drawn and searched again as a test. Two kinds of start may agree on one.

@@ -59,6 +59,14 @@ def test_they_refuse_what_needs_the_replicates(bands):
     assert "score_envelope" not in bands.fs.simulate(2)
 
 
+@pytest.mark.slow
+def test_they_have_a_report(bands, tmp_path):
+    page = bands.fs.monitor("glr").fs.report(tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "against 199 replicates" in page
+    page = bands.sel(m=slice(10, None)).fs.report(tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "There are no p-values" in page
+
+
 def test_a_lazy_study_is_searched_once_and_gets_the_usual_monitors(monkeypatch):
     study = search("wool", lam=0).fs.simulate(19)
     searched = counting(monkeypatch)

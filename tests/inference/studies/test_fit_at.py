@@ -27,7 +27,8 @@ def drawn(ds, count, **settings):
 
 
 def spread(ds, fit_at):
-    return float(drawn(ds, 100, fit_at=fit_at).std("replicate").mean())
+    """The geometric mean over the units, whose variances may differ."""
+    return float(np.exp(np.log(drawn(ds, 100, fit_at=fit_at).std("replicate")).mean()))
 
 
 @pytest.mark.parametrize("outliers", [0, 10])
