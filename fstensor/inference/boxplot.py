@@ -10,8 +10,9 @@ from fstensor._jit import Array
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward.starts import boxplot
 
-# The usual cutoff for reweighting a robust estimate of scatter.
-_REWEIGHTING_LEVEL = 0.975
+# The points within this contour of the peeled hull give the final one. The ellipse's factor, from the F
+# distribution, allows for a small sample.
+_REWEIGHTING_LEVEL = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def _reweighted_hull(points: Array) -> tuple[Array, Array] | None:
     if peeled is None:
         return None
     ratios = boxplot.radial_ratio(points, *peeled)
-    cutoff = _mid_median(ratios) * boxplot.outer_factor("hull", _REWEIGHTING_LEVEL, len(points))
+    cutoff = _mid_median(ratios) * boxplot.outer_factor("ellipse", _REWEIGHTING_LEVEL, len(points))
     return boxplot.hull(points[ratios <= cutoff], peeled=False) or peeled
 
 

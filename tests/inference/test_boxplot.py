@@ -40,6 +40,11 @@ def test_a_cluster_in_a_small_sample_lies_outside_the_hull():
     assert {0, 1, 2, 3} <= set(fs.bivariate_boxplot(*points.T, level=0.99).outside)
 
 
+def test_the_skewed_soil_data_leave_their_known_outliers_outside():
+    soil = fs.load_example("soil")
+    assert fs.bivariate_boxplot(soil.pH2, soil.K).outside.tolist() == [17, 19, 20, 55]
+
+
 def test_the_published_factor_of_the_hull():
     box = fs.bivariate_boxplot(*normal(50).T)
     assert_allclose(box.outer - box.centre, 1.8226 * (box.inner - box.centre), rtol=1e-4)
