@@ -19,8 +19,6 @@ from fstensor.answer.regression import WorkingRegression, squared_lengths
 from fstensor.answer.settings import SETTINGS
 from fstensor.answer.terms import best_distribution, best_error_model, with_variance_terms
 
-_MOST_ROUNDS = 3
-
 
 @dataclass(frozen=True)
 class Candidates:
@@ -53,9 +51,12 @@ def candidates(data: WorkingRegression, named: Array, seek_groups: bool = True) 
             others.append(penalised_likelihood(fit) if _is_admissible(fit) else -math.inf)
             continue
         score = penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
-        is_better = score > best or (group_fit is None and _is_gross(fit))
-        if is_better and not _is_only_wide_spread(fit):
-            group_fit, best = fit, score
+        if score > best and (group := _despite_spread(fit)).any():
+            if not np.array_equal(group, ~fit.bulk):
+                fit = fit_bulk(data, NORMAL, ~group)
+                score = penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
+            if score > best or group_fit is None:
+                group_fit, best = fit, max(score, best)
     if named.any():
         fit = fit_bulk(data, NORMAL, ~named)
         if _is_admissible(fit):
@@ -91,9 +92,6 @@ def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
             scored[key] = (score if admissible and math.isfinite(score) else -math.inf), fit
         return scored[key][1]
 
-    def best() -> BulkFit:
-        return max(scored.values(), key=lambda pair: pair[0])[1]
-
     if (offered.named & ~group).any():
         # If the rest need nothing more, a term could only be there to hold the units named.
         without_named = fit_without(offered.named)
@@ -101,13 +99,12 @@ def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
     for outlier in (group, *offered.large_groups):
         fit_without(outlier)
     starts = [offered.named] if offered.named.any() else []
-    if fit_without(group).model.skew:
+    errors = fit_without(group).model
+    if errors.skew or (errors.variance and group.any() and data.z.shape[1] == 1):
         starts.append(_long_side(fit_without(group)))
     for outlier in [*starts, group] if starts else ():
         fit_without(likeliest_outliers(fit_without(outlier), group))
-    for _ in range(_MOST_ROUNDS if starts else 0):
-        fit_without(likeliest_outliers(best(), group))
-    return best()
+    return max(scored.values(), key=lambda pair: pair[0])[1]
 
 
 def penalised_likelihood(fit: BulkFit, group: Array | None = None) -> float:
@@ -350,17 +347,24 @@ def _is_admissible(fit: BulkFit) -> bool:
     )
 
 
-def _is_only_wide_spread(fit: BulkFit) -> bool:
-    """Whether a variance function that is fitted without the group holds much of it."""
+def _despite_spread(fit: BulkFit) -> Array:
+    """The group that a least-squares fit leaves out, unless its gap comes from a spread that varies.
+
+    It does if the group lies on both sides, and a variance function that is fitted without it holds more than
+    a few of its units. Then only those that are too far for that function too are left.
+    """
+    group = ~fit.bulk
+    if not all((group & side).any() for side in sides(fit.residual)):
+        return group
     varying = with_variance_terms(fit)
-    within = np.minimum(
-        in_dimensions(SETTINGS.edge, len(fit.root)), fit.distance[~fit.bulk] / SETTINGS.large_gap
+    held = varying.distance[group] < in_dimensions(SETTINGS.edge, len(fit.root))
+    return (
+        group & too_far(varying) if varying.model.variance and held.mean() > SETTINGS.hidden_share else group
     )
-    held = varying.distance[~fit.bulk] < within
-    return bool(varying.model.variance and held.mean() > SETTINGS.population_share)
 
 
 def _long_side(fit: BulkFit) -> Array:
     """The units far out on the side that has the longer tail, which a group there would give it."""
-    towards_tail = np.sign(fit.skew) * fit.residual[:, 0] / fit.scale
-    return towards_tail > np.quantile(towards_tail, 1 - SETTINGS.large_share / 2)
+    errors = fit.residual[:, 0] / fit.scale
+    towards_tail = np.sign(fit.skew or (errors**3).sum()) * errors
+    return towards_tail > np.quantile(towards_tail[fit.bulk], 1 - SETTINGS.large_share / 2)

@@ -291,11 +291,8 @@ class OutlierRule:
         """Whether anything calls for outliers to be sought. A study's screen has the same test."""
         if signal.review.outlier.any() or signal.normal is None:
             return True
-        if self.model.is_linear:
-            return bool(
-                least_squares_signal(self.problem, self.model.working(self.problem.y[None], power))[0]
-            )
-        return self.model.can("deletion") and bool(is_skewed(self.candidates(power)[0].z.T)[0])
+        z = self.model.working(self.problem.y[None], power) if self.model.is_linear else None
+        return z is not None and bool(leverage_signal(self.problem, z)[0])
 
     def _offer(self, signal: Signal, data: WorkingRegression, named: Array) -> Candidates:
         rows = self.thinned(signal.tested)
@@ -317,8 +314,10 @@ class OutlierRule:
             return result
         data, offered = self.candidates(power)
         if self.fits_exactly(power):
-            _, is_on_fit = self._against_round_off(data, self.problem.y[signal.tested], ~named[signal.tested])
-            named = named & ~self.among_all(signal, is_on_fit.all(axis=1))
+            if self.model.is_linear:  # its search takes round-off for the errors' scale
+                y = self.problem.y[signal.tested]
+                is_on_fit = self._against_round_off(data, y, ~named[signal.tested])[1].all(axis=1)
+                named = named & ~self.among_all(signal, is_on_fit)
             fit = fit_bulk(data, NORMAL, ~named[signal.tested])
             group = offered.group if len(offered.group) == len(fit.bulk) else np.zeros_like(fit.bulk)
             apart = self.among_all(signal, second_population(fit, group))
@@ -444,40 +443,24 @@ class OutlierRule:
         return replace(result, outlier=_farthest(outlier, outlier, result.distance, ~apart))
 
 
-def least_squares_signal(problem: Problem, z: Array) -> Array:
-    """For each z (search, v, n) of a linear model: whether it shows a group that the search's curve may not.
+def leverage_signal(problem: Problem, z: Array) -> Array:
+    """For each z (search, v, n) of a linear model: whether a fit to the central units leaves two far out.
 
-    Either the residuals are skewed, or the fit to the central units leaves two of the others far out.
+    A tight group at high leverage can capture a search, whose curve then shows nothing.
     """
-    v = z.shape[1]
     columns = problem.design.columns.T
-
-    def residuals(rows: Array | slice) -> tuple[Array, Array]:
-        basis = columns @ orthonormalising(columns[rows])[0]
-        return z - z[..., rows] @ basis[rows] @ basis.T, basis
-
-    signal = is_skewed(residuals(slice(None))[0][:, 0]) if v == 1 else np.zeros(len(z), dtype=np.bool_)
     central = central_units(
         columns if problem.root_weights is None else columns / problem.root_weights[:, None]
     )
     if central is None:
-        return signal
-    residual, basis = residuals(central)
+        return np.zeros(len(z), dtype=np.bool_)
+    basis = columns @ orthonormalising(columns[central])[0]
+    residual = z - z[..., central] @ basis[central] @ basis.T
     variance = (residual[..., central] ** 2).sum(axis=-1, keepdims=True) / (central.sum() - basis.shape[1])
     with np.errstate(all="ignore"):
         squares = residual[..., ~central] ** 2 / variance / (1 + (basis[~central] ** 2).sum(axis=1))
-    return signal | (
-        (squares.sum(axis=1) > in_dimensions(SETTINGS.edge * SETTINGS.gap, v) ** 2).sum(axis=1) > 1
-    )
-
-
-def is_skewed(residual: Array, margin: float = 1.0) -> Array:
-    """For each row of `residual` (search, n): whether it is skewed, as a group on one side makes it."""
-    centred = residual - residual.mean(axis=1, keepdims=True)
-    squares = centred * centred
-    with np.errstate(all="ignore"):
-        skewness = (squares * centred).mean(axis=1) / squares.mean(axis=1) ** 1.5
-    return np.abs(skewness) > margin * SETTINGS.skewness_signal * math.sqrt(6 / residual.shape[1])
+    is_far = squares.sum(axis=1) > in_dimensions(SETTINGS.edge * SETTINGS.gap, z.shape[1]) ** 2
+    return is_far.sum(axis=1) > 1
 
 
 def _distances(fit: BulkFit, offered: Candidates | None) -> Array:

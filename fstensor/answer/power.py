@@ -20,7 +20,7 @@ from fstensor.answer.classification import (
     sides,
 )
 from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
-from fstensor.answer.ladder import TO_TRANSFORM, allows, simplest_link, simplest_power
+from fstensor.answer.ladder import simplest_link, simplest_power
 from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
 from fstensor.answer.profile import (
     CRITICAL,
@@ -30,7 +30,6 @@ from fstensor.answer.profile import (
     Profile,
     TruncatedProfile,
 )
-from fstensor.answer.regression import mid_ranks
 from fstensor.answer.settings import SETTINGS
 from fstensor.answer.terms import best_distribution
 from fstensor.plugin.model import Model
@@ -59,27 +58,10 @@ class Estimate:
         return r_squared(self.result.fit) > SETTINGS.strong_r_squared
 
     @cached_property
-    def confirmed(self) -> Array | None:
-        """The power that it stands for, on whose scale most of the units that it leaves out are outliers.
-
-        That is the simplest one. Gross outliers are not given up for simplicity: if it clears them, it is
-        the power at which they were found, if the bulk allows it. Otherwise there is none.
-        """
-        result = self.result
-        left_out = ~result.member
-        if (
-            not left_out.any()
-            or 2 * (left_out & ~result.rule.at(self.simplest).member).sum() >= left_out.sum()
-        ):
-            return self.simplest
-        if (
-            _is_from_zero_to_one(result.power)
-            and result.gross.any()
-            and result.model.can("power")
-            and allows(self.profile, result.power)
-        ):
-            return result.power
-        return None
+    def is_confirmed(self) -> bool:
+        """Whether most of the units that it leaves out are outliers on the scale of its simplest power."""
+        left_out = ~self.result.member
+        return not left_out.any() or self.result.rule.at(self.simplest).member[left_out].mean() <= 0.5
 
 
 @dataclass(frozen=True)
@@ -201,12 +183,9 @@ def choose(rule: OutlierRule) -> Choice:
     if not ranked:
         return Choice(rule, ones if chooses_freely(rule.model) else powers[int(np.argmax(promise))], None)
     best = ranked[0]
-    power = best.confirmed
-    assert power is not None
     if rule.is_large and rule.model.is_linear:
         best = _estimate(rule, best.result, best.heavy_tails, best.profile.estimate, thinned=False) or best
-        power = best.simplest
-    choice = Choice(rule, power, best, tuple(ranked[1:]), ranked[0].score)
+    choice = Choice(rule, best.simplest, best, tuple(ranked[1:]), ranked[0].score)
     return _if_the_power_hides_outliers(_if_the_power_imitates_a_term(_usual_if_in_the_interval(choice)))
 
 
@@ -219,7 +198,7 @@ def support(result: OutlierResult) -> float:
     score = penalised_likelihood(best_distribution(normal)) + _to_observed_scale(
         rule, signal, result.power, normal
     )
-    return (score + _gap_bonus(normal, result.power)) * len(signal.tested) / len(rows)
+    return (score + _gap_bonus(normal)) * len(signal.tested) / len(rows)
 
 
 def _first_powers(rule: OutlierRule) -> list[Array]:
@@ -250,7 +229,7 @@ def _first_score(rule: OutlierRule, power: Array) -> float:
     without_named = fit_bulk(data, NORMAL, ~offered.named)
     score = offered.score
     if offered.group_fit is not None:
-        score += _gap_bonus(offered.group_fit, power) - gap_bonus(offered.group_fit)
+        score += _gap_bonus(offered.group_fit) - gap_bonus(offered.group_fit)
     if saving := saving_if_adjacent(without_named):
         score = max(score, penalised_likelihood(without_named) + saving)
     score += _to_observed_scale(rule, signal, power, without_named)
@@ -274,15 +253,11 @@ def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: 
     return own - signal.review.price - normal.log_likelihood + float(log_slope[~normal.bulk].sum())
 
 
-def _gap_bonus(fit: BulkFit, power: Array) -> float:
-    """For the units that a least-squares fit leaves out, if they lie beyond a gap or side by side.
-
-    An unusual power stretches one tail, and can make a gap in it. The regression must vouch for such a gap.
-    """
-    share = 1.0 if _is_from_zero_to_one(power) or len(power) > 1 else r_squared(fit)
+def _gap_bonus(fit: BulkFit) -> float:
+    """For the units that a least-squares fit leaves out, if they lie beyond a gap or side by side."""
     # The gap is the widest of several scales, so only its excess over what separates a group counts.
     excess = gap_bonus(fit) - SETTINGS.tail_index * SETTINGS.gap_evidence * (1 - r_squared(fit) / 2)
-    return max(share * excess, saving_if_adjacent(fit))
+    return max(excess, saving_if_adjacent(fit))
 
 
 def _is_from_zero_to_one(power: Array) -> bool:
@@ -329,7 +304,7 @@ def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> 
             if key not in estimates:
                 estimates[key] = _estimate(rule, pair, heavy_tails, power, thinned=True)
         ranked = sorted(filter(None, estimates.values()), key=lambda estimate: -estimate.score)
-        best = next((estimate for estimate in ranked if estimate.confirmed is not None), None)
+        best = next((estimate for estimate in ranked if estimate.is_confirmed), None)
     return [] if best is None else [best, *(estimate for estimate in ranked if estimate is not best)]
 
 
@@ -371,16 +346,10 @@ def _estimate(
         score -= float(np.fmin(penalty, profile.loss(lam.clip(0, 1)) / 2))
     if not math.isfinite(score):
         return None
-    estimate = Estimate(profile, score, result, heavy_tails)
     if bulk.all():
-        return estimate
-    # Or a tail would be cut off for an estimate near 0.5, and then be outliers because 1 is near enough.
-    rounding = np.fmin(profile.loss(estimate.simplest), TO_TRANSFORM * len(lam)) / 2
-    bonus = _gap_bonus(fit if not heavy_tails else fit_bulk(fit.data, NORMAL, bulk), lam)
-    if result.offered is not None and result.offered.group.any() and len(result.offered.group) == len(bulk):
-        # Outliers nearer than the group do not close the gap before it.
-        bonus = max(bonus, _gap_bonus(fit_bulk(fit.data, NORMAL, ~result.offered.group), lam))
-    score += bonus - float(rounding) - SETTINGS.bulk_penalty
+        return Estimate(profile, score, result, heavy_tails)
+    bonus = _gap_bonus(fit if not heavy_tails else fit_bulk(fit.data, NORMAL, bulk))
+    score += bonus - SETTINGS.bulk_penalty
     return Estimate(profile, score, result, heavy_tails, bonus)
 
 
@@ -459,8 +428,6 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     at_stake = result.gross if result.gross.any() or result.outlier.sum() > SETTINGS.few else result.outlier
     if not _clears(rule.at(choice.power), at_stake):
         return choice
-    if _lie_in_the_middle(result, at_stake):  # a wrong power shows at the ends of the fit, and not there
-        return _passing_over(choice, result)
     without = profile_of(rule, result.signal, result.member, usual)
     loss = without.loss(usual) / len(usual)
     low, high = SETTINGS.common_range
@@ -481,12 +448,3 @@ def _passing_over(choice: Choice, result: OutlierResult) -> Choice:
         return replace(choice, power=result.power, passed_over=choice.power)
     others = (choice.best, *choice.others)
     return Choice(rule, result.power, estimate, others, choice.lead, passed_over=choice.power)
-
-
-def _lie_in_the_middle(result: OutlierResult, units: Array) -> bool:
-    """Whether most of these units have fitted values away from both ends, in a fit that varies."""
-    fit = result.fit
-    ranks = mid_ranks(fit.fitted)[units[result.signal.tested]]
-    return r_squared(fit) > SETTINGS.strong_r_squared / 2 and bool(
-        np.median(np.abs(ranks)) < SETTINGS.middle_share
-    )

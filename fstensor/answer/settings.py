@@ -76,8 +76,6 @@ class Settings:
     # The share of the units, nearest to the centre of the regressors, from which a group at high leverage
     # is sought. The group can be as large as the rest.
     central_share: float = 0.7
-    # Skewness of this many standard errors is a signal. Clean samples give it about once in 500.
-    skewness_signal: float = 3.5
     # A group is separated if its nearest unit is this many times as far out as the bulk's farthest, and
     # the logarithm of that ratio, times the size of the group, is at least the evidence: 1.5 for 3 units.
     gap: float = 1.3
@@ -116,8 +114,6 @@ class Settings:
     strong_r_squared: float = 0.5
     # A power beyond these is never worth hiding a gross outlier for.
     common_range: tuple[float, float] = (-1.0, 2.0)
-    # The middle of the fit is this share of the fitted values.
-    middle_share: float = 0.7
     # A power outside this range is seldom of use, and is given only on overwhelming evidence.
     power_range: tuple[float, float] = (-2.0, 3.0)
     overwhelming: float = 30.0

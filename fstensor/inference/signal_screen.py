@@ -22,7 +22,7 @@ from fstensor.answer.normal_rule import (
     overfit,
     takes_long_steps,
 )
-from fstensor.answer.outliers import is_skewed, least_squares_signal
+from fstensor.answer.outliers import leverage_signal
 from fstensor.answer.settings import SETTINGS
 from fstensor.dataset.records import search_in_full
 from fstensor.dataset.schema import State
@@ -82,8 +82,8 @@ def _of_searches(problem: Problem, start_size: int, rule: str) -> Screen:
     screens: list[Screen] = [] if model.can("outliers") else [_Limits.of(problem, start_size).doubtful]
     if _has_a_say(model, rule):
         screens.append(_by_the_model)
-    if rule == "auto" and (model.is_linear or model.can("deletion")):
-        screens.append(_by_the_last_fit)
+    if rule == "auto" and model.is_linear:
+        screens.append(_by_the_central_units)
     return partial(_any, screens)
 
 
@@ -106,14 +106,8 @@ def _any(screens: list[Screen], block: Block) -> Array:
     return doubtful
 
 
-def _by_the_last_fit(block: Block) -> Array:
-    if block.model.is_linear:
-        return least_squares_signal(block.model.problem, block.working)
-    if not block.model.can("residual"):
-        return np.ones(len(block.y), dtype=np.bool_)
-    # The rule's own residuals are studentised, which these are not, so there is a margin.
-    last = block.at(block.steps[-1:])
-    return is_skewed(np.copysign(last.distance()[:, 0], last.residual()[:, 0, :, 0]), margin=0.8)
+def _by_the_central_units(block: Block) -> Array:
+    return leverage_signal(block.model.problem, block.working)
 
 
 def _by_the_model(block: Block) -> Array:
