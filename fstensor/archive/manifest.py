@@ -98,7 +98,7 @@ class Manifest:
     def _of(cls, fields: dict[str, Any]) -> "Manifest":
         entries = [Entry(**entry | {"coding": Coding(**entry["coding"])}) for entry in fields["variables"]]
         groups = {name: cls._of(group) for name, group in fields.get("groups", {}).items()}
-        return cls(**fields | {"variables": entries, "groups": groups})
+        return cls(fields["archive_id"], fields["written_by"], fields["attrs"], entries, groups)
 
     def netcdf_attrs(self, entry: Entry | None = None) -> dict[str, Any]:
         """The attributes that other tools see, of a variable or else of the file."""

@@ -46,7 +46,7 @@ def bands(ds: xr.Dataset, q: float | Sequence[float] | None = None) -> xr.Datase
     observed = observed.isel(replicate=np.flatnonzero(~simulated)).compute()
     with searched_once(ds) as study:
         for name in names:
-            for part, variable in _bands_of(study, name, levels).items():
+            for part, variable in _bands_of(study, name, levels.tolist()).items():
                 observed[unused_name(f"{name}_{part}", observed.variables)] = variable
     observed = observed.assign_coords(quantile=("quantile", levels, _QUANTILE_ATTRS))
     observed.set_close(None)

@@ -105,6 +105,24 @@ def test_format_2():
     require_recorded_settings(State(ds))
 
 
+@pytest.mark.filterwarnings("error::fstensor.FstensorWarning")
+def test_format_3():
+    paths = [V1.with_name("v3") / name for name in ("bands.nc", "series.nc")]
+    digests = [hashlib.sha256(path.read_bytes()).hexdigest()[:16] for path in paths]
+    assert digests == ["29633b854fa02e5f", "b2129ff7440541b7"], "see their README"
+    bands, series = map(fs.open_archive, paths)
+    answer = bands.fs.recommend(saved=True)
+    assert (answer.power, answer.outliers) == (-1, [6, 9, 10, 11])
+    band = bands.fs.envelope("score", [0.025, 0.5, 0.975]).sel(lam=-1, m=48)
+    _assert_printed(band, [-2.0316, 0.1014, 2.6611])
+    assert bands.fs.pvalue("score").overall.sel(lam=-1) == 0.005
+
+    assert series.fs.recommend(saved=True).outliers == [7, 23]
+    xr.testing.assert_allclose(series.fs.monitor("mdr").mdr, series.mdr, rtol=1e-4)
+    again = series.sel(replicate=[0]).fs.extend(2)
+    xr.testing.assert_allclose(again.y_replicate, series.y_replicate)
+
+
 def test_poison():
     ds = _opened("poison_modified")
     for score in (ds.score, ds.fs.monitor("score").score):

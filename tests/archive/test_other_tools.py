@@ -55,6 +55,7 @@ def test_a_dataset_written_by_plain_xarray_opens_with_a_warning(saved, tmp_path)
         reopened = fs.open_archive(tmp_path / "plain.nc")
     xr.testing.assert_identical(reopened, ds)
     assert reopened.fs.history().equals(ds.fs.history())
+    xr.testing.assert_allclose(reopened.fs.extend(lam=-0.5).score.sel(lam=[-1, 0]), ds.score)
 
 
 def test_additions_by_another_program_are_named(saved):

@@ -300,7 +300,7 @@ def _set_provenance(variables: dict[Any, xr.Variable], datasets: Sequence[xr.Dat
     names = [
         name for name, variable in variables.items() if "monitor" in variable.attrs and dim in variable.dims
     ]
-    outputs_of_each = [outputs_among(State(ds), names, quickly=True) for ds in datasets]
+    outputs_of_each = [outputs_among(State(ds), names, quickly=True) for ds in datasets if ds.sizes[dim]]
     for name in names:
         variable = variables[name]
         outputs = {by_name.get(name) for by_name in outputs_of_each}
