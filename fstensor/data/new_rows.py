@@ -390,7 +390,14 @@ def _like_searched(name: str, values: Any, time: TimeType | None) -> Any:
         return values
     dates = values.to_timestamp() if isinstance(values, pd.PeriodIndex) else values
     if time.zone:
-        return in_zone(dates, time.zone)
+        zoned = in_zone(dates, time.zone)
+        moved = (zoned.tz_localize(None) - dates.tz_localize(None)).dropna()
+        if re.match("UTC[-+]", time.zone) and (abs(moved) == pd.Timedelta(hours=1)).any():
+            warn(
+                f"The searched times in {name!r} were all at {time.zone}, so the new ones are read on that "
+                "clock. If it is put forward in summer, search with the zone's name, as by .dt.tz_convert()."
+            )
+        return zoned
     if dates.tz is not None:
         warn(f"{name!r} has a time zone, but the searched times had none. It is read on its local clock.")
         dates = dates.tz_localize(None)

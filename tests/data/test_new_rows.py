@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import stats
 
 import fstensor as fs
 from fstensor.cli import main
@@ -87,6 +88,28 @@ def test_the_column_of_an_absent_role_is_named(table, formula, options, absent):
     fit = fs.search(table, formula, lam=1, **options).fs.fit(lam=1, m=N)
     with pytest.raises(fs.InputError, match=f"no column '{absent}'"):
         fit.predict(table.drop(columns=absent))
+
+
+def test_so_it_is_for_a_model_of_the_simple_form(table):
+    @fs.model(name="shifted-mean")
+    class ShiftedMean:
+        roles = ("shift",)
+
+        def fit(self, y, X, previous, shift):
+            return np.array([np.mean(y - shift)])
+
+        def distance(self, params, y, X, shift):
+            return np.abs(y - shift - params[0])
+
+        def logpdf(self, params, y, X, shift):
+            return stats.norm.logpdf(y - shift - params[0])
+
+        def cdf(self, params, y, X, shift):
+            return stats.norm.cdf(y - shift - params[0])
+
+    fit = fs.search(table, "y ~ 1", model=ShiftedMean, shift="x", lam=1).fs.fit(lam=1, m=N)
+    with pytest.raises(fs.InputError, match=r"no column 'x'.*for its shift"):
+        fit.predict(table.drop(columns="x"))
 
 
 def test_the_command_keeps_labels_and_levels_and_says_why_nothing_is_flagged(

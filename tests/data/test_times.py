@@ -111,6 +111,26 @@ def test_months_east_of_greenwich_outlast_an_archive(tmp_path):
     assert ds.sel(unit=fit.subset).sizes["unit"] == len(fit.subset)
 
 
+def test_offsets_in_a_file_keep_each_time_on_its_own_clock(tmp_path):
+    times = pd.date_range(
+        "2015-01-01", "2018-07-01", freq="MS", tz="Europe/Istanbul"
+    )  # no winter time after 2016
+    pd.DataFrame({"t": times, "y": 0}).to_csv(tmp_path / "t", index=False)
+    assert fs.read_table(tmp_path / "t").t.map(str).tolist() == list(map(str, times))
+
+
+def test_new_times_beyond_a_fixed_offset_are_questioned():
+    table = pd.DataFrame({"t": pd.date_range("2024-01-01 00:00+01:00", periods=20, freq="h"), "y": noise(20)})
+    fit = fs.search(table, "y ~ t", lam=1).fs.fit(lam=1, m=20)
+    with pytest.warns(fs.FstensorWarning, match=r"all at UTC\+01:00"):
+        fit.predict({"t": ["2024-07-01 08:00+02:00"]})
+
+
+def test_times_too_fine_for_a_float_are_not_called_repeats():
+    with pytest.raises(fs.InputError, match="Subtract the first"):
+        series({"t": 17 * 10**17 + np.arange(20), "y": noise(20)}, time="t")
+
+
 def test_zoned_new_rows_of_a_plain_series_are_read_on_their_own_clock():
     fit = series(MONTHLY.assign(t=MONTHS.tz_localize(None)), time="t").fs.fit(lam=1, m=48)
     with pytest.warns(fs.FstensorWarning, match="local clock"):

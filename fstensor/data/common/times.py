@@ -176,10 +176,10 @@ def _zone_name(dates: pd.DatetimeIndex) -> str:
     """The zone's name, whichever library made it."""
     if dates.tz is None:
         return ""
-    name = getattr(dates.tz, "key", None) or getattr(dates.tz, "zone", None)
-    file = re.search(r"zoneinfo/([\w/+-]+)", repr(dates.tz))
-    if name or file:
-        return name or file[1]  # type: ignore[index]
+    if name := getattr(dates.tz, "key", None) or getattr(dates.tz, "zone", None):
+        return name
+    if file := re.search(r"zoneinfo/([\w/+-]+)", repr(dates.tz)):
+        return file[1]
     return _zone_with(dates.tz_convert(None), dates.tz_localize(None) - dates.tz_convert(None))
 
 
@@ -188,14 +188,16 @@ def _zone_with(utc: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> str:
     known = pd.Series(offsets, utc).dropna().sort_index()
     if known.nunique() < 2:
         return str(datetime.timezone(known.iloc[0].to_pytimedelta())) if len(known) else "UTC"
-    # Offsets change seldom, so the times on each side of a change tell the zones apart.
+    # Offsets change seldom, so the times on each side of a change rule out most zones.
     telling = known[(known != known.shift()) | (known != known.shift(-1))]
     pairs = [(time.tz_localize("UTC").to_pydatetime(warn=False), offset) for time, offset in telling.items()]
     others = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
     for name in sorted(others, key=lambda name: name not in _USUAL_ZONES):
         zone = zoneinfo.ZoneInfo(name)
         if all(time.astimezone(zone).utcoffset() == offset for time, offset in pairs):
-            return name
+            local = TimeType(name).restore(known.index).tz_localize(None)
+            if (local - known.index == known.to_numpy()).all():
+                return name
     warn("Some times have offsets from UTC that no one zone has had, so they are all taken in UTC.")
     return "UTC"
 

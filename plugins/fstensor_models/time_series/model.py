@@ -78,12 +78,17 @@ class TimeSeries(DependentModel):
                 "The level of a time series is its constant, so the formula must keep the intercept."
             )
         given = table.times(name)
+        labels = _exact_text(table.inputs.get(name) if given is None else given)
+        too_close = np.diff(np.sort(times[:, 0])).min() < 8 * np.spacing(np.abs(times).max())
+        if too_close and len(set(labels)) == n:
+            raise fs.InputError(
+                f"The times in {name!r} differ only past their 15th digit. Subtract the first from them all."
+            )
         zone = table.zone(name) if "time" in table.dated else None
         grid = grid_of(times[:, 0], zone, period, name, table.units)
         options = {"time": name, "slope": bool(slope), "seasonal": period or None, "grid": list(grid[:-1])}
         if zone:
             options["zone"] = zone
-        labels = _exact_text(table.inputs.get(name) if given is None else given)
         if labels and labels != grid.shown(times[:, 0]):
             options["periods" if isinstance(given, pd.PeriodIndex) else "labels"] = labels
         model = cls(with_options(problem, **options, terms=list(table.terms)))
