@@ -59,7 +59,7 @@ class FormulaTerm(NamedTuple):
 
 def formula_terms(state: State) -> list[FormulaTerm] | None:
     """One for each column of X; None if there is no one formula to which terms can be added."""
-    attrs = state.ds.attrs
+    attrs = state.attrs
     if not attrs.get("formula") or "recipe" not in attrs or state.model.can("formulas"):
         return None
     if state.bound.regressors()[0] or state.group_labels:
@@ -146,7 +146,7 @@ def for_variance(state: State, fit: BulkFit) -> str | None:
 
 def for_another_model(state: State, name: str, **arguments: Any) -> Mapping[str, Any]:
     """The arguments for a model that has a link, with those of the search that it cannot take put back."""
-    attrs = state.ds.attrs
+    attrs = state.attrs
     if attrs.get("lam_given"):
         arguments["lam"] = None
     if attrs["family"] != "box-cox":
@@ -245,7 +245,7 @@ def _in_words(terms: list[FormulaTerm], changes: list[_Change]) -> str:
 
 def _formula(state: State, terms: list[FormulaTerm], changes: list[_Change]) -> str:
     """A term that stands alone in the formula is replaced there, and any other is subtracted."""
-    formula = str(state.ds.attrs["formula"])
+    formula = str(state.attrs["formula"])
     for change in changes:
         removed = _removed(terms, change)
         is_simple = len(removed) == 1 and "-" not in formula and formula.count(removed[0]) == 1

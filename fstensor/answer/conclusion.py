@@ -62,7 +62,7 @@ class Conclusion:
         state = self.state
         if state.power.shape != (1, 1):
             return False
-        return bool(state.ds.attrs.get("lam_given")) or self.rule.model.default_lam != (state.power[0, 0],)
+        return bool(state.attrs.get("lam_given")) or self.rule.model.default_lam != (state.power[0, 0],)
 
     @cached_property
     def power(self) -> Array:

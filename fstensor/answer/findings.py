@@ -89,7 +89,7 @@ def _of_review(state: State, result: OutlierResult) -> Iterator[Finding]:
 def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
     description, y = result.rule.description, result.rule.problem.y
     recordings = dict(zip(state.responses, description.recordings, strict=True))
-    alternatives = result.model.alternatives if y.shape[1] == 1 and not state.ds.attrs.get("weighted") else {}
+    alternatives = result.model.alternatives if y.shape[1] == 1 and not state.attrs.get("weighted") else {}
     if description.is_copy.any():
         copies = f"{description.is_copy.sum():,} of the {len(y):,} rows are copies of others, as after a join"
         effect = "Each counts once for λ and the outliers, but the standard errors take them as independent"
@@ -130,7 +130,7 @@ def _on_binary(state: State, names: list[str], model: str | None) -> Finding:
     what = f"Only two values occur in {listed(names)}, which no power makes normal"
     if len(state.responses) > 1:
         return Finding("binary", f"{what}: use it as a regressor or as groups. Outliers are judged given it.")
-    y, formula = state.problem.y, state.ds.attrs["formula"]
+    y, formula = state.problem.y, state.attrs["formula"]
     is_coded = (y.min(), y.max()) == (0, 1)
     if model is None or not (is_coded or formula):
         return Finding("binary", f"{what}: try a model for 0/1 responses.")

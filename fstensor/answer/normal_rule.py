@@ -127,7 +127,7 @@ def normal_rule(replicate: Replicate, power: Array) -> NormalResult:
 
 def reads_stored(state: State, rule: str) -> bool:
     """Whether the observed searches serve the rule. One from a random start is not robust."""
-    return rule == "normal" or state.ds.attrs["start"] != "random"
+    return rule == "normal" or state.attrs["start"] != "random"
 
 
 def size_of_bulk(outlier: Array) -> float:
@@ -193,7 +193,7 @@ def fresh_start(state: State, problem: Problem, simulated: bool) -> Start:
     kind = stored.kind if stored.kind in model.starts else model.starts[0]
     count = stored.n_subsets
     if simulated:
-        count = int(state.ds.attrs.get("simulation_n_subsets", count))
+        count = int(state.attrs.get("simulation_n_subsets", count))
     return Start(problem, kind, model.usual_start(problem), count, stored.seed, refine=not simulated)
 
 

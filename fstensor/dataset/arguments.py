@@ -11,7 +11,7 @@ import pandas as pd
 from fstensor._jit import Array
 from fstensor.data import Prepared
 from fstensor.dataset.hypotheses import Hypothesis
-from fstensor.errors import InputError, choice, listed, warn, whole_number
+from fstensor.errors import ArgumentError, InputError, choice, listed, warn, whole_number
 from fstensor.forward.problem import Problem
 from fstensor.plugin import models
 from fstensor.plugin.model import Model, Request
@@ -74,16 +74,16 @@ def _check_options(kind: type[Model], options: Mapping[str, Any], keywords: Iter
         key: model for key, model in models.list_models().items() if name in (option_names(model) or ())
     }
     if others and all(model.can("groups") for model in others.values()):
-        raise InputError(f"{name} belongs to {listed(others)} analysis: give groups= too.")
+        raise ArgumentError(f"{name} belongs to {listed(others)} analysis: give groups= too.")
     if others:
-        raise InputError(f"{name} is not an option of the model {kind.name!r}, but of {_any_of(others)}.")
+        raise ArgumentError(f"{name} is not an option of the model {kind.name!r}, but of {_any_of(others)}.")
     message = f"{name!r} is neither an argument of the search nor an option of the model {kind.name!r}."
     close = difflib.get_close_matches(name, [*known, *keywords], n=1)
     if close:
         message += f" Did you mean {close[0]!r}?"
     if known:
         message += f" Its options are {listed(known)}."
-    raise InputError(message)
+    raise ArgumentError(message)
 
 
 def _check_model_takes(kind: type[Model], table: Prepared, weighted: bool, roles: list[str]) -> None:
@@ -98,13 +98,13 @@ def _check_model_takes(kind: type[Model], table: Prepared, weighted: bool, roles
     for trait, (present, feature) in features.items():
         if present and not kind.can(trait):
             able = [name for name, model in models.list_models().items() if model.can(trait)]
-            raise InputError(f"{subject} does not take {feature}. That needs {_any_of(able)}.")
+            raise ArgumentError(f"{subject} does not take {feature}. That needs {_any_of(able)}.")
     if kind.can("groups") and table.groups is None:
-        raise InputError(f"{subject} needs the group of each unit: give groups= too.")
+        raise ArgumentError(f"{subject} needs the group of each unit: give groups= too.")
     for role in roles:
         if role not in kind.roles:
             able = [name for name, model in models.list_models().items() if role in model.roles]
-            raise InputError(f"{subject} takes no {role}. That needs {_any_of(able)}.")
+            raise ArgumentError(f"{subject} takes no {role}. That needs {_any_of(able)}.")
 
 
 def _any_of(names: Iterable[str]) -> str:

@@ -200,9 +200,17 @@ class State:
                 "(xr.set_options(keep_attrs=True) keeps them)."
             )
         self.ds = ds
+        self.attrs = ds.attrs
         self._source = source
         self.model: type[Model] = models.stored(ds.attrs)
         self.n = int(ds.attrs["n_units"])
+
+    @property
+    def is_from_file(self) -> bool:
+        return "source" in self.ds.encoding
+
+    def has(self, name: str) -> bool:
+        return name in self.ds.variables
 
     def data(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
         """A variable's array, lazy or not, with the schema's dimensions even where a label was selected."""
@@ -247,7 +255,7 @@ class State:
     def require_whole(self, *dims: str) -> None:
         """Raise if the Dataset has been sliced along any of these dimensions."""
         for dim in dims:
-            whole = int(self.ds.attrs["n_terms" if dim == "group" else f"n_{dim}s"])
+            whole = int(self.attrs["n_terms" if dim == "group" else f"n_{dim}s"])
             size = self.ds.sizes.get(dim, 1)
             if size != whole:
                 raise InputError(
@@ -261,9 +269,9 @@ class State:
     def problem(self) -> Problem:
         """The data and the settings, which are checked to be those that the records were searched on."""
         arrays = self._arrays
-        attrs = self.ds.attrs
+        attrs = self.attrs
         checksums.require_inputs(self.inputs, attrs)
-        if "record_origin" in self.ds.variables:
+        if self.has("record_origin"):
             origins = self.values("record_origin")
             checksums.require_origins(self.inputs, self._labels, origins, self.values("simulated"))
         groups = None
@@ -292,7 +300,7 @@ class State:
     @cached_property
     def inputs(self) -> dict[str, str]:
         """A checksum of each variable and attribute that the model reads."""
-        return checksums.of_inputs(self._arrays | {"schedule": self.steps}, self.ds.attrs)
+        return checksums.of_inputs(self._arrays | {"schedule": self.steps}, self.attrs)
 
     @cached_property
     def origin(self) -> int:
@@ -301,7 +309,7 @@ class State:
 
     @cached_property
     def _roles(self) -> list[str]:
-        return list(json.loads(self.ds.attrs.get("model_columns", "[]")))
+        return list(json.loads(self.attrs.get("model_columns", "[]")))
 
     @cached_property
     def _arrays(self) -> dict[str, Array]:
@@ -312,7 +320,7 @@ class State:
             self.require_whole("group")
             arrays["unit_group"] = pd.Index(self.group_labels).get_indexer(self.values("unit_group"))
             arrays["prior"] = self._numbers("prior")
-        if self.ds.attrs.get("weighted"):
+        if self.attrs.get("weighted"):
             arrays["weights"] = self._numbers("weights")
         for name, dims in map(column_variable, self._roles):
             arrays[name] = self._numbers(name, dims)
@@ -336,7 +344,7 @@ class State:
     def steps(self) -> Array:
         """Every subset size that the search visits."""
         steps = self.values("schedule").astype(np.int64)
-        whole = len(steps) == self.ds.attrs["n_steps"] and steps[-1] == self.n and (np.diff(steps) > 0).all()
+        whole = len(steps) == self.attrs["n_steps"] and steps[-1] == self.n and (np.diff(steps) > 0).all()
         if not whole:
             raise InputError(
                 "This needs the whole 'schedule', but it has been sliced along 'step'. Slice along 'm'."
@@ -373,7 +381,7 @@ class State:
         power = np.array(self._numbers("power"), order="C")
         if np.isnan(power).any():
             raise InputError(_NEVER_SEARCHED.format("lam"))
-        if power.shape[1] == self.ds.attrs["n_responses"]:
+        if power.shape[1] == self.attrs["n_responses"]:
             for label, row in zip(self._labels, power, strict=True):
                 _require_true_label(self.model.named_lam.get(label, label), row, self.responses)
         return power
@@ -385,7 +393,7 @@ class State:
 
     @property
     def _labels(self) -> list[Any]:
-        if "lam" not in self.ds.variables:  # as after a selection with drop=True
+        if not self.has("lam"):  # as after a selection with drop=True
             return ["?"] * len(self.data("power"))
         return list(self.values("lam").tolist())
 
@@ -400,12 +408,12 @@ class State:
 
     @cached_property
     def group_labels(self) -> tuple[Any, ...]:
-        return tuple(self.values("group").tolist()) if "covariance" in self.ds.attrs else ()
+        return tuple(self.values("group").tolist()) if "covariance" in self.attrs else ()
 
     @cached_property
     def varied(self) -> tuple[str, ...]:
         """Under `fs.around`, the response that each hypothesis varies; otherwise empty."""
-        return tuple(self.values("varied").tolist()) if "varied" in self.ds.variables else ()
+        return tuple(self.values("varied").tolist()) if self.has("varied") else ()
 
     @cached_property
     def setup(self) -> Setup:
@@ -427,7 +435,7 @@ class State:
 
     def robust_start(self, size: int | None = None) -> Start:
         """The search's own robust start, or the model's default where it had none."""
-        attrs = self.ds.attrs
+        attrs = self.attrs
         kind = attrs["start"] if attrs["start"] not in ("given", "random") else self.model.starts[0]
         size = self.model.usual_start(self.problem) if size is None else size
         return Start(self.problem, kind, size, int(attrs["n_subsets"]), int(attrs["seed"]), refine=True)

@@ -1,9 +1,12 @@
 """`fs.search`, from a table to the Dataset; and further searches with a Dataset's own settings."""
 
+import contextlib
+import inspect
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +48,7 @@ from fstensor.dataset.schema import (
 )
 from fstensor.dataset.table import column_coordinates, input_variables
 from fstensor.dataset.xarray_internals import add_variables, new_dataset
-from fstensor.errors import InputError, choice, whole_number
+from fstensor.errors import ArgumentError, InputError, choice, whole_number
 from fstensor.forward.problem import Problem
 from fstensor.forward.record import schedule, widened
 from fstensor.forward.starts.start import Start
@@ -114,6 +117,44 @@ def search(
         >>> ds.fs.recommend().power
         0.0
     """
+    return _run(**locals()).ds
+
+
+_SIGNATURE = inspect.signature(search)
+
+
+def new_search(data: Any, **arguments: Any) -> "NewSearch":
+    """`search`, for a caller that wants only the answer. Labelling a small search is half its cost."""
+    given = _SIGNATURE.bind(data, **arguments)
+    given.apply_defaults()
+    return _run(**given.arguments)
+
+
+def _run(
+    data: Any,
+    formula: str | list[str] | None,
+    model: Any,
+    weights: Any,
+    y: Any,
+    X: Any,
+    intercept: bool,
+    lam: Any,
+    family: str,
+    search_lam: Any,
+    start: Any,
+    start_size: int | None,
+    n_subsets: int,
+    n_starts: int,
+    seed: int,
+    step: int | str | None,
+    groups: Any,
+    covariance: str,
+    balance: bool,
+    priors: Any,
+    missing: str,
+    carry: Any,
+    options: dict[str, Any],
+) -> "NewSearch":
     options |= _discriminant_options(covariance, balance, priors)
     request = Request(data, formula, y, X, groups, weights, intercept, missing)
     if carry is not None and has_option(model, "carry"):  # a user's model may have had the name first
@@ -125,12 +166,20 @@ def search(
     bound = model_of(problem)
     n, p, v = problem.shape
 
-    tested = hypotheses(lam, table.responses, problem.model)
-    search_power = _search_power(search_lam, table.responses, problem.model)
+    with _whatever_the_rows():
+        tested = hypotheses(lam, table.responses, problem.model)
+        search_power = _search_power(search_lam, table.responses, problem.model)
+        n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
+        seed = checked_seed(seed)
+        if step is not None:
+            step = (
+                choice("step", step, ["auto"])
+                if isinstance(step, str)
+                else whole_number("step", step, 1, 2**31)
+            )
     tested = searched_on(tested, search_power)
     check_hypotheses(bound, tested, table.responses, table.units)
 
-    n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
     most_starts = min(limits.RANDOM_STARTS, limits.DENSE_BYTES // (16 * n))
     n_starts = whole_number("n_starts", n_starts, 1, most_starts)
     if n_starts > 1 and start is None:
@@ -138,10 +187,8 @@ def search(
     first = first_subset(bound, table, start, start_size)
     if n_starts > 1 and first.kind != "random":
         raise InputError(f'n_starts={n_starts} needs start="random": any other start is the same every time.')
-    seed = checked_seed(seed)
     refits_less = step is None and not bound.refits_every_step
     step = 1 if step is None else step
-    step = choice("step", step, ["auto"]) if isinstance(step, str) else whole_number("step", step, 1, 2**31)
     steps = schedule(first.size, n, step)
     start = Start(problem, first.kind, first.size, n_subsets, seed, refine=True)
     with progress_bar("Searching", 1):
@@ -184,13 +231,78 @@ def search(
         attrs["groups"] = table.group_column
         attrs["covariance"] = "pooled" if problem.groups.pooled else "separate"
         attrs["balance"] = int(problem.groups.balanced)
-    ds = _dataset(table, problem, tested, steps, events, attrs)
-    if isinstance(data, str | os.PathLike):
-        ds.encoding[DESCRIPTION] = {"source": Path(data).name}
-    state = State(ds, problem)
-    ds.attrs |= checksum_attrs(ds, state.inputs)
-    variables = checksum_variables(state, state.inputs) | views(state, events)
-    return add_variables(ds, variables, column_coordinates(state, table.carried))
+    source = Path(data).name if isinstance(data, str | os.PathLike) else None
+    return NewSearch(table, problem, tested, steps, events, attrs, source)
+
+
+class NewSearch(State):
+    """Searches that have just been run. Nothing needs to be read back, and `ds` is made when it is needed."""
+
+    is_from_file = False
+    origin = 0  # it is needed only to check what is read back
+
+    def __init__(
+        self,
+        table: Prepared,
+        problem: Problem,
+        tested: Sequence[Hypothesis],
+        steps: Array,
+        events: Array,
+        attrs: dict[str, Any],
+        source: str | None,
+    ) -> None:
+        self._table = table
+        self._events = events
+        self._file_name = source
+        self._coords, self._variables = _arrays(table, problem, tested, steps, events)
+        self.attrs = attrs
+        self.model = type(model_of(problem))
+        self.n = len(table.y)
+        self.problem = problem
+        self.hypotheses = tuple(tested)
+        self.units = table.units
+        self.steps = steps
+        self.power = self._variables["power"]
+
+    @property
+    def refits_every_step(self) -> bool:
+        return not self.has("schedule_refitted")
+
+    def has(self, name: str) -> bool:
+        return name in self._coords or name in self._variables
+
+    def data(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        if not self.has(name):
+            return super().data(name, dims)
+        return self._coords[name] if name in self._coords else self._variables[name]
+
+    @cached_property
+    def ds(self) -> xr.Dataset:  # type: ignore[override]
+        variables = {name: variable(name, values) for name, values in self._variables.items()}
+        for role, values in self.problem.columns.items():
+            name, dims = column_variable(role)
+            comment = f"The columns that the model reads as its {role}, in numbers."
+            variables[name] = xr.Variable(
+                dims, values, {"long_name": f"The model's {role}", "comment": comment}
+            )
+        variables |= input_variables(self._table.inputs)
+        coords = {name: variable(name, values) for name, values in self._coords.items()}
+        ds = new_dataset(variables, coords, self.attrs)
+        if self._file_name is not None:
+            ds.encoding[DESCRIPTION] = {"source": self._file_name}
+        state = State(ds, self.problem)
+        ds.attrs |= checksum_attrs(ds, state.inputs)
+        derived = checksum_variables(state, state.inputs) | views(state, self._events)
+        return add_variables(ds, derived, column_coordinates(state, self._table.carried))
+
+
+@contextlib.contextmanager
+def _whatever_the_rows() -> Iterator[None]:
+    """An error in this block is one of the arguments, and would be so for any group of a screening."""
+    try:
+        yield
+    except InputError as error:
+        raise ArgumentError(str(error)) from error.__cause__
 
 
 def _column_names(carry: Any) -> tuple[Any, ...]:
@@ -238,15 +350,10 @@ def _labels(index: pd.Index) -> Array:
     return index.to_numpy(dtype=None if index.dtype.kind in "iufM" else object)
 
 
-def _dataset(
-    table: Prepared,
-    problem: Problem,
-    tested: Sequence[Hypothesis],
-    steps: Array,
-    events: Array,
-    attrs: dict[str, Any],
-) -> xr.Dataset:
-    """The data, the hypotheses and the records (lam, replicate, event) as labelled variables."""
+def _arrays(
+    table: Prepared, problem: Problem, tested: Sequence[Hypothesis], steps: Array, events: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The coordinates and the variables: the data, the hypotheses and the records (lam, replicate, event)."""
     n = len(table.y)
     n_starts = events.shape[1]
     lam_coords, lam_data = hypothesis_arrays(tested)
@@ -276,13 +383,7 @@ def _dataset(
         data |= {"unit_group": coords["group"][problem.groups.codes], "prior": problem.groups.priors}
     if problem.weights is not None:
         data["weights"] = problem.weights
-    variables = {name: variable(name, values) for name, values in data.items()}
-    for role, values in problem.columns.items():
-        name, dims = column_variable(role)
-        comment = f"The columns that the model reads as its {role}, in numbers."
-        variables[name] = xr.Variable(dims, values, {"long_name": f"The model's {role}", "comment": comment})
-    variables |= input_variables(table.inputs)
-    return new_dataset(variables, {name: variable(name, values) for name, values in coords.items()}, attrs)
+    return coords, data
 
 
 def _refit_arrays(tested: Sequence[Hypothesis], steps: Array, m: Array) -> dict[str, Array]:

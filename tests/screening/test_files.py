@@ -141,10 +141,11 @@ def test_text_stays_text_in_the_list_and_the_page(table, tmp_path, capsys):
     files = ["--ranked", str(tmp_path / "out.csv"), "--report", str(tmp_path / "page.html")]
     assert main([*command, *files, "--title", "<b>May</b>"]) == 0
     assert "Screened 240 rows in 6 groups by product" in capsys.readouterr().out
-    assert set(pd.read_csv(tmp_path / "out.csv").declarant) == {"'=cmd()"}
+    listed = pd.read_csv(tmp_path / "out.csv")
+    assert set(listed.declarant) == {"'=cmd()"}
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<b>" not in page
-    assert "&lt;script&gt;$_0004" in page and page.count("<img") == 2
+    assert "&lt;script&gt;$_0004" in page and page.count("<img") == listed["product"].nunique()
 
 
 def test_one_command_puts_the_cheap_fish_first(tmp_path):

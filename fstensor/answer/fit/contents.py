@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fstensor._jit import Array
 from fstensor._jit.progress import progress_bar
+from fstensor.answer.classification import sides
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.findings import findings
 from fstensor.answer.fit.new_rows import DesignSpecification
@@ -21,7 +23,7 @@ from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward import record
-from fstensor.plugin.fitted import Fitted
+from fstensor.plugin.fitted import Fitted, Standing
 from fstensor.plugin.model import Model
 from fstensor.transforms.transform import Transform
 
@@ -67,6 +69,25 @@ class FitContents:
     def outlier(self) -> Array:
         return self.status == "outlier"
 
+    def unit_columns(self) -> dict[str, Array]:
+        """Those of `Fit.units`."""
+        columns = case_columns(self.fitted.standing())
+        outlier = self.outlier
+        untested = self.status == "untested"
+        distance = columns["distance"]
+        outliers_are_farthest = all(
+            (
+                distance[side & self.member & ~untested]
+                < np.min(distance, where=side & outlier, initial=np.inf)
+            ).all()
+            for side in sides(columns["residual"])
+        )
+        if self.distance is not None and not outliers_are_farthest:
+            # The outliers were judged with curvature or a variance function that the model itself lacks.
+            columns["distance"] = np.where(untested, np.nan, self.distance)
+            columns["p_value"] = special.chdtrc(len(self.responses), columns["distance"] ** 2)
+        return columns | {"entry_step": self.entry_step, "outlier": outlier, "status": self.status}
+
     def heading(self) -> tuple[str, ...]:
         figures = [f"{name} = {value:.4g}" for name, value in self.fitted.details.items()]
         count = f"{self.member.sum():,} of {len(self.member):,} units"
@@ -74,6 +95,20 @@ class FitContents:
 
     def notes(self) -> tuple[str, ...]:
         return *self.specification.remarks(), *self.remarks, *self.fitted.notes
+
+
+def case_columns(diagnostics: Standing) -> dict[str, Array]:
+    """`fitted` and `residual` (unit, response), and each unit's `distance` and `p_value`."""
+    distance = np.abs(diagnostics.distance)
+    p_value = diagnostics.p_value
+    if p_value is None:
+        p_value = special.chdtrc(diagnostics.residual.shape[1], distance**2)
+    return {
+        "fitted": diagnostics.fitted,
+        "residual": diagnostics.residual,
+        "distance": distance,
+        "p_value": p_value,
+    }
 
 
 @progress_bar("Fitting")
@@ -112,7 +147,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
     departures = [word for word in ("heavy tails", "unequal variance") if word in words]
     if departures and fitted is plain:
         remarks.append(f"They do not allow for the {listed(departures)} that the data show.")
-    if aliased := json.loads(state.ds.attrs.get("aliased_terms", "[]")):
+    if aliased := json.loads(state.attrs.get("aliased_terms", "[]")):
         remarks.append(f"Left out, since other terms determine them: {listed(aliased)}.")
     return FitContents(
         fitted=fitted,
@@ -127,7 +162,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
         status=status,
         distance=distance,
         entry_step=record.entry_steps(events, state.steps)[0],
-        title=f"{state.ds.attrs['formula'] or listed(state.responses)}, with {lam_named(state, power)}.",
+        title=f"{state.attrs['formula'] or listed(state.responses)}, with {lam_named(state, power)}.",
         remarks=tuple(remarks),
     )
 

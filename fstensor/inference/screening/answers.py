@@ -9,12 +9,12 @@ import pandas as pd
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import FitContents, fit_contents
-from fstensor.answer.fit.fit import Fit
 from fstensor.answer.wording import as_lam
 from fstensor.data.common.labels import unit_labels
 from fstensor.dataset.schema import State
-from fstensor.dataset.search import search
+from fstensor.dataset.search import new_search
 from fstensor.errors import ArgumentError, InputError, collected_warnings, listed
+from fstensor.forward.problem import Problem
 from fstensor.inference.screening.batches import Batch, Columns
 from fstensor.plugin.fitted import Rows
 
@@ -115,12 +115,12 @@ def _tried(table: pd.DataFrame, question: Question) -> _Answer:
 
 
 def _answer(table: pd.DataFrame, question: Question) -> _Answer:
-    state = State(search(table, **question.arguments))
+    state = new_search(table, **question.arguments)
     conclusion = Conclusion(state, question.rule)
     words: list[str] = []
     if state.model.can("fitted"):
         contents = fit_contents(conclusion)
-        units = _unit_columns(contents, state)
+        units = _unit_columns(contents, state.problem)
         assert contents.arguments is not None
         words = [*contents.arguments.findings, *(finding.word for finding in conclusion.findings_on_power)]
     else:
@@ -136,19 +136,20 @@ def _answer(table: pd.DataFrame, question: Question) -> _Answer:
     return _Answer(group, units, _searched_rows(table, state))
 
 
-def _unit_columns(contents: FitContents, state: State) -> dict[str, Array]:
+def _unit_columns(contents: FitContents, problem: Problem) -> dict[str, Array]:
     """Those of `Fit.units`, and the excess. With several responses they are named like fitted_P."""
-    units = Fit(contents).units
-    several = len(state.responses) > 1
-    columns = {"_".join(filter(None, name)) if several else name: units[name].to_numpy() for name in units}
-    problem, transform = state.problem, contents.transform
+    by_unit = contents.unit_columns()
+    transform = contents.transform
     if transform is None:
         median = contents.fitted.predict(Rows(problem.X, None, problem.weights, problem.columns), 0.5).median
     else:
-        fitted = units["fitted"].to_numpy().reshape(problem.y.shape)
-        median = transform.back((fitted - transform.offset) / transform.gain)
-    for response, excess in zip(state.responses, (problem.y - median).T, strict=True):
-        columns[f"excess_{response}" if several else "excess"] = excess
+        median = transform.back((by_unit["fitted"] - transform.offset) / transform.gain)
+    columns = {}
+    for name, values in (by_unit | {"excess": problem.y - median}).items():
+        if values.ndim == 1 or len(contents.responses) == 1:
+            columns[name] = values.ravel()
+        else:
+            columns |= {f"{name}_{each}": one for each, one in zip(contents.responses, values.T, strict=True)}
     return columns
 
 
@@ -176,6 +177,6 @@ def _reported(units: dict[str, Array], question: Question) -> Array:
 
 def _searched_rows(table: pd.DataFrame, state: State) -> Array:
     """The positions of the search's units, which are fewer than the rows if some were dropped."""
-    if state.n == len(table) and state.units.equals(table.index):
+    if state.n == len(table):
         return np.arange(state.n)
     return unit_labels(table.index).get_indexer(state.units)
