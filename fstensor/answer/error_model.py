@@ -99,7 +99,7 @@ class BulkFit:
     @cached_property
     def weights(self) -> Array:
         """How much each unit counts in the fit: 1 under normal errors, and less far out under t."""
-        return _t_weights(self.squares, self.dof, len(self.root))
+        return t_weights(self.squares, self.dof, len(self.root))
 
     @cached_property
     def log_volume(self) -> Array:
@@ -111,7 +111,7 @@ class BulkFit:
         """(n,): of each unit's z."""
         v = len(self.root)
         log_scale = v * np.log(self.scale) + np.log(np.diagonal(self.root)).sum()
-        return _log_densities(self.squares, self.dof, v) - log_scale - math.log(math.cosh(self.skew))
+        return standard_log_densities(self.squares, self.dof, v) - log_scale - math.log(math.cosh(self.skew))
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -295,7 +295,7 @@ class _Reweighting:
             if abs(likelihood - previous) < _CONVERGED * (1 + m / 500) or passes == _MOST_PASSES - 1:
                 return
             previous = likelihood
-            self.weights = _t_weights(squares, self.dof, v)
+            self.weights = t_weights(squares, self.dof, v)
             if model.variance:  # a step of Fisher scoring
                 excess = np.minimum(self.weights * squares, 10 * v + 10)
                 self.slopes += excess.dot(self._covariates) * m / excess.sum() / 2 / efficiency(self.dof, v)
@@ -347,7 +347,7 @@ def _log_scale(covariates: Array, slopes: Array) -> Array:
     return covariates.dot(slopes).clip(-SETTINGS.largest_log_scale, SETTINGS.largest_log_scale)
 
 
-def _log_densities(squares: Array, dof: float, v: int) -> Array:
+def standard_log_densities(squares: Array, dof: float, v: int) -> Array:
     """Of errors with these squared lengths, under the standard v-variate t or normal distribution."""
     if math.isinf(dof):
         return -0.5 * (squares + v * math.log(2 * math.pi))
@@ -356,9 +356,11 @@ def _log_densities(squares: Array, dof: float, v: int) -> Array:
 
 
 def _log_likelihood(squares: Array, dof: float, v: int, stretch: float = 1.0) -> float:
-    """The sum of `_log_densities`, with the scale multiplied by `stretch`."""
-    return float(_log_densities(squares / stretch**2, dof, v).sum()) - len(squares) * v * math.log(stretch)
+    """The sum of `standard_log_densities`, with the scale multiplied by `stretch`."""
+    return float(standard_log_densities(squares / stretch**2, dof, v).sum()) - len(squares) * v * math.log(
+        stretch
+    )
 
 
-def _t_weights(squares: Array, dof: float, v: int) -> Array:
+def t_weights(squares: Array, dof: float, v: int) -> Array:
     return np.ones(len(squares)) if math.isinf(dof) else (dof + v) / (dof + squares)
