@@ -17,8 +17,8 @@ from fstensor.dataset import edits, monitor, simulate, table
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.null import Errors
-from fstensor.inference import classify, envelopes, history, outliers, power, significance, tidy
-from fstensor.inference.studies import bands, bulk, extend
+from fstensor.inference import bands, bulk, classify, envelopes, history, outliers, power, significance, tidy
+from fstensor.inference.studies import extend
 
 if TYPE_CHECKING:
     from fstensor.plot import Plots
