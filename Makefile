@@ -29,19 +29,20 @@ test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow $(ARGS)
 
 # The oldest release of each library that pyproject.toml allows. The extra `matlab` would raise NumPy and SciPy.
+# The oldest Matplotlib calls names that pyparsing has since deprecated.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
 		--extra distributed --extra sklearn --output-file $(LOWEST)/lowest.txt pyproject.toml
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[test]'
-	$(call PYTEST_IN,$(LOWEST)) $(STRICT) $(ARGS)
+	$(call PYTEST_IN,$(LOWEST)) $(STRICT) -W ignore::pyparsing.warnings.PyparsingDeprecationWarning $(ARGS)
 
-# Give the newest Python, as in `make test-newest PYTHON=python3.15`.
+# Give the newest Python, as in `make test-newest PYTHON=python3.15`. The extra `matlab` may have no wheels for it.
 test-newest:
 	$(PYTHON) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
-	$(NEWEST)/bin/uv pip install --quiet --python $(NEWEST) --upgrade --editable '.[matlab,test]'
+	$(NEWEST)/bin/uv pip install --quiet --python $(NEWEST) --upgrade --editable '.[test]'
 	$(call PYTEST_IN,$(NEWEST)) $(STRICT) $(ARGS)
 
 lint: $(VENV)/.installed-dev
