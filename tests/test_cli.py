@@ -257,7 +257,9 @@ def test_title_author_and_notes(run, tmp_path):
     with xr.open_dataset("a.nc", group="answer") as answer:
         assert (answer.source, answer.rule) == ("poison_modified.csv", "normal")
         assert answer.command.startswith("fstensor run poison_modified.csv --formula 'time ~")
-        assert answer.command.endswith("--rule normal && fstensor extend a.nc --lam 0")
+        assert answer.command.endswith("--rule normal\nfstensor extend a.nc --lam 0")
+    with xr.open_dataset(fs.open_archive("a.nc").sel(lam=[0]).fs.save("b.nc"), group="answer") as answer:
+        assert answer.command.endswith("--lam 0\n# Opened and saved again in Python.")
     run("report", "a.nc", "--author", "R. A. Fisher")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert "&lt;i&gt;Rats" in page and "R. A. Fisher" in page and "<i>Rats" not in page

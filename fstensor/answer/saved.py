@@ -31,6 +31,7 @@ from fstensor.errors import InputError, listed, warn
 
 # The fields of a recommendation that are stored as they are.
 _PLAIN_FIELDS = ("lam", "power", "acceptable", "estimate", "ordinary_estimate", "interval", "findings")
+_SAVED_AGAIN = "# Opened and saved again in Python."
 _STATUSES = "inlier; suspect (fitted, but deserves a look); outlier; apart (a second population); untested"
 
 
@@ -51,6 +52,10 @@ def save(
     if not isinstance(answer, bool | np.bool_ | Conclusion):
         raise InputError(f"answer must be True or False, not {answer!r:.60}.")
     description = {name: text for name, text in description.items() if text}
+    stored_attrs = ds.encoding[ANSWER].attrs if ANSWER in ds.encoding else {}
+    command = description.get("command", "")
+    if command == stored_attrs.get("command") and not command.endswith(_SAVED_AGAIN):
+        description["command"] = f"{command}\n{_SAVED_AGAIN}"  # which may have changed anything
     if not answer and not description.keys() & {"title", "notes"}:
         return archive.save(ds, path)
 
@@ -60,7 +65,7 @@ def save(
     caution = ""
     if answer:
         try:
-            rule = ds.encoding[ANSWER].attrs.get("rule", "auto") if ANSWER in ds.encoding else "auto"
+            rule = stored_attrs.get("rule", "auto")
             conclusion = answer if isinstance(answer, Conclusion) else Conclusion(state, rule)
             group = _as_dataset(conclusion)
             if caution := difference(conclusion):

@@ -67,7 +67,7 @@ def _extended(
             grown = ds.fs.extend(replicates, lam)
         description = ds.encoding.get(DESCRIPTION, {})
         if "command" in description:
-            grown.encoding[DESCRIPTION] = description | {"command": f"{description['command']} && {command}"}
+            grown.encoding[DESCRIPTION] = description | {"command": f"{description['command']}\n{command}"}
         grown.fs.save(output or archive)
         after = State(grown)
         simulated = after.values("simulated").sum()

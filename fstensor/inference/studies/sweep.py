@@ -112,7 +112,8 @@ def _check_build(build: Build, grid: dict[str, Any]) -> None:
 
 def _build_digest(build: Build) -> str:
     """A digest of the function, of all that it uses or imports, and of our release."""
-    code = CodeDigest(build)
+    own_lines = getattr(getattr(build, "func", build), "__code__", None)  # which count even if installed
+    code = CodeDigest(build, own_lines)
     digest = digest_of(code.digest, digests_of_modules(code.imports), __version__)
     return _digests_before.get(digest, digest)
 
@@ -150,6 +151,7 @@ def _finished(cells: list[Cell], folder: Path, build_digest: str) -> dict[str, x
         if note.get("cell") != cell.identity and not was_renamed:
             raise ArchiveError(f"{path} was not written by a sweep for {cell}. Move it, or use a new folder.")
         opened[cell.name] = ds
+        State(ds)  # which warns if a model that build names has been defined otherwise since
         tidy_after(path)
         if note.get("build") != build_digest:
             by_other_build += 1
