@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import special
 
 from fstensor._jit import Array
-from fstensor.answer.classification import sides
 from fstensor.answer.fit import pickles
-from fstensor.answer.fit.contents import FitContents
+from fstensor.answer.fit.contents import FitContents, case_columns
 from fstensor.answer.fit.new_rows import filled
 from fstensor.answer.fit.summary import FitSummary
 from fstensor.answer.fit.transforming import transform_responses
@@ -98,21 +97,8 @@ class Fit:
         The status is "inlier", "suspect", "outlier", "apart" (a second population) or "untested".
         """
         contents = self._contents
-        columns = self._columns(self._fitted.standing(), np.ones(len(contents.units), dtype=np.bool_))
-        status = contents.status
-        tested = contents.member & (status != "untested")
-        distance = columns["distance"]
-        outliers_are_farthest = all(
-            (distance[side & tested] < np.min(distance, where=side & contents.outlier, initial=np.inf)).all()
-            for side in sides(columns["residual"])
-        )
-        if contents.distance is not None and not outliers_are_farthest:
-            # The outliers were judged with curvature or a variance function that the model itself lacks.
-            columns["distance"] = np.where(status == "untested", np.nan, contents.distance)
-            columns["p_value"] = special.chdtrc(len(contents.responses), columns["distance"] ** 2)
-        columns |= {"entry_step": contents.entry_step, "outlier": contents.outlier, "status": status}
         labels = typed_labels(contents.units, contents.specification.stored or {})
-        return self._frame(columns, labels.rename("unit"))
+        return self._frame(contents.unit_columns(), labels.rename("unit"))
 
     def predict(self, new: Any, level: float = 0.95) -> pd.DataFrame:
         """Predictions on the original scale: `median`, `mean`, and the limits `lower` and `upper`.
@@ -172,7 +158,7 @@ class Fit:
         else:
             nothing = np.empty((0, len(contents.responses)))
             diagnostics = Standing(nothing, nothing, np.empty(0))
-        columns = self._columns(diagnostics, usable)
+        columns = {name: filled(values, usable) for name, values in case_columns(diagnostics).items()}
         if contents.transform is not None and rows.y is not None:
             # A response that the power cannot take is one that the model cannot have produced.
             impossible = np.flatnonzero(usable)[np.isnan(contents.transform.forward(rows.y)).any(axis=1)]
@@ -226,13 +212,6 @@ class Fit:
     @staticmethod
     def _stacked(values: Any) -> pd.Series:
         return values.unstack() if isinstance(values, pd.DataFrame) else values
-
-    def _columns(self, diagnostics: Standing, usable: Array) -> dict[str, Array]:
-        distance = np.abs(diagnostics.distance)
-        p_value = special.chdtrc(len(self._contents.responses), distance**2)
-        columns = {"fitted": diagnostics.fitted, "residual": diagnostics.residual, "distance": distance}
-        columns["p_value"] = p_value if diagnostics.p_value is None else diagnostics.p_value
-        return {name: filled(values, usable) for name, values in columns.items()}
 
     def _frame(self, columns: dict[str, Array], labels: pd.Index) -> pd.DataFrame:
         responses = self._contents.responses

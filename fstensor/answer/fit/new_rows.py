@@ -45,14 +45,14 @@ class DesignSpecification:
 
     @classmethod
     def of(cls, state: State) -> "DesignSpecification":
-        ds = state.ds
+        attrs = state.attrs
         problem = state.problem
-        if "recipe" in ds.attrs:
-            return cls(json.loads(ds.attrs["recipe"]), typed_here="source" not in ds.encoding)
+        if "recipe" in attrs:
+            return cls(json.loads(attrs["recipe"]), typed_here=not state.is_from_file)
         inputs = input_columns(state)
-        given = ds.attrs["formula"], state.setup.terms, state.responses, inputs, problem.X, problem.y
+        given = attrs["formula"], state.setup.terms, state.responses, inputs, problem.X, problem.y
         try:
-            return cls(recipe_from_released(*given, group_column=ds.attrs.get("groups")))
+            return cls(recipe_from_released(*given, group_column=attrs.get("groups")))
         except InputError as error:
             return cls(None, str(error))
 
