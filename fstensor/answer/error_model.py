@@ -357,9 +357,8 @@ def standard_log_densities(squares: Array, dof: float, v: int) -> Array:
 
 def _log_likelihood(squares: Array, dof: float, v: int, stretch: float = 1.0) -> float:
     """The sum of `standard_log_densities`, with the scale multiplied by `stretch`."""
-    return float(standard_log_densities(squares / stretch**2, dof, v).sum()) - len(squares) * v * math.log(
-        stretch
-    )
+    densities = standard_log_densities(squares / stretch**2, dof, v)
+    return float(densities.sum()) - len(squares) * v * math.log(stretch)
 
 
 def t_weights(squares: Array, dof: float, v: int) -> Array:

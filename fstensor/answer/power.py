@@ -61,7 +61,10 @@ class Estimate:
     def is_confirmed(self) -> bool:
         """Whether most of the units that it leaves out are outliers on the scale of its simplest power."""
         left_out = ~self.result.member
-        return not left_out.any() or self.result.rule.at(self.simplest).member[left_out].mean() <= 0.5
+        return (
+            not left_out.any()
+            or self.result.rule.at(self.simplest).member[left_out].mean() <= SETTINGS.cleared_share
+        )
 
 
 @dataclass(frozen=True)
@@ -389,14 +392,14 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
         return choice
     if transformed.gross.sum() > SETTINGS.few and _clears(untransformed, transformed.gross):
         return choice  # the term would stand in for a group of errors
-    margin = SETTINGS.skew_penalty + SETTINGS.negligible / 5 * len(untransformed.outlier)
+    margin = SETTINGS.imitation_margin + SETTINGS.imitation_per_unit * len(untransformed.outlier)
     plain = fit_bulk(transformed.fit.data, ErrorModel(heavy_tails=best.heavy_tails), transformed.fit.bulk)
     score = _with_jacobian(untransformed.fit)
     if not (score > _with_jacobian(plain) + margin and score > _with_jacobian(transformed.fit) - margin):
         return choice
     member = rule.among_all(untransformed.signal, untransformed.fit.bulk)
     profile = LinearProfile(rule.problem, member, best.profile.free, ones, untransformed.fit)
-    if not profile.has_maximum or not profile.loss(ones) < 3 * CRITICAL * len(ones):
+    if not profile.has_maximum or not profile.loss(ones) < SETTINGS.imitation_loss * len(ones):
         return choice
     return Choice(
         rule, simplest_power(profile), Estimate(profile, score, untransformed), allows_for_terms=True

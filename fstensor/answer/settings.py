@@ -43,6 +43,8 @@ class Settings:
     # What t errors must gain: about a test at 1%. For v > 3 responses it is v/3 times as much, because
     # in many dimensions any contamination looks like t.
     tails_penalty: float = 3.0
+    # t errors are tried only if the kurtosis, over the normal's, passes 1 by this over √(nv).
+    least_kurtosis: float = 1.5
     # A longer side can imitate a group of outliers, so it must gain more.
     skew_penalty: float = 5.0
     # For each term of a curve or of the variance function: about a test at 1%.
@@ -51,6 +53,12 @@ class Settings:
     most_terms: int = 6
     # The quantiles of a regressor at which a curve may bend.
     knots: tuple[float, ...] = (0.1, 0.25, 0.4, 0.6, 0.75, 0.9)
+    # A curve's test statistic counts this much if it is in the fitted value, or is a piece of a spline: a
+    # smooth curve in a regressor is the more useful thing to name.
+    fitted_value_preference: float = 0.5
+    spline_preference: float = 0.9
+    # Past this leverage a residual says nothing about the spread.
+    highest_leverage: float = 0.9
     # Bounds on the logarithm of the scale, by covariates and by side, so that no scale collapses.
     largest_log_scale: float = 4.0
     largest_skew: float = 1.0
@@ -110,6 +118,13 @@ class Settings:
     bulk_penalty: float = 2.0
     # Such a power is passed over if it clears more than this share of the gross outliers.
     hidden_share: float = 0.1
+    # An estimate is not confirmed if its simplest power clears more than this share of the units left out.
+    cleared_share: float = 0.5
+    # A term replaces a power if it is likelier by this margin, and this much more for each unit; and if, with
+    # it in the model, λ = 1 loses under this deviance for each response, which is three times the 5% point.
+    imitation_margin: float = 5.0
+    imitation_per_unit: float = 0.002
+    imitation_loss: float = 11.5
     # Below this R², cutting off a tail and changing λ do much the same.
     strong_r_squared: float = 0.5
     # A power beyond these is never worth hiding a gross outlier for.
@@ -134,6 +149,8 @@ class Settings:
     # A conclusion can rest on this few units, each at least this far out.
     few: int = 2
     influential: float = 2.0
+    # Without them at most this share of the evidence must remain, or they only tip a close call.
+    remaining_loss: float = 1 / 3
     # Whole numbers are counts if they are small and skewed, with a variance over the mean of at least the
     # first; or if, in enough units to tell, that ratio lies between the other two.
     count_dispersions: tuple[float, float, float] = (0.5, 0.75, 1.35)

@@ -73,7 +73,7 @@ def behind_the_power(choice: Choice, result: OutlierResult) -> Array:
     for count, unit in enumerate(tested[worst[influence[worst] > 0]], start=1):
         member[unit] = False
         without = profile_of(rule, result.signal, member, default)
-        if without.has_maximum and without.loss(default) <= min(CRITICAL, loss / 3):
+        if without.has_maximum and without.loss(default) <= min(CRITICAL, SETTINGS.remaining_loss * loss):
             return tested[worst[:count]]
     return nobody
 

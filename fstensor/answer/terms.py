@@ -38,7 +38,7 @@ def best_distribution(normal: BulkFit) -> BulkFit:
     squares = normal.squares[normal.bulk]
     v = len(normal.root)
     kurtosis = (squares**2).mean() / (squares.mean() ** 2 * (v + 2) / v)  # over that of normal errors
-    if _is_too_small(normal) or not kurtosis > 1 + 1.5 / np.sqrt(len(squares) * v):
+    if _is_too_small(normal) or not kurtosis > 1 + SETTINGS.least_kurtosis / np.sqrt(len(squares) * v):
         return normal
     heavy = fit_bulk(normal.data, replace(normal.model, heavy_tails=True), normal.bulk, normal)
     return max(normal, heavy, key=_penalised)
@@ -143,9 +143,8 @@ def curvature_terms(fit: BulkFit, lenience: float = 1.0) -> tuple[Term, ...]:
     candidates = np.vstack([_curves(_regressor(fit, j), fit.bulk) for j in regressors])
     forms = len(candidates) // len(regressors)
     owner = np.repeat(regressors, forms)
-    # A regressor that curves makes the fit curve too, and is the more useful thing to name.
-    preference = np.where(owner == FITTED_VALUE, 0.5, 1.0)
-    preference[np.arange(len(candidates)) % forms >= SMOOTH_FORMS] *= 0.9
+    preference = np.where(owner == FITTED_VALUE, SETTINGS.fitted_value_preference, 1.0)
+    preference[np.arange(len(candidates)) % forms >= SMOOTH_FORMS] *= SETTINGS.spline_preference
     # The forms of one regressor are so alike that they count as three tests.
     critical = lenience * _critical(3 * len(regressors), int(fit.bulk.sum()), len(fit.root))
     chosen = _forward_selection(mean_tests(fit, candidates), preference, critical, _most_terms(fit))
@@ -187,7 +186,7 @@ def _spread(x: Array, form: int, bulk: Array) -> Array:
 
 def variance_terms(fit: BulkFit, candidates: list[Term], lenience: float = 1.0) -> tuple[Term, ...]:
     """Forward selection among the `candidates`, for the size of the residuals (Glejser, 1969)."""
-    rows = np.flatnonzero(fit.bulk & (fit.leverage < 0.9))
+    rows = np.flatnonzero(fit.bulk & (fit.leverage < SETTINGS.highest_leverage))
     if not candidates or len(rows) < SETTINGS.units_per_term:
         return ()
     sizes = np.sqrt((fit.weights * fit.squares)[rows] / (1 - fit.leverage[rows]))
