@@ -106,7 +106,8 @@ def test_the_reference_names_every_command_and_flag():
         *inspect.signature(run).parameters.values(),
         *inspect.signature(Reading).parameters.values(),
     ]
-    flags = [f"--{one.name}" for one in parameters if one.kind is one.KEYWORD_ONLY and one.name != "reading"]
+    names = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY and one.name != "reading"]
+    flags = [f"--{name.replace('_', '-')}" for name in names]
     commands = [name for name in cli.app if not name.startswith("-")]
     assert [name for name in commands + flags if not re.search(rf"`{name}[` ]", page)] == []
 
