@@ -400,14 +400,26 @@ def _relations(X: Array, used: Array, constant: bool) -> Array:
     kept = np.append([0] if constant else [], used + 1).astype(np.int64)
     aliased = np.setdiff1d(np.arange(X.shape[1]), used) + 1
     weights = np.zeros((design.shape[1], len(aliased)))
+    spread = np.zeros(len(aliased))
+    units = _usual_size(np.abs(design[:, kept]))
     for k, j in enumerate(aliased):
-        weights[kept, k] = _exact_coefficients(design[:, kept], design[:, j])
+        weights[kept, k] = _exact_coefficients(design[:, kept] / units, design[:, j]) / units
         weights[j, k] = -1
+        spread[k] = np.ptp(np.quantile(design[:, j], [0.1, 0.9])) or np.inf
     # A row of zeros is allowed the error of a usual row.
     sizes = np.abs(weights)
-    sizes[0] += np.quantile(np.abs(design) @ np.abs(weights), 0.9, axis=0, method="lower") + 1e-12
+    usual = _usual_size(np.abs(design) @ sizes)
+    sizes[0] += usual
     greatest = (np.abs(design @ weights) / (np.abs(design) @ sizes)).max(axis=0)
-    return np.stack([weights, sizes * np.maximum(10 * greatest, _COLLINEARITY_TOLERANCE)])
+    # New rows may come in single precision, unless that would blur the feature itself.
+    least = np.minimum(_COLLINEARITY_TOLERANCE, 1e-3 * spread / usual)
+    return np.stack([weights, sizes * np.maximum(10 * greatest, least)])
+
+
+def _usual_size(sizes: Array) -> Array:
+    """Of each column, whatever its few largest values. It is 1 for a column that is nearly all zeros."""
+    usual = np.quantile(sizes, 0.9, axis=0, method="lower")
+    return np.where(usual > 0, usual, 1.0)
 
 
 def _breaches(X: Array, relations: Array | None) -> Array:

@@ -40,4 +40,5 @@ class Reading:
         return read_file(path, self.options())
 
     def options(self) -> Options:
-        return checked_options(**asdict(self) | {"text": self.text or ()})
+        flags = asdict(self)
+        return checked_options(text=flags.pop("text") or (), **flags)

@@ -118,6 +118,14 @@ def test_a_row_that_breaks_a_relation_is_an_outlier(dtype):
     assert (detector.predict(broken) == -1).all() and np.isfinite(detector.score_samples(broken)).all()
 
 
+@pytest.mark.parametrize(("unit", "origin"), [(1e-15, 0), (1, 1e9)])
+def test_a_relation_holds_in_any_units(unit, origin):
+    parts = np.random.default_rng(0).normal(10, 1, (80, 2))
+    shift = origin * np.array([1, 1, 2])
+    detector = ForwardSearchOutlierDetector().fit(unit * np.c_[parts, parts.sum(axis=1)] + shift)
+    assert detector.predict(unit * np.array([[10, 10, 20], [10, 10, 25]]) + shift).tolist() == [1, -1]
+
+
 def test_the_regressor_says_what_it_leaves_out(contaminated):
     X, y = contaminated
     with pytest.warns(fs.FstensorWarning, match="coefficient of 'twice' is set to 0"):
