@@ -71,6 +71,13 @@ def test_several_panels_take_an_array_of_axes_or_divide_one(plot):
         plot.draw(two, axes[:1])
 
 
+def test_a_second_figure_in_the_same_axes_gets_other_dashes(plot):
+    axes = plot.draw(plot.fan(lam=-1), style="print")
+    plot.draw(plot.fan(lam=0), axes, style="print")
+    assert [line.get_linestyle() for line in axes.lines] == ["-", "--"]
+    assert not illegible(axes.figure)
+
+
 def test_a_saved_figure_keeps_the_users_settings(plot, tmp_path):
     with matplotlib.rc_context(
         {"font.size": 12, "axes.edgecolor": "red", "savefig.dpi": 50, "figure.figsize": (4, 3)}
@@ -94,6 +101,7 @@ def test_options_reach_matplotlib_with_or_without_a_backend(plot, backend):
     assert same_color(axes.lines[-1].get_color(), "red")
 
 
+@pytest.mark.slow
 def test_a_legend_is_there_on_request_in_both_of_holoviews_own_renderings(plot):
     on_paper = hv.render(plot.fan().opts(show_legend=True, backend="matplotlib"), backend="matplotlib")
     assert len(on_paper.axes[0].get_legend().texts) == 3
@@ -106,6 +114,7 @@ def test_an_option_that_matplotlib_lacks_is_reported(plot):
         plot.draw(plot.fan().opts(legend_muted=True, backend="bokeh"))
 
 
+@pytest.mark.slow
 def test_what_is_no_grid_of_panels_is_still_saved(plot, tmp_path):
     image = hv.Image(np.eye(3)).opts(colorbar=True, backend="matplotlib")
     assert len(saved(image, tmp_path / "image.png").axes) == 2

@@ -93,7 +93,7 @@ def for_print(fitting: Fitting, drawn: list[tuple[Mark, Any]], dashes: dict[str,
     Args:
         dashes: The number of each colour's dashes. It grows, and serves all the panels of a figure.
     """
-    curves = [mark for mark, _ in drawn if _is_curve(mark)]
+    curves = [mark for mark, _ in fitting.drawn if _is_curve(mark)]  # also those of earlier figures
     colours = [mark.colour for mark in curves if isinstance(mark, Line)] if len(curves) > 1 else []
     for colour in colours:
         fitting.dashes[colour] = _DASHES[dashes.setdefault(colour, len(dashes)) % len(_DASHES)]
