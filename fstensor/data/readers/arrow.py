@@ -10,11 +10,15 @@ from fstensor.data.readers.grid import check_bytes, check_extent
 from fstensor.data.readers.variables import warn_of_lost_times
 
 
-def read_parquet(stream: IO[bytes]) -> pd.DataFrame:
+def open_parquet(source: Any, **options: Any) -> Any:
     import pyarrow.parquet as pq
 
     # In nanoseconds, the dates of Spark and Hive past 2262 would wrap round.
-    file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
+    return pq.ParquetFile(source, coerce_int96_timestamp_unit="us", **options)
+
+
+def read_parquet(stream: IO[bytes]) -> pd.DataFrame:
+    file = open_parquet(stream)
     metadata = file.metadata
     check_extent(metadata.num_rows, metadata.num_columns)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
@@ -51,7 +55,10 @@ def read_feather(stream: IO[bytes]) -> pd.DataFrame:
 def _frame(table: Any) -> pd.DataFrame:
     check_extent(table.num_rows, table.num_columns)
     table.validate(full=True)
-    frame = from_arrow(table)
+    return from_arrow(table)
+
+
+def _without_infinite_dates(frame: pd.DataFrame) -> pd.DataFrame:
     for at, (name, values) in enumerate(frame.items()):
         if values.dtype.kind == "M":
             # Databases write an infinite date as the greatest that its type holds.
@@ -63,7 +70,7 @@ def _frame(table: Any) -> pd.DataFrame:
     return frame
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: Any, **options: Any) -> pd.DataFrame:
     """An Arrow table as a DataFrame. The order of a factor's levels owes nothing to that of the rows."""
     import pyarrow as pa
 
@@ -76,7 +83,7 @@ def from_arrow(table: Any) -> pd.DataFrame:
         else:
             continue
         table = table.set_column(at, field.with_type(plain), table.column(at).cast(plain, safe=False))
-    frame = table.to_pandas(date_as_object=False)
+    frame = _without_infinite_dates(table.to_pandas(date_as_object=False, **options))
     if table.schema.pandas_metadata:
         return frame
     for at, field in enumerate(table.schema):
