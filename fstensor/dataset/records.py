@@ -229,7 +229,7 @@ def read_searches(state: State, hypothesis: int, replicates: slice) -> tuple[Arr
     else:
         y = np.repeat(state.problem.y[None], len(simulated), axis=0)
     expected = None
-    if "record_checksum" in state.ds.variables:
+    if state.has("record_checksum"):
         expected = state.data("record_checksum")[hypothesis, replicates]
     events, y, expected = dask.compute(events, y, expected)  # together, so that a block is simulated once
     if expected is not None:
@@ -284,7 +284,7 @@ def warn_unless_reproduced(state: State, hypotheses: Sequence[int] | None = None
 
 def has_stored_replicates(state: State) -> bool:
     """Whether simulated replicates have been searched, and are held in memory or in a file."""
-    if "events" not in state.ds.variables or not state.values("simulated").any():
+    if not state.has("events") or not state.values("simulated").any():
         return False
     events = finest(state.data("events"))
     if not isinstance(events, da.Array):
