@@ -6,6 +6,7 @@ to fill its room. An array of them is (search, event).
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import dask
 import dask.array as da
@@ -161,10 +162,14 @@ class RecordReader:
     steps: Array
     responses: tuple[str, ...]
     origin: int
+    start: Start  # for new searches of the observed data
+    simulated_subsets: int  # how many candidates a new search of a simulated replicate tries
 
     @classmethod
     def of(cls, state: State) -> "RecordReader":
-        return cls(state.bound, state.steps, state.responses, state.origin)
+        start = state.robust_start(int(state.steps[0]))
+        simulated_subsets = int(state.ds.attrs.get("simulation_n_subsets", start.n_subsets))
+        return cls(state.bound, state.steps, state.responses, state.origin, start, simulated_subsets)
 
     @property
     def problem(self) -> Problem:
@@ -207,12 +212,31 @@ class RecordReader:
         z = model.working(y, hypothesis.search_power)
         return search_in_full(model, z, hypothesis.search_power, starts, hypothesis.refits_among(self.steps))
 
+    def search_with(self, hypothesis: Hypothesis, y: Array, terms: tuple[int, ...]) -> Array:
+        """Complete records of new searches that have only these terms, each from its own robust start."""
+        model = model_under(replace(hypothesis, terms=terms), self.model)
+        power = hypothesis.search_power
+        z = model.working(y, power)
+        first = np.empty((len(y), self.start.size), dtype=np.int64)
+        is_observed = (y == self.problem.y).all(axis=(1, 2))
+        observed = np.flatnonzero(is_observed)
+        simulated = np.flatnonzero(~is_observed)
+        start = start_under(model, self.start)
+        if observed.size:  # random starts share their responses, and so their robust start
+            first[observed] = model.first_subsets(start, z[observed[:1]], power, observed[:1])
+        if simulated.size:
+            quick = replace(start, n_subsets=self.simulated_subsets, refine=False)
+            first[simulated] = model.first_subsets(quick, z[simulated], power, simulated)
+        return search_in_full(model, z, power, first, hypothesis.refits_among(self.steps))
+
     def block(self, events: Array, y: Array, hypothesis: Hypothesis, m: Array) -> Block:
         """The searches as a monitor or a model takes them, at the increasing steps m."""
         searches = Searches(self.complete(events, y, hypothesis), self.steps, np.array(m, dtype=np.int64))
         model = model_under(hypothesis, self.model)
+        power = hypothesis.power
+        search_with = partial(self.search_with, hypothesis)
         return Block(
-            model, searches, y, hypothesis.power, self.responses, hypothesis.varied, hypothesis.refits
+            model, searches, y, power, self.responses, hypothesis.varied, hypothesis.refits, search_with
         )
 
 

@@ -49,6 +49,11 @@ class Design:
             columns *= root_weights
         return cls(columns, np.ascontiguousarray(to_terms), constant is not None)
 
+    @property
+    def in_constant(self) -> Array:
+        """A mask (p,) of the columns of X that make up the constant: the intercept, or a factor's levels."""
+        return (self.to_terms[:, 0] != 0) & self.has_constant
+
     @cached_property
     def metric(self) -> Array:
         """Upper triangular R such that ‖Rb‖² is the mean square of the fitted values of b."""

@@ -1,6 +1,6 @@
 """The fast form of the contract: a block of searches under one hypothesis, as arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -63,8 +63,10 @@ class Block:
         responses: tuple[str, ...],
         varied: str | None = None,
         refits: Array | None = None,
+        search_with: Callable[[Array, tuple[int, ...]], Array] | None = None,  # from y and terms to records
     ) -> None:
         self.model = model
+        self._search_with = search_with
         self._refits = refits
         self.searches = (
             searches if refits is None else searches._replace(steps=np.union1d(refits, searches.m))
@@ -96,8 +98,22 @@ class Block:
         if not (np.isin(sizes, self.steps).all() and (np.diff(sizes) > 0).all()):
             raise InputError(f"The steps {sizes.tolist()} must increase and be among those of the search.")
         searches = Searches(self.searches.events[replicates], self.steps.copy(), sizes)
-        y = self.y[replicates]
-        return Block(self.model, searches, y, self.power, self.responses, self.varied, self._refits)
+        return self._replaced(searches, self.y[replicates])
+
+    def searched_with(self, terms: Sequence[int]) -> "Block":
+        """New searches of the same responses, each from its own start, with only these columns of X.
+
+        The block keeps the whole model, which is then fitted to the subsets of those searches.
+        """
+        if self._search_with is None:
+            raise InputError("Only the block that a monitor is given can be searched again.")
+        events = self._search_with(self.y, tuple(terms))
+        return self._replaced(Searches(events, self.steps.copy(), self.m.copy()), self.y)
+
+    def _replaced(self, searches: Searches, y: Array) -> "Block":
+        return Block(
+            self.model, searches, y, self.power, self.responses, self.varied, self._refits, self._search_with
+        )
 
     def in_runs(self) -> Iterator["Block"]:
         """The block in runs of steps that are short enough for arrays per unit."""

@@ -14,7 +14,7 @@ from fstensor.plugin import models as model_registry
 from fstensor.plugin.model import Model
 
 OWN_DIMS = ("unit", "term", "response", "group")
-REFERENCES = ("normal", "chi2", "boundary")
+REFERENCES = ("normal", "t", "chi2", "boundary")
 TAILS = ("both", "upper", "lower")
 DTYPES = ("float64", "int32", "bool")
 
@@ -24,9 +24,9 @@ class Output:
     """One variable that a monitor adds.
 
     `dims` are its own dimensions, beside lam, m and replicate. `reference` is its null distribution:
-    "normal", "chi2" on `df` degrees of freedom, "boundary" (that of the closest unit outside the subset),
-    or None where only simulation can tell. `tail` is the side on which a value is evidence. `comment`
-    says what the values are, and on what scale.
+    "normal", "t" on m − p degrees of freedom, "chi2" on `df`, "boundary" (that of the closest unit outside
+    the subset), or None where only simulation can tell. `tail` is the side on which a value is evidence.
+    `comment` says what the values are, and on what scale.
     """
 
     long_name: str
@@ -201,7 +201,7 @@ def monitor(
         name: The variable's name; by default the function's.
         long_name: Its label in plots.
         dims: Its own dimensions, from "unit", "term", "response" and "group".
-        reference: Its null distribution: "normal", "chi2" or "boundary".
+        reference: Its null distribution: "normal", "t", "chi2" or "boundary".
         df: The degrees of freedom of "chi2".
         tail: The side that is evidence: "both", "upper" or "lower".
         comment: What its values are, and on what scale, for the reader of an archive.

@@ -221,6 +221,13 @@ class Model:
     def leverage(self, block: Block) -> Array:
         self._refuse("leverages")
 
+    def added_t(self, block: Block, column: int) -> Array:
+        """The t statistic (replicate, m) of a column of X, on the subsets of searches that left it out.
+
+        A model that gives it can be searched and fitted with any of the columns, as `select` also needs.
+        """
+        self._refuse("searches without a term")
+
     def scatter(self, block: Block) -> Scatter:
         self._refuse("constructed variables")
 

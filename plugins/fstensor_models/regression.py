@@ -4,6 +4,7 @@ from types import MappingProxyType
 
 import numpy as np
 
+import fstensor as fs
 from fstensor.toolkit import Array, Figures, Start, elemental
 from fstensor_models.linear import LinearModel
 
@@ -25,6 +26,9 @@ class Regression(LinearModel):
 
     def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
         return elemental_start(start, z[:, 0], replicates)
+
+    def added_t(self, block: fs.Block, column: int) -> Array:
+        return self.fit(block).t_stat[..., column, 0]
 
 
 def elemental_start(start: Start, z: Array, replicates: Array) -> Array:
