@@ -125,6 +125,8 @@ def closed_form(state: State, name: str, attrs: Any, levels: Array) -> Array:
     reference = attrs.get("reference")
     if reference == "normal":
         return np.tile(special.ndtri(levels), (len(m), 1))
+    if reference == "t":
+        return special.stdtrit(m - int(state.ds.attrs["n_terms"]), levels)
     if reference == "chi2":
         return np.tile(special.chdtri(attrs["df"], 1 - levels), (len(m), 1))
     if reference == "boundary":
