@@ -142,7 +142,8 @@ def _maximisation(sample: Sample, posterior: Array, weights: Array, dof: float) 
     scatter = (weights * residual) @ residual.swapaxes(1, 2)
     scatter += np.eye(v) * (weights @ sample.rounding.T + 1e-10 * scatter + n * ROUND_OFF**2)
     whitening, penalty = _shrunk_whitening(scatter, np.maximum(sizes - p, 1.0))
-    penalty += len(sizes) * (1 + v * p) * math.log(n) / 2  # Schwarz's, for the shares and coefficients
+    # Schwarz's penalty, for the shares and the coefficients.
+    penalty += len(sizes) * (1 + v * p) * math.log(max(n, SETTINGS.penalty_units)) / 2
     penalty += SETTINGS.tails_penalty if math.isfinite(dof) else 0.0
     # The noise never dies out, or a remote new unit would have to join a cluster.
     noise = min(max(1 - sizes.sum() / n, 0.1 / n), SETTINGS.most_noise)

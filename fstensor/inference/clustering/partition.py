@@ -6,7 +6,9 @@
 4. The noise, groups that are too small, and what the outlier rule names within a cluster, are outliers.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -118,7 +120,7 @@ class Partition:
 class _AtPower(NamedTuple):
     """The best mixture at one λ."""
 
-    score: float  # on the scale of y, so that values of λ compare
+    score: float  # penalised, and on the scale of y, so that values of λ compare
     scale: WorkingScale
     starts: RandomStarts
     sample: Sample
@@ -144,22 +146,16 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
     resolution = np.maximum(description.resolution, tie_widths)
     model = model_of(_part_of(problem, searched))
 
-    def at(power: Array) -> _AtPower:
+    def at(power: Array, penalty: float) -> _AtPower:
         scale = WorkingScale.of(problem, power, resolution, counted)
         sample = scale.sample(problem.X, problem.y, problem.weights).take(searched)
         starts = random_starts(model, power, n_starts, seed, smallest)
         z = scale.transform.forward(problem.y[searched])
         fit = best_mixture(sample, ((z >= scale.box[0]) & (z <= scale.box[1])).all(axis=1), starts.subsets)
-        return _AtPower(
-            fit.score + scale.transform.log_jacobian()[searched].sum(), scale, starts, sample, fit
-        )
+        score = fit.score + scale.transform.log_jacobian()[searched].sum() - penalty
+        return _AtPower(score, scale, starts, sample, fit)
 
-    powers = _powers_to_try(state, model)
-    best = max(
-        map(at, powers),
-        key=lambda one: one.score - SETTINGS.power_penalty * (one.scale.transform.lam != powers[0]).sum(),
-    )
-
+    best = max(itertools.starmap(at, _powers_to_try(state, model)), key=lambda one: one.score)
     everyone = best.scale.sample(problem.X, problem.y, problem.weights)
     allocation = _allocation(best, everyone.take(counted), smallest)
     labels, probabilities, squares = allocation.apply(everyone)
@@ -188,16 +184,20 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
     )
 
 
-def _powers_to_try(state: State, model: Model) -> list[Array]:
-    """The Dataset's, from the nearest to 1.
+def _powers_to_try(state: State, model: Model) -> Iterator[tuple[Array, float]]:
+    """The Dataset's, each with its penalty for differing from the one that is nearest to 1.
 
     Several responses are searched untransformed by default, where one skewed population can pass for two.
     So unless λ was given, the one that would be recommended is tried too.
     """
-    powers = state.power
+    powers = np.unique(state.power, axis=0)
+    plainest = state.power[state.nearest_lam(1.0)]
+    for power in powers:
+        yield power, SETTINGS.power_penalty * (power != plainest).sum()
     if len(state.responses) > 1 and not state.ds.attrs.get("lam_given"):
-        powers = np.vstack([powers, choose(_rule_for(state, model)).power])
-    return sorted(np.unique(powers, axis=0), key=lambda power: np.abs(power - 1).sum())
+        power = choose(_rule_for(state, model)).power
+        if changed := (power != plainest).sum():
+            yield power, (SETTINGS.power_penalty + SETTINGS.unasked_power * len(model.problem.y)) * changed
 
 
 def _rule_for(state: State, model: Model) -> OutlierRule:

@@ -48,7 +48,7 @@ def _paths_panel(scene: Scene, partition: Partition) -> Panel:
         tags.append(Tag(sizes[peak], heights[peak], f"{name}, m = {sizes[peak]:,}", colour))
     several = len(scene.state.responses) > 1
     title = f"{len(starts.distance):,} random starts"
-    if len(partition.searched) < scene.state.n:
+    if len(partition.searched) < scene.state.n - partition.copies:
         title += f", on {len(partition.searched):,} of the units"
     panel = Panel(
         title,
@@ -94,7 +94,8 @@ def _data_panel(scene: Scene, partition: Partition) -> Panel:
         members = np.flatnonzero(labels == number)
         rows = np.intersect1d(drawn, members)
         marks.append(Points(x[rows], y[rows], colour, "Cluster", rows, name, _marker(number), 5))
-        tag = Tag(float(np.median(x[members])), float(np.median(y[members])), name, colour)
+        edge = _outer_edge(x, y, members)
+        tag = Tag(x[edge], y[edge], name, colour)
         if len(terms) == 1:
             ends = members[[x[members].argmin(), x[members].argmax()]]
             fitted = X[ends] @ coef[:, up]
@@ -106,6 +107,13 @@ def _data_panel(scene: Scene, partition: Partition) -> Panel:
     title = ", ".join(filter(None, ["One cluster" if k == 1 else f"{k} clusters", sample_note(scene)]))
     axes = Axis("across", x_name, span([x], 0.08)), Axis("up", names[up], span([y], 0.08))
     return with_point_labels(Panel(title, *axes, marks, _SIZE), tags)
+
+
+def _outer_edge(x: Array, y: Array, members: Array) -> int:
+    """The member that lies farthest towards the side on which its cluster is, where a label finds room."""
+    points = np.column_stack([x, y])
+    points = (points - points.mean(axis=0)) / points.std(axis=0)
+    return int(members[(points[members] @ points[members].mean(axis=0)).argmax()])
 
 
 def _best_pair(z: Array, labels: Array) -> tuple[int, int]:
