@@ -20,6 +20,7 @@ try:
     from fstensor.dataset.search import search
     from fstensor.errors import ArchiveError, FstensorWarning, InputError
     from fstensor.inference.boxplot import BivariateBoxplot, bivariate_boxplot
+    from fstensor.inference.clustering.clusters import Clusters
     from fstensor.inference.studies.archives import open_archives
     from fstensor.inference.studies.concat import concat
     from fstensor.inference.studies.sweep import sweep
@@ -39,6 +40,7 @@ __all__ = [
     "ArchiveError",
     "BivariateBoxplot",
     "Block",
+    "Clusters",
     "Fit",
     "FstensorWarning",
     "InputError",

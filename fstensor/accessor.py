@@ -18,7 +18,9 @@ from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.null import Errors
 from fstensor.inference import bands, bulk, classify, envelopes, history, outliers, power, significance, tidy
+from fstensor.inference.clustering.clusters import N_STARTS, Clusters, find_clusters
 from fstensor.inference.studies import extend
+from fstensor.inference.summary import summarise
 
 if TYPE_CHECKING:
     from fstensor.plot import Plots
@@ -307,6 +309,22 @@ class Accessor:
         conclude = saved_answer.todays_conclusion if lam is None else Conclusion
         return Fit(fit_contents(conclude(State(self._ds), rule), lam, m))
 
+    def clusters(self, n_starts: int = N_STARTS, seed: int = 0) -> Clusters:
+        """The groups in the data, and their number, from random starts. In regression they are lines.
+
+        Of several values of λ it takes the one at which the clusters fit best. To fix it, give `lam`.
+
+        Args:
+            n_starts: Searches from random starts. A small cluster, or many responses, may need more.
+            seed: Seeds those starts.
+
+        Example:
+            >>> iris = fs.load_example("iris").drop(columns="species")
+            >>> fs.search(iris).fs.clusters().labels.nunique()
+            3
+        """
+        return find_clusters(State(self._ds), n_starts, seed)
+
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.
 
@@ -350,6 +368,7 @@ class Accessor:
         title: str | None = None,
         author: str | None = None,
         notes: str | None = None,
+        clusters: bool = False,
     ) -> Path:
         """Write one self-contained HTML page: the answer, then linked plots.
 
@@ -358,6 +377,7 @@ class Accessor:
             title: The page's heading, in place of "Forward search".
             author: A name to show under the title.
             notes: Text to show before the answer. Line breaks are kept, and HTML is shown as it is typed.
+            clusters: Also find the clusters, and lead with them.
 
         Example:
             >>> ds.fs.report("poison.html", title="Survival times").name
@@ -365,7 +385,8 @@ class Accessor:
         """
         from fstensor.plot.report import write_report
 
-        return write_report(self._ds, path, title=title, author=author, notes=notes)
+        summary = summarise(self._ds, clusters=self.clusters()) if clusters else None
+        return write_report(self._ds, path, summary, title=title, author=author, notes=notes)
 
     @property
     def plot(self) -> "Plots":

@@ -182,6 +182,8 @@ def _of_populations(result: OutlierResult) -> Iterator[Finding]:
     else:
         return
     remedy = "look for a variable that tells them apart, and add it or analyse each part alone"
+    if result.model.is_linear and result.rule.problem.groups is None:
+        remedy = f"try ds.fs.clusters(), or {remedy}"
     yield Finding("several populations", f"{sign}, so there may be several populations: {remedy}.")
 
 
