@@ -15,6 +15,7 @@ from typing import IO, Any
 import pandas as pd
 
 from fstensor.data.common.labels import match_name
+from fstensor.data.readers.arrow import from_arrow, open_parquet
 from fstensor.data.readers.containers import format_of
 from fstensor.data.readers.delimited import split_text
 from fstensor.data.readers.encoding import decode
@@ -88,9 +89,8 @@ def _pieces(file: Path, options: Options, wanted: Wanted, size: int) -> Iterator
 
 def _of_parquet(file: Path, options: Options, wanted: Wanted, size: int) -> Iterator[pd.DataFrame]:
     import pyarrow as pa
-    import pyarrow.parquet as pq
 
-    with pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False) as parquet:
+    with open_parquet(file, buffer_size=2**20, pre_buffer=False) as parquet:
         schema = parquet.schema_arrow
         labels = (schema.pandas_metadata or {}).get("index_columns", [])
         stored = {name.strip(): name for name in schema.names if name not in labels}
@@ -104,7 +104,7 @@ def _of_parquet(file: Path, options: Options, wanted: Wanted, size: int) -> Iter
         first = 0
         for batch in parquet.iter_batches(max(size // (8 * len(columns)), 1), columns=columns):
             # As floats, long codes would run together.
-            table = pa.Table.from_batches([batch]).to_pandas(date_as_object=False, integer_object_nulls=True)
+            table = from_arrow(pa.Table.from_batches([batch]), integer_object_nulls=True)
             table = from_typed(table.rename(columns=str.strip), options.id, options.text)
             if ranges and options.id is None and not ranges[0].equals(pd.RangeIndex(len(ranges[0]))):
                 table.index = pd.Index(ranges[0][first : first + len(table)].to_numpy(), name=ranges[0].name)
