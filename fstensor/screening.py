@@ -38,7 +38,7 @@ def screen(
     Args:
         data: As in `fs.search`. A Parquet or CSV file may be larger than memory, and need not be sorted.
         formula: The model of every group.
-        by: The column, or columns, whose values make the groups.
+        by: The column, or columns, whose values make the groups; or a Series with each row's group.
         side: "both", or "low" or "high" to report only the outliers below or above their prediction.
         tolerance: The least deviation that matters, in the response as the formula writes it.
         carry: Further columns to show beside the results.

@@ -16,6 +16,7 @@ import xarray as xr
 
 from fstensor.answer.outliers import RULES
 from fstensor.data.formula.expressions import never_run
+from fstensor.data.frames import as_frame
 from fstensor.data.readers.read import Options
 from fstensor.dataset.search import search
 from fstensor.errors import InputError, choice, warn
@@ -51,6 +52,8 @@ def plan_screening(
     choice("rule", rule, RULES)
     if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 <= tolerance < math.inf:
         raise InputError(f"tolerance must be a number that is not negative, not {tolerance!r}.")
+    if isinstance(by, pd.Series):
+        data, by = _with_series(data, by)
     by = _names("by", by)
     if not by:
         raise InputError("by must name at least one column.")
@@ -79,6 +82,19 @@ def plan_screening(
         dtypes=_dtypes(first),
     )
     return Plan(table, question, description, folder)
+
+
+def _with_series(data: Any, labels: pd.Series) -> tuple[pd.DataFrame, str]:
+    """The table with these labels of its rows as a column, and that column's name."""
+    if isinstance(data, str | os.PathLike):
+        raise InputError("With a file, by must name one of its columns. For a Series, read the table first.")
+    frame = as_frame(data)
+    if not labels.index.equals(frame.index):
+        raise InputError("by and the data have different row labels. Align them, or add by as a column.")
+    name = labels.name if isinstance(labels.name, str) else "group"
+    while name in frame.columns and not frame[name].equals(labels):
+        name = f"{name}_by"
+    return frame.assign(**{name: labels.array}), name
 
 
 def _names(argument: str, given: Any) -> list[Any]:
