@@ -12,7 +12,6 @@ import fstensor as fs
 from fstensor._jit.interpreting import turns_so_far
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.outliers import RULES
-from fstensor.answer.saved import save
 from fstensor.cli import arguments
 from fstensor.cli.answering import present
 from fstensor.cli.arguments import Output, Signed, Table
@@ -23,6 +22,7 @@ from fstensor.dataset.monitor import add_usual_monitors
 from fstensor.dataset.schema import DESCRIPTION, State
 from fstensor.errors import choice, listed
 from fstensor.inference.bands import searched_once
+from fstensor.inference.saved import save
 
 # From this many units on, `run` takes long steps in a linear search unless told otherwise.
 _LARGE = 5_000

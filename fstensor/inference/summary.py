@@ -12,7 +12,6 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
-from fstensor.answer.saved import difference
 from fstensor.answer.wording import units_named
 from fstensor.dataset.monitor import monitors_in
 from fstensor.dataset.provenance import outputs_among
@@ -27,6 +26,7 @@ from fstensor.inference.bulk import study_of_bulk
 from fstensor.inference.curves import settled_step
 from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.history import history
+from fstensor.inference.saved import difference
 from fstensor.inference.significance import pvalue
 
 _LAST_STEPS = 6

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import fstensor as fs
-from fstensor.answer import saved
 from fstensor.cli.compile import trial_table
+from fstensor.inference import saved
 from tests.archive.studies import assert_same, line, searched, simulated
 from tests.inference.studies.parts import PlainSquares
 

@@ -63,7 +63,8 @@ def clean_table(seed):
 def p_values(model, seed):
     """By share and variable, for every monitor that suits the model."""
     ds = fs.search(clean_table(seed), model=model, **MODELS[model][0]).sel(m=STEPS)
-    for name in fs.list_monitors():
+    # `params` is `coef` on another scale, and takes longer than all the others together.
+    for name in sorted(fs.list_monitors().keys() - {"params"}):
         try:
             ds = ds.fs.monitor(name)
         except fs.InputError:
