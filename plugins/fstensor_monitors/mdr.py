@@ -9,8 +9,8 @@ COMMENT = "The least absolute deletion residual outside the subset, in standard 
 
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
-    """Deviance residuals of small counts are far from normal, so only simulation gives their envelopes."""
-    reference = "boundary" if setup.kind.can("deletion") else None
+    """Deviance residuals of small counts or censored units are far from normal, so they need simulation."""
+    reference = "boundary" if setup.kind.can("deletion") and not setup.kind.can("censoring") else None
     return {"mdr": fs.Output(TITLE, reference=reference, tail="upper", comment=COMMENT)}
 
 

@@ -1,9 +1,12 @@
 """What the plots of points share: which units to draw, and which to name."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from fstensor._jit import Array
+from fstensor.dataset.records import one_search
 from fstensor.plot.common import palette
 from fstensor.plot.common.labels import with_point_labels
 from fstensor.plot.common.marks import Mark, Panel, Points, Tag
@@ -14,6 +17,8 @@ _MOST_POINTS = 1500
 _MOST_NAMED = 10
 _EXTREMES = 5
 _FEW_RINGED = 30
+# By side. Each points to where the true value lies.
+_CENSORED_MARKERS = {-1: "inverted_triangle", 1: "triangle"}
 
 
 def even_sample(rows: Array, most: int = _MOST_POINTS) -> Array:
@@ -54,6 +59,31 @@ def rings(
     return [
         Points(x[rows], y[rows], colour, role, rows, size=size, hollow=True, readings=readings(given, rows))
     ]
+
+
+def with_censoring(scene: Scene, hypothesis: int, panel: Panel) -> Panel:
+    """The panel with the dots of censored units turned into triangles, and a word on them in its title."""
+    state = scene.state
+    if not state.model.can("censoring"):
+        return panel
+    side = state.bound.censoring(one_search(state, hypothesis, scene.replicate)[1][0])
+    marks: list[Mark] = []
+    for mark in panel.marks:
+        if not isinstance(mark, Points) or mark.rows is None or mark.role == "Outliers":
+            marks.append(mark)
+            continue
+        for sign in np.unique(side[mark.rows]).tolist():
+            (at,) = np.nonzero(side[mark.rows] == sign)
+            words = mark.readings and [mark.readings[i] for i in at]
+            part = replace(mark, x=mark.x[at], y=mark.y[at], rows=mark.rows[at], readings=words)
+            if sign:
+                marker = _CENSORED_MARKERS[sign]
+                part = replace(
+                    part, role="Censored", colour=palette.GREY, marker=marker, size=1.2 * mark.size
+                )
+            marks.append(part)
+    note = "triangles: censored" if side.any() else ""
+    return replace(panel, marks=marks, title=", ".join(filter(None, [panel.title, note])))
 
 
 def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:

@@ -8,7 +8,7 @@ from scipy import special
 from fstensor._jit import Array
 from fstensor.answer.trimming import corrected_fit
 from fstensor.errors import InputError
-from fstensor.plot.charts.cloud import rings, rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.cloud import rings, rows_to_draw, sample_note, with_censoring, with_names
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import SMALL, Axis, Chart, Line, Mark, Panel, Points
 from fstensor.plot.common.ranges import span
@@ -110,4 +110,5 @@ def _panel(
     ]
     axes = Axis(name, labels[0], span([x[known]])), Axis("diagnostic", labels[1], span([y[known]]))
     title = ", ".join(filter(None, [stage.title, sample_note(scene)]))
-    return with_names(scene, Panel(title, *axes, marks, SMALL), x, y, outliers[:_MOST_NAMED])
+    panel = with_censoring(scene, scene.focus, Panel(title, *axes, marks, SMALL))
+    return with_names(scene, panel, x, y, outliers[:_MOST_NAMED])

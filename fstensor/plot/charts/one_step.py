@@ -9,7 +9,7 @@ from fstensor._jit import Array
 from fstensor.dataset.records import one_block
 from fstensor.errors import InputError
 from fstensor.inference.step_profile import StepProfile, profiles
-from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.cloud import rows_to_draw, sample_note, with_censoring, with_names
 from fstensor.plot.common import palette
 from fstensor.plot.common.labels import with_point_labels
 from fstensor.plot.common.marks import Axis, Band, Chart, Line, Mark, Panel, Points, Tag, size_among
@@ -47,7 +47,7 @@ def qq(scene: Scene, m: Any = None, lam: Any = None) -> Chart:
         ]
         axes = Axis("quantile", names[0], span([x])), Axis("ordered", names[1], span([y]))
         panel = Panel(scene.title(h, f"m = {step:,}"), *axes, marks, size_among(len(steps)))
-        panels.append(with_names(scene, panel, x, y, scene.last_to_join(h, 4)))
+        panels.append(with_names(scene, with_censoring(scene, h, panel), x, y, scene.last_to_join(h, 4)))
     return Chart.of(panels)
 
 

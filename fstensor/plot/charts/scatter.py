@@ -18,7 +18,15 @@ from fstensor.dataset.table import input_columns
 from fstensor.errors import InputError, choice, listed, warn
 from fstensor.forward.starts.boxplot import radial_ratio
 from fstensor.inference.boxplot import bivariate_boxplot
-from fstensor.plot.charts.cloud import even_sample, readings, rings, rows_to_draw, sample_note, with_names
+from fstensor.plot.charts.cloud import (
+    even_sample,
+    readings,
+    rings,
+    rows_to_draw,
+    sample_note,
+    with_censoring,
+    with_names,
+)
 from fstensor.plot.charts.series import time_axis
 from fstensor.plot.common import palette
 from fstensor.plot.common.marks import (
@@ -235,7 +243,7 @@ def _response_against_regressors(
         ]
         title = scene.title(None, sample_note(scene))
         panel = Panel(title, x.axis, y.axis, marks, size_among(len(explanatory)))
-        panels.append(with_names(scene, panel, x.values, y.values, named))
+        panels.append(with_names(scene, with_censoring(scene, hypothesis, panel), x.values, y.values, named))
     return Chart.of(panels)
 
 

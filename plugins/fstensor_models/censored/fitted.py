@@ -44,7 +44,7 @@ class CensoredFit(GaussianFit):
         self._exact_dof = estimate.exact - estimate.rank
         self._s = self._sigma * math.sqrt(inflation * estimate.exact / self._exact_dof)
         self._weights = np.where(member & (workspace.weights > _LEAST_WEIGHT), workspace.weights, 0.0)
-        # The information of (β/σ, 1/σ) is that of a regression on (X, z), with a row more for the terms log σ.
+        # The information of (β/σ, 1/σ) is that of a regression on (X, z), with a further row for log σ.
         root = np.sqrt(self._weights[member])
         self._inverse = DesignInverse(self._columns[member] * root[:, None])
         residual = (self._z - self._columns @ self._coef)[member] * root

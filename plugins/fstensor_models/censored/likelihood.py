@@ -124,7 +124,7 @@ def sum_of_squares(triangle: Array, olsen: Array, first: int) -> float:
 
 @leaf
 def _expand(workspace: Workspace, rows: Array, exact: int) -> float:
-    """The log-likelihood at the current parameters. Its quadratic expansion there is left in `full_factor`."""
+    """The log-likelihood at the current parameters. Its quadratic expansion is left in `full_factor`."""
     p = workspace.coef.shape[1]
     for i in range(workspace.full_factor.shape[0]):
         for j in range(p + 2):

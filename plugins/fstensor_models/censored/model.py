@@ -95,7 +95,7 @@ class Censored(LinearModel):
         fits = self._fits(block)
         if not fits.s[0, 0] > 0:
             raise fs.InputError(
-                f"Cannot simulate at λ = {block.lam[0]:g}: at m = {block.m[0]} the units that are not censored "
+                f"Cannot simulate at λ = {block.lam[0]:g}: at m = {block.m[0]} the exact values "
                 "give no estimate of σ. Raise fit_at."
             )
         fitted = _coefficients(fits)[0, 0] @ self.problem.design.columns / self._root_weights
@@ -188,7 +188,7 @@ class Censored(LinearModel):
         return np.ones(len(self.problem.y)) if known is None else known
 
     def _limits(self, lam: Array) -> Array:
-        """The limits (2, n) as working values. One that the power cannot take is one that no value reaches."""
+        """The limits (2, n) as working values. No value reaches one that the power cannot take."""
         limits = self.problem.columns["limits"].T
         usable = np.isfinite(limits)
         if self.problem.family == "box-cox" and self.problem.scales[0].has_logs:

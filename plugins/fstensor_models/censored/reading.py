@@ -193,7 +193,7 @@ def has_occurred(events: Array, code: int, name: str = "The event") -> Array:
     if not np.isin(events, (code - 1, code)).all():
         raise fs.InputError(
             f"{name} holds {listed(f'{value:g}' for value in np.unique(events))}, but an event column is 0 "
-            "(censored) and 1 (event), false and true, or as in R 1 (censored) and 2 (event), the same in all "
+            "(censored) and 1 (event), false and true, or as in R 1 (censored) and 2 (event), alike in all "
             "rows. For other codes write a comparison, as in Surv(time, status == 2)."
         )
     return events == code
@@ -202,8 +202,8 @@ def has_occurred(events: Array, code: int, name: str = "The event") -> Array:
 def _censoring_times(time: Array, occurred: Array) -> Array:
     """When each unit was censored, or would have been: inf if after the last time that is known.
 
-    Where the event came first, that time is taken from the Kaplan–Meier estimate of the censoring times, given
-    that it is later than the event, as in the conditional bootstrap. Only replicates reach such a time.
+    Where the event came first, that time is taken from the Kaplan–Meier estimate of the censoring times,
+    given that it is later than the event, as in the conditional bootstrap. Only replicates reach such a time.
     """
     times, counts = np.unique(time[~occurred], return_counts=True)
     # An event comes before a censoring at the same time.
