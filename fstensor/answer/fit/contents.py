@@ -118,7 +118,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
     state.require(
         "A fitted model", "fitted", instead="A model of the simple form needs logpdf and cdf for it."
     )
-    given = None if lam is None else _power(state, lam)
+    given = None if lam is None else power_of(state, lam)
     step = None if m is None else state.find_step(m)
     power = conclusion.power if given is None else given
     events = one_search(state, state.nearest_lam(power))[0]
@@ -167,7 +167,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
     )
 
 
-def _power(state: State, lam: Any) -> Array:
+def power_of(state: State, lam: Any) -> Array:
     """A label of the Dataset, or any other λ that the model can take."""
     named = state.model.named_lam
     if named:
