@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from fstensor.answer import saved as saved_answer
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
@@ -18,6 +17,7 @@ from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.null import Errors
 from fstensor.inference import bands, bulk, classify, envelopes, history, outliers, power, significance, tidy
+from fstensor.inference import saved as saved_answer
 from fstensor.inference.clustering.clusters import N_STARTS, Clusters, find_clusters
 from fstensor.inference.studies import extend
 from fstensor.inference.summary import summarise
