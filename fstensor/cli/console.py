@@ -64,6 +64,7 @@ def with_flags(message: str) -> str:
         return f"--{name} {shlex.quote(value)}" if value else f"--{name}"
 
     message = re.sub(r"Call ds\.fs\.simulate\((\d+)\) first", r"Run it with --replicates \1", message)
+    message = message.replace("ds.fs.clusters()", "--clusters")
     if not re.search(r"\w=", message):  # listing the options imports every model
         return message
     options: list[str] = []
