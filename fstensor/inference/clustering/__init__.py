@@ -1,1 +1,1 @@
-"""Clusters: `ds.fs.clusters()`. Begin at `clusters.py`; docs/clusters.md gives the rule."""
+"""Clusters: `ds.fs.clusters()`. Begin at `partition.py`."""
