@@ -12,6 +12,7 @@ from fstensor.cli.arguments import Command
 from fstensor.cli.console import say, with_flags
 from fstensor.dataset.table import carried_columns, with_columns
 from fstensor.errors import InputError, listed
+from fstensor.inference.clustering.clusters import Clusters, table_as_text
 from fstensor.inference.summary import Summary, summarise
 
 _MOST_COEFFICIENTS = 40
@@ -28,9 +29,10 @@ def present(
     verbose: bool = False,
     command: Command | None = None,
     heading: Mapping[str, str | None] | None = None,
+    clusters: Clusters | None = None,
 ) -> None:
     """`command` is the one that made the search, if that is known. `heading` is for the report."""
-    summary = summarise(ds, conclusion)
+    summary = summarise(ds, conclusion, clusters)
     answer = [with_flags(sentence) for sentence in summary.answer]
     cautions = [with_flags(sentence) for sentence in summary.cautions]
     summary = replace(summary, answer=answer, cautions=cautions)
@@ -50,7 +52,10 @@ def present(
             raise InputError(
                 f"--units needs a fitted model, which this search of {ds.attrs['model']!r} lacks."
             )
-        write_csv(with_columns(summary.fit.units, carried_columns(conclusion.state)), units)
+        table = summary.fit.units
+        if clusters is not None:
+            table = table.assign(cluster=clusters.labels.to_numpy())
+        write_csv(with_columns(table, carried_columns(conclusion.state)), units)
 
 
 def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator[str]:
@@ -59,6 +64,8 @@ def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator
         yield from ("", "To follow the advice:" if command else "To follow the advice, run it again with:")
         yield from (f"  {(command or Command()).following(each.arguments)}" for each in advice)
     yield from ("", summary.description, "")
+    if summary.clusters is not None:
+        yield from (*table_as_text(summary.clusters).to_string().splitlines(), "")
     yield from _coefficients(summary)
     if verbose:
         evidence = summary.recommendation.evidence

@@ -49,6 +49,7 @@ def run(
     step: str | None = None,
     rule: str = "auto",
     monitor: list[str] | None = None,
+    clusters: bool = False,
     replicates: int = 0,
     fit_at: str | None = None,
     seed: int = 0,
@@ -93,9 +94,10 @@ def run(
             above 5,000 units auto.
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         monitor: A monitor to add to those that suit the model. May be repeated.
+        clusters: Also find the clusters, for the answer, the report and --units.
         replicates: Null replicates to simulate for envelopes and p-values.
         fit_at: The step whose fit is simulated, or bulk for the fit without outliers. By default, the last.
-        seed: Seeds the start and the simulation.
+        seed: Seeds the starts and the simulation.
         scheduler: The address of a Dask scheduler to compute on.
         output: Write a netCDF archive here.
         report: Write a self-contained HTML report here.
@@ -157,6 +159,7 @@ def run(
         "command": arguments.Command(Path(data.name), {**command.flags, **saving}).following({}),
     }
     with computing_on(scheduler), ExitStack() as stack:
+        found = ds.fs.clusters(seed=seed) if clusters else None
         conclusion = Conclusion(State(ds), rule)
         if replicates:
             with warnings.catch_warnings():
@@ -167,7 +170,18 @@ def run(
         if replicates:  # so that they are searched once for all that follows
             ds = stack.enter_context(fs.open_archive(output) if output else searched_once(ds))
         heading = {"title": title, "author": author, "notes": notes}
-        present(ds, conclusion, json, report, plot, units, verbose=verbose, command=command, heading=heading)
+        present(
+            ds,
+            conclusion,
+            json,
+            report,
+            plot,
+            units,
+            verbose=verbose,
+            command=command,
+            heading=heading,
+            clusters=found,
+        )
     announce(output, report, plot, units)
     if turns_so_far() - turns > _SLOW:
         say(f"`fstensor compile {ds.attrs['model']}`, run once, makes such tables quicker.", to_stderr=True)

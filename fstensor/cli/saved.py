@@ -26,6 +26,7 @@ def show(
     units: Path | None = None,
     rule: str = "auto",
     verbose: bool = False,
+    clusters: bool = False,
 ) -> None:
     """Print the answer of a saved analysis.
 
@@ -36,6 +37,7 @@ def show(
         units: Write the table of units here, as CSV.
         rule: auto or normal, as in `run`.
         verbose: Also print the evidence for each λ, and the last units to join.
+        clusters: Also find the clusters, as in `run`.
     """
     check_targets(archive, units, plot=plot)
     with computing_on(None), fs.open_archive(archive) as ds:
@@ -43,7 +45,9 @@ def show(
         heading = [description[part] for part in ("title", "notes") if part in description]
         if heading and not json:
             say("\n".join([*heading, ""]))
-        present(ds, Conclusion(State(ds), rule), json, plot=plot, units=units, verbose=verbose)
+        found = ds.fs.clusters() if clusters else None
+        conclusion = Conclusion(State(ds), rule)
+        present(ds, conclusion, json, plot=plot, units=units, verbose=verbose, clusters=found)
     announce(plot, units)
 
 
@@ -55,6 +59,7 @@ def report(
     title: str | None = None,
     author: str | None = None,
     notes: str | None = None,
+    clusters: bool = False,
 ) -> None:
     """Write the HTML report of a saved analysis.
 
@@ -64,11 +69,12 @@ def report(
         title: The page's heading. The default is the archive's own.
         author: A name to show under the title.
         notes: Text to show before the answer. The default is the archive's own.
+        clusters: Also find the clusters, as in `run`.
     """
     output = output or archive.with_suffix(".html")
     check_targets(archive, output)
     with computing_on(None), fs.open_archive(archive) as ds:
-        ds.fs.report(output, title=title, author=author, notes=notes)
+        ds.fs.report(output, title=title, author=author, notes=notes, clusters=clusters)
     announce(output)
 
 

@@ -23,6 +23,7 @@ from fstensor.errors import InputError, listed
 from fstensor.inference.allocation import Allocation, allocation
 from fstensor.inference.bands import searched_once
 from fstensor.inference.bulk import study_of_bulk
+from fstensor.inference.clustering.clusters import Clusters
 from fstensor.inference.curves import settled_step
 from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.history import history
@@ -50,6 +51,7 @@ class Summary:
     conclusion: Conclusion
     fit: Fit | None  # on the bulk, if the model has one
     coefficients: pd.DataFrame  # from the bulk and from all units, by term
+    clusters: Clusters | None  # if they were asked for
 
     def p_value_tables(self) -> list[tuple[str, pd.DataFrame]]:
         """The tables of p-values that there are, each with words on what was tested against what."""
@@ -97,17 +99,30 @@ class Summary:
                 "near_boundary": self.allocation.near_boundary.tolist(),
                 "moves_the_rule": self.allocation.movers.tolist(),
             }
+        if self.clusters is not None:
+            labels = self.clusters.labels
+            content["clusters"] = {
+                "lam": self.clusters.lam,
+                "table": self.clusters.table.to_dict("records"),
+                "units": [labels.index[labels == number].tolist() for number in self.clusters.table.index],
+                "outliers": labels.index[labels < 0].tolist(),
+            }
         return json.dumps(_json_values(content), indent=2, allow_nan=False)
 
 
-def summarise(ds: xr.Dataset, conclusion: Conclusion | None = None) -> Summary:
-    """A caller can pass the `conclusion` of the Dataset's observed search, by any rule."""
+def summarise(
+    ds: xr.Dataset, conclusion: Conclusion | None = None, clusters: Clusters | None = None
+) -> Summary:
+    """A caller can pass the `conclusion` of the observed search, by any rule, and its `clusters`."""
     state = State(ds)
     conclusion = conclusion or Conclusion(state)
     recommended = recommendation(conclusion)
     hypothesis = state.nearest_lam(recommended.lam)
     labels = state.values("lam").tolist()
     answer = str(recommended).splitlines()
+    if clusters is not None:
+        as_one = ["What follows takes all the units as one population."] if len(clusters.table) > 1 else []
+        answer = [*clusters.sentences, *as_one, *answer]
     cautions: list[str] = []
     allocated = None
     if state.group_labels:
@@ -164,6 +179,7 @@ def summarise(ds: xr.Dataset, conclusion: Conclusion | None = None) -> Summary:
         conclusion=conclusion,
         fit=fit,
         coefficients=coefficients,
+        clusters=clusters,
     )
 
 
