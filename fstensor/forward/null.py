@@ -112,7 +112,7 @@ class NormalNull(Null):
         with np.errstate(invalid="ignore"):
             return explained / (explained + (self.spread**2).mean(axis=0))
 
-    def inflated(self, factor: float) -> "NormalNull":
+    def inflated(self, factor: float) -> "NormalNull | None":
         return replace(self, roots=self.roots * np.sqrt(factor))
 
     def margin(self) -> Array:
