@@ -14,7 +14,7 @@ from fstensor.forward.power_scale import PowerScale
 from fstensor.forward.problem import Groups, Problem
 from fstensor.forward.profile import maximise_profile
 from fstensor.forward.record import Searches
-from fstensor.forward.refits import EXACT_UNITS
+from fstensor.forward.refits import EXACT_UNITS, are_refits
 from fstensor.forward.starts import boxplot, elemental
 from fstensor.forward.starts.robust import Criterion, RobustStart, coverage
 from fstensor.forward.starts.start import Start, rows_first
@@ -60,6 +60,7 @@ __all__ = [
     "Subset",
     "Transform",
     "WorkingResiduals",
+    "are_refits",
     "as_frame",
     "as_times",
     "bands",

@@ -36,6 +36,11 @@ def usual_refits(first: int, n: int) -> Array:
     return np.append(sizes, np.arange(m + 1, n + 1))
 
 
+def are_refits(steps: Array) -> bool:
+    """Whether these sizes include the usual refits, as the long steps that a user asks for do not."""
+    return bool(np.isin(usual_refits(int(steps[0]), int(steps[-1])), steps).all())
+
+
 def refits_given(first: int, distances: Array) -> Array:
     """The usual sizes, and those at which outliers begin to join, by the `distances` (n,) of a robust fit."""
     n = len(distances)

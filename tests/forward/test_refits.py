@@ -31,10 +31,7 @@ def refits(ds):
     [
         "poisson",
         "plugin",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("heteroskedastic", "nonlinear", "sur", "time-series")
-        ),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("heteroskedastic", "nonlinear", "sur")),
     ],
 )
 def test_the_answer_is_that_of_the_exact_search(model):
@@ -132,11 +129,16 @@ def test_the_refits_go_with_the_search(poisson, tmp_path):
 
 @pytest.mark.slow
 def test_runs_and_a_shift_are_found_in_a_long_series():
-    given = arguments("time-series", 4000, 0, lam=1)
+    given = arguments("time-series", 6000, 0, lam=1)
     table = given["data"]
-    planted = np.concatenate([np.arange(50, 4000, 100), *(np.arange(100, 4000, 200) + k for k in range(4))])
+    planted = np.concatenate([np.arange(50, 6000, 100), *(np.arange(100, 6000, 200) + k for k in range(4))])
     table.loc[planted, "y"] += 12
     table.loc[2025:, "y"] += 10
-    answer = fs.search(**given).fs.recommend()
-    assert sorted(answer.outliers) == sorted(planted)
+    ds, exact = fs.search(**given), fs.search(**given, step=1)
+    answer = ds.fs.recommend()
+    assert sorted(answer.outliers) == sorted(exact.fs.recommend().outliers)
+    assert set(answer.outliers) ^ set(planted) == {5451}  # by chance, five standard errors off
     assert "level shift" in answer.findings
+    middle = {"m": refits(ds)[(refits(ds) > 3000) & (refits(ds) < 5000)]}
+    ours, theirs = (one.sel(middle).fs.monitor("mdr").mdr.values.mean() for one in (ds, exact))
+    assert ours == pytest.approx(theirs, abs=0.03)

@@ -22,6 +22,7 @@ from fstensor.toolkit import (
     Scatter,
     Start,
     StepFit,
+    are_refits,
     likelihood,
     plain,
 )
@@ -38,6 +39,8 @@ from fstensor_models.dependent.sweep import Sweep
 
 # The start, the search and each monitor need the same pilot, so the latest are kept, up to this many units.
 _REMEMBERED_UNITS = 2**21
+# A series of up to this many units is as quick to search a unit at a time.
+_UPDATED_UNITS = 5000
 _pilots: OrderedDict[bytes, Pilot] = OrderedDict()
 _pilots_lock = threading.Lock()
 
@@ -68,8 +71,8 @@ class DependentModel(fs.Model):
 
     @property
     def refits_every_step(self) -> bool:
-        """Where V is dense, a unit costs as much to move in a long step as in a step of its own."""
-        return super().refits_every_step or type(self.covariance).absorb is not None
+        """The fit is updated, which long steps better only in a long series, and never where V is dense."""
+        return len(self.problem.y) <= _UPDATED_UNITS or type(self.covariance).absorb is not None
 
     def mean(self, shifts: tuple[int, ...] = ()) -> Mean:
         return Mean(self.problem.design.columns, 0)
@@ -139,6 +142,8 @@ class DependentModel(fs.Model):
 
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
         events, first = plain.new_records(starts, room), starts.shape[1]
+        if not self.refits_every_step and are_refits(steps):
+            steps = walk.tapered(steps)
         for values, rows, own in zip(z, starts, events, strict=True):
             theta, columns = self._setting(values, lam, rows)
             member = np.isin(np.arange(len(values[0])), rows)

@@ -34,7 +34,7 @@ _SHIFT_PENALTY = (3.0, 6.0)
 _ALONE = 0.55
 # In a large table, so many suspects are set aside singly. Then all go together that are clearest in their
 # surroundings, and have this share of the evidence against the clearest of all.
-_ONE_BY_ONE = 20
+_ONE_BY_ONE = 12
 _PEAK_SHARE = 0.25
 # The weight of the test of a set that is in line with its wider surroundings.
 _DOUBTFUL_WEIGHT = 0.2

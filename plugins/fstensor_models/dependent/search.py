@@ -7,6 +7,9 @@ from fstensor_models.dependent.sweep import BATCH, MOST_MOVES, Sweep
 
 # Steps between reports of progress.
 _RUN = 64
+# Each part of a long step leaves this fraction of it to go, down to so many single units.
+_TAPER = 3
+_SINGLES = 10
 
 
 def search(sweep: Sweep, steps: Array) -> Array:
@@ -42,6 +45,21 @@ def search(sweep: Sweep, steps: Array) -> Array:
                 step_of.append(np.full(more, stop - 1))
             progress.update()
     return _net(np.concatenate(events), np.concatenate(step_of), int(steps[-1]))
+
+
+def tapered(steps: Array) -> Array:
+    """The steps, with each long one taken in ever shorter parts, and last a unit at a time.
+
+    A unit that joins changes its neighbours' distances, and brings some of them near. If many joined at once
+    just before a refit, those would all be waiting, and the least distance outside would be far too small.
+    """
+    sizes = [steps]
+    left = np.diff(steps)
+    while (is_long := left > _SINGLES).any():
+        left = np.where(is_long, np.maximum(left // _TAPER, _SINGLES), left)
+        sizes.append(steps[1:] - left)
+    sizes += [steps[1:] - np.minimum(left, count) for count in range(1, _SINGLES)]
+    return np.unique(np.concatenate(sizes))
 
 
 def _nearest_outside(sweep: Sweep, count: int) -> Array:

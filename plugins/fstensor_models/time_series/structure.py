@@ -53,8 +53,15 @@ class Structure(Covariance):
         return padded[self.place[:, None] + np.arange(self.width)]
 
     def sums(self, values: Array) -> Array:
-        tails = np.cumsum(values[self.order[::-1]])[::-1]
-        return np.column_stack([super().sums(values), tails[self.place]])
+        """In the order of time, the neighbours are shifts of one array. The last column sums to the end."""
+        n = self.size
+        in_time = np.append(values[self.order], np.zeros(self.width))
+        table = np.empty((self.width + 1, n))
+        table[0] = in_time[:n]
+        for last in range(1, self.width):
+            np.add(table[last - 1], in_time[last : last + n], out=table[last])
+        table[-1] = np.cumsum(in_time[n - 1 :: -1])[::-1]
+        return table.take(self.place, axis=1).T
 
     def precision(self, conditioned: Conditioned, member: Array) -> Array:
         band, tails = self._band(conditioned.base, self.width)
