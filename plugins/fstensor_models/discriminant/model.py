@@ -125,8 +125,11 @@ def _checked_groups(table: Prepared, covariance: str, balance: bool, priors: Any
     sizes = np.bincount(table.groups)
     v = table.y.shape[1]
     least = 2 if pooled else v + 2
+    # A lone label is mostly a slip. But −1 is how clusters label their outliers, of which there may be one.
     small = [
-        f"{name!r} has {size}" for name, size in zip(table.group_labels, sizes, strict=True) if size < least
+        f"{name!r} has {size}"
+        for name, size in zip(table.group_labels, sizes, strict=True)
+        if size < least and not (pooled and name == -1)
     ]
     if small:
         raise fs.InputError(
