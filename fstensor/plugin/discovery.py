@@ -18,6 +18,7 @@ class Group(Generic[Plugin]):
         noun: What messages call a plugin: "model" or "monitor".
         accept: Turns the object that an entry point names into the plugin, or raises.
         yielding: The built-in plugins that are newer than release 0.2. A user's of that name comes first.
+            A plugin can also say so itself, by `yields_name`.
     """
 
     def __init__(
@@ -42,6 +43,10 @@ class Group(Generic[Plugin]):
         if name not in self._by_name:
             self._scan()
         return name in self._by_name
+
+    def yields(self, name: str) -> bool:
+        """Whether only a built-in plugin has this name, and would give it up to a user's."""
+        return self.has(name) and all(map(self._yields, self._by_name[name]))
 
     def named(self, name: str, missing: str) -> Plugin:
         """The plugin, or an error that begins with `missing`."""
@@ -78,6 +83,10 @@ class Group(Generic[Plugin]):
             )
         return working[0]
 
+    def _yields(self, point: EntryPoint) -> bool:
+        is_new = point.name in self.yielding or getattr(self._loaded[point], "yields_name", False)
+        return is_new and self._distributions[point] == "fstensor"
+
     def _origin(self, point: EntryPoint) -> str:
         return f"{point.value} (from {point.dist.name})" if point.dist else point.value
 
@@ -94,9 +103,8 @@ class Group(Generic[Plugin]):
                 self._loaded[point] = result
                 if isinstance(result, str):
                     failures.append(result)
-        for name in points.keys() & self.yielding:
-            others = [point for point in points[name] if self._distributions[point] != "fstensor"]
-            points[name] = others or points[name]
+        for name, rivals in points.items():
+            points[name] = [point for point in rivals if not self._yields(point)] or rivals
         self._by_name = dict(points)
         for failure in failures:
             warn(failure)

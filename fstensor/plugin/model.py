@@ -83,8 +83,10 @@ class Model:
     figures: ClassVar[Figures] = Figures(None, "distance", "min_distance", "boundary")
     # Arguments of small searches that between them use all its kernels, for `fstensor compile`.
     trials: ClassVar[tuple[Mapping[str, Any], ...]] = ({"formula": "y ~ x"},)
-    # The model to advise for each of the findings "binary", "counts" and "unequal variance".
+    # The model to advise for each of the findings "binary", "counts", "pile-up" and "unequal variance".
     alternatives: ClassVar[Mapping[str, str]] = {}
+    # Of a built-in model that is newer than release 0.2: a user's model of its name comes first.
+    yields_name: ClassVar[bool] = False
     missing: ClassVar[str] = ""  # of a stand-in: why the real model is not here
 
     def __init__(self, problem: Problem) -> None:
@@ -99,6 +101,11 @@ class Model:
     @classmethod
     def suits(cls, responses: int, grouped: bool) -> bool:
         """Whether a built-in model is the one to use when none is named."""
+        return False
+
+    @classmethod
+    def owns_formula(cls, formula: Any) -> bool:
+        """Whether the formula is in a notation of its own, and so chooses a built-in model by itself."""
         return False
 
     @classmethod
@@ -140,6 +147,13 @@ class Model:
         With no names they are the columns of X, under the names of the terms.
         """
         return (), self.problem.X
+
+    def censoring(self, y: Array) -> Array:
+        """For responses y (unit, response), each unit's side: −1 or 1 if its value only bounds the true one.
+
+        That then lies below or above it. An exact value has 0.
+        """
+        return np.zeros(len(y), dtype=np.int8)
 
     def check_lam(self, powers: Array, units: pd.Index) -> None:
         """Raise `InputError` if one of the hypotheses (hypothesis, response) cannot be searched."""

@@ -73,7 +73,7 @@ def list_models() -> dict[str, type[Model]]:
 def resolve(wanted: Any) -> type[Model]:
     """The model that a name or a class stands for."""
     if isinstance(wanted, str):
-        defined_here = None if MODELS.has(wanted) else _latest(wanted)
+        defined_here = None if _is_reserved(wanted) else _latest(wanted)
         return defined_here or MODELS.named(wanted, f"No model is called {wanted!r}.")
     if not isinstance(wanted, type) and hasattr(wanted, _ADAPTED) and not getattr(wanted, "__dict__", None):
         wanted = type(wanted)
@@ -85,9 +85,20 @@ def resolve(wanted: Any) -> type[Model]:
             "Pass the class itself, and its options as further arguments."
         ) from None
     rivals = [installed for name, _, installed in MODELS.loaded() if name == given.name]
-    if rivals and code_of(given) not in map(code_of, rivals):
+    if rivals and _is_reserved(given.name) and code_of(given) not in map(code_of, rivals):
         raise InputError(f"The name {given.name!r} is that of an installed model. Give yours another.")
-    return _remember(given)
+    return given if given in rivals else _remember(given)
+
+
+def _is_reserved(name: str) -> bool:
+    """Whether an installed model has this name, and keeps it."""
+    return MODELS.has(name) and not MODELS.yields(name)
+
+
+def owner_of(formula: Any) -> type[Model] | None:
+    """The built-in model in whose own notation the formula is, if any."""
+    built_in = (installed for _, distribution, installed in MODELS.loaded() if distribution == "fstensor")
+    return next((installed for installed in built_in if installed.owns_formula(formula)), None)
 
 
 def usual(responses: int, grouped: bool, own_terms: bool = False) -> type[Model]:

@@ -7,8 +7,8 @@ import fstensor as fs
 
 def _outputs(setup: fs.Setup) -> dict[str, fs.Output]:
     dims = ("group",) if setup.groups else ()
-    has_closed_form = not setup.groups and (setup.kind.can("mahalanobis") or setup.kind.can("deletion"))
-    reference = "boundary" if has_closed_form else None
+    is_normal = setup.kind.can("mahalanobis") or setup.kind.can("deletion")
+    reference = "boundary" if is_normal and not setup.groups and not setup.kind.can("censoring") else None
     largest = "On the scale of the monitor 'distance'."
     smallest = "A deletion residual, in standard deviations." if setup.kind.can("deletion") else largest
     return {

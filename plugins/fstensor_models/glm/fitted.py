@@ -15,10 +15,10 @@ from fstensor.toolkit import Array, Fitted, Prediction, Rows, Standing, WorkingR
 from fstensor_models.glm.distribution import ResponseDistribution
 from fstensor_models.glm.fitting import Fitter, OrthonormalDesign
 from fstensor_models.glm.kernels import newton, replay
+from fstensor_models.places import evenly_spread
 
 OVERDISPERSION = "overdispersion"
 SEPARATION = "separation"
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _REMOTE = 2.5  # as a normal score
 
 
@@ -156,10 +156,10 @@ class GeneralisedFit(Fitted):
         if self.may_be_overdispersed and distribution.base < 1:
             distribution = ResponseDistribution(distribution.family)
         mean = self._held_mean(units.eta)
-        rank = np.argsort(np.lexsort([self.y, units.weights, units.eta.round(9)]))
+        places = evenly_spread(self.y, units.weights, units.eta.round(9))
         with np.errstate(all="ignore"):
             middle = distribution.residual(self.y, mean, units.weights, 0.5)
-            placed = distribution.residual(self.y, mean, units.weights, (rank + 0.5) * _GOLDEN_RATIO % 1)
+            placed = distribution.residual(self.y, mean, units.weights, places)
             values = np.where(np.abs(middle) < _REMOTE, placed.clip(-_REMOTE, _REMOTE), middle)
             variance = (
                 distribution.factor(mean, units.weights) * distribution.family.variance(mean) / units.weights
