@@ -19,7 +19,7 @@ import pytest
 
 import fstensor as fs
 from fstensor.cli.compile import compile_models
-from tests.benchmarks import checkout, footprint, growth, machine, peers, speed, studies, targets
+from tests.benchmarks import checkout, clusters, footprint, growth, machine, peers, speed, studies, targets
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 
@@ -90,6 +90,11 @@ TABLES = [
         ("Search and monitor", *(f"n = {n:,}, s" for n in growth.SIZES), "Ratio"),
         two_times,
         {"growth": growth.times},
+    ),
+    (
+        ("Clusters", *(f"n = {n:,}, s" for n in clusters.SIZES), "Ratio"),
+        two_times,
+        {"clusters": clusters.times},
     ),
     (("Process", "Seconds", "Peak MiB", "Archive MiB"), processes, footprint.GROUPS | studies.GROUPS),
 ]
