@@ -40,6 +40,11 @@ from fstensor_models.heteroskedastic.variance import VarianceBasis, new_workspac
 from fstensor_models.regression import elemental_start
 
 
+class _UnequalNull(NormalNull):
+    def inflated(self, factor: float) -> None:
+        """Trimming distorts the shape of the variance function, which no factor corrects."""
+
+
 class Heteroskedastic(fs.Model):
     name = "heteroskedastic"
     long_name = "Linear regression whose error variance has terms of its own"
@@ -129,7 +134,7 @@ class Heteroskedastic(fs.Model):
         factors = 1 / (self._estimated_root_weights(fits)[0, 0] * self._root_weights)
         roots = np.nan_to_num(_residual_scale(block, fits)).reshape(1, 1, 1)
         covariance_of = np.zeros(len(mean), dtype=np.int64)
-        return NormalNull(self.problem, block.power, mean[:, None], roots, covariance_of, factors)
+        return _UnequalNull(self.problem, block.power, mean[:, None], roots, covariance_of, factors)
 
     def distance(self, block: fs.Block) -> Array:
         fits = self._fits(block)
