@@ -66,13 +66,21 @@ def against_peers():
         yield "`lmrob` of one λ, over the search of five and the answer on diamonds", ratios(theirs, ours, 3)
 
 
-def _tenfold(n):
-    """The time of a search and its answer with ten times the units, and the ratio of their peak memory."""
+def _tenfold(n, pairs):
+    """The time of a search and its answer with ten times the units, and the ratio of their peak memory.
+
+    With one pair, the larger is traced while it is timed, which saves minutes and counts against it.
+    """
     for model in _MODELS:
         small, large = (_analysis(model, size) for size in (n, 10 * n))
         _analysis(model, 1100)()  # loads the kernels
-        times = ratios(functools.partial(seconds, large, 1e-9), _time_of(small), 3)
-        yield model, times, _peak_bytes(large) / _peak_bytes(small)
+        peaks = []
+
+        def traced(large=large, peaks=peaks):
+            return seconds(lambda: peaks.append(_peak_bytes(large)), 1e-9)
+
+        times = ratios(_time_of(large) if pairs > 1 else traced, _time_of(small), pairs)
+        yield model, times, (peaks[0] if peaks else _peak_bytes(large)) / _peak_bytes(small)
 
 
 def _analysis(model, n):
@@ -133,5 +141,5 @@ def first_runs():
             yield f"{package}::{name}, {len(table):,} rows, {model}", ratios(first, later, 3)
 
 
-small_tenfold = functools.partial(_tenfold, 1500)
-large_tenfold = functools.partial(_tenfold, 15_000)
+small_tenfold = functools.partial(_tenfold, 1500, 3)
+large_tenfold = functools.partial(_tenfold, 15_000, 1)
