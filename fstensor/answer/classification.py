@@ -65,11 +65,14 @@ def candidates(data: WorkingRegression, named: Array, seek_groups: bool = True) 
     return Candidates(named, group, tuple(large_groups), group_fit, max(best, *others))
 
 
-def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
+def classify(data: WorkingRegression, offered: Candidates, share: float = 1.0) -> BulkFit:
     """The likeliest pair of a bulk and its error model.
 
     Each candidate set gets the error model that the rest need, and the outliers of that fit are a further
     candidate. This is the classification EM algorithm (Celeux and Govaert, 1992).
+
+    `share` is the part of the table that these units are, if they are one of its groups. The groups share the
+    credit that the normal rule gets, since each has its own chance of a false signal.
     """
     group = offered.group
     scored: dict[bytes, tuple[float, BulkFit]] = {}
@@ -82,12 +85,9 @@ def classify(data: WorkingRegression, offered: Candidates) -> BulkFit:
             fit = best_error_model(data, ~outlier, with_terms)
             score = penalised_likelihood(fit, group)
             if np.array_equal(outlier, offered.named) and fit.model.is_normal:
-                score += (
-                    SETTINGS.outlier_penalty
-                    * (outlier & ~group).sum()
-                    * min(1, SETTINGS.small_table / len(group))
-                )
-                score += 0.0 if group.any() else SETTINGS.normal_rule_bonus  # or the group was its signal
+                waived = (outlier & ~group).sum() * min(1, SETTINGS.small_table / len(group))
+                bonus = 0.0 if group.any() else SETTINGS.normal_rule_bonus  # or the group was its signal
+                score += share * (SETTINGS.outlier_penalty * waived + bonus)
             admissible = np.array_equal(outlier, group) or _is_admissible(fit)
             scored[key] = (score if admissible and math.isfinite(score) else -math.inf), fit
         return scored[key][1]

@@ -146,7 +146,9 @@ class Part(NamedTuple):
 class OutlierRule:
     """The rule for one replicate. Each λ is examined once."""
 
-    def __init__(self, replicate: Replicate, rule: str = "auto") -> None:
+    def __init__(self, replicate: Replicate, rule: str = "auto", share: float = 1.0) -> None:
+        """`share` is the part of the table that the replicate is, if it is one of its groups."""
+        self._share = share
         self.name = rule
         self.replicate = replicate
         self.model = replicate.model
@@ -334,7 +336,7 @@ class OutlierRule:
     ) -> OutlierResult:
         signal = result.signal
         rows = self.thinned(signal.tested)
-        fit = classify(data.take(rows), offered)
+        fit = classify(data.take(rows), offered, self._share)
         if len(rows) < len(signal.tested):
             signal, fit, offered = self._on_all_units(signal, result.power, data, fit, offered)
         apart = second_population(fit, offered.group)
@@ -393,7 +395,9 @@ class OutlierRule:
             parts = []
             is_small = np.ones(n, dtype=np.bool_)
             for rows, group in large_groups(problem):
-                parts.append(Part(self._rule_for(group), responses, rows, np.arange(len(rows))))
+                parts.append(
+                    Part(self._rule_for(group, len(rows) / n), responses, rows, np.arange(len(rows)))
+                )
                 is_small[rows] = False
             if is_small.any():  # these groups borrow the pooled covariance
                 pooled = Problem(problem.y, problem.X, problem.family)
@@ -422,8 +426,8 @@ class OutlierRule:
     def has_parts(self) -> bool:
         return not self.stops_at_normal and bool(self._parts)
 
-    def _rule_for(self, problem: Problem) -> "OutlierRule":
-        return OutlierRule(self.replicate.with_problem(problem))
+    def _rule_for(self, problem: Problem, share: float = 1.0) -> "OutlierRule":
+        return OutlierRule(self.replicate.with_problem(problem), share=share * self._share)
 
     def _joined(self, power: Array) -> OutlierResult:
         parts = tuple((part, part.rule.at(power[part.responses])) for part in self._parts)

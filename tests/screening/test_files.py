@@ -28,7 +28,9 @@ def table():
 
 @pytest.fixture(scope="module")
 def expected(table):
-    return fs.screen(table, PRICE, **ASKED)
+    screening = fs.screen(table, PRICE, **ASKED)
+    assert screening.groups.skipped.isna().all() and screening.units.outlier[table.cheap].all()
+    return screening
 
 
 @pytest.fixture
