@@ -68,6 +68,7 @@ nav:
       - Analyse other data:
           - Several responses: multivariate.md
           - Groups: discriminant.md
+          - Clusters: clusters.md
           - Counts and proportions: glm.md
           - Curves: nonlinear.md
           - Unequal variances: heteroskedastic.md
