@@ -62,7 +62,7 @@ class WorkingRegression:
         """`resolution` (n, v) is the width of the interval of y that each recorded value stands for."""
         root_weight = np.ones(len(problem.y)) if problem.root_weights is None else problem.root_weights
         z = problem.transformed(problem.logs(problem.y[None]), power)[0].T.clip(-_LARGEST, _LARGEST)
-        log_slope = _log_slopes(problem, power) + np.log(root_weight)[:, None]
+        log_slope = problem.transform(power).log_slopes() + np.log(root_weight)[:, None]
         rounding = resolution * np.exp(np.minimum(log_slope, 200))
         return cls(problem.design.columns.T, z, root_weight, log_slope, rounding, regressors)
 
@@ -104,18 +104,8 @@ class WorkingRegression:
 
 def reported_log_slopes(problem: Problem, power: Array) -> Array:
     """log|∂z/∂y| (n, v) for z on the reported scale: y at λ = 1, log y at 0, and else (y^λ − 1)/λ."""
-    return _log_slopes(problem, power) + np.log(np.abs(problem.transform(power).gain))
-
-
-def _log_slopes(problem: Problem, power: Array) -> Array:
-    """The same for the unweighted values of `Problem.transformed`."""
-    slopes = np.tile(-np.log(problem.sizes(power)[0]), (len(problem.y), 1))
-    for j, scale in enumerate(problem.scales):
-        if scale.has_logs:
-            y = problem.y[:, j]
-            u = scale.logs(y)
-            slopes[:, j] += power[j] * u + scale.log_slope(u) - np.log(np.abs(y) + np.isfinite(scale.kink))
-    return slopes
+    transform = problem.transform(power)
+    return transform.log_slopes() + np.log(np.abs(transform.gain))
 
 
 def _from_distances(fitted: Fitted, member: Array) -> WorkingResiduals:

@@ -10,7 +10,9 @@ from fstensor._jit import Array
 from fstensor.dataset.hypotheses import label, number
 from fstensor.dataset.schema import State
 from fstensor.errors import listed
+from fstensor.transforms.power import EXTENDED, Sides
 
+FAMILY_NAMES = {"box-cox": "Box–Cox", "yeo-johnson": "Yeo–Johnson", EXTENDED: "extended Yeo–Johnson"}
 _POWERS = {
     -2.0: "the reciprocal square",
     -1.0: "the reciprocal",
@@ -52,10 +54,29 @@ def to_digits(value: float, digits: int) -> str:
 
 
 def as_lam(state: State, power: Array) -> Any:
-    """As the user gives it: a number, the name of a link, or a tuple for several responses."""
+    """As the user gives it: a number, the name of a link, a tuple for several responses, or `Sides`."""
+    if state.has_sides:
+        return Sides(*power.tolist())
     if len(power) > 1:
         return tuple(power.tolist())
     return next((name for name, value in state.model.named_lam.items() if value == power[0]), float(power[0]))
+
+
+def power_names(state: State) -> tuple[str, ...]:
+    """What each power of a λ belongs to: a response, or one sign of it."""
+    if state.has_sides:
+        return f"{state.responses[0]} ≥ 0", f"{state.responses[0]} < 0"
+    return state.responses
+
+
+def _sides_named(power: Array) -> str:
+    if (power == 1).all():
+        return f"λ = {shown(power)} ({_POWERS[1.0]})"
+    parts = []
+    for exponent, base in ((power[0], "1 + y"), (round(2 - power[1], 12), "1 − y")):
+        name = _POWERS.get(exponent, f"the power {shown([exponent])}")
+        parts.append(name if exponent == 1 else f"{name} of {base}")
+    return f"λ = {shown(power)} ({parts[0]} above 0, and {parts[1]} below)"
 
 
 def lam_named(state: State, power: Array) -> str:
@@ -66,6 +87,8 @@ def lam_named(state: State, power: Array) -> str:
     if not model.can("power"):
         is_named = model.lam_meaning == "link" and power[0] in _LINKS
         return f"the {_LINKS[power[0]]} link (λ = {shown(power)})" if is_named else f"λ = {shown(power)}"
+    if state.has_sides:
+        return _sides_named(power)
     names = _POWERS if state.problem.family == "box-cox" else {1.0: _POWERS[1.0]}
     if len(power) == 1:
         return f"λ = {shown(power)} ({names[power[0]]})" if power[0] in names else f"λ = {shown(power)}"

@@ -11,6 +11,7 @@ from fstensor._jit import Array
 from fstensor.errors import InputError, choice, listed
 from fstensor.forward.problem import Problem
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import EXTENDED, Sides
 
 # Powers that differ by less than this are the same.
 POWER_TOLERANCE = 1e-9
@@ -25,7 +26,7 @@ class Hypothesis:
 
     Attributes:
         label: A number for one response; otherwise text, such as "1,0", "K=0" or "logit".
-        power: The transformation's parameters under test, with the response along the first axis.
+        power: The powers under test: one for each response, or under the extended family λ₊ and λ₋.
         search_power: Those on whose scale the units are ordered. They differ only under `search_lam`.
         varied: Under `fs.around`, the response whose power is varied.
         terms: The columns of X that are in the model; None for all. A model whose options refer to
@@ -88,7 +89,7 @@ def around(base: Any, values: Iterable[float] = (-1, -0.5, 0, 0.5, 1)) -> Around
     """A value for `lam`: each response in turn takes each of `values`, while the others stay at `base`.
 
     Args:
-        base: A λ for each response, as a vector or a mapping by name.
+        base: A λ for each response, as a vector or a mapping by name. Of an `fs.Sides`, each sign is varied.
         values: The powers to try for each response.
 
     Example:
@@ -102,7 +103,9 @@ def around(base: Any, values: Iterable[float] = (-1, -0.5, 0, 0.5, 1)) -> Around
     return Around(base, tuple(numbers.tolist()))
 
 
-def hypotheses(lam: Any, responses: tuple[str, ...], model: type[Model]) -> list[Hypothesis]:
+def hypotheses(
+    lam: Any, responses: tuple[str, ...], model: type[Model], family: str = ""
+) -> list[Hypothesis]:
     """Those that a user's `lam` stands for, or the model's usual ones if it is None."""
     if lam is None:
         lam = list(model.default_lam)
@@ -116,9 +119,9 @@ def hypotheses(lam: Any, responses: tuple[str, ...], model: type[Model]) -> list
     if model.named_lam:
         tested = [_named(name, model) for name in values]
     elif isinstance(lam, Around):
-        tested = _varied_in_turn(lam, responses)
+        tested = _varied_in_turn(lam, responses, family)
     else:
-        tested = [_numeric(vector(value, responses)) for value in values]
+        tested = [_numeric(vector(value, responses, family=family)) for value in values]
     if not tested:
         raise InputError("lam is empty: give at least one value.")
     labels = pd.Index([hypothesis.label for hypothesis in tested])
@@ -136,8 +139,11 @@ def _numeric(power: Array) -> Hypothesis:
     return Hypothesis(float(power[0]) if len(power) == 1 else label(power), power, power)
 
 
-def _varied_in_turn(lam: Around, responses: tuple[str, ...]) -> list[Hypothesis]:
-    base = vector(lam.base, responses)
+def _varied_in_turn(lam: Around, responses: tuple[str, ...], family: str) -> list[Hypothesis]:
+    base = vector(lam.base, responses, family=family)
+    if family == EXTENDED:  # each sign in turn; both turns may pass through the base
+        pairs = [(value, base[1]) for value in lam.values] + [(base[0], value) for value in lam.values]
+        return [_numeric(np.array(pair)) for pair in dict.fromkeys(pairs)]
     if len(responses) == 1:
         return [_numeric(np.array([value])) for value in lam.values]
     tested = []
@@ -149,8 +155,11 @@ def _varied_in_turn(lam: Around, responses: tuple[str, ...]) -> list[Hypothesis]
     return tested
 
 
-def vector(lam: Any, responses: tuple[str, ...], argument: str = "lam") -> Array:
-    """One power per response, from a number, a sequence, or a mapping in which the rest are 1."""
+def vector(lam: Any, responses: tuple[str, ...], argument: str = "lam", family: str = "") -> Array:
+    """One power per response, from a number, a sequence, or a mapping in which the rest are 1.
+
+    Under the extended family it is λ₊ and λ₋, from an `fs.Sides` or from a number that stands for both.
+    """
     if _is_mapping(lam):
         by_name = dict(lam)
         unknown = [repr(name) for name in by_name if name not in responses]
@@ -159,7 +168,16 @@ def vector(lam: Any, responses: tuple[str, ...], argument: str = "lam") -> Array
                 f"{argument} names {listed(unknown)}, but the responses are {listed(responses, 30)}."
             )
         lam = [by_name.get(name, 1) for name in responses]
+        lam = lam[0] if len(lam) == 1 else lam
+    if isinstance(lam, Sides) and family != EXTENDED:
+        raise InputError(f'{argument} has a power for each sign, which needs family="{EXTENDED}".')
     numbers = _finite_numbers(lam, argument)
+    if family == EXTENDED:
+        if numbers.shape not in (((2,),) if isinstance(lam, Sides) else ((), (1,))):
+            raise InputError(
+                f"{argument} takes fs.Sides(positive, negative), or a number for equal powers, not {lam!r}."
+            )
+        return np.full(2, numbers)
     if numbers.shape not in ((), (len(responses),)):
         raise InputError(
             f"{argument} has {numbers.size} values, but there are {len(responses)} responses "
@@ -185,7 +203,7 @@ def _is_mapping(value: Any) -> bool:
 
 def _is_list(value: Any) -> bool:
     listlike = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
-    return listlike and not _is_mapping(value)
+    return listlike and not _is_mapping(value) and not isinstance(value, Sides)
 
 
 def _finite_numbers(value: Any, argument: str) -> Array:

@@ -22,6 +22,7 @@ from fstensor.forward.starts.start import Start
 from fstensor.plugin import models
 from fstensor.plugin.contract import Setup
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import EXTENDED, Sides
 
 FORMAT_VERSION = 3
 FORMAT_ATTR = "fstensor_format_version"
@@ -68,6 +69,16 @@ SCHEMA: dict[str, tuple[tuple[str, ...], str, str]] = {
         ("lam", "response"),
         "λ on whose scale the units are ordered",
         "It differs from 'power' only under search_lam.",
+    ),
+    "power_negative": (
+        ("lam", "response"),
+        "λ under test for the negative values",
+        "Under the extended Yeo–Johnson family, where 'power' is that of the positive values.",
+    ),
+    "search_power_negative": (
+        ("lam", "response"),
+        "λ of the negative values on whose scale the units are ordered",
+        "It differs from 'power_negative' only under search_lam.",
     ),
     "varied": (("lam",), "The response whose λ is varied", "The others keep the base of fs.around."),
     "events": (
@@ -141,7 +152,9 @@ def is_netcdf_name(name: object) -> bool:
     )
 
 
-def hypothesis_arrays(tested: Sequence[Hypothesis]) -> tuple[dict[str, Array], dict[str, Array]]:
+def hypothesis_arrays(
+    tested: Sequence[Hypothesis], has_sides: bool
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """The coordinates and the data that store hypotheses along `lam`. `State.hypotheses` reads them back."""
     if any(hypothesis.terms is not None for hypothesis in tested):
         raise InputError("A Dataset has one design, so it cannot store a hypothesis that drops terms.")
@@ -153,6 +166,9 @@ def hypothesis_arrays(tested: Sequence[Hypothesis]) -> tuple[dict[str, Array], d
         "power": np.array([hypothesis.power for hypothesis in tested]),
         "search_power": np.array([hypothesis.search_power for hypothesis in tested]),
     }
+    if has_sides:
+        for name in list(data):
+            data[name], data[f"{name}_negative"] = np.hsplit(data[name], 2)
     return coords, data
 
 
@@ -377,11 +393,11 @@ class State:
 
     @cached_property
     def power(self) -> Array:
-        """The powers under test (lam, response), which are checked against their labels."""
-        power = np.array(self._numbers("power"), order="C")
+        """The powers under test (lam, response), or (lam, 2) for two signs. Their labels are checked."""
+        power = self._powers("power")
         if np.isnan(power).any():
             raise InputError(_NEVER_SEARCHED.format("lam"))
-        if power.shape[1] == self.attrs["n_responses"]:
+        if power.shape[1] == self.attrs["n_responses"] or self.has_sides:
             for label, row in zip(self._labels, power, strict=True):
                 _require_true_label(self.model.named_lam.get(label, label), row, self.responses)
         return power
@@ -389,7 +405,16 @@ class State:
     @cached_property
     def search_power(self) -> Array:
         """The powers (lam, response) on whose scale the units are ordered."""
-        return np.array(self._numbers("search_power"), order="C")
+        return self._powers("search_power")
+
+    @property
+    def has_sides(self) -> bool:
+        """Whether the response has a power for each sign."""
+        return self.attrs.get("family") == EXTENDED
+
+    def _powers(self, name: str) -> Array:
+        names = [name, f"{name}_negative"] if self.has_sides else [name]
+        return np.hstack([self._numbers(each) for each in names])
 
     @property
     def _labels(self) -> list[Any]:
@@ -418,7 +443,7 @@ class State:
     @cached_property
     def setup(self) -> Setup:
         """What a monitor may know before anything is computed."""
-        takes_all = self.problem.family == "yeo-johnson"
+        takes_all = self.problem.family != "box-cox"
         positive = self.problem.y.min(axis=0) > 0
         transformable = tuple(name for j, name in enumerate(self.responses) if takes_all or positive[j])
         terms = tuple(self.values("term").tolist())
@@ -447,15 +472,16 @@ class State:
         if isinstance(lam, xr.DataArray | np.ndarray):
             lam = np.asarray(lam).tolist()
         labels = self.values("lam").tolist()
-        n_responses = self.power.shape[1]
+        n_responses = 1 if self.has_sides else self.power.shape[1]
         if isinstance(lam, Mapping) and set(lam) == set(self.responses):
             lam = [lam[name] for name in self.responses]
-        is_list = isinstance(lam, list | tuple)
+        is_pair = isinstance(lam, Sides)
+        is_list = isinstance(lam, list | tuple) and not is_pair
         if is_list and (n_responses == 1 or not all(map(_is_number, lam))):
             return [position for item in lam for position in self.find_lam(item)]
         if isinstance(lam, str) and lam in labels:
             return [labels.index(lam)]
-        if _is_number(lam) or (is_list and len(lam) == n_responses):
+        if _is_number(lam) or (is_pair and self.has_sides) or (is_list and len(lam) == n_responses):
             distances = np.abs(self.power - np.asarray(lam)).max(axis=1)
             if distances.size and distances.min() < POWER_TOLERANCE:
                 return [int(distances.argmin())]

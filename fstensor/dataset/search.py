@@ -54,7 +54,7 @@ from fstensor.forward.record import schedule, widened
 from fstensor.forward.starts.start import Start
 from fstensor.plugin.model import Model, Request
 from fstensor.plugin.models import model_of, provenance
-from fstensor.transforms.power import FAMILIES
+from fstensor.transforms.power import EXTENDED, FAMILIES
 
 
 def search(
@@ -94,7 +94,7 @@ def search(
         X: The regressors that go with `y`.
         intercept: Whether to add a constant, unless X spans one.
         lam: The hypotheses: numbers for one response; vectors, a mapping or `fs.around` for several.
-        family: "box-cox" or "yeo-johnson".
+        family: "box-cox", "yeo-johnson", or "extended-yeo-johnson", under which each λ is an `fs.Sides`.
         search_lam: Order the units on this scale, whatever hypothesis is tested.
         start: "lms" or "lts" (one response), "ellipse" or "hull" (several), "random", or unit labels.
         start_size: Units in the first subset.
@@ -167,8 +167,8 @@ def _run(
     n, p, v = problem.shape
 
     with _whatever_the_rows():
-        tested = hypotheses(lam, table.responses, problem.model)
-        search_power = _search_power(search_lam, table.responses, problem.model)
+        tested = hypotheses(lam, table.responses, problem.model, family)
+        search_power = _search_power(search_lam, table.responses, problem.model, family)
         n_subsets = whole_number("n_subsets", n_subsets, 1, limits.ELEMENTAL_SUBSETS)
         seed = checked_seed(seed)
         if step is not None:
@@ -262,7 +262,7 @@ class NewSearch(State):
         self.hypotheses = tuple(tested)
         self.units = table.units
         self.steps = steps
-        self.power = self._variables["power"]
+        self.power = self._powers("power")
 
     @property
     def refits_every_step(self) -> bool:
@@ -326,12 +326,14 @@ def _discriminant_options(covariance: Any, balance: Any, priors: Any) -> dict[st
     return options
 
 
-def _search_power(search_lam: Any, responses: tuple[str, ...], model: type[Model]) -> Array | None:
+def _search_power(
+    search_lam: Any, responses: tuple[str, ...], model: type[Model], family: str
+) -> Array | None:
     if search_lam is None:
         return None
     if model.named_lam:
         search_lam = model.named_lam[choice("search_lam", search_lam, list(model.named_lam))]
-    return vector(search_lam, responses, "search_lam")
+    return vector(search_lam, responses, "search_lam", family)
 
 
 def _pilot_attrs(model: Model, tested: Sequence[Hypothesis]) -> dict[str, str]:
@@ -356,7 +358,7 @@ def _arrays(
     """The coordinates and the variables: the data, the hypotheses and the records (lam, replicate, event)."""
     n = len(table.y)
     n_starts = events.shape[1]
-    lam_coords, lam_data = hypothesis_arrays(tested)
+    lam_coords, lam_data = hypothesis_arrays(tested, problem.family == EXTENDED)
     coords = {
         "lam": lam_coords["lam"],
         "m": steps,
@@ -411,7 +413,7 @@ def searched_at(state: State, tested: Sequence[Hypothesis]) -> xr.Dataset:
 
     if not state.refits_every_step:
         tested = with_refits(state.robust_start(int(state.steps[0])), tested)
-    coords, data = hypothesis_arrays(tested)
+    coords, data = hypothesis_arrays(tested, state.has_sides)
     data |= _refit_arrays(tested, state.steps, state.m)
     coords |= {name: state.values(name)[observed] for name in REPLICATE_COORDS if name in state.ds.variables}
     data["events"] = _further_records(state, tested, Replicates.of(state).select(observed))

@@ -5,19 +5,24 @@ Yeo–Johnson is the same function of u = sign(y)·log(1 + |y|), with λ − 2 i
 The `kink` of a response is the u of y = 0: −inf for Box–Cox, and NaN for a response that Box–Cox
 cannot take, which is then used as it stands.
 
+The extended Yeo–Johnson family (Atkinson, Riani and Corbellini, 2020) has a power for each sign. There
+a response's `lam` is the pair (λ₊, λ₋), and u is split into the two parts that those powers act on.
+
 A model without a constant cannot absorb the −1 of y**λ − 1, so Box–Cox is then the plain power
 z = exp(λu)/λ, which a kink of +inf stands for.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fstensor._jit import Array, kernel, leaf, numpy_fallback
 
+# The families with one power for a response, and the one with two.
 FAMILIES = ("box-cox", "yeo-johnson")
+EXTENDED = "extended-yeo-johnson"
 
 # Taylor coefficients of (eˣ − 1 − x − x²/2)/x³, highest first; enough for |x| ≤ 1.
 _SERIES = np.array([1 / math.factorial(k) for k in range(18, 2, -1)])
@@ -128,6 +133,27 @@ def lower_median(values: Array) -> float:
     return float(np.partition(values, middle)[middle])
 
 
+class Sides(NamedTuple):
+    """A value of λ under family="extended-yeo-johnson". With equal powers it is Yeo–Johnson's.
+
+    Attributes:
+        positive: The power of 1 + y where y ≥ 0. At 1 those values stay, and 0 takes logarithms.
+        negative: Where y < 0, 1 − y has the power 2 − `negative`. At 1 they stay, and 2 takes logarithms.
+
+    Example:
+        >>> fs.Sides(1, 0)
+        Sides(positive=1, negative=0)
+    """
+
+    positive: float
+    negative: float
+
+
+def of_each_response(lam: Array, v: int) -> Array:
+    """The powers of v responses, so that item j is response j's: a number, or the pair (λ₊, λ₋)."""
+    return lam.reshape(1, 2) if (len(lam), v) == (2, 1) else lam
+
+
 @dataclass(frozen=True)
 class Scale:
     """The family and the centre of one response, for any λ. `Transform` applies it at a given λ.
@@ -142,7 +168,7 @@ class Scale:
     @classmethod
     def of(cls, y: Array, family: str, centred: bool, plain: bool = False) -> "Scale":
         """Only a model with a constant can be `centred`. Otherwise the power is `plain`, or as printed."""
-        if family == "yeo-johnson":
+        if family in ("yeo-johnson", EXTENDED):
             centre = lower_median(y) if centred else 0.0
             return cls(centre, -math.copysign(math.log1p(abs(centre)), centre))
         if plain and not centred:
@@ -166,8 +192,41 @@ class Scale:
         u[far] = self.kink - side * np.log1p(np.abs(y[far]))
         return u
 
-    def terms(self, u: Array, lam: float) -> tuple[Array, Array]:
-        """z and the constructed variable w = ∂z/∂λ."""
+    def by_sign(self, u: Array) -> Array:
+        """For Yeo–Johnson, the parts (2, ...) of u on the positive and the negative side. They sum to u."""
+        positive = np.maximum(u, self.kink) - max(self.kink, 0.0)
+        negative = np.minimum(u, self.kink) - min(self.kink, 0.0)
+        return np.array([positive, negative])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def terms_by_sign(self, u: Array, lam: float | Array) -> tuple[Array, Array, Array]:
+        """For Yeo–Johnson: z, its derivatives (2, ...) in λ₊ and λ₋, and its second ones (2, 2, ...)."""
+        near, far = (1, 0) if self.kink > 0 else (0, 1)
+        parts = self.by_sign(u).reshape(2, -1)
+        z, w, curvature = np.empty((3, *parts.shape))
+        exponents = self._exponents(lam)
+        for side, exponent in zip((near, far), exponents, strict=True):
+            power_terms(parts[side], exponent, -math.inf, z[side], w[side], curvature[side])
+        # The far side begins with the slope at which the near one ends, and so depends on both powers.
+        slope = np.exp(exponents[0] * self.kink)
+        for terms in (z, w, curvature):
+            terms[far] = np.where(parts[far] == 0, 0.0, slope * terms[far])
+        w[near] += self.kink * z[far]
+        curvature[near] += self.kink**2 * z[far]
+        mixed = self.kink * w[far]
+        second = np.array([[curvature[0], mixed], [mixed, curvature[1]]])
+        return z.sum(axis=0).reshape(u.shape), w.reshape(2, *u.shape), second.reshape(2, 2, *u.shape)
+
+    def _exponents(self, lam: float | Array) -> tuple[float, float]:
+        """For Yeo–Johnson, the multiples of u in the exponent: on the centre's side of 0, and beyond it."""
+        positive, negative = np.broadcast_to(np.asarray(lam, dtype=np.float64), 2).tolist()
+        return (negative - 2, positive) if self.kink > 0 else (positive, negative - 2)
+
+    def terms(self, u: Array, lam: float | Array) -> tuple[Array, Array]:
+        """z and the constructed variable w = ∂z/∂λ. Of a pair, w is for moving both powers together."""
+        if np.ndim(lam):
+            z, w, _ = self.terms_by_sign(u, lam)
+            return z, w.sum(axis=0)
         z, w, curvature = (np.empty(u.shape) for _ in range(3))
         power_terms(u.ravel(), float(lam), self.kink, z.ravel(), w.ravel(), curvature.ravel())
         return z, w
@@ -176,13 +235,13 @@ class Scale:
         """log(∂z/∂u) − λu, which is free of λ, and zero for Box–Cox."""
         if not math.isfinite(self.kink):
             return np.zeros_like(u)
-        return -2 * (np.minimum(u, self.kink) - min(self.kink, 0.0))
+        return -2 * self.by_sign(u)[1]
 
     def folds(self, lam: float) -> bool:
         """Whether 1/λ is an even integer, so that y = (1 + λz)^(1/λ) is positive for every z."""
         return math.isinf(self.kink) and 1e-6 < abs(lam) < 1 and abs(math.remainder(1 / lam, 2)) < 1e-9
 
-    def range(self, lam: float) -> Array:
+    def range(self, lam: float | Array) -> Array:
         """The bounds of the z that have an inverse."""
         ends = np.array([-1e300, 1e300])
         if not self.has_logs:
@@ -203,7 +262,7 @@ class Scale:
                 u = np.log(lam * z) / lam if self.plain and lam else _log_of_box_cox(z, lam)
                 y = self.centre * np.exp(u)
                 return np.where((y > 0) & (y < np.inf), y, np.nan)
-            near, far = (lam - 2, lam) if self.kink > 0 else (lam, lam - 2)
+            near, far = self._exponents(lam)
             past_kink = z - _box_cox_of_log(self.kink, near)
             signed_log = np.where(
                 past_kink > 0 if self.kink > 0 else past_kink < 0,
@@ -224,24 +283,23 @@ class Scale:
             return lam or 1.0, 0.0
         if math.isinf(self.kink):
             return self.centre**lam, _box_cox_of_log(math.log(self.centre), lam) + (1.0 if lam == 1 else 0.0)
-        near = lam - 2 if self.kink > 0 else lam
+        near = self._exponents(lam)[0]
         gain = math.exp(-near * self.kink)
         return gain, -gain * _box_cox_of_log(self.kink, near)
 
     def normalisation(self, lam: float, mean_log: Array) -> tuple[Array, float]:
         """`gain` and `offset` such that gain·(z + offset) is the papers' normalised response.
 
-        `mean_log` is the mean of u over the units whose Jacobian normalises it.
+        `mean_log` is the mean of u over the units whose Jacobian normalises it. For a pair of powers, a
+        last axis holds the means of its two parts.
         """
         if not self.has_logs:
             return np.ones_like(mean_log), 0.0 if self.plain else self.centre - 1
         with np.errstate(over="ignore"):
-            jacobian = np.exp((1 - lam) * mean_log)
+            jacobian = np.exp(mean_log @ (1 - lam) if np.ndim(lam) else (1 - lam) * mean_log)
             if math.isinf(self.kink):
                 return self.centre * jacobian, -_box_cox_of_log(-math.log(self.centre), lam)
-            return (1 + abs(self.centre)) * jacobian, -_box_cox_of_log(
-                self.kink, lam - 2 if self.kink > 0 else lam
-            )
+            return (1 + abs(self.centre)) * jacobian, -_box_cox_of_log(self.kink, self._exponents(lam)[0])
 
 
 def _log_ratio(size: Array, centre: float, shift: float) -> Array:

@@ -16,7 +16,7 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.findings import findings
 from fstensor.answer.fit.new_rows import DesignSpecification
 from fstensor.answer.trimming import corrected_fit
-from fstensor.answer.wording import as_lam, lam_named, units_named
+from fstensor.answer.wording import FAMILY_NAMES, as_lam, lam_named, units_named
 from fstensor.dataset.arguments import check_powers
 from fstensor.dataset.hypotheses import vector
 from fstensor.dataset.records import one_search
@@ -25,6 +25,7 @@ from fstensor.errors import InputError, choice, listed
 from fstensor.forward import record
 from fstensor.plugin.fitted import Fitted, Standing
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import Sides
 from fstensor.transforms.transform import Transform
 
 
@@ -174,9 +175,9 @@ def power_of(state: State, lam: Any) -> Array:
         lam = named[choice("lam", np.asarray(lam).tolist(), list(named))]
     elif isinstance(np.asarray(lam).tolist(), str):
         return state.power[state.one_lam(lam)]
-    elif len(state.responses) == 1 and np.size(lam) > 1:
+    elif len(state.responses) == 1 and np.size(lam) > 1 and not (state.has_sides or isinstance(lam, Sides)):
         raise InputError(f"A fit has one λ, not {lam!r}.")
-    power = vector(lam, state.responses)
+    power = vector(lam, state.responses, family=state.problem.family)
     searched = np.abs(state.power - power).max(axis=1) < 1e-9
     if searched.any():
         return state.power[searched.argmax()]
@@ -199,7 +200,7 @@ def _remarks_on_scale(state: State, power: Array, fitted: Fitted) -> list[str]:
     if (power == 1).all() or not fitted.transformed:
         return [conditional.format("λ")]
     if state.problem.family != "box-cox":
-        form = "the Yeo–Johnson transformation of y"
+        form = f"the {FAMILY_NAMES[state.problem.family]} transformation of y"
     else:
         general = "y^λ" if state.bound.problem.scales[0].plain else "(y^λ − 1)/λ"
         form = listed(dict.fromkeys({1.0: "y", 0.0: "log y"}.get(value, general) for value in power))
