@@ -121,8 +121,10 @@ def over_blocks(
     (step_chunks,) = steps.chunks
 
     input_names = [source and source.name for source in inputs]
-    name = fingerprint(identity, state_fingerprint(state), steps.name, input_names)
-    evaluate = partial(_evaluate, function, RecordReader.of(state))
+    reader = RecordReader.of(state)
+    start = reader.start.kind, reader.start.n_subsets, reader.start.seed  # a monitor may search again
+    name = fingerprint(identity, state_fingerprint(state), start, steps.name, input_names)
+    evaluate = partial(_evaluate, function, reader)
     write = partial(_evaluation_task, evaluate, state.hypotheses, steps, inputs)
     evaluated = Layer(MONITORED + name, (lam_chunks, step_chunks, replicate_chunks), write, *inputs)
 
