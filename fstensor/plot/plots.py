@@ -10,7 +10,7 @@ import xarray as xr
 
 from fstensor.dataset.comparison import is_comparison
 from fstensor.errors import InputError, choice
-from fstensor.plot.charts import comparison, entry, envelope, one_step, scatter, trajectory
+from fstensor.plot.charts import comparison, entry, envelope, one_step, scatter, selection, trajectory
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
 from fstensor.plot.common.files import image_format, target_of
@@ -112,6 +112,29 @@ class Plots:
             >>> figure = ds.fs.plot.residuals(1)
         """
         return self.trajectory("residual", lam=lam, units=units)
+
+    def added_t(self, lam: Any = None) -> "Figure":
+        """Each term's added-variable t along a search without it, with the 95% and 99% bands of Student's t.
+
+        Args:
+            lam: The λ to draw, or a list for a panel each; by default the nearest to the recommended one.
+
+        Example:
+            >>> figure = ds.fs.plot.added_t(1)
+        """
+        return self.trajectory("added_t", lam=lam)
+
+    def selection(self, force: str | Sequence[str] = (), lam: Any = None) -> "Figure":
+        """The best models' BIC against their size, and their Cp along their own searches.
+
+        Args:
+            force: As in `ds.fs.select`.
+            lam: Likewise.
+
+        Example:
+            >>> figure = ds.fs.plot.selection()
+        """
+        return self._figure(selection.selection(self._scene, force, lam))
 
     def qq(self, m: Any = None, lam: Any = None) -> "Figure":
         """Residuals against normal quantiles, or distances against χ. Units outside the subset are hollow.

@@ -186,13 +186,16 @@ class ForwardPanel:
         m = monitored.m[steps]
         if monitored.attrs.get("reference") == "boundary":
             levels = [0.01, 0.5, 0.99]
+        elif monitored.attrs.get("reference") == "t" and monitored.tail == "both":
+            levels = [0.005, 0.995, 0.025, 0.975]
         else:
             levels = {"both": [0.005, 0.995], "upper": [0.95, 0.99], "lower": [0.01, 0.05]}[monitored.tail]
         limits = monitored.reference(levels, steps)
         if limits is None:
             return
-        if levels == [0.005, 0.995]:
-            self.band(m, limits[0], limits[1], "Reference", "99%")
+        if levels[0] == 0.005:
+            for level, low, high in zip(levels[::2], limits[::2], limits[1::2], strict=True):
+                self.band(m, low, high, "Reference", percent(1 - 2 * level))
             return
         for level, limit in zip(levels, limits, strict=True):
             self.guide(m, limit, "Reference", percent(level))
