@@ -90,6 +90,7 @@ FIGURES = {
     "iris-starts": lambda: fs.search(
         fs.load_example("iris").drop(columns="species"), start="random", n_starts=200
     ).fs.plot.distances(),
+    "iris-clusters": lambda: fs.search(fs.load_example("iris").drop(columns="species")).fs.plot.clusters(),
     "profile": lambda: modified(lam=-1).fs.plot.profile([44, 48]),
     "stackloss-entry": lambda: search(
         "stackloss", "stack_loss ~ air_flow + water_temp + acid_conc", lam=1
