@@ -16,6 +16,7 @@ from fstensor.errors import InputError
 from fstensor.inference.envelopes import replicate_count
 from fstensor.inference.summary import Summary
 from fstensor.plot.charts import diagnostics, scatter
+from fstensor.plot.charts.clusters import clusters
 from fstensor.plot.charts.envelope import envelope
 from fstensor.plot.charts.likelihood import likelihood
 from fstensor.plot.charts.map import map_of
@@ -82,6 +83,7 @@ def sections(scene: Scene, summary: Summary) -> list[Section]:
     last = f"For each {lam}, the unit that joins at each step. "
     last += f"Outliers come last; so do the tails of a wrong {lam}."
     main = [
+        Section("The clusters", _clusters(scene, summary)),
         Section("The series" if model.can("series") else "The map", _series_or_map(scene)),
         Section(f"Which {model.lam_meaning}", _transformation(scene, recommended, summary)),
         Section("The outliers", _outliers(scene, fits)),
@@ -115,6 +117,23 @@ def _on_recommended_scale(scene: Scene) -> Scene:
 
 def _with_most_powers(scene: Scene, recommended: Scene) -> Scene:
     return max(scene, recommended, key=lambda each: len(each.state.power))
+
+
+def _clusters(scene: Scene, summary: Summary) -> list[Figure]:
+    found = summary.clusters
+    if found is None:
+        return []
+    caption = {
+        "Starts": "Each grey line is the search from one random start.",
+        "Peak": "It peaks above the dashed 99% envelope where it has filled a cluster.",
+        "Cluster": "Beside them are the data, coloured by cluster.",
+        "Outliers": "Rings are outliers, which are in no cluster.",
+    }
+    fits = "Each cluster's own fit, in which a unit counts by its probability, and outliers not at all."
+    return [
+        _figure("", caption, lambda: clusters(scene, found)),
+        _figure("Their sizes and parameters", fits, lambda: tables.clusters(found)),
+    ]
 
 
 def _series_or_map(scene: Scene) -> list[Figure]:

@@ -10,6 +10,7 @@ from fstensor.answer.fit.summary import as_text
 from fstensor.dataset.records import one_block
 from fstensor.dataset.table import table
 from fstensor.forward.power_scale import PowerScale
+from fstensor.inference.clustering.clusters import Clusters, table_as_text
 from fstensor.inference.summary import Summary
 from fstensor.plot.charts.diagnostics import Stage
 from fstensor.plot.common.scene import Scene
@@ -75,6 +76,12 @@ def coefficients(summary: Summary) -> Table:
         for term, *values in as_text(summary.coefficients).itertuples()
     ]
     return Table("coefficients", header, rows, notes=tuple(map(plain, notes)))
+
+
+def clusters(found: Clusters) -> Table:
+    text = table_as_text(found)
+    rows = [[plain(name), *(cell.replace("-", "−") for cell in cells)] for name, *cells in text.itertuples()]
+    return Table("clusters", ["Cluster", *map(str, text.columns)], rows)
 
 
 def confusion(scene: Scene, hypothesis: int, name: str) -> Table:
