@@ -31,6 +31,7 @@ try:
     from fstensor.plugin.registry import list_monitors
     from fstensor.plugin.step import Step
     from fstensor.screening import Screening, open_screening, screen
+    from fstensor.transforms.power import Sides
 finally:
     if _collecting:
         _gc.enable()
@@ -49,6 +50,7 @@ __all__ = [
     "Recommendation",
     "Screening",
     "Setup",
+    "Sides",
     "Step",
     "__version__",
     "around",

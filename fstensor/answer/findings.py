@@ -32,6 +32,7 @@ WORDS = (
     "heavy tails",
     "rounding",
     "not identified",
+    "unequal sides",
 )
 
 
@@ -46,7 +47,7 @@ def findings(result: OutlierResult, advise: bool = True) -> tuple[Finding, ...]:
     state = result.rule.replicate.state
     with np.errstate(all="ignore"):
         of_response = list(_of_response(state, result)) if result.model.can("power") else []
-        is_binary = len(result.power) == 1 and result.rule.description.recordings[0].binary
+        is_binary = len(state.responses) == 1 and result.rule.description.recordings[0].binary
         everything = [*_of_review(state, result), *of_response]
         if not is_binary:
             everything += [*_of_populations(result), *_of_error_models(state, result, advise)]
@@ -163,7 +164,7 @@ def _look_like_counts(result: OutlierResult) -> bool:
 def _leaves(result: OutlierResult) -> Iterator[tuple[Array, OutlierResult]]:
     """The results that have an error model of their own, each with the positions of its responses."""
     if not result.parts:
-        yield np.arange(len(result.power)), result
+        yield np.arange(result.rule.problem.shape[2]), result
     for part, inner in result.parts:
         for responses, leaf in _leaves(inner):
             yield part.responses[responses], leaf

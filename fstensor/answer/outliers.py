@@ -30,6 +30,7 @@ from fstensor.forward import record
 from fstensor.forward.problem import Problem
 from fstensor.plugin.fitted import Review
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import of_each_response
 
 RULES = ("auto", "normal")
 
@@ -77,7 +78,7 @@ class OutlierResult:
             untested[self.signal.tested] = (
                 self.fit.leverage > 1 - 1e-8
             ) & self.fit.bulk | self.fit.undetermined
-            untested |= self.fit.residual_dof < len(self.power)
+            untested |= self.fit.residual_dof < self.rule.problem.shape[2]
         return untested & self.member
 
     @cached_property
@@ -430,7 +431,8 @@ class OutlierRule:
         return OutlierRule(self.replicate.with_problem(problem), share=share * self._share)
 
     def _joined(self, power: Array) -> OutlierResult:
-        parts = tuple((part, part.rule.at(power[part.responses])) for part in self._parts)
+        by_response = of_each_response(power, self.problem.shape[2])
+        parts = tuple((part, part.rule.at(by_response[part.responses].ravel())) for part in self._parts)
         outlier, apart = np.zeros((2, len(self.problem.y)), dtype=np.bool_)
         for part, result in parts:
             # A value that most of a group shares says nothing about its other units.

@@ -111,6 +111,18 @@ class Settings:
 
     # Tried whatever the grid, so that the answer does not depend on it.
     usual_powers: tuple[float, ...] = (1.0, 0.0, 0.5, -0.5, -1.0)
+    # For a power of each sign: the roots and logarithms of one tail or both, and Yeo–Johnson's at 0 and 2.
+    usual_sides: tuple[tuple[float, float], ...] = (
+        (1, 1),
+        (0.5, 1.5),
+        (0, 2),
+        (0, 1),
+        (1, 2),
+        (0, 0),
+        (2, 2),
+    )
+    # A sign with fewer distinct values in the bulk keeps λ = 1, since a power of its own would just fit them.
+    values_of_a_sign: int = 5
     usual_links: tuple[float, ...] = (0.0, 1.0, -1.0, 0.5)
     # For each step of 1 outside 0 to 1: cutting off a tail and taking such a power do much the same.
     unusual_power_penalty: float = 3.0

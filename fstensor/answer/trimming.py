@@ -13,7 +13,7 @@ def corrected_fit(model: Model, lam: Array, member: Array) -> Fitted:
     fitted = model.fitted(lam, member)
     if member.all():
         return fitted
-    factor = inflation(np.abs(fitted.standing().distance), member, len(lam))
+    factor = inflation(np.abs(fitted.standing().distance), member, model.problem.shape[2])
     return model.fitted(lam, member, factor) if factor > 1 + 1e-9 else fitted
 
 

@@ -128,8 +128,9 @@ def _answer(table: pd.DataFrame, question: Question) -> _Answer:
     units["status"] = _reported(units, question)
     units["outlier"] = units["status"] == "outlier"
     power = as_lam(state, conclusion.power)
+    separator = "; " if state.has_sides else ", "
     group = {
-        "power": ", ".join(map(repr, power)) if isinstance(power, tuple) else power,
+        "power": separator.join(map(repr, power)) if isinstance(power, tuple) else power,
         "outliers": int(units["outlier"].sum()),
         "findings": ", ".join(filter(None, words)),
     }

@@ -24,6 +24,10 @@ from fstensor.inference.screening.answers import SIDES, Question, check_question
 from fstensor.inference.screening.batches import GroupedTable
 from fstensor.inference.screening.tables import LABEL, Description, ScreeningTables
 from fstensor.plugin import models
+from fstensor.transforms.power import Sides
+
+# The key that marks an `fs.Sides` in JSON.
+_SIDES = "fs.Sides"
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,8 @@ def _as_json(value: Any) -> Any:
     """The value as plain data, or None. A tuple is marked, since `lam` tells it from a list."""
 
     def marked(item: Any) -> Any:
+        if isinstance(item, Sides):
+            return {_SIDES: list(item)}
         if type(item) is tuple:
             return {"": list(map(marked, item))}
         if isinstance(item, list):
@@ -139,6 +145,12 @@ def _as_json(value: Any) -> Any:
         return json.loads(json.dumps(marked(value)))
     except TypeError:
         return None
+
+
+def _unmarked(item: dict[str, Any]) -> Any:
+    if _SIDES in item:
+        return Sides(*item[_SIDES])
+    return tuple(item[""]) if "" in item else item
 
 
 def _dtypes(table: pd.DataFrame) -> dict[str, Any]:
@@ -169,9 +181,7 @@ def search_of_group(tables: ScreeningTables, key: Any, typed_here: Mapping[str, 
     model = models.stored(description.model) if description.model else None
     if model is not None and model.missing:
         raise InputError(model.missing)
-    arguments = json.loads(
-        json.dumps(description.arguments), object_hook=lambda item: tuple(item[""]) if "" in item else item
-    )
+    arguments = json.loads(json.dumps(description.arguments), object_hook=_unmarked)
     with never_run():
         ds = search(rows, **arguments, model=model, carry=carry)
     ds.encoding["source"] = str(tables.file.path)

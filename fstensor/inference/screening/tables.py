@@ -19,6 +19,7 @@ from fstensor.data.common.labels import match_name
 from fstensor.dataset.schema import FORMAT_ATTR
 from fstensor.errors import ArchiveError
 from fstensor.inference.screening.answers import GROUP_COLUMNS, UNIT_COLUMNS
+from fstensor.transforms.power import Sides
 
 KIND_ATTR = "fstensor_kind"
 LABEL = "unit_label"
@@ -199,7 +200,9 @@ class ScreeningTables:
 
 
 def _power_of(text: str) -> Any:
-    """The name of a link, or the powers of several responses."""
+    """The name of a link, the powers of several responses, or those of the two signs."""
+    if "; " in text:
+        return Sides(*map(float, text.split("; ")))
     return tuple(map(float, text.split(", "))) if ", " in text else text
 
 
