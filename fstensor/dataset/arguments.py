@@ -10,11 +10,12 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.data import Prepared
-from fstensor.dataset.hypotheses import Hypothesis
+from fstensor.dataset.hypotheses import Hypothesis, label
 from fstensor.errors import ArgumentError, InputError, choice, listed, warn, whole_number
 from fstensor.forward.problem import Problem
 from fstensor.plugin import models
 from fstensor.plugin.model import Model, Request
+from fstensor.transforms.power import EXTENDED, of_each_response
 
 # A transformed value this many times the typical one would overflow when it is squared and summed.
 _LARGEST_RATIO = 1e100
@@ -39,6 +40,8 @@ def set_up_problem(
     columns = dict(table.columns) | {role: matrix for role, (matrix, _) in table.designs.items()}
     weights = columns.pop("weights", None)
     _check_model_takes(kind, table, weights is not None, list(columns))
+    if family == EXTENDED:
+        _check_has_sides(kind, table)
     if weights is not None:
         weights = _checked_weights(weights, table.units)
     problem = Problem(table.y, table.X, family, weights=weights, columns=columns, model=kind)
@@ -107,6 +110,23 @@ def _check_model_takes(kind: type[Model], table: Prepared, weighted: bool, roles
             raise ArgumentError(f"{subject} takes no {role}. That needs {_any_of(able)}.")
 
 
+def _check_has_sides(kind: type[Model], table: Prepared) -> None:
+    """Raise unless the model and the response can have a power for each sign."""
+    if not kind.can("sides") or len(table.responses) > 1:
+        able = [name for name, model in models.list_models().items() if model.can("sides")]
+        instead = ' Use family="yeo-johnson".' if kind.can("power") else ""
+        raise ArgumentError(
+            f"The model {kind.name!r} does not take a power for each sign. "
+            f"That needs one response and {_any_of(able)}.{instead}"
+        )
+    if not table.y.min() < 0 < table.y.max():
+        lacking = "negative" if table.y.min() >= 0 else "positive"
+        raise InputError(
+            f"The extended Yeo–Johnson family has a power for each sign, but {table.responses[0]!r} has no "
+            f'{lacking} values. Use family="yeo-johnson", which is the same for a response of one sign.'
+        )
+
+
 def _any_of(names: Iterable[str]) -> str:
     return " or ".join(f'model="{name}"' for name in names) or "another model"
 
@@ -138,7 +158,7 @@ def check_powers(model: Model, powers: Array, responses: Sequence[str], units: p
     problem = model.problem
     if model.can("power"):
         check_transformable(problem, problem.y, powers, responses, units)
-    if model.can("linear") and (powers[:, [scale.plain for scale in problem.scales]] == 0).any():
+    if model.can("linear") and ((powers == 0) & [scale.plain for scale in problem.scales]).any():
         warn(
             "The model has no constant, so at λ = 0 its fit to log y depends on the unit of y. "
             "Leave that λ out, or add a constant."
@@ -150,6 +170,7 @@ def check_transformable(
     problem: Problem, y: Array, powers: Array, responses: Sequence[str], units: pd.Index
 ) -> None:
     """Raise unless each of `powers` (hypothesis, response) can be applied to y (unit, response)."""
+    powers = np.array([of_each_response(power, len(responses)) for power in powers])
     for j, (name, scale) in enumerate(zip(responses, problem.scales, strict=True)):
         barred = (y[:, j] <= 0) & (problem.family == "box-cox")
         if barred.any() and (powers[:, j] != 1).any():
@@ -163,12 +184,12 @@ def check_transformable(
             extremes = extremes[~barred[extremes]]
         spread = 1.0 if scale.has_logs else np.median(np.abs(problem.y[:, j] - scale.centre))
         logs = scale.logs(np.append(y[extremes, j], np.median(problem.y[:, j])))
-        for power in np.unique(powers[:, j]):
+        for power in np.unique(powers[:, j], axis=0):
             sizes = np.abs(scale.terms(logs, power)[0])  # of the extremes, and last of the median
             moderate = sizes[:-1] < _LARGEST_RATIO * max(spread, sizes[-1], 1.0)
             if not moderate.all():
                 raise InputError(
-                    f"At λ = {power:g}, {name!r} is too extreme to compute with in rows "
+                    f"At λ = {label(power.ravel())}, {name!r} is too extreme to compute with in rows "
                     f"{listed(units[extremes[~moderate]])}. Check those values, or use a λ nearer 0."
                 )
 
