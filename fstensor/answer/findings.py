@@ -102,15 +102,8 @@ def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
     if is_counts:
         arguments = advice.for_another_model(state, alternatives["counts"])
         yield _advised("counts", f"The values of {state.responses[0]} look like counts", **arguments)
-    piles = [
-        f"{(y[:, j] == value).sum():,} values of {name} are at its "
-        f"{'floor' if value == y[:, j].min() else 'ceiling'}, {value:g}"
-        for j, (name, recording) in enumerate(recordings.items())
-        for value in recording.piles
-    ]
-    if piles:
-        untested = ", and are not tested or used to estimate λ" if description.piled.any() else ""
-        yield Finding("pile-up", f"{listed(piles, 3)}{untested}: try a censored or a two-part model.")
+    if any(recording.piles for recording in description.recordings):
+        yield _on_piles(state, result)
     coarseness = np.zeros(y.shape[1])
     for responses, part in _leaves(result):
         coarseness[responses] = np.maximum(coarseness[responses], part.fit.coarseness)
@@ -125,6 +118,28 @@ def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
             "so each value is read as an interval: expect steps in the search's curves, or use finer data"
         )
         yield Finding("rounding", f"{coarse}, {effect}.")
+
+
+def _on_piles(state: State, result: OutlierResult) -> Finding:
+    description, y = result.rule.description, result.rule.problem.y[~result.rule.censored]
+    piles = []
+    limits = {}
+    for name, recording, column in zip(state.responses, description.recordings, y.T, strict=True):
+        for value in recording.piles:
+            tied = column[np.isclose(column, value, rtol=1e-14, atol=0)]
+            is_floor = value == column.min()
+            end = "floor" if is_floor else "ceiling"
+            piles.append(f"{len(tied):,} values of {name} are at its {end}, {value:g}")
+            limits |= {"left": float(tied.max())} if is_floor else {"right": value}
+    untested = ", and are not tested or used to estimate λ" if description.piled.any() else ""
+    what = f"{listed(piles, 3)}{untested}"
+    model = result.model.alternatives.get("pile-up")
+    others = result.rule.problem.y[~result.rule.censored & ~description.piled]
+    can_be_fitted = len(others) > len(state.setup.terms) + 2 and np.ptp(others) > 0
+    if model is None or len(state.responses) > 1 or not can_be_fitted:
+        return Finding("pile-up", f"{what}: try a censored or a two-part model.")
+    typed = listed(f"{side}={limit:.15g}" for side, limit in limits.items())
+    return _advised("pile-up", what, f'model="{model}" with {typed}', model=model, **limits)
 
 
 def _on_binary(state: State, names: list[str], model: str | None) -> Finding:

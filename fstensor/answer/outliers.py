@@ -162,8 +162,15 @@ class OutlierRule:
         self._thinned: dict[int, Array] = {}
 
     @cached_property
+    def censored(self) -> Array:
+        """A mask (n,) of the units whose response is only a bound."""
+        return self.model.censoring(self.problem.y) != 0
+
+    @cached_property
     def description(self) -> Description:
-        return Description.of(self.problem) if self.model.can("power") else Description.as_given(self.problem)
+        if not self.model.can("power"):
+            return Description.as_given(self.problem)
+        return Description.of(self.problem, ~self.censored)
 
     @cached_property
     def regressors(self) -> Regressors:
@@ -197,6 +204,7 @@ class OutlierRule:
         else:
             member = member & self.among_all(signal, True)
             slopes = reported_log_slopes(self.problem, power) if model.can("power") else 0 * resolution
+            slopes[self.censored] = 0.0  # these have a probability and no density, so no Jacobian
             fitted = model.fitted(power, member)
             data = WorkingRegression.of_fitted(fitted, member, slopes, resolution, self.regressors)
         return data.take(signal.tested)

@@ -48,12 +48,14 @@ class Description:
     original: Array  # (n,): the first row of which each is a copy, if the rows are repeated; else its own
 
     @classmethod
-    def of(cls, problem: Problem) -> "Description":
+    def of(cls, problem: Problem, exact: Array) -> "Description":
+        """Only the `exact` units (n,) are described. The model itself allows for those that are censored."""
         y = np.column_stack([_without_round_off(column) for column in problem.y.T])
         n, v = y.shape
-        recordings = tuple(Recording.of(column, v == 1) for column in y.T)
+        recordings = tuple(Recording.of(column, v == 1) for column in y[exact].T)
         at_limit = np.column_stack([np.isin(y[:, j], recordings[j].piles) for j in range(v)])
-        resolution = np.tile([recording.unit for recording in recordings], (n, 1))
+        at_limit[~exact] = False
+        resolution = np.outer(exact, [recording.unit for recording in recordings])
         piled = np.zeros(n, dtype=np.bool_)
         if v > 1:
             # The unit's other responses still count, so a value at a limit stands for a range beyond it.

@@ -30,6 +30,8 @@ def set_up_problem(
     arguments, which a mistyped option may have been meant for.
     """
     if model is None:
+        model = models.owner_of(request.formula)
+    if model is None:
         table = request.table()
         kind = models.usual(len(table.responses), table.groups is not None, not table.uses.all())
         _check_options(kind, options, keywords)
@@ -157,6 +159,7 @@ def check_powers(model: Model, powers: Array, responses: Sequence[str], units: p
     """Raise unless the model can be searched at each of `powers` (hypothesis, response)."""
     problem = model.problem
     if model.can("power"):
+        _check_limits_transformable(model, powers, units)
         check_transformable(problem, problem.y, powers, responses, units)
     if model.can("linear") and ((powers == 0) & [scale.plain for scale in problem.scales]).any():
         warn(
@@ -164,6 +167,18 @@ def check_powers(model: Model, powers: Array, responses: Sequence[str], units: p
             "Leave that λ out, or add a constant."
         )
     model.check_lam(powers, units)
+
+
+def _check_limits_transformable(model: Model, powers: Array, units: pd.Index) -> None:
+    """The value of a censored unit is its limit, which is transformed like any other."""
+    y = model.problem.y
+    barred = (model.censoring(y) != 0) & (y[:, 0] <= 0)
+    if barred.any() and model.problem.family == "box-cox" and (powers != 1).any():
+        raise InputError(
+            f"Box–Cox needs positive values, and the limits are transformed with the response, but rows "
+            f"{listed(units[barred])} are censored at a limit of {y[barred, 0].min():g}. Give lam=1 to leave "
+            'the response as it is, or use family="yeo-johnson", which takes any limit.'
+        )
 
 
 def check_transformable(
