@@ -12,6 +12,7 @@ try:
     from fstensor.answer.advice import Advice
     from fstensor.answer.fit.fit import Fit
     from fstensor.answer.recommendation import Recommendation
+    from fstensor.answer.selection.result import Selection
     from fstensor.archive.open import open_archive
     from fstensor.checks import check_model
     from fstensor.data import load_example, read_table
@@ -49,6 +50,7 @@ __all__ = [
     "Output",
     "Recommendation",
     "Screening",
+    "Selection",
     "Setup",
     "Sides",
     "Step",

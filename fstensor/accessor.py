@@ -12,6 +12,7 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
+from fstensor.answer.selection.result import Selection, selection
 from fstensor.dataset import edits, monitor, simulate, table
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
@@ -324,6 +325,21 @@ class Accessor:
             3
         """
         return find_clusters(State(self._ds), n_starts, seed)
+
+    def select(self, force: str | Sequence[str] = (), lam: Any = None, *, rule: str = "auto") -> Selection:
+        """The terms that the bulk of the data needs, by BIC, as a formula to search.
+
+        Args:
+            force: Terms that must stay, as the formula writes them. Their margins stay too.
+            lam: Compare the models at this λ; by default at the one that is recommended with all the terms.
+            rule: As in `outliers`.
+
+        Example:
+            >>> ds = fs.search(fs.load_example("poison_modified"), "time ~ poison * treatment", lam=-1)
+            >>> ds.fs.select().formula
+            'time ~ poison + treatment'
+        """
+        return selection(Conclusion(State(self._ds), rule), force, lam)
 
     def classify(self, new_data: Any) -> xr.DataArray:
         """Posterior probabilities (lam, m, unit, group) of new units under the rule of each step.
