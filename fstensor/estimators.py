@@ -16,7 +16,7 @@ from fstensor.data.common.rank import aliased_columns
 from fstensor.dataset.schema import State
 from fstensor.dataset.search import search
 from fstensor.errors import InputError, choice, listed, warn, whole_number
-from fstensor.transforms.power import FAMILIES, Scale
+from fstensor.transforms.power import EXTENDED, FAMILIES, Scale
 
 try:
     from sklearn.base import (
@@ -197,7 +197,7 @@ class ForwardSearchRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Search, and fit the bulk."""
-        choice("family", self.family, FAMILIES)
+        choice("family", self.family, (*FAMILIES, EXTENDED))
         _check_flags(fit_intercept=self.fit_intercept)
         whole_number("n_subsets", self.n_subsets, 1, limits.ELEMENTAL_SUBSETS)
         seed = _seed(self.random_state)

@@ -123,7 +123,7 @@ class Fit:
             prediction = [np.full((len(usable), len(self._contents.responses)), np.nan)] * 4
         ends = np.stack(prediction[2:])
         if self._contents.transform is not None:
-            at_end = (np.isinf(ends) | (ends == 0)) & (self._contents.transform.lam != 1)
+            at_end = (np.isinf(ends) | (ends == 0)) & ~self._contents.transform.is_identity
             beyond = at_end.any(axis=(0, 2))
             if beyond.any():
                 warn(

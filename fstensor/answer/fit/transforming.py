@@ -7,6 +7,7 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.answer.fit.contents import FitContents
+from fstensor.answer.wording import shown
 from fstensor.data import as_frame, match_name, recipe_columns
 from fstensor.data.frames import is_bare_array
 from fstensor.data.new_rows import ANY_NUMBERS, new_numbers
@@ -63,7 +64,7 @@ def _transformed(contents: FitContents, values: Array, labels: pd.Index, forward
         result = transform.gain * transform.forward(values) + transform.offset
     else:
         result = transform.invert((values - transform.offset) / transform.gain)
-    result = np.where(transform.lam == 1, values, result)
+    result = np.where(transform.is_identity, values, result)
     for j, name in enumerate(contents.responses):
         invalid = np.isnan(result[:, j]) & ~np.isnan(values[:, j])
         if invalid.any():
@@ -72,7 +73,6 @@ def _transformed(contents: FitContents, values: Array, labels: pd.Index, forward
                 if forward
                 else "lies beyond what the transformation can reach"
             )
-            raise InputError(
-                f"At λ = {transform.lam[j]:g}, {name!r} {why} in rows {listed(labels[invalid])}."
-            )
+            power = shown(transform.powers[j].ravel())
+            raise InputError(f"At λ = {power}, {name!r} {why} in rows {listed(labels[invalid])}.")
     return result
