@@ -10,7 +10,7 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.linalg.design import Design
-from fstensor.transforms.power import Scale, typical_size
+from fstensor.transforms.power import EXTENDED, Scale, of_each_response, typical_size
 from fstensor.transforms.transform import Transform
 
 _CACHED = {"digest", "design", "scales", "_sizes"}
@@ -51,7 +51,7 @@ class Problem:
     model: Any = None  # the class; None leaves the choice to the shape of the data
     # What a Dataset stores of `Model.pilot_estimates`, by λ. A changed copy of the problem has none.
     pilots: dict[tuple[float, ...], Any] = field(default_factory=dict, init=False, repr=False)
-    _sizes: dict[tuple[int, float], tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
+    _sizes: dict[tuple[int, bytes], tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, problem: "Problem") -> Self:
@@ -62,6 +62,11 @@ class Problem:
     def shape(self) -> tuple[int, int, int]:
         """Units, terms and responses."""
         return len(self.y), self.X.shape[1], self.y.shape[1]
+
+    @property
+    def has_sides(self) -> bool:
+        """Whether its one response has a power for each sign, so that every `lam` is (λ₊, λ₋)."""
+        return self.family == EXTENDED
 
     def learn_from(self, other: "Problem") -> None:
         """Take what has been worked out for a problem with the same y, X, weights and family."""
@@ -94,16 +99,24 @@ class Problem:
         return [Scale.of(column, self.family, self.design.has_constant, self.plain) for column in self.y.T]
 
     def logs(self, y: Array) -> Array:
-        """The centred logarithms u (search, v, n) of y (search, n, v), from which every power is computed."""
+        """The centred logarithms u (search, v, n) of y (search, n, v), from which every power is computed.
+
+        With sides there is still a row for each power: the part of u on its side of 0.
+        """
+        if self.has_sides:
+            return np.stack([*self.scales[0].by_sign(self.scales[0].logs(y[:, :, 0]))], axis=1)
         return np.stack([scale.logs(y[:, :, j]) for j, scale in enumerate(self.scales)], axis=1)
 
     def sizes(self, lam: Array) -> Array:
         """The typical sizes (2, v) of the observed z and of w = ∂z/∂λ, by which they are divided."""
-        for j, power in enumerate(lam):
-            if (j, power) not in self._sizes:
+        sizes = []
+        for j, power in enumerate(of_each_response(np.asarray(lam, dtype=np.float64), len(self.scales))):
+            key = j, power.tobytes()
+            if key not in self._sizes:
                 z, w = self.scales[j].terms(self.scales[j].logs(self.y[:, j]), power)
-                self._sizes[j, power] = typical_size(z), typical_size(w)
-        return np.array([self._sizes[j, power] for j, power in enumerate(lam)]).T
+                self._sizes[key] = typical_size(z), typical_size(w)
+            sizes.append(self._sizes[key])
+        return np.array(sizes).T
 
     def transform(self, lam: Array) -> Transform:
         """The transformation at the powers `lam` (v,). It takes no account of the weights."""

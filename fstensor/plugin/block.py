@@ -162,6 +162,10 @@ class Block:
 
     def estimate(self, free: Sequence[str], common: bool = False) -> Estimate:
         """Maximum likelihood for the λ of the `free` responses, or for one `common` to them."""
+        if self.model.problem.has_sides:
+            raise InputError(
+                "A power for each sign is not estimated along the search. Use ds.fs.recommend()."
+            )
         chosen = np.isin(self.responses, free)
         return self.model.estimate(self, np.where(chosen, 0 if common else np.cumsum(chosen) - 1, -1))
 

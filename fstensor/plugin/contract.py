@@ -64,6 +64,7 @@ class Setup:
     varied: tuple[str, ...]  # under fs.around, the response that each hypothesis varies; otherwise empty
     transformable: tuple[str, ...]  # the responses that the family can take
     kind: type[Model] = Model  # the model's class, whose `can` says what it gives
+    family: str = "box-cox"
 
     def require_transformable(self, monitor: str, responses: Sequence[str] | None = None) -> None:
         """Raise the usual error if Box–Cox cannot take one of these responses (default: all)."""

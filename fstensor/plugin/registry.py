@@ -14,7 +14,7 @@ def _accept(loaded: Any) -> Monitor:
     return loaded
 
 
-MONITORS = Group("fstensor.monitors", "monitor", _accept, yielding={"added_t", "params"})
+MONITORS = Group("fstensor.monitors", "monitor", _accept, yielding={"added_t", "params", "score_sides"})
 
 
 def list_monitors() -> dict[str, Monitor]:

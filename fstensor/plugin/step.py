@@ -85,7 +85,7 @@ class Step:
 
     @property
     def lam(self) -> float | Array:
-        """The hypothesis."""
+        """The hypothesis. Under the extended family it holds λ₊ and λ₋."""
         return self._block.lam if len(self._block.lam) > 1 else float(self._block.lam[0])
 
     @property
@@ -105,6 +105,7 @@ class Step:
         """The constructed variable ∂z/∂λ, up to a constant where X spans one."""
         z, w = (values[self._search] for values in self._shared.zw)
         mean_log, gain, _ = self._normalisation
+        mean_log = self._shared.problem.transform(self._block.power).by_response(mean_log)
         return _by_response(gain * (w - mean_log * z))
 
     @cached_property

@@ -55,14 +55,14 @@ class LinearModel(fs.Model):
 
     def scatter(self, block: fs.Block) -> Scatter:
         problem = self.problem
-        v = len(block.lam)
+        v = problem.shape[2]
         values = problem.transformed(block.logs, block.power, constructed=True)
         taken = shear.shear_constructed(values[:, :v], values[:, v:])
         fits = replay.replay(problem.design, values, block.logs, block.searches)
         z_size, w_size = problem.sizes(block.power)
         fits.root[..., v:] *= w_size / z_size
         # w depends on the subset through its geometric mean.
-        share = fits.mean_log - (taken * w_size / z_size)[:, None]
+        share = problem.transform(block.power).by_response(fits.mean_log) - (taken * w_size / z_size)[:, None]
         fits.root[..., :v, v:] -= fits.root[..., :v, :v] * share[..., None, :]
         return Scatter(block.m - fits.rank, fits.root)
 

@@ -12,7 +12,7 @@ from fstensor_models.linear import LinearModel
 class Regression(LinearModel):
     name = "regression"
     long_name = "Linear regression with one response"
-    traits = frozenset({"power", "linear", "deletion", "weights"})
+    traits = frozenset({"power", "linear", "deletion", "weights", "sides"})
     default_lam = (-1, -0.5, 0, 0.5, 1)
     alternatives = MappingProxyType(
         {"binary": "binomial", "counts": "poisson", "unequal variance": "heteroskedastic"}
