@@ -17,6 +17,7 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.dataset.schema import is_netcdf_name
+from fstensor.transforms.power import Sides
 
 _TIME_UNITS = {
     "D": "days",
@@ -28,7 +29,7 @@ _TIME_UNITS = {
 # Other tools would change the values or their labels on seeing these.
 _ACTED_ON = {"scale_factor", "add_offset", "missing_value", "coordinates", "dtype", "least_significant_digit"}
 _RESERVED_BY_HDF5 = {"CLASS", "DIMENSION_LIST", "NAME", "REFERENCE_LIST"}
-_SEQUENCES = {"list": list, "tuple": tuple}
+_SEQUENCES = {"list": list, "tuple": tuple, "sides": Sides._make}
 
 
 class Unstorable(Exception):
@@ -173,6 +174,8 @@ def _tagged(value: Any) -> Any:
         return value
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
+    if isinstance(value, Sides):
+        return {"sides": [_tagged(item) for item in value]}
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": [_tagged(item) for item in value]}
     if isinstance(value, dict):

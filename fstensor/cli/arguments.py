@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from cyclopts import Parameter
 
 import fstensor as fs
 from fstensor.answer.wording import shown
 from fstensor.dataset.replicates import BULK
+from fstensor.transforms.power import EXTENDED
 
 Output = Annotated[Path | None, Parameter(name=["--output", "-o"])]
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
@@ -58,8 +60,11 @@ def _typed(value: Any) -> str:
     )
 
 
-def powers(text: str | None) -> Any:
-    """Numbers, which may be fractions, or names of links, separated by commas; vectors by semicolons."""
+def powers(text: str | None, family: str = "") -> Any:
+    """Numbers, which may be fractions, or names of links, separated by commas; vectors by semicolons.
+
+    Under the extended family, two numbers with a comma are the powers of the two signs, as in their label.
+    """
     if text is None:
         return None
     names = text.replace(" ", "").split(",")
@@ -72,7 +77,9 @@ def powers(text: str | None) -> Any:
         raise fs.InputError(
             f"--lam takes numbers such as -1,0,0.5, or links such as logit,probit, not {text!r}."
         ) from None
-    hypotheses = [vector if len(vector) > 1 else vector[0] for vector in vectors]
+    hypotheses: list[Any] = [vector if len(vector) > 1 else vector[0] for vector in vectors]
+    if family == EXTENDED:
+        hypotheses = [fs.Sides(*each) if np.size(each) == 2 else each for each in hypotheses]
     return hypotheses if len(hypotheses) > 1 else hypotheses[0]
 
 

@@ -2,7 +2,6 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 import fstensor as fs
 from fstensor.cli import arguments
@@ -36,21 +35,25 @@ def extend(
     flags = arguments.Command(None, {"replicates": replicates or None, "fit-at": fit_at, "lam": lam})
     command = f"fstensor extend {shlex.quote(archive.name)} {flags.following({})}"
     with computing_on(scheduler):
-        say(
-            _extended(archive, replicates, arguments.fit_at(fit_at, replicates), powers(lam), output, command)
-        )
+        say(_extended(archive, replicates, arguments.fit_at(fit_at, replicates), lam, output, command))
     announce(output or archive)
 
 
 def _extended(
-    archive: Path, replicates: int, fit_at: int | str | None, lam: Any, output: Path | None, command: str
+    archive: Path,
+    replicates: int,
+    fit_at: int | str | None,
+    typed: str | None,
+    output: Path | None,
+    command: str,
 ) -> str:
     """Save the grown study, over its source unless there is an `output`, and say what it holds."""
-    if not replicates and lam is None:
+    if not replicates and typed is None:
         raise fs.InputError("Say what to add: --replicates N, --lam VALUES, or both.")
     with fs.open_archive(archive) as ds:
         before = State(ds)
         attrs = before.ds.attrs
+        lam = powers(typed, attrs["family"])
         if "simulation_errors" in attrs:
             raise fs.InputError(
                 f"{archive} was drawn with the function errors={attrs.get('errors_name')}, and an archive "

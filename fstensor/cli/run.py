@@ -84,7 +84,8 @@ def run(
         weights: The column of weights.
         lam: Values such as -1,-0.5,0, or links such as logit,probit. For several responses, vectors separated
             by semicolons.
-        family: box-cox or yeo-johnson.
+        family: box-cox, yeo-johnson or extended-yeo-johnson. Under the last, --lam 1,0 is a power for each
+            sign, and semicolons separate such pairs.
         groups: The column of group labels, for discriminant analysis.
         covariance: pooled (linear rule) or separate (quadratic).
         missing: raise, or drop to leave out incomplete rows.
@@ -119,7 +120,7 @@ def run(
     given: dict[str, Any] = {
         "model": model,
         "weights": weights,
-        "lam": arguments.powers(lam),
+        "lam": arguments.powers(lam, family),
         "family": family,
         "groups": groups,
         "covariance": covariance,

@@ -109,7 +109,7 @@ def _checked_true_lam(state: State, true_lam: Any) -> tuple[float, ...]:
     if isinstance(true_lam, str) and not state.model.named_lam:
         return tuple(state.hypotheses[state.one_lam(true_lam)].power.tolist())
     try:
-        given = hypotheses(true_lam, state.responses, state.model)
+        given = hypotheses(true_lam, state.responses, state.model, state.attrs["family"])
     except InputError as error:
         raise InputError(f"true_{error}" if str(error).startswith("lam ") else str(error)) from None
     if len(given) != 1:
@@ -210,7 +210,7 @@ def _check_can_simulate(state: State, null: NormalNull, fold: bool) -> None:
         raise InputError(
             f"{failure}: the fit is exact at that step, so there is no error to draw. Raise fit_at."
         )
-    scales = zip(null.problem.scales, null.lam, strict=True)
+    scales = zip(null.problem.scales, null.problem.transform(null.lam).powers, strict=True)
     redrawn = [not (fold and scale.folds(power)) for scale, power in scales]
     hopeless = (null.margin()[:, redrawn] < _HOPELESS_MARGIN).any(axis=1)
     if hopeless.any():

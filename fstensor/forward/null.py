@@ -118,10 +118,10 @@ class NormalNull(Null):
     def margin(self) -> Array:
         """How many standard deviations each mean (n, v) lies inside the values that have an inverse."""
         margin = np.full(self.mean.shape, np.inf)
-        sizes = self.problem.sizes(self.lam)[0]
+        transform = self.problem.transform(self.lam)
         spread = self.spread
         for j, scale in enumerate(self.problem.scales):
-            low, high = scale.range(self.lam[j]) / sizes[j]
+            low, high = scale.range(transform.powers[j]) / transform.sizes[0, j]
             with np.errstate(divide="ignore", invalid="ignore"):
                 margin[:, j] = np.minimum(self.mean[:, j] - low, high - self.mean[:, j]) / spread[:, j]
         return margin

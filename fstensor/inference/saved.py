@@ -181,7 +181,11 @@ def _as_dataset(conclusion: Conclusion) -> xr.Dataset:
 
     family = f" of the {state.ds.attrs['family']} family" if state.model.can("power") else ""
     meaning = f"The {state.model.lam_meaning}{family}: {lam_named(state, conclusion.power)}."
-    add("power", by_response, np.array(answer.power), "Recommended λ", meaning)
+    if state.has_sides:
+        add("power", [], conclusion.power[0], "Recommended λ of the positive values", meaning)
+        add("power_negative", [], conclusion.power[1], "Recommended λ of the negative values", meaning)
+    else:
+        add("power", by_response, np.array(answer.power), "Recommended λ", meaning)
     status = np.where(state.units.isin(answer.outliers), "outlier", "inlier").astype(object)
     with contextlib.suppress(InputError):  # not every model has a fit
         contents = fit_contents(conclusion)

@@ -12,7 +12,7 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
-from fstensor.answer.wording import units_named
+from fstensor.answer.wording import FAMILY_NAMES, units_named
 from fstensor.dataset.monitor import monitors_in
 from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.records import one_block
@@ -221,7 +221,7 @@ def _description(state: State, replicates: int) -> str:
         details.append("weighted")
     parts = [f"{what} ({', '.join(details)})" if details else what, f"{state.n:,} units"]
     if model.can("power"):
-        parts.append("Box–Cox" if attrs["family"] == "box-cox" else "Yeo–Johnson")
+        parts.append(FAMILY_NAMES[attrs["family"]])
     if replicates:
         parts.append(f"{replicates:,} simulated replicates")
     return "; ".join(parts)

@@ -65,7 +65,7 @@ def extend(ds: xr.Dataset, replicates: int = 0, lam: Any = None, errors: Any = N
 def _new_hypotheses(state: State, lam: Any) -> list[Hypothesis]:
     """Those of `lam` that the Dataset lacks."""
     lam = lam.values.tolist() if isinstance(lam, xr.DataArray) else lam
-    asked = hypotheses(lam, state.responses, state.model)
+    asked = hypotheses(lam, state.responses, state.model, state.attrs["family"])
     if (asked[0].varied is not None) != bool(state.varied):
         raise InputError("Hypotheses from fs.around can be joined only with others from fs.around.")
     by_label = dict(zip(state.values("lam").tolist(), state.hypotheses, strict=True))
