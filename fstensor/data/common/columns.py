@@ -43,6 +43,9 @@ NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infi
 # Meant as a number, though perhaps not one that can be read: 1,5 or $12 or 7% or 3-.
 NUMBER_LIKE = rf"{NUMBER}|[-+−(]?[$€£¥]? ?[-−]?[.,]?[0-9][0-9.,' ]*[%$€£¥]?[-)]?"
 
+# A value that is known only to lie past a limit, such as <0.5.
+_BOUND = rf"[<>≤≥]=? ?(?:{NUMBER_LIKE})"
+
 # What a column is for. An "outcome" is a response that may be a factor of two levels.
 # An "auxiliary" column holds numbers or dates that are not in y or X, such as weights or times.
 Role = Literal["response", "outcome", "regressor", "factor", "auxiliary"]
@@ -246,6 +249,26 @@ def _mostly(text: pd.Series, pattern: str) -> bool:
     return 2 * matches(text, pattern).sum() > text.count()
 
 
+def _refuse_bounds(text: pd.Series) -> None:
+    """Raise if a response has cells such as <0.5, and show how to model them."""
+    is_bound = matches(text, _BOUND)
+    if not is_bound.any() or not _mostly(text, f"{_BOUND}|{NUMBER_LIKE}"):
+        return
+    bounds = text[is_bound].unique()
+    rows = rows_named(text.index, is_bound)
+    options = []
+    for side, signs in ("left", "<≤"), ("right", ">≥"):
+        values = {bound.lstrip("<>≤≥= ").replace(",", ".") for bound in bounds if bound[0] in signs}
+        if len(values) == 1:
+            options.append(f"{side}={values.pop()}")
+        elif values:
+            options.append(f"{side}= naming a column that holds each row's limit")
+    raise InputError(
+        f"Column {text.name!r} has censored values, {quoted(bounds, 5)}, in {rows}. "
+        f'Write each as its limit, without the sign, and use model="censored" with {listed(options)}.'
+    )
+
+
 def _from_text(series: pd.Series, role: Role) -> Any:
     """A column of text as a factor, or as the numbers or times that it spells."""
     name = series.name
@@ -254,6 +277,8 @@ def _from_text(series: pd.Series, role: Role) -> Any:
         return factor
     text = _trimmed_text(series)
     as_levels = f" If these are the levels of a factor, write C({name})." if role == "regressor" else ""
+    if role == "response":
+        _refuse_bounds(text)
     times = None
     if role == "auxiliary" and matches(text.dropna(), ISO_DATE).all():
         times = parse_dates(text)

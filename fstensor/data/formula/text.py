@@ -35,7 +35,8 @@ NO_RANDOM_EFFECTS = (
 )
 # The calls by which other programs' formulas ask for a model that is not here, and what to say to each.
 _NOT_OFFERED = {
-    "Surv|strata|frailty|cens|Hist": "Models for censored or survival times are not offered.",
+    "Surv|cens|Hist": "For censored survival times write 'Surv(time, event) ~ x', and name no other model.",
+    "strata|frailty": "Survival models with strata or frailty are not offered. A factor can enter as C(g).",
     "s|te|ti|t2|lo|pspline|rcs": "Penalised smooths are not offered. Use a spline, as in ns(x, 4).",
     "Error|re|ranef|gr": NO_RANDOM_EFFECTS,
     "cluster": "Clustered standard errors are not offered. A factor can enter as fixed effects, C(g).",
