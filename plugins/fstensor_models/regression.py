@@ -15,7 +15,12 @@ class Regression(LinearModel):
     traits = frozenset({"power", "linear", "deletion", "weights", "sides"})
     default_lam = (-1, -0.5, 0, 0.5, 1)
     alternatives = MappingProxyType(
-        {"binary": "binomial", "counts": "poisson", "unequal variance": "heteroskedastic"}
+        {
+            "binary": "binomial",
+            "counts": "poisson",
+            "pile-up": "censored",
+            "unequal variance": "heteroskedastic",
+        }
     )
     monitors = ("score", "mdr", "fit")
     figures = Figures("score", "residual", "mdr")
