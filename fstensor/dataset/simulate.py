@@ -285,6 +285,11 @@ def normal_band_cautions(state: State, nulls: Mapping[int, Null]) -> list[str]:
             "what the transformation can reach. Simulation redraws values beyond it, the errors cannot be "
             "normal, and normal bands are off centre. Judge by simulated envelopes."
         )
+    if state.bound.censoring(state.problem.y).any():
+        sentences.append(
+            "With censored units the score strays outside normal bands even at the right λ, most of all in "
+            "a weak regression. Judge it by simulated envelopes."
+        )
     return sentences
 
 
