@@ -15,7 +15,7 @@ from fstensor.errors import InputError, listed
 from fstensor.plugin.models import list_models
 
 _FLAGS = (
-    "formula|lam|family|groups|covariance|id|missing|carry|start|step|seed|model|weights|rule"
+    "formula|lam|family|groups|covariance|id|missing|carry|start|step|seed|model|weights|force|rule"
     "|sheet|table|encoding|sep|decimal|thousands|header|text"
 )
 # Arguments of the search that, like a model's options, have no flag of their own.
