@@ -8,6 +8,7 @@ import xarray as xr
 
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.summary import as_text
+from fstensor.answer.selection.result import Selection, selection
 from fstensor.cli.arguments import Command
 from fstensor.cli.console import say, with_flags
 from fstensor.dataset.table import carried_columns, with_columns
@@ -16,6 +17,13 @@ from fstensor.inference.clustering.clusters import Clusters, table_as_text
 from fstensor.inference.summary import Summary, summarise
 
 _MOST_COEFFICIENTS = 40
+
+
+def selection_if_wanted(conclusion: Conclusion, select: bool, force: list[str] | None) -> Selection | None:
+    """What `--select` and `--force` ask for."""
+    if force and not select:
+        raise InputError("--force keeps a term in the chosen model. Give --select too.")
+    return selection(conclusion, force or ()) if select else None
 
 
 def present(
@@ -30,9 +38,10 @@ def present(
     command: Command | None = None,
     heading: Mapping[str, str | None] | None = None,
     clusters: Clusters | None = None,
+    chosen: Selection | None = None,
 ) -> None:
     """`command` is the one that made the search, if that is known. `heading` is for the report."""
-    summary = summarise(ds, conclusion, clusters)
+    summary = summarise(ds, conclusion, clusters, chosen)
     answer = [with_flags(sentence) for sentence in summary.answer]
     cautions = [with_flags(sentence) for sentence in summary.cautions]
     summary = replace(summary, answer=answer, cautions=cautions)
@@ -80,6 +89,17 @@ def _lines(summary: Summary, verbose: bool, command: Command | None) -> Iterator
         yield from table.to_string(float_format="{:.4f}".format, na_rep="-").splitlines()
     if summary.cautions:
         yield from ("", *(f"Note: {caution}" for caution in summary.cautions))
+    if summary.selection is not None:
+        yield from _selection(summary.selection, verbose, command)
+
+
+def _selection(chosen: Selection, verbose: bool, command: Command | None) -> Iterator[str]:
+    table = chosen.table if verbose else chosen.table.drop_duplicates("size")
+    heading, *rows = table.drop(columns="terms").to_string(index=False, float_format="%.1f").splitlines()
+    yield from ("", "The best models of each size, on the bulk and on all units:", f"{heading}  terms")
+    yield from (f"{row}  {terms}" for row, terms in zip(rows, table["terms"], strict=True))
+    yield from ("", "To fit the chosen model:" if command else "To fit the chosen model, run it again with:")
+    yield f"  {(command or Command()).following({'formula': chosen.formula, 'lam': chosen.lam})}"
 
 
 def _coefficients(summary: Summary) -> Iterator[str]:

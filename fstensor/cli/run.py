@@ -13,7 +13,7 @@ from fstensor._jit.interpreting import turns_so_far
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.outliers import RULES
 from fstensor.cli import arguments
-from fstensor.cli.answering import present
+from fstensor.cli.answering import present, selection_if_wanted
 from fstensor.cli.arguments import Output, Signed, Table
 from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
@@ -50,6 +50,8 @@ def run(
     rule: str = "auto",
     monitor: list[str] | None = None,
     clusters: bool = False,
+    select: bool = False,
+    force: list[str] | None = None,
     replicates: int = 0,
     fit_at: str | None = None,
     seed: int = 0,
@@ -96,6 +98,8 @@ def run(
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         monitor: A monitor to add to those that suit the model. May be repeated.
         clusters: Also find the clusters, for the answer, the report and --units.
+        select: Also choose among the terms of the formula, and end in the formula of those that are needed.
+        force: A term that --select must keep. May be repeated.
         replicates: Null replicates to simulate for envelopes and p-values.
         fit_at: The step whose fit is simulated, or bulk for the fit without outliers. By default, the last.
         seed: Seeds the starts and the simulation.
@@ -162,6 +166,7 @@ def run(
     with computing_on(scheduler), ExitStack() as stack:
         found = ds.fs.clusters(seed=seed) if clusters else None
         conclusion = Conclusion(State(ds), rule)
+        chosen_terms = selection_if_wanted(conclusion, select, force)
         if replicates:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The regression is weak")  # the answer's notes say so
@@ -182,6 +187,7 @@ def run(
             command=command,
             heading=heading,
             clusters=found,
+            chosen=chosen_terms,
         )
     announce(output, report, plot, units)
     if turns_so_far() - turns > _SLOW:

@@ -8,7 +8,7 @@ import pandas as pd
 import fstensor as fs
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.new_rows import DesignSpecification
-from fstensor.cli.answering import present
+from fstensor.cli.answering import present, selection_if_wanted
 from fstensor.cli.arguments import Output, Table, check_targets
 from fstensor.cli.console import announce, say
 from fstensor.cli.reading import Reading
@@ -27,6 +27,8 @@ def show(
     rule: str = "auto",
     verbose: bool = False,
     clusters: bool = False,
+    select: bool = False,
+    force: list[str] | None = None,
 ) -> None:
     """Print the answer of a saved analysis.
 
@@ -38,6 +40,8 @@ def show(
         rule: auto or normal, as in `run`.
         verbose: Also print the evidence for each λ, and the last units to join.
         clusters: Also find the clusters, as in `run`.
+        select: Also choose among the terms, as in `run`.
+        force: A term that --select must keep. May be repeated.
     """
     check_targets(archive, units, plot=plot)
     with computing_on(None), fs.open_archive(archive) as ds:
@@ -47,7 +51,8 @@ def show(
             say("\n".join([*heading, ""]))
         found = ds.fs.clusters() if clusters else None
         conclusion = Conclusion(State(ds), rule)
-        present(ds, conclusion, json, plot=plot, units=units, verbose=verbose, clusters=found)
+        chosen = selection_if_wanted(conclusion, select, force)
+        present(ds, conclusion, json, plot=plot, units=units, verbose=verbose, clusters=found, chosen=chosen)
     announce(plot, units)
 
 

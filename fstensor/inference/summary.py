@@ -12,6 +12,7 @@ from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.fit.contents import fit_contents
 from fstensor.answer.fit.fit import Fit
 from fstensor.answer.recommendation import Recommendation, recommendation
+from fstensor.answer.selection.result import Selection
 from fstensor.answer.wording import FAMILY_NAMES, units_named
 from fstensor.dataset.monitor import monitors_in
 from fstensor.dataset.provenance import outputs_among
@@ -52,6 +53,7 @@ class Summary:
     fit: Fit | None  # on the bulk, if the model has one
     coefficients: pd.DataFrame  # from the bulk and from all units, by term
     clusters: Clusters | None  # if they were asked for
+    selection: Selection | None  # likewise
 
     def p_value_tables(self) -> list[tuple[str, pd.DataFrame]]:
         """The tables of p-values that there are, each with words on what was tested against what."""
@@ -107,13 +109,24 @@ class Summary:
                 "units": [labels.index[labels == number].tolist() for number in self.clusters.table.index],
                 "outliers": labels.index[labels < 0].tolist(),
             }
+        if self.selection is not None:
+            content["selection"] = {
+                "formula": self.selection.formula,
+                "terms": self.selection.terms,
+                "lam": self.selection.lam,
+                "outliers": self.selection.outliers,
+                "table": self.selection.table.to_dict("records"),
+            }
         return json.dumps(_json_values(content), indent=2, allow_nan=False)
 
 
 def summarise(
-    ds: xr.Dataset, conclusion: Conclusion | None = None, clusters: Clusters | None = None
+    ds: xr.Dataset,
+    conclusion: Conclusion | None = None,
+    clusters: Clusters | None = None,
+    selection: Selection | None = None,
 ) -> Summary:
-    """A caller can pass the `conclusion` of the observed search, by any rule, and its `clusters`."""
+    """A caller can pass the `conclusion` of the observed search, by any rule, and what was asked of it."""
     state = State(ds)
     conclusion = conclusion or Conclusion(state)
     recommended = recommendation(conclusion)
@@ -123,6 +136,8 @@ def summarise(
     if clusters is not None:
         as_one = ["What follows takes all the units as one population."] if len(clusters.table) > 1 else []
         answer = [*clusters.sentences, *as_one, *answer]
+    if selection is not None:
+        answer += str(selection).splitlines()
     cautions: list[str] = []
     allocated = None
     if state.group_labels:
@@ -180,6 +195,7 @@ def summarise(
         fit=fit,
         coefficients=coefficients,
         clusters=clusters,
+        selection=selection,
     )
 
 
