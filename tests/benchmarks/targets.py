@@ -26,6 +26,7 @@ _BUDGET = 0.3
 
 
 def _time_of(function):
+    function()  # loads the kernels
     return functools.partial(seconds, function, _BUDGET)
 
 
@@ -46,7 +47,6 @@ def against_peers():
     y = rng.poisson(np.exp(1 + X @ [0.3, -0.2, 0.1, 0.2]))
     search = _time_of(lambda: fs.search(y=y, X=X, model="poisson"))
     one_fit = _time_of(lambda: sm.GLM(y, sm.add_constant(X), sm.families.Poisson()).fit())
-    fs.search(y=y[:1100], X=X[:1100], model="poisson")
     yield "Poisson search of 100,000 rows, over one fit by statsmodels", ratios(search, one_fit)
     if peers.installed("fsdac"):
         wool = fs.load_example("wool")[["cycles", "length", "amplitude", "load"]]
@@ -73,13 +73,14 @@ def _tenfold(n, pairs):
     """
     for model in _MODELS:
         small, large = (_analysis(model, size) for size in (n, 10 * n))
-        _analysis(model, 1100)()  # loads the kernels
         peaks = []
 
         def traced(large=large, peaks=peaks):
             return seconds(lambda: peaks.append(_peak_bytes(large)), 1e-9)
 
-        times = ratios(_time_of(large) if pairs > 1 else traced, _time_of(small), pairs)
+        time_of_small = _time_of(small)
+        time_of_large = functools.partial(seconds, large, _BUDGET) if pairs > 1 else traced
+        times = ratios(time_of_large, time_of_small, pairs)
         yield model, times, (peaks[0] if peaks else _peak_bytes(large)) / _peak_bytes(small)
 
 
