@@ -122,7 +122,8 @@ def _added_variables(scene: Scene, block: Block, member: Array) -> tuple[Array, 
     z, w = np.split(problem.transformed(u, power, constructed=True)[0], 2)
     z_size, w_size = problem.sizes(power)
     mean_log = u[0][:, member].mean(axis=1)
-    values = np.vstack([z, w * (w_size / z_size)[:, None] - mean_log[:, None] * z])
+    share = problem.transform(power).by_response(mean_log)
+    values = np.vstack([z, w * (w_size / z_size)[:, None] - share[:, None] * z])
     columns = problem.design.columns
     values -= np.linalg.lstsq(columns[:, member].T, values[:, member].T)[0].T @ columns
     gain = problem.normalisation(power, mean_log)[0][:, None]

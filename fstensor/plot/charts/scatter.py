@@ -46,7 +46,7 @@ from fstensor.plot.common.marks import (
 from fstensor.plot.common.ranges import span
 from fstensor.plot.common.scene import Scene
 from fstensor.plot.common.text import plain, power_text, short
-from fstensor.transforms.power import Scale
+from fstensor.transforms.power import Scale, of_each_response
 
 _MOST_TICKS = 8
 
@@ -68,8 +68,9 @@ def _responses(scene: Scene, hypothesis: int, power: Array) -> list[_Variable]:
     y = one_search(state, hypothesis, scene.replicate)[1][0]
     check_transformable(state.problem, y, power[None], state.responses, state.units)
     columns = []
+    powers = of_each_response(power, len(state.responses))
     for j, name in enumerate(state.responses):
-        values, label = _transformed(y[:, j], float(power[j]), state.problem.family, plain(name))
+        values, label = _transformed(y[:, j], powers[j], state.problem.family, plain(name))
         columns.append(_Variable(values, Axis(f"y{j + 1}", label, span([values], 0.08))))
     return columns
 
@@ -88,10 +89,10 @@ def _regressors(scene: Scene) -> dict[str, _Variable]:
     return {name: _regressor(f"x{number}", plain(name), values) for number, (name, values) in named}
 
 
-def _transformed(y: Array, power: float, family: str, name: str) -> tuple[Array, str]:
+def _transformed(y: Array, power: Any, family: str, name: str) -> tuple[Array, str]:
     """The transformed values and their label, in the simplest form that keeps their order."""
-    shown = power_text(np.array([power]))
-    if power == 1:
+    shown = power_text(power.ravel())
+    if (power == 1).all():
         return y, name
     if family == "box-cox" and power == 0:
         return np.log(y), f"log {name}"
@@ -184,7 +185,7 @@ def _search_and_power(scene: Scene, lam: Any) -> tuple[int, Array]:
     except InputError:
         if isinstance(lam, str):
             raise
-        return scene.focus, vector(lam, scene.state.responses)
+        return scene.focus, vector(lam, scene.state.responses, family=scene.state.problem.family)
     return h, scene.state.power[h]
 
 
