@@ -18,7 +18,8 @@ Terms = frozenset[int]
 
 @dataclass(frozen=True)
 class Candidate:
-    name: str  # as a formula writes it
+    name: str
+    code: str  # as it can be typed, with any backticks
     columns: tuple[int, ...]  # of X
     needs: Terms  # itself, and the terms without which it may not enter
 
@@ -53,7 +54,8 @@ class Candidates:
         return (self.toggled(terms, term) for term in sorted(self.everything - self.forced))
 
     def formula(self, terms: Terms) -> str:
-        right = " + ".join([*self.names(terms), *self.offsets] if terms else ["1", *self.offsets])
+        codes = [self.terms[term].code for term in sorted(terms)] or ["1"]
+        right = " + ".join([*codes, *self.offsets])
         return f"{self.response} ~ {right}" + ("" if self.intercept else " - 1")
 
 
@@ -65,7 +67,9 @@ def candidates(state: State, force: Any) -> Candidates:
     design = specification.stored
     column_names = {int(at): column["name"] for at, column in design["columns"].items()}
     names = [column_names.get(at, "") for at in range(max(column_names) + 1)]
-    codes = [text.retyped(part["code"], names) for part in design["parts"]]
+
+    def code_of(product: list[list[int]]) -> str:
+        return ":".join(design["parts"][part]["code"] for part, _ in product)
 
     # A term is a product of parts, and its columns are those that multiply just these.
     products = design["X"]["products"]
@@ -73,14 +77,15 @@ def candidates(state: State, force: Any) -> Candidates:
     for j, product in enumerate(products):
         columns.setdefault(_parts_of(product), []).append(j)
     intercept = columns.pop(frozenset(), [])
+    codes = [code_of(products[own[0]]) for own in columns.values()]
     terms = tuple(
-        Candidate(":".join(codes[part] for part, _ in products[own[0]]), tuple(own), needs)
-        for own, needs in zip(columns.values(), _needs(list(columns), design), strict=True)
+        Candidate(text.readable(code, names), text.retyped(code, names), tuple(own), needs)
+        for code, own, needs in zip(codes, columns.values(), _needs(list(columns), design), strict=True)
     )
     if state.ds.attrs["formula"]:
         response, offsets = _response_and_offsets(state.ds.attrs["formula"])
     else:
-        response = " + ".join(codes[product[0][0]] for product in design["y"]["products"])
+        response = text.retyped(" + ".join(map(code_of, design["y"]["products"])), names)
         offsets = ()
     unforced = Candidates(terms, tuple(intercept), frozenset(), response, offsets)
 

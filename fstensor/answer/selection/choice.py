@@ -10,6 +10,7 @@ from fstensor.answer.selection.candidates import Terms
 from fstensor.answer.selection.submodels import Comparison, Submodels
 from fstensor.answer.settings import SETTINGS
 from fstensor.errors import InputError
+from fstensor.plugin.fitted import Fitted
 
 # Up to this many units that are left out are each tried for their part in a term.
 _MOST_TRIED = 40
@@ -109,13 +110,9 @@ def _without_masked_group(submodels: Submodels, agreed: Comparison, term: int) -
         core = agreed.member & (submodels.distance(smaller, core) <= SETTINGS.remote)
         if not _are_enough(submodels, core):
             return agreed
-    # A unit to which the term is no help has no part in this.
-    core |= agreed.member & (
-        submodels.distance(smaller, agreed.member) <= submodels.distance(larger, agreed.member)
-    )
+    # So far the term has had no say in who is left out, and so it can be tested on the core.
     if submodels.bic(larger, core) <= submodels.bic(smaller, core):
         return agreed
-
     own = ~np.isin(submodels.candidates.columns(larger), submodels.candidates.columns(smaller))
     with_group = submodels.fitted(larger, agreed.member)
     without_group = submodels.fitted(larger, core)
@@ -123,9 +120,24 @@ def _without_masked_group(submodels: Submodels, agreed: Comparison, term: int) -
     z = ((with_group.params - without_group.params) / without_group.standard_errors)[own]
     if not (2 * special.ndtr(-np.abs(z)) < SETTINGS.level / submodels.size(larger)).any():
         return agreed
+
     rival = _agreed(submodels, core)
-    # The rule for outliers may let some of the group back in, and the term with them.
-    return submodels.compare(core) if term in rival.best else rival
+    if term not in rival.best:
+        return rival
+    # The rule for outliers has let some of the group back in, and the term with them. The group is of the
+    # remote units that draw the term towards them: the others are only the tails of the errors.
+    draws = _draws(with_group, submodels.fitted(smaller, agreed.member), agreed.member)
+    rival = submodels.compare(agreed.member & (core | ~draws))
+    return agreed if term in rival.best else rival
+
+
+def _draws(larger: Fitted, smaller: Fitted, member: Array) -> Array:
+    """A mask of the units to which the larger fit comes nearer, by more than it moves on average."""
+    before = smaller.standing()
+    residual = before.residual[:, 0]
+    # In units of each response's standard deviation.
+    nearer = np.nan_to_num(np.abs(before.distance) * (1 - larger.standing().residual[:, 0] / residual))
+    return nearer > np.abs(nearer[member]).mean()
 
 
 def _without_decisive_units(submodels: Submodels, agreed: Comparison) -> Comparison:

@@ -32,7 +32,7 @@ class Selection:
 
     Attributes:
         formula: The chosen model, for `fs.search` with the other arguments as they were.
-        terms: Its terms as the formula writes them, without the intercept.
+        terms: The names of its terms, without the intercept. A factor or an interaction is one term.
         outliers: The labels of the units that were left out of the comparison, in the order of the table.
         table: The best models of each `size`, which counts coefficients: their `terms`, their `bic` and `cp`
             on the bulk, and `bic_all` and `cp_all` on all units.
