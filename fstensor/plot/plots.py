@@ -10,7 +10,17 @@ import xarray as xr
 
 from fstensor.dataset.comparison import is_comparison
 from fstensor.errors import InputError, choice
-from fstensor.plot.charts import comparison, entry, envelope, one_step, scatter, selection, trajectory
+from fstensor.inference.clustering.clusters import N_STARTS, find_clusters
+from fstensor.plot.charts import (
+    clusters,
+    comparison,
+    entry,
+    envelope,
+    one_step,
+    scatter,
+    selection,
+    trajectory,
+)
 from fstensor.plot.charts.map import map_of
 from fstensor.plot.charts.series import series
 from fstensor.plot.common.files import image_format, target_of
@@ -216,6 +226,18 @@ class Plots:
             >>> figure = fs.search(fs.load_example("soil")).fs.plot.distances()
         """
         return self._figure(trajectory.distances(self._scene, lam))
+
+    def clusters(self, n_starts: int = N_STARTS, seed: int = 0) -> "Figure":
+        """The searches from random starts with each cluster's peak, beside the data coloured by cluster.
+
+        Args:
+            n_starts: As in `ds.fs.clusters`, whose result this draws.
+            seed: Likewise.
+
+        Example:
+            >>> figure = fs.search(fs.load_example("iris").drop(columns="species")).fs.plot.clusters()
+        """
+        return self._figure(clusters.clusters(self._scene, find_clusters(self._scene.state, n_starts, seed)))
 
     def posterior(self, lam: Any = None, *, since: int | None = None) -> "Figure":
         """Each unit's posterior probability for its own group.
