@@ -143,6 +143,7 @@ POPULATIONS = {
     "t": lambda rng: rng.normal(size=(200, 2)) / np.sqrt(rng.chisquare(5, (200, 1)) / 5),
     "uniform": lambda rng: rng.random((200, 2)),
     "with a 0/1 column": lambda rng: np.column_stack([rng.normal(size=(200, 2)), rng.random(200) < 0.2]),
+    "15 responses of 40 units": lambda rng: rng.normal(size=(40, 15)),
     "with a floor": lambda rng: rng.normal(size=(200, 2)).clip(-0.5),
     "one row 40 times": lambda rng: rng.normal(size=(160, 2)).repeat([41] + [1] * 159, axis=0),
     "every row 10 times": lambda rng: rng.normal(size=(12, 2)).repeat(10, axis=0),

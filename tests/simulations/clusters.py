@@ -141,7 +141,7 @@ POPULATIONS = {
 }
 # Units and responses. One response is regressed on one variable.
 SHAPES = [(50, 2), (200, 2), (200, 5), (100, 1)]
-SAMPLES = 50
+SAMPLES = 40
 
 
 def _is_split(task):

@@ -144,6 +144,7 @@ def _maximisation(sample: Sample, posterior: Array, weights: Array, dof: float) 
     whitening, penalty = _shrunk_whitening(scatter, np.maximum(sizes - p, 1.0))
     # Schwarz's penalty, for the shares and the coefficients.
     penalty += len(sizes) * (1 + v * p) * math.log(max(n, SETTINGS.penalty_units)) / 2
+    penalty += _small_sample_penalty(sizes.sum(), len(sizes) * p, v)
     penalty += SETTINGS.tails_penalty if math.isfinite(dof) else 0.0
     # The noise never dies out, or a remote new unit would have to join a cluster.
     noise = min(max(1 - sizes.sum() / n, 0.1 / n), SETTINGS.most_noise)
@@ -173,3 +174,12 @@ def _shrunk_whitening(scatter: Array, residual_dof: Array) -> tuple[Array, float
     at_estimates = -(d * np.log(variances) + squares / variances).sum() / 2
     whitening = (axes / np.sqrt(variances[:, None])).swapaxes(1, 2) @ pooled
     return whitening, float(at_estimates - marginal.max())
+
+
+def _small_sample_penalty(units: float, terms: int, v: int) -> float:
+    """What the corrected AIC adds to the plain one, for a regression of v responses on so many terms.
+
+    Without it, a few units that lie near a plane would make the likeliest cluster, with the rest as noise.
+    """
+    spare = units - terms - v - 1
+    return (v * terms + v * (v + 1) / 2) * (terms + v + 1) / spare if spare > 0 else math.inf

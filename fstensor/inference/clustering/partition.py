@@ -9,11 +9,11 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, special
 
 from fstensor._jit import Array
 from fstensor.answer.normal_rule import Replicate
@@ -79,6 +79,7 @@ class Allocation:
 
     mixture: Mixture
     cluster: Array  # (component,): the cluster of each, or OUTLIER
+    near: float  # the squared distance within which a unit is not noise
     reach: Array  # (cluster,): the squared distance beyond which a unit is an outlier
 
     def apply(self, sample: Sample) -> tuple[Array, Array, Array]:
@@ -90,7 +91,9 @@ class Allocation:
         likeliest = logs.argmax(axis=0)
         squares = np.min(fit.squares, axis=0, where=self.cluster[:, None] == likeliest, initial=np.inf)
         in_none = fit.posterior[np.append(self.cluster, OUTLIER) == OUTLIER].sum(axis=0) > 0.5
-        labels = np.where(in_none | (squares > self.reach[likeliest]), OUTLIER, likeliest)
+        labels = np.where(
+            (in_none & (squares > self.near)) | (squares > self.reach[likeliest]), OUTLIER, likeliest
+        )
         return labels, probabilities / probabilities.sum(axis=0), squares
 
 
@@ -132,7 +135,7 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
     """At the best of the Dataset's values of λ."""
     problem = state.problem
     n, p, v = problem.shape
-    description = Description.of(problem)
+    description = _rule_for(state, state.bound).description
     counted = _counted_rows(problem, description)
     needed = 2 * max(SETTINGS.fewest_units, p + v + 1)
     if len(counted) < needed:
@@ -170,7 +173,7 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
 
     order = np.argsort(-np.bincount(labels + 1, minlength=len(reach) + 1)[1:], kind="stable")
     renumbered = np.append(np.argsort(order), OUTLIER)
-    allocation = Allocation(best.fit.mixture, renumbered[allocation.cluster], np.array(reach)[order])
+    allocation = replace(allocation, cluster=renumbered[allocation.cluster], reach=np.array(reach)[order])
     copies = n - len(counted)
     return Partition(
         best.scale,
@@ -190,18 +193,19 @@ def _powers_to_try(state: State, model: Model) -> Iterator[tuple[Array, float]]:
     Several responses are searched untransformed by default, where one skewed population can pass for two.
     So unless λ was given, the one that would be recommended is tried too.
     """
-    powers = np.unique(state.power, axis=0)
-    plainest = state.power[state.nearest_lam(1.0)]
-    for power in powers:
-        yield power, SETTINGS.power_penalty * (power != plainest).sum()
-    if len(state.responses) > 1 and not state.ds.attrs.get("lam_given"):
-        power = choose(_rule_for(state, model)).power
-        if changed := (power != plainest).sum():
-            yield power, (SETTINGS.power_penalty + SETTINGS.unasked_power * len(model.problem.y)) * changed
+    powers = state.power
+    plainest = powers[state.nearest_lam(1.0)]
+    penalty = SETTINGS.power_penalty
+    if not state.ds.attrs.get("lam_given"):
+        penalty += SETTINGS.unasked_power * len(model.problem.y)
+        if len(state.responses) > 1:
+            powers = np.vstack([powers, choose(_rule_for(state, model)).power])
+    for power in np.unique(powers, axis=0):
+        yield power, penalty * (power != plainest).sum()
 
 
 def _rule_for(state: State, model: Model) -> OutlierRule:
-    """For a part of the data, of which the Dataset holds no search."""
+    """A rule that runs its own searches, so the model may have any part of the data."""
     return OutlierRule(Replicate(state, model, lambda _: None))
 
 
@@ -214,7 +218,11 @@ def _allocation(best: _AtPower, counted: Sample, smallest: int) -> Allocation:
     cluster = np.full(len(mode), OUTLIER)
     for number, kept in enumerate(sorted(large, key=lambda kept: (likeliest == kept).argmax())):
         cluster[mode == kept] = number
-    return Allocation(best.fit.mixture, cluster, np.full(len(large), np.inf))
+    # With few units for each response, any unit that a fit leaves out looks remote: use Hotelling's limit.
+    k, v, p = best.fit.mixture.coef.shape
+    dof = max(best.fit.posterior[:-1].sum() - k * p - v + 1, 1.0)
+    near = v * (dof + v - 1) / dof * special.fdtri(v, dof, SETTINGS.noise_level)
+    return Allocation(best.fit.mixture, cluster, near, np.full(len(large), np.inf))
 
 
 def _counted_rows(problem: Problem, description: Description) -> Array:

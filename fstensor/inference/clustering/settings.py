@@ -49,6 +49,8 @@ class Settings:
     # the edge of each cluster, and the whole of a diffuse one.
     most_noise: float = 0.25
     noise_density: float = 0.25
+    # A unit that lies within this prediction region of a cluster is not noise.
+    noise_level: float = 0.99
     # Schwarz's penalty is that of at least this many units, since a few often fall into clumps by chance.
     penalty_units: int = 100
     # The overlap of the components is paid for in at most this many units. It is a guard for small samples:
@@ -79,8 +81,8 @@ class Settings:
     gap_quantile: float = 0.75
     # For each response, what a λ must gain over the one that is nearest to 1: about a test at 1%.
     power_penalty: float = 3.0
-    # One that was not searched must also gain this per unit. Lognormal data with σ = 0.7 gain twice as much,
-    # and groups whose spread grows with their mean, as in the iris data, under half.
+    # Unless the user gave it, it must also gain this per unit. Lognormal data with σ = 0.7 gain twice as
+    # much, and groups whose spread grows with their mean, as in the iris data, under half.
     unasked_power: float = 0.1
     # A unit is told as in doubt if its best probability is lower: odds of 4 to 1.
     sure: float = 0.8
