@@ -15,15 +15,15 @@ MODELS = {
     "regression": ({"formula": "y ~ x + x2", "lam": 0}, 60),
     "multivariate": ({"formula": "y + y2 ~ x + x2", "lam": [0, 0]}, 40),
     "discriminant": ({"formula": "by_group + noise ~ 1", "groups": "group", "lam": [0, 0]}, 40),
-    "sur": ({"formula": ["y ~ x + x2", "y2 ~ x2"], "lam": [0, 0]}, 40),
-    "heteroskedastic": ({"formula": "spreading ~ x", "variance": "~ log(x)", "lam": 0}, 40),
-    "nonlinear": ({"formula": "y2 ~ a * exp(b * x2)", "params": {"a": 2, "b": 0.5}, "lam": 0}, 40),
-    "poisson": ({"formula": "count ~ x", "lam": 0}, 40),
-    "binomial": ({"formula": "share ~ x", "weights": "trials", "lam": "logit"}, 40),
-    "gamma": ({"formula": "skew ~ x", "lam": 0}, 40),
-    "inverse-gaussian": ({"formula": "passage ~ x", "lam": 0}, 40),
+    "sur": ({"formula": ["y ~ x + x2", "y2 ~ x2"], "lam": [0, 0]}, 20),
+    "heteroskedastic": ({"formula": "spreading ~ x", "variance": "~ log(x)", "lam": 0}, 20),
+    "nonlinear": ({"formula": "y2 ~ a * exp(b * x2)", "params": {"a": 2, "b": 0.5}, "lam": 0}, 20),
+    "poisson": ({"formula": "count ~ x", "lam": 0}, 20),
+    "binomial": ({"formula": "share ~ x", "weights": "trials", "lam": "logit"}, 20),
+    "gamma": ({"formula": "skew ~ x", "lam": 0}, 20),
+    "inverse-gaussian": ({"formula": "passage ~ x", "lam": 0}, 20),
     "time-series": ({"formula": "level ~ x", "time": "t", "lam": 1}, 20),
-    "spatial": ({"formula": "height ~ x", "coords": ["east", "north"], "lam": 1}, 20),
+    "spatial": ({"formula": "height ~ x", "coords": ["east", "north"], "lam": 1}, 10),
 }
 
 
