@@ -100,11 +100,6 @@ def search_observed(
     return events[[positions[hypothesis.ordering] for hypothesis in tested]]
 
 
-def run_searches(start: Start, powers: Array, steps: Array) -> Array:
-    """`search_observed` from one start, with all terms, at each of `powers` (hypothesis, response)."""
-    return search_observed(start, [Hypothesis.at(np.array(power, np.float64)) for power in powers], steps)
-
-
 def model_under(hypothesis: Hypothesis, model: Model) -> Model:
     """The model with only the hypothesis's terms."""
     problem = hypothesis.restrict(model.problem)

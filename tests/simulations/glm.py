@@ -5,7 +5,8 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.dataset.arguments import set_up_problem
-from fstensor.dataset.records import run_searches
+from fstensor.dataset.hypotheses import Hypothesis
+from fstensor.dataset.records import search_observed
 from fstensor.toolkit import Request, Searches, Start
 
 _BATCH = 50
@@ -60,7 +61,7 @@ def flagged(y, X, model, weights=None):
     bound, power = problem.model(problem), np.zeros(1)
     start = Start(problem, "lms", bound.usual_start(problem), 1000, 0, refine=True)
     steps = np.arange(start.size, len(y) + 1)
-    searches = Searches(run_searches(start, power[None], steps)[0], steps, steps)
+    searches = Searches(search_observed(start, [Hypothesis.at(power)], steps)[0], steps, steps)
     return bound.outliers(fs.Block(bound, searches, problem.y[None], power, table.responses))
 
 

@@ -208,6 +208,7 @@ class Sweep:
         self.theta = theta
         self.columns = columns
         self.k = len(columns) - 1 - more
+        self._pending = np.empty((self.k + BATCH, sum(columns.shape)))  # large, so every restart reuses it
         self.restart(member)
 
     def restart(self, member: Array) -> None:
@@ -218,7 +219,7 @@ class Sweep:
         root = triangle(self.conditioned.whitened)
         inverse = np.linalg.inv(root[:k, :k]).T
         # Allowing for the estimated coefficients is itself a change of rank k.
-        pending = np.empty((k + BATCH, n + count))
+        pending = self._pending
         pending[:k] = np.hstack([inverse @ self.conditioned.swept[:k], inverse, -root[:k, k:]])
         units = pending[:k, :n]
         corner = np.zeros((count, count))
