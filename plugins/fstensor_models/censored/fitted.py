@@ -7,7 +7,13 @@ from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import Array, Prediction, Problem, Rows, Standing, WorkingResiduals
-from fstensor_models.censored.likelihood import LEAST_SCALE, LOG_ROOT_TWO_PI, maximise, new_workspace
+from fstensor_models.censored.likelihood import (
+    LEAST_SCALE,
+    LOG_ROOT_TWO_PI,
+    TOLERANCE,
+    maximise,
+    new_workspace,
+)
 from fstensor_models.censored.reading import SIDES, given_limits, has_occurred, side_at
 from fstensor_models.gaussian import DesignInverse, GaussianFit, t_multiplier
 from fstensor_models.places import evenly_spread
@@ -33,7 +39,7 @@ class CensoredFit(GaussianFit):
         workspace = new_workspace(problem.design)
         workspace.columns[p] = self._z
         workspace.side[:] = self._side
-        estimate = maximise(workspace, np.flatnonzero(member))
+        estimate = maximise(workspace, np.flatnonzero(member), TOLERANCE)
         if estimate.exact <= estimate.rank or not estimate.converged:
             raise fs.InputError(
                 f"The likelihood of these {member.sum():,} units, of which {estimate.exact:,} are not "

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Design, factor, leaf
+from fstensor.toolkit import ZERO, Array, Design, factor, leaf, reduction
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The typical size of z is 1, so with a smaller σ the fit is exact.
 LEAST_SCALE = 1e-10
 # A censored unit of less weight lies so far beyond its limit that it says nothing.
 _LEAST_WEIGHT = 1e-13
-_TOLERANCE = 1e-13
+# The iterations end with a step that promises less than this in the deviance.
+TOLERANCE = 1e-13
 _MOST_ITERATIONS = 200
 
 
@@ -35,6 +36,9 @@ class Workspace(NamedTuple):
     exact_factor: Array  # of the `columns` of the subset's exact units
     full_factor: Array  # of all its units, weighted
     spare: Array
+    exact_rows: Array  # (n,): first come those of the subset
+    censored_rows: Array  # likewise
+    block: Array  # (p + 3, n + p + 2): the columns that are being factored, and then their weights
 
 
 class Estimate(NamedTuple):
@@ -59,6 +63,9 @@ def new_workspace(design: Design) -> Workspace:
         exact_factor=factor.new_factor(p + 2),
         full_factor=factor.new_factor(p + 2),
         spare=np.empty((2 * p + 1, p)),
+        exact_rows=np.empty(n, dtype=np.int64),
+        censored_rows=np.empty(n, dtype=np.int64),
+        block=np.empty((p + 3, n + p + 2)),
     )
 
 
@@ -69,7 +76,7 @@ def upper_tail(a: float) -> tuple[float, float, float]:
         r = 1.0 / (a * a)
         excess = (1.0 - r * (2.0 - r * (10.0 - r * (74.0 - r * 706.0)))) / a
         return -a * a / 2.0 - LOG_ROOT_TWO_PI - math.log(a + excess), a + excess, excess
-    if a < -30.0:
+    if a < -9.0:  # the probability is 1 but for rounding
         return 0.0, 0.0, -a
     chance = 0.5 * math.erfc(a * math.sqrt(0.5))
     mean = math.exp(-a * a / 2.0 - LOG_ROOT_TWO_PI) / chance
@@ -92,21 +99,47 @@ def standardised(workspace: Workspace, unit: int) -> float:
     return e
 
 
+@reduction
+def _weighted_product(first: Array, second: Array, weights: Array, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += weights[i] * first[i] * second[i]
+    return total
+
+
 @leaf
-def add_unit(triangle: Array, columns: Array, unit: int, weight: float) -> None:
-    k = len(columns)
+def factor_rows(workspace: Workspace, rows: Array, earlier: Array, triangle: Array) -> None:
+    """Put in `triangle` the factor of these weighted rows together with those of the factor `earlier`.
+
+    Modified Gram–Schmidt gives what rotations would, and for many rows at once it is several times faster.
+    """
+    k = len(workspace.columns)
+    block = workspace.block
+    weights = block[k]
+    count = rows.size + k
+    for j in range(k + 1):
+        source = workspace.weights if j == k else workspace.columns[j]
+        for i in range(rows.size):
+            block[j, i] = source[np.uint64(rows[i])]
+    for i in range(k):
+        weights[rows.size + i] = earlier[i, i]
+        for j in range(k):
+            block[j, rows.size + i] = 1.0 if j == i else earlier[i, j]
+    factor.clear(triangle)
     for j in range(k):
-        triangle[k + 1, j] = columns[j, unit]
-    factor.rotate_in(triangle, weight)
-
-
-@leaf
-def add_scale_information(workspace: Workspace, exact: int) -> None:
-    """Add what the terms log θ say, so that `full_factor` is that of the observed information."""
-    p = workspace.coef.shape[1]
-    for j in range(p + 2):
-        workspace.full_factor[p + 3, j] = 1.0 / workspace.olsen[p] if j == p else 0.0
-    factor.rotate_in(workspace.full_factor, float(exact))
+        column = block[j]
+        square = _weighted_product(column, column, weights, count)
+        removed = 0.0
+        for i in range(j):
+            removed += triangle[i, i] * triangle[i, j] * triangle[i, j]
+        if not square > factor.NEGLIGIBLE * factor.NEGLIGIBLE + 1e-28 * removed:
+            continue
+        triangle[j, j] = square
+        for later in range(j + 1, k):
+            other = block[later]
+            triangle[j, later] = slope = _weighted_product(column, other, weights, count) / square
+            for i in range(count):
+                other[i] -= slope * column[i]
 
 
 @leaf
@@ -123,27 +156,20 @@ def sum_of_squares(triangle: Array, olsen: Array, first: int) -> float:
 
 
 @leaf
-def _expand(workspace: Workspace, rows: Array, exact: int) -> float:
+def _expand(workspace: Workspace, censored: Array, exact: int) -> float:
     """The log-likelihood at the current parameters. Its quadratic expansion is left in `full_factor`."""
     p = workspace.coef.shape[1]
-    for i in range(workspace.full_factor.shape[0]):
-        for j in range(p + 2):
-            workspace.full_factor[i, j] = workspace.exact_factor[i, j]
-    total = (
-        exact * math.log(workspace.olsen[p])
-        - sum_of_squares(workspace.exact_factor, workspace.olsen, ZERO) / 2
-    )
-    for i in range(rows.size):
-        unit = rows[i]
+    total = exact * math.log(workspace.olsen[p])
+    total -= sum_of_squares(workspace.exact_factor, workspace.olsen, ZERO) / 2.0
+    for i in range(censored.size):
+        unit = censored[i]
         side = workspace.side[unit]
-        if side != 0.0:
-            e = standardised(workspace, unit)
-            log_chance, mean, excess = upper_tail(side * e)
-            total += log_chance
-            workspace.weights[unit] = mean * excess if mean * excess > _LEAST_WEIGHT else 0.0
-            workspace.columns[p + 1, unit] = e - side / excess
-            if workspace.weights[unit] > 0.0:
-                add_unit(workspace.full_factor, workspace.columns, unit, workspace.weights[unit])
+        e = standardised(workspace, unit)
+        log_chance, mean, excess = upper_tail(side * e)
+        total += log_chance
+        workspace.weights[unit] = mean * excess if mean * excess > _LEAST_WEIGHT else 0.0
+        workspace.columns[p + 1, unit] = e - side / excess if mean * excess > _LEAST_WEIGHT else 0.0
+    factor_rows(workspace, censored, workspace.exact_factor, workspace.full_factor)
     return total
 
 
@@ -172,22 +198,21 @@ def _newton_step(workspace: Workspace, exact: int) -> int:
 
 
 @fs.kernel(allocates=False)
-def maximise(workspace: Workspace, rows: Array) -> Estimate:
+def maximise(workspace: Workspace, rows: Array, tolerance: float) -> Estimate:
     """Climb from the workspace's parameters to the maximum of the likelihood of these rows."""
     p = workspace.coef.shape[1]
     olsen = workspace.olsen
-    factor.clear(workspace.exact_factor)
-    exact = rank = 0
+    exact = rank = ZERO
     for i in range(rows.size):
-        unit = rows[i]
-        if workspace.side[unit] == 0.0:
-            exact += 1
-            workspace.weights[unit] = 1.0
-            workspace.columns[p + 1, unit] = 0.0
-            add_unit(workspace.exact_factor, workspace.columns, unit, 1.0)
+        workspace.exact_rows[exact] = workspace.censored_rows[i - exact] = rows[i]
+        exact += 1 if workspace.side[rows[i]] == 0.0 else 0
+        workspace.weights[rows[i]] = 1.0
+        workspace.columns[p + 1, rows[i]] = 0.0
+    factor.clear(workspace.full_factor)
+    factor_rows(workspace, workspace.exact_rows[:exact], workspace.full_factor, workspace.exact_factor)
     best = -math.inf
     for _ in range(_MOST_ITERATIONS if exact else 0):
-        value = _expand(workspace, rows, exact)
+        value = _expand(workspace, workspace.censored_rows[: rows.size - exact], exact)
         rounding = 1e-14 * rows.size * olsen[p]
         if value < best - 1e-9 * abs(best) - rounding:
             for j in range(p + 1):
@@ -198,7 +223,7 @@ def maximise(workspace: Workspace, rows: Array) -> Estimate:
         rank = _newton_step(workspace, exact)
         change = workspace.step[p] / olsen[p]
         decrement = sum_of_squares(workspace.full_factor, workspace.step, ZERO) + exact * change * change
-        if decrement < _TOLERANCE + rounding * rounding / rows.size:
+        if decrement < tolerance + rounding * rounding / rows.size:
             return Estimate(rank, exact, value, True)
     return Estimate(rank, exact, best, False)
 

@@ -13,8 +13,8 @@ import fstensor as fs
 from fstensor.toolkit import Array, Problem, Scatter, each_subset, factor, leaf, power_terms
 from fstensor_models.censored.likelihood import (
     LEAST_SCALE,
-    add_scale_information,
-    add_unit,
+    TOLERANCE,
+    factor_rows,
     maximise,
     new_workspace,
     standardised,
@@ -86,20 +86,21 @@ def _refit_step(state: Any, search: int, slot: int, member: Array, rows: Array) 
         workspace.columns[p, rows[i]] = z[i] * multipliers[rows[i]]
     for j in range(p + 1):
         workspace.olsen[j] = fits.olsen[search, slot, j]
-    fit = maximise(workspace, rows)
+    fit = maximise(workspace, rows, TOLERANCE)
     theta = workspace.olsen[p]
     if not fit.converged or theta * LEAST_SCALE >= 1.0:
         return
     score = 0.0
-    factor.clear(workspace.full_factor)
     for i in range(m):
         unit = rows[i]
         # The expected error, given what is known of it.
         error = workspace.weights[unit] * (standardised(workspace, unit) - workspace.columns[p + 1, unit])
         workspace.columns[p + 1, unit] = theta * (w[i] - mean_log * z[i]) * multipliers[unit]
         score -= error * workspace.columns[p + 1, unit]
-        add_unit(workspace.full_factor, workspace.columns, unit, workspace.weights[unit])
-    add_scale_information(workspace, fit.exact)
+    # The observed information has a further row, for the terms log θ.
+    factor.clear(workspace.exact_factor)
+    workspace.exact_factor[p, p] = fit.exact / (theta * theta)
+    factor_rows(workspace, rows, workspace.exact_factor, workspace.full_factor)
     out = results[search, slot]
     out[0] = fit.exact
     out[1] = fit.rank

@@ -1,20 +1,25 @@
-"""The search by deviance residuals, in which the censored units keep their share of the subset.
-
-A censored unit whose fit lies beyond its limit has a deviance of nearly 0. By distance alone such units would
-fill the early subsets, and say nothing of the fit. So the exact units and those censored on either side each
-get their share of the places, and the nearest of each kind take them. The shares give way to remote units,
-which join only after all others: otherwise outliers of one kind would join before good units of another.
-"""
+"""The search by deviance residuals, and the results of its steps."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Design, SearchDriver, Searches, Subset, factor, leaf, selection
+from fstensor.toolkit import (
+    ZERO,
+    Array,
+    Design,
+    SearchDriver,
+    Searches,
+    Subset,
+    factor,
+    leaf,
+    rows_first,
+    selection,
+)
 from fstensor_models.censored.likelihood import (
     LEAST_SCALE,
+    TOLERANCE,
     Estimate,
     Workspace,
     deviance_residual,
@@ -25,9 +30,10 @@ from fstensor_models.censored.likelihood import (
     sum_of_squares,
     upper_tail,
 )
+from fstensor_models.censored.shares import Kinds, new_kinds, share_places, sort_by_kind
 
-# A unit is remote beyond this many times the median residual of the exact units: 2.5 standard deviations.
-_REMOTE = 2.5 / 0.6745
+# Newton's method converges so fast that, after a step this small, the fit is good enough to order the units.
+_ORDERING_TOLERANCE = 1e-6
 
 
 class Steps(NamedTuple):
@@ -56,8 +62,8 @@ class _State(NamedTuple):
     previous_coef: Array  # (p,)
     vector: Array  # (p + 1,)
     residual: Array  # (n,)
-    spare: Array  # (n,)
-    counts: Array  # (3, kind)
+    kinds: Kinds
+    tolerance: float
     results: Steps
 
 
@@ -79,18 +85,11 @@ def replay(design: Design, z: Array, side: Array, u: Array, searches: Searches, 
 
 def filled_in_shares(rows: Array, residual: Array, side: Array, size: int) -> Array:
     """The first subset of this size about the exact fit to `rows`, from which the units have `residual`."""
-    n = len(side)
+    kinds = new_kinds(len(side))
+    sort_by_kind(kinds, side)
     remoteness = np.abs(residual)
-    share_places(
-        residual, side, np.zeros(n, np.bool_), size, len(rows), remoteness, np.empty(n), _new_counts()
-    )
-    remoteness += 1.0
-    remoteness[rows] = 0.0
-    return selection.closest(remoteness[None], size)[0]
-
-
-def _new_counts() -> Array:
-    return np.zeros((3, 3), dtype=np.int64)
+    share_places(kinds, residual, np.zeros(len(side), np.bool_), size, len(rows), remoteness)
+    return selection.closest(rows_first(rows[None], remoteness[None]), size)[0]
 
 
 def _new_state(
@@ -120,8 +119,8 @@ def _new_state(
         previous_coef=np.empty(p),
         vector=np.empty(p + 1),
         residual=np.empty(n),
-        spare=np.empty(n),
-        counts=_new_counts(),
+        kinds=new_kinds(n),
+        tolerance=TOLERANCE if searches.m.size else _ORDERING_TOLERANCE,
         results=results,
     )
 
@@ -135,6 +134,7 @@ def _prepare(state: _State, search: int) -> Estimate:
         workspace.side[i] = state.side[search, i]
     for j in range(p + 1):
         workspace.olsen[j] = 1.0 if j == p else 0.0
+    sort_by_kind(state.kinds, workspace.side)
     return _NO_FIT
 
 
@@ -144,108 +144,31 @@ def _refit(state: _State, subset: Subset, previous: Estimate) -> Estimate:
     p = olsen.size - 1
     for j in range(p):
         state.previous_coef[j] = olsen[j] / olsen[p] if previous.converged else math.nan
-    return maximise(state.workspace, subset.rows)
+    return maximise(state.workspace, subset.rows, state.tolerance)
 
 
 @leaf
 def _distance(state: _State, subset: Subset, fit: Estimate, out: Array) -> None:
     workspace = state.workspace
     p = workspace.coef.shape[1]
+    residual = state.residual
+    for i in range(out.size):
+        residual[i] = workspace.columns[p, i]
+    for j in range(p):
+        coef = workspace.olsen[j] / workspace.olsen[p]
+        column = workspace.columns[j]
+        for i in range(out.size):
+            residual[i] -= coef * column[i]
     # A coefficient that only censored units determine can run off to infinity. Those units that would bring
     # it back have a great leverage, and so a small deletion residual.
-    may_run_off = fit.exact < subset.size and factor.rank_of(workspace.exact_factor, p) < p
-    for i in range(out.size):
-        state.residual[i] = standardised(workspace, i) / workspace.olsen[p]
-        if may_run_off and not subset.member[i]:
-            leverage = _leverage(workspace, i, state.vector)
-            state.residual[i] *= 0.0 if math.isnan(leverage) else 1.0 / math.sqrt(1.0 + leverage)
-    size = subset.next_size
-    if not share_places(
-        state.residual, workspace.side, subset.member, size, p, out, state.spare, state.counts
-    ):
+    if fit.exact < subset.size and factor.rank_of(workspace.exact_factor, p) < p:
+        for i in range(out.size):
+            leverage = 0.0 if subset.member[i] else _leverage(workspace, i, state.vector)
+            residual[i] *= 0.0 if math.isnan(leverage) else 1.0 / math.sqrt(1.0 + leverage)
+    if not share_places(state.kinds, residual, subset.member, subset.next_size, p, out):
         s = residual_scale(workspace, fit)
         for i in range(out.size):
-            out[i] = s * deviance_residual(state.residual[i] / s, workspace.side[i])
-
-
-@leaf
-def _excess(residual: float, side: float) -> float:
-    """What orders the units of one kind: how far the fit is from the value, or on the wrong side of it."""
-    return abs(residual) if side == 0.0 else side * residual
-
-
-@leaf
-def _gather(residual: Array, side: Array, kind: int, out: Array) -> int:
-    """Put first in `out` the excesses of the units whose side is `kind` − 1, and return their number."""
-    count = 0
-    for i in range(side.size):
-        if side[i] == kind - 1:
-            out[count] = _excess(residual[i], side[i])
-            count += 1
-    return count
-
-
-@fs.kernel(allocates=False)
-def share_places(
-    residual: Array, side: Array, member: Array, size: int, p: int, out: Array, spare: Array, counts: Array
-) -> bool:
-    """Put in `out` a distance of at most 1 for the units of the next subset, and 2 for the others.
-
-    False, with `out` as it was, if that subset must take remote units. `spare` and `counts` are workspace.
-    """
-    totals = counts[0]
-    near = counts[1]
-    places = counts[2]
-    remote = 0.0
-    for turn in range(3):
-        kind = (turn + 1) % 3  # the exact units first
-        totals[kind] = count = _gather(residual, side, kind, spare)
-        median = selection.kth_smallest(spare[:count], count // 2) if count else 0.0
-        remote = _REMOTE * median if kind == 1 else remote
-        cut = max(remote, median) + selection.tie_width(abs(median))
-        near[kind] = places[kind] = 0
-        for i in range(count):
-            near[kind] += 1 if spare[i] <= cut else 0
-    if size > near[0] + near[1] + near[2]:
-        return False
-    # First come enough exact units for the coefficients and σ. Then each place goes to the kind that is
-    # furthest below its share, so that no kind ever loses one.
-    places[1] = min(size, p + 1, near[1])
-    for _ in range(size - places[1]):
-        chosen = 1
-        least = math.inf
-        for kind in range(3):
-            if places[kind] < near[kind] and (places[kind] + 0.5) / totals[kind] < least:
-                chosen = kind
-                least = (places[kind] + 0.5) / totals[kind]
-        places[chosen] += 1
-    for kind in range(3):
-        _pick(residual, side, member, kind, places[kind], out, spare)
-    return True
-
-
-@leaf
-def _pick(
-    residual: Array, side: Array, member: Array, kind: int, places: int, out: Array, spare: Array
-) -> None:
-    """Give the places to the nearest units of one kind, and of those that tie to the earlier rows."""
-    count = _gather(residual, side, kind, spare)
-    cut = selection.kth_smallest(spare[:count], places - 1) if places else -1e300
-    width = selection.tie_width(abs(cut))
-    for i in range(places):
-        places -= 1 if spare[i] < cut - width else 0
-    nearest = cut
-    for i in range(side.size):
-        if side[i] == kind - 1 and not member[i]:
-            nearest = min(nearest, _excess(residual[i], side[i]))
-    for i in range(side.size):
-        if side[i] == kind - 1:
-            excess = _excess(residual[i], side[i])
-            is_tied = abs(excess - cut) <= width and places > 0
-            places -= 1 if is_tied else 0
-            # Where many join at once, each kind is spread from 0 to 1, so that the kinds join in turn.
-            place = min(max(excess - nearest, 0.0) / (cut - nearest + 1e-6), 1.0)
-            out[i] = place if is_tied or excess < cut - width else 2.0
+            out[i] = s * deviance_residual(residual[i] / s, workspace.side[i])
 
 
 @leaf
