@@ -17,6 +17,9 @@ from tests.archive.studies import assert_same, searched, simulated, small_blocks
 
 distributed = pytest.importorskip("distributed")
 
+# The tests ask for threads beside a cluster on purpose, and older releases of Dask warn of that.
+pytestmark = pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
+
 
 @pytest.fixture(scope="module")
 def cluster():

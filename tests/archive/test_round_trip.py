@@ -158,7 +158,7 @@ def test_a_users_variables(study, tmp_path):
         }
     ).assign_coords(site=("unit", ["north", "south"] * 24), batch=("replicate", np.arange(6) // 2))
     round_trip(ds, tmp_path)
-    with xr.open_dataset(tmp_path / "archive.nc", drop_variables="when") as plain:
+    with xr.open_dataset(tmp_path / "archive.nc", drop_variables="when", decode_timedelta=True) as plain:
         xr.testing.assert_equal(plain.drop_vars("note"), ds.drop_vars(["when", "note"]))
 
 
