@@ -16,17 +16,20 @@ import numpy as np
 
 from fstensor._jit import Array
 from fstensor.answer import suspects
+from fstensor.answer.advice import Advice
 from fstensor.answer.findings import Finding, findings
 from fstensor.answer.ladder import allows
 from fstensor.answer.normal_rule import Replicate
 from fstensor.answer.outliers import OutlierResult, OutlierRule
-from fstensor.answer.power import Choice, choose, chooses_freely
+from fstensor.answer.power import Choice, choose, chooses_freely, sides_if_unequal
 from fstensor.answer.profile import CRITICAL, ListedProfile
 from fstensor.answer.settings import SETTINGS
+from fstensor.answer.wording import estimated
 from fstensor.dataset.records import warn_unless_reproduced
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import EXTENDED
 
 
 class Bulk(NamedTuple):
@@ -60,7 +63,7 @@ class Conclusion:
     def is_given(self) -> bool:
         """Whether the user has fixed λ, by searching one response at one value."""
         state = self.state
-        if state.power.shape != (1, 1):
+        if len(state.power) > 1 or len(state.responses) > 1:
             return False
         return bool(state.attrs.get("lam_given")) or self.rule.model.default_lam != (state.power[0, 0],)
 
@@ -122,10 +125,17 @@ class Conclusion:
     def findings(self) -> tuple[Finding, ...]:
         return *findings(self.result), *self.findings_on_power
 
-    @property
+    @cached_property
     def findings_on_power(self) -> tuple[Finding, ...]:
         """At a λ that was given, neither the findings nor the suspects depend on the estimate of λ."""
-        return () if self.is_given or not self.unidentified else (Finding("not identified", ""),)
+        vague = () if self.is_given or not self.unidentified else (Finding("not identified", ""),)
+        sides = sides_if_unequal(self.result)
+        if sides is None:
+            return vague
+        what = f"The positive and the negative values want different powers, near {estimated(sides)}"
+        remedy = f'family="{EXTENDED}"'
+        advice = Advice(f"Try {remedy}.", {"family": EXTENDED, "lam": None})
+        return *vague, Finding("unequal sides", f"{what}: try {remedy}.", advice)
 
     @cached_property
     def behind_the_power(self) -> Array:

@@ -8,6 +8,7 @@ from scipy import special
 from fstensor._jit import Array
 from fstensor.answer.profile import CRITICAL, Profile
 from fstensor.answer.settings import SETTINGS
+from fstensor.forward.problem import Problem
 
 # It takes more evidence to transform at all than to choose among powers.
 TO_TRANSFORM = float(special.chdtri(1, SETTINGS.level))
@@ -17,11 +18,25 @@ _FRACTIONS = ((1,), (2,), (3, 4), (10,), (20,), (100,), (1000,))
 _RUNGS = range(len(_POWERS) + len(_FRACTIONS))
 
 
+def exponent(problem: Problem, j: int, value: float) -> float:
+    """The power of |y| that this value of power j stands for; and, applied again, the way back.
+
+    Negative values are raised to 2 − λ₋, so their ladder is the mirror image of the usual one.
+    """
+    return 2 - value if problem.has_sides and j == 1 else value
+
+
+def clipped(problem: Problem, power: Array, low: float = 0, high: float = 1) -> Array:
+    """The nearest powers whose exponents lie in this range."""
+    ends = np.sort([[exponent(problem, j, low), exponent(problem, j, high)] for j in range(len(power))])
+    return power.clip(*ends.T)
+
+
 def bend_alike(profile: Profile, j: int, value: float, estimate: float) -> bool:
     """Whether two powers of response j do the same in practice, over the range of the data."""
     gap = abs(value - estimate)
     # Where 1 or 0 is nearer than any quarter, the alternative is no simple power at all.
-    latitude = 2 if value in (0, 1) and gap < 0.125 else 1
+    latitude = 2 if exponent(profile.problem, j, value) in (0, 1) and gap < 0.125 else 1
     return bool(gap * profile.spans[j] <= latitude * SETTINGS.alike)
 
 
@@ -33,7 +48,7 @@ def allowance(profile: Profile, j: int, value: float, estimate: float) -> float:
         # In few units, a deviance of 1 for each is overwhelming too.
         return min(overwhelming(profile), max(SETTINGS.overwhelming / 2, profile.units))
     by_test = profile.correction * (TO_TRANSFORM if value == 1 else CRITICAL)
-    if value not in (0, 1):
+    if exponent(profile.problem, j, value) not in (0, 1):
         return by_test
     # With heavy tails the estimate also depends on how they are weighed.
     return max(by_test, SETTINGS.negligible * profile.units * (2 if profile.heavy_tails else 1))
@@ -62,7 +77,7 @@ def _simplest_of_one(profile: Profile) -> float:
         estimate = bounded
         floor = profile.loss(bounded)
     for rung in _RUNGS:
-        value = _nearest(rung, estimate)
+        value = _nearest(profile.problem, 0, rung, estimate)
         # The first test, whether to transform at all, is against the estimate itself.
         loss = profile.loss(value) - (floor if rung else 0.0)
         if loss < allowance(profile, 0, value, estimate):
@@ -92,18 +107,22 @@ def simplest_power(profile: Profile) -> Array:
                 losses.append(deviance - least)
             lam, least, free = trial, deviance, rest
 
-    low, high = SETTINGS.power_range
+    problem = profile.problem
     for rung in _RUNGS:
         if not free:
             break
-        gaps = np.abs([_nearest(rung, lam[j]) - lam[j] for j in free]) / profile.standard_errors(lam, free)
+        gaps = np.abs([_nearest(problem, j, rung, lam[j]) - lam[j] for j in free])
+        gaps /= profile.standard_errors(lam, free)
         for gap, j in sorted(zip(gaps, free, strict=True)):
-            value = _nearest(rung, lam[j])
+            value = _nearest(problem, j, rung, lam[j])
             most = allowance(profile, j, value, lam[j])
             if gap**2 < 9 * most:  # or else it has no chance
                 fix_if_allowed(j, value, most)
-        for j in [j for j in free if rung == 0 and not low <= lam[j] <= high]:
-            value = 1.0 if profile.spans[j] < SETTINGS.narrow else min(max(lam[j], low), high)
+        is_beyond = lam != clipped(problem, lam, *SETTINGS.power_range)
+        for j in [j for j in free if rung == 0 and is_beyond[j]]:
+            value = (
+                1.0 if profile.spans[j] < SETTINGS.narrow else clipped(problem, lam, *SETTINGS.power_range)[j]
+            )
             fix_if_allowed(j, value, overwhelming(profile))
     return np.where(np.isin(np.arange(len(lam)), free), lam.round(3), lam) + 0.0
 
@@ -112,9 +131,9 @@ def overwhelming(profile: Profile) -> float:
     return max(SETTINGS.overwhelming, SETTINGS.overwhelming_per_unit * profile.units)
 
 
-def _nearest(rung: int, estimate: float) -> float:
+def _nearest(problem: Problem, j: int, rung: int, estimate: float) -> float:
     if rung < len(_POWERS):
-        values = list(_POWERS[rung])
+        values = [exponent(problem, j, value) for value in _POWERS[rung]]
     else:
         values = [round(parts * estimate) / parts + 0.0 for parts in _FRACTIONS[rung - len(_POWERS)]]
     return min(values, key=lambda value: abs(value - estimate))

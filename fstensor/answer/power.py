@@ -20,7 +20,7 @@ from fstensor.answer.classification import (
     sides,
 )
 from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
-from fstensor.answer.ladder import simplest_link, simplest_power
+from fstensor.answer.ladder import TO_TRANSFORM, clipped, exponent, simplest_link, simplest_power
 from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
 from fstensor.answer.profile import (
     CRITICAL,
@@ -30,9 +30,12 @@ from fstensor.answer.profile import (
     Profile,
     TruncatedProfile,
 )
+from fstensor.answer.regression import WorkingRegression
 from fstensor.answer.settings import SETTINGS
-from fstensor.answer.terms import best_distribution
+from fstensor.answer.terms import best_distribution, best_error_model
+from fstensor.forward.problem import Problem
 from fstensor.plugin.model import Model
+from fstensor.transforms.power import EXTENDED
 
 _MOST_POWERS = 8
 _MOST_REWEIGHTINGS = 12
@@ -135,11 +138,12 @@ def chooses_freely(model: Model) -> bool:
 
 
 def free_responses(rule: OutlierRule) -> list[int]:
-    """Those whose λ can be estimated."""
+    """Those whose λ can be estimated. With a power for each sign, both signs or neither."""
     if not rule.model.can("power"):
         return list(range(rule.problem.shape[2]))
     pairs = enumerate(zip(rule.problem.scales, rule.description.recordings, strict=True))
-    return [j for j, (scale, how) in pairs if scale.has_logs and not how.binary and not how.mostly_tied]
+    free = [j for j, (scale, how) in pairs if scale.has_logs and not how.binary and not how.mostly_tied]
+    return [0, 1] if free and rule.problem.has_sides else free
 
 
 def profile_of(rule: OutlierRule, signal: Signal, member: Array, start: Array) -> Profile:
@@ -172,7 +176,7 @@ def simplest(rule: OutlierRule, profile: Profile) -> Array:
 
 @np.errstate(all="ignore")
 def choose(rule: OutlierRule) -> Choice:
-    ones = np.ones(rule.problem.shape[2])
+    ones = np.ones(rule.replicate.state.power.shape[1])
     if not free_responses(rule):
         return Choice(rule, ones, None)
     powers = _first_powers(rule)
@@ -180,7 +184,7 @@ def choose(rule: OutlierRule) -> Choice:
     if not rule.has_parts and (exact := [power for power in powers if rule.fits_exactly(power)]):
         return Choice(rule, min(exact, key=lambda power: np.abs(power - 1).sum()), None)
     # With one response a quick score says which powers can matter. With several there are few to try.
-    can_wait = len(ones) == 1 and len(powers) > 1 and not rule.has_parts
+    can_wait = rule.problem.shape[2] == 1 and len(powers) > 1 and not rule.has_parts
     promise = [_first_score(rule, power) if can_wait else math.inf for power in powers]
     ranked = _ranked_estimates(rule, sorted(zip(promise, powers, strict=True), key=lambda pair: -pair[0]))
     if not ranked:
@@ -204,6 +208,44 @@ def support(result: OutlierResult) -> float:
     return (score + _gap_bonus(normal)) * len(signal.tested) / len(rows)
 
 
+@np.errstate(all="ignore")
+def sides_if_unequal(result: OutlierResult) -> Array | None:
+    """Under Yeo–Johnson, the estimate (λ₊, λ₋) if the data reject one power for both signs.
+
+    One power can turn the tail of a sign into outliers, so all units are tried as well as the bulk. And two
+    can imitate heavy tails, a curve or a varying spread, so they must be likelier with those allowed for too.
+    """
+    rule, signal = result.rule, result.signal
+    if rule.problem.family != "yeo-johnson" or not result.model.can("sides") or not free_responses(rule):
+        return None
+    if result.parts:  # copies of a row count once
+        return sides_if_unequal(result.parts[0][1])
+    extended = replace(rule.problem, family=EXTENDED)
+    tested = rule.among_all(signal, True)
+    bulk = result.member & tested
+    rows = signal.tested[rule.thinned(signal.tested)]
+
+    def score(problem: Problem, power: Array, member: Array) -> float:
+        data = WorkingRegression.of_linear(problem, power, rule.description.resolution, rule.regressors)
+        return _with_jacobian(best_error_model(data.take(rows), member[rows]))
+
+    for member in (bulk,) if result.member.all() else (bulk, tested):
+        equal = LinearProfile(rule.problem, member, [0], result.power)
+        if not equal.has_maximum:
+            continue
+        start = np.repeat(equal.estimate, 2)
+        unequal = LinearProfile(extended, member, [0, 1], start)
+        if len(unequal.free) < 2 or not unequal.has_maximum:
+            continue
+        if unequal.loss(start) < max(TO_TRANSFORM, SETTINGS.negligible * unequal.units):
+            continue
+        gain = score(extended, unequal.estimate, member) - score(rule.problem, result.power, bulk)
+        has_rival = not result.fit.model.is_normal or member is tested
+        if gain > SETTINGS.term_penalty + (SETTINGS.imitation_margin if has_rival else 0.0):
+            return unequal.estimate
+    return None
+
+
 def _first_powers(rule: OutlierRule) -> list[Array]:
     """Untransformed, a skewed tail can pass for outliers, and on all units outliers can pass for a tail."""
     searched = rule.replicate.state.power
@@ -220,8 +262,10 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
         ordinary = LinearProfile(rule.problem, everyone, free_responses(rule), np.ones(v))
         if ordinary.has_maximum:
             plain = simplest_power(ordinary)
-            powers += [tuple(plain), tuple(plain.clip(0, 1))]
-    return [np.array(power) for power in dict.fromkeys(powers)]
+            powers += [tuple(plain), tuple(clipped(rule.problem, plain))]
+        if rule.problem.has_sides and not rule.is_large:
+            powers += SETTINGS.usual_sides
+    return [np.array(power, dtype=np.float64) for power in dict.fromkeys(powers)]
 
 
 def _first_score(rule: OutlierRule, power: Array) -> float:
@@ -263,15 +307,11 @@ def _gap_bonus(fit: BulkFit) -> float:
     return max(excess, saving_if_adjacent(fit))
 
 
-def _is_from_zero_to_one(power: Array) -> bool:
-    return np.array_equal(power, power.clip(0, 1))
-
-
 def _unusual_penalty(rule: OutlierRule, power: Array) -> float:
     """Cutting off one tail and moving λ far from the usual powers do much the same to the bulk."""
     return (
         SETTINGS.unusual_power_penalty
-        * float(np.abs(power - power.clip(0, 1)).sum())
+        * float(np.abs(power - clipped(rule.problem, power)).sum())
         * rule.model.can("power")
     )
 
@@ -346,7 +386,7 @@ def _estimate(
     fit = fit_bulk(rule.regression(signal, lam, member), errors, bulk, fit)
     score = penalised_likelihood(fit) + _to_observed_scale(rule, signal, lam, fit)
     if penalty := _unusual_penalty(rule, lam):
-        score -= float(np.fmin(penalty, profile.loss(lam.clip(0, 1)) / 2))
+        score -= float(np.fmin(penalty, profile.loss(clipped(rule.problem, lam)) / 2))
     if not math.isfinite(score):
         return None
     if bulk.all():
@@ -422,8 +462,8 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     without them speaks clearly for it too.
     """
     rule = choice.rule
-    usual = choice.power.clip(0, 1)
-    if _is_from_zero_to_one(choice.power) or not rule.model.can("power"):
+    usual = clipped(rule.problem, choice.power)
+    if np.array_equal(usual, choice.power) or not rule.model.can("power"):
         return choice
     if not chooses_freely(rule.model) and not (rule.replicate.state.power == usual).all(axis=1).any():
         return choice
@@ -434,11 +474,12 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     without = profile_of(rule, result.signal, result.member, usual)
     loss = without.loss(usual) / len(usual)
     low, high = SETTINGS.common_range
+    exponents = np.array([exponent(rule.problem, j, value) for j, value in enumerate(choice.power)])
     if result.gross.any():
-        is_extreme = ((choice.power < low) | (choice.power > high)).any()
+        is_extreme = ((exponents < low) | (exponents > high)).any()
         hides = is_extreme or loss <= max(CRITICAL, SETTINGS.overwhelming_per_unit * without.units)
     else:
-        hides = ((choice.power <= low) | (choice.power >= high)).any() and loss <= CRITICAL
+        hides = ((exponents <= low) | (exponents >= high)).any() and loss <= CRITICAL
     return _passing_over(choice, result) if hides else choice
 
 

@@ -11,6 +11,7 @@ from scipy import special
 from fstensor._jit import Array
 from fstensor.answer.error_model import BulkFit, efficiency, inverse_of
 from fstensor.answer.regression import orthonormalising, rows_of
+from fstensor.answer.settings import SETTINGS
 from fstensor.errors import InputError
 from fstensor.forward.problem import Problem
 from fstensor.plugin.model import Model
@@ -26,7 +27,8 @@ _LARGEST_EXPONENT = 100.0
 class Profile:
     """A deviance is −2·log-likelihood up to a constant, so differences are likelihood ratios.
 
-    `free` are the responses whose λ is estimated. The maximum is sought from `start`.
+    `free` are the responses whose λ is estimated. The maximum is sought from `start`. With a power for each
+    sign, the two signs stand where two responses would.
     """
 
     # What a deviance has been multiplied by, to bring its distribution in a small sample closer to χ².
@@ -40,9 +42,19 @@ class Profile:
         self.free = list(free)
         self.units = int(member.sum())
         self._start = np.array(start, dtype=np.float64)
+        if problem.has_sides:
+            is_scarce = [len(sizes) < SETTINGS.values_of_a_sign or not np.ptp(sizes) for sizes in self._sizes]
+            self.free = [j for j in free if not is_scarce[j]]
+            self._start[is_scarce] = 1.0
         self._logs = problem.logs(problem.y[None, member])[0]  # (v, units)
         # How much λ·log y moves with λ, by which steps in λ are measured.
         self._reach = np.abs(self._logs).max(axis=1) + 1e-100
+
+    @property
+    def _sizes(self) -> tuple[Array, Array]:
+        """|y| of the positive values of the one response, and of the negative."""
+        y = self.problem.y[self.member, 0]
+        return y[y > 0], -y[y < 0]
 
     def deviance(self, lam: Array) -> float:
         """NaN if the fit is exact, and inf if there is no fit."""
@@ -71,7 +83,9 @@ class Profile:
 
     @cached_property
     def spans(self) -> Array:
-        """(v,): of the middle 90% of log y."""
+        """(v,): of the middle 90% of log y. A sign's is from 0, over the nearer 95% of its own values."""
+        if self.problem.has_sides:
+            return np.log1p([np.quantile(np.append(0.0, sizes), 0.95) for sizes in self._sizes])
         ordered = np.sort(self._logs, axis=1)
         tail = round(0.05 * (self.units - 1))
         return ordered[:, -1 - tail] - ordered[:, tail]
@@ -171,17 +185,19 @@ class LinearProfile(Profile):
         self._factor = 2 * self.correction * self.units * (1.0 if fit is None else efficiency(fit.dof, v))
         self._kinks = np.array([scale.kink for scale in problem.scales])
         self._mean_log = np.where(np.isnan(self._kinks), 0.0, self._logs.mean(axis=1))
-        self._last: tuple[bytes, Array] = b"", np.empty(0)
+        self._last: tuple[bytes, list[Array]] = b"", []
 
     def deviance(self, lam: Array) -> float:
         if not self.correction or (np.abs(lam * self._reach) > _LARGEST_EXPONENT)[self.free].any():
             return math.nan
-        if (lam[self._kinks == np.inf] == 0).any():  # without a constant it depends on the unit of y
+        if ((lam == 0) & (self._kinks == np.inf)).any():  # without a constant it depends on the unit of y
             return math.inf
         z = self._transformed(lam)[0]
         lengths = _lengths(z) + 1e-300
         residual = self._residual(z) / lengths
-        left = _lengths(residual) if len(lam) == 1 else np.abs(np.diagonal(np.linalg.qr(residual, mode="r")))
+        left = (
+            _lengths(residual) if z.shape[1] == 1 else np.abs(np.diagonal(np.linalg.qr(residual, mode="r")))
+        )
         if not left.min() > 1e-11:
             return math.nan
         return self._factor * float(np.log(left * lengths).sum() - lam @ self._mean_log)
@@ -191,26 +207,37 @@ class LinearProfile(Profile):
         z, first, second = self._transformed(lam)
         residual = self._residual(z)
         lengths = _lengths(residual)
-        Q, R = (residual / lengths, np.ones((1, 1))) if len(lam) == 1 else np.linalg.qr(residual / lengths)
+        Q, R = (residual / lengths, np.ones((1, 1))) if z.shape[1] == 1 else np.linalg.qr(residual / lengths)
         inverse = inverse_of(R)
         constructed = self._residual(first / lengths)
         along = Q.T @ constructed
         across = constructed - Q.dot(along)
         slopes = inverse @ along
         hessian = (inverse @ inverse.T) * (across.T @ across) - slopes * slopes.T
-        hessian += np.diag(np.diagonal(inverse @ (Q.T @ second)) / lengths)
-        gradient = np.diagonal(slopes) - self._mean_log
+        if self.problem.has_sides:  # both powers act on the one z
+            hessian += (Q.T @ second).reshape(2, 2) / lengths
+            gradient = slopes[0] - self._mean_log
+        else:
+            hessian += np.diag(np.diagonal(inverse @ (Q.T @ second)) / lengths)
+            gradient = np.diagonal(slopes) - self._mean_log
         return self._factor * gradient[free], self._factor * hessian[free][:, free]
 
-    def _transformed(self, lam: Array) -> Array:
-        """The weighted z and its first two derivatives in λ: (3, units, v)."""
+    def _transformed(self, lam: Array) -> list[Array]:
+        """The weighted z and its first two derivatives in λ: (units, v), or with sides 1, 2 and 4 wide."""
         if self._last[0] != lam.tobytes():
-            terms = np.empty((3, *self._logs.shape))
-            for j, logs in enumerate(self._logs):
-                power_terms(logs, float(lam[j]), float(self._kinks[j]), terms[0, j], terms[1, j], terms[2, j])
-            terms *= self._root
-            self._last = lam.tobytes(), terms.swapaxes(1, 2)
+            self._last = (
+                lam.tobytes(),
+                [(each.reshape(-1, self.units) * self._root).T for each in self._terms(lam)],
+            )
         return self._last[1]
+
+    def _terms(self, lam: Array) -> tuple[Array, Array, Array]:
+        if self.problem.has_sides:
+            return self.problem.scales[0].terms_by_sign(self._logs.sum(axis=0), lam)
+        z, first, second = np.empty((3, *self._logs.shape))
+        for j, logs in enumerate(self._logs):
+            power_terms(logs, float(lam[j]), float(self._kinks[j]), z[j], first[j], second[j])
+        return z, first, second
 
     def _residual(self, z: Array) -> Array:
         return z - self._basis.dot(self._basis.T.dot(z))
@@ -230,7 +257,7 @@ class TruncatedProfile(LinearProfile):
         return super().deviance(lam) + self._truncation(lam)
 
     def _truncation(self, lam: Array) -> float:
-        z = self._side * self._transformed(lam)[0, :, 0]
+        z = self._side * self._transformed(lam)[0][:, 0]
         residual = self._residual(z)
         s = np.sqrt(residual @ residual / (self.correction * self.units))
         room = (z - residual - (z / self._root).min() * self._root) / s

@@ -50,17 +50,17 @@ class _OnDemand:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recommendation:
-    """Prints as a few plain sentences. A λ is a number for one response, and a tuple for several.
+    """Prints as a few plain sentences. A λ is a number, a tuple for several responses, or an `fs.Sides`.
 
     Attributes:
-        lam: For one response, the Dataset's λ that is nearest to `power`. For several, `power`.
+        lam: For one response, the Dataset's λ that is nearest to `power`. For a tuple, `power`.
         outliers: The labels of the outliers on the scale of `power`, in the order of the table.
         evidence: A DataFrame with one row for each λ tried. It is computed when it is first read.
         acceptable: Every λ tried that the bulk does not reject at 1%, or that fits as well in practice.
         estimate: The maximum-likelihood estimate from the bulk.
         ordinary_estimate: The same from all units.
         power: The power to use, whether or not it was searched. A search of one response at one λ keeps it.
-        interval: A 95% interval for λ, or one for each response; NaN where λ cannot be estimated.
+        interval: A 95% interval for λ, or one for each response or sign; NaN where λ cannot be estimated.
         findings: What else the data show, as fixed words such as "heavy tails".
         suspects: The labels, worst first, of units that stay in the fit but deserve a look.
         advice: What to try next, each an `fs.Advice`.
@@ -139,7 +139,9 @@ def _advice(conclusion: Conclusion) -> Iterator[Advice]:
 def _tried(conclusion: Conclusion) -> list[Array]:
     """The Dataset's values for one response; for several, the vectors that the choice examined."""
     powers = list(conclusion.state.power)
-    if len(conclusion.power) > 1:
+    if conclusion.state.has_sides:
+        powers.append(conclusion.power)
+    elif len(conclusion.power) > 1:
         powers = [*conclusion.rule.examined, conclusion.power]
     return [np.array(power) for power in dict.fromkeys(map(tuple, powers))]
 

@@ -49,7 +49,7 @@ def doubted(choice: Choice, result: OutlierResult) -> Array:
     left_out = result.member & np.any(
         [~estimate.result.member for estimate in (choice.best, *likelier)], axis=0
     )
-    return left_out & (result.distance > in_dimensions(SETTINGS.remote, len(result.power)))
+    return left_out & (result.distance > in_dimensions(SETTINGS.remote, result.rule.problem.shape[2]))
 
 
 @np.errstate(all="ignore")

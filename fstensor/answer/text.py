@@ -12,7 +12,7 @@ from fstensor.answer.ladder import allows, bend_alike
 from fstensor.answer.power import free_responses
 from fstensor.answer.profile import CRITICAL, ListedProfile, Profile
 from fstensor.answer.settings import SETTINGS
-from fstensor.answer.wording import estimated, exact_fit_caution, lam_named, shown, units_named
+from fstensor.answer.wording import estimated, exact_fit_caution, lam_named, power_names, shown, units_named
 from fstensor.errors import listed
 
 # With more responses than this, vectors of estimates are left to the attributes.
@@ -93,15 +93,21 @@ def _on_power(conclusion: Conclusion) -> Iterator[str]:
         if needs_a_reason and not low <= power[0] <= high:
             figures += f"; {_why_outside_the_interval(profile, power[0])}"
         yield f"{figures}."
+    elif state.has_sides:
+        for j, name in enumerate(power_names(state)):
+            if j in profile.free:
+                yield f"{_on_estimate(profile.estimate[j], *choice.intervals[j], f' for {name}')}."
+            else:
+                yield f"The bulk has too few values with {name} to estimate their power."
 
 
-def _on_estimate(estimate: float, low: float, high: float) -> str:
+def _on_estimate(estimate: float, low: float, high: float, whose: str = "") -> str:
     """With the digits that tell the interval's ends apart, and no full stop."""
     digits = 2 if not high - low < 0.03 else min(math.ceil(-math.log10((high - low) / 3 + 1e-12)), 8)
     centre, lower, upper = (
         f"{round(value, digits) + 0.0:.{digits}f}".replace("inf", "∞") for value in (estimate, low, high)
     )
-    return f"The estimate of λ is {centre}, with a 95% interval of {lower} to {upper}"
+    return f"The estimate of λ{whose} is {centre}, with a 95% interval of {lower} to {upper}"
 
 
 def _why_outside_the_interval(profile: Profile, power: float) -> str:
@@ -117,7 +123,7 @@ def _on_unidentified(conclusion: Conclusion) -> str:
     unidentified, power = conclusion.unidentified, conclusion.power
     if not unidentified:
         return ""
-    names = listed([conclusion.state.responses[j] for j in unidentified])
+    names = listed([power_names(conclusion.state)[j] for j in unidentified])
     if (power[unidentified] != 1).any():
         effect = "nothing is gained over λ = 1"
     else:
@@ -128,15 +134,17 @@ def _on_unidentified(conclusion: Conclusion) -> str:
 def _on_values_searched(conclusion: Conclusion, acceptable: list[Array]) -> str:
     state, power = conclusion.state, conclusion.power
     if (
-        len(power) > 1
+        len(state.responses) > 1
         or len(state.power) < 2
         or conclusion.choice.best is None
         or not state.model.can("power")
     ):
         return ""
-    if not acceptable:
-        return f"None of the values searched fits: search again with λ = {shown(power)} to see its plots."
-    others = [shown(value) for value in acceptable if value[0] != power[0]]
+    if not any((state.power == value).all(axis=1).any() for value in acceptable):
+        # A bare tuple would be two values of λ.
+        again = f"lam=fs.Sides{shown(power)}" if state.has_sides else f"λ = {shown(power)}"
+        return f"None of the values searched fits: search again with {again} to see its plots."
+    others = [shown(value) for value in acceptable if not np.array_equal(value, power)]
     if not others:
         return ""
     return f"λ = {listed(others)} {'is' if len(others) == 1 else 'are'} also acceptable at the 1% level."

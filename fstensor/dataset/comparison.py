@@ -108,6 +108,8 @@ def _monitored(ds: xr.Dataset) -> dict[str, Any]:
 
 
 def _test_of(state: State) -> str:
+    if state.has_sides:
+        return "score_joint"
     return "glr_signed_root" if state.varied else state.model.figures.test or ""
 
 

@@ -76,7 +76,7 @@ def _add(ds: xr.Dataset, state: State, monitor: Monitor, options: dict[str, Any]
 def add_usual_monitors(ds: xr.Dataset, tests_only: bool = False) -> xr.Dataset:
     """Add the model's usual monitors where the data allow; `tests_only` leaves out the bulky results."""
     state = State(ds)
-    for name in state.model.monitors:
+    for name in (*state.model.monitors, *(["score_sides"] if state.has_sides else [])):
         try:
             outputs = registry.resolve(name).declare(state.setup, {})
             bulky = [

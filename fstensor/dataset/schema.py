@@ -456,6 +456,7 @@ class State:
             self.varied,
             transformable if self.model.can("power") else (),
             self.model,
+            self.problem.family,
         )
 
     def robust_start(self, size: int | None = None) -> Start:

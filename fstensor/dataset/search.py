@@ -161,7 +161,7 @@ def _run(
         options["carry"] = carry
     elif carry is not None:
         request = replace(request, carry=_column_names(carry))
-    family = choice("family", family, FAMILIES)
+    family = choice("family", family, (*FAMILIES, EXTENDED))
     table, problem = set_up_problem(request, model, family, options, search.__annotations__)
     bound = model_of(problem)
     n, p, v = problem.shape
@@ -358,7 +358,7 @@ def _arrays(
     """The coordinates and the variables: the data, the hypotheses and the records (lam, replicate, event)."""
     n = len(table.y)
     n_starts = events.shape[1]
-    lam_coords, lam_data = hypothesis_arrays(tested, problem.family == EXTENDED)
+    lam_coords, lam_data = hypothesis_arrays(tested, problem.has_sides)
     coords = {
         "lam": lam_coords["lam"],
         "m": steps,

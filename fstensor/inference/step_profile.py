@@ -7,6 +7,7 @@ from scipy import special
 
 from fstensor._jit import Array
 from fstensor.answer.profile import LinearProfile, crossing
+from fstensor.answer.wording import power_names
 from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
@@ -30,6 +31,8 @@ def profiles(state: State, hypothesis: int, m: int, level: float = 0.95) -> list
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level!r}.")
     free = [j for j, scale in enumerate(state.problem.scales) if scale.has_logs]
+    if state.has_sides:
+        free = [0, 1]
     if not free:
         state.setup.require_transformable("profile")
     member = record.subsets(one_search(state, hypothesis)[0], np.array([m]), state.n)[0, 0]
@@ -38,7 +41,7 @@ def profiles(state: State, hypothesis: int, m: int, level: float = 0.95) -> list
         if not joint.has_maximum:
             raise InputError(f"At m = {m} the likelihood has no maximum in λ. Choose a later step.")
         critical = float(special.chdtri(1, 1 - level))
-        return [_of_response(joint, j, critical, state.responses[j]) for j in free]
+        return [_of_response(joint, j, critical, power_names(state)[j]) for j in joint.free]
 
 
 def _of_response(joint: LinearProfile, j: int, critical: float, name: str) -> StepProfile:

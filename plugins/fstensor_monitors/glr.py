@@ -21,6 +21,8 @@ def _free_responses(responses: tuple[str, ...], varied: str | None, free: Names)
 
 
 def _outputs(setup: fs.Setup, free: Names = None, common: bool = False) -> dict[str, fs.Output]:
+    if setup.family == "extended-yeo-johnson":
+        raise fs.InputError("Monitor 'glr' estimates one power for a response. For two, use 'score_sides'.")
     for power, varied in zip(setup.power, setup.varied or [None] * len(setup.power), strict=True):
         names = _free_responses(setup.responses, varied, free)
         setup.require_transformable("glr", names)

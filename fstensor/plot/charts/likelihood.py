@@ -9,6 +9,7 @@ from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
 from fstensor.answer.power import free_responses
 from fstensor.answer.profile import CRITICAL
+from fstensor.answer.wording import power_names
 from fstensor.errors import InputError
 from fstensor.plot.common import palette
 from fstensor.plot.common.labels import with_point_labels
@@ -39,7 +40,7 @@ def likelihood(scene: Scene) -> Chart:
             curves = [curves[0]._replace(name="all units")]
         panels = [
             _panel(name, j, shown)
-            for j, name in enumerate(state.responses)
+            for j, name in enumerate(power_names(state))
             if (shown := [curve for curve in curves if not np.isnan(curve.interval[j]).any()])
         ]
     if not panels:

@@ -64,6 +64,8 @@ def fan_variable(scene: Scene) -> str:
     model = scene.state.model
     if model.figures.test is None:
         raise InputError(model.missing or f"The model {model.name!r} has no test of λ, and so no fan plot.")
+    if scene.state.has_sides:
+        return "score_joint"
     return "glr_signed_root" if scene.state.varied else model.figures.test
 
 
@@ -74,7 +76,9 @@ def fan(scene: Scene, lam: Any = None, simulated: bool = False) -> Chart:
         raise InputError("simulated=True needs simulated replicates. Call ds.fs.simulate(1000) first.")
     if state.varied and name in scene.ds and scene.ds[name].attrs.get("monitor_options") != "{}":
         scene = Scene(scene.ds.fs.monitor("glr"))  # with free= or common=, it tested other responses
-    return chart_of(_lam_plots(Monitored(scene, name), scene.hypotheses(lam), simulated))
+    names = ["score_positive", "score_negative"] if state.has_sides else [name]
+    by_name = [_lam_plots(Monitored(scene, each), scene.hypotheses(lam), simulated) for each in names]
+    return chart_of([plot for plots in by_name for plot in plots])
 
 
 def _lam_plots(monitored: Monitored, hypotheses: list[int], simulated: bool = False) -> list[ForwardPanel]:
