@@ -58,7 +58,8 @@ def run_screening(plan: Plan, batches: Path | None) -> ScreeningTables:
     def units() -> Iterator[pa.Table]:
         return (_renamed(part, description) for part in _parts(unit_files, unit_schema))
 
-    write_ragged(private / "screening.nc", groups, units, *_attributes(description))
+    with progress_bar("Writing the results"):
+        write_ragged(private / "screening.nc", groups, units, *_attributes(description))
     shutil.rmtree(private / "batches", ignore_errors=True)
     plan.table.discard()
     if not groups["skipped"].null_count:

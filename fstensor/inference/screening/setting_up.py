@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor._jit.progress import progress_bar
 from fstensor.answer.outliers import RULES
 from fstensor.data.formula.expressions import never_run
 from fstensor.data.frames import as_frame
@@ -40,6 +41,7 @@ class Plan:
     folder: tempfile.TemporaryDirectory[str]
 
 
+@progress_bar("Reading the table")
 def plan_screening(
     data: Any,
     formula: Any,
@@ -171,7 +173,7 @@ def search_of_group(tables: ScreeningTables, key: Any, typed_here: Mapping[str, 
     if reason := tables.reason_skipped(position):
         raise InputError(f"The group {key!r} was skipped. {reason}")
     rows = tables.rows_of(position)[list(dict.fromkeys([*description.searched, *description.carried]))]
-    carry = [name for name in description.carried if name not in description.searched]
+    carry = [name for name in description.carried if name not in description.searched] or None
     if typed_here is not None:
         return search(rows, **typed_here, carry=carry)
     if description.arguments is None:
