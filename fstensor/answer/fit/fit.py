@@ -160,8 +160,9 @@ class Fit:
             diagnostics = Standing(nothing, nothing, np.empty(0))
         columns = {name: filled(values, usable) for name, values in case_columns(diagnostics).items()}
         if contents.transform is not None and rows.y is not None:
-            # A response that the power cannot take is one that the model cannot have produced.
-            impossible = np.flatnonzero(usable)[np.isnan(contents.transform.forward(rows.y)).any(axis=1)]
+            # The model cannot have produced a response that the power cannot take, unless it is censored.
+            has_no_power = np.isnan(contents.transform.forward(rows.y)).any(axis=1)
+            impossible = np.flatnonzero(usable)[has_no_power & ~np.isfinite(diagnostics.distance)]
             columns["distance"][impossible] = np.inf
             columns["p_value"][impossible] = 0.0
         p_value = columns["p_value"]
