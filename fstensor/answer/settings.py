@@ -121,7 +121,7 @@ class Settings:
         (0, 0),
         (2, 2),
     )
-    # A sign with fewer distinct values in the bulk keeps λ = 1, since a power of its own would just fit them.
+    # A sign with fewer values in the bulk keeps λ = 1, since a power of its own would just fit them.
     values_of_a_sign: int = 5
     usual_links: tuple[float, ...] = (0.0, 1.0, -1.0, 0.5)
     # For each step of 1 outside 0 to 1: cutting off a tail and taking such a power do much the same.

@@ -65,6 +65,7 @@ def with_flags(message: str) -> str:
 
     message = re.sub(r"Call ds\.fs\.simulate\((\d+)\) first", r"Run it with --replicates \1", message)
     message = message.replace("ds.fs.clusters()", "--clusters")
+    message = re.sub(r"lam=fs\.Sides\(([^,]+), ([^)]+)\)", r"--lam=\1,\2", message)
     if not re.search(r"\w=", message):  # listing the options imports every model
         return message
     options: list[str] = []

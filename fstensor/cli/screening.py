@@ -65,7 +65,7 @@ def screen(
         option: An option of the model, as in seasonal=12. May be repeated.
         weights: The column of weights.
         lam: As for `run`. One value is several times quicker, and gives every group the same scale.
-        family: box-cox or yeo-johnson.
+        family: As for `run`.
         missing: raise to skip a group that has incomplete rows, or drop to leave out just those rows.
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         seed: Seeds the start of each search.
@@ -82,7 +82,7 @@ def screen(
     given: dict[str, Any] = {
         "model": model,
         "weights": weights,
-        "lam": arguments.powers(lam),
+        "lam": arguments.powers(lam, family),
         "family": family,
         "missing": missing,
         "seed": seed,
