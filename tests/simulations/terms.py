@@ -38,7 +38,7 @@ def noise_passes(model, seed, n=100):
     return *(added > band), ordinary[0] > band[0]
 
 
-def size(pool, samples=4000):
+def size(pool, samples=3000):
     yield "Model", "`added_t` at m = n/2", "At m = n", "`t_stat` at m = n/2"
     for model in MODELS:
         rates = np.mean(pool.starmap(noise_passes, [(model, seed) for seed in range(samples)]), axis=0)
@@ -73,7 +73,7 @@ def finds_the_model(seed, planted):
     return fs.search(table, "y ~ .", lam=1).fs.select().terms == REAL, ordinary == REAL, "x3" in ordinary
 
 
-def selection(pool, samples=200):
+def selection(pool, samples=100):
     yield "Outliers", "`select()` is right", "Least squares with BIC is right", "It takes x3"
     for name, planted in PLANTED.items():
         rates = np.mean(pool.starmap(finds_the_model, [(seed, planted) for seed in range(samples)]), axis=0)

@@ -99,7 +99,8 @@ def _agreed(submodels: Submodels, member: Array) -> Comparison:
 def _without_masked_group(submodels: Submodels, agreed: Comparison, term: int) -> Comparison:
     """A term can fit a group of outliers so well that it masks them. Only a search without it shows them.
 
-    They are left out if the other units have no need of the term, and reject the coefficient that it had.
+    They are left out if the other units have no need of the term, and either reject its coefficient, or
+    the group adds fewer outliers than the term has coefficients, as when it fills a cell of an interaction.
     """
     larger = agreed.best
     smaller = submodels.candidates.toggled(larger, term)
@@ -118,12 +119,12 @@ def _without_masked_group(submodels: Submodels, agreed: Comparison, term: int) -
     without_group = submodels.fitted(larger, core)
     # NaN, and so no rejection, for a level of a factor that only the group has.
     z = ((with_group.params - without_group.params) / without_group.standard_errors)[own]
-    if not (2 * special.ndtr(-np.abs(z)) < SETTINGS.level / submodels.size(larger)).any():
-        return agreed
-
-    rival = _agreed(submodels, core)
-    if term not in rival.best:
+    is_rejected = (2 * special.ndtr(-np.abs(z)) < SETTINGS.level / submodels.size(larger)).any()
+    is_simpler = agreed.member.sum() - submodels.outliers(smaller).member.sum() < own.sum()
+    if (is_rejected or is_simpler) and term not in (rival := _agreed(submodels, core)).best:
         return rival
+    if not is_rejected:
+        return agreed
     # The rule for outliers has let some of the group back in, and the term with them. The group is of the
     # remote units that draw the term towards them: the others are only the tails of the errors.
     draws = _draws(with_group, submodels.fitted(smaller, agreed.member), agreed.member)
