@@ -146,7 +146,6 @@ POPULATIONS = {
     "15 responses of 40 units": lambda rng: rng.normal(size=(40, 15)),
     "with a floor": lambda rng: rng.normal(size=(200, 2)).clip(-0.5),
     "one row 40 times": lambda rng: rng.normal(size=(160, 2)).repeat([41] + [1] * 159, axis=0),
-    "every row 10 times": lambda rng: rng.normal(size=(12, 2)).repeat(10, axis=0),
 }
 
 
@@ -155,6 +154,11 @@ POPULATIONS = {
 def test_one_population_is_one_cluster(population):
     found = clusters(y=POPULATIONS[population](np.random.default_rng(3)))
     assert len(found.table) == 1 and (found.labels == 0).mean() > 0.95
+
+
+def test_copies_of_rows_change_nothing():
+    y = np.random.default_rng(3).normal(size=(12, 2))
+    assert clusters(y=y.repeat(10, axis=0)).labels.tolist() == clusters(y=y).labels.repeat(10).tolist()
 
 
 AWKWARD = {

@@ -84,19 +84,19 @@ def find_clusters(state: State, n_starts: int = N_STARTS, seed: int = 0) -> Clus
     """The clusters of the observed data."""
     n_starts = whole_number("n_starts", n_starts, 1, limits.RANDOM_STARTS)
     seed = checked_seed(seed)
-    require_clusterable(state)
+    _require_clusterable(state)
     return Clusters(state, find_partition(state, n_starts, seed))
 
 
-def require_clusterable(state: State) -> None:
+def _require_clusterable(state: State) -> None:
     if state.model.missing:
         raise InputError(state.model.missing)
     if state.problem.groups is not None:
         raise InputError("This search was given its groups. To find clusters, search without groups=.")
     if not state.bound.is_linear:
         raise InputError(
-            "Clusters are found for linear models with normal errors, in which all responses have the same "
-            f"terms, and this search is {state.model.name}. Search without model= to find them."
+            "Clusters need a linear model with normal errors, complete rows and the same terms for every "
+            f"response, and this search is {state.model.name}. Search with the default model to find them."
         )
     if state.values("simulated").all():
         state.find_replicate()  # raises
@@ -147,7 +147,7 @@ def cluster_fits(state: State, partition: Partition) -> tuple[Array, Array]:
     return np.array(coefficients), np.array(deviations)
 
 
-def has_only_means(state: State) -> bool:
+def _has_only_means(state: State) -> bool:
     return state.problem.shape[1] == 1 and state.problem.design.has_constant
 
 
@@ -155,7 +155,7 @@ def _table(state: State, partition: Partition) -> pd.DataFrame:
     coefficients, deviations = cluster_fits(state, partition)
     k = len(coefficients)
     terms = state.setup.terms
-    if has_only_means(state):
+    if _has_only_means(state):
         names = list(state.responses)
     elif len(state.responses) == 1:
         names = list(terms)
@@ -176,7 +176,7 @@ def _sentences(state: State, partition: Partition) -> Iterator[str]:
     if k == 1:
         yield f"There is one cluster, of {sizes[0]} units."
     else:
-        each = "" if has_only_means(state) else ", each with its own regression"
+        each = "" if _has_only_means(state) else ", each with its own regression"
         yield f"There are {k} clusters, of {listed(sizes, k)} units{each}."
     outliers = state.units[labels == OUTLIER]
     if len(outliers):

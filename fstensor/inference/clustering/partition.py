@@ -20,7 +20,7 @@ from fstensor.answer.normal_rule import Replicate
 from fstensor.answer.outliers import OutlierRule
 from fstensor.answer.power import choose
 from fstensor.answer.recording import Description
-from fstensor.answer.regression import orthonormalising, reported_log_slopes
+from fstensor.answer.regression import orthonormalising
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.problem import Problem
@@ -53,8 +53,7 @@ class WorkingScale:
         """From the units at the positions `rows`. `resolution` (n, v) holds the widths in y."""
         transform = problem.transform(power)
         z = transform.forward(problem.y[rows]).clip(-_LARGEST, _LARGEST)
-        log_slopes = reported_log_slopes(problem, power) - np.log(np.abs(transform.gain))
-        widths = (resolution * np.exp(np.minimum(log_slopes, math.log(_LARGEST))))[rows]
+        widths = (resolution * np.exp(np.minimum(transform.log_slopes(), math.log(_LARGEST))))[rows]
         order = np.argsort(z, axis=0)
         values = np.take_along_axis(z, order, axis=0)
         low, high = np.quantile(z, SETTINGS.fence_quantiles, axis=0)
@@ -136,7 +135,7 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
     problem = state.problem
     n, p, v = problem.shape
     description = _rule_for(state, state.bound).description
-    counted = _counted_rows(problem, description)
+    counted, original = _counted_rows(problem, description)
     needed = 2 * max(SETTINGS.fewest_units, p + v + 1)
     if len(counted) < needed:
         units = f"{len(counted)} units" if len(counted) == n else f"{len(counted)} distinct rows"
@@ -162,14 +161,14 @@ def find_partition(state: State, n_starts: int, seed: int) -> Partition:
     everyone = best.scale.sample(problem.X, problem.y, problem.weights)
     allocation = _allocation(best, everyone.take(counted), smallest)
     labels, probabilities, squares = allocation.apply(everyone)
-    by_value = np.lexsort(np.column_stack([problem.y, problem.X]).T[::-1])
     reach = []
     for number in range(len(probabilities)):
-        rows = by_value[labels[by_value] == number]
+        rows = counted[labels[counted] == number]
         outlier = _outliers_among(state, rows, best.scale.transform.lam)
         labels[rows[outlier]] = OUTLIER
         nearest_outlier = np.nextafter(squares[rows[outlier]].min(initial=np.inf), 0)
         reach.append(squares[rows[~outlier]].max(initial=nearest_outlier))
+    labels = labels[original]
 
     order = np.argsort(-np.bincount(labels + 1, minlength=len(reach) + 1)[1:], kind="stable")
     renumbered = np.append(np.argsort(order), OUTLIER)
@@ -225,17 +224,21 @@ def _allocation(best: _AtPower, counted: Sample, smallest: int) -> Allocation:
     return Allocation(best.fit.mixture, cluster, near, np.full(len(large), np.inf))
 
 
-def _counted_rows(problem: Problem, description: Description) -> Array:
-    """The positions of the units without copies, sorted by their values so that the table's order is lost."""
-    table = np.column_stack([problem.y, problem.X])
+def _counted_rows(problem: Problem, description: Description) -> tuple[Array, Array]:
+    """The positions of the units without copies, and for every unit (n,) that of the one that counts for it.
+
+    The first are sorted by their values, so that nothing depends on the order of the table.
+    """
+    weights = () if problem.weights is None else (problem.weights,)
+    table = np.column_stack([problem.y, problem.X, *weights])
     _, first, which, counts = np.unique(
         table, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
     # Rounding ties single columns far more often than whole rows.
     tell_rows_apart = sum(len(np.unique(column)) == len(first) for column in table.T)
     if description.is_copy.any() or tell_rows_apart > 1 or (counts == 1).mean() >= SETTINGS.distinct_share:
-        return first
-    return np.argsort(which, kind="stable")
+        return first, first[which]
+    return np.argsort(which, kind="stable"), np.arange(len(table))
 
 
 def _tie_widths(y: Array, counted: Array) -> Array:

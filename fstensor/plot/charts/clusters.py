@@ -68,8 +68,8 @@ def _data_panel(scene: Scene, partition: Partition) -> Panel:
     z = reported_responses(state, partition)
     coefficients, deviations = cluster_fits(state, partition)
     names = [
-        plain(name) if power == 1 else f"{plain(name)}, λ = {power_text(np.array([power]))}"
-        for name, power in zip(state.responses, partition.scale.transform.lam, strict=True)
+        plain(name) if np.all(power == 1) else f"{plain(name)}, λ = {power_text(np.atleast_1d(power))}"
+        for name, power in zip(state.responses, partition.scale.transform.powers, strict=True)
     ]
     terms = np.flatnonzero(np.ptp(X, axis=0))
     if len(terms):
