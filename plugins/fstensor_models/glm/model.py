@@ -175,15 +175,17 @@ class GeneralisedLinear(fs.Model):
         return np.where(fits.converged & (fits.dof > 0), statistic, np.nan)
 
     def added_t(self, block: fs.Block, column: int) -> Array:
-        """Wald's statistic. A known dispersion is lowered as far as trimming has lowered Pearson's."""
+        """Wald's statistic. A trimmed subset has less than a known dispersion, so Pearson's stands in."""
         fits = self._replayed(block, replay.ESTIMATES)
         dispersion = self._positive_dispersion(fits)
         known = self.known_dispersion
         if known is not None and not is_binary(self.family, self.problem):  # 0/1 data show no dispersion
             whole = self._replayed(block.at(block.steps[-1:]), replay.NOTHING).estimated_dispersion
             early = block.m < block.steps[-1]
-            share = fits.estimated_dispersion[:, early] / np.clip(whole, 1e-16, known)
-            dispersion[:, early] *= np.where(share > 1e-12, np.minimum(share, 1), np.nan)
+            pearson = fits.estimated_dispersion[:, early]
+            # Where all units show less than is known, the gap closes late and smoothly, with no last jump.
+            gap = np.maximum(known - whole, 0) * (pearson / np.maximum(whole, 1e-16)) ** 2
+            dispersion[:, early] = np.where(pearson > 1e-12 * known, np.minimum(pearson + gap, known), np.nan)
         coef = fits.values[..., column]
         variance = fits.values[..., len(self.basis.to_terms) + column]
         return coef / np.sqrt(np.where(fits.converged, variance * dispersion, np.nan))
