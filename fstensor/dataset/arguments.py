@@ -214,6 +214,8 @@ def _advice_for_counts(problem: Problem) -> str:
     y = problem.y
     if y.shape[1] > 1 or problem.groups is not None or y.min() < 0 or (y % 1).any():
         return ""
+    if models.model_of(problem).can("censoring"):  # these are times or amounts
+        return ""
     if y.max() == 1:
         return ' Since it is only 0 or 1, better still is model="binomial".'
     return ' If it holds counts, better still is model="poisson".'
