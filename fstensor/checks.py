@@ -136,7 +136,9 @@ def _replicates(ds: xr.Dataset, search_again: Searcher) -> None:
     more = first.fs.simulate(4)
     _assert_same(more.isel(replicate=slice(3)), few)
     drawn = [study["y_replicate"].isel(replicate=1).values for study in (few, first.fs.simulate(2, seed=1))]
-    np.testing.assert_(np.isfinite(drawn).all() and not np.array_equal(*drawn), "The seed changes nothing.")
+    observed = ~np.isnan(State(ds).problem.y)
+    np.testing.assert_((np.isfinite(drawn) == observed).all(), "A replicate has other cells than the data.")
+    np.testing.assert_(not np.array_equal(*drawn, equal_nan=True), "The seed changes nothing.")
 
 
 def _archive(ds: xr.Dataset, search_again: Searcher) -> None:

@@ -154,7 +154,8 @@ def warn_of_edited_columns(ds: xr.Dataset) -> None:
     with contextlib.suppress(InputError):  # the method that is called says what is missing
         used = _used_columns(State(ds)) if numeric else {}
         for name, (values, _) in used.items():
-            if name in numeric and values.dtype.kind == "f" and not np.array_equal(values, numeric[name]):
+            is_numeric = name in numeric and values.dtype.kind == "f"
+            if is_numeric and not np.array_equal(values, numeric[name], equal_nan=True):
                 edited.append(repr(name))
     if edited:
         warn(

@@ -38,7 +38,7 @@ def _by_refitting(block: fs.Block) -> np.ndarray:
     _, p, v = problem.shape
     coefficients = np.full((len(block.y), len(block.m), p, v), np.nan)
     for replicate, y in enumerate(block.y):
-        is_observed = np.array_equal(y, problem.y)
+        is_observed = np.array_equal(y, problem.y, equal_nan=True)
         model = block.model if is_observed else type(block.model)(replace(problem, y=np.array(y)))
         runs = block.at(block.m, slice(replicate, replicate + 1)).in_runs()
         for step, member in enumerate(member for run in runs for member in run.in_subset()[0]):
