@@ -162,9 +162,11 @@ class ForwardPanel:
         self._add(Line(m, y, colour, "Unit", name, width=1.8, row=row), y)
         self._tags += end_of(m, y, name, colour)
 
-    def bundle(self, m: Array, y: Array, role: str, rows: Array | None = None) -> None:
+    def bundle(
+        self, m: Array, y: Array, role: str, rows: Array | None = None, colour: str = palette.GREY
+    ) -> None:
         """Thin lines (line, m)."""
-        self._add(Paths(m, y, palette.GREY, role, width=0.8, alpha=0.55, rows=rows), y)
+        self._add(Paths(m, y, colour, role, width=0.8, alpha=0.55, rows=rows), y)
 
     def band(self, m: Array, low: Array, high: Array, role: str, name: str, labelled: bool = True) -> None:
         self._add(Band(m, low, high, palette.GREY, role, name), np.stack([low, high]))
