@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fstensor._jit import Array
+from fstensor.answer.wording import as_lam
 from fstensor.dataset.hypotheses import hypotheses
 from fstensor.dataset.provenance import outputs_among
 from fstensor.dataset.search import searched_at
@@ -110,8 +111,8 @@ def _on_recommended_scale(scene: Scene) -> Scene:
     if not state.model.can("power") or np.allclose(state.power[scene.focus], power):
         return scene
     powers = [*state.power, power] if len(state.power) == 1 and not state.varied else [power]
-    lam = [tuple(each.tolist()) if len(each) > 1 else float(each[0]) for each in powers]
-    searched = searched_at(state, hypotheses(lam, state.responses, state.model))
+    lam = [as_lam(state, each) for each in powers]
+    searched = searched_at(state, hypotheses(lam, state.responses, state.model, state.problem.family))
     return Scene(searched, len(lam) - 1, state.units[scene.flagged], scene.conclusion)
 
 
@@ -165,7 +166,7 @@ def _transformation(scene: Scene, recommended: Scene, summary: Summary) -> list[
             caption += (
                 " Where those of the bulk and of all units part, a few units steer the ordinary estimate."
             )
-        if len(state.responses) > 1:
+        if state.power.shape[1] > 1:
             caption += " The curves are quadratic approximations."
         elif state.model.can("linear"):
             caption += " The bulk's interval is widened where the set of outliers is in doubt."
@@ -305,7 +306,7 @@ def _scatters(scene: Scene, recommended: Scene) -> list[Figure]:
     }
     if names != list(state.responses):
         caption["Labels"] = "The last units to join on this scale are named, where there is room."
-    ones = np.ones(len(state.responses))
+    ones = np.ones(state.power.shape[1])
     power = scene.conclusion.bulk().power if state.model.can("power") else ones
     scales: list[tuple[str, Scene, Array]] = [("Untransformed", scene, ones)]
     if (power != 1).any():
@@ -315,7 +316,7 @@ def _scatters(scene: Scene, recommended: Scene) -> list[Figure]:
     for heading, searched, lam in scales:
         for part in parts:
             which = f": {', '.join(short(plain(name)) for name in part)}" if len(parts) > 1 else ""
-            make = partial(scatter.scatter_matrix, searched, lam.tolist(), columns=part.tolist())
+            make = partial(scatter.scatter_matrix, searched, as_lam(state, lam), columns=part.tolist())
             figures.append(_figure(heading + which, caption, make, folded=bool(figures)))
     return figures
 
