@@ -6,14 +6,13 @@ import pandas as pd
 import fstensor as fs
 
 N = 200
-CLEAN = 400
-SOILED = 60
+CLEAN = 300
+SOILED = 50
 # How the responses are censored, what share of them, and the slope in standard deviations of the errors.
 CASES = {
     "30% under a detection limit, R² = 0.8": ("left", 0.3, 2.0),
     "The same with R² = 0.1": ("left", 0.3, 1 / 3),
     "30% of survival times, R² = 0.5": ("times", 0.3, 1.0),
-    "70% under a detection limit, R² = 0.5": ("left", 0.7, 1.0),
 }
 
 

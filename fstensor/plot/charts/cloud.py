@@ -61,12 +61,19 @@ def rings(
     ]
 
 
-def with_censoring(scene: Scene, hypothesis: int, panel: Panel) -> Panel:
-    """The panel with the dots of censored units turned into triangles, and a word on them in its title."""
+def censoring(scene: Scene, hypothesis: int) -> Array:
+    """(n,): the side on which each unit of the scene's replicate is censored, or 0."""
     state = scene.state
     if not state.model.can("censoring"):
+        return np.zeros(state.n, dtype=np.int8)
+    return state.bound.censoring(one_search(state, hypothesis, scene.replicate)[1][0])
+
+
+def with_censoring(scene: Scene, hypothesis: int, panel: Panel) -> Panel:
+    """The panel with the dots of censored units turned into triangles, and a word on them in its title."""
+    side = censoring(scene, hypothesis)
+    if not side.any():
         return panel
-    side = state.bound.censoring(one_search(state, hypothesis, scene.replicate)[1][0])
     marks: list[Mark] = []
     for mark in panel.marks:
         if not isinstance(mark, Points) or mark.rows is None or mark.role == "Outliers":
@@ -82,8 +89,7 @@ def with_censoring(scene: Scene, hypothesis: int, panel: Panel) -> Panel:
                     part, role="Censored", colour=palette.GREY, marker=marker, size=1.2 * mark.size
                 )
             marks.append(part)
-    note = "triangles: censored" if side.any() else ""
-    return replace(panel, marks=marks, title=", ".join(filter(None, [panel.title, note])))
+    return replace(panel, marks=marks, title=", ".join(filter(None, [panel.title, "triangles: censored"])))
 
 
 def with_names(scene: Scene, panel: Panel, x: Array, y: Array, rows: Array) -> Panel:

@@ -65,13 +65,13 @@ class CensoredFit(GaussianFit):
         undetermined = self._inverse.is_undetermined(to_terms)
         self.names = ()
         self.params = np.where(undetermined, np.nan, to_terms @ coef)[:, None]
-        errors = self._error_components(to_terms) * self._sigma * inflation * gain
+        sigma = self._sigma if self._sigma > LEAST_SCALE else 0.0
+        errors = self._error_components(to_terms) * sigma * inflation * gain
         self.covariance = errors @ errors.T
         self.dof = math.inf
         jacobian = self._transform.log_jacobian() + np.log(self._root_weights) - LOG_ROOT_TWO_PI
         self.log_likelihood = estimate.log_likelihood + float(jacobian[member & (self._side == 0)].sum())
-        s = self._sigma * math.sqrt(inflation) if self._sigma > LEAST_SCALE else 0.0
-        self.details = {"s": float(s * abs(gain) * problem.weight_unit)}
+        self.details = {"s": float(sigma * math.sqrt(inflation) * abs(gain) * problem.weight_unit)}
         self.notes = (
             f"Of these units, {member.sum() - estimate.exact:,} are censored. The estimates, s too, are by "
             "maximum likelihood, and describe the response as it would be without censoring.",
@@ -95,6 +95,8 @@ class CensoredFit(GaussianFit):
         placed = _beyond(e, self._side, evenly_spread(self._z, fitted.round(9), self._side))
         is_remote = (np.abs(middle) > _REMOTE) | (self._side == 0)
         values = np.where(is_remote, middle, placed.clip(-_REMOTE, _REMOTE))
+        if self._sigma <= LEAST_SCALE:  # no unit has an error, unless its limit contradicts the fit
+            values[(self._side != 0) & (self._side * e < 1)] = 0.0
         values[self._inverse.is_undetermined(self._columns)] = np.nan
         # The expected information, since one that knew which units are censored would bias the tests.
         a = np.array([[-1.0], [1.0]]) * (self._limits - fitted) / self._sigma
