@@ -32,7 +32,9 @@ def rows_to_draw(scene: Scene, hypothesis: int, columns: list[Array]) -> Array:
     if len(sample) == scene.state.n:
         return sample
     ends = [*range(_EXTREMES), *range(-_EXTREMES, 0)]
-    extremes = [np.argpartition(column, ends)[ends] for column in columns]
+    extremes = [
+        np.argpartition(np.nan_to_num(column, nan=np.nanmedian(column)), ends)[ends] for column in columns
+    ]
     notable = [scene.last_to_join(hypothesis, 20), scene.followed]
     return np.unique(np.concatenate([sample, *notable, *extremes]))
 

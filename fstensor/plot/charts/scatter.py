@@ -96,7 +96,7 @@ def _transformed(y: Array, power: Any, family: str, name: str) -> tuple[Array, s
         return y, name
     if family == "box-cox" and power == 0:
         return np.log(y), f"log {name}"
-    if family == "box-cox" and abs(power) >= 0.01 and np.abs(power * np.log(y)).max() < 300:
+    if family == "box-cox" and abs(power) >= 0.01 and np.nanmax(np.abs(power * np.log(y))) < 300:
         forms = {-1.0: f"−1/{name}", -0.5: f"−1/√{name}", 0.5: f"√{name}"}
         sign = "−" if power < 0 else ""
         return np.sign(power) * y**power, forms.get(power, f"{sign}{name}^{shown}")
@@ -125,6 +125,9 @@ class _Group:
     drawn: Array
     colour: str
     marker: str
+
+    def among(self, mask: Array) -> "_Group":
+        return replace(self, rows=self.rows[mask[self.rows]], drawn=self.drawn[mask[self.drawn]])
 
 
 def scatter_matrix(
@@ -260,9 +263,11 @@ def _pair_panel(
 ) -> Panel:
     """Two responses against each other, with each group's bivariate boxplot."""
     marks: list[Mark] = []
-    _, ringed = marked
+    has_both = ~np.isnan(x.values) & ~np.isnan(y.values)
+    role, ringed = marked
+    ringed = ringed[has_both[ringed]]
     named = ringed if len(ringed) <= _FEW_MARKED else ringed[:0]
-    for group in groups:
+    for group in (each.among(has_both) for each in groups):
         rows = group.drawn
         sample = even_sample(group.rows)
         with contextlib.suppress(InputError):  # too few points, or all on a line: there is no contour
@@ -279,7 +284,7 @@ def _pair_panel(
                 named = np.concatenate([named, rows[np.argsort(-reach)[: min(3, (reach > 1).sum())]]])
         dots = Points(x.values[rows], y.values[rows], group.colour, "Units", rows, group.name, group.marker)
         marks.append(replace(dots, size=0.7 * _dot_size(rows)))
-    panel = Panel(sample_note(scene), x.axis, y.axis, marks + _rings(x, y, *marked), size)
+    panel = Panel(sample_note(scene), x.axis, y.axis, marks + _rings(x, y, role, ringed), size)
     return with_names(scene, panel, x.values, y.values, named)
 
 
@@ -288,7 +293,7 @@ def _box_panel(x: _Variable, groups: list[_Group], size: tuple[int, int]) -> Pan
     marks: list[Mark] = []
     heights = np.arange(len(groups), 0, -1.0)
     for height, group in zip(heights, groups, strict=True):
-        values = x.values[group.rows]
+        values = x.values[group.among(~np.isnan(x.values)).rows]
         first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
         within = values[np.abs(values - (first + third) / 2) <= 2 * (third - first)]
         low = within.min(initial=first)
