@@ -121,7 +121,11 @@ def spanning(columns: Array, order: Array) -> Array:
 
 def completed(columns: Array, member: Array) -> Array:
     """The members, with as few others as are needed to determine every coefficient."""
-    if member.all() or len(spanning(columns, np.flatnonzero(member))) == len(columns):
+    if member.all():
+        return member
+    eigenvalues = np.linalg.eigvalsh(columns * member @ columns.T)
+    is_clear = eigenvalues[0] > 1e-8 * eigenvalues[-1]  # which spares a large table the exact test
+    if is_clear or len(spanning(columns, np.flatnonzero(member))) == len(columns):
         return member
     whole = member.copy()
     whole[spanning(columns, np.argsort(~member, kind="stable"))] = True

@@ -36,6 +36,8 @@ _ALONE = 0.55
 # surroundings, and have this share of the evidence against the clearest of all.
 _ONE_BY_ONE = 12
 _PEAK_SHARE = 0.25
+# Fewer than this many are quicker to set aside singly.
+_FEWEST_PEAKS = 4
 # The weight of the test of a set that is in line with its wider surroundings.
 _DOUBTFUL_WEIGHT = 0.2
 # In robust standard deviations: regressors that could mask each other, and responses that ruin the digits.
@@ -176,7 +178,8 @@ class _Scan:
     def _set_precision(self) -> None:
         """That of each set's shift, from a sweep that has just been started."""
         state = self.sweep.state
-        self.precision = self.covariance.precision(self.sweep.conditioned, state.member)
+        # In the layout of `sums`, with which it is combined at every turn.
+        self.precision = np.asfortranarray(self.covariance.precision(self.sweep.conditioned, state.member))
         self.least = ESSENTIAL * (1 + 10 * self.precision)
         for row in state.pending[: state.k, : len(state.member)]:
             self.precision -= self.covariance.sums(np.where(state.member, row, 0.0)) ** 2
@@ -250,6 +253,8 @@ class _Scan:
         """
         best = excess.max(axis=1)
         peaks = np.flatnonzero(self.covariance.is_peak(best) & (best > _PEAK_SHARE * best.max()))
+        if len(peaks) < _FEWEST_PEAKS:
+            return False
         member = self.sweep.state.member.copy()
         sets = []
         for peak in peaks[np.argsort(-best[peaks], kind="stable")].tolist():
@@ -259,7 +264,7 @@ class _Scan:
                 member[found[2]] = False
         member = completed(self.sweep.columns[: self.sweep.k], member)
         sets = [suspects[~member[suspects]] for suspects in sets if not member[suspects].all()]
-        if len(sets) < 2:
+        if len(sets) < _FEWEST_PEAKS:
             return False
         self.sets += [suspects for suspects in sets if len(suspects) > 1]
         self.sweep.restart(member)

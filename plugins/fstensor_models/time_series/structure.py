@@ -38,6 +38,7 @@ class Structure(Covariance):
         self.variances = len(self.names)
         self.order = np.argsort(ticks, kind="stable")
         self.place = np.argsort(self.order)
+        self._is_sorted = bool((np.diff(ticks) >= 0).all())
         self._gaps = np.diff(ticks[self.order], prepend=ticks.min() - 1).astype(np.float64)
         self._slots = self._clock[self.order] % max(period, 1)
         # A ratio is linear in x up to where the data could first tell it from zero, then exponential.
@@ -61,7 +62,7 @@ class Structure(Covariance):
         for last in range(1, self.width):
             np.add(table[last - 1], in_time[last : last + n], out=table[last])
         table[-1] = np.cumsum(in_time[n - 1 :: -1])[::-1]
-        return table.take(self.place, axis=1).T
+        return (table if self._is_sorted else table.take(self.place, axis=1)).T
 
     def precision(self, conditioned: Conditioned, member: Array) -> Array:
         band, tails = self._band(conditioned.base, self.width)
