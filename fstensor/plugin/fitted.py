@@ -9,7 +9,7 @@ from fstensor._jit import Array
 
 
 class Rows(NamedTuple):
-    """New units, prepared as the search's own were. They have no missing values."""
+    """New units, prepared as the search's own were. Only a model that takes missing cells gets any, in y."""
 
     X: Array
     y: Array | None  # (unit, response), if the table has the responses
@@ -28,6 +28,7 @@ class Standing(NamedTuple):
     distance: Array
     p_value: Array | None = None  # of each distance, where its distribution is other than that
     deleted: Array | None = None  # each unit's fit without it, where its own response weighs much in `fitted`
+    cells: Array | None = None  # (unit,): on how many responses each was judged, where some can be missing
 
 
 class WorkingResiduals(NamedTuple):
@@ -61,7 +62,7 @@ class Fitted:
         dof: The degrees of freedom of their t statistics, or inf for z statistics.
         log_likelihood: Of the fitted units' responses as observed, so that it compares values of λ.
             NaN if there is no maximum.
-        details: Further numbers for the summary, by name, such as the dispersion.
+        details: Further numbers for the summary, by name, such as the dispersion. Each may be an array (v,).
         notes: Sentences for the summary.
         transformed: False if `params` mean the same at every λ, as when both sides are transformed.
         inflation: The consistency factor with which a built-in model was fitted.
@@ -73,7 +74,7 @@ class Fitted:
     covariance: Array
     dof: float
     log_likelihood: float
-    details: Mapping[str, float] = {}
+    details: Mapping[str, Any] = {}
     notes: tuple[str, ...] = ()
     transformed: bool = True
     inflation: float = 1.0

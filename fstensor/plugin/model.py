@@ -137,6 +137,11 @@ class Model:
         return self.can("linear")
 
     @property
+    def is_normal_linear(self) -> bool:
+        """Whether it is the linear model with normal errors: least squares, but for any missing cells."""
+        return self.is_linear
+
+    @property
     def refits_every_step(self) -> bool:
         """Whether a search does so by default, as it can if it is small or if its fit is updated."""
         return self.is_linear or len(self.problem.y) <= EXACT_UNITS

@@ -53,15 +53,21 @@ def least_per_group(problem: Problem) -> int:
     return 1 if groups_of(problem).pooled else problem.shape[2] + 1
 
 
-def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
-    """The rows (search, start.size) of each group's least remote units, in the data's proportions."""
+def shares_of_start(start: Start) -> Array:
+    """How many units of the first subset are from each group: in the data's proportions, as far as can be."""
     groups = groups_of(start.problem)
     shares = np.full(len(groups.sizes), least_per_group(start.problem))
     for _ in range(start.size - shares.sum()):
         shares[np.argmin(shares / groups.sizes)] += 1
+    return shares
+
+
+def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
+    """The rows (search, start.size) of each group's least remote units."""
+    groups = groups_of(start.problem)
     random_order = start.random_order(replicates) if start.kind == "random" else None
     chosen = []
-    for group, share in enumerate(shares):
+    for group, share in enumerate(shares_of_start(start)):
         rows = np.flatnonzero(groups.codes == group)
         remoteness = (
             boxplot.remoteness(start.kind, z[:, :, rows].copy())
