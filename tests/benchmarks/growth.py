@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
+from tests.benchmarks import censored
 from tests.benchmarks.machine import seconds
 from tests.benchmarks.speed import regression_table
 
@@ -42,6 +43,7 @@ _CASES = [
     ("The same with `balance=False`", "distance_limits", lambda n: _groups(n, balance=False)),
     ("Counts on two factors, all units tied, `mdr`", "mdr", _counts),
     ("70% of the responses at a floor, `mdr`", "mdr", _floor),
+    ("30% censored, `mdr`", "mdr", censored.arguments),
 ]
 
 

@@ -21,6 +21,11 @@ _CALLS = {
     "fsdac": "FSRfan(y, X, la = 0, nsamp = {n_subsets}, msg = FALSE)",
     "forward": "fwdsco(x = X, y = y, lambda = 0, nsamp = {n_subsets}, trace = FALSE)",
     "robustbase": "suppressWarnings(lmrob(y ~ X))",
+    # Only the fits, each from the last, to subsets that are given: no start, and no ordering.
+    "survival": """{{ b <- NULL; for (m in 20:length(y)) {{
+      fit <- survreg(Surv(log(y[1:m]), y[1:m] > min(y), type = "left") ~ X[1:m, ],
+                     dist = "gaussian", init = b)
+      b <- c(coef(fit), log(fit$scale)) }} }}""",
     "Rfwdmv": "fwdtr(d, n.bsb = 50)",
 }
 
