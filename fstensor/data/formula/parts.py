@@ -105,7 +105,7 @@ class Parts:
         """The number of the part that the code gives."""
         if code not in self._numbers:
             try:
-                part = self._evaluate(code)
+                part = self._evaluate_where_observed(code)
             except InputError:
                 raise
             except Exception as error:
@@ -113,6 +113,18 @@ class Parts:
             self._numbers[code] = len(self.by_number)
             self.by_number[len(self.by_number)] = part
         return self._numbers[code]
+
+    def _evaluate_where_observed(self, code: str) -> Part:
+        """A response is missing where any of its columns is, and is computed from the other rows alone."""
+        sources = {at: self.columns[at] for at in positions_in(code)}
+        absent = np.any([pd.isna(column.values) for column in sources.values()], axis=0)
+        if not absent.any():
+            return self._evaluate(code)
+        observed = {at: column.keeping(~absent) for at, column in sources.items()}
+        part = Parts(observed, self.names, self.units[~absent], self.may_run)._evaluate(code)
+        values = np.full((len(absent), *part.values.shape[1:]), np.nan)
+        values[~absent] = part.values
+        return replace(part, values=values)
 
     def _evaluate(self, code: str) -> Part:
         name = readable(code, self.names)
