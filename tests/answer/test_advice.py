@@ -170,7 +170,7 @@ def test_the_json_has_every_released_key_and_the_new_ones(tmp_path, capsys):
     table, original = example("variance")
     table.to_csv(tmp_path / "table.csv", index=False)
     content = json.loads(printed(capsys, tmp_path / "table.csv", original["formula"], "--json"))
-    assert set(content) == RELEASED_KEYS | {"suspects", "advice"}
+    assert set(content) == RELEASED_KEYS | {"suspects", "advice", "p_values_bulk"}
     answer = fs.search(fs.read_table(tmp_path / "table.csv"), **original).fs.recommend()
     assert content["suspects"] == answer.suspects
     assert content["advice"]
