@@ -52,14 +52,15 @@ class Description:
         """Only the `exact` units (n,) are described. The model itself allows for those that are censored."""
         y = np.column_stack([_without_round_off(column) for column in problem.y.T])
         n, v = y.shape
-        recordings = tuple(Recording.of(column, v == 1) for column in y[exact].T)
+        recordings = tuple(Recording.of(column[~np.isnan(column)], v == 1) for column in y[exact].T)
         at_limit = np.column_stack([np.isin(y[:, j], recordings[j].piles) for j in range(v)])
         at_limit[~exact] = False
         resolution = np.outer(exact, [recording.unit for recording in recordings])
         piled = np.zeros(n, dtype=np.bool_)
         if v > 1:
             # The unit's other responses still count, so a value at a limit stands for a range beyond it.
-            resolution = np.where(at_limit, 2 * y.std(axis=0), resolution)
+            resolution = np.where(at_limit, 2 * np.nanstd(y, axis=0), resolution)
+            resolution[np.isnan(y)] = 0.0
         else:
             piled = at_limit[:, 0]
         return cls(recordings, resolution, piled, _originals(problem))
@@ -84,7 +85,7 @@ def _without_round_off(y: Array) -> Array:
     """Values that differ only by the computer's rounding, as quotients do, are made equal."""
     ordered = np.sort(y)
     distinct = ordered[np.append(True, np.diff(ordered) > 8 * np.spacing(np.abs(ordered[1:])))]
-    return distinct[np.searchsorted(distinct, y, "right") - 1]
+    return np.where(np.isnan(y), np.nan, distinct[np.searchsorted(distinct, y, "right") - 1])
 
 
 def _are_one_value_and_errors(values: Array, counts: Array) -> bool:

@@ -90,7 +90,7 @@ def run(
             sign, and semicolons separate such pairs.
         groups: The column of group labels, for discriminant analysis.
         covariance: pooled (linear rule) or separate (quadratic).
-        missing: raise, or drop to leave out incomplete rows.
+        missing: raise; drop to leave out incomplete rows; or partial to judge a row on its other responses.
         carry: A column that the model does not use, to keep in the archive and in --units. May be repeated.
         start: lms, lts, ellipse, hull or random.
         step: Units added per step, or auto. The default is as in fs.search, or for a linear model

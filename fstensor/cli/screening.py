@@ -66,7 +66,8 @@ def screen(
         weights: The column of weights.
         lam: As for `run`. One value is several times quicker, and gives every group the same scale.
         family: As for `run`.
-        missing: raise to skip a group that has incomplete rows, or drop to leave out just those rows.
+        missing: raise to skip a group that has incomplete rows; drop to leave out just those rows; or
+            partial to judge a row on its other responses.
         rule: auto, or normal for the published outlier rule, which takes the bulk to be normal.
         seed: Seeds the start of each search.
         scheduler: The address of a Dask scheduler to compute on.

@@ -39,6 +39,9 @@ def set_up_problem(
         kind = models.resolve(model)
         _check_options(kind, options, keywords)
         table = kind.read(request, options)
+    shape = len(table.responses), table.groups is not None
+    if np.isnan(table.y).any() and kind is models.usual(*shape):
+        kind = models.usual(*shape, incomplete=True)
     columns = dict(table.columns) | {role: matrix for role, (matrix, _) in table.designs.items()}
     weights = columns.pop("weights", None)
     _check_model_takes(kind, table, weights is not None, list(columns))
@@ -99,6 +102,7 @@ def _check_model_takes(kind: type[Model], table: Prepared, weighted: bool, roles
         "groups": (table.groups is not None, "groups"),
         "weights": (weighted, "weights"),
         "formulas": (not table.uses.all(), "a different formula for each response"),
+        "missing cells": (np.isnan(table.y).any(), 'missing cells, as missing="partial" leaves them'),
     }
     for trait, (present, feature) in features.items():
         if present and not kind.can(trait):
@@ -194,11 +198,13 @@ def check_transformable(
                 f'{listed(units[barred])}. Use family="yeo-johnson" (Yeo–Johnson takes any values), '
                 f"add a constant, or keep its λ at 1.{_advice_for_counts(problem)}"
             )
-        extremes = np.array([y[:, j].argmin(), y[:, j].argmax()])
+        if np.isnan(y[:, j]).all():  # as in a few new rows
+            continue
+        extremes = np.array([np.nanargmin(y[:, j]), np.nanargmax(y[:, j])])
         if scale.has_logs:
             extremes = extremes[~barred[extremes]]
-        spread = 1.0 if scale.has_logs else np.median(np.abs(problem.y[:, j] - scale.centre))
-        logs = scale.logs(np.append(y[extremes, j], np.median(problem.y[:, j])))
+        spread = 1.0 if scale.has_logs else np.nanmedian(np.abs(problem.y[:, j] - scale.centre))
+        logs = scale.logs(np.append(y[extremes, j], np.nanmedian(problem.y[:, j])))
         for power in np.unique(powers[:, j], axis=0):
             sizes = np.abs(scale.terms(logs, power)[0])  # of the extremes, and last of the median
             moderate = sizes[:-1] < _LARGEST_RATIO * max(spread, sizes[-1], 1.0)

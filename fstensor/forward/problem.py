@@ -34,6 +34,8 @@ class Groups:
 class Problem:
     """The observed `y` (n, v) sets the centre and size of the transformed values of every replicate.
 
+    A missing cell of y is NaN, and only a model with the trait "missing cells" is given any.
+
     `columns` are a model's further inputs by role, each (n, k), and `options` its settings, as plain
     JSON values. Both are stored with the search. With `weights`, the columns of `design` and the results
     of `transformed` are multiplied by `root_weights`, so that least squares on them is weighted.
@@ -67,6 +69,10 @@ class Problem:
     def has_sides(self) -> bool:
         """Whether its one response has a power for each sign, so that every `lam` is (λ₊, λ₋)."""
         return self.family == EXTENDED
+
+    @property
+    def is_incomplete(self) -> bool:
+        return bool(np.isnan(self.y).any())
 
     def learn_from(self, other: "Problem") -> None:
         """Take what has been worked out for a problem with the same y, X, weights and family."""

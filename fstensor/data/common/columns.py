@@ -323,18 +323,23 @@ def _from_text(series: pd.Series, role: Role) -> Any:
     return text.to_numpy(object, na_value=np.nan).astype(np.float64)
 
 
+def check_no_infinity(columns: Sequence[Column], units: pd.Index) -> None:
+    numeric = [column for column in columns if not column.is_factor and not column.is_date]
+    infinite = _rows_where(np.isinf, numeric)
+    if infinite:
+        raise InputError(f"Infinite values: {_places(infinite, units)}. Correct them or remove those rows.")
+
+
 def complete_rows(
-    columns: Sequence[Column], units: pd.Index, drop: bool, remedy: str, table: pd.DataFrame
+    columns: Sequence[Column], units: pd.Index, drop: bool, remedy: str, table: pd.DataFrame, hint: str = ""
 ) -> np.ndarray:
     """A mask of the rows that have every value.
 
     Infinite values are an error. So are missing ones unless `drop`, and the message then ends with `remedy`.
     `table` is where the columns came from: its reader may have noted why values are missing.
+    `hint` ends the warning that rows were dropped.
     """
-    numeric = [column for column in columns if not column.is_factor and not column.is_date]
-    infinite = _rows_where(np.isinf, numeric)
-    if infinite:
-        raise InputError(f"Infinite values: {_places(infinite, units)}. Correct them or remove those rows.")
+    check_no_infinity(columns, units)
     missing = _rows_where(pd.isna, columns)
     if not missing:
         return np.ones(len(units), dtype=bool)
@@ -346,7 +351,7 @@ def complete_rows(
     if not drop:
         raise InputError(f"Missing values: {places} {remedy}")
     incomplete = np.logical_or.reduce([rows for _, rows in missing])
-    warn(f"Dropped {incomplete.sum():,} of {len(units):,} rows for missing values: {places}")
+    warn(f"Dropped {incomplete.sum():,} of {len(units):,} rows for missing values: {places}{hint}")
     return ~incomplete
 
 
