@@ -72,6 +72,7 @@ nav:
           - Counts and proportions: glm.md
           - Curves: nonlinear.md
           - Unequal variances: heteroskedastic.md
+          - Censored responses: censored.md
           - A formula for each response: sur.md
           - Time series: time-series.md
           - Spatial data: spatial.md
