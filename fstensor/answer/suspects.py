@@ -97,5 +97,5 @@ def _p_values_at_the_bound(result: OutlierResult, fit: BulkFit) -> Array:
     towards_bound = -np.sign(result.power) * fit.residual / scale
     room = (np.exp(fit.data.log_slope) * y / np.abs(result.power) + fit.data.rounding / 2) / scale
     chance = special.ndtr(-towards_bound) - special.ndtr(-towards_bound - room)
-    is_bounded = (result.power != 0) & (y.min(axis=0) > 0)
+    is_bounded = (result.power != 0) & (y.min(axis=0) > 0) & ~result.rule.censored[result.signal.tested, None]
     return np.where(is_bounded & (towards_bound > 1) & (room < 1), chance, 1.0)
