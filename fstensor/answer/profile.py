@@ -48,7 +48,7 @@ class Profile:
             self._start[is_scarce] = 1.0
         self._logs = problem.logs(problem.y[None, member])[0]  # (v, units)
         # How much λ·log y moves with λ, by which steps in λ are measured.
-        self._reach = np.abs(self._logs).max(axis=1) + 1e-100
+        self._reach = np.fmax.reduce(np.abs(self._logs), axis=1, initial=0.0) + 1e-100
 
     @property
     def _sizes(self) -> tuple[Array, Array]:
@@ -86,9 +86,9 @@ class Profile:
         """(v,): of the middle 90% of log y. A sign's is from 0, over the nearer 95% of its own values."""
         if self.problem.has_sides:
             return np.log1p([np.quantile(np.append(0.0, sizes), 0.95) for sizes in self._sizes])
-        ordered = np.sort(self._logs, axis=1)
-        tail = round(0.05 * (self.units - 1))
-        return ordered[:, -1 - tail] - ordered[:, tail]
+        ordered = [np.sort(logs[~np.isnan(logs)]) for logs in self._logs]
+        tails = [round(0.05 * (len(logs) - 1)) for logs in ordered]
+        return np.array([logs[-1 - tail] - logs[tail] for logs, tail in zip(ordered, tails, strict=True)])
 
     @cached_property
     def intervals(self) -> Array:

@@ -74,9 +74,13 @@ class WorkingRegression:
         working = fitted.working_residuals() or _from_distances(fitted, member)
         root_weight = np.nan_to_num(working.root_weight, nan=1.0).clip(1 / _LARGEST, _LARGEST)
         log_slope = log_slope + np.log(root_weight)[:, None]
-        rounding = resolution * np.exp(np.minimum(log_slope, 200))
         # A unit whose fit the members leave open has no residual, and says nothing.
         values = np.nan_to_num(working.values).clip(-_LARGEST, _LARGEST)
+        if np.isnan(log_slope).any():
+            # A missing cell has no density. Its slope cancels the mean log-density of what stands in for it.
+            precision = member.sum() * (orthonormalising(values[member])[0] ** 2).sum(axis=1)
+            log_slope = np.where(np.isnan(log_slope), np.log(2 * np.pi * np.e / precision) / 2, log_slope)
+        rounding = resolution * np.exp(np.minimum(log_slope, 200))
         gradient = np.nan_to_num(working.gradient, posinf=0.0, neginf=0.0)
         offset = np.nan_to_num(working.predictor, nan=np.nanmedian(working.predictor))
         if working.slope is not None:

@@ -97,5 +97,6 @@ def _p_values_at_the_bound(result: OutlierResult, fit: BulkFit) -> Array:
     towards_bound = -np.sign(result.power) * fit.residual / scale
     room = (np.exp(fit.data.log_slope) * y / np.abs(result.power) + fit.data.rounding / 2) / scale
     chance = special.ndtr(-towards_bound) - special.ndtr(-towards_bound - room)
-    is_bounded = (result.power != 0) & (y.min(axis=0) > 0) & ~result.rule.censored[result.signal.tested, None]
+    is_exact = ~result.rule.censored[result.signal.tested, None]
+    is_bounded = (result.power != 0) & (np.nanmin(y, axis=0) > 0) & is_exact
     return np.where(is_bounded & (towards_bound > 1) & (room < 1), chance, 1.0)

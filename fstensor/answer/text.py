@@ -27,6 +27,7 @@ def sentences(conclusion: Conclusion, acceptable: list[Array]) -> list[str]:
     vague = _on_unidentified(conclusion)
     lines = [*_on_power(conclusion), vague or _on_values_searched(conclusion, acceptable)]
     lines += [_on_barred(conclusion), *_on_outliers(conclusion), *_on_suspects(conclusion)]
+    lines.append(_on_missing_cells(conclusion))
     lines += [finding.sentence for finding in conclusion.findings]
     if not vague:
         lines += [_on_ordinary_estimate(conclusion), _on_rival(conclusion)]
@@ -153,6 +154,16 @@ def _on_values_searched(conclusion: Conclusion, acceptable: list[Array]) -> str:
 def _on_barred(conclusion: Conclusion) -> str:
     names = conclusion.barred
     return f"Box–Cox cannot take the zeros or negatives in {listed(names)}; Yeo–Johnson can." if names else ""
+
+
+def _on_missing_cells(conclusion: Conclusion) -> str:
+    absent = np.isnan(conclusion.rule.problem.y)
+    if not absent.any():
+        return ""
+    return (
+        f"Cells are missing in {absent.any(axis=1).sum():,} of the {len(absent):,} rows. Each row is "
+        "judged on those that it has, and the others are taken to be missing at random."
+    )
 
 
 def _on_outliers(conclusion: Conclusion) -> Iterator[str]:

@@ -444,7 +444,7 @@ class State:
     def setup(self) -> Setup:
         """What a monitor may know before anything is computed."""
         takes_all = self.problem.family != "box-cox"
-        positive = self.problem.y.min(axis=0) > 0
+        positive = np.nanmin(self.problem.y, axis=0) > 0
         transformable = tuple(name for j, name in enumerate(self.responses) if takes_all or positive[j])
         terms = tuple(self.values("term").tolist())
         return Setup(

@@ -108,7 +108,8 @@ def search(
         covariance: "pooled" (linear rule) or "separate" (quadratic).
         balance: Keep the groups' fractions in the subset equal.
         priors: One probability per group; by default their shares of the data.
-        missing: "raise", or "drop" to leave out incomplete units with a warning.
+        missing: "raise"; "drop" to leave out incomplete units with a warning; or, with several responses,
+            "partial" to judge each unit on those that it has, taking the others to be missing at random.
         carry: Columns that the model does not use, to keep as coordinates along `unit`.
         **options: The model's own options.
 

@@ -120,7 +120,8 @@ def _exponentials(x: Array) -> Array:
 
 def typical_size(values: Array) -> float:
     """A power of two near the median of the non-zero magnitudes, so that dividing by it is exact."""
-    sizes = np.abs(values[values != 0])
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 0]  # which a missing cell is not
     if not sizes.size:
         return 1.0
     middle = (sizes.size - 1) // 2
@@ -168,6 +169,7 @@ class Scale:
     @classmethod
     def of(cls, y: Array, family: str, centred: bool, plain: bool = False) -> "Scale":
         """Only a model with a constant can be `centred`. Otherwise the power is `plain`, or as printed."""
+        y = y[~np.isnan(y)]
         if family in ("yeo-johnson", EXTENDED):
             centre = lower_median(y) if centred else 0.0
             return cls(centre, -math.copysign(math.log1p(abs(centre)), centre))

@@ -124,7 +124,7 @@ class Transform:
         return mean
 
     def log_slopes(self) -> Array:
-        """log|∂z/∂y| (n, v) of the observed units."""
+        """log|∂z/∂y| (n, v) of the observed units; NaN in a missing cell."""
         slopes = np.tile(-np.log(self.sizes[0]), (len(self.y), 1))
         for j, (scale, power, y) in enumerate(zip(self.scales, self.powers, self.y.T, strict=True)):
             if scale.has_logs:
@@ -132,11 +132,11 @@ class Transform:
                 shift = 1.0 if np.isfinite(scale.kink) else 0.0  # Yeo–Johnson takes the log of 1 + |y|
                 exponent = power @ scale.by_sign(u) if np.ndim(power) else power * u
                 slopes[:, j] += exponent + scale.log_slope(u) - np.log(np.abs(y) + shift)
-        return slopes
+        return np.where(np.isnan(self.y), np.nan, slopes)
 
     def log_jacobian(self) -> Array:
-        """log|∂z/∂y| (n,) of the observed units, summed over the responses."""
-        return self.log_slopes().sum(axis=1)
+        """log|∂z/∂y| (n,) of the observed units, summed over the responses that each has."""
+        return self.log_slopes().sum(axis=1, where=~np.isnan(self.y))
 
     def normalisation(self, mean_log: Array) -> tuple[Array, Array]:
         """The gain (..., v) and offset (v,) such that gain·(z + offset) is on the normalised scale.
@@ -157,4 +157,4 @@ class Transform:
 
     @cached_property
     def _median(self) -> Array:
-        return self.forward(np.median(self.y, axis=0, keepdims=True))[0]
+        return self.forward(np.nanmedian(self.y, axis=0, keepdims=True))[0]
