@@ -48,7 +48,9 @@ class LinearFit(GaussianFit):
         """(term, response). Trimming widens the estimates' variance by the factor by which it shrinks s²."""
         terms = self._inverse.whitened(self._problem.design.to_terms)
         if self._sandwich:  # HC3, of MacKinnon and White (1985)
-            deleted = self._errors / self._shrinkage() ** 2
+            shrinkage = self._shrinkage()
+            # A unit that alone determines its fit has no residual, so the usual scale stands in.
+            deleted = np.where(shrinkage > 2e-4, self._errors / shrinkage**2, self._deviations.max(axis=0))
             variance = (terms @ self._inverse.orthonormal.T) ** 2 @ deleted**2 * self.inflation
         else:
             variance = (terms**2).sum(axis=1, keepdims=True) * self._deviations**2

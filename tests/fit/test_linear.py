@@ -203,3 +203,12 @@ def test_heavy_tails_are_not_flagged_in_new_rows():
 def test_labels_stay_text_in_a_notebook(table):
     page = fs.search(table.assign(g=table.g + "<b>"), "y ~ g", lam=0).fs.fit()._repr_html_()
     assert "b&lt;b&gt;" in page and "<b>" not in page
+
+
+def test_a_level_with_one_unit_has_a_standard_error_under_heavy_tails():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": rng.standard_t(4, 400), "level": ["lone"] + ["common"] * 399})
+    ds = fs.search(table, "y ~ 0 + level", lam=1)
+    assert "heavy tails" in ds.fs.recommend().findings
+    fit = ds.fs.fit()
+    assert fit.bse.max() == pytest.approx(fit.details["s"], rel=0.1)
