@@ -3,7 +3,9 @@
 import json
 import math
 import os
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -31,6 +33,14 @@ from fstensor.transforms.power import Sides
 _SIDES = "fs.Sides"
 
 
+class PrivateFolder:
+    """A temporary folder that lasts as long as this object. TemporaryDirectory would warn when it went."""
+
+    def __init__(self) -> None:
+        self.name = tempfile.mkdtemp(prefix="fstensor-screening-")
+        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+
+
 @dataclass(frozen=True)
 class Plan:
     """A screening that is ready to be run. Its `folder` is private, and goes when the plan does."""
@@ -38,7 +48,7 @@ class Plan:
     table: GroupedTable
     question: Question
     description: Description
-    folder: tempfile.TemporaryDirectory[str]
+    folder: PrivateFolder
 
 
 @progress_bar("Reading the table")
@@ -66,7 +76,7 @@ def plan_screening(
     arguments = {"formula": formula, **{name: _plain(name, value) for name, value in keywords.items()}}
     model = arguments.pop("model", None)
     texts = [*_texts(arguments), "." if formula is None else ""]
-    folder = tempfile.TemporaryDirectory(prefix="fstensor-screening-")
+    folder = PrivateFolder()
     table = GroupedTable(data, by, _names("carry", carry), texts, reading, Path(folder.name))
     kind = None if model is None else models.resolve(model)
     question = Question(table.columns, arguments | {"model": kind}, rule, side, float(tolerance))
