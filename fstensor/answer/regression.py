@@ -136,6 +136,8 @@ def mid_ranks(values: Array) -> Array:
     order = np.argsort(values)
     ordered = values[order]
     width = ordered[-1 - n // 50] - ordered[n // 50]
+    if width < 1e-13 * np.ptp(ordered):  # all but a few are tied
+        width = np.ptp(ordered)
     starts = np.flatnonzero(np.append(True, np.diff(ordered) > 1e-9 * width))
     sizes = np.diff(starts, append=n)
     ranks = np.empty(n)

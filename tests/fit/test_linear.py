@@ -208,7 +208,8 @@ def test_labels_stay_text_in_a_notebook(table):
 def test_a_level_with_one_unit_has_a_standard_error_under_heavy_tails():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"y": rng.standard_t(4, 400), "level": ["lone"] + ["common"] * 399})
-    ds = fs.search(table, "y ~ 0 + level", lam=1)
-    assert "heavy tails" in ds.fs.recommend().findings
+    with pytest.warns(fs.FstensorWarning, match="only one unit"):
+        ds = fs.search(table, "y ~ 0 + level", lam=1)
+    assert ds.fs.recommend().findings == ("heavy tails",)
     fit = ds.fs.fit()
     assert fit.bse.max() == pytest.approx(fit.details["s"], rel=0.1)

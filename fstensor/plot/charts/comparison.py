@@ -27,6 +27,7 @@ class _Results(State):
 
     def __init__(self, ds: xr.Dataset) -> None:
         self.ds = ds
+        self.attrs = ds.attrs
         self.model = list_models().get(ds.attrs["model"], Model)
         self.n = int(ds.attrs["n_units"])
         self.responses = ()
