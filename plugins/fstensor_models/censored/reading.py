@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fstensor as fs
-from fstensor.toolkit import Array, Prepared, Problem, Request, as_frame, listed, with_options
+from fstensor.toolkit import Array, Prepared, Problem, Request, as_frame, listed, typical_size, with_options
 from fstensor_models.places import evenly_spread
 
 SIDES = {"left": -1, "right": 1}
@@ -212,4 +212,5 @@ def _censoring_times(time: Array, occurred: Array) -> Array:
     passed = np.searchsorted(times, time, side="left")
     level = np.append(1.0, beyond)[passed] * evenly_spread(time)
     later = np.append(times, np.inf)[np.searchsorted(-beyond, -level)]
-    return np.where(occurred, np.maximum(later, time + 1e-9 * np.abs(time) + 1e-300), time)
+    just_after = time + 1e-9 * (np.abs(time) + typical_size(time))
+    return np.where(occurred, np.maximum(later, just_after), time)
