@@ -1,4 +1,4 @@
-"""The model frame: the columns that a model uses, typed, in the rows that have no missing values.
+"""The model frame: the columns that a model uses, typed, in the rows that are searched.
 
 `from_table` and `from_arrays` turn what the user passed into one table and the equations on its columns.
 `read_model_frame` then reads the columns that those name.
@@ -16,6 +16,7 @@ from fstensor.data.common.columns import (
     Column,
     as_factor,
     check_level_count,
+    check_no_infinity,
     complete_rows,
     read_column,
     warn_of_lookalike_levels,
@@ -32,6 +33,10 @@ from fstensor.errors import InputError
 _NO_REGRESSORS = "With groups, the model is one mean for each group, so it can have no regressors."
 
 _DROP_REMEDY = 'Fill them in, or leave those rows out with missing="drop".'
+
+_PARTIAL_HINT = 'With missing="partial", each row is judged on the responses that it has.'
+# The hint goes with a warning that more than this share of the rows were dropped.
+_MANY_DROPPED = 0.1
 
 
 class Auxiliary:
@@ -297,14 +302,15 @@ class ModelFrame:
     outcomes: dict[int, list[str]] = field(default_factory=dict)
 
 
-def read_model_frame(model_input: ModelInput, drop: bool, binary: bool) -> ModelFrame:
-    """Read each column for its role. `drop` leaves out incomplete rows, and `binary` is as in `prepare`."""
+def read_model_frame(model_input: ModelInput, missing: str, binary: bool) -> ModelFrame:
+    """Read each column for its role. `missing` and `binary` are as in `prepare`."""
     equations = model_input.equations
     frame = model_input.frame
     given = model_input.auxiliary.given
     all_terms = [*(equation.terms for equation in equations), *model_input.designs.values()]
     responses = [code for equation in equations for code in equation.responses]
-    roles = roles_of(responses, [code for terms in all_terms for code in terms.expressions], binary)
+    regressors = [code for terms in all_terms for code in terms.expressions]
+    roles = roles_of(responses, regressors, binary)
     for at in roles_of([], model_input.auxiliary.expressions):
         if roles.get(at, "factor") == "factor":
             roles[at] = "auxiliary"
@@ -318,9 +324,16 @@ def read_model_frame(model_input: ModelInput, drop: bool, binary: bool) -> Model
         if note := note_on(frame, "levels", column.name):
             warn(note)
     names = [*frame.columns.tolist(), *(str(series.name) for series in given)]
-    model_frame = _complete_cases(
-        ModelFrame(columns, names, model_input.groups, model_input.units), drop, frame
-    )
+    model_frame = ModelFrame(columns, names, model_input.groups, model_input.units)
+    # Only a column that is in nothing but the responses can have missing cells, and only among several.
+    optional = set(roles) - set(positions_in(" ".join([*regressors, *model_input.auxiliary.expressions])))
+    if len(responses) == 1 or binary:
+        optional = set()
+    if missing == "partial":
+        _check_partial(model_frame, optional, frame)
+    else:
+        would_help = len(equations) == 1 and any(pd.isna(columns[at].values).any() for at in optional)
+        model_frame = _complete_cases(model_frame, missing == "drop", would_help, frame)
     for at, column in model_frame.columns.items():
         if column.is_factor and roles[at] == "outcome":
             model_frame.outcomes[at] = _two_levels(column)
@@ -331,14 +344,31 @@ def read_model_frame(model_input: ModelInput, drop: bool, binary: bool) -> Model
     return model_frame
 
 
-def _complete_cases(model_frame: ModelFrame, drop: bool, frame: pd.DataFrame) -> ModelFrame:
+def _check_partial(model_frame: ModelFrame, optional: set[int], frame: pd.DataFrame) -> None:
+    """Raise unless all the missing values are in the `optional` columns."""
+    columns = model_frame.columns
+    check_no_infinity(list(columns.values()), model_frame.units)
+    needed = [column for at, column in columns.items() if at not in optional]
+    reason = "allows for them only in the responses" if optional else "needs several measured responses"
+    remedy = f'missing="partial" {reason}. {_DROP_REMEDY}'
+    complete_rows([*needed, *filter(None, [model_frame.groups])], model_frame.units, False, remedy, frame)
+    for at in sorted(optional):
+        if pd.isna(columns[at].values).all():
+            raise InputError(f"Every value of {columns[at].name!r} is missing. Leave that column out.")
+        if pd.isna(columns[at].values).any() and (note := note_on(frame, "missing", columns[at].name)):
+            warn(note)
+
+
+def _complete_cases(model_frame: ModelFrame, drop: bool, hints: bool, frame: pd.DataFrame) -> ModelFrame:
+    """If it `hints`, the error and the warning of many dropped rows mention missing="partial"."""
     groups = model_frame.groups
     units = model_frame.units
-    keep = complete_rows(
-        [*model_frame.columns.values(), *filter(None, [groups])], units, drop, _DROP_REMEDY, frame
-    )
+    columns = [*model_frame.columns.values(), *filter(None, [groups])]
+    hint = f" {_PARTIAL_HINT}" if hints else ""
+    drops_many = hints and np.mean(np.any([pd.isna(each.values) for each in columns], axis=0)) > _MANY_DROPPED
+    keep = complete_rows(columns, units, drop, _DROP_REMEDY + hint, frame, hint if drops_many else "")
     if keep.sum() < 2:
-        raise InputError(f"Too few rows: the data have {keep.sum()} with every value present.")
+        raise InputError(f"Too few rows: the data have {keep.sum()} with every value present.{hint}")
     if keep.all():
         return model_frame
     kept = {at: column.keeping(keep) for at, column in model_frame.columns.items()}

@@ -19,6 +19,7 @@ from fstensor.data.common.columns import (
     MISSING,
     Column,
     as_factor,
+    check_no_infinity,
     complete_rows,
     level_name,
     read_new_values,
@@ -101,7 +102,13 @@ class NewRows:
 
 
 def apply_recipe(
-    recipe: Any, data: Any = None, *, y: Any = None, need: Collection[str] = ("X",), typed_here: bool = False
+    recipe: Any,
+    data: Any = None,
+    *,
+    y: Any = None,
+    need: Collection[str] = ("X",),
+    typed_here: bool = False,
+    partial: bool = False,
 ) -> NewRows:
     """Build the model's matrices for new rows. Nothing in the recipe is run as code.
 
@@ -112,6 +119,7 @@ def apply_recipe(
         need: The matrices whose absence is an error. A role that is there must always be readable.
         typed_here: The recipe is from a search in this process, not from a file. An expression that cannot
             be interpreted is then run, provided that this process has run that very text as a formula.
+        partial: A missing response is NaN in y, and no fault if the row has another.
     """
     recipe = checked(recipe)
     with warn_once():
@@ -121,6 +129,8 @@ def apply_recipe(
             try:
                 if key == "X" and recipe["groups"]:
                     matrix, faults = builder.groups()
+                elif key == "y" and partial:
+                    matrix, faults = builder.observed_cells(stored)
                 else:
                     matrix, faults = builder.matrix(stored)
             except InputError as error:
@@ -233,6 +243,17 @@ class _MatrixBuilder:
                 undetermined |= np.abs(terms @ weights) > 1e-7 * (np.abs(terms) @ np.abs(weights) + 1e-6)
         reason = "the search had no such combination of values, so the model does not determine it"
         return matrix, faults | {reason: undetermined & ~_union(faults.values(), self.n)}
+
+    def observed_cells(self, stored: dict[str, Any]) -> tuple[np.ndarray, Faults]:
+        """`matrix`, with NaN in place of a fault where a column's value is missing."""
+        matrix, faults = self.matrix(stored)
+        absent = np.zeros(matrix.shape, dtype=bool)
+        for j, product in enumerate(stored["products"]):
+            for name in _source_columns(self.recipe, {"products": [product]}):
+                absent[:, j] |= faults.get(_is_missing(name), False)
+        gaps = set(map(_is_missing, self.names.values()))
+        faults = {reason: rows for reason, rows in faults.items() if reason not in gaps}
+        return np.where(absent, np.nan, matrix), faults | {"every response is missing": absent.all(axis=1)}
 
     def multiplied(self, products: list[list[list[int]]], faults: Faults) -> np.ndarray:
         check_size(self.n, len(products) - 1)
@@ -361,8 +382,12 @@ def _new_column(
         categories = time.restore(levels) if time else stored["levels"]
         return Column(name, pd.Categorical.from_codes(codes, categories, ordered=ordered)), faults
     values = new_numbers(series, kind, time)
-    faults = {f"{name!r} is missing": np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
+    faults = {_is_missing(name): np.isnan(values), f"{name!r} is infinite": np.isinf(values)}
     return Column(name, values, time), faults
+
+
+def _is_missing(name: str) -> str:
+    return f"{name!r} is missing"
 
 
 def new_numbers(series: pd.Series, kind: str = "number", time: TimeType | None = None) -> np.ndarray:
@@ -452,8 +477,11 @@ def _level_key(level: str) -> Any:
     return number if number.is_finite() else level
 
 
-def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
-    """The named columns as a finite (k, v) array, and the k labels. Names are looked up, never evaluated."""
+def new_responses(data: Any, responses: Sequence[str], partial: bool = False) -> tuple[np.ndarray, pd.Index]:
+    """The named columns as a (k, v) array, and the k labels. Names are looked up, never evaluated.
+
+    Its values are finite. If `partial`, all but one of a row's may be NaN.
+    """
     wanted = [str(name) for name in responses]
     frame = _as_rows(data, wanted)
     if not len(frame):
@@ -464,8 +492,13 @@ def new_responses(data: Any, responses: Sequence[str]) -> tuple[np.ndarray, pd.I
     if len(set(matched)) < len(matched):
         raise InputError(f"The new data need a column for each of {quoted(wanted)}.")
     columns = [Column(name, new_numbers(frame[name], time=ANY_NUMBERS)) for name in matched]
-    complete_rows(columns, units, drop=False, remedy="Fill them in, or remove those rows.", table=frame)
-    return np.stack([column.values for column in columns], axis=1), units
+    y = np.stack([column.values for column in columns], axis=1)
+    check_no_infinity(columns, units)
+    checked_rows = np.isnan(y).all(axis=1) if partial else np.ones(len(y), dtype=bool)
+    if checked_rows.any():
+        columns = [column.keeping(checked_rows) for column in columns]
+        complete_rows(columns, units[checked_rows], False, "Fill them in, or remove those rows.", frame)
+    return y, units
 
 
 def _as_rows(data: Any, responses: list[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from fstensor import limits
 from fstensor.data.common.columns import Column, as_given
 from fstensor.data.common.labels import label_type
-from fstensor.data.common.messages import plural, quoted, warn, warn_once
+from fstensor.data.common.messages import first_few, plural, quoted, rows_named, warn, warn_once
 from fstensor.data.common.rank import check_rank, spans_constant
 from fstensor.data.common.times import TimeType
 from fstensor.data.formula.algebra import Terms
@@ -34,6 +34,8 @@ from fstensor.errors import InputError
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """Finite responses `y` (n, v), a design `X` (n, p) of full rank, and what they came from.
+
+    With `missing="partial"`, the missing cells of y are NaN.
 
     Attributes:
         dropped: The labels of the rows that were left out for missing values.
@@ -104,6 +106,7 @@ def prepare(
 
     Args:
         formula: One, or a list with one for each response.
+        missing: "raise"; "drop" to leave out incomplete rows; or "partial" to keep missing responses as NaN.
         columns: For each role a name, an expression, a list of those, an array or a number.
         designs: For each role a formula with no response.
         linear: False leaves the rank of X, the fit of y and the number of rows to the model.
@@ -111,8 +114,8 @@ def prepare(
         binary: Read a response with two levels as 0 and 1.
         carry: Names of columns to keep beside the model's. A dot in the formula passes over them.
     """
-    if missing not in ("raise", "drop"):
-        raise InputError(f'missing must be "raise" or "drop", not {missing!r}.')
+    if missing not in ("raise", "drop", "partial"):
+        raise InputError(f'missing must be "raise", "drop" or "partial", not {missing!r}.')
     if y is None and is_bare_array(data):
         if formula is None:
             y = data
@@ -133,7 +136,7 @@ def prepare(
         else:
             model_input = from_table(data, formula, groups, intercept, columns, designs, carry)
         _check_response_count(sum(len(equation.responses) for equation in model_input.equations))
-        model_frame = read_model_frame(model_input, missing == "drop", binary)
+        model_frame = read_model_frame(model_input, missing, binary)
         return _assemble(model_input, model_frame, linear, exact_fit)
 
 
@@ -161,9 +164,12 @@ def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, ex
     auxiliary = {role: numbers_design(each, parts, f"For {role}=,") for role, each in auxiliary_codes.items()}
     designs = {role: formula_design(terms, parts) for role, terms in model_input.designs.items()}
     _check_names(X.names, y.names)
+    is_complete = not np.isnan(y.matrix).any()
     if linear:
         _check_shape(len(units), len(X.names), len(y.names))
-        _check_rank(X, None if exact_fit else y)
+        _check_rank(X, y if is_complete and not exact_fit else None)
+    if not is_complete:
+        _check_cells(X, y, units)
     for role, design in designs.items():
         try:
             _check_rank(design, None)
@@ -258,6 +264,44 @@ def _check_rank(X: Design, y: Design | None) -> None:
         check_rank(X.matrix, X.matrix[:, :0], X.names, [])
     else:
         check_rank(X.matrix, y.matrix, X.names, y.names)
+
+
+def _check_cells(X: Design, y: Design, units: pd.Index) -> None:
+    """Raise unless the observed cells of y can be judged, and determine the means and covariances."""
+    observed = ~np.isnan(y.matrix)
+    p = len(X.names)
+    if (empty := ~observed.any(axis=1)).any():
+        raise InputError(
+            f"Every response is missing in {rows_named(units, empty)}, so there is nothing to judge. "
+            "Leave such rows out."
+        )
+    for j, (name, rows) in enumerate(zip(y.names, observed.T, strict=True)):
+        if rows.sum() < p + 3:
+            raise InputError(
+                f"{name!r} has a value in only {rows.sum():,} of the rows, but with {p:,} "
+                f"{plural('term', p)} it needs {p + 3:,}. Leave that response out."
+            )
+        if unseen := [
+            term for term, column in zip(X.names, X.matrix[rows].T, strict=True) if not column.any()
+        ]:
+            raise InputError(
+                f"{name!r} is missing in every row of {quoted(unseen)}, so its mean there is unknown. "
+                "Leave out those rows, or that response."
+            )
+        try:
+            check_rank(X.matrix[rows], y.matrix[rows, j : j + 1], X.names, [name])
+        except InputError as error:
+            raise InputError(f"In the rows that have {name!r}: {error}") from None
+    together = observed.T.astype(np.float64) @ observed
+    if apart := [f"{y.names[j]!r} and {y.names[k]!r}" for j, k in np.argwhere(np.triu(together == 0))]:
+        raise InputError(
+            f"These responses are never seen together in a row: {first_few(apart, 'pairs')}. "
+            "So nothing says how they are correlated. Leave out one of each pair, or search them apart."
+        )
+    # Enough complete rows show any exact relation among the responses.
+    complete = observed.all(axis=1)
+    if complete.sum() >= p + len(y.names) + 2 and np.ptp(y.matrix[complete], axis=0).all():
+        check_rank(np.ones((complete.sum(), 1)), y.matrix[complete], [INTERCEPT], y.names)
 
 
 def _check_response_count(count: int) -> None:

@@ -22,7 +22,7 @@ def classify(ds: xr.Dataset, new_data: Any) -> xr.DataArray:
             state.model.missing or "classify needs a discriminant analysis: give groups= to fs.search."
         )
     problem = state.problem
-    y, units = new_responses(new_data, state.responses)
+    y, units = new_responses(new_data, state.responses, state.model.can("missing cells"))
     check_transformable(problem, y, state.power, state.responses, units)
     m, order = np.unique(state.m, return_inverse=True)
     nbytes = 8 * len(state.hypotheses) * len(m) * len(y) * problem.shape[1]

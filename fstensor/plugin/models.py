@@ -101,19 +101,24 @@ def owner_of(formula: Any) -> type[Model] | None:
     return next((installed for installed in built_in if installed.owns_formula(formula)), None)
 
 
-def usual(responses: int, grouped: bool, own_terms: bool = False) -> type[Model]:
+def usual(responses: int, grouped: bool, own_terms: bool = False, incomplete: bool = False) -> type[Model]:
     """The model for data of this shape when none is named. Installing a plugin does not change it."""
     for _, distribution, installed in MODELS.loaded():
-        if distribution == "fstensor" and (
-            installed.can("formulas") if own_terms else installed.suits(responses, grouped)
-        ):
+        if distribution != "fstensor":
+            continue
+        if own_terms:
+            suits = installed.can("formulas")
+        else:
+            suits = installed.suits(responses, grouped) and installed.can("missing cells") == incomplete
+        if suits:
             return installed
     raise InputError("The built-in models were not found among the entry points. Install fstensor again.")
 
 
 def model_of(problem: Problem) -> Model:
     """The problem's model, bound to it."""
-    return (problem.model or usual(problem.shape[2], problem.groups is not None))(problem)
+    grouped = problem.groups is not None
+    return (problem.model or usual(problem.shape[2], grouped, incomplete=problem.is_incomplete))(problem)
 
 
 def provenance(model_class: type[Model]) -> dict[str, str]:

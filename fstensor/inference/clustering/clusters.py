@@ -93,6 +93,8 @@ def _require_clusterable(state: State) -> None:
         raise InputError(state.model.missing)
     if state.problem.groups is not None:
         raise InputError("This search was given its groups. To find clusters, search without groups=.")
+    if state.problem.is_incomplete:
+        raise InputError('Clusters are found among complete rows. Search with missing="drop" to find them.')
     if not state.bound.is_linear:
         raise InputError(
             "Clusters need a linear model with normal errors, complete rows and the same terms for every "
