@@ -52,7 +52,12 @@ def findings(result: OutlierResult, advise: bool = True) -> tuple[Finding, ...]:
         if not is_binary:
             everything += [*_of_populations(result), *_of_error_models(state, result, advise)]
         groups = result.rule.problem.groups
-        if groups is not None and groups.pooled and result.model.is_linear and _covariances_differ(result):
+        if (
+            groups is not None
+            and groups.pooled
+            and result.model.is_normal_linear
+            and _covariances_differ(result)
+        ):
             everything.append(
                 _advised("unequal variance", "The groups differ in their covariance", covariance="separate")
             )
@@ -127,7 +132,7 @@ def _on_piles(state: State, result: OutlierResult) -> Finding:
     for name, recording, column in zip(state.responses, description.recordings, y.T, strict=True):
         for value in recording.piles:
             tied = column[np.isclose(column, value, rtol=1e-14, atol=0)]
-            is_floor = value == column.min()
+            is_floor = value == np.nanmin(column)
             end = "floor" if is_floor else "ceiling"
             piles.append(f"{len(tied):,} values of {name} are at its {end}, {value:g}")
             limits |= {"left": float(tied.max())} if is_floor else {"right": value}
@@ -193,7 +198,7 @@ def _of_populations(result: OutlierResult) -> Iterator[Finding]:
         return
     elif outliers > max(SETTINGS.large_share * n, SETTINGS.large_units):
         sign = f"As many as {outliers:,} of the {n:,} units lie apart from the rest"
-    elif any(_has_two_peaks(leaf.fit) for _, leaf in _leaves(result) if _is_diagnosed(leaf)):
+    elif any(_has_two_peaks(leaf) for _, leaf in _leaves(result) if _is_diagnosed(leaf)):
         sign = "The residuals have more than one peak"
     else:
         return
@@ -224,7 +229,7 @@ def _of_error_models(state: State, result: OutlierResult, advise: bool) -> Itera
                 state, result, fit, _named(fit.model.variance, names), advise and leaf is result
             )
         # A second peak also makes one side longer.
-        if (fit.model.heavy_tails and not fit.model.skew) or (fit.model.skew and not _has_two_peaks(fit)):
+        if (fit.model.heavy_tails and not fit.model.skew) or (fit.model.skew and not _has_two_peaks(leaf)):
             what = f"have heavier tails than normal ones, like t on {fit.dof:g} degrees of freedom"
             if fit.model.skew:
                 what = f"have a long {'upper' if fit.skew > 0 else 'lower'} tail"
@@ -268,14 +273,19 @@ def _on_variance(
     return _advised("unequal variance", what, f'model="{model}" with variance="{formula}"', **arguments)
 
 
-def _has_two_peaks(fit: BulkFit) -> bool:
+def _has_two_peaks(result: OutlierResult) -> bool:
     """Whether the bulk's residuals have, for a response or in the direction of least kurtosis."""
-    residual = fit.residual[fit.bulk] / fit.scale[fit.bulk, None]
+    fit = result.fit
+    # What stands in for a missing cell has a shape of its own.
+    rows = fit.bulk & ~np.isnan(result.rule.problem.y[result.signal.tested]).any(axis=1)
+    if rows.sum() < 2:
+        return False
+    residual = fit.residual[rows] / fit.scale[rows, None]
     v = residual.shape[1]
     if fit.data.is_rounded:  # tied values are spread over their interval, or the gaps would be valleys
         rank = np.argsort(np.lexsort(np.round(residual / np.diagonal(fit.root), 6).T))[:, None]
         spread = (rank * np.sqrt(2 + np.arange(v) * np.pi)) % 1 - 0.5
-        residual = residual + fit.data.rounding[fit.bulk] / fit.scale[fit.bulk, None] * spread
+        residual = residual + fit.data.rounding[rows] / fit.scale[rows, None] * spread
     residual = residual - residual.mean(axis=0)
     projections = list(residual.T)
     if v > 1 and (white := residual @ orthonormalising(residual)[0]).shape[1]:
@@ -296,11 +306,12 @@ def _has_valley(values: Array) -> bool:
 
 
 def _covariances_differ(result: OutlierResult) -> bool:
-    """Box's (1949) test of equal covariances, on the bulk."""
+    """Box's (1949) test of equal covariances, on the complete rows of the bulk."""
     problem = result.rule.problem
     assert problem.groups is not None
-    z = problem.transformed(problem.logs(problem.y[None]), result.power)[0].T[result.member]
-    codes = problem.groups.codes[result.member]
+    rows = result.member & ~np.isnan(problem.y).any(axis=1)
+    z = problem.transformed(problem.logs(problem.y[None]), result.power)[0].T[rows]
+    codes = problem.groups.codes[rows]
     v = z.shape[1]
     groups = [z[codes == code] for code in np.unique(codes)]
     # Separate covariances are no remedy unless every group can have one.

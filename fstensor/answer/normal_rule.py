@@ -105,7 +105,7 @@ def normal_rule(replicate: Replicate, power: Array) -> NormalResult:
     n, p, v = model.problem.shape
     block = replicate.search(power)
     search = block.searches
-    if model.is_linear and model.problem.groups is not None:
+    if model.is_normal_linear and model.problem.groups is not None:
         return _group_by_group(replicate, power, search)
     if model.can("outliers"):
         # To a model's own rule, the refits are the steps.
@@ -143,7 +143,7 @@ def nearest_outside(block: Block) -> Array:
         distance = boundary.limits(model.problem.design, block.working, block.searches, deletion=True)[1]
         # The envelopes for several responses are for distances with the mean leverage left in.
         return distance * np.sqrt(1 + p / block.m) if v > 1 else distance
-    if model.can("deletion") or model.can("mahalanobis"):
+    if model.can("deletion") or (model.can("mahalanobis") and not model.can("standardised")):
         return model.limits(block)[1]
     standardised = model.standardised(block)
     if standardised is None:
@@ -198,14 +198,15 @@ def fresh_start(state: State, problem: Problem, simulated: bool) -> Start:
 
 
 def large_groups(problem: Problem) -> list[tuple[Array, Problem]]:
-    """The rows and the data of each group that has enough units to be tested alone."""
+    """The rows and the data of each group that has every pair of cells often enough to be tested alone."""
     assert problem.groups is not None
     _, count, v = problem.shape
+    observed = (~np.isnan(problem.y)).astype(np.float64)
     groups = (np.flatnonzero(problem.groups.codes == code) for code in range(count))
     return [
         (rows, Problem(problem.y[rows], np.ones((len(rows), 1)), problem.family))
         for rows in groups
-        if len(rows) >= 3 * v + 5
+        if (observed[rows].T @ observed[rows]).min() >= 3 * v + 5
     ]
 
 

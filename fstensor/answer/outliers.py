@@ -400,7 +400,7 @@ class OutlierRule:
         problem = self.problem
         n, _, v = problem.shape
         everyone, responses = np.arange(n), np.arange(v)
-        if self.model.is_linear and problem.groups is not None:
+        if self.model.is_normal_linear and problem.groups is not None:
             parts = []
             is_small = np.ones(n, dtype=np.bool_)
             for rows, group in large_groups(problem):
@@ -415,12 +415,8 @@ class OutlierRule:
         binary = np.array(
             [recording.binary or recording.constant for recording in self.description.recordings]
         )
-        if self.model.is_linear and binary.any() and not binary.all():
-            X = _with_columns(problem.X, problem.y[:, binary])
-            given = Problem(
-                problem.y[:, ~binary], X, problem.family, weights=problem.weights, plain=problem.plain
-            )
-            return [Part(self._rule_for(given), responses[~binary], everyone, everyone)]
+        if self.model.is_normal_linear and binary.any() and not binary.all():
+            return self._given(binary)
         if self.description.is_copy.any():
             rows, position = np.unique(self.description.original, return_inverse=True)
             weights = None if problem.weights is None else problem.weights[rows]
@@ -430,6 +426,32 @@ class OutlierRule:
             )
             return [Part(self._rule_for(distinct), responses, everyone, position)]
         return []
+
+    def _given(self, binary: Array) -> list[Part]:
+        """The other responses, with the `binary` ones (v,) as regressors. A unit that lacks one has none."""
+        problem = self.problem
+        observed = ~np.isnan(problem.y)
+        has_other = observed[:, ~binary].any(axis=1)
+        has_all = has_other & observed[:, binary].all(axis=1)
+
+        def part(fitted: Array, judged: Array, regressors: Array) -> Part:
+            y = problem.y[fitted]
+            X = _with_columns(problem.X[fitted], y[:, regressors])
+            given = Problem(y[:, ~binary], X, problem.family, weights=problem.weights, plain=problem.plain)
+            rule = self._rule_for(given)
+            return Part(rule, np.flatnonzero(~binary), np.flatnonzero(judged), np.flatnonzero(judged[fitted]))
+
+        # Each other response needs enough such units, and they must determine every coefficient.
+        _, p, v = problem.shape
+        designs = (np.column_stack([problem.X, problem.y[:, binary]])[has_all & has] for has in observed.T)
+        if problem.is_incomplete and any(
+            len(X) < p + 3 * v + 5 or orthonormalising(X)[1].size for X in designs
+        ):
+            has_all[:] = False
+        parts = [part(has_all, has_all, binary)] if has_all.any() else []
+        if (lacking := has_other & ~has_all).any():
+            parts.append(part(has_other, lacking, np.zeros_like(binary)))
+        return parts
 
     @property
     def has_parts(self) -> bool:

@@ -55,7 +55,7 @@ def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Scr
     has_curve = model.is_linear or model.can("deletion") or model.can("mahalanobis")
     if not (model.can("may_have_outliers") if _has_a_say(model, rule) else has_curve):
         return None
-    by_group = model.is_linear and problem.groups is not None
+    by_group = model.is_normal_linear and problem.groups is not None
     on_its_scale = np.array_equal(state.power[hypothesis], state.search_power[hypothesis])
     stored = on_its_scale and can_read(state.steps, model) and not by_group
     if (takes_long_steps(model) or not model.refits_every_step) and not (

@@ -42,13 +42,15 @@ class DesignSpecification:
     stored: Any  # as JSON values; None if an old archive does not determine it
     reason_absent: str = ""
     typed_here: bool = False  # the formula was typed in this process, and not read from a file
+    partial: bool = False  # the model judges a row on the responses that it has
 
     @classmethod
     def of(cls, state: State) -> "DesignSpecification":
         attrs = state.attrs
         problem = state.problem
         if "recipe" in attrs:
-            return cls(json.loads(attrs["recipe"]), typed_here=not state.is_from_file)
+            partial = state.model.can("missing cells")
+            return cls(json.loads(attrs["recipe"]), typed_here=not state.is_from_file, partial=partial)
         inputs = input_columns(state)
         given = attrs["formula"], state.setup.terms, state.responses, inputs, problem.X, problem.y
         try:
@@ -59,7 +61,9 @@ class DesignSpecification:
     def apply(self, table: Any, *need: str, y: Any = None) -> NewRows:
         if self.stored is None:
             raise InputError(self.reason_absent)
-        return apply_recipe(self.stored, table, y=y, need=need, typed_here=self.typed_here)
+        return apply_recipe(
+            self.stored, table, y=y, need=need, typed_here=self.typed_here, partial=self.partial
+        )
 
     def read(self, path: Path, options: Options | None = None) -> pd.DataFrame:
         if self.stored is None:
