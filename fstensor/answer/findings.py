@@ -128,7 +128,7 @@ def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
 def _on_piles(state: State, result: OutlierResult) -> Finding:
     description, y = result.rule.description, result.rule.problem.y[~result.rule.censored]
     piles = []
-    limits = {}
+    limits: dict[str, float] = {}
     for name, recording, column in zip(state.responses, description.recordings, y.T, strict=True):
         for value in recording.piles:
             tied = column[np.isclose(column, value, rtol=1e-14, atol=0)]
