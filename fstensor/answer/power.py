@@ -134,7 +134,7 @@ def _if_outliers_remain(best: Estimate) -> list[Profile]:
 
 def chooses_freely(model: Model) -> bool:
     """Whether the usual powers are all tried, and a default λ is not kept, as in regression."""
-    return model.is_linear or model.can("density")
+    return model.is_normal_linear or model.can("density")
 
 
 def free_responses(rule: OutlierRule) -> list[int]:
@@ -148,8 +148,11 @@ def free_responses(rule: OutlierRule) -> list[int]:
 
 def profile_of(rule: OutlierRule, signal: Signal, member: Array, start: Array) -> Profile:
     """Of the tested units among `member`, with the model's own errors."""
-    model, free = signal.review.model, free_responses(rule)
-    member = member & rule.among_all(signal, True)
+    return _profile(rule, signal.review.model, member & rule.among_all(signal, True), start)
+
+
+def _profile(rule: OutlierRule, model: Model, member: Array, start: Array) -> Profile:
+    free = free_responses(rule)
     if model.is_linear:
         return LinearProfile(rule.problem, member, free, start)
     labels = rule.replicate.state.units
@@ -250,16 +253,18 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
     """Untransformed, a skewed tail can pass for outliers, and on all units outliers can pass for a tail."""
     searched = rule.replicate.state.power
     v = searched.shape[1]
-    powers = [tuple(power) for power in searched] if v == 1 or not rule.model.is_linear else [(1.0,) * v]
+    powers = (
+        [tuple(power) for power in searched] if v == 1 or not rule.model.is_normal_linear else [(1.0,) * v]
+    )
     if v == 1 and chooses_freely(rule.model) and not rule.is_large:
         powers += [(value,) for value in SETTINGS.usual_powers]
-    elif rule.model.is_linear:
+    elif rule.model.is_normal_linear:
         everyone = ~rule.description.untested
         if rule.is_large:
             tested = np.flatnonzero(everyone)
             everyone = np.isin(np.arange(len(everyone)), tested[rule.thinned(tested)])
             powers = [(1.0,) * v]
-        ordinary = LinearProfile(rule.problem, everyone, free_responses(rule), np.ones(v))
+        ordinary = _profile(rule, rule.model, everyone, np.ones(v))
         if ordinary.has_maximum:
             plain = simplest_power(ordinary)
             powers += [tuple(plain), tuple(clipped(rule.problem, plain))]
@@ -420,7 +425,7 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     rule, best = choice.rule, choice.best
     assert best is not None
     ones = np.ones(len(choice.power))
-    if not chooses_freely(rule.model) or best.profile.loss(ones) < CRITICAL:
+    if not chooses_freely(rule.model) or rule.problem.is_incomplete or best.profile.loss(ones) < CRITICAL:
         return choice
     untransformed = rule.at(ones)
     errors = untransformed.fit.model

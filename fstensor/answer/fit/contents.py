@@ -70,6 +70,19 @@ class FitContents:
     def outlier(self) -> Array:
         return self.status == "outlier"
 
+    @property
+    def details(self) -> dict[str, float]:
+        """Those of the fitted model. One that has a value for each response is named like "σ of P"."""
+        details = {}
+        for name, value in self.fitted.details.items():
+            if isinstance(value, np.ndarray) and value.shape == (len(self.responses),):
+                details |= {
+                    f"{name} of {each}": float(one) for each, one in zip(self.responses, value, strict=True)
+                }
+            else:
+                details[name] = value
+        return details
+
     def unit_columns(self) -> dict[str, Array]:
         """Those of `Fit.units`."""
         columns = case_columns(self.fitted.standing())
@@ -90,7 +103,7 @@ class FitContents:
         return columns | {"entry_step": self.entry_step, "outlier": outlier, "status": self.status}
 
     def heading(self) -> tuple[str, ...]:
-        figures = [f"{name} = {value:.4g}" for name, value in self.fitted.details.items()]
+        figures = [f"{name} = {value:.4g}" for name, value in self.details.items()]
         count = f"{self.member.sum():,} of {len(self.member):,} units"
         return self.title, "; ".join([f"Fitted to {count}", *figures]) + "."
 
@@ -99,17 +112,18 @@ class FitContents:
 
 
 def case_columns(diagnostics: Standing) -> dict[str, Array]:
-    """`fitted` and `residual` (unit, response), and each unit's `distance` and `p_value`."""
+    """`fitted` and `residual` (unit, response), and each unit's `distance`, `p_value` and any `cells`."""
     distance = np.abs(diagnostics.distance)
     p_value = diagnostics.p_value
     if p_value is None:
         p_value = special.chdtrc(diagnostics.residual.shape[1], distance**2)
-    return {
+    columns = {
         "fitted": diagnostics.fitted,
         "residual": diagnostics.residual,
         "distance": distance,
         "p_value": p_value,
     }
+    return columns if diagnostics.cells is None else columns | {"cells": diagnostics.cells}
 
 
 @progress_bar("Fitting")
