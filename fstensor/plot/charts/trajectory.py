@@ -12,6 +12,7 @@ from fstensor._jit import Array
 from fstensor.errors import InputError
 from fstensor.inference.allocation import DOUBT
 from fstensor.inference.envelopes import replicate_count
+from fstensor.plot.charts.cloud import censoring
 from fstensor.plot.charts.envelope import simulated_quantiles
 from fstensor.plot.charts.forward import ForwardPanel, Monitored
 from fstensor.plot.common import palette
@@ -139,12 +140,15 @@ def _unit_plots(monitored: Monitored, hypotheses: list[int], units: Any = None) 
     plots = []
     for h in hypotheses:
         values = np.moveaxis(monitored.read([h], steps)[0], 1 + monitored.dims.index("unit"), 0)
+        censored = np.flatnonzero(censoring(scene, h))
         for index, title in facets:
             y = values[:, :, *index]
-            plot = ForwardPanel(monitored, scene.title(h, title))
+            plot = ForwardPanel(
+                monitored, scene.title(h, title, "dark lines: censored" if censored.size else "")
+            )
             plot.reference()
             named = _notable_units(scene, h, y) if units is None else scene.rows_of(units)
-            _add_units(plot, m, y, np.arange(len(y)), named, _also_drawn(scene, h))
+            _add_units(plot, m, y, np.arange(len(y)), named, _also_drawn(scene, h), censored)
             plots.append(plot)
     return plots
 
@@ -186,7 +190,9 @@ def _affordable_steps(steps: int, units: int, per_unit: int) -> Array:
     return sampled(steps, int(np.clip(most, _FEWEST_STEPS, _MOST_STEPS)))
 
 
-def _add_units(plot: ForwardPanel, m: Array, y: Array, rows: Array, named: Array, also: Array) -> None:
+def _add_units(
+    plot: ForwardPanel, m: Array, y: Array, rows: Array, named: Array, also: Array, censored: Any = ()
+) -> None:
     """Draws the `rows` of y (unit, m). The `named` stand out, and among bands the `also` keep a line."""
     if len(rows) > _MOST_LINES:
         values = y if len(rows) == len(y) else y[rows]
@@ -199,8 +205,13 @@ def _add_units(plot: ForwardPanel, m: Array, y: Array, rows: Array, named: Array
         plot.guide(m, edges[3], "Median", "median", labelled=False)
         rows = also
     rest = np.setdiff1d(rows, named)
-    if rest.size:
-        plot.bundle(m, y[rest], "Units", rest)
+    is_censored = np.isin(rest, censored)
+    for role, colour, part in (
+        ("Units", palette.GREY, rest[~is_censored]),
+        ("Censored", palette.INK, rest[is_censored]),
+    ):
+        if part.size:
+            plot.bundle(m, y[part], role, part, colour)
     for number, row in enumerate(named.tolist()):
         plot.unit(row, m, y[row], palette.series(number))
 
