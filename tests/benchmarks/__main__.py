@@ -19,7 +19,18 @@ import pytest
 
 import fstensor as fs
 from fstensor.cli.compile import compile_models
-from tests.benchmarks import checkout, clusters, footprint, growth, machine, peers, speed, studies, targets
+from tests.benchmarks import (
+    checkout,
+    clusters,
+    footprint,
+    growth,
+    machine,
+    peers,
+    screening,
+    speed,
+    studies,
+    targets,
+)
 
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "performance.md"
 
@@ -95,6 +106,12 @@ TABLES = [
         ("Clusters", *(f"n = {n:,}, s" for n in clusters.SIZES), "Ratio"),
         two_times,
         {"clusters": clusters.times},
+    ),
+    (("Screening", "Seconds", "Baseline", "Speed-up"), side_by_side, {"screening": screening.against_loops}),
+    (
+        ("`fstensor screen`", "Seconds", "Peak MiB", "Archive MiB"),
+        processes,
+        {"large-screening": screening.large},
     ),
     (("Process", "Seconds", "Peak MiB", "Archive MiB"), processes, footprint.GROUPS | studies.GROUPS),
 ]

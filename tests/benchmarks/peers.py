@@ -36,9 +36,10 @@ def installed(package):
     return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
 
 
-def seconds_per_search(package, table, n_subsets=1000, budget=2):
+def seconds_per_search(package, table, n_subsets=1000, budget=2, call=None):
     """The response comes first in `table`. R's start-up and the reading of the table are not counted."""
-    script = _TIMER.format(package=package, budget=budget, call=_CALLS[package].format(n_subsets=n_subsets))
+    call = call or _CALLS[package].format(n_subsets=n_subsets)
+    script = _TIMER.format(package=package, budget=budget, call=call)
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder, "d.csv"), index=False)
         Path(folder, "time.R").write_text(script)

@@ -17,9 +17,14 @@ from tests.benchmarks import peers
 from tests.screening.trade import PRICE, trade
 
 _LOOPED = 200
+# These get the regression of log value on log quantity, since they need a regressor.
+_PEERS = {
+    "robustbase": ("a loop of `lmrob`", None),
+    "fsdac": ("a loop of fsdac's `FSR`", "FSR(y, X, msg = FALSE)"),
+}
 
 
-def rows(products=4000):
+def against_loops(products=4000):
     """The loops are timed on a part of the groups. The screening's time includes starting its processes."""
     table = trade(products)
     groups = [group for _, group in table.groupby("product")][:_LOOPED]
@@ -29,16 +34,16 @@ def rows(products=4000):
         fs.search(group, PRICE, lam=1).fs.recommend()
     loops = {"a loop of `recommend`": (time.perf_counter() - began) * products / _LOOPED}
     logs = pd.DataFrame({"y": np.log(groups[0].value), "x": np.log(groups[0].quantity)})
-    for package, name in (("robustbase", "a loop of `lmrob`"), ("fsdac", "a loop of fsdac")):
+    for package, (name, call) in _PEERS.items():
         if peers.installed(package):
-            loops[name] = products * peers.seconds_per_search(package, logs)
+            loops[name] = products * peers.seconds_per_search(package, logs, call=call)
     began = time.perf_counter()
     ranked = fs.screen(table, PRICE, by="product", lam=1, side="low", tolerance=0.05, carry="cheap").ranked()
     took = time.perf_counter() - began
     found = (
         f"{ranked.cheap.sum() / table.cheap.sum():.1%} found, {1 - ranked.cheap.mean():.1%} of the list false"
     )
-    yield f"Screen {products:,} groups of 100 rows: {found}", took, loops
+    yield f"{products:,} groups of 100 rows: {found}", took, loops
 
 
 def _command(products):
@@ -65,7 +70,4 @@ def _command(products):
 
 def large():
     for products in (10_000, 100_000):
-        yield f"`fstensor screen`: {products:,} groups, {100 * products:,} rows", _command(products)
-
-
-GROUPS = {"large-screening": large}
+        yield f"{products:,} groups, {100 * products:,} rows", _command(products)
