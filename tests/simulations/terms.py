@@ -14,31 +14,29 @@ CANDIDATES = ("x1", "x2", "x3", "x4", "x5", "x6")
 MODELS = {
     "regression": lambda rng, eta: 10 + 2 * eta + rng.normal(size=len(eta)),
     "poisson": lambda rng, eta: rng.poisson(np.exp(2 + eta)),
-    "gamma": lambda rng, eta: rng.gamma(5, np.exp(eta)),
 }
 # The value of x3 at the 12 outliers, and their shift in units of σ.
 PLANTED = {
     "none": None,
     "x3 near 2, shifted by 4σ": (2, 4),
-    "x3 near 2, shifted by 8σ": (2, 8),
     "x3 near 4, shifted by 6σ": (4, 6),
     "x3 near 10, shifted by 5σ": (10, 5),
 }
 
 
-def noise_passes(model, seed, n=100):
-    """Whether a term of pure noise passes the 5% band at n/2 and at n; and whether its ordinary t does."""
+def noise_passes(model, seed, n=100, count=8):
+    """The share of the noise terms beyond the 5% band at n/2 and at n; and by their ordinary t at n/2."""
     rng = np.random.default_rng(seed)
-    x, noise = rng.normal(size=(2, n))
-    table = {"x": x, "noise": noise, "y": MODELS[model](rng, x / 2)}
-    ds = fs.search(table, "y ~ x + noise", model=model, lam=1 if model == "regression" else 0, n_subsets=100)
+    X = rng.normal(size=(n, 1 + count))
+    y = MODELS[model](rng, X[:, 0] / 2)
+    ds = fs.search(y=y, X=X, model=model, lam=1 if model == "regression" else 0, n_subsets=50)
     ds = ds.sel(m=[n // 2, n]).fs.monitor("added_t", "fit")
-    band = ds.fs.envelope("added_t", 0.975).sel(term="noise").values.ravel()
-    added, ordinary = (abs(ds[name].sel(term="noise").values.ravel()) for name in ("added_t", "t_stat"))
-    return *(added > band), ordinary[0] > band[0]
+    band = ds.fs.envelope("added_t", 0.975).values[0, :, -count:, 0]
+    added, ordinary = (abs(ds[name].values[0, :, -count:, 0]) for name in ("added_t", "t_stat"))
+    return *(added > band).mean(axis=1), (ordinary > band)[0].mean()
 
 
-def size(pool, samples=3000):
+def size(pool, samples=400):
     yield "Model", "`added_t` at m = n/2", "At m = n", "`t_stat` at m = n/2"
     for model in MODELS:
         rates = np.mean(pool.starmap(noise_passes, [(model, seed) for seed in range(samples)]), axis=0)

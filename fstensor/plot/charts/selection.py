@@ -12,7 +12,7 @@ from fstensor.answer.selection.submodels import Submodels
 from fstensor.answer.wording import lam_named
 from fstensor.plot.charts.forward import STEP_LABEL
 from fstensor.plot.common import palette
-from fstensor.plot.common.labels import end_of, with_end_labels, with_point_labels
+from fstensor.plot.common.labels import end_of, with_end_labels
 from fstensor.plot.common.marks import HALF, Axis, Chart, Line, Mark, Panel, Points, Tag
 from fstensor.plot.common.ranges import sampled, span
 from fstensor.plot.common.scene import Scene
@@ -55,15 +55,15 @@ def _by_size(choice: Choice, rivals: list[Terms], title: str) -> Panel:
         Line(sizes, np.array([loss[size == each].min() for each in sizes]), palette.PALE, "Best", width=1.0),
         Points(size[shown], loss[shown], palette.GREY, "Models", None, hollow=True),
     ]
-    tags = []
+    tags: list[Tag] = []
     for k, terms in enumerate(rivals):
         name = _name(choice, terms)
         marks.append(Points(size[[k]], loss[[k]], palette.series(k), "Rival", None, name, size=8.0))
-        tags.append(Tag(size[k], loss[k], name, palette.series(k)))
+        tags += end_of(size[[k]], loss[[k]], name, palette.series(k))
     ticks = {each: f"{each:g}" for each in sizes[:: 1 + len(sizes) // _MOST_TICKS].tolist()}
     x = Axis("size", "Number of coefficients", (sizes[0] - 0.7, sizes[-1] + 0.7), ticks)
     y = Axis("bic", "BIC above the least", span([loss[shown]], 0.1))
-    return with_point_labels(Panel(f"{member.sum():,} units, {title}", x, y, marks, HALF), tags)
+    return with_end_labels(Panel(f"{member.sum():,} units, {title}", x, y, marks, HALF), tags)
 
 
 def _along_searches(choice: Choice, rivals: list[Terms]) -> Panel:
