@@ -35,10 +35,18 @@ def _groups(n, **options):
     return {"y": _responses(n), "groups": np.arange(n) % 3, **options}
 
 
+def _missing_cells(n):
+    y = _responses(n)
+    absent = np.random.default_rng(1).random(y.shape) < 0.15
+    y[absent & ~absent.all(axis=1, keepdims=True)] = np.nan
+    return {"y": y, "missing": "partial"}
+
+
 # The title, the monitor and the search's arguments.
 _CASES = [
     ("Regression, `glr`", "glr", lambda n: {"data": regression_table(n), "formula": _FORMULA, "lam": 0}),
     ("Three responses, `glr`", "glr", lambda n: {"y": _responses(n)}),
+    ("Three responses, 15% of cells missing, `distance_limits`", "distance_limits", _missing_cells),
     ("Three groups, `distance_limits`", "distance_limits", _groups),
     ("The same with `balance=False`", "distance_limits", lambda n: _groups(n, balance=False)),
     ("Counts on two factors, all units tied, `mdr`", "mdr", _counts),
