@@ -60,6 +60,7 @@ nav:
   - How to:
       - Read data and write formulas: data.md
       - Fit, predict and flag new rows: fit.md
+      - Choose terms: terms.md
       - Ask questions of a search: queries.md
       - Screen a whole table: screening.md
       - Plot and report: plots.md

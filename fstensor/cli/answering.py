@@ -99,7 +99,7 @@ def _selection(chosen: Selection, verbose: bool, command: Command | None) -> Ite
     yield from ("", "The best models of each size, on the bulk and on all units:", f"{heading}  terms")
     yield from (f"{row}  {terms}" for row, terms in zip(rows, table["terms"], strict=True))
     yield from ("", "To fit the chosen model:" if command else "To fit the chosen model, run it again with:")
-    yield f"  {(command or Command()).following({'formula': chosen.formula, 'lam': chosen.lam})}"
+    yield f"  {(command or Command()).following({'formula': chosen.formula})}"
 
 
 def _coefficients(summary: Summary) -> Iterator[str]:
