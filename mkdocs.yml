@@ -67,6 +67,7 @@ nav:
       - Simulate envelopes: envelopes.md
       - Run larger studies: studies.md
       - Analyse other data:
+          - Gains and losses: sides.md
           - Several responses: multivariate.md
           - Groups: discriminant.md
           - Clusters: clusters.md

@@ -97,7 +97,8 @@ def _on_power(conclusion: Conclusion) -> Iterator[str]:
     elif state.has_sides:
         for j, name in enumerate(power_names(state)):
             if j in profile.free:
-                yield f"{_on_estimate(profile.estimate[j], *choice.intervals[j], f' for {name}')}."
+                low, high = choice.intervals[j]
+                yield f"{_on_estimate(profile.estimate[j], low, high, f' for {name}')}."
             else:
                 yield f"The bulk has too few values with {name} to estimate their power."
 

@@ -29,7 +29,7 @@ _TIME_UNITS = {
 # Other tools would change the values or their labels on seeing these.
 _ACTED_ON = {"scale_factor", "add_offset", "missing_value", "coordinates", "dtype", "least_significant_digit"}
 _RESERVED_BY_HDF5 = {"CLASS", "DIMENSION_LIST", "NAME", "REFERENCE_LIST"}
-_SEQUENCES = {"list": list, "tuple": tuple, "sides": Sides._make}
+_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "sides": Sides._make}
 
 
 class Unstorable(Exception):
