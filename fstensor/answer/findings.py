@@ -144,7 +144,10 @@ def _on_piles(state: State, result: OutlierResult) -> Finding:
     if model is None or len(state.responses) > 1 or not can_be_fitted:
         return Finding("pile-up", f"{what}: try a censored or a two-part model.")
     typed = listed(f"{side}={limit:.15g}" for side, limit in limits.items())
-    return _advised("pile-up", what, f'model="{model}" with {typed}', model=model, **limits)
+    arguments: dict[str, Any] = {"model": model, **limits}
+    if state.has_sides:  # that model has one power for both signs
+        arguments |= {"family": "yeo-johnson", "lam": None}
+    return _advised("pile-up", what, f'model="{model}" with {typed}', **arguments)
 
 
 def _on_binary(state: State, names: list[str], model: str | None) -> Finding:
