@@ -71,6 +71,7 @@ nav:
           - Several responses: multivariate.md
           - Groups: discriminant.md
           - Clusters: clusters.md
+          - Missing cells: missing.md
           - Counts and proportions: glm.md
           - Curves: nonlinear.md
           - Unequal variances: heteroskedastic.md

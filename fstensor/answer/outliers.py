@@ -259,7 +259,9 @@ class OutlierRule:
         """The sizes (n, v) of the residuals, and whether each is no more than the computer's own rounding."""
         # A linearised model has been fitted to these units already.
         residual = np.abs(fit_bulk(data, NORMAL, bulk).residual if self.model.is_linear else data.z)
-        round_off = 1e-10 * np.ptp(y[bulk], axis=0) + 1e-14 * np.abs(y[bulk]).max(axis=0)
+        low = np.fmin.reduce(y[bulk])
+        high = np.fmax.reduce(y[bulk])
+        round_off = 1e-10 * (high - low) + 1e-14 * np.maximum(high, -low)
         return residual, residual / np.exp(data.log_slope) <= round_off
 
     def _read_search(self, power: Array) -> Signal:

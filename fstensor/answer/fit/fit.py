@@ -51,7 +51,7 @@ class Fit:
         self.params = self._by_term(self._fitted.params)
         self.bse = self._by_term(self._fitted.standard_errors)
         self.llf = float(self._fitted.reported_likelihood)
-        self.details = dict(self._fitted.details)
+        self.details = contents.details
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.to_state(self._contents)
@@ -95,6 +95,7 @@ class Fit:
         """By unit: `fitted`, `residual`, `distance`, `p_value`, `entry_step`, `outlier` and `status`.
 
         The status is "inlier", "suspect", "outlier", "apart" (a second population) or "untested".
+        Where cells are missing, `cells` is the number of responses on which the unit was judged.
         """
         contents = self._contents
         labels = typed_labels(contents.units, contents.specification.stored or {})
@@ -139,6 +140,7 @@ class Fit:
         """Screen new rows: their `fitted`, `residual`, `distance`, `p_value`, `outlier` and `status`.
 
         A row that cannot be judged, as when a cell is missing, is "untested", and its `outlier` is missing.
+        The fit to a table with missing cells judges a row on the `cells` that it has.
 
         Args:
             new: A table, or the path of one, with the responses and the columns that the model uses.
@@ -161,7 +163,7 @@ class Fit:
         columns = {name: filled(values, usable) for name, values in case_columns(diagnostics).items()}
         if contents.transform is not None and rows.y is not None:
             # The model cannot have produced a response that the power cannot take, unless it is censored.
-            has_no_power = np.isnan(contents.transform.forward(rows.y)).any(axis=1)
+            has_no_power = (np.isnan(contents.transform.forward(rows.y)) & ~np.isnan(rows.y)).any(axis=1)
             impossible = np.flatnonzero(usable)[has_no_power & ~np.isfinite(diagnostics.distance)]
             columns["distance"][impossible] = np.inf
             columns["p_value"][impossible] = 0.0
