@@ -83,11 +83,11 @@ class _BranchAndBound:
     def whole_fit(self, X: Array, z: Array) -> _Fit:
         """With the fixed columns projected out."""
         first = len(self.fixed)
-        triangle = np.linalg.qr(np.column_stack([X[:, [*self.fixed, *self.free]], z]), mode="r")
-        triangle = triangle[first:, first:]
+        columns = np.column_stack([X[:, [*self.fixed, *self.free]], z])
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))[first:, first:]
         triangle = triangle / np.maximum(np.linalg.norm(triangle, axis=0), 1e-300)
         ridge = _RIDGE * np.eye(len(self.free), len(self.free) + 1)
-        triangle = np.linalg.qr(np.vstack([triangle, ridge]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, ridge]), mode="r"))
         return _Fit(self.candidates.everything, np.linalg.inv(triangle[:-1, :-1]), triangle[:-1, -1], 0.0)
 
     def size(self, terms: Terms) -> int:
