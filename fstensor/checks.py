@@ -138,7 +138,7 @@ def _replicates(ds: xr.Dataset, search_again: Searcher) -> None:
     drawn = [study["y_replicate"].isel(replicate=1).values for study in (few, first.fs.simulate(2, seed=1))]
     observed = ~np.isnan(State(ds).problem.y)
     np.testing.assert_((np.isfinite(drawn) == observed).all(), "A replicate has other cells than the data.")
-    np.testing.assert_(not np.array_equal(*drawn, equal_nan=True), "The seed changes nothing.")
+    np.testing.assert_(not np.array_equal(drawn[0], drawn[1], equal_nan=True), "The seed changes nothing.")
 
 
 def _archive(ds: xr.Dataset, search_again: Searcher) -> None:

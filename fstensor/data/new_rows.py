@@ -253,7 +253,8 @@ class _MatrixBuilder:
                 absent[:, j] |= faults.get(_is_missing(name), False)
         gaps = set(map(_is_missing, self.names.values()))
         faults = {reason: rows for reason, rows in faults.items() if reason not in gaps}
-        return np.where(absent, np.nan, matrix), faults | {"every response is missing": absent.all(axis=1)}
+        faults["every response is missing"] = np.asarray(absent.all(axis=1))
+        return np.where(absent, np.nan, matrix), faults
 
     def multiplied(self, products: list[list[list[int]]], faults: Faults) -> np.ndarray:
         check_size(self.n, len(products) - 1)

@@ -419,5 +419,6 @@ def distances(patterns: Patterns, columns: Array, z: Array, estimate: Array) -> 
     """`measure`, into new arrays."""
     out = new_distances(*z.shape[::-1])
     work = new_workspace(patterns, columns.shape[1])
-    measure(patterns, work, *map(np.ascontiguousarray, (columns, z, estimate)), out)
+    columns, z, estimate = map(np.ascontiguousarray, (columns, z, estimate))
+    measure(patterns, work, columns, z, estimate, out)
     return out
