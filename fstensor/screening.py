@@ -140,7 +140,8 @@ class Screening:
         return write_screening_report(self._tables, path, title, sort)
 
     def __getitem__(self, key: Any) -> xr.Dataset:
-        return search_of_group(self._tables, key, self._plan and self._plan.question.arguments)
+        typed_here = None if self._plan is None else self._plan.question.arguments
+        return search_of_group(self._tables, key, typed_here)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.groups.index)

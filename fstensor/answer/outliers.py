@@ -329,8 +329,8 @@ class OutlierRule:
         if self.fits_exactly(power):
             if self.model.is_linear:  # its search takes round-off for the errors' scale
                 y = self.problem.y[signal.tested]
-                is_on_fit = self._against_round_off(data, y, ~named[signal.tested])[1].all(axis=1)
-                named = named & ~self.among_all(signal, is_on_fit)
+                _, is_on_fit = self._against_round_off(data, y, ~named[signal.tested])
+                named = named & ~self.among_all(signal, np.asarray(is_on_fit.all(axis=1)))
             fit = fit_bulk(data, NORMAL, ~named[signal.tested])
             group = offered.group if len(offered.group) == len(fit.bulk) else np.zeros_like(fit.bulk)
             apart = self.among_all(signal, second_population(fit, group))
@@ -433,8 +433,8 @@ class OutlierRule:
         """The other responses, with the `binary` ones (v,) as regressors. A unit that lacks one has none."""
         problem = self.problem
         observed = ~np.isnan(problem.y)
-        has_other = observed[:, ~binary].any(axis=1)
-        has_all = has_other & observed[:, binary].all(axis=1)
+        has_other = np.asarray(observed[:, ~binary].any(axis=1))
+        has_all = np.asarray(has_other & observed[:, binary].all(axis=1))
 
         def part(fitted: Array, judged: Array, regressors: Array) -> Part:
             y = problem.y[fitted]

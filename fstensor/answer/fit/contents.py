@@ -73,7 +73,7 @@ class FitContents:
     @property
     def details(self) -> dict[str, float]:
         """Those of the fitted model. One that has a value for each response is named like "σ of P"."""
-        details = {}
+        details: dict[str, float] = {}
         for name, value in self.fitted.details.items():
             if isinstance(value, np.ndarray) and value.shape == (len(self.responses),):
                 details |= {

@@ -66,7 +66,7 @@ def plan_screening(
     """Check the arguments of `fs.screen`, and read the table. `reading` says how, if it is a file."""
     choice("side", side, SIDES)
     choice("rule", rule, RULES)
-    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 <= tolerance < math.inf:
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 <= float(tolerance) < math.inf:
         raise InputError(f"tolerance must be a number that is not negative, not {tolerance!r}.")
     if isinstance(by, pd.Series):
         data, by = _with_series(data, by)

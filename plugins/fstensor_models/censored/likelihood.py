@@ -231,7 +231,7 @@ def maximise(workspace: Workspace, rows: Array, tolerance: float) -> Estimate:
 @leaf
 def residual_scale(workspace: Workspace, estimate: Estimate) -> float:
     """s: σ with the degrees of freedom of the exact units, which is least squares' own if all are exact."""
-    sigma: float = 1.0 / workspace.olsen[workspace.coef.shape[1]]
+    sigma = 1.0 / float(workspace.olsen[workspace.coef.shape[1]])
     if sigma <= LEAST_SCALE or estimate.exact <= estimate.rank:
         return sigma
     return sigma * math.sqrt(estimate.exact / (estimate.exact - estimate.rank))

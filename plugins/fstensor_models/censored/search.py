@@ -242,7 +242,7 @@ def _store_sums_of_squares(state: _State, search: int, slot: int) -> None:
 @leaf
 def _limits(workspace: Workspace, member: Array, s: float, vector: Array, limits: Array) -> None:
     """Put in `limits` the largest deviance residual inside the subset, and the least deletion one outside."""
-    theta: float = workspace.olsen[workspace.coef.shape[1]]
+    theta = float(workspace.olsen[workspace.coef.shape[1]])
     largest = 0.0
     smallest = math.inf
     for i in range(member.size):
