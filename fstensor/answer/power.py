@@ -268,6 +268,9 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
         if ordinary.has_maximum:
             plain = simplest_power(ordinary)
             powers += [tuple(plain), tuple(clipped(rule.problem, plain))]
+            if rule.problem.shape[2] > 1:
+                # Values that are far too small pull a power up from 0, and look ordinary on its scale.
+                powers.append(tuple(np.where(plain < 1, 0.0, 1.0)))
         if rule.problem.has_sides and not rule.is_large:
             powers += SETTINGS.usual_sides
     return [np.array(power, dtype=np.float64) for power in dict.fromkeys(powers)]
