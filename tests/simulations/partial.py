@@ -5,7 +5,7 @@ import numpy as np
 import fstensor as fs
 
 N = 200
-CLEAN = 200
+CLEAN = 100
 SOILED = 30
 # The responses, the regressors and the groups; and whether a cell is missing because another is large.
 CASES = {

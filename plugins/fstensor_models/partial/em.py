@@ -16,7 +16,8 @@ import numpy as np
 import fstensor as fs
 from fstensor.toolkit import ZERO, Array, leaf
 
-_MOST_CYCLES = 400
+# A few will usually do. Gross outliers that lack cells can make a ridge that takes hundreds.
+_MOST_CYCLES = 3000
 # It has converged when an iteration moves no estimate by this many standard deviations, and the deviance
 # by less than this for each unit.
 _TOLERANCE = 1e-10
