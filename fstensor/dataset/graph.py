@@ -234,7 +234,8 @@ def with_small_views_loaded(ds: xr.Dataset) -> xr.Dataset:
         if name in ds.data_vars and _is_small(ds[name].nbytes):
             view = ds.variables[name]
             with contextlib.suppress(ArchiveError):  # a damaged block is reported when it is asked for
-                ds = ds.assign({name: view.copy(data=view.values)})
+                # In this process, since a cluster's workers may not see the file.
+                ds = ds.assign({name: view.compute(scheduler="synchronous")})
     return ds
 
 

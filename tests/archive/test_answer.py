@@ -166,6 +166,7 @@ def test_an_edit_by_another_program_is_noticed(path, tmp_path):
 
 @pytest.mark.parametrize("origin", [{"model_package": "another"}, {"model_code": "0123456789abcdef"}])
 def test_only_the_package_that_wrote_it_refits_it(origin, tmp_path, monkeypatch):
+    monkeypatch.setattr("fstensor.plugin.models._defined", {})  # other tests define models of this name
     with monkeypatch.context() as patch:
         patch.setattr("fstensor.dataset.search.provenance", lambda model: {"model": model.name} | origin)
         patch.setattr("fstensor.plugin.models.stored", lambda _: fs.list_models()["regression"])

@@ -77,7 +77,7 @@ def test_a_large_search_holds_nothing_of_size_n_by_n(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("wool", {"family": "boxcox"}, "'box-cox' and 'yeo-johnson'"),
+        ("wool", {"family": "boxcox"}, "'box-cox', 'yeo-johnson' and"),
         ("wool", {"lam": []}, "empty"),
         ("wool", {"lam": [0, np.nan]}, "finite"),
         ("wool", {"lam": [0, 0.0]}, "more than once"),

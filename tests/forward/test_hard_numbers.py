@@ -256,7 +256,10 @@ def test_the_answers_do_not_depend_on_units_or_origin(model, hardship, seed):
     case = replace(case, X=np.round(case.X * 1024) / 1024, y=with_value(case.y, slice(3), case.y[:3] * 30))
     lam = [-1, -0.5, 0, 0.5, 1] if model == "regression" else 0
     plain, changed = (one.search(lam=lam, start=None) for one in (case, HARDSHIPS[hardship](case)))
-    assert changed.fs.outliers().identical(plain.fs.outliers())
+    # The table's own columns are coordinates, and they have changed.
+    assert (
+        changed.fs.outliers().reset_coords(drop=True).identical(plain.fs.outliers().reset_coords(drop=True))
+    )
     found, expected = changed.fs.recommend(), plain.fs.recommend()
     assert {0, 1, 2} <= set(expected.outliers)
     assert (found.lam, found.outliers, found.acceptable) == (

@@ -103,7 +103,7 @@ def test_many_units_become_bands_and_a_report_stays_small(large, tmp_path):
 @pytest.mark.parametrize(
     ("draw", "cause"),
     [
-        (lambda ds: ds.fs.plot.posterior(), "discriminant searches, and this one is regression"),
+        (lambda ds: ds.fs.plot.posterior(), "discriminant-partial searches, and this one is regression"),
         (lambda ds: ds.fs.plot.distances(), "this one is regression.*mdr"),
         (lambda ds: ds.fs.plot.trajectory("scroe"), "scroe"),
         (lambda ds: ds.fs.plot.trajectory("y"), "not a number monitored"),

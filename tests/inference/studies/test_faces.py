@@ -18,7 +18,7 @@ def test_the_command_grows_what_run_has_saved(first, tmp_path, monkeypatch, caps
     load("wool").to_csv("wool.csv", index=False)
     run = ["run", "wool.csv", "--formula", FORMULAS["wool"], "--seed", "3"]
     assert main([*run, "--lam", "0", "--replicates", first, "-o", "grown.nc"]) == 0
-    assert main([*run, "--lam", "0,-0.5", "--replicates", "20", "-o", "whole.nc"]) == 0
+    assert main([*run, "--lam", "-0.5,0", "--replicates", "20", "-o", "whole.nc"]) == 0
     assert main(["extend", "grown.nc", "--replicates", str(20 - int(first)), "--lam", "-0.5"]) == 0
     assert f"Replicates: 20 ({20 - int(first)} new). Values of λ: 2 (1 new)." in capsys.readouterr().out
     grown, whole = fs.open_archive("grown.nc"), fs.open_archive("whole.nc")
