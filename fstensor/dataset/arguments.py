@@ -198,14 +198,15 @@ def check_transformable(
                 f'{listed(units[barred])}. Use family="yeo-johnson" (Yeo–Johnson takes any values), '
                 f"add a constant, or keep its λ at 1.{_advice_for_counts(problem)}"
             )
-        if np.isnan(y[:, j]).all():  # as in a few new rows
+        present = np.flatnonzero(~np.isnan(y[:, j]))
+        if not present.size:  # as in a few new rows
             continue
-        extremes = np.array([np.nanargmin(y[:, j]), np.nanargmax(y[:, j])])
+        extremes = present[[y[present, j].argmin(), y[present, j].argmax()]]
         if scale.has_logs:
             extremes = extremes[~barred[extremes]]
         spread = 1.0 if scale.has_logs else np.nanmedian(np.abs(problem.y[:, j] - scale.centre))
         logs = scale.logs(np.append(y[extremes, j], np.nanmedian(problem.y[:, j])))
-        for power in np.unique(powers[:, j], axis=0):
+        for power in powers[:, j]:
             sizes = np.abs(scale.terms(logs, power)[0])  # of the extremes, and last of the median
             moderate = sizes[:-1] < _LARGEST_RATIO * max(spread, sizes[-1], 1.0)
             if not moderate.all():

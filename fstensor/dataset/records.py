@@ -163,7 +163,7 @@ class RecordReader:
     @classmethod
     def of(cls, state: State) -> "RecordReader":
         start = state.robust_start(int(state.steps[0]))
-        simulated_subsets = int(state.ds.attrs.get("simulation_n_subsets", start.n_subsets))
+        simulated_subsets = int(state.attrs.get("simulation_n_subsets", start.n_subsets))
         return cls(state.bound, state.steps, state.responses, state.origin, start, simulated_subsets)
 
     @property
@@ -250,7 +250,8 @@ def read_searches(state: State, hypothesis: int, replicates: slice) -> tuple[Arr
     expected = None
     if state.has("record_checksum"):
         expected = state.data("record_checksum")[hypothesis, replicates]
-    events, y, expected = dask.compute(events, y, expected)  # together, so that a block is simulated once
+    if not all(isinstance(array, np.ndarray | None) for array in (events, y, expected)):
+        events, y, expected = dask.compute(events, y, expected)  # together, so that a block is simulated once
     if expected is not None:
         reader.check(events, y, state.hypotheses[hypothesis], expected)
     return reader.complete(events, y, state.hypotheses[hypothesis]), y

@@ -32,6 +32,7 @@ class Group(Generic[Plugin]):
         self._loaded: dict[EntryPoint, Plugin | str] = {}
         self._distributions: dict[EntryPoint, str] = {}
         self._by_name: dict[str, list[EntryPoint]] = {}
+        self._working: list[tuple[str, str, Plugin]] = []
 
     def by_name(self) -> dict[str, Plugin]:
         """Every plugin that loaded. A name that two of them claim is an InputError."""
@@ -63,13 +64,7 @@ class Group(Generic[Plugin]):
         """The name, the distribution and the plugin, for every one that loaded."""
         if not self._by_name:
             self._scan()
-        working = []
-        for name, points in self._by_name.items():
-            for point in points:
-                plugin = self._loaded[point]
-                if not isinstance(plugin, str):
-                    working.append((name, self._distributions[point], plugin))
-        return working
+        return self._working
 
     def _only(self, name: str) -> EntryPoint:
         """The entry point of this name: the one that loaded, or else the first."""
@@ -106,6 +101,12 @@ class Group(Generic[Plugin]):
         for name, rivals in points.items():
             points[name] = [point for point in rivals if not self._yields(point)] or rivals
         self._by_name = dict(points)
+        self._working = [
+            (name, self._distributions[point], plugin)
+            for name, rivals in points.items()
+            for point in rivals
+            if not isinstance(plugin := self._loaded[point], str)
+        ]
         for failure in failures:
             warn(failure)
 

@@ -92,6 +92,8 @@ class Transform:
 
     def back(self, z: Array) -> Array:
         """y of z (..., v), for predictions: a value with no inverse gives the end of the range, 0 or ±inf."""
+        if np.all(self.is_identity):
+            return self.gain * z + self.offset
         y = self.invert(z)
         is_positive = [not np.isfinite(scale.kink) for scale in self.scales]
         ends = np.where(z > self._median, np.inf, np.where(is_positive, 0.0, -np.inf))
@@ -157,4 +159,5 @@ class Transform:
 
     @cached_property
     def _median(self) -> Array:
-        return self.forward(np.nanmedian(self.y, axis=0, keepdims=True))[0]
+        # Along an axis, NumPy's median goes through masked arrays, which are far slower.
+        return self.forward(np.array([[np.nanmedian(column) for column in self.y.T]]))[0]

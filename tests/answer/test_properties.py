@@ -45,6 +45,9 @@ CALLS = {
     "inverse-gaussian": {"formula": "y ~ x + w", "model": "inverse-gaussian"},
     "poisson": {"formula": "y ~ x + w", "model": "poisson"},
     "binomial": {"formula": f"cbind(y, {TRIALS} - y) ~ x + w", "model": "binomial"},
+    "censored": {"formula": "Surv(y, event) ~ x + w"},
+    "multivariate-partial": {"formula": "y + gappy ~ x", "missing": "partial"},
+    "discriminant-partial": {"formula": "y + gappy ~ 1", "groups": "group", "missing": "partial"},
     "least-squares": {"formula": "y ~ x + w", "model": LeastSquares},
 }
 DISCRETE = ("poisson", "binomial")
@@ -68,6 +71,8 @@ def sample(model, seed=0):
     y = recorded(model, 75 + 10 * x + 8 * errors)
     y2 = 20 + 3 * w + 2 * rng.normal(size=N)
     columns = {"y": y, "y2": y2, "x": x, "w": w, "east": east, "north": north}
+    is_complete = np.arange(N) % 8 != 0
+    columns |= {"event": is_complete.astype(int), "gappy": np.where(is_complete, y2, np.nan)}
     return pd.DataFrame(columns | {"time": np.arange(N), "group": np.where(x < 2.5, "a", "b")})
 
 

@@ -190,7 +190,7 @@ def test_new_rows_are_screened():
     fit = fs.search(frame, "cbind(good, w - good) ~ a + offset(z)", model="binomial").fs.fit()
     new = pd.DataFrame({"a": 0.5, "z": 0.0, "good": [50, 2, 120], "w": 100})
     assert fit.flag(new).outlier.tolist() == [False, True, True]
-    with pytest.raises(fs.InputError, match="no column 'z'.* offset"):
+    with pytest.raises(fs.InputError, match=r"no column 'z'.* offset"):
         fit.predict(new.drop(columns="z"))
 
 

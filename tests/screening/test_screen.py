@@ -211,3 +211,9 @@ def test_columns_keep_their_types_and_yield_their_names(tmp_path):
 def test_a_dot_passes_over_the_columns_that_have_another_use():
     screening = fs.screen(grouped()[["site", "x", "y", "t"]], "y ~ .", by="site", carry="t", lam=1)
     assert screening["a"].term.values.tolist() == ["Intercept", "x"]
+
+
+def test_the_groups_datasets_are_not_made(table, monkeypatch):
+    """They would be half of the time."""
+    monkeypatch.setattr("fstensor.dataset.search.new_dataset", None)
+    assert fs.screen(table, PRICE, by="product", lam=1).groups.skipped.isna().all()
