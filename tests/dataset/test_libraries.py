@@ -162,7 +162,7 @@ def test_dask_settings_change_no_number(setting, tmp_path):
 
 PLANNING = """
 import fstensor as fs
-for call in (lambda: fs.search(y=[1, 2, 4, 8, 9, 11]), lambda: fs.open_archive("a.nc")):
+for call in (lambda: fs.search(y=[1, 2, 4, 8, 9, 11]).fs.monitor("score"), lambda: fs.open_archive("a.nc")):
     try:
         call()
     except fs.InputError as error:
