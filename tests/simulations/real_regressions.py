@@ -30,28 +30,20 @@ def trial():
 
 
 def case_of(table):
-    """The first measurement for which forward selection among the others reaches an R² of 0.4 to 0.995.
+    """The first measurement on which the three that correlate most with it have an R² of 0.4 to 0.995.
 
-    Up to three enter, each if it cuts the residual sum of squares by a twentieth. One whose skewness is
-    over 1 enters by its logarithm.
+    A regressor whose skewness is over 1 enters by its logarithm.
     """
     names = measurements(table)[:12]
-    terms = {name: f"log(`{name}`)" if table[name].skew() > 1 else f"`{name}`" for name in names}
-    values = {name: np.log(table[name]) if terms[name].startswith("log") else table[name] for name in names}
-
-    def squares(y, regressors):
-        X = np.column_stack([np.ones(len(table)), *(values[name] for name in regressors)])
-        return ((table[y] - X @ np.linalg.lstsq(X, table[y].to_numpy(float))[0]) ** 2).sum()
-
-    for y in names:
-        chosen = []
-        while len(chosen) < 3 and (others := [name for name in names if name not in (y, *chosen)]):
-            best = min(others, key=lambda name, y=y, chosen=chosen: squares(y, [*chosen, name]))
-            if not squares(y, [*chosen, best]) < 0.95 * squares(y, chosen):
-                break
-            chosen.append(best)
-        if 0.4 < 1 - squares(y, chosen) / squares(y, []) < 0.995:
-            return {"y": y, "terms": [terms[name] for name in chosen], "n": len(table)}
+    for name in names if len(names) > 1 else ():
+        strength = table[names].drop(columns=name).corrwith(table[name], method="spearman").abs()
+        chosen = table[strength.nlargest(3).index]
+        is_skewed = chosen.skew() > 1
+        X = np.column_stack([np.ones(len(table)), np.where(is_skewed, np.log(chosen), chosen)])
+        squares = np.linalg.lstsq(X, table[name].to_numpy(float))[1]
+        if squares.size and 0.4 < 1 - squares[0] / table[name].var() / (len(table) - 1) < 0.995:
+            terms = [f"log(`{x}`)" if is_skewed[x] else f"`{x}`" for x in chosen]
+            return {"y": name, "terms": terms, "n": len(table)}
     return None
 
 
