@@ -79,7 +79,7 @@ class WorkingRegression:
         if np.isnan(log_slope).any():
             # A missing cell has no density. Its slope cancels the mean log-density of what stands in for it.
             precision = member.sum() * (orthonormalising(values[member])[0] ** 2).sum(axis=1)
-            log_slope = np.where(np.isnan(log_slope), np.log(2 * np.pi * np.e / precision) / 2, log_slope)
+            log_slope = np.where(np.isnan(log_slope), (1 + np.log(2 * np.pi / precision)) / 2, log_slope)
         rounding = resolution * np.exp(np.minimum(log_slope, 200))
         gradient = np.nan_to_num(working.gradient, posinf=0.0, neginf=0.0)
         offset = np.nan_to_num(working.predictor, nan=np.nanmedian(working.predictor))
