@@ -37,32 +37,43 @@ class Candidates:
 
 def candidates(data: WorkingRegression, named: Array, seek_groups: bool = True) -> Candidates:
     """The separated groups, beside the units `named` by the normal rule."""
-    nobody = np.zeros_like(named)
-    group_fit = None
-    large_groups = []
-    best = penalised_likelihood(best_distribution(fit_bulk(data, NORMAL, ~nobody)))
-    others = [-math.inf]
-    for fit in _separated_groups(data, named) if seek_groups else ():
-        is_beyond_doubt = (
-            _ratio(fit) >= SETTINGS.widest_gap and (~fit.bulk).mean() < SETTINGS.population_share
-        )
-        if _is_large(fit) and not is_beyond_doubt:
-            large_groups.append(~fit.bulk)
-            others.append(penalised_likelihood(fit) if _is_admissible(fit) else -math.inf)
+    separated = list(_separated_groups(data, named)) if seek_groups else []
+    large = [fit for fit in separated if _may_be_a_fault_of_the_model(fit)]
+    group_fit, score = _likeliest_group(
+        data, [fit for fit in separated if not _may_be_a_fault_of_the_model(fit)]
+    )
+    scores = [score, *(penalised_likelihood(fit) for fit in large if _is_admissible(fit))]
+    if named.any() and _is_admissible(without_named := fit_bulk(data, NORMAL, ~named)):
+        scores.append(penalised_likelihood(without_named) + SETTINGS.normal_rule_bonus)
+    group = np.zeros_like(named) if group_fit is None else ~group_fit.bulk
+    return Candidates(named, group, tuple(~fit.bulk for fit in large), group_fit, max(scores))
+
+
+def _may_be_a_fault_of_the_model(fit: BulkFit) -> bool:
+    """Whether the group that a fit leaves out is large, and not beyond doubt."""
+    is_beyond_doubt = _ratio(fit) >= SETTINGS.widest_gap and (~fit.bulk).mean() < SETTINGS.population_share
+    return _is_large(fit) and not is_beyond_doubt
+
+
+def _likeliest_group(data: WorkingRegression, fits: list[BulkFit]) -> tuple[BulkFit | None, float]:
+    """The best of these fits without a separated group, and its score. None if having no outliers is best."""
+
+    def score_of(fit: BulkFit) -> float:
+        return penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
+
+    likeliest = None
+    best = score_of(fit_bulk(data, NORMAL, np.ones(len(data.z), dtype=np.bool_)))
+    for fit in fits:
+        score = score_of(fit)
+        if not score > best or not (group := _despite_spread(fit)).any():
             continue
-        score = penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
-        if score > best and (group := _despite_spread(fit)).any():
-            if not np.array_equal(group, ~fit.bulk):
-                fit = fit_bulk(data, NORMAL, ~group)
-                score = penalised_likelihood(best_distribution(fit)) + gap_bonus(fit)
-            if score > best or group_fit is None:
-                group_fit, best = fit, max(score, best)
-    if named.any():
-        fit = fit_bulk(data, NORMAL, ~named)
-        if _is_admissible(fit):
-            others.append(penalised_likelihood(fit) + SETTINGS.normal_rule_bonus)
-    group = nobody if group_fit is None else ~group_fit.bulk
-    return Candidates(named, group, tuple(large_groups), group_fit, max(best, *others))
+        if not np.array_equal(group, ~fit.bulk):
+            fit = fit_bulk(data, NORMAL, ~group)
+            score = score_of(fit)
+        if score > best or likeliest is None:
+            likeliest = fit
+            best = max(score, best)
+    return likeliest, best
 
 
 def classify(data: WorkingRegression, offered: Candidates, share: float = 1.0) -> BulkFit:

@@ -20,7 +20,7 @@ from fstensor.answer.classification import (
     sides,
 )
 from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
-from fstensor.answer.ladder import TO_TRANSFORM, clipped, exponent, simplest_link, simplest_power
+from fstensor.answer.ladder import TO_TRANSFORM, allows, clipped, exponent, simplest_link, simplest_power
 from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
 from fstensor.answer.profile import (
     CRITICAL,
@@ -53,7 +53,14 @@ class Estimate:
 
     @cached_property
     def simplest(self) -> Array:
-        return simplest(self.result.rule, self.profile)
+        """The simplest power that the bulk allows. Simplicity alone must not clear one or two outliers."""
+        result, rule = self.result, self.result.rule
+        if not rule.model.can("power") or isinstance(self.profile, ListedProfile):
+            return simplest_link(self.profile, links(rule))
+        power = simplest_power(self.profile)
+        left_out = ~result.member
+        is_cleared = 0 < left_out.sum() <= SETTINGS.few and _clears(rule.at(power), left_out)
+        return result.power if is_cleared and allows(self.profile, result.power) else power
 
     @property
     def explains_much(self) -> bool:
@@ -169,12 +176,6 @@ def links(rule: OutlierRule) -> list[Array]:
         values = [*values, *SETTINGS.usual_links]
     default = model.named_lam.get(model.default_lam[0], model.default_lam[0])
     return [np.array([float(value)]) for value in sorted(values, key=lambda value: value != default)]
-
-
-def simplest(rule: OutlierRule, profile: Profile) -> Array:
-    if rule.model.can("power") and not isinstance(profile, ListedProfile):
-        return simplest_power(profile)
-    return simplest_link(profile, links(rule))
 
 
 @np.errstate(all="ignore")
@@ -400,8 +401,17 @@ def _estimate(
     if bulk.all():
         return Estimate(profile, score, result, heavy_tails)
     bonus = _gap_bonus(fit if not heavy_tails else fit_bulk(fit.data, NORMAL, bulk))
-    score += bonus - SETTINGS.bulk_penalty
-    return Estimate(profile, score, result, heavy_tails, bonus)
+    return Estimate(profile, score + bonus - _bulk_penalty(result), result, heavy_tails, bonus)
+
+
+def _bulk_penalty(result: OutlierResult) -> float:
+    """For having been found on the scale that suits it best.
+
+    Every power but 0 bounds a tail, so what is gross on the scale of logarithms owes nothing to that choice.
+    """
+    left_out = ~result.member
+    is_gross = left_out.sum() <= SETTINGS.few and result.gross[left_out].all()
+    return 0.0 if is_gross and (result.power == 0).any() else SETTINGS.bulk_penalty
 
 
 def _usual_if_in_the_interval(choice: Choice) -> Choice:
