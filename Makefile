@@ -38,7 +38,7 @@ test-lowest:
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[test]'
 	$(call PYTEST_IN,$(LOWEST)) $(STRICT) -W ignore::pyparsing.warnings.PyparsingDeprecationWarning $(ARGS)
 
-# Give the newest Python, as in `make test-newest PYTHON=python3.15`. The extra `matlab` may have no wheels for it.
+# Give the newest Python for which the libraries have wheels, as in `make test-newest PYTHON=python3.13`.
 test-newest:
 	$(PYTHON) -m venv --clear $(NEWEST)
 	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
