@@ -1,7 +1,9 @@
 """Dates and durations keep their meaning, their zone and their type, from any table to any result."""
 
 import datetime
+import itertools
 import struct
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -289,19 +291,87 @@ def test_durations_in_every_display_format(kind, displays, per_hour, tmp_path):
         np.testing.assert_array_equal(hours(read_as(kind, display, HOURS * per_hour, tmp_path / "t")), HOURS)
 
 
-@pytest.mark.parametrize("display", ["[h]:mm:ss", "h:mm", "mm:ss.0"])
-@pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
-def test_durations_in_a_sheet(display, epoch, tmp_path):
+def write_xlsx(path, days, display, system):
     book = openpyxl.Workbook()
-    book.epoch = epoch
-    book.active.append(["x", "stay", "lap"])
-    stays = [0, 1, 24, 30, 50, 2000]
-    for row, stay in enumerate(stays, start=2):
-        book.active.append([row, stay / 24, row / 96])
-        book.active.cell(row, 2).number_format = book.active.cell(row, 3).number_format = display
-    book.save(tmp_path / "t.xlsx")
-    table = fs.read_table(tmp_path / "t.xlsx")
-    np.testing.assert_allclose([hours(table.stay), hours(table.lap)], [stays, table.x / 4])
+    book.epoch = datetime.datetime(1904, 1, 1) if system == 1904 else datetime.datetime(1899, 12, 30)
+    book.active.append(["x", "t"])
+    for row, value in enumerate(days, start=2):
+        book.active.append([row, value])
+        book.active.cell(row, 2).number_format = display
+    book.save(path)
+
+
+def write_xls(path, days, display, system):
+    """The least that makes an Excel 97 workbook: its records, as the one stream of a compound file."""
+
+    def record(kind, layout="", *values, tail=b""):
+        body = struct.pack(f"<{layout}", *values) + tail
+        return struct.pack("<HH", kind, len(body)) + body
+
+    def head(offset):
+        records = [record(0x809, "HH12x", 0x600, 5), record(0x22, "H", system == 1904)]
+        records.append(record(0x41E, "HHx", 164, len(display), tail=display.encode()))
+        records += [record(0xE0, "HH16x", 0, number_format) for number_format in (0, 164)]
+        return b"".join([*records, record(0x85, "IHBx", offset, 0, 1, tail=b"s"), record(0xA)])
+
+    cells = [record(0x204, "HHHHx", 0, j, 0, 1, tail=name) for j, name in enumerate([b"x", b"t"])]
+    for row, value in enumerate(days, start=1):
+        cells += [record(0x203, "HHHd", row, 0, 0, row + 1), record(0x203, "HHHd", row, 1, 1, value)]
+    stream = b"".join([head(len(head(0))), record(0x809, "HH12x", 0x600, 16), *cells, record(0xA)])
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack("<16x5H10x", 62, 3, 0xFFFE, 9, 6)
+    header += struct.pack("<9i", 1, 1, 0, 4096, -2, 0, -2, 0, 0)
+    sectors = struct.pack("<10i", -3, -2, *range(3, 10), -2)
+    directory = b"".join(
+        struct.pack("<64sHBB3i36xiq", name.encode("utf-16-le"), 2 * len(name) + 2, kind, 1, -1, -1, *place)
+        for name, kind, place in [("Root Entry", 5, (1, -2, 0)), ("Workbook", 2, (-1, 2, 4096))]
+    )
+    parts = header.ljust(512, b"\xff"), sectors.ljust(512, b"\xff"), directory.ljust(512, b"\0")
+    path.write_bytes(b"".join(parts) + stream.ljust(4096, b"\0"))
+
+
+@pytest.fixture(
+    params=itertools.product([write_xlsx, write_xls], [1900, 1904]), ids=lambda p: f"{p[0].__name__}-{p[1]}"
+)
+def sheet(request, tmp_path):
+    """A function that stores days in a format and reads them back, and the date of day 0."""
+    write, system = request.param
+    path = tmp_path / write.__name__.replace("_", ".")
+
+    def through(days, display):
+        write(path, days, display, system)
+        return fs.read_table(path).t
+
+    return through, pd.Timestamp("1904-01-01" if system == 1904 else "1899-12-30")
+
+
+@pytest.mark.parametrize("display", ["[h]:mm:ss", "h:mm", "mm:ss.0", "h:mm;-h:mm"])
+def test_durations_in_a_sheet(display, sheet):
+    through, _ = sheet
+    cases = [[0, 1, 24, 30, 50, 2000], [0.25, 0.5, 1], [-6, 6, -0.25, -24, -54], [-30, -50, -70]]
+    # Excel counts a 29 February 1900, which is day 60.
+    for stays in [*cases, [6, 59.5 * 24, 60.5 * 24, 61.5 * 24], [6, 400 * 24, -800 * 24]]:
+        np.testing.assert_allclose(hours(through(np.divide(stays, 24).tolist(), display)), stays)
+
+
+def test_dates_before_the_first_day_of_a_sheet(sheet):
+    through, origin = sheet
+    days = [-18_000, -2.25, 100, 20_000]
+    assert through(days, "yyyy-mm-dd").tolist() == (origin + pd.to_timedelta(days, "D")).tolist()
+    with pytest.warns(fs.FstensorWarning, match="column 2 .* numbers of days"):
+        assert through([-18_000, -17_000, -9000], "yyyy-mm-dd").tolist() == [-18_000, -17_000, -9000]
+
+
+def test_durations_in_an_open_document_sheet(tmp_path):
+    stays = {"PT06H00M00S": 6, "-PT06H30M00S": -6.5, "PT50H00M00S": 50, "-PT54H00M00S": -54}
+    cell = '<table:table-cell office:value-type="{}" office:{}value="{}"/>'.format
+    rows = [cell("string", "string-", "x") + cell("string", "string-", "t")]
+    rows += [cell("float", "", x) + cell("time", "time-", stay) for x, stay in enumerate(stays)]
+    content = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "t.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="s">{content}</table:table>')
+    np.testing.assert_allclose(hours(fs.read_table(tmp_path / "t.ods").t), list(stays.values()))
 
 
 @pytest.mark.parametrize("written", [str, pd.Timedelta.isoformat, lambda time: str(time.to_pytimedelta())])

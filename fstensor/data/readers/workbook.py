@@ -1,9 +1,7 @@
 """Spreadsheets to cells."""
 
-import datetime
 import re
 import zipfile
-from collections import Counter
 from typing import IO, Any
 from xml.etree import ElementTree
 
@@ -11,16 +9,14 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data.common.messages import quoted, warn
-from fstensor.data.common.times import durations_of
 from fstensor.data.readers.containers import pick_by_name_or_number
 from fstensor.data.readers.encoding import tidy
 from fstensor.data.readers.grid import Grid, check_bytes, check_extent, collect
+from fstensor.data.readers.sheet_times import restore_times
 from fstensor.errors import InputError, listed
 
 # The loader takes 32 bytes for each cell, filled or not.
 _MOST_CELLS = limits.DENSE_BYTES // 32
-# Day 0 in each of the two systems of dates, by the year in which they begin.
-_ORIGINS = {1900: pd.Timestamp("1899-12-31"), 1904: pd.Timestamp("1904-01-01")}
 
 
 def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
@@ -32,10 +28,10 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
         stream.seek(0)
         workbook = CalamineWorkbook.from_filelike(stream)
         name = _sheet_name(workbook, sheet)
-        rows = [] if name is None else _unmerged(workbook.get_sheet_by_name(name))
-    except (InputError, Warning):
+        rows = [] if name is None else _rows(workbook.get_sheet_by_name(name), stream)
+    except (InputError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic of the loader's Rust code is no Exception
         raise InputError(
             f"It is not a readable workbook: it is damaged, protected by a password, or some other "
             f"kind of archive ({error})."
@@ -43,7 +39,6 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
     unseen = [line for line in hidden.get(name or "", []) if any(map(_is_filled, rows[line - 1 : line]))]
     if unseen:
         warn(f"The hidden or filtered sheet rows {listed(unseen, 5)} were read like the others.")
-    _restore_durations(rows)
     cells, lengths = collect((line, list(map(_as_text, row))) for line, row in enumerate(rows, start=1))
     native = pd.DataFrame([[type(cell) in (int, float) for cell in row] for row in rows], index=cells.index)
     return Grid(cells, lengths, None, native)
@@ -96,9 +91,10 @@ def _hidden_rows_of_sheet(stream: IO[bytes]) -> list[int]:
     return sorted(hidden)
 
 
-def _unmerged(sheet: Any) -> list[list[Any]]:
+def _rows(sheet: Any, workbook: IO[bytes]) -> list[list[Any]]:
     """The rows of a sheet, with a cell that is merged down several rows repeated in each."""
     rows = sheet.to_python(skip_empty_area=False)
+    restore_times(rows, workbook, sheet.name)
     merged_numbers = []
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
         value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
@@ -113,36 +109,6 @@ def _unmerged(sheet: Any) -> list[list[Any]]:
             "row that they span."
         )
     return rows
-
-
-def _restore_durations(rows: list[list[Any]]) -> None:
-    """A sheet stores a duration as days. In a format such as h:mm, 50 hours comes as 2 January 1900."""
-    for j, cells in enumerate(zip(*rows, strict=True)):
-        kinds = Counter(map(type, cells))
-        dates = [pd.Timestamp(cell) for cell in cells if isinstance(cell, datetime.date)]
-        times = kinds[datetime.time] + kinds[datetime.timedelta]
-        if not times and not kinds[datetime.datetime]:
-            continue
-        # Without a time beside them, dates are durations only in the sheet's very first weeks.
-        if not all(date.year in _ORIGINS and (times or date.month < 3) for date in dates):
-            continue
-        is_mostly_numbers = kinds[int] + kinds[float] > times + len(dates)
-        for row in rows:
-            duration = _as_duration(row[j])
-            if duration is not None:
-                row[j] = duration / pd.Timedelta(days=1) if is_mostly_numbers else duration
-
-
-def _as_duration(cell: Any) -> pd.Timedelta | None:
-    if isinstance(cell, datetime.time):
-        return pd.Timedelta(cell.isoformat())
-    if isinstance(cell, datetime.date):
-        # Excel counts a 29 February 1900.
-        leap_day = pd.Timedelta(days=int(cell.year == 1900 and cell.month > 2))
-        return pd.Timestamp(cell) - _ORIGINS[cell.year] + leap_day
-    if isinstance(cell, datetime.timedelta):
-        return pd.Timedelta(cell)
-    return pd.Timedelta(durations_of(cell * 86_400.0)[()]) if type(cell) in (int, float) else None
 
 
 def _is_filled(row: list[Any]) -> bool:
