@@ -33,6 +33,7 @@ from fstensor.dataset.provenance import provenance_of
 from fstensor.dataset.schema import FORMAT_ATTR, FORMAT_VERSION, State, is_netcdf_name
 from fstensor.dataset.stream import computed
 from fstensor.dataset.tasks import block_edges, block_region
+from fstensor.dataset.time_labels import with_units_as_text
 from fstensor.errors import InputError
 
 # Where the manifest is in the netCDF file.
@@ -141,8 +142,10 @@ class Layout:
 def layout_of(ds: xr.Dataset, answer: xr.Dataset | None = None) -> Layout:
     """Decide how each variable is stored, or raise `Unstorable`."""
     left_out = _rebuildable_views(State(ds))
+    ds = with_units_as_text(ds, ds.attrs)
     layout = _group_layout(ds.assign_attrs({FORMAT_ATTR: FORMAT_VERSION}), uuid.uuid4().hex, left_out)
     if answer is not None:
+        answer = with_units_as_text(answer, ds.attrs)
         name = unused_name(ANSWER_GROUP, {*ds.variables, *ds.dims})
         layout.groups[name] = _group_layout(answer, layout.manifest.archive_id, [])
         layout.manifest.groups[name] = layout.groups[name].manifest

@@ -21,6 +21,7 @@ from fstensor.dataset.graph import block_bytes, views, with_small_views_loaded
 from fstensor.dataset.provenance import PROVENANCE, Provenance
 from fstensor.dataset.schema import DESCRIPTION, FORMAT_ATTR, FORMAT_VERSION, State
 from fstensor.dataset.tasks import STORED, fingerprint
+from fstensor.dataset.time_labels import with_units_as_times
 from fstensor.dataset.xarray_internals import NETCDF_LOCK
 from fstensor.errors import ArchiveError, listed, warn
 
@@ -80,10 +81,11 @@ def _opened(given: str | os.PathLike[str], lazily: bool) -> xr.Dataset:
     except BaseException:
         reader.close()
         raise
+    ds = with_units_as_times(ds, ds.attrs)
     ds.encoding["source"] = str(path)
     ds.encoding[OPENED] = {os.path.realpath(path): {contents}}
     for answer in answers:
-        ds.encoding[ANSWER] = answer
+        ds.encoding[ANSWER] = with_units_as_times(answer, ds.attrs)
         ds.encoding[DESCRIPTION] = {key: answer.attrs[key] for key in DESCRIBING if key in answer.attrs}
     if read_whole or lazily:
         reader.close()

@@ -213,7 +213,7 @@ def _assemble(model_input: ModelInput, model_frame: ModelFrame, linear: bool, ex
             else None,
             array_columns=model_input.array_columns,
             label_column=model_input.label_column,
-            labels=label_type(model_input.frame.index),
+            labels=label_type(model_input.units),
         ),
         carried={
             name: as_given(model_input.frame[name])[model_input.units.get_indexer(units)]

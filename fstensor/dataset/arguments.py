@@ -10,6 +10,7 @@ import pandas as pd
 
 from fstensor._jit import Array
 from fstensor.data import Prepared
+from fstensor.data.common.labels import positions_of
 from fstensor.dataset.hypotheses import Hypothesis, label
 from fstensor.errors import ArgumentError, InputError, choice, listed, warn, whole_number
 from fstensor.forward.problem import Problem
@@ -255,15 +256,14 @@ def first_subset(model: Model, table: Prepared, start: Any, size: int | None) ->
 def _rows_of_start(labels: Any, units: pd.Index, least: int) -> Array:
     try:
         wanted = pd.Index(list(np.asarray(labels) if hasattr(labels, "dims") else labels))
-        if units.dtype.kind == "M":
-            wanted = pd.DatetimeIndex(wanted)
     except (TypeError, ValueError):
         raise InputError(f"start is the name of a method or a list of unit labels, not {labels!r}.") from None
-    rows = units.get_indexer(wanted)
+    rows = positions_of(wanted, units)
     if (rows < 0).any():
         raise InputError(f"start names {listed(map(repr, wanted[rows < 0]))}, but no unit has such a label.")
-    if wanted.has_duplicates:
-        raise InputError(f"start names {listed(wanted[wanted.duplicated()].unique())} more than once.")
+    named = units[rows]
+    if named.has_duplicates:
+        raise InputError(f"start names {listed(named[named.duplicated()].unique())} more than once.")
     if len(rows) < least:
         raise InputError(f"start has {len(rows)} units, but this model needs at least {least}.")
     return np.sort(rows)

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fstensor.data.common.labels import label_type
 from fstensor.dataset.dask_internals import guarded
 from fstensor.dataset.edits import accepted
 from fstensor.dataset.graph import views
 from fstensor.dataset.monitor import with_variable
 from fstensor.dataset.schema import COMPARISON_ATTR, SLICEABLE, State
+from fstensor.dataset.time_labels import TimeLabels, unit_coordinate, units_of
 from fstensor.errors import InputError, listed, warn
 
 # The coordinates along `search`, with their long names.
@@ -145,6 +147,8 @@ def _results(state: State, names: list[str]) -> xr.Dataset:
     coords = {}
     for dim in dict.fromkeys(str(dim) for stored in variables.values() for dim in stored.dims):
         coords[dim] = xr.Variable(dim, state.values(dim, (dim,)), ds[dim].attrs)
+    if label_type(units := units_of(ds, ds.attrs)):
+        coords["unit"] = unit_coordinate(units, ds["unit"].attrs)
     for name, dim in (("varied", "lam"), ("simulated", "replicate")):
         if name in ds.coords:
             coords[name] = xr.Variable(dim, state.values(name), ds[name].attrs)
@@ -167,7 +171,7 @@ def _aligned(parts: list[xr.Dataset]) -> list[xr.Dataset]:
             elif not index.equals(other):
                 index = index.union(other, sort=False)
                 # A slice of labels finds them all only if they are in order.
-                index = index.sort_values() if index.dtype.kind in "iufM" else index
+                index = _in_order(index)
         labels[dim] = index
     if labels["replicate"].empty:
         raise InputError("These searches have no replicate in common. Keep replicate 0, the observed data.")
@@ -180,6 +184,13 @@ def _aligned(parts: list[xr.Dataset]) -> list[xr.Dataset]:
             part = part.assign({name: part[name].astype(np.float64) for name in flags})
         aligned.append(part.reindex(changed))
     return aligned
+
+
+def _in_order(labels: pd.Index) -> pd.Index:
+    """Numbers and times are sorted. Text keeps the order in which it came."""
+    if labels.dtype == object and label_type(times := TimeLabels(labels).typed):
+        return TimeLabels(times.sort_values())
+    return labels.sort_values() if labels.dtype.kind in "iufMm" else labels
 
 
 def _stacked(variables: Sequence[xr.Variable]) -> xr.Variable:

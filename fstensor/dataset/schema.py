@@ -16,6 +16,7 @@ from fstensor._jit import Array
 from fstensor.dataset import checksums
 from fstensor.dataset.dask_internals import finest, guarded
 from fstensor.dataset.hypotheses import POWER_TOLERANCE, Hypothesis
+from fstensor.dataset.time_labels import units_of
 from fstensor.errors import InputError, listed
 from fstensor.forward.problem import Groups, Problem
 from fstensor.forward.starts.start import Start
@@ -425,7 +426,7 @@ class State:
     @cached_property
     def units(self) -> pd.Index:
         self.require_whole("unit")
-        return self.ds.indexes["unit"]
+        return units_of(self.ds, self.attrs)
 
     @cached_property
     def responses(self) -> tuple[str, ...]:

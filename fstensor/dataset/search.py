@@ -19,6 +19,7 @@ from fstensor._jit import Array
 from fstensor._jit.progress import progress_bar
 from fstensor._version import __version__
 from fstensor.data import Prepared
+from fstensor.data.common.labels import label_type
 from fstensor.dataset.arguments import (
     check_hypotheses,
     checked_seed,
@@ -47,6 +48,7 @@ from fstensor.dataset.schema import (
     variable,
 )
 from fstensor.dataset.table import column_coordinates, input_variables
+from fstensor.dataset.time_labels import unit_coordinate
 from fstensor.dataset.xarray_internals import add_variables, new_dataset
 from fstensor.errors import ArgumentError, InputError, choice, whole_number
 from fstensor.forward.problem import Problem
@@ -288,6 +290,8 @@ class NewSearch(State):
             )
         variables |= input_variables(self._table.inputs)
         coords = {name: variable(name, values) for name, values in self._coords.items()}
+        if label_type(self.units):
+            coords["unit"] = unit_coordinate(self.units, coords["unit"].attrs)
         ds = new_dataset(variables, coords, self.attrs)
         if self._file_name is not None:
             ds.encoding[DESCRIPTION] = {"source": self._file_name}

@@ -16,7 +16,6 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor.data.common.columns import level_name
-from fstensor.data.common.labels import typed_labels
 from fstensor.data.common.times import TimeType
 from fstensor.dataset.schema import (
     DISPLAY_ATTRS,
@@ -28,6 +27,7 @@ from fstensor.dataset.schema import (
     is_netcdf_name,
     variable,
 )
+from fstensor.dataset.time_labels import units_of
 from fstensor.errors import InputError, listed, warn
 
 # A column's coordinate holds its own name in this attribute, which a variable made from it would not.
@@ -40,9 +40,8 @@ def table(ds: xr.Dataset) -> pd.DataFrame:
     """The columns that the search used, and then those that it carries."""
     state = State(ds)
     columns = {name: _as_given(*column) for name, column in _used_columns(state).items()}
-    recipe = json.loads(ds.attrs.get("recipe", "{}"))
-    units = typed_labels(pd.Index(state.values("unit"), name="unit"), recipe)
-    return pd.DataFrame(columns | carried_columns(state), units)
+    state.data("unit")  # raises if the labels were dropped
+    return pd.DataFrame(columns | carried_columns(state), units_of(ds, ds.attrs).rename("unit"))
 
 
 def carried_columns(state: State) -> dict[str, Array]:

@@ -37,10 +37,13 @@ def new_dataset(
     for name, coordinate in coords.items():
         if coordinate.dims != (name,):
             continue
-        labels = coordinate.data
-        plain = labels.dtype.kind in "iuf" or isinstance(next(iter(labels), None), str)
-        index = pd.Index(labels, dtype=labels.dtype, name=name) if plain else labels
-        indexes[name] = PandasIndex(index, name, labels.dtype)
+        if isinstance(coordinate, xr.IndexVariable):
+            index = coordinate.to_index()
+        else:
+            labels = coordinate.data
+            plain = labels.dtype.kind in "iuf" or isinstance(next(iter(labels), None), str)
+            index = pd.Index(labels, dtype=labels.dtype, name=name) if plain else labels
+        indexes[name] = PandasIndex(index, name, coordinate.dtype)
         everything |= indexes[name].create_variables(coords)
     return xr.Dataset._construct_direct(everything, set(coords), attrs=dict(attrs), indexes=indexes)
 

@@ -12,6 +12,7 @@ from dask.utils import format_bytes
 
 from fstensor import limits
 from fstensor._jit import Array
+from fstensor.data.common.labels import positions_of
 from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError, listed, whole_number
@@ -81,7 +82,7 @@ def _followed(state: State, unit: Any) -> Array:
 
 def _rows_of(units: pd.Index, labels: list[Any]) -> Array:
     try:
-        rows = units.get_indexer(pd.DatetimeIndex(labels) if units.dtype.kind == "M" else labels)
+        rows = positions_of(labels, units)
     except (TypeError, ValueError):
         rows = np.full(len(labels), -1)
     unknown = [str(label) for label, row in zip(labels, rows, strict=True) if row < 0]

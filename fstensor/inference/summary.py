@@ -317,5 +317,7 @@ def _json_values(value: Any) -> Any:
         return [_json_values(item) for item in value]
     if isinstance(value, pd.Timestamp):
         return value.isoformat()
+    if isinstance(value, pd.Period | pd.Timedelta):
+        return str(value)
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not np.isfinite(value) else value

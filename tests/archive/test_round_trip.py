@@ -77,7 +77,8 @@ def test_unit_labels(labels, tmp_path):
     reopened = round_trip(ds, tmp_path)
     pd.testing.assert_frame_equal(reopened.fs.history(), ds.fs.history())
     with xr.open_dataset(tmp_path / "archive.nc") as plain:
-        assert plain.indexes["unit"].tolist() == ds.indexes["unit"].tolist()
+        assert list(map(str, plain.indexes["unit"])) == list(map(str, ds.indexes["unit"]))
+        assert plain.unit.dtype.kind == ds.unit.dtype.kind
 
 
 def test_awkward_column_names_and_types(tmp_path):

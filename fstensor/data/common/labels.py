@@ -1,7 +1,9 @@
 """The names of columns and the labels of rows: matching what a person typed, and what an archive can hold."""
 
 import contextlib
+import datetime
 import difflib
+import itertools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from fstensor.data.common.messages import quoted
-from fstensor.data.common.times import TimeType, as_times, instants
+from fstensor.data.common.times import WEEK, TimeType, as_times, instants
 from fstensor.errors import InputError, listed
 
 _RENUMBER = "Give each row its own label, or number the rows with data.reset_index()."
@@ -62,7 +64,7 @@ def match_name(wanted: object, names: Sequence[str], noun: str = "column") -> st
 
 
 def unit_labels(index: pd.Index) -> pd.Index:
-    """The index as unique int64, float64, text or naive datetime64 labels."""
+    """The index as unique int64, float64 or text labels, or as times in their own zone and type."""
     if isinstance(index, pd.RangeIndex):
         return index
     if isinstance(index, pd.MultiIndex):
@@ -75,11 +77,24 @@ def unit_labels(index: pd.Index) -> pd.Index:
     if index.hasnans:
         positions = listed(np.flatnonzero(index.isna()) + 1)
         raise InputError(f"Row labels are missing at positions {positions}, counting from 1. {_RENUMBER}")
-    labels = plain_labels(index)
+    labels = _time_labels(index)
+    if labels is None:
+        labels = plain_labels(index)
     if not labels.is_unique:
         repeated = listed(labels[labels.duplicated()].unique())
         raise InputError(f"Duplicate unit labels: more than one row is labelled {repeated}. {_RENUMBER}")
     return labels
+
+
+def _time_labels(index: pd.Index) -> pd.Index | None:
+    """Times with a zone, periods or durations as pandas' own, or None for any other labels."""
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.astype(index.categories.dtype)
+    with contextlib.suppress(OverflowError, ValueError, TypeError):
+        times = as_times(index)
+        if times is not None and label_type(times):
+            return times.rename(index.name)
+    return None
 
 
 def plain_labels(index: pd.Index) -> pd.Index:
@@ -93,7 +108,6 @@ def plain_labels(index: pd.Index) -> pd.Index:
         if kind in ("floating", "mixed-integer-float"):
             return index.astype(np.float64)
         times = as_times(index)
-        # With its offset in the text, a zoned time still works in data.loc.
         if isinstance(times, pd.DatetimeIndex) and times.tz is None:
             return pd.DatetimeIndex(instants(times), name=index.name)
     except (OverflowError, ValueError, TypeError):
@@ -102,7 +116,7 @@ def plain_labels(index: pd.Index) -> pd.Index:
 
 
 def label_type(index: pd.Index) -> TimeType | None:
-    """The type of row labels that are times, and that `plain_labels` turns into text."""
+    """The type of unit labels that are times with a zone, periods or durations. A file holds their text."""
     has_type = isinstance(index, pd.PeriodIndex) or index.dtype.kind in "Mm"
     time = TimeType.of(as_times(index)) if has_type else None
     return None if time == TimeType() else time
@@ -117,6 +131,47 @@ def typed_labels(units: pd.Index, recipe: Mapping[str, Any]) -> pd.Index:
     with contextlib.suppress(ValueError):
         return time.restore(units).rename(units.name)
     return units
+
+
+def positions_of(labels: Any, units: pd.Index) -> np.ndarray:
+    """The position of each label among the units, or −1. A time may be given as its text."""
+    if units.dtype.kind not in "Mm" and not isinstance(units, pd.PeriodIndex):
+        return units.get_indexer(labels)
+    labels = list(labels)
+    is_time = np.array([not isinstance(label, str) for label in labels], dtype=bool)
+    positions = np.full(len(labels), -1)
+    positions[is_time] = units.get_indexer(pd.Index(list(itertools.compress(labels, is_time))))
+    for place in np.flatnonzero(positions < 0):
+        positions[place] = _position_of_time(labels[place], units)
+    return positions
+
+
+def _position_of_time(label: Any, units: pd.Index) -> int:
+    """Text with no zone is read on the units' clock. A date stands for the period that it falls in."""
+    with contextlib.suppress(KeyError, ValueError, TypeError, OverflowError):
+        label = as_label_of(units, label)
+        if isinstance(units, pd.DatetimeIndex) and isinstance(label, str | datetime.date):
+            time = pd.Timestamp(label)
+            if isinstance(label, str) and time.tz is None:
+                time = time.tz_localize(units.tz, ambiguous="NaT", nonexistent="NaT")
+            label = time
+        position = units.get_loc(label)
+        if isinstance(position, int | np.integer):
+            return int(position)
+    return -1
+
+
+def as_label_of(units: pd.Index, label: Any) -> Any:
+    """The label in a form that pandas can look up among these times."""
+    if isinstance(label, np.str_):
+        label = str(label)
+    # xarray gives a single zoned label as NumPy's datetime64, which is in UTC.
+    if isinstance(label, np.datetime64) and getattr(units, "tz", None):
+        return pd.Timestamp(label, tz="UTC").tz_convert(units.tz)
+    if isinstance(label, str) and isinstance(units, pd.PeriodIndex) and re.fullmatch(WEEK, label):
+        week = TimeType.of(units).restore([label])[0]
+        return week if str(week) == label else label
+    return label
 
 
 def text_labels(index: pd.Index) -> pd.Index:

@@ -28,6 +28,8 @@ WORDED_DATE = (
 DATE_LIKE = f"{YEAR_FIRST_DATE}|{YEAR_LAST_DATE}|{WORDED_DATE}"
 # A date, a month or a quarter that can be read in only one way.
 ISO_DATE = rf"{YEAR_FIRST_DATE}|[0-9]{{4}}(?:-[0-9]{{2}}|[- ]?Q[1-4])"
+# A week as pandas writes it, by its first and last days. It cannot read all of those back.
+WEEK = r"([0-9]{4}-[0-9]{2}-[0-9]{2})/[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
 # As pandas, Python and ISO 8601 write them, and as hours, minutes and seconds.
 _HOURS = r"[0-9]+:[0-5][0-9]:[0-5][0-9](?:\.[0-9]+)?"
@@ -75,6 +77,8 @@ class TimeType(NamedTuple):
                 return pd.Index(durations_of(values.to_numpy() * 86_400))
             return pd.to_timedelta(values)
         if self.period:
+            if values.inferred_type == "string":
+                values = values.str.replace(WEEK, r"\1", regex=True)
             return pd.PeriodIndex(values, freq=self.period)
         if values.dtype.kind != "M":
             local, offsets = _split_offsets(pd.Series(values, dtype="string"))

@@ -5,7 +5,7 @@ New rows get their columns from it, so no stored text is ever run. `Prepared` an
 
     columns     by position: name, kind ("number", "date", "factor", "outcome" or "given") and levels;
                 for times, their type; and whether the column was the row labels, or an array
-    labels      the type of row labels that were times, if they are stored as text
+    labels      the type of row labels that were times, if a file holds their text
     parts       expressions in the columns, with what each learned, its levels and its contrasts
     y, X        matrices: the names of their columns, and each as a product of (part, column of the part)
     sides       the matrices of auxiliary columns, such as weights, by role
@@ -68,7 +68,7 @@ def write_specification(
         groups: The column of the groups, or "" if they were an array, and their levels.
         array_columns: The positions of the columns of X, if that was passed as an array.
         label_column: The position of the column that is the row labels.
-        labels: The type of the row labels, if they were times and are stored as text.
+        labels: The type of the row labels, if they are times of which a file holds the text.
     """
     columns = {at: _column_entry(column) for at, column in parts.columns.items()}
     for at, levels in (outcomes or {}).items():

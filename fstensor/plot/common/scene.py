@@ -10,6 +10,7 @@ import xarray as xr
 
 from fstensor._jit import Array
 from fstensor.answer.conclusion import Conclusion
+from fstensor.data.common.labels import positions_of
 from fstensor.dataset.records import one_search
 from fstensor.dataset.schema import SLICEABLE, State
 from fstensor.errors import InputError, listed
@@ -139,7 +140,7 @@ class Scene:
         labels = list(units) if pd.api.types.is_list_like(units) else [units]
         if not labels:
             return np.empty(0, dtype=np.int64)
-        rows = self.state.units.get_indexer(labels)
+        rows = positions_of(labels, self.state.units)
         if unknown := [repr(label) for label, row in zip(labels, rows, strict=True) if row < 0]:
             raise InputError(f"No unit is labelled {listed(unknown)}.")
         return rows
