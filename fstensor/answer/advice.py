@@ -172,7 +172,8 @@ def _remedies(state: State, fit: BulkFit, terms: list[FormulaTerm], j: int, rows
             # A curve can be plain against x and escape the same test against its power.
             changed = _changed(fit, [best])
             against_x = replace(changed, data=replace(changed.data, regressors=fit.data.regressors))
-            if not any(curvature_terms(each, SETTINGS.remedy_lenience) for each in (changed, against_x)):
+            left = [curvature_terms(each, SETTINGS.remedy_lenience) for each in (changed, against_x)]
+            if all(term.regressor != j for term in itertools.chain(*left)):
                 yield best
         yield square
     elif len(terms[j].variables) == 1:  # it has a curve already
