@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from fstensor._jit import Array
 from fstensor.answer.classification import (
@@ -125,6 +126,18 @@ class OutlierResult:
                     _distances(self.fit, self.offered), posinf=np.inf
                 )
         return distance
+
+    @cached_property
+    def p_value(self) -> Array:
+        """(n,): of each `distance`, by an F distribution that allows for t errors, or for few units."""
+        p_value = np.ones(len(self.outlier))
+        for part, result in self.parts:
+            p_value[part.units] = result.p_value[part.rows]
+        if not self.parts:
+            v = len(self.fit.root)
+            dof = min(self.fit.dof, max(self.fit.residual_dof - v + 1, 1))
+            p_value = special.fdtrc(v, dof, self.distance**2 / v)
+        return p_value
 
     @property
     def worst_first(self) -> Array:

@@ -62,6 +62,7 @@ class FitContents:
     member: Array
     status: Array
     distance: Array | None  # by the error model, where it has named outliers
+    p_value: Array | None  # of that distance
     entry_step: Array
     title: str
     remarks: tuple[str, ...]
@@ -96,10 +97,10 @@ class FitContents:
             ).all()
             for side in sides(columns["residual"])
         )
-        if self.distance is not None and not outliers_are_farthest:
+        if self.distance is not None and self.p_value is not None and not outliers_are_farthest:
             # The outliers were judged with curvature or a variance function that the model itself lacks.
             columns["distance"] = np.where(untested, np.nan, self.distance)
-            columns["p_value"] = special.chdtrc(len(self.responses), columns["distance"] ** 2)
+            columns["p_value"] = np.where(untested, np.nan, self.p_value)
         return columns | {"entry_step": self.entry_step, "outlier": outlier, "status": self.status}
 
     def heading(self) -> tuple[str, ...]:
@@ -137,7 +138,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
     step = None if m is None else state.find_step(m)
     power = conclusion.power if given is None else given
     events = one_search(state, state.nearest_lam(power))[0]
-    distance = None
+    distance = p_value = None
     if step is None:
         result = conclusion.rule.at(power)
         model = result.model
@@ -146,6 +147,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
         words = [finding.word for finding in findings(result, advise=False)]
         if not member.all():
             distance = result.distance
+            p_value = result.p_value
     else:
         if lam is not None and step < state.n:
             state.one_lam(lam)  # the subset must be that λ's own
@@ -176,6 +178,7 @@ def fit_contents(conclusion: Conclusion, lam: Any = None, m: Any = None) -> FitC
         member=member,
         status=status,
         distance=distance,
+        p_value=p_value,
         entry_step=record.entry_steps(events, state.steps)[0],
         title=f"{state.attrs['formula'] or listed(state.responses)}, with {lam_named(state, power)}.",
         remarks=tuple(remarks),

@@ -48,12 +48,14 @@ _RETIRED = {
 
 # The fields of `FitContents` that are pickled as they are, and were in release 0.2.
 _DESCRIPTION = ("lam", "units", "responses", "terms", "member", "entry_step", "title", "remarks")
+# Likewise, but new since then.
+_VERDICTS = ("status", "distance", "p_value")
 _PROBLEM_FIELDS = [field.name for field in fields(Problem) if field.init and field.name != "model"]
 
 
 def to_state(contents: FitContents) -> dict[str, Any]:
     """The contents as arrays, labels and plain values."""
-    state = {name: getattr(contents, name) for name in (*_DESCRIPTION, "status", "distance")}
+    state = {name: getattr(contents, name) for name in (*_DESCRIPTION, *_VERDICTS)}
     state["specification"] = asdict(contents.specification)
     arguments = contents.arguments
     reference = None if arguments is None else _model_reference(type(arguments.model))
@@ -86,7 +88,7 @@ def from_state(state: Mapping[str, Any]) -> FitContents:
         fitted = arguments.refit()
         transform = arguments.transform()
     specification = DesignSpecification(**state["specification"])
-    description = {name: state[name] for name in (*_DESCRIPTION, "status", "distance")}
+    description = {name: state[name] for name in (*_DESCRIPTION, *_VERDICTS)}
     return FitContents(fitted, transform, arguments, specification, **description)
 
 
@@ -130,7 +132,7 @@ def _bound_model(wanted: Any, values: dict[str, Any], amendments: Mapping[str, A
 def _released_state(old: Any) -> dict[str, Any]:
     state = {name: getattr(old, name) for name in _DESCRIPTION}
     state["status"] = np.where(old.outlier, "outlier", "inlier").astype(object)
-    state["distance"] = None
+    state["distance"] = state["p_value"] = None
     state["specification"] = {
         "stored": old.recipe.stored,
         "reason_absent": old.recipe.why_not,
