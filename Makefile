@@ -29,13 +29,14 @@ test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow $(ARGS)
 
 # The oldest release of each library that pyproject.toml allows. The extra `matlab` would raise NumPy and SciPy.
-# The oldest Matplotlib calls names that pyparsing has since deprecated.
+# The oldest Matplotlib calls names that pyparsing has since deprecated, and the oldest xarray cannot read
+# through zarr 3.1.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
 		--extra distributed --extra sklearn --output-file $(LOWEST)/lowest.txt pyproject.toml
-	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[test]'
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/lowest.txt --editable '.[test]' 'zarr<3.1'
 	$(call PYTEST_IN,$(LOWEST)) $(STRICT) -W ignore::pyparsing.warnings.PyparsingDeprecationWarning $(ARGS)
 
 # Give the newest Python for which the libraries have wheels, as in `make test-newest PYTHON=python3.13`.

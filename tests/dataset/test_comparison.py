@@ -55,7 +55,8 @@ def test_no_variable_gets_a_null_distribution_that_is_not_its_own(additive):
     soil = search("soil")
     tests = fs.compare({"all": soil.fs.monitor("glr"), "two": soil.fs.monitor("glr", free=["P", "K"])})
     assert not {"reference", "df"} & set(tests.glr.attrs)
-    squared = additive.assign(score=additive.score**2)
+    with xr.set_options(keep_attrs=True):  # as newer releases of xarray do anyway
+        squared = additive.assign(score=additive.score**2)
     assert "reference" not in fs.compare({"a": additive, "b": squared}).score.attrs
 
 

@@ -131,7 +131,9 @@ def test_outliers_of_both_kinds_are_found_and_join_last(unit):
 
 
 def test_limits_by_row_are_the_same_as_events():
-    table = cancer().assign(end=lambda d: d.time.where(d.status == 1, np.inf), died=lambda d: d.status == 2)
+    table = cancer().assign(
+        end=lambda d: np.where(d.status == 1, d.time, np.inf), died=lambda d: d.status == 2
+    )
     fits = [
         fs.search(table, "Surv(time, died) ~ age", lam=0).fs.fit(m=228),
         fs.search(table, "time ~ age", model="censored", right="end", lam=0).fs.fit(m=228),

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -14,8 +15,13 @@ from tests.released import programs
 
 # scikit-learn warns of a pickle from another version of itself.
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+needs_pandas_3 = pytest.mark.skipif(
+    pd.__version__.startswith("2."),
+    reason="The pickles hold objects of pandas 3, which pandas 2 cannot load.",
+)
 
 
+@needs_pandas_3
 @pytest.mark.parametrize("name", ["transformer", "regressor", "detector"])
 def test_a_released_pickle_gives_the_same_results(name):
     estimator = pickle.loads((programs.FIXTURES / f"{name}.pickle").read_bytes())
@@ -25,6 +31,7 @@ def test_a_released_pickle_gives_the_same_results(name):
     assert our_names_in(estimator) <= {f"fstensor.estimators.{type(estimator).__name__}", "fstensor.Fit"}
 
 
+@needs_pandas_3
 @pytest.mark.parametrize("name", programs.FITS)
 def test_a_released_fit_gives_the_same_results(name):
     fit = pickle.loads((programs.FIXTURES / "fits" / f"{name}.pickle").read_bytes())

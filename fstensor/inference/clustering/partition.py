@@ -234,6 +234,7 @@ def _counted_rows(problem: Problem, description: Description) -> tuple[Array, Ar
     _, first, which, counts = np.unique(
         table, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
+    which = which.ravel()  # NumPy 2.0.0 gives a column
     # Rounding ties single columns far more often than whole rows.
     tell_rows_apart = sum(len(np.unique(column)) == len(first) for column in table.T)
     if description.is_copy.any() or tell_rows_apart > 1 or (counts == 1).mean() >= SETTINGS.distinct_share:
