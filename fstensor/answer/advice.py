@@ -125,7 +125,8 @@ def for_variance(state: State, fit: BulkFit) -> str | None:
     terms = formula_terms(state)
     if terms is None:
         return None
-    candidates, codes = [], {}
+    candidates = []
+    codes = {}
     for j, (term, x) in enumerate(zip(terms, fit.data.regressors.values.T, strict=True)):
         forms = {term.code: x}
         if term.is_numeric and j in fit.data.regressors.continuous:
@@ -158,7 +159,8 @@ def _remedies(state: State, fit: BulkFit, terms: list[FormulaTerm], j: int, rows
     """For a curve in column j, the simplest first: a power of it, its square beside it, and then splines."""
     X = fit.data.regressors.values
     family = tuple(k for k, term in enumerate(terms) if term.is_main and term.variables == terms[j].variables)
-    code, x = terms[j].code, X[:, j]
+    code = terms[j].code
+    x = X[:, j]
     if len(family) == 1 and terms[j].is_numeric:
         square = _Change(f"I({code}**2)", ((x - x.mean()) ** 2)[:, None])
         in_products = any(not term.is_main and term.variables >= terms[j].variables for term in terms)
@@ -181,14 +183,16 @@ def _remedies(state: State, fit: BulkFit, terms: list[FormulaTerm], j: int, rows
         column = table(state.ds).get(name)
         if column is None or column.dtype.kind not in "fiu":
             return
-        code, x = quoted(name), column.to_numpy(np.float64)[rows]
+        code = quoted(name)
+        x = column.to_numpy(np.float64)[rows]
     else:
         return
     for size in _SPLINE_SIZES:
         enough_values = len(np.unique(x)) > 2 * size and len(x) >= SETTINGS.units_per_term * size / 2
         knots = np.quantile(x, np.linspace(0, 1, size - 1))
         if size > len(family) and enough_values and (np.diff(knots) > 0).all():
-            scaled, knots = (x - knots[0]) / np.ptp(x), (knots[:-1] - knots[0]) / np.ptp(x)
+            scaled = (x - knots[0]) / np.ptp(x)
+            knots = (knots[:-1] - knots[0]) / np.ptp(x)
             cubic = np.column_stack([scaled, scaled**2, np.maximum(scaled[:, None] - knots, 0) ** 3])
             yield _Change(f"bs({code}, df={size})", cubic, family)
 

@@ -164,7 +164,8 @@ def saving_if_adjacent(fit: BulkFit) -> float:
     Such a group can bend λ so far that it looks ordinary, so this counts where values of λ are compared.
     """
     outlying = np.sort(fit.fitted[~fit.bulk])
-    k, n = len(outlying), len(fit.bulk)
+    k = len(outlying)
+    n = len(fit.bulk)
     if not SETTINGS.few < k <= SETTINGS.large_share * n or r_squared(fit) < SETTINGS.strong_r_squared:
         return 0.0
     if np.median(fit.distance[~fit.bulk]) < in_dimensions(SETTINGS.edge, len(fit.root)):
@@ -173,7 +174,8 @@ def saving_if_adjacent(fit: BulkFit) -> float:
     # A few of the outliers may lie elsewhere.
     below, above = np.indices((min(1 + k // 4, 12),) * 2).reshape(2, -1)
     tie = 1e-9 * np.ptp(everyone)
-    low, high = outlying[below] - tie, outlying[k - 1 - above] + tie
+    low = outlying[below] - tie
+    high = outlying[k - 1 - above] + tie
     inside = np.searchsorted(outlying, high, "right") - np.searchsorted(outlying, low)
     among = np.searchsorted(everyone, high, "right") - np.searchsorted(everyone, low)
     saving = _log_prior(inside, among) + _log_prior(k - inside, n - among) - _log_prior(k, n)

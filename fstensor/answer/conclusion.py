@@ -70,7 +70,8 @@ class Conclusion:
     @cached_property
     def power(self) -> Array:
         """(v,): the chosen λ. One that was given stands, and so does the only λ of a model's own default."""
-        state, model = self.state, self.rule.model
+        state = self.state
+        model = self.rule.model
         if not model.can("fitted"):  # there is no likelihood to compare them by
             return state.power[state.nearest_lam(1.0)]
         if self.is_given or (state.power.shape == (1, 1) and not chooses_freely(model)):

@@ -188,7 +188,8 @@ def fit_bulk(
     """
     rows = np.flatnonzero(bulk)
     if start is not None and start.bulk is bulk and start.model.curvature is model.curvature:
-        basis, undetermined = start.basis, start.undetermined
+        basis = start.basis
+        undetermined = start.undetermined
     else:
         basis, undetermined = _basis(data, model.curvature, bulk)
     covariates = np.empty((len(bulk), 0))

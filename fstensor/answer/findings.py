@@ -93,7 +93,8 @@ def _of_review(state: State, result: OutlierResult) -> Iterator[Finding]:
 
 
 def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
-    description, y = result.rule.description, result.rule.problem.y
+    description = result.rule.description
+    y = result.rule.problem.y
     recordings = dict(zip(state.responses, description.recordings, strict=True))
     alternatives = result.model.alternatives if y.shape[1] == 1 and not state.attrs.get("weighted") else {}
     if description.is_copy.any():
@@ -126,7 +127,8 @@ def _of_response(state: State, result: OutlierResult) -> Iterator[Finding]:
 
 
 def _on_piles(state: State, result: OutlierResult) -> Finding:
-    description, y = result.rule.description, result.rule.problem.y[~result.rule.censored]
+    description = result.rule.description
+    y = result.rule.problem.y[~result.rule.censored]
     piles = []
     limits: dict[str, float] = {}
     for name, recording, column in zip(state.responses, description.recordings, y.T, strict=True):
@@ -154,7 +156,8 @@ def _on_binary(state: State, names: list[str], model: str | None) -> Finding:
     what = f"Only two values occur in {listed(names)}, which no power makes normal"
     if len(state.responses) > 1:
         return Finding("binary", f"{what}: use it as a regressor or as groups. Outliers are judged given it.")
-    y, formula = state.problem.y, state.attrs["formula"]
+    y = state.problem.y
+    formula = state.attrs["formula"]
     is_coded = (y.min(), y.max()) == (0, 1)
     if model is None or not (is_coded or formula):
         return Finding("binary", f"{what}: try a model for 0/1 responses.")
@@ -167,8 +170,10 @@ def _on_binary(state: State, names: list[str], model: str | None) -> Finding:
 
 def _look_like_counts(result: OutlierResult) -> bool:
     """Counts have a variance near their mean, or are small, skewed, and no tighter than that."""
-    problem, recording = result.rule.problem, result.rule.description.recordings[0]
-    y, X = problem.y[~result.outlier, 0], problem.design.columns.T[~result.outlier]
+    problem = result.rule.problem
+    recording = result.rule.description.recordings[0]
+    y = problem.y[~result.outlier, 0]
+    X = problem.design.columns.T[~result.outlier]
     if not recording.whole or recording.unit != 1 or not y.any():
         return False
     basis = X @ orthonormalising(X)[0]
@@ -194,7 +199,9 @@ def _leaves(result: OutlierResult) -> Iterator[tuple[Array, OutlierResult]]:
 
 
 def _of_populations(result: OutlierResult) -> Iterator[Finding]:
-    n, apart, outliers = len(result.outlier), int(result.apart.sum()), int(result.outlier.sum())
+    n = len(result.outlier)
+    apart = int(result.apart.sum())
+    outliers = int(result.outlier.sum())
     if apart:
         sign = f"A group of {apart:,} of the {n:,} units lies apart, and the fit is to the rest"
     elif result.exact:
@@ -219,10 +226,12 @@ def _of_error_models(state: State, result: OutlierResult, advise: bool) -> Itera
     for _, leaf in _leaves(result):
         if not _is_diagnosed(leaf):
             continue
-        fit, rows = leaf.fit, leaf.signal.tested
+        fit = leaf.fit
+        rows = leaf.signal.tested
         if advise and leaf is result and fit.model.has_terms and result.rule.is_large:
             thinned = result.rule.thinned(rows)
-            fit, rows = on_units(fit, thinned), rows[thinned]
+            fit = on_units(fit, thinned)
+            rows = rows[thinned]
         names = leaf.model.regressors()[0] or state.setup.terms
         if fit.model.curvature:
             remedy = advice.for_curvature(state, fit, rows) if advise and leaf is result else None

@@ -105,7 +105,9 @@ def simplest_power(profile: Profile) -> Array:
         if deviance - least < most:
             if is_a_test:
                 losses.append(deviance - least)
-            lam, least, free = trial, deviance, rest
+            lam = trial
+            least = deviance
+            free = rest
 
     problem = profile.problem
     for rung in _RUNGS:

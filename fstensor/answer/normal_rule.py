@@ -81,7 +81,8 @@ class Replicate:
 
     def search(self, power: Array) -> Block:
         """The stored search at this λ if the rule can read it, or else a new one; at its refitted steps."""
-        state, model = self.state, self.model
+        state = self.state
+        model = self.model
         events = self.stored(power) if can_read(state.steps, model) else None
         if events is not None:
             steps = state.steps
@@ -250,36 +251,37 @@ def _by_ordered_distances(model: Model, power: Array, member: Array) -> NormalRe
     return NormalResult(~member, math.nan if signal is None else float(signal))
 
 
-def end_of_bulk(distance: Array, law: BoundaryDistribution, n: int) -> tuple[int | None, int]:
+def end_of_bulk(distance: Array, null: BoundaryDistribution, n: int) -> tuple[int | None, int]:
     """The step of the signal, if any, and the number of good units. `distance` ends at m = n − 1."""
     m = np.arange(n - len(distance), n)
-    signal = _first_signal(distance / overfit(m, law, n), m, law, n)
+    signal = _first_signal(distance / overfit(m, null, n), m, null, n)
     if signal is None:
         return None, n
     since = max(signal - 1, 0)
-    return int(m[signal]), _good_units(distance[since:], m[since:], int(m[signal]), law, n)
+    return int(m[signal]), _good_units(distance[since:], m[since:], int(m[signal]), null, n)
 
 
-def overfit(m: Array, law: BoundaryDistribution, n: int) -> Array:
+def overfit(m: Array, null: BoundaryDistribution, n: int) -> Array:
     """How far above the envelopes clean data lie, because the subset is chosen to suit its own fit.
 
     The form and its two constants are fitted to simulations. Without it, false signals come at 4% for
     100 units of 10 responses, and at 14% for 100 units and 20 terms.
     """
-    parameters = law.p + 2 * (math.sqrt(law.v) - 1)
+    parameters = null.p + 2 * (math.sqrt(null.v) - 1)
     return 1 + 1.3 * parameters / np.maximum(m - parameters, 1) * (1 - m / n)
 
 
 @functools.lru_cache(maxsize=64)
-def last_envelope(law: BoundaryDistribution, n: int) -> float:
+def last_envelope(null: BoundaryDistribution, n: int) -> float:
     """The 99% envelope of the last step."""
-    return float(law.quantile(0.99, np.array([n - 1]), n)[0])
+    return float(null.quantile(0.99, np.array([n - 1]), n)[0])
 
 
-def _first_signal(distance: Array, m: Array, law: BoundaryDistribution, n: int) -> int | None:
-    tail = law.tail(distance, m, n)
-    before, after = np.append(np.nan, tail[:-1]), np.append(tail[1:], np.nan)
-    above_all = distance > last_envelope(law, n)
+def _first_signal(distance: Array, m: Array, null: BoundaryDistribution, n: int) -> int | None:
+    tail = null.tail(distance, m, n)
+    before = np.append(np.nan, tail[:-1])
+    after = np.append(tail[1:], np.nan)
+    above_all = distance > last_envelope(null, n)
     final = m >= n - math.floor(13 * math.sqrt(n / 200))
     triple = np.maximum(np.maximum(before, after), tail)
     couple = (tail < 1e-3) & (np.minimum(before, after) < 1e-3) & (np.maximum(before, after) < 1e-2)
@@ -290,25 +292,26 @@ def _first_signal(distance: Array, m: Array, law: BoundaryDistribution, n: int) 
     beyond_doubt = final | above_all | (triple < 1e-5) | ((tail < 1e-4).sum() >= 10)
     for i in np.flatnonzero(signals):
         dips = (tail[i + 1 : i + 1 + _DIP_STEPS] > 0.99).sum()
-        if beyond_doubt[i] or dips >= 2 or law.tail(distance[i], m[i], m[i] + 1) < 0.99:
+        if beyond_doubt[i] or dips >= 2 or null.tail(distance[i], m[i], m[i] + 1) < 0.99:
             return int(i)
     return None
 
 
-def _good_units(distance: Array, m: Array, signal: int, law: BoundaryDistribution, n: int) -> int:
+def _good_units(distance: Array, m: Array, signal: int, null: BoundaryDistribution, n: int) -> int:
     """A size is refused if one of its last three steps passes the 99% envelope, or another the 99.9%."""
     sizes = m + np.array([[1], [2], [3]])
-    refused = int(sizes.min(where=law.tail(distance, m, sizes) < 1e-2, initial=n))
+    refused = int(sizes.min(where=null.tail(distance, m, sizes) < 1e-2, initial=n))
     # Envelopes fall as the sample grows, so once an earlier step passes one it passes them all.
     sizes = np.arange(m[0] + 4, refused)
     first = bisect.bisect(
         sizes,
         False,
-        key=lambda size: bool((law.tail(distance[m < size - 3], m[m < size - 3], size) < 1e-3).any()),
+        key=lambda size: bool((null.tail(distance[m < size - 3], m[m < size - 3], size) < 1e-3).any()),
     )
     refused = int(sizes[first]) if first < len(sizes) else refused
-    distance, m = distance[m < refused], m[m < refused]
-    tail = law.tail(distance, m, refused)
+    distance = distance[m < refused]
+    m = m[m < refused]
+    tail = null.tail(distance, m, refused)
     passed = np.flatnonzero(tail < np.where(m < refused - 3, 1e-3, 1e-2))
     dips = m[(tail > 0.99) & (m > m[passed[0]])] if passed.size else m[:0]
     if not dips.size:

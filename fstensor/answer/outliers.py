@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,7 +20,8 @@ from fstensor.answer.classification import (
     too_far,
 )
 from fstensor.answer.error_model import NORMAL, BulkFit, fit_bulk
-from fstensor.answer.normal_rule import NormalResult, Replicate, large_groups, normal_rule, size_of_bulk
+from fstensor.answer.normal_rule import NormalResult, Replicate, normal_rule, size_of_bulk
+from fstensor.answer.parts import Part, parts_of
 from fstensor.answer.recording import Description
 from fstensor.answer.regression import Regressors, WorkingRegression, orthonormalising, reported_log_slopes
 from fstensor.answer.settings import SETTINGS
@@ -57,7 +57,7 @@ class OutlierResult:
     exact: bool = False  # the bulk lies exactly on the fit
     classified: BulkFit | None = None  # of the tested units, where outliers were in question
     offered: Candidates | None = None  # among the thinned units, likewise
-    parts: tuple[tuple["Part", "OutlierResult"], ...] = ()
+    parts: tuple[tuple[Part, "OutlierResult"], ...] = ()
 
     @property
     def model(self) -> Model:
@@ -148,15 +148,6 @@ class OutlierResult:
         return rows[np.argsort(-self.distance[rows].round(6), kind="stable")]
 
 
-class Part(NamedTuple):
-    """Data that are tested apart, and whose result is copied to units of the whole."""
-
-    rule: "OutlierRule"
-    responses: Array  # the positions of its responses among those of the whole
-    units: Array  # the positions in the whole that it judges
-    rows: Array  # their positions in the part
-
-
 class OutlierRule:
     """The rule for one replicate. Each λ is examined once."""
 
@@ -211,7 +202,8 @@ class OutlierRule:
 
     def regression(self, signal: Signal, power: Array, member: Array) -> WorkingRegression:
         """The tested units at this λ. A model that is not linear is linearised about its fit to `member`."""
-        model, resolution = signal.review.model, self.description.resolution
+        model = signal.review.model
+        resolution = self.description.resolution
         if model.is_linear:
             data = WorkingRegression.of_linear(self.problem, power, resolution, self.regressors)
         else:
@@ -261,7 +253,8 @@ class OutlierRule:
         signal = self.signal(power)
         data, offered = self.candidates(power)
         rows = self.thinned(signal.tested)
-        data, bulk = data.take(rows), ~offered.named
+        data = data.take(rows)
+        bulk = ~offered.named
         residual, is_on_fit = self._against_round_off(data, self.problem.y[signal.tested][rows], bulk)
         is_exact = is_on_fit[bulk].all(axis=0)
         if not bulk.all():
@@ -303,7 +296,8 @@ class OutlierRule:
 
     def _first_half(self, power: Array) -> Array | None:
         """The units that the stored search nearest to this λ took first, if most of them are tested."""
-        state, n = self.replicate.state, len(self.problem.y)
+        state = self.replicate.state
+        n = len(self.problem.y)
         half = state.steps[(state.steps >= n / 2) & (state.steps <= 0.6 * n)][:1]
         if not half.size or state.search_power.shape[1] != len(power):
             return None
@@ -392,7 +386,8 @@ class OutlierRule:
             nearest = fit.distance[~fit.bulk].min(initial=np.inf)
             return whole, whole.distance > math.sqrt(nearest * fit.distance[fit.bulk].max())
 
-        group_fit, group = None, np.zeros(len(data.z), dtype=np.bool_)
+        group_fit = None
+        group = np.zeros(len(data.z), dtype=np.bool_)
         if offered.group_fit is not None:
             group_fit, group = beyond(offered.group_fit)
         if signal.review.group is not None:
@@ -410,74 +405,20 @@ class OutlierRule:
         return signal, fit, replace(offered, group=group, group_fit=group_fit)
 
     @cached_property
-    def _parts(self) -> list[Part]:
-        """Groups, the responses given the 0/1 ones, or the distinct rows. Most data have no parts."""
-        problem = self.problem
-        n, _, v = problem.shape
-        everyone, responses = np.arange(n), np.arange(v)
-        if self.model.is_normal_linear and problem.groups is not None:
-            parts = []
-            is_small = np.ones(n, dtype=np.bool_)
-            for rows, group in large_groups(problem):
-                parts.append(
-                    Part(self._rule_for(group, len(rows) / n), responses, rows, np.arange(len(rows)))
-                )
-                is_small[rows] = False
-            if is_small.any():  # these groups borrow the pooled covariance
-                pooled = Problem(problem.y, problem.X, problem.family)
-                parts.append(Part(self._rule_for(pooled), responses, everyone[is_small], everyone[is_small]))
-            return parts
-        binary = np.array(
-            [recording.binary or recording.constant for recording in self.description.recordings]
-        )
-        if self.model.is_normal_linear and binary.any() and not binary.all():
-            return self._given(binary)
-        if self.description.is_copy.any():
-            rows, position = np.unique(self.description.original, return_inverse=True)
-            weights = None if problem.weights is None else problem.weights[rows]
-            columns = {role: values[rows] for role, values in problem.columns.items()}
-            distinct = replace(
-                problem, y=problem.y[rows], X=problem.X[rows], weights=weights, columns=columns
-            )
-            return [Part(self._rule_for(distinct), responses, everyone, position)]
-        return []
-
-    def _given(self, binary: Array) -> list[Part]:
-        """The other responses, with the `binary` ones (v,) as regressors. A unit that lacks one has none."""
-        problem = self.problem
-        observed = ~np.isnan(problem.y)
-        has_other = np.asarray(observed[:, ~binary].any(axis=1))
-        has_all = np.asarray(has_other & observed[:, binary].all(axis=1))
-
-        def part(fitted: Array, judged: Array, regressors: Array) -> Part:
-            y = problem.y[fitted]
-            X = _with_columns(problem.X[fitted], y[:, regressors])
-            given = Problem(y[:, ~binary], X, problem.family, weights=problem.weights, plain=problem.plain)
-            rule = self._rule_for(given)
-            return Part(rule, np.flatnonzero(~binary), np.flatnonzero(judged), np.flatnonzero(judged[fitted]))
-
-        # Each other response needs enough such units, and they must determine every coefficient.
-        _, p, v = problem.shape
-        designs = (np.column_stack([problem.X, problem.y[:, binary]])[has_all & has] for has in observed.T)
-        if problem.is_incomplete and any(
-            len(X) < p + 3 * v + 5 or orthonormalising(X)[1].size for X in designs
-        ):
-            has_all[:] = False
-        parts = [part(has_all, has_all, binary)] if has_all.any() else []
-        if (lacking := has_other & ~has_all).any():
-            parts.append(part(has_other, lacking, np.zeros_like(binary)))
-        return parts
+    def _parts(self) -> list[tuple[Part, "OutlierRule"]]:
+        """Those that are tested apart, each with a rule of its own."""
+        return [
+            (part, OutlierRule(self.replicate.with_problem(part.problem), share=part.share * self._share))
+            for part in parts_of(self.model, self.description)
+        ]
 
     @property
     def has_parts(self) -> bool:
         return not self.stops_at_normal and bool(self._parts)
 
-    def _rule_for(self, problem: Problem, share: float = 1.0) -> "OutlierRule":
-        return OutlierRule(self.replicate.with_problem(problem), share=share * self._share)
-
     def _joined(self, power: Array) -> OutlierResult:
         by_response = of_each_response(power, self.problem.shape[2])
-        parts = tuple((part, part.rule.at(by_response[part.responses].ravel())) for part in self._parts)
+        parts = tuple((part, rule.at(by_response[part.responses].ravel())) for part, rule in self._parts)
         outlier, apart = np.zeros((2, len(self.problem.y)), dtype=np.bool_)
         for part, result in parts:
             # A value that most of a group shares says nothing about its other units.
@@ -548,12 +489,3 @@ def _farthest(outlier: Array, certain: Array, distance: Array, among: Array) -> 
     if not certain[rows].any() and agreement.max() <= 0:
         return np.zeros_like(outlier)
     return among & (distance >= distance[rows[np.argmax(agreement)]])
-
-
-def _with_columns(X: Array, columns: Array) -> Array:
-    """X with those of the columns that it does not already span."""
-    for column in columns.T:
-        wider = np.column_stack([X, column])
-        if not orthonormalising(wider)[1].size:
-            X = wider
-    return X

@@ -54,7 +54,8 @@ class Estimate:
     @cached_property
     def simplest(self) -> Array:
         """The simplest power that the bulk allows. Simplicity alone must not clear one or two outliers."""
-        result, rule = self.result, self.result.rule
+        result = self.result
+        rule = self.result.rule
         if not rule.model.can("power") or isinstance(self.profile, ListedProfile):
             return simplest_link(self.profile, links(rule))
         power = simplest_power(self.profile)
@@ -119,10 +120,13 @@ def _if_outliers_remain(best: Estimate) -> list[Profile]:
     The nearest of a group may have stayed in it. And if the outliers are the units beyond some value of y,
     the bulk is a truncated sample.
     """
-    result, rule = best.result, best.result.rule
+    result = best.result
+    rule = best.result.rule
     if not result.outlier.any() or not rule.model.is_linear or result.parts or not best.explains_much:
         return []
-    fit, member, start = result.fit, best.profile.member, best.profile.estimate
+    fit = result.fit
+    member = best.profile.member
+    start = best.profile.estimate
     outlier = result.outlier[result.signal.tested]
     profiles: list[Profile] = []
     beside_a_group = np.any(
@@ -202,7 +206,8 @@ def choose(rule: OutlierRule) -> Choice:
 
 def support(result: OutlierResult) -> float:
     """The penalised log-likelihood of a λ with its own outliers, on errors of one scale."""
-    rule, signal = result.rule, result.signal
+    rule = result.rule
+    signal = result.signal
     rows = rule.thinned(signal.tested)
     data = rule.regression(signal, result.power, result.member).take(rows)
     normal = fit_bulk(data, NORMAL, result.member[signal.tested][rows])
@@ -219,7 +224,8 @@ def sides_if_unequal(result: OutlierResult) -> Array | None:
     One power can turn the tail of a sign into outliers, so all units are tried as well as the bulk. And two
     can imitate heavy tails, a curve or a varying spread, so they must be likelier with those allowed for too.
     """
-    rule, signal = result.rule, result.signal
+    rule = result.rule
+    signal = result.signal
     if rule.problem.family != "yeo-johnson" or not result.model.can("sides") or not free_responses(rule):
         return None
     if result.parts:  # copies of a row count once
@@ -416,7 +422,8 @@ def _bulk_penalty(result: OutlierResult) -> float:
 
 def _usual_if_in_the_interval(choice: Choice) -> Choice:
     """Cutting off outliers biases the estimate. The interval allows for that, and may hold a usual power."""
-    best, rule = choice.best, choice.rule
+    best = choice.best
+    rule = choice.rule
     assert best is not None
     is_fraction = len(choice.power) == 1 and choice.power[0] % 0.5 != 0
     if not is_fraction or not chooses_freely(rule.model) or best.result.member.all():
@@ -435,7 +442,8 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     If the untransformed data lack just one of those, and are likelier with it than the transformed data are
     with all that they need, λ is estimated with it in the model.
     """
-    rule, best = choice.rule, choice.best
+    rule = choice.rule
+    best = choice.best
     assert best is not None
     ones = np.ones(len(choice.power))
     if not chooses_freely(rule.model) or rule.problem.is_incomplete or best.profile.loss(ones) < CRITICAL:

@@ -102,7 +102,8 @@ def recommendation(conclusion: Conclusion) -> Recommendation:
     state = conclusion.state
     if not state.model.can("fitted"):
         return _without_likelihood(conclusion)
-    choice, power = conclusion.choice, conclusion.power
+    choice = conclusion.choice
+    power = conclusion.power
     tried = _tried(conclusion)
     acceptable = [value for value in tried if _is_acceptable(conclusion, value)]
     # A response that no power can change keeps its λ, which is no estimate.
@@ -127,7 +128,8 @@ def recommendation(conclusion: Conclusion) -> Recommendation:
 
 
 def _advice(conclusion: Conclusion) -> Iterator[Advice]:
-    state, better = conclusion.state, conclusion.choice.power
+    state = conclusion.state
+    better = conclusion.choice.power
     is_rejected = conclusion.choice.best is not None and not conclusion.allows(conclusion.power)
     if is_rejected and not np.array_equal(better, conclusion.power) and not conclusion.unidentified:
         yield Advice(f"Try {lam_named(state, better)}.", {"lam": as_lam(state, better)})
@@ -198,7 +200,8 @@ def _labels(conclusion: Conclusion, powers: list[Array]) -> pd.Index:
 
 def _without_likelihood(conclusion: Conclusion) -> Recommendation:
     """For a model that has only distances. It gets the λ nearest to 1, with the normal rule's outliers."""
-    state, power = conclusion.state, conclusion.power
+    state = conclusion.state
+    power = conclusion.power
     sentences = [f"This is for {lam_named(state, power)}: the model does not compare values of λ."]
     columns = dict.fromkeys(("p_value", "glr_bulk", "glr_all", "outliers", "signal", "support"), math.nan)
     outlier = np.zeros(state.n, dtype=np.bool_)

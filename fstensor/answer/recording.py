@@ -119,7 +119,8 @@ def _is_pile(values: Array, counts: Array) -> bool:
 
     A gap is left where all that is too small to be measured is recorded as one value.
     """
-    n, height = counts.sum(), counts[0]
+    n = counts.sum()
+    height = counts[0]
     gaps = np.abs(np.diff(values[:5]))
     past_a_gap = gaps[0] > SETTINGS.pile_gap * gaps[1:].max() and counts[1] >= SETTINGS.pile_units
     stands_out = past_a_gap or height >= SETTINGS.pile_height * counts[1:4].max()

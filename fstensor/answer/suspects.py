@@ -64,7 +64,8 @@ def behind_the_power(choice: Choice, result: OutlierResult) -> Array:
     loss = choice.best.profile.loss(default)
     if len(default) > 1 or not (TO_TRANSFORM < loss < SETTINGS.overwhelming if is_power else loss > CRITICAL):
         return nobody
-    fit, tested = result.fit, result.signal.tested
+    fit = result.fit
+    tested = result.signal.tested
     # As Cook's distance, but a remote unit at the centre of the design counts too.
     influence = np.where(fit.bulk & (fit.distance > SETTINGS.influential), fit.distance**2, 0.0)
     influence *= fit.leverage + fit.basis.shape[1] / len(tested)
@@ -80,7 +81,8 @@ def behind_the_power(choice: Choice, result: OutlierResult) -> Array:
 
 def _p_values(normal: BulkFit) -> Array:
     """(n,): of each unit's deletion residual, or of Hotelling's distance, under normal errors."""
-    v, dof = len(normal.root), normal.residual_dof
+    v = len(normal.root)
+    dof = normal.residual_dof
     if dof <= v:
         return np.ones(len(normal.bulk))
     return special.betainc((dof - v) / 2, v / 2, np.maximum(1 - normal.distance**2 / dof, 0.0))

@@ -35,7 +35,8 @@ def sentences(conclusion: Conclusion, acceptable: list[Array]) -> list[str]:
 
 
 def on_worst_first(conclusion: Conclusion, rows: Array) -> str:
-    state, power = conclusion.state, conclusion.power
+    state = conclusion.state
+    power = conclusion.power
     scale = f"At λ = {shown(power)}"
     if not state.model.can("power"):
         scale = f"With {lam_named(state, power).partition(' (')[0]}"
@@ -47,7 +48,9 @@ def on_worst_first(conclusion: Conclusion, rows: Array) -> str:
 
 
 def _on_power(conclusion: Conclusion) -> Iterator[str]:
-    state, choice, power = conclusion.state, conclusion.choice, conclusion.power
+    state = conclusion.state
+    choice = conclusion.choice
+    power = conclusion.power
     named = lam_named(state, power)
     if not free_responses(conclusion.rule):
         is_tied = any(recording.mostly_tied for recording in conclusion.rule.description.recordings)
@@ -122,7 +125,8 @@ def _why_outside_the_interval(profile: Profile, power: float) -> str:
 
 
 def _on_unidentified(conclusion: Conclusion) -> str:
-    unidentified, power = conclusion.unidentified, conclusion.power
+    unidentified = conclusion.unidentified
+    power = conclusion.power
     if not unidentified:
         return ""
     names = listed([power_names(conclusion.state)[j] for j in unidentified])
@@ -134,7 +138,8 @@ def _on_unidentified(conclusion: Conclusion) -> str:
 
 
 def _on_values_searched(conclusion: Conclusion, acceptable: list[Array]) -> str:
-    state, power = conclusion.state, conclusion.power
+    state = conclusion.state
+    power = conclusion.power
     if (
         len(state.responses) > 1
         or len(state.power) < 2
@@ -168,7 +173,8 @@ def _on_missing_cells(conclusion: Conclusion) -> str:
 
 
 def _on_outliers(conclusion: Conclusion) -> Iterator[str]:
-    result, state = conclusion.result, conclusion.state
+    result = conclusion.result
+    state = conclusion.state
     if result.exact and result.outlier.any():
         yield exact_fit_caution(result.power, result.outlier)
         yield f"Those are {units_named(state.units[result.worst_first].tolist())}."
@@ -187,7 +193,8 @@ def _on_outliers(conclusion: Conclusion) -> Iterator[str]:
 
 
 def _on_suspects(conclusion: Conclusion) -> Iterator[str]:
-    state, suspects = conclusion.state, conclusion.suspects
+    state = conclusion.state
+    suspects = conclusion.suspects
     behind = conclusion.behind_the_power
     others = suspects[~np.isin(suspects, behind)]
     if len(others):
@@ -207,7 +214,8 @@ def _on_ordinary_estimate(conclusion: Conclusion) -> str:
         return ""
     if len(choice.power) > _MOST_RESPONSES or not choice.ordinary.has_maximum:
         return ""
-    ordinary, own = estimated(choice.ordinary.estimate), estimated(choice.best.profile.estimate)
+    ordinary = estimated(choice.ordinary.estimate)
+    own = estimated(choice.best.profile.estimate)
     if choice.allows_for_terms:
         if allows(choice.ordinary, choice.power):
             return ""

@@ -18,13 +18,14 @@ def corrected_fit(model: Model, lam: Array, member: Array) -> Fitted:
 
 
 def inflation(distance: Array, member: Array, v: int) -> float:
-    """For a normal law cut off at the nearest unit outside (Tallis, 1963).
+    """For a normal distribution cut off at the nearest unit outside (Tallis, 1963).
 
     The cut is read from the distances, not from the share left out: gross outliers take no tail with them.
     """
     nearest = np.fmin.reduce(distance[~member], initial=np.inf)
     cut = max(nearest, np.fmax.reduce(distance[member], initial=0.0))
-    least, factor = special.gammaincinv(v / 2, member.mean()), 1.0
+    least = special.gammaincinv(v / 2, member.mean())
+    factor = 1.0
     for _ in range(50):
         half_square = max(cut**2 / (2 * factor), least)
         factor = float(special.gammainc(v / 2, half_square) / special.gammainc(v / 2 + 1, half_square))

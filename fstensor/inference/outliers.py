@@ -34,7 +34,8 @@ _WAVE = 400
 
 
 def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Dataset:
-    state, rule = State(ds), choice("rule", rule, RULES)
+    state = State(ds)
+    rule = choice("rule", rule, RULES)
     if state.model.missing:
         raise InputError(state.model.missing)
     warn_unless_reproduced(state)
@@ -47,7 +48,9 @@ def outliers(ds: xr.Dataset, replicate: Any = 0, rule: str = "auto") -> xr.Datas
             f"These outliers would take {format_bytes(int(np.prod(shape)))}, past the limit of "
             f"{format_bytes(limits.DENSE_BYTES)} in memory. Ask for a slice of the replicates at a time."
         )
-    outlier, signal, exact = np.zeros(shape, np.bool_), np.full(shape[::2], np.nan), 0
+    outlier = np.zeros(shape, np.bool_)
+    signal = np.full(shape[::2], np.nan)
+    exact = 0
     order = np.argsort(positions)
     for h in state.find_lam():
         with closing(_results(state, h, positions[order], rule)) as results:
@@ -110,14 +113,19 @@ def _results(
 
 def _in_waves(blocks: Iterable[Any]) -> Iterator[Any]:
     """The full rule is Python, and takes twice as long while the threads that search contend for the GIL."""
-    wave, count, nbytes = [], 0, 0
+    wave = []
+    count = 0
+    nbytes = 0
     for block in blocks:
         rows, events, y = block[-1]
         wave.append(block)
-        count, nbytes = count + len(rows), nbytes + events.nbytes + y.nbytes
+        count = count + len(rows)
+        nbytes = nbytes + events.nbytes + y.nbytes
         if count >= _WAVE or nbytes >= block_bytes():
             yield from wave
-            wave, count, nbytes = [], 0, 0
+            wave = []
+            count = 0
+            nbytes = 0
     yield from wave
 
 

@@ -46,7 +46,8 @@ Screen = Callable[[Block], Array]
 
 def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Screen | None:
     """None where a replicate can have outliers although the searches that a block can run give no signal."""
-    model, problem = state.bound, state.problem
+    model = state.bound
+    problem = state.problem
     is_automatic = rule == "auto"
     if is_automatic and (not simulated or (model.is_linear and state.n > SETTINGS.large_table)):
         return None  # these are not judged by their own search alone
@@ -93,8 +94,11 @@ def _afresh(start: Start, rows: Array, rule: str) -> Screen:
 
 
 def _searched_again(start: Start, rows: Array, screen: Screen, block: Block) -> Array:
-    model, y, lam = model_of(start.problem), block.y[:, rows], block.power
-    z, steps = model.working(y, lam), np.arange(start.size, len(rows) + 1)
+    model = model_of(start.problem)
+    y = block.y[:, rows]
+    lam = block.power
+    z = model.working(y, lam)
+    steps = np.arange(start.size, len(rows) + 1)
     events = search_in_full(model, z, lam, model.first_subsets(start, z, lam, np.zeros(len(z), int)), steps)
     return screen(Block(model, Searches(events, steps, steps), y, lam, block.responses))
 
@@ -123,9 +127,10 @@ class _Limits:
     @classmethod
     def of(cls, problem: Problem, start_size: int) -> "_Limits":
         n, p, v = problem.shape
-        law, m = BoundaryDistribution(p, v), np.arange(max((n + p + v) // 2, p + v, start_size), n)
-        factor = _MARGIN * overfit(m, law, n)
-        return cls(m, factor * law.quantile(1 - _TAILS[:, None], m, n), factor * last_envelope(law, n))
+        null = BoundaryDistribution(p, v)
+        m = np.arange(max((n + p + v) // 2, p + v, start_size), n)
+        factor = _MARGIN * overfit(m, null, n)
+        return cls(m, factor * null.quantile(1 - _TAILS[:, None], m, n), factor * last_envelope(null, n))
 
     def doubtful(self, block: Block) -> Array:
         if len(self.m) < 2:
@@ -142,11 +147,14 @@ class _Limits:
 
     def _may_signal(self, distance: Array) -> Array:
         """Greater distances never take a signal away."""
-        doubtful, n = ~(distance <= np.minimum(self.by_tail[0], self.highest)).all(axis=1), self.m[-1] + 1
+        doubtful = ~(distance <= np.minimum(self.by_tail[0], self.highest)).all(axis=1)
+        n = self.m[-1] + 1
         distance = distance[doubtful]
         past_2, past_3, past_4, past_5 = ~(distance <= self.by_tail[:, None])  # NaN is in doubt
         final = self.m[1:-1] >= n - math.floor(13 * math.sqrt(n / 200))
-        before, at, after = np.s_[:, :-2], np.s_[:, 1:-1], np.s_[:, 2:]
+        before = np.s_[:, :-2]
+        at = np.s_[:, 1:-1]
+        after = np.s_[:, 2:]
         couple = past_3[at] & (past_3[before] | past_3[after]) & past_2[before] & past_2[after]
         triple = past_4[before] & past_4[at] & past_4[after]
         signals = past_5 | (distance > self.highest)

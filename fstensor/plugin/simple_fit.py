@@ -113,7 +113,8 @@ class SimpleFit(Fitted):
             return self._transform.back((z - self._transform.offset) / self._transform.gain)
 
         mean = np.mean([on_original_scale((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)], axis=0)
-        lower, upper = on_original_scale((1 - level) / 2), on_original_scale((1 + level) / 2)
+        lower = on_original_scale((1 - level) / 2)
+        upper = on_original_scale((1 + level) / 2)
         return Prediction(on_original_scale(0.5), mean, lower, upper)
 
     @cached_property
@@ -142,9 +143,11 @@ class SimpleFit(Fitted):
                 return self._cdf(self.params, z, units) >= probability
 
         centre = np.full(len(units.X), np.median(self._z[self._member]))
-        low, high = centre - self._spread, centre + self._spread
+        low = centre - self._spread
+        high = centre + self._spread
         for _ in range(60):
-            too_high, too_low = reaches(low), ~reaches(high)
+            too_high = reaches(low)
+            too_low = ~reaches(high)
             if not (too_high | too_low).any():
                 break
             low = np.where(too_high, centre - 4 * (centre - low), low)

@@ -309,7 +309,8 @@ def _fitted(self: SimpleModel, lam: Array, member: Array, inflation: float = 1.0
     params = self.fit_rows(z, member, None)
     # A fit that iterates from the last step's estimates may need more than one call from cold.
     for _ in range(_MOST_REFITS):
-        previous, params = params, self.fit_rows(z, member, params)
+        previous = params
+        params = self.fit_rows(z, member, params)
         if np.allclose(params, previous, rtol=1e-6, atol=0.0, equal_nan=True):
             break
     logpdf = partial(self.by_unit, "logpdf")

@@ -49,13 +49,13 @@ _RETIRED = {
 # The fields of `FitContents` that are pickled as they are, and were in release 0.2.
 _DESCRIPTION = ("lam", "units", "responses", "terms", "member", "entry_step", "title", "remarks")
 # Likewise, but new since then.
-_VERDICTS = ("status", "distance", "p_value")
+_STATUS_FIELDS = ("status", "distance", "p_value")
 _PROBLEM_FIELDS = [field.name for field in fields(Problem) if field.init and field.name != "model"]
 
 
 def to_state(contents: FitContents) -> dict[str, Any]:
     """The contents as arrays, labels and plain values."""
-    state = {name: getattr(contents, name) for name in (*_DESCRIPTION, *_VERDICTS)}
+    state = {name: getattr(contents, name) for name in (*_DESCRIPTION, *_STATUS_FIELDS)}
     state["specification"] = asdict(contents.specification)
     arguments = contents.arguments
     reference = None if arguments is None else _model_reference(type(arguments.model))
@@ -88,7 +88,7 @@ def from_state(state: Mapping[str, Any]) -> FitContents:
         fitted = arguments.refit()
         transform = arguments.transform()
     specification = DesignSpecification(**state["specification"])
-    description = {name: state[name] for name in (*_DESCRIPTION, *_VERDICTS)}
+    description = {name: state[name] for name in (*_DESCRIPTION, *_STATUS_FIELDS)}
     return FitContents(fitted, transform, arguments, specification, **description)
 
 

@@ -193,14 +193,14 @@ def _powers_to_try(state: State, model: Model) -> Iterator[tuple[Array, float]]:
     So unless λ was given, the one that would be recommended is tried too.
     """
     powers = state.power
-    plainest = powers[state.nearest_lam(1.0)]
+    simplest = powers[state.nearest_lam(1.0)]
     penalty = SETTINGS.power_penalty
     if not state.ds.attrs.get("lam_given"):
         penalty += SETTINGS.unasked_power * len(model.problem.y)
         if len(state.responses) > 1:
             powers = np.vstack([powers, choose(_rule_for(state, model)).power])
     for power in np.unique(powers, axis=0):
-        yield power, penalty * (power != plainest).sum()
+        yield power, penalty * (power != simplest).sum()
 
 
 def _rule_for(state: State, model: Model) -> OutlierRule:

@@ -43,8 +43,8 @@ def random_starts(model: Model, power: Array, n_starts: int, seed: int, smallest
     y = np.broadcast_to(problem.y, (n_starts, n, v))
     distance = nearest_outside(Block(model, record.Searches(events, steps, m), y, power, ()))
 
-    law = BoundaryDistribution(p, v)
-    median, envelope = law.quantile(np.array([[0.5], [SETTINGS.peak_level]]), m, n) * overfit(m, law, n)
+    null = BoundaryDistribution(p, v)
+    median, envelope = null.quantile(np.array([[0.5], [SETTINGS.peak_level]]), m, n) * overfit(m, null, n)
     # A subset that fits exactly has no scale: that is ties, until the last such step.
     height = np.nan_to_num(np.log(distance / median) / np.log(envelope / median), nan=0.0)
     window = 2 * int(SETTINGS.peak_width * n) + 3
