@@ -13,6 +13,9 @@ Ties would fill a band. Copies of one row have the same distance from every fit,
 that a fit passes through, for as long as it does not move. In such a class the earlier row wins, so a band is
 thinned to the class's last few members and its first few outsiders. The outermost of those are its sentinels:
 while they stay on their sides, so do the units behind them.
+
+Plugins may pass these arguments by name, so they keep their released names: `ruler` is the whitening matrix
+of `factor.set_whitening`, and `desk` is the `Workspace`.
 """
 
 import math
@@ -198,7 +201,6 @@ def refitted(at: Array) -> None:
 @leaf
 def measured(bands: Bands, ruler: Array) -> int:
     """The deepest level, whose distances from the current fit are then in `bands.distance`."""
-    # `ruler` is the whitening matrix.
     level = bands.at[DEPTH]
     if bands.at[_MEASURED] != level:
         measure(ruler, bands.columns[level], bands.size[level], bands.distance)
@@ -234,12 +236,11 @@ def _drift(root: Array, before: Array, whitening: Array, coef: Array) -> tuple[f
 
 @leaf
 def first_broken(bands: Bands, ruler: Array, coef: Array, low: float, high: float, curvature: float) -> int:
-    """The outermost level that cannot vouch for the units it left out; one past the deepest if all can.
+    """The outermost level that is broken, or one past the deepest if none is.
 
-    It must vouch that those inside the subset are closer than `low`, and that those outside are
-    farther than `high` + curvature·r². `coef` is in the metric.
+    Of the units that a level left out, those inside the subset must provably be closer than `low`, and
+    those outside farther than `high` + curvature·r². `coef` is in the metric.
     """
-    # `ruler` is the whitening matrix.
     v, p = coef.shape
     for level in range(1, bands.at[DEPTH] + 1):
         undo = 1.0
@@ -304,8 +305,6 @@ def narrow(
 
     No radius is less than `least`. With `exact`, `ruler` gives raw residuals and 0 means on the fit.
     """
-    # `ruler` is the whitening matrix, and `desk` the workspace.
-    v, p = coef.shape
     level = bands.at[DEPTH]
     last = bands.columns.shape[1] - 1
     distance = bands.distance
@@ -333,42 +332,52 @@ def narrow(
             before = count
             exact_reach = _classify_ties(bands.columns[level], distance, kept[:count], on_fit, desk.classes)
             count = _thin_ties(
-                units,
-                desk.member,
-                kept[:count],
-                target // 4,
-                desk.classes,
-                desk.sentinel[child],
+                units, desk.member, kept[:count], target // 4, desk.classes, desk.sentinel[child]
             )
             thinned = count < before
-        for c in range(last + 1):
-            source = bands.columns[level, c]
-            copy = bands.columns[child, c]
-            for i in range(count):
-                copy[i] = source[np.uint32(kept[i])]
-        for i in range(count):
-            bands.units[child, i] = units[np.uint32(kept[i])]
-            distance[i] = distance[np.uint32(kept[i])]
+        _copy_units(bands, child, kept[:count])
+        _note_fit(ruler, coef, bands.coef[child], bands.root[child])
         drawn[_FLOOR] = low - _SAFETY * below * radius
         drawn[_CEILING] = high + _SAFETY * above * radius
         drawn[_RADIUS] = radius
         drawn[_THINNED] = thinned
         drawn[_EXACT_REACH] = exact_reach if thinned else 0.0
-        for i in range(v):
-            for j in range(p):
-                bands.coef[child, i, j] = coef[i, j]
-            for j in range(i + 1):
-                value = 1.0 if i == j else 0.0
-                for c in range(j, i):
-                    value -= ruler[i, p + c] * bands.root[child, c, j]
-                bands.root[child, i, j] = value / ruler[i, p + i]
-        bands.size[child] = count
         level = bands.at[DEPTH] = bands.at[_MEASURED] = child
 
 
 @numpy_fallback(narrow)
-def _stay(*_: Any) -> None:
+def _narrow_nothing(*_: Any) -> None:
     """NumPy measures every unit in less time than Python takes to draw a band."""
+
+
+@leaf
+def _copy_units(bands: Bands, child: int, kept: Array) -> None:
+    """Fill a level with the units at the positions `kept` in the one above, and pack their distances."""
+    units = bands.units[child - 1]
+    distance = bands.distance
+    for c in range(bands.columns.shape[1]):
+        source = bands.columns[child - 1, c]
+        copy = bands.columns[child, c]
+        for i in range(kept.size):
+            copy[i] = source[np.uint32(kept[i])]
+    for i in range(kept.size):
+        bands.units[child, i] = units[np.uint32(kept[i])]
+        distance[i] = distance[np.uint32(kept[i])]
+    bands.size[child] = kept.size
+
+
+@leaf
+def _note_fit(whitening: Array, coef: Array, band_coef: Array, band_root: Array) -> None:
+    """Keep the fit about which a level is drawn, in its part of `Bands.coef` and `Bands.root`."""
+    v, p = coef.shape
+    for i in range(v):
+        for j in range(p):
+            band_coef[i, j] = coef[i, j]
+        for j in range(i + 1):
+            value = 1.0 if i == j else 0.0
+            for c in range(j, i):
+                value -= whitening[i, p + c] * band_root[c, j]
+            band_root[i, j] = value / whitening[i, p + i]
 
 
 @leaf

@@ -101,12 +101,18 @@ def find_limits(
     exact: bool,
     desk: Workspace,
 ) -> tuple[float, float]:
-    """The largest distance inside a subset of this `size`, and the smallest outside.
+    """The largest distance inside the subset, and the smallest outside.
 
-    It leaves the bands fit for a step of `gap` units. `coef` is in the metric. If the bands have a bend, the
-    second result is a deletion residual, and no leverage may pass leverage_bound·r².
+    Args:
+        bands: If they have a `bend`, the second result is a deletion residual.
+        nested: From `bands.nesting`.
+        factor, ruler, coef: The subset's fit: its factor, whitening matrix, and coefficients in the metric.
+        spread: No unit's leverage is above this times the square of its reach.
+        size: m.
+        gap: The bands are left ready for a step of so many units.
+        exact: As in `bands.narrow`.
+        desk: The workspace.
     """
-    # `ruler` is the whitening matrix, `spread` the bound on the leverages and `desk` the workspace.
     redraw = True
     while True:
         level = measured(bands, ruler)
@@ -127,17 +133,7 @@ def find_limits(
         if not settled:
             bands.at[DEPTH] = broken - 1
         if is_bounded and (settled or redraw) and bands.at[DEPTH] + 1 < bands.size.size:
-            narrow(
-                bands,
-                ruler,
-                coef,
-                min(largest, high),
-                high,
-                gap,
-                2.0 * curvature / _BEND,
-                exact,
-                desk,
-            )
+            narrow(bands, ruler, coef, min(largest, high), high, gap, 2.0 * curvature / _BEND, exact, desk)
             redraw = False
         if settled:
             return largest, smallest
@@ -211,6 +207,20 @@ def _leverage_bound_in_numpy(factor: Array, metric: Array, row: Array) -> float:
     return ((values * values).sum(axis=1) / pivots).sum(where=pivots > 0.0)
 
 
+@leaf
+def _standardised(largest: float, smallest: float, factor: Array, p: int, dof: int) -> tuple[float, float]:
+    """The results of `find_limits` as `limits` returns them: over s, and allowing for an exact fit."""
+    v = factor.shape[1] - p
+    s = math.sqrt(factor[p, p] / dof) if v == 1 else 1.0
+    if smallest == math.inf or dof < v:
+        smallest = math.nan
+    has_scale = s > 0.0 if v == 1 else is_resolved(factor, p)
+    if has_scale and dof >= v:
+        return largest / s, smallest / s
+    off_the_fit = smallest > (1e-8 if v == 1 else 1e3)
+    return math.nan, math.inf if off_the_fit else math.nan
+
+
 @kernel(allocates=False)
 def _limits(
     bands: Bands,
@@ -259,15 +269,7 @@ def _limits(
             largest, smallest = find_limits(
                 bands, nested, factor, whitening, metric_coef, leverage_bound, m, gap, exact, workspace
             )
-            s = math.sqrt(factor[p, p] / dof) if v == 1 else 1.0
-            if smallest == math.inf or dof < v:
-                smallest = math.nan
-            has_scale = s > 0.0 if v == 1 else is_resolved(factor, p)
-            if has_scale and dof >= v:
-                largest_inside[search, slot] = largest / s
-                smallest_outside[search, slot] = smallest / s
-            else:
-                off_the_fit = smallest > (1e-8 if v == 1 else 1e3)
-                largest_inside[search, slot] = math.nan
-                smallest_outside[search, slot] = math.inf if off_the_fit else math.nan
+            largest, smallest = _standardised(largest, smallest, factor, p, dof)
+            largest_inside[search, slot] = largest
+            smallest_outside[search, slot] = smallest
             slot += 1

@@ -13,7 +13,15 @@ import numpy as np
 
 from fstensor._jit import ZERO, Array, kernel_like
 from fstensor._jit.progress import DONE, STOP, progress_bar
-from fstensor.forward.plain import Stepper, begin, list_members, new_records, new_stepper, take_step
+from fstensor.forward.plain import (
+    Stepper,
+    begin,
+    list_members,
+    new_records,
+    new_stepper,
+    take_step,
+    write_step,
+)
 from fstensor.forward.record import Searches, advance
 from fstensor.linalg.factor import empty_subset
 
@@ -32,10 +40,11 @@ class Subset(NamedTuple):
 
 
 class SearchDriver:
-    """The search of one model. It is compiled if the four functions are kernels, and else plain Python.
+    """The search of one model. It is compiled if the functions are kernels, and else plain Python.
 
     Each takes first the model's `state`: its data, workspace and results, in a named tuple if compiled.
     A `fit` is any small value of one type that the model wants handed on, such as whether it converged.
+    A driver that only replays needs no `distance`, and one that only searches needs no `store`.
 
     Args:
         prepare: `prepare(state, search)` loads one search's data, and returns the fit to start from.
@@ -44,20 +53,27 @@ class SearchDriver:
             ignored, NaN is remote, and a typical distance should be about 1, for ties to be recognised.
         store: `store(state, subset, fit, slot)` keeps the results of the wanted step `searches.m[slot]`.
         lists_rows: False leaves `Subset.rows` empty, which saves a pass over all units at every step.
+        choose: In the place of `distance`, for a step that does not simply take the closest units.
+            `choose(state, subset, fit, out)` puts in `out` the events that lead to `subset.next_size`
+            units, at most one for each unit, and returns their count.
     """
 
     def __init__(
         self,
         prepare: Callable[[Any, int], Any],
         refit: Callable[[Any, Subset, Any], Any],
-        distance: Callable[[Any, Subset, Any, Array], None],
-        store: Callable[[Any, Subset, Any, int], None],
+        distance: Callable[[Any, Subset, Any, Array], None] | None = None,
+        store: Callable[[Any, Subset, Any, int], None] | None = None,
         lists_rows: bool = True,
+        choose: Callable[[Any, Subset, Any, Array], int] | None = None,
     ) -> None:
+        self._can_search = distance is not None or choose is not None
+
+        # Numba drops the branches of the functions that are None.
         def run_searches(
             state: Any,
             searches: Searches,
-            choose: bool,
+            is_new: bool,
             stepper: Stepper,
             rows: Array,
             distances: Array,
@@ -77,28 +93,35 @@ class SearchDriver:
                     progress[DONE] += 1
                     size = steps[step]
                     next_size = steps[min(step + 1, steps.size - 1)]
-                    is_chosen = choose and next_size > size
-                    if slot == wanted.size and not is_chosen:
-                        break
+                    must_grow = is_new and next_size > size
+                    if position < 0 or (slot == wanted.size and not must_grow):
+                        break  # the record is full, or nothing more is wanted
+
                     is_wanted = slot < wanted.size and size == wanted[slot]
                     changes = events[first_change:position]
-                    is_used = is_wanted or is_chosen
+                    is_used = is_wanted or must_grow
                     if lists_rows:
                         list_members(stepper.member, rows)
                     inside = rows[: size if lists_rows else 0]
                     subset = Subset(search, step, size, next_size, stepper.member, inside, changes, is_used)
                     fit = refit(state, subset, fit)
                     if is_wanted:
-                        store(state, subset, fit, slot)
+                        if store is not None:
+                            store(state, subset, fit, slot)
                         slot += 1
+
                     first_change = position
-                    if is_chosen:
+                    if not must_grow:
+                        if slot < wanted.size:
+                            position = advance(events, position, size, next_size, stepper.member)
+                    elif choose is not None:
+                        count = choose(state, subset, fit, stepper.changes)
+                        position = write_step(events, position, stepper.changes[:count], steps[0])
+                        for event in stepper.changes[:count]:
+                            stepper.member[abs(event) - 1] = event > 0
+                    elif distance is not None:
                         distance(state, subset, fit, distances)
                         position = take_step(stepper, distances, next_size - size, events, position, steps[0])
-                        if position < 0:
-                            break
-                    elif slot < wanted.size:
-                        position = advance(events, position, size, next_size, stepper.member)
 
         self._run_searches = kernel_like(refit, run_searches)
 
@@ -109,19 +132,21 @@ class SearchDriver:
 
         A search that needs more room holds only its start. `store` is called at any `stored_steps`.
         """
+        if not self._can_search:
+            raise TypeError("A SearchDriver can only search if it is given `distance` or `choose`.")
         events = new_records(starts, room)
         wanted = steps[:0].copy() if stored_steps is None else stored_steps
-        self._run(state, Searches(events, steps, wanted), int(steps[-1]), choose=True)
+        self._run(state, Searches(events, steps, wanted), int(steps[-1]), is_new=True)
         return events
 
     def replay(self, state: Any, searches: Searches, n: int) -> None:
         """Fit each step of recorded searches of n units, and `store` the steps `searches.m`."""
-        self._run(state, searches, n, choose=False)
+        self._run(state, searches, n, is_new=False)
 
-    def _run(self, state: Any, searches: Searches, n: int, choose: bool) -> None:
+    def _run(self, state: Any, searches: Searches, n: int, is_new: bool) -> None:
         workspace = new_stepper(n), np.arange(n + 1), np.empty(n)
         with progress_bar("Fitting", len(searches.events) * len(searches.steps)) as progress:
-            self._run_searches(state, searches, choose, *workspace, progress.counts)
+            self._run_searches(state, searches, is_new, *workspace, progress.counts)
 
 
 def each_subset(visit: Callable[[Any, int, int, Array, Array], None]) -> Callable[[Any, Searches, int], None]:

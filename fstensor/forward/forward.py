@@ -25,8 +25,8 @@ from fstensor.forward.bands import (
     new_workspace,
     refitted,
 )
-from fstensor.forward.plain import new_records
-from fstensor.forward.selection import append_step, contest, settle
+from fstensor.forward.plain import new_records, write_step
+from fstensor.forward.selection import contest, settle
 from fstensor.linalg import lanes
 from fstensor.linalg.design import Design
 from fstensor.linalg.factor import (
@@ -113,8 +113,8 @@ def find_cut(
     """`selection.contest`, in the deepest band that gives the result that all units would.
 
     `coef` is in the metric, and `exact` is as in `bands.narrow`. Levels that are broken are given up.
+    `ruler` is the whitening matrix, `desk` the workspace, and `nested` is from `bands.nesting`.
     """
-    # `ruler` is the whitening matrix, and `desk` the workspace.
     redraw = True
     while True:
         level = measured(bands, ruler)
@@ -138,8 +138,7 @@ def find_cut(
 
 @leaf
 def would_change(distance: Array, units: Array, count: int, places: int, cut: float, desk: Workspace) -> int:
-    """Put the rows that `settle` would move in `desk.changes`, and return their count."""
-    # `desk` is the workspace.
+    """Put the rows that `settle` would move in the workspace's `changes`, and return their count."""
     moved = settle(distance, units, desk.member, desk.contested[:count], places, cut, desk.changes)
     for c in range(moved):
         unit = desk.changes[c] = abs(desk.changes[c]) - 1
@@ -191,10 +190,8 @@ def _search(
             count = settle(
                 bands.distance, bands.units[level], member, contested, places, cut, workspace.changes
             )
-            position = append_step(record, position, workspace.changes[:count])
+            position = write_step(record, position, workspace.changes[:count], steps[0])
             if position < 0:
-                for i in range(steps[0], record.size):
-                    record[i] = 0
                 break
             if nested is not None:
                 _to_positions(workspace.changes[:count], bands.units[level], contested)

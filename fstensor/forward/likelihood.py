@@ -157,19 +157,31 @@ def _maximise(
             state[RANK] = -1
             if series is not None:
                 _keep_series(series, logs, events, position, m, slot, warm, space)
-            # Start from the last estimate; failing that from the hypothesis, and then from logarithms.
-            for attempt in range(0 if warm else 1, 3):
-                if attempt:
-                    for j in space.free:
-                        lam[j] = hypothesis[j] if attempt == 1 else 0.0
-                gain = m * (at_hypothesis[search, slot] - _descend(lam, m, logs, space, series))
-                warm = gain > -1e-9 * m
-                if warm:
-                    ratio[search, slot] = max(gain, 0.0)
-                    for j in range(lam.size):
-                        estimates[search, slot, j] = lam[j]
-                    break
-                state[FOLLOWED] = 0
+            gain = _maximise_step(hypothesis, at_hypothesis[search, slot], warm, m, logs, space, series)
+            warm = not math.isnan(gain)
+            if warm:
+                ratio[search, slot] = gain
+                for j in range(lam.size):
+                    estimates[search, slot, j] = lam[j]
+
+
+@leaf
+def _maximise_step(
+    hypothesis: Array, at_hypothesis: float, warm: bool, m: int, u: Array, space: Space, series: Series | None
+) -> float:
+    """Move `space.lam` to the estimate, and return the likelihood ratio; NaN if no maximum is reached.
+
+    It starts from the last estimate if `warm`; failing that from the hypothesis, and then from λ = 0.
+    """
+    for attempt in range(0 if warm else 1, 3):
+        if attempt:
+            for j in space.free:
+                space.lam[j] = hypothesis[j] if attempt == 1 else 0.0
+        gain = m * (at_hypothesis - _descend(space.lam, m, u, space, series))
+        if gain > -1e-9 * m:
+            return max(gain, 0.0)
+        space.state[FOLLOWED] = 0
+    return math.nan
 
 
 @leaf

@@ -40,6 +40,18 @@ def begin(stepper: Stepper, record: Array, size: int) -> None:
 
 
 @leaf
+def copy(source: Array, target: Array) -> None:
+    """Copy a vector to the start of `target`. In a kernel this compiles far sooner than a slice does."""
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@numpy_fallback(copy)
+def _copy_in_numpy(source: Array, target: Array) -> None:
+    target[: source.size] = source
+
+
+@leaf
 def _make_finite(distance: Array) -> None:
     for unit in range(distance.size):
         distance[unit] = abs(distance[unit]) if abs(distance[unit]) < 1e300 else 1e300
@@ -96,7 +108,13 @@ def take_step(stepper: Stepper, distance: Array, grow: int, record: Array, posit
     )
     if grow > 1:
         _sort_nearest_first(stepper.changes[:count], distance)
-    position = append_step(record, position, stepper.changes[:count])
+    return write_step(record, position, stepper.changes[:count], first)
+
+
+@leaf
+def write_step(record: Array, position: int, changes: Array, first: int) -> int:
+    """Write a step's events, and return the next position; or cut a full record back, as `take_step` does."""
+    position = append_step(record, position, changes)
     if position < 0:
         for i in range(first, record.size):
             record[i] = 0

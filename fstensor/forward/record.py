@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
+from fstensor.forward.plain import copy
 
 # With step="auto", each step adds this share of the nearer of m and n − m.
 _AUTO_SHARE = 0.02
@@ -48,14 +49,11 @@ def advance(events: Array, position: int, size: int, target: int, member: Array)
 
 
 @leaf
-def _copy(source: Array, copy: Array) -> None:
-    for unit in range(source.size):
-        copy[unit] = source[unit]
-
-
-@numpy_fallback(_copy)
-def _copy_in_numpy(source: Array, copy: Array) -> None:
-    copy[:] = source
+def update_sum(values: Array, events: Array, total: Array) -> None:
+    """Add to `total` (v,) the `values` (v, n) of the units that join, and subtract those that leave."""
+    for event in events:
+        for j in range(total.size):
+            total[j] += values[j, event - 1] if event > 0 else -values[j, -event - 1]
 
 
 @kernel(allocates=False)
@@ -64,7 +62,7 @@ def _fill_subsets(events: Array, m: Array, subsets: Array) -> None:
         position = size = ZERO
         for step in range(m.size):
             if step:
-                _copy(subsets[search, step - 1], subsets[search, step])
+                copy(subsets[search, step - 1], subsets[search, step])
             position = advance(events[search], position, size, m[step], subsets[search, step])
             size = m[step]
 

@@ -9,7 +9,7 @@ from fstensor._jit import ZERO, Array, kernel, leaf, numpy_fallback
 from fstensor._jit.vectors import prefetch
 from fstensor.forward import simd
 from fstensor.forward.forward import load
-from fstensor.forward.record import Searches, advance
+from fstensor.forward.record import Searches, advance, update_sum
 from fstensor.forward.selection import measure
 from fstensor.linalg import lanes
 from fstensor.linalg.design import Design
@@ -108,14 +108,6 @@ def _one_by_one(design: Design, values: Array, u: Array, searches: Searches, wan
 
 
 @leaf
-def _sum_logs(u: Array, events: Array, total: Array) -> None:
-    """Add to `total` (v,) the u of the units that join, and take off that of those that leave."""
-    for event in events:
-        for j in range(total.size):
-            total[j] += u[j, event - 1] if event > 0 else -u[j, -event - 1]
-
-
-@leaf
 def _store_root(factor: Array, root: Array) -> None:
     """The last c columns' part of the factor, as the upper triangular `root` (c, c)."""
     c = root.shape[0]
@@ -198,7 +190,7 @@ def _replay(
                 prefetch(by_unit.T, (abs(event) - 1, 0))
                 prefetch(by_unit.T, (abs(event) - 1, len(by_unit) - 1))
             follow(factor, by_unit, events[position:end], member, m)
-            _sum_logs(by_unit[k:], events[position:end], total)
+            update_sum(by_unit[k:], events[position:end], total)
             first_step = size == 0
             position = end
             size = m

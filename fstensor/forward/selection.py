@@ -22,11 +22,10 @@ def tie_width(distance: float) -> float:
 
 @leaf
 def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
-    """distance[i] = ‖whitening · columns[:, i]‖ for the first `size` units.
+    """distance[i] = ‖ruler · columns[:, i]‖ for the first `size` units.
 
-    `ruler` (v, k) is from `factor.set_whitening`: its last v columns are lower triangular.
+    `ruler` (v, k) is the whitening matrix of `factor.set_whitening`. Its last v columns are lower triangular.
     """
-    # `ruler` is the whitening matrix.
     v, k = ruler.shape
     for first in range(0, size if size >= WIDTH else 0, WIDTH):
         at = min(first, size - WIDTH)  # the last vector overlaps the one before
@@ -50,7 +49,6 @@ def measure(ruler: Array, columns: Array, size: int, distance: Array) -> None:
 
 @numpy_fallback(measure)
 def measure_in_numpy(ruler: Array, columns: Array, size: int, distance: Array) -> None:
-    # `ruler` is the whitening matrix.
     v, k = ruler.shape
     if size > _MANY:  # a product rounds otherwise than the loop, but by far less than a tie
         parts = ruler @ columns[:k, :size]

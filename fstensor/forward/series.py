@@ -193,28 +193,28 @@ def surrogate_residuals(series: Series, j: int, lam: float, z: Array, w: Array, 
     p = series.first[0]
     first = series.first[j]
     last = series.first[j + 1]
-    value = series.spare[0]
+    value = series.spare[0]  # of each Chebyshev polynomial, and then its two derivatives in λ
     slope = series.spare[1]
-    bend = series.spare[2]
+    second = series.spare[2]
     t = (lam - series.centre[j]) / series.radius[j]
     rate = 1.0 / series.radius[j]
     value[0] = 1.0
     slope[0] = 0.0
-    bend[0] = 0.0
+    second[0] = 0.0
     value[1] = t
     slope[1] = rate
-    bend[1] = 0.0
+    second[1] = 0.0
     for k in range(2, last - first):
         value[k] = 2.0 * t * value[k - 1] - value[k - 2]
         slope[k] = 2.0 * (t * slope[k - 1] + rate * value[k - 1]) - slope[k - 2]
-        bend[k] = 2.0 * (t * bend[k - 1] + 2.0 * rate * slope[k - 1]) - bend[k - 2]
+        second[k] = 2.0 * (t * second[k - 1] + 2.0 * rate * slope[k - 1]) - second[k - 2]
     for row in range(p, factor.shape[1]):
         sum_z = sum_w = sum_curvature = 0.0
         for c in range(max(first, row), last):
             entry = factor[row, c] if c > row else 1.0
             sum_z += entry * value[c - first]
             sum_w += entry * slope[c - first]
-            sum_curvature += entry * bend[c - first]
+            sum_curvature += entry * second[c - first]
         root = math.sqrt(factor[row, row])
         z[row - p] = root * sum_z
         w[row - p] = root * sum_w

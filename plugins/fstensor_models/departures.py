@@ -1,6 +1,8 @@
 """What a linear fit's limits and p-values use when its errors have unequal variance or heavy tails.
 
-These are fitted to the residuals of least squares, and leave the coefficients as they are.
+These are fitted to the residuals of least squares, and leave the coefficients as they are. The answer's error
+model cannot take their place: it refits the mean, and its t has at least 4 degrees of freedom, where the
+limits of a prediction can need fewer.
 """
 
 import math

@@ -100,6 +100,12 @@ def t_multiplier(dof: Array | float, level: float) -> Array:
     return special.stdtrit(dof, (1 + level) / 2)
 
 
+def null_mean(fitted: Array, slope_scale: float) -> Array:
+    """The mean to simulate from: the `fitted` values (unit, ...), with their slopes times `slope_scale`."""
+    centre = fitted.mean(axis=0)
+    return centre + slope_scale * (fitted - centre)
+
+
 def step_fit(
     rank: Array,
     coef: Array,
@@ -115,14 +121,16 @@ def step_fit(
     Args:
         rank: Of the subset's design.
         coef: (term, response).
-        variance: (term,), that of each coefficient if σ = 1.
+        variance: That of each coefficient if σ = 1: (term,), or (term, response) if the responses differ.
         s, r2: (response,), the residual standard deviation and R².
         shift: (response,), the sum of squared changes in the fitted values since the last step.
         coef_gain, s_gain: The factors that take `coef` and `s` to the normalised scale.
     """
     positive = nan_unless_positive(s)
+    if variance.ndim < coef.ndim:
+        variance = variance[..., None]
     with np.errstate(all="ignore"):
-        t_stat = coef / np.sqrt(variance)[..., None] / positive[..., None, :]
+        t_stat = coef / np.sqrt(variance) / positive[..., None, :]
         return StepFit(rank, coef * coef_gain, t_stat, s * s_gain, r2, shift / positive**2)
 
 

@@ -17,7 +17,7 @@ from fstensor.toolkit import (
     shear,
     warn,
 )
-from fstensor_models.gaussian import nan_unless_positive, step_fit
+from fstensor_models.gaussian import nan_unless_positive, null_mean, step_fit
 from fstensor_models.linear_fit import LinearFit
 
 
@@ -42,8 +42,7 @@ class LinearModel(fs.Model):
             factors = 1 / problem.root_weights
             fitted = fitted * factors[:, None]
         roots = fits.root[0] / math.sqrt(max(block.m[0] - fits.rank[0, 0], 1))
-        centre = fitted.mean(axis=0)
-        mean = centre + slope_scale * (fitted - centre)
+        mean = null_mean(fitted, slope_scale)
         return NormalNull(problem, block.power, mean, roots, np.zeros(len(mean), dtype=np.int64), factors)
 
     def distance(self, block: fs.Block) -> Array:

@@ -196,7 +196,7 @@ class LinearFit(GaussianFit):
 
 
 def _squared_lengths(errors: Array, root: Array) -> Array:
-    """e′(root′root)⁻¹e. Off an exact fit a unit is infinitely far, and on it not far at all."""
+    """e′(root′root)⁻¹e. In a direction without variance, any error makes it infinite."""
     if np.abs(np.diagonal(root)).min() < 1e-11:
         inverse = np.linalg.pinv(root, rcond=1e-9) * (np.abs(root).max() > 1e-11)
         off = np.abs(errors - errors @ inverse @ root).max(axis=1) > 1e-8

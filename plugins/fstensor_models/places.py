@@ -1,4 +1,4 @@
-"""What stands in for uniform random numbers, where no decision may be random."""
+"""A low-discrepancy sequence, in the place of uniform random numbers where a result must not be random."""
 
 import math
 
@@ -10,6 +10,6 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def evenly_spread(*keys: Array) -> Array:
-    """A place from 0 to 1 for each unit, such that any run in the order of `np.lexsort(keys)` is even."""
+    """A number in (0, 1) for each unit. Any run in the order of `np.lexsort(keys)` fills it evenly."""
     rank = np.argsort(np.lexsort(keys))
     return (rank + 0.5) * _GOLDEN_RATIO % 1

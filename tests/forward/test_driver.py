@@ -33,6 +33,18 @@ def store(state, subset, mean, slot):
     state.means[subset.search, slot] = mean
 
 
+def last_rows(state, subset, mean, out):
+    """A step that owes nothing to distances: the next subset is the last rows of the table."""
+    n = subset.member.size
+    count = 0
+    for row in range(n - 1, -1, -1):
+        is_in = row >= n - subset.next_size
+        if is_in != subset.member[row]:
+            out[count] = row + 1 if is_in else -row - 1
+            count += 1
+    return count
+
+
 def try_candidate(state, search, candidate, out):
     """Each unit but the first is a candidate for the centre."""
     for unit in range(out.size):
@@ -78,6 +90,26 @@ def test_a_search_and_its_replay_are_those_of_sorting(form, step):
 def test_a_search_without_room_keeps_only_its_start(form):
     events = DRIVERS[form].search(State(Y, np.empty((3, 0))), FIRST, record.schedule(2, 25, 1), room=10)
     np.testing.assert_array_equal(events, np.tile([1, 2, *[0] * 8], (3, 1)))
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_a_model_may_choose_its_own_steps(form):
+    driver = SearchDriver(form(prepare), form(refit), store=form(store), choose=form(last_rows))
+    steps = record.schedule(2, 25, 4)
+    expected = np.arange(25) >= 25 - steps[:, None]
+    expected[0] = np.isin(np.arange(25), FIRST[0])
+
+    state = State(Y, np.full((3, len(steps)), np.nan))
+    events = driver.search(state, FIRST, steps, room=30, stored_steps=steps)
+    np.testing.assert_array_equal(record.subsets(events, steps, 25), [expected] * 3)
+    np.testing.assert_allclose(state.means, Y @ expected.T / steps)
+    assert record.is_sound(events, steps)
+    np.testing.assert_array_equal(driver.search(state, FIRST, steps, room=12), [[1, 2, *[0] * 10]] * 3)
+
+
+def test_a_driver_without_a_step_refuses_to_search():
+    with pytest.raises(TypeError, match="`distance` or `choose`"):
+        SearchDriver(prepare, refit, store=store).search(None, FIRST, record.schedule(2, 25, 1), room=30)
 
 
 @pytest.mark.parametrize("form", FORMS)

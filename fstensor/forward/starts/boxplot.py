@@ -75,9 +75,9 @@ def remoteness(kind: str, values: Array) -> Array:
     for search, responses in enumerate(centred):
         for pair in itertools.combinations(responses, 2):
             points = np.column_stack(pair)
-            shape = hull(points)
-            if shape is not None:
-                np.maximum(worst[search], radial_ratio(points, *shape), out=worst[search])
+            boxplot = hull(points)
+            if boxplot is not None:
+                np.maximum(worst[search], radial_ratio(points, *boxplot), out=worst[search])
     return worst
 
 

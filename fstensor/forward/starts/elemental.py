@@ -18,7 +18,7 @@ from fstensor.forward.starts.robust import coverage
 from fstensor.linalg.design import Design
 from fstensor.linalg.factor import new_factor
 
-# Candidates are judged on all units up to about this many, and on a subsample beyond.
+# Candidates are compared on all units up to about this many, and on a subsample beyond.
 _POOL_SIZE = 1000
 # Candidates among which only exact ties go to the first. Between such batches, near ones do too.
 _TIE_BATCH = 128
@@ -125,7 +125,7 @@ def _directions(rows: Array) -> Array:
 
 
 def _draw_pool(design: Design, rng: np.random.Generator) -> Array:
-    """The units on which candidates are judged: all, or a sample that determines every coefficient."""
+    """The units on which candidates are compared: all, or a sample that determines every coefficient."""
     p, n = design.columns.shape
     size = _POOL_SIZE + 10 * p
     if n <= size:

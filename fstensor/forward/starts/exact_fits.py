@@ -186,13 +186,16 @@ def _count_four(
     columns: Array, coef: Array, z: Array, first: int, best_so_far: float
 ) -> tuple[int, int, int, int]:
     """What `_measure` returns, for four candidates in one pass."""
-    counts, at = (0, 0, 0, 0), np.uint32(first)
+    counts = (0, 0, 0, 0)
+    at = np.uint32(first)
     for part in range(len(columns)):
         a = b = c = d = fetch(z, part)
         for j in range(len(coef)):
             x = fetch(columns, (part, j))
-            a, b = a - coef[j, at] * x, b - coef[j, at + 1] * x
-            c, d = c - coef[j, at + 2] * x, d - coef[j, at + 3] * x
+            a = a - coef[j, at] * x
+            b = b - coef[j, at + 1] * x
+            c = c - coef[j, at + 2] * x
+            d = d - coef[j, at + 3] * x
         counts = (
             counts[0] + count(abs(a) <= best_so_far),
             counts[1] + count(abs(b) <= best_so_far),

@@ -78,8 +78,8 @@ class RobustStart:
 
     Args:
         try_candidate: `try_candidate(state, search, candidate, out)` fits that candidate, and puts in `out`
-            the distances of the units on which it is judged. It returns False to pass the candidate over.
-            A search's candidates come in order, so its data can be loaded at candidate 0.
+            the distances of the units on which all are compared. It returns False to pass the candidate
+            over. A search's candidates come in order, so its data can be loaded at candidate 0.
         keep: `keep(state, search)` is called when the candidate just tried is the best so far.
     """
 
@@ -108,7 +108,7 @@ class RobustStart:
         self._find_best = kernel_like(try_candidate, find_best)
 
     def best(self, state: Any, searches: int, candidates: int, n: int, criterion: Criterion) -> Array:
-        """The number (search,) of each search's best candidate, judged on n units; 0 if none was judged."""
+        """The number (search,) of each search's best candidate on n units; 0 if all were passed over."""
         best = np.zeros(searches, dtype=np.int64)
         self._find_best(state, candidates, criterion, np.empty(n), best)
         return best

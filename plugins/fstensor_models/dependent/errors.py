@@ -10,7 +10,7 @@ from fstensor.toolkit import Array, Problem, Rows
 
 # From θ to rows (column, unit) whose cross-products are those in V⁻¹, and log|V|.
 Whitener = Callable[[Array], tuple[Array, float]]
-# The most units of a run or pocket.
+# The most units of a run of outliers in time, or of a pocket of them in space.
 _WIDEST = 10
 
 
@@ -52,7 +52,7 @@ class Covariance:
     size: int
     bounds: Array  # (coordinate, 2)
     blocks: ClassVar[tuple[int | None, int | None]] = (None, None)  # for a rough estimate, and a final one
-    has_steps: ClassVar[bool] = False  # whether `sums` ends in a column for lasting shifts
+    has_shifts: ClassVar[bool] = False  # whether `sums` ends in a column for lasting shifts
 
     @property
     def width(self) -> int:
@@ -80,10 +80,11 @@ class Covariance:
         return np.arange(self.size) == np.argmax(values)
 
     def grid(self, fine: bool) -> Array:
-        """Points x from the best of which to climb."""
+        """Points x (point, coordinate). The likelihood is maximised from the best of them."""
         raise NotImplementedError
 
     def theta(self, x: Array) -> Array:
+        """The θ at the coordinates x, up to the scale of V."""
         raise NotImplementedError
 
     def scaled(self, theta: Array, factor: float) -> Array:
@@ -91,7 +92,10 @@ class Covariance:
         return np.append(theta[: self.variances] * factor, theta[self.variances :])
 
     def whitener(self, member: Array, columns: Array, block: int | None) -> Whitener:
-        """For speed, it may treat blocks of up to `block` neighbours as independent of each other."""
+        """The `Whitener` of the members' columns.
+
+        For speed, it may treat blocks of up to `block` neighbours as independent of each other.
+        """
         raise NotImplementedError
 
     def whitening(self, theta: Array, member: Array) -> Callable[[Array], Array]:
@@ -99,6 +103,7 @@ class Covariance:
         raise NotImplementedError
 
     def condition(self, theta: Array, member: Array, columns: Array) -> Conditioned:
+        """V(θ) and the `columns` (column, unit), swept on the members."""
         raise NotImplementedError
 
     # Adds Σ weight·row·row′ to a base in place. None where conditioning afresh is quicker.
@@ -124,5 +129,5 @@ class DependentRegression(Protocol):
     def in_order(self, member: Array) -> Array: ...
     def coefficients(self) -> tuple[list[str], Array]: ...
     def extended(self, rows: Rows) -> Iterator[tuple[Covariance, Array]]: ...
-    def settings(self, block: fs.Block, search: int) -> Iterator[tuple[slice, Array, Array]]: ...
+    def runs_of_steps(self, block: fs.Block, search: int) -> Iterator[tuple[slice, Array, Array]]: ...
     def pilot(self, z: Array) -> Any: ...

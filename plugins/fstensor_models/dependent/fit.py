@@ -45,22 +45,13 @@ class DependentFit(GaussianFit):
         self._theta = estimate(model.covariance, mean, self._z, member, rough=False).theta
         whitened, log_det = model.covariance.whitener(member, self._columns, None)(self._theta)
         self._root = triangle(whitened)
-        free = count - mean.diffuse
         squares = float(self._root[k, k] ** 2)
         if squares <= EXACT * count:
             squares = 0.0
-        self._variance = squares / free * inflation
+        self._variance = squares / (count - mean.diffuse) * inflation
         self._gain = self._transform.gain[0]
-        # Given the first units that determine the diffuse coefficients, whatever basis those are in.
-        if mean.diffuse:
-            first = spanning(mean.columns[: mean.diffuse], model.in_order(member))
-            log_det -= 2 * np.linalg.slogdet(mean.columns[: mean.diffuse, first])[1]
-            log_det += 2 * np.log(np.abs(self._root.diagonal()[: mean.diffuse])).sum()
-        with np.errstate(divide="ignore"):
-            of_z = -(free * (np.log(2 * math.pi * squares / free) + 1) + log_det) / 2
-        # The diffuse coefficients take their share of the Jacobian with them, or the unit of y would matter.
-        self.log_likelihood = float(of_z + free * self._transform.log_jacobian()[member].mean())
-        self.details = {"log-likelihood on this scale": float(of_z - free * np.log(abs(self._gain)))}
+        self._set_likelihood(squares, log_det)
+
         further, self._to_names = model.coefficients()
         self.names = (*model.problem.options["terms"], *further, *model.covariance.names)
         coef = np.linalg.solve(self._root[:k, :k], self._root[:k, k]) * self._gain
@@ -81,7 +72,7 @@ class DependentFit(GaussianFit):
         return covariance
 
     def standing(self) -> Standing:
-        """The fitted values are smoothed: all but the independent noise is counted as signal."""
+        """The fitted values are smoothed: each is the response less its estimated independent noise."""
         member = self._member
         sweep = Sweep(self._model.covariance, self._theta, member, self._columns)
         residual = sweep.state.residual * np.where(member, self._theta[0], 1.0)
@@ -99,7 +90,7 @@ class DependentFit(GaussianFit):
         precision = np.where(member, np.maximum(-diagonal, ESSENTIAL), 1 / np.maximum(diagonal, ESSENTIAL))
         errors = np.where(member & (diagonal > -ESSENTIAL), np.nan, sweep.errors)
         predicted = self._z - errors / np.sqrt(precision)
-        # Under a constant level the predictions differ only by each unit's own absence, which is no signal.
+        # Under a constant level the predictions differ only by each unit's own absence. Rounding hides that.
         step = 0.5 * math.sqrt(self._variance) or 1.0
         predicted = np.round((predicted - np.nanmedian(predicted)) / step)
         constant = np.ones((len(errors), 1))
@@ -117,6 +108,23 @@ class DependentFit(GaussianFit):
         deviation = relative_scale[:, None] * math.sqrt(self._variance)
         half_width = t_multiplier(self.dof, level) * deviation
         return self._prediction(centre[:, None], half_width, _ERRORS, deviation)
+
+    def _set_likelihood(self, squares: float, log_det: float) -> None:
+        """Set `log_likelihood` and `details`, from the residual sum of squares and log|V|."""
+        member = self._member
+        diffuse = self._mean.diffuse
+        free = int(member.sum()) - diffuse
+        # Given the first units that determine the diffuse coefficients, whatever basis those are in.
+        if diffuse:
+            columns = self._mean.columns[:diffuse]
+            first = spanning(columns, self._model.in_order(member))
+            log_det -= 2 * np.linalg.slogdet(columns[:, first])[1]
+            log_det += 2 * np.log(np.abs(self._root.diagonal()[:diffuse])).sum()
+        with np.errstate(divide="ignore"):
+            of_z = -(free * (np.log(2 * math.pi * squares / free) + 1) + log_det) / 2
+        # The diffuse coefficients take their share of the Jacobian with them, or the unit of y would matter.
+        self.log_likelihood = float(of_z + free * self._transform.log_jacobian()[member].mean())
+        self.details = {"log-likelihood on this scale": float(of_z - free * np.log(abs(self._gain)))}
 
     def _case_diagnostics(self, z: Array, fitted: Array, errors: Array, inside: Array) -> Standing:
         """`errors` are of predicting each unit from the others, over the root of their variance in V."""

@@ -32,13 +32,13 @@ def triangle(rows: Array) -> Array:
 
 
 def deviance(whitened: Array, log_det: float, count: int, diffuse: int) -> float:
-    """Of the last of the `whitened` rows, regressed on the others, on `count` units."""
+    """−2·log-likelihood, less a constant, of the last `whitened` row regressed on the others."""
     from scipy.linalg import lapack
 
     lengths = np.abs(lapack.dgeqrf(whitened.T)[0].diagonal()).tolist()
     free = count - diffuse
-    spread = max(lengths[-1] * lengths[-1] / free, EXACT)
-    return free * math.log(spread) + log_det + 2 * sum(map(math.log, lengths[:diffuse]))
+    variance = max(lengths[-1] * lengths[-1] / free, EXACT)
+    return free * math.log(variance) + log_det + 2 * sum(map(math.log, lengths[:diffuse]))
 
 
 def estimate(
@@ -92,7 +92,7 @@ def estimate(
 
 
 def p_value(without: Estimate, within: Estimate, mean: Mean, member: Array) -> float:
-    """Of one column added to `mean`: the likelihood ratio, read as the t test that it is when θ is known."""
+    """The p-value of one column added to `mean`, by the likelihood ratio read as a t test."""
     count = int(member.sum())
     dof = max(count - len(mean.columns) - 1 - len(within.x), 1)
     ratio = max(without.deviance - within.deviance, 0.0) / (count - mean.diffuse)

@@ -26,7 +26,7 @@ from fstensor.toolkit import (
     likelihood,
     plain,
 )
-from fstensor_models.dependent import search as walk
+from fstensor_models.dependent import search as dependent_search
 from fstensor_models.dependent.errors import Covariance
 from fstensor_models.dependent.fit import DependentFit
 from fstensor_models.dependent.likelihood import EXACT, Mean, estimate, spanning
@@ -36,6 +36,7 @@ from fstensor_models.dependent.pilot import Pilot, pilot
 from fstensor_models.dependent.power import estimate_power
 from fstensor_models.dependent.review import reviewed
 from fstensor_models.dependent.sweep import Sweep
+from fstensor_models.gaussian import null_mean
 
 # The start, the search and each monitor need the same pilot, so the latest are kept, up to this many units.
 _REMEMBERED_UNITS = 2**21
@@ -46,7 +47,11 @@ _pilots_lock = threading.Lock()
 
 
 class DependentModel(fs.Model):
-    """Until the last step θ is the pilot's, and its shifts are allowed for. At m = n it is the plain fit."""
+    """A regression whose errors have the covariance V(θ), for a series or a map to subclass.
+
+    Before the last step, θ and any level shifts are held at a robust estimate from all units: the pilot.
+    At m = n, θ is the ordinary maximum-likelihood estimate, with no shifts.
+    """
 
     traits = frozenset({"power", "deletion"})
     starts = ("robust", "random")
@@ -57,7 +62,7 @@ class DependentModel(fs.Model):
     shifts: tuple[int, ...] = ()
 
     def __reduce__(self) -> Any:
-        """Without what it has cached, which can be large."""
+        """Pickle it without what it has cached, which can be large."""
         return type(self), (self.problem,), {"shifts": self.shifts}
 
     @property
@@ -71,10 +76,11 @@ class DependentModel(fs.Model):
 
     @property
     def refits_every_step(self) -> bool:
-        """The fit is updated, which long steps better only in a long series, and never where V is dense."""
+        """Updating the fit is cheap, so long steps save time only in a long series, and never on a map."""
         return len(self.problem.y) <= _UPDATED_UNITS or type(self.covariance).absorb is not None
 
     def mean(self, shifts: tuple[int, ...] = ()) -> Mean:
+        """The design of the mean, with a column for each of these level shifts."""
         return Mean(self.problem.design.columns, 0)
 
     def may_shift(self, member: Array, shifts: tuple[int, ...], near: int | None) -> Array:
@@ -111,55 +117,61 @@ class DependentModel(fs.Model):
             )
 
     def pilot(self, z: Array) -> Pilot:
+        """The robust θ, suspects and shifts of z (n,)."""
         key = hashlib.blake2b(self._digest + z.tobytes()).digest()
         with _pilots_lock:
-            found = _pilots.get(key)
-        if found is None:
-            found = pilot(self, z)
+            result = _pilots.get(key)
+        if result is None:
+            result = pilot(self, z)
             with _pilots_lock:
-                _pilots[key] = found
+                _pilots[key] = result
                 while len(_pilots) * max(len(z), 256) > _REMEMBERED_UNITS:
                     _pilots.popitem(last=False)
-        return found
+        return result
 
     def pilot_estimates(self, z: Array) -> dict[str, Any]:
-        found = self.pilot(z[0])
-        return {"theta": found.estimate.theta.tolist(), "shifts": list(found.shifts)}
+        robust = self.pilot(z[0])
+        return {"theta": robust.estimate.theta.tolist(), "shifts": list(robust.shifts)}
 
     def first_subsets(self, start: Start, z: Array, lam: Array, replicates: Array) -> Array:
-        found = [self.pilot(values[0]) for values in z]
+        """The units that it takes to determine the mean, and then the least remote from the pilot's fit."""
+        pilots = [self.pilot(values[0]) for values in z]
         if start.kind == "random":
             orders = np.argsort(start.random_order(replicates))
         else:
-            orders = np.array([np.lexsort((one.remoteness.round(10), ~one.kept)) for one in found])
+            orders = np.array([np.lexsort((robust.remoteness.round(10), ~robust.kept)) for robust in pilots])
         chosen = []
-        for one, order in zip(found, orders, strict=True):
-            needed = spanning(self.mean(one.shifts).columns, order)
+        for robust, order in zip(pilots, orders, strict=True):
+            needed = spanning(self.mean(robust.shifts).columns, order)
             if len(needed) > start.size:
                 needed = spanning(self.mean().columns, order)
             chosen.append(np.sort(np.append(needed, order[~np.isin(order, needed)])[: start.size]))
         return np.array(chosen)
 
     def search(self, z: Array, lam: Array, starts: Array, steps: Array, room: int) -> Array:
-        events, first = plain.new_records(starts, room), starts.shape[1]
+        events = plain.new_records(starts, room)
+        first = starts.shape[1]
         if not self.refits_every_step and are_refits(steps):
-            steps = walk.tapered(steps)
-        for values, rows, own in zip(z, starts, events, strict=True):
-            theta, columns = self._setting(values, lam, rows)
+            steps = dependent_search.tapered(steps)
+        for values, rows, record in zip(z, starts, events, strict=True):
+            theta, columns = self._theta_and_design(values, lam, rows)
             member = np.isin(np.arange(len(values[0])), rows)
             sweep = Sweep(self.covariance, theta, member, np.vstack([columns, values]))
-            if first + len(moves := walk.search(sweep, steps)) <= room:
-                own[first : first + len(moves)] = moves
+            moves = dependent_search.search(sweep, steps)
+            if first + len(moves) <= room:
+                record[first : first + len(moves)] = moves
         return events
 
-    def settings(self, block: fs.Block, search: int) -> Iterator[tuple[slice, Array, Array]]:
-        """Runs of the block's steps, each with its θ and the columns of its mean."""
+    def runs_of_steps(self, block: fs.Block, search: int) -> Iterator[tuple[slice, Array, Array]]:
+        """The block's steps before m = n, and then that one: each run with its θ and its design."""
         z = block.working[search, 0]
-        if early := int(np.searchsorted(block.m, len(z))):
+        early = int(np.searchsorted(block.m, len(z)))
+        if early:
             start = block.events[search, : block.steps[0]] - 1
-            yield slice(early), *self._setting(z[None], block.power, start)
+            yield slice(early), *self._theta_and_design(z[None], block.power, start)
         if early < len(block.m):
-            everyone, mean = np.ones(len(z), dtype=np.bool_), self.mean()
+            mean = self.mean()
+            everyone = np.ones(len(z), dtype=np.bool_)
             theta = estimate(self.covariance, mean, z, everyone, rough=False).theta
             yield slice(early, None), theta, mean.columns
 
@@ -174,24 +186,27 @@ class DependentModel(fs.Model):
 
     def residual(self, block: fs.Block) -> Array:
         """The errors of prediction, each over the root of its variance in V."""
-        gain = self.problem.normalisation(block.power, block.logs.mean(axis=-1))[0]
+        gain = self.problem.transform(block.power).normalisation(block.logs.mean(axis=-1))[0]
         return (Path.of(self, block, units=True).errors * gain[:, None])[..., None]
 
     def leverage(self, block: fs.Block) -> Array:
         """The variance of the smoothed value over that of the noise: in the subset, a unit's own weight."""
         path = Path.of(self, block, units=True)
-        diagonal, noise = path.units[..., 1, :], path.theta[..., :1]
+        diagonal = path.units[..., 1, :]
+        noise = path.theta[..., :1]
         return np.where(block.in_subset(), 1 + noise * diagonal, diagonal / noise - 1)
 
     def params(self, block: fs.Block) -> Array:
         """The coefficients and then θ, on the reported scale."""
-        path, (gain, offset) = Path.of(self, block), self.problem.reported(block.power)
-        coef, theta = path.coef * gain, path.theta.copy()
-        coef[..., 0] += offset * self.problem.design.has_constant
-        theta[..., : self.covariance.variances] *= (path.s[..., None] * gain) ** 2
-        return np.concatenate(
-            [np.einsum("ta,...a->...t", self.problem.design.to_terms, coef), theta], axis=-1
-        )
+        design = self.problem.design
+        transform = self.problem.transform(block.power)
+        path = Path.of(self, block)
+        coef = path.coef * transform.gain
+        if design.has_constant:
+            coef[..., 0] += transform.offset
+        theta = path.theta.copy()
+        theta[..., : self.covariance.variances] *= (path.s[..., None] * transform.gain) ** 2
+        return np.concatenate([np.einsum("ta,...a->...t", design.to_terms, coef), theta], axis=-1)
 
     def fit(self, block: fs.Block) -> StepFit:
         return step_fit(self, block)
@@ -203,15 +218,18 @@ class DependentModel(fs.Model):
         return estimate_power(self, block)
 
     def null(self, block: fs.Block, slope_scale: float) -> Null:
-        z, member = block.working[0, 0], block.in_subset()[0, 0]
-        _, theta, columns = next(self.settings(block, 0))
-        sweep, k = Sweep(self.covariance, theta, member, np.vstack([columns, z])), len(columns)
-        if (variance := sweep.squares / max(member.sum() - k, 1)) <= EXACT:
+        z = block.working[0, 0]
+        member = block.in_subset()[0, 0]
+        _, theta, columns = next(self.runs_of_steps(block, 0))
+        k = len(columns)
+        sweep = Sweep(self.covariance, theta, member, np.vstack([columns, z]))
+        variance = sweep.squares / max(member.sum() - k, 1)
+        if variance <= EXACT:
             raise fs.InputError(
                 "Cannot simulate: the fit is exact at that step, so there is no error to draw."
             )
         fitted = -sweep.state.corner[:k, k] @ columns
-        mean = fitted.mean() + slope_scale * (fitted - fitted.mean())
+        mean = null_mean(fitted, slope_scale)
         return DependentNull(self.problem, block.power, self, mean, self.covariance.scaled(theta, variance))
 
     def fitted(self, lam: Array, member: Array, inflation: float = 1.0) -> Fitted:
@@ -224,7 +242,7 @@ class DependentModel(fs.Model):
         """Beside the normal rule's suspects, the review takes up only the pilot's."""
         return np.array([not self.pilot(z).kept.all() for z in block.working[:, 0]])
 
-    def _setting(self, z: Array, lam: Array, start: Array) -> tuple[Array, Array]:
+    def _theta_and_design(self, z: Array, lam: Array, start: Array) -> tuple[Array, Array]:
         """θ and the design of a search. A shift that its first subset cannot estimate is not allowed for."""
         fixed = self.fixed_estimates(z, lam)
         columns = self.mean(tuple(fixed["shifts"])).columns

@@ -29,8 +29,8 @@ class DependentNull(Null):
         self, rng: np.random.Generator, count: int, fold: bool, errors: Errors | None
     ) -> tuple[Array, Array]:
         def responses(count: int) -> Array:
-            signal = self.mean + self.model.covariance.draw(self.theta, rng, count)
-            z = signal[..., None] + np.sqrt(self.theta[0]) * self.noise(rng, count, errors)
+            without_noise = self.mean + self.model.covariance.draw(self.theta, rng, count)
+            z = without_noise[..., None] + np.sqrt(self.theta[0]) * self.noise(rng, count, errors)
             return self.problem.transform(self.lam).invert(z, fold)
 
         y = responses(count)

@@ -8,9 +8,9 @@ import numpy as np
 import fstensor as fs
 from fstensor.toolkit import Array, Scatter, StepFit, record
 from fstensor_models import gaussian
-from fstensor_models.dependent import search as dependent_search
 from fstensor_models.dependent.errors import DependentRegression
 from fstensor_models.dependent.likelihood import EXACT
+from fstensor_models.dependent.search import replay, subset
 from fstensor_models.dependent.sweep import Sweep, standardised
 
 
@@ -20,7 +20,7 @@ class Path(NamedTuple):
     limits: Array  # the greatest squared error inside the subset, and the least outside
     units: Array  # (2, unit): `State.residual` and `State.diagonal`; no units unless asked for
     coef: Array
-    spread: Array  # the covariance of `coef`, over s²
+    covariance: Array  # of `coef`, over s²
     products: Array  # of the residuals of z and of any further responses
     theta: Array
     dof: Array
@@ -33,27 +33,26 @@ class Path(NamedTuple):
         values = block.working if more is None else np.concatenate([block.working, more], axis=1)
         count, v, n = values.shape
         terms = model.terms
-        p = len(model.terms)
-        sizes = [(2,), (2, n if units else 0), (p,), (p, p), (v, v), (len(model.covariance.names),), ()]
-        path = cls(*(np.empty((count, len(block.m), *size)) for size in sizes))
+        p = len(terms)
+        shapes = [(2,), (2, n if units else 0), (p,), (p, p), (v, v), (len(model.covariance.names),), ()]
+        path = cls(*(np.empty((count, len(block.m), *shape)) for shape in shapes))
         for search, responses in enumerate(values):
-            for steps, theta, design in model.settings(block, search):
+            for steps, theta, design in model.runs_of_steps(block, search):
                 m = block.m[steps]
                 k = len(design)
-                columns = np.vstack([design, responses])
+                # The last step has a θ of its own, so it is swept afresh on all units.
                 first = n if m[0] == n else int(block.steps[0])
                 events = np.arange(1, n + 1) if m[0] == n else block.events[search]
-                start = Sweep(
-                    model.covariance, theta, dependent_search.subset(events, first, n), columns, v - 1
-                )
-                limits, corners, per_unit = dependent_search.replay(
-                    start, events, block.searches.steps, m, units
-                )
-                coef = -corners[:, terms, k]
-                spread = corners[:, terms[:, None], terms]
-                parts = limits, per_unit, coef, spread, -corners[:, k:, k:], theta, m - k
-                for whole, part in zip(path, parts, strict=True):
-                    whole[search, steps] = part
+                columns = np.vstack([design, responses])
+                sweep = Sweep(model.covariance, theta, subset(events, first, n), columns, v - 1)
+                limits, corners, per_unit = replay(sweep, events, block.searches.steps, m, units)
+                path.limits[search, steps] = limits
+                path.units[search, steps] = per_unit
+                path.coef[search, steps] = -corners[:, terms, k]
+                path.covariance[search, steps] = corners[:, terms[:, None], terms]
+                path.products[search, steps] = -corners[:, k:, k:]
+                path.theta[search, steps] = theta
+                path.dof[search, steps] = m - k
         return path
 
     @property
@@ -68,14 +67,17 @@ class Path(NamedTuple):
         return standardised(self.units[..., 0, :], self.units[..., 1, :])
 
     def over_s(self, sizes: Array) -> Array:
-        """Off an exact fit a unit is infinitely far, and on it not far at all."""
+        """The `sizes` (replicate, m, ...) over s. If the fit is exact, they are 0 on it and inf off it."""
         s = self.s[..., None]
         with np.errstate(all="ignore"):
             return np.where(s == 0, np.where(sizes > 1e-9, math.inf, 0.0), sizes / s)
 
 
 def step_fit(model: DependentRegression, block: fs.Block) -> StepFit:
-    """R² is the share of the subset's variance that predicting each unit from others in turn removes."""
+    """The coefficients, t statistics, s, R² and Cook's distance of each step.
+
+    R² is the share of the subset's variance that predicting each unit from others in turn removes.
+    """
     steps = block.searches.steps
     before = steps[np.maximum(np.searchsorted(steps, block.m) - 1, 0)]
     both = np.union1d(before, block.m)
@@ -84,17 +86,16 @@ def step_fit(model: DependentRegression, block: fs.Block) -> StepFit:
     path = Path.of(model, block.at(both))
     at = np.searchsorted(both, block.m)
     coef = path.coef[:, at]
-    spread = path.spread[:, at]
+    covariance = path.covariance[:, at]
     s = path.s[:, at]
     change = coef - path.coef[:, np.searchsorted(both, before)]
-    shift = (change * np.linalg.solve(spread, change[..., None])[..., 0]).sum(axis=-1)
-    gain, offset = model.problem.transform(block.power).normalisation(
-        subset_mean(block, block.logs)[..., None]
-    )
+    shift = (change * np.linalg.solve(covariance, change[..., None])[..., 0]).sum(axis=-1)
+    mean_log = subset_mean(block, block.logs)[..., None]
+    gain, offset = model.problem.transform(block.power).normalisation(mean_log)
     if design.has_constant:
         coef[..., 0] += offset
     coef = np.einsum("ta,...a->...t", design.to_terms, coef)
-    variance = np.einsum("ta,...ab,tb->...t", design.to_terms, spread, design.to_terms)
+    variance = np.einsum("ta,...ab,tb->...t", design.to_terms, covariance, design.to_terms)
     total = subset_mean(block, z * z)
     if design.has_constant:
         total -= subset_mean(block, z) ** 2

@@ -24,11 +24,11 @@ _MOST_SUSPECTS = 0.35
 # How many single units, and how many sets, clean data are expected to lose. They are only suspects.
 _SINGLES = 0.25
 _SETS = 0.2
-# The chance that clean data are given a lasting shift, shared among the times at which it could begin.
+# The probability that clean data are given a lasting shift, shared among the times at which it could begin.
 _SHIFT_LEVEL = 0.01
 # A shift inflates θ and so hides itself. One whose t falls short by less than this gets a θ of its own.
 _HIDDEN = 1.5
-# A spike, and more so a run, could pair a shift with any chance jump back: its t² must be greater by this.
+# A spike, and more so a run, could pair a shift with any random jump back: its t² must be greater by this.
 _SHIFT_PENALTY = (3.0, 6.0)
 # A unit with this share of its set's t² is set aside alone, and the others get a test of their own.
 _ALONE = 0.55
@@ -64,7 +64,7 @@ def pilot(model: DependentRegression, z: Array) -> Pilot:
     for column in model.problem.design.columns:
         usable &= ~_remote(column, _REMOTE_X)
     usable = completed(model.mean().columns, usable | (usable.mean() < 1 - _MOST_SUSPECTS))
-    result = _iterate(model, z, usable, (), _MOST_SHIFTS if model.covariance.has_steps else 0)
+    result = _iterate(model, z, usable, (), _MOST_SHIFTS if model.covariance.has_shifts else 0)
     if not result.shifts:
         return result
     shifts = _confirmed(model, z, result)
@@ -74,8 +74,8 @@ def pilot(model: DependentRegression, z: Array) -> Pilot:
 def _remote(values: Array, limit: float) -> Array:
     """Whether each value is more than `limit` robust standard deviations from the median."""
     deviations = np.abs(values - np.median(values))
-    spread = 1.4826 * np.median(deviations)
-    return (deviations > limit * spread) & (spread > 0)
+    scale = 1.4826 * np.median(deviations)
+    return (deviations > limit * scale) & (scale > 0)
 
 
 def _iterate(
@@ -176,7 +176,7 @@ class _Scan:
         self.floor = max(least_scale(z), ROUNDING)
 
     def _set_precision(self) -> None:
-        """That of each set's shift, from a sweep that has just been started."""
+        """Set the precision of the estimate of each set's shift, from a sweep that has just been started."""
         state = self.sweep.state
         # In the layout of `sums`, with which it is combined at every turn.
         self.precision = np.asfortranarray(self.covariance.precision(self.sweep.conditioned, state.member))
@@ -258,10 +258,11 @@ class _Scan:
         member = self.sweep.state.member.copy()
         sets = []
         for peak in peaks[np.argsort(-best[peaks], kind="stable")].tolist():
-            found = self._suspects(peak, int(np.argmax(excess[peak])), tests, shift_size, member)
-            if found is not None:
-                sets.append(found[2])
-                member[found[2]] = False
+            clearest = self._suspects(peak, int(np.argmax(excess[peak])), tests, shift_size, member)
+            if clearest is not None:
+                _, _, suspects = clearest
+                sets.append(suspects)
+                member[suspects] = False
         member = completed(self.sweep.columns[: self.sweep.k], member)
         sets = [suspects[~member[suspects]] for suspects in sets if not member[suspects].all()]
         if len(sets) < _FEWEST_PEAKS:
@@ -272,7 +273,10 @@ class _Scan:
         return True
 
     def _down_weights(self) -> Array:
-        """Good units beside or between runs look shifted too. A set that is in line farther out must wait."""
+        """The weight (unit, width) of each set's test: small if the set agrees with its wider surroundings.
+
+        Good units beside or between runs of outliers seem shifted too, and should be tested after the runs.
+        """
         sweep = self.sweep
         sums = self.covariance.sums
         width = self.covariance.width

@@ -21,7 +21,7 @@ def estimate_power(model: DependentRegression, block: fs.Block) -> likelihood.Es
     unconverged = np.zeros(shape, dtype=np.bool_)
     for search, u in enumerate(block.logs[:, 0]):
         events = block.searches.events[search : search + 1]
-        for steps, theta, design in model.settings(block, search):
+        for steps, theta, design in model.runs_of_steps(block, search):
             for step in range(len(block.m))[steps]:
                 m = block.m[[step]]
                 member = record.subsets(events, m, len(u))[0, 0]
@@ -29,13 +29,12 @@ def estimate_power(model: DependentRegression, block: fs.Block) -> likelihood.Es
                 profile = _profile(model.problem.scales[0], whiten, design, u, member)
                 defined = m[None] > len(design) + 1
                 estimate = maximise_profile(profile, block.power, np.zeros(1, np.int64), m, defined)
-                if abs(estimate.lam.item()) < _LARGEST_POWER:
-                    lam[search, step] = estimate.lam.item()
+                power = estimate.lam.item()
+                if abs(power) < _LARGEST_POWER:
+                    lam[search, step] = power
                     ratio[search, step] = estimate.ratio.item()
                 else:
-                    unconverged[search, step] = estimate.unconverged.item() or np.isfinite(
-                        estimate.lam.item()
-                    )
+                    unconverged[search, step] = estimate.unconverged.item() or np.isfinite(power)
     return likelihood.Estimate(lam, ratio, unconverged)
 
 

@@ -17,7 +17,7 @@ from fstensor_models.dependent.likelihood import Mean, completed, estimate, p_va
 from fstensor_models.dependent.pilot import ROUNDING, Pilot, is_needed, least_scale
 from fstensor_models.dependent.sweep import BATCH, Sweep
 
-# The chances that clean data lose a single unit, and a run or pocket.
+# The probabilities that clean data lose a single unit, and a run or pocket.
 _SINGLE_LEVEL = 0.005
 _SET_LEVEL = 0.001
 # A unit of a set is readmitted if it is nearer than this to the rest, and nearer to them than to the set.
@@ -26,7 +26,7 @@ _NEAR = 2.5
 
 class _Confirmed(NamedTuple):
     outlier: Array
-    together: Array  # those of them that were judged as a run or pocket
+    together: Array  # those of them that were tested as a run or pocket
     shifts: tuple[int, ...]
 
 
@@ -66,19 +66,20 @@ def _confirmed(model: DependentRegression, z: Array, suspect: Array) -> _Confirm
 def _outliers(
     model: DependentRegression, z: Array, mean: Mean, suspect: Array, pilot: Pilot
 ) -> tuple[Array, Array]:
-    apart = np.zeros(len(z), dtype=np.bool_)
+    """The masks of the suspects that cannot be readmitted, and of those that were tested as a set."""
+    together = np.zeros(len(z), dtype=np.bool_)
     member = completed(mean.columns, pilot.kept & ~suspect)
     if member.all():
-        return apart, apart
+        return together, together
     readmission = _Readmission(model, z, mean, member, pilot)
     for units in pilot.sets:
-        apart[units] = True
-    readmission.readmit(~apart, refit=False)
-    apart[:] = False
+        together[units] = True
+    readmission.readmit(~together, refit=False)
+    together[:] = False
     for units in pilot.sets:
-        apart[readmission.shifted(units)] = True
-    readmission.readmit(~apart, refit=True)
-    return ~readmission.member, apart
+        together[readmission.shifted(units)] = True
+    readmission.readmit(~together, refit=True)
+    return ~readmission.member, together
 
 
 class _Readmission:
@@ -117,7 +118,7 @@ class _Readmission:
                 return
 
     def shifted(self, units: Array) -> Array:
-        """Those of a set of neighbours that are off together, if they are."""
+        """The units of a set of neighbours that share a significant shift; none if there is no such shift."""
         errors = self.sweep.state.residual[units]
         sizes = np.abs(self.sweep.errors[units]) / self._scale
         typical = np.median(errors)
@@ -134,7 +135,7 @@ class _Readmission:
         return max(math.sqrt(self.sweep.squares / self._dof), self._least)
 
     def _p_value(self, units: Array) -> float:
-        """Of a shift common to these units, beside the members."""
+        """The p-value of a shift common to these units, when they are fitted with the members."""
         indicator = np.isin(np.arange(len(self.z)), units)
         member = self.member | indicator
         # No θ accounts for so much, and the digits could be lost.

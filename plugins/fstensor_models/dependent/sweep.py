@@ -20,6 +20,7 @@ from fstensor.toolkit import ZERO, Array, leaf, numpy_fallback
 from fstensor_models.dependent.errors import Covariance, Kernels
 from fstensor_models.dependent.likelihood import triangle
 
+# So many changes are held back before they are folded in.
 BATCH = 64
 # Where a sweep can be started afresh in a time of n, that is quicker than more moves than this.
 MOST_MOVES = 16
@@ -46,17 +47,24 @@ class State(NamedTuple):
 @leaf
 def _add_pending(state: State, unit: int, column: Array) -> None:
     """Add the pending changes to the unit's column."""
-    pending, weight, count = state.pending, state.weight, state.held[0]
-    for q in range(0, count - 3, 4):
-        a, b, c, d = pending[q], pending[q + 1], pending[q + 2], pending[q + 3]
-        fa, fb = weight[q] * a[unit], weight[q + 1] * b[unit]
-        fc, fd = weight[q + 2] * c[unit], weight[q + 3] * d[unit]
+    pending = state.pending
+    count = state.held[0]
+    for q in range(0, count - 3, 4):  # four at a time, for fewer passes over the column
+        a = pending[q]
+        b = pending[q + 1]
+        c = pending[q + 2]
+        d = pending[q + 3]
+        of_a = state.weight[q] * a[unit]
+        of_b = state.weight[q + 1] * b[unit]
+        of_c = state.weight[q + 2] * c[unit]
+        of_d = state.weight[q + 3] * d[unit]
         for i in range(column.size):
-            column[i] = column[i] + fa * a[i] + fb * b[i] + fc * c[i] + fd * d[i]
+            column[i] = column[i] + of_a * a[i] + of_b * b[i] + of_c * c[i] + of_d * d[i]
     for q in range(count - count % 4, count):
-        a, fa = pending[q], weight[q] * pending[q, unit]
+        a = pending[q]
+        of_a = state.weight[q] * a[unit]
         for i in range(column.size):
-            column[i] += fa * a[i]
+            column[i] += of_a * a[i]
 
 
 @numpy_fallback(_add_pending)
@@ -68,7 +76,7 @@ def _add_pending_in_numpy(state: State, unit: int, column: Array) -> None:
 
 @leaf
 def _pivot(state: State, unit: int, column: Array) -> None:
-    """Move the unit across, given its column of the base."""
+    """Sweep the unit into the subset or out of it, given its column of `Conditioned.base`."""
     diagonal = state.diagonal
     residual = state.residual
     n = state.member.size
@@ -139,12 +147,24 @@ def _boundary(state: State) -> tuple[float, int, float, int]:
     return greatest, farthest, least, nearest
 
 
+@leaf
+def _store(state: State, limits: Array, corner: Array, per_unit: Array) -> None:
+    """Keep one step's results, as `search.replay` returns them."""
+    limits[0], _, limits[1], _ = _boundary(state)
+    for i in range(corner.shape[0]):
+        for j in range(corner.shape[0]):
+            corner[i, j] = state.corner[i, j]
+    for i in range(per_unit.shape[1]):
+        per_unit[0, i] = state.residual[i]
+        per_unit[1, i] = state.diagonal[i]
+
+
 def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
-    """For a leaf that writes one unit's column of a `Conditioned.base`."""
+    """The loops for one family, whose leaf `column_of(base, unit, out)` gives a column of its swept V."""
 
     @fs.kernel(allocates=False)
     def grow(state: State, base: Any, moves: Array) -> int:
-        """Take steps of one unit while changes can be held. Each writes its events; returns how many."""
+        """Take steps of one unit, each written in a row of `moves`, until the batch is full. Counts them."""
         members = -1
         for i in range(state.member.size):
             members += 1 if state.member[i] else 0
@@ -173,17 +193,11 @@ def kernels(column_of: Callable[[Any, int, Array], None]) -> Kernels:
     def follow(
         state: State, base: Any, units: Array, ends: Array, limits: Array, corners: Array, per_unit: Array
     ) -> None:
-        """Move the units across. After each count in `ends`, note the boundary, corner and `per_unit`."""
+        """Move these units in or out, in turn. After each count of moves in `ends`, store a step."""
         step = 0
         for done in range(units.size + 1):
             if step < ends.size and ends[step] == done:
-                limits[step, 0], _, limits[step, 1], _ = _boundary(state)
-                for i in range(state.corner.shape[0]):
-                    for j in range(state.corner.shape[0]):
-                        corners[step, i, j] = state.corner[i, j]
-                for i in range(per_unit.shape[2]):
-                    per_unit[step, 0, i] = state.residual[i]
-                    per_unit[step, 1, i] = state.diagonal[i]
+                _store(state, limits[step], corners[step], per_unit[step])
                 step += 1
             if done < units.size:
                 column_of(base, units[done], state.pending[state.held[0]])
@@ -199,7 +213,10 @@ def standardised(residual: Array, diagonal: Array) -> Array:
 
 
 class Sweep:
-    """`columns` (column, unit) are the design, of full rank in the subset, then z, then `more` responses."""
+    """The generalised least-squares fit to a subset at a fixed θ, which units can join and leave.
+
+    `columns` (column, unit) are the design, of full rank in the subset, then z, then `more` responses.
+    """
 
     def __init__(
         self, covariance: Covariance, theta: Array, member: Array, columns: Array, more: int = 0
@@ -246,7 +263,7 @@ class Sweep:
 
     @property
     def restarts(self) -> bool:
-        """Whether starting afresh is how it folds changes in."""
+        """Whether `fold` sweeps afresh, as for a series, rather than updating a stored matrix."""
         return type(self.covariance).absorb is None
 
     @property
@@ -260,24 +277,24 @@ class Sweep:
         n = len(self.state.member)
         absorb = type(self.covariance).absorb
         if absorb is None:
-            return self.restart(state.member)
+            self.restart(state.member)
+            return
         rows = state.pending[: state.held[0]]
         weight = state.weight[: state.held[0]]
         absorb(self.conditioned.base, rows[:, :n], weight)
         state.border[:] += (rows[:, :n].T * weight) @ rows[:, n:]
         state.held[0] = 0
-        return None
 
     def move(self, units: Array) -> None:
-        """Each of these units changes sides."""
+        """Each of these units leaves the subset if it is in, and else joins."""
         if len(units) > MOST_MOVES and self.restarts:
             member = self.state.member.copy()
             member[units] ^= True
-            return self.restart(member)
-        nothing = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0, 0))
+            self.restart(member)
+            return
+        no_steps = np.empty(0, dtype=np.int64), np.empty((0, 2)), np.empty((0, 0, 0)), np.empty((0, 0, 0))
         for first in range(0, len(units), BATCH):
             part = units[first : first + BATCH]
             if self.room < len(part):
                 self.fold()
-            self.covariance.kernels.follow(self.state, self.conditioned.base, part, *nothing)
-        return None
+            self.covariance.kernels.follow(self.state, self.conditioned.base, part, *no_steps)

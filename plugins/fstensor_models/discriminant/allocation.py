@@ -5,23 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import fstensor as fs
 from fstensor.toolkit import (
     ZERO,
     Array,
     Problem,
+    SearchDriver,
     Searches,
+    Subset,
     bands,
     boundary,
     factor,
     forward,
     leaf,
     numpy_fallback,
-    record,
     selection,
     shear,
 )
 from fstensor_models.discriminant.group_fit import (
+    INEXACT,
     GroupFit,
     follow_group,
     groups_of,
@@ -47,9 +48,20 @@ class _Targets(NamedTuple):
 
     values: Array  # (search, v, k)
     log_prior: Array
-    log_weight: Array
-    columns: Array
+    log_weight: Array  # (g,): the log prior, less half the log-determinant of a group's own covariance
+    columns: Array  # (1 + v, k): ones, and one search's values
     distance: Array  # (g, k)
+
+
+class _State(NamedTuple):
+    fit: GroupFit
+    all_bands: bands.Bands
+    nested: bool | None
+    workspace: bands.Workspace
+    z: Array  # (search, v, n)
+    gaps: Array  # (step,): how many units join before the next wanted step
+    targets: _Targets
+    results: Rules
 
 
 def rules(
@@ -78,7 +90,9 @@ def rules(
         log_prior = np.log(groups_of(problem).priors)
     k = targets.shape[2]
     classified = _Targets(targets, log_prior, np.empty(g), np.ones((1 + v, k)), np.empty((g, k)))
-    _rules(*new_workspaces(problem, banded=wanted == ("limits",)), classified, z, searches, results)
+    gaps = np.append(np.diff(searches.m), searches.m[-1:])
+    workspaces = new_workspaces(problem, banded=wanted == ("limits",))
+    _DRIVER.replay(_State(*workspaces, z, gaps, classified, results), searches, n)
     results.smallest[np.isinf(results.smallest)] = np.nan
     return results
 
@@ -93,25 +107,31 @@ def _log_det(triangle: Array) -> float:
 
 
 @leaf
-def _classify(state: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array) -> None:
-    """Posterior probabilities, in logs until the largest has been taken out."""
+def _linear_part(whitening: Array, targets: Array, i: int) -> float:
+    """The squared distance of target i from a group, less the term that a pooled covariance makes common."""
+    square = 0.0
+    for j in range(whitening.shape[0]):
+        along = 0.0
+        for c in range(1, j + 2):
+            along += whitening[j, c] * targets[c, i]
+        square += whitening[j, 0] * (whitening[j, 0] + 2.0 * along)
+    return square
+
+
+@leaf
+def _classify(fit: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array) -> None:
+    """Put in `out` (k, g) the posterior probabilities of the `targets` (1 + v, k), by Bayes' rule."""
     count, g = out.shape
     for group in range(g):
-        selection.measure(state.whitenings[group], targets, count, distance[group])
+        selection.measure(fit.whitenings[group], targets, count, distance[group])
     for i in range(count):
         # Far from every group, the squares' common part would swamp their differences.
-        linear = state.pooled and distance[0, i] > 1e6
+        linear = fit.pooled and distance[0, i] > 1e6
         largest = -math.inf
         for group in range(g):
             square = distance[group, i] * distance[group, i]
             if linear:
-                square = 0.0
-                whitening = state.whitenings[group]
-                for j in range(whitening.shape[0]):
-                    along = 0.0
-                    for c in range(1, j + 2):
-                        along += whitening[j, c] * targets[c, i]
-                    square += whitening[j, 0] * (whitening[j, 0] + 2.0 * along)
+                square = _linear_part(fit.whitenings[group], targets, i)
             out[i, group] = log_weight[group] - 0.5 * square
             largest = max(largest, out[i, group])
         total = 0.0
@@ -123,10 +143,8 @@ def _classify(state: GroupFit, log_weight: Array, targets: Array, distance: Arra
 
 
 @numpy_fallback(_classify)
-def _classify_in_numpy(
-    state: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array
-) -> Any:
-    for whitening, distances in zip(state.whitenings, distance, strict=True):
+def _classify_in_numpy(fit: GroupFit, log_weight: Array, targets: Array, distance: Array, out: Array) -> Any:
+    for whitening, distances in zip(fit.whitenings, distance, strict=True):
         selection.measure_in_numpy(whitening, targets, len(out), distances)
     logs = log_weight[:, None] - 0.5 * (distance * distance)
     if not (np.isfinite(logs).all() and distance.max(initial=0.0) <= 1e6):
@@ -136,71 +154,79 @@ def _classify_in_numpy(
     return None
 
 
-@fs.kernel(allocates=False)
-def _rules(
-    state: GroupFit,
-    all_bands: bands.Bands,
-    nested: bool | None,
-    workspace: bands.Workspace,
-    targets: _Targets,
-    z: Array,
-    searches: Searches,
-    results: Rules,
-) -> None:
-    g = state.size.size
-    wanted = searches.m
-    for search in range(z.shape[0]):
-        restart(state, all_bands, z[search], workspace.member)
-        forward.load(targets.columns, ZERO + 1, targets.values[search])
-        events = searches.events[search]
-        position = size = slot = ZERO
-        for m in searches.steps:
-            if slot == wanted.size:
-                break
-            end = record.advance(events, position, size, m, workspace.member)
-            for group in range(g):
-                count = follow_group(state, group, events[position:end])
-                if nested is not None:
-                    group_bands = bands.of_group(all_bands, group, state.bounds[group])
-                    boundary.give_up(group_bands, state.events[:count], workspace.sentinel)
-            position = end
-            size = m
-            if m < wanted[slot]:
-                continue
-            set_whitenings(state, all_bands, m)
-            for source in range(g + 1):
-                results.log_det[search, slot, source] = _log_det(state.factors[source])
-            gap = wanted[slot + 1] - m if slot + 1 < wanted.size else m
-            for group in range(g):
-                group_size = results.size[search, slot, group] = state.size[group]
-                singular = math.isnan(results.log_det[search, slot, g if state.pooled else group])
-                group_bands = bands.of_group(all_bands, group, state.bounds[group])
-                whitening = state.whitenings[group]
-                targets.log_weight[group] = math.nan if singular else targets.log_prior[group]
-                for j in range(0 if state.pooled else z.shape[1]):
-                    targets.log_weight[group] -= math.log(
-                        factor.spread_of(state.factors[group], 1 + j, group_size - 1)
-                    )
-                if results.distance.size and not singular:
-                    bands.measured(group_bands, whitening)
-                    for i in range(group_bands.size[0]):
-                        results.distance[search, slot, group_bands.units[0, i]] = group_bands.distance[i]
-                if results.largest.size and not singular:
-                    results.largest[search, slot, group], results.smallest[search, slot, group] = (
-                        boundary.find_limits(
-                            group_bands,
-                            nested,
-                            state.factors[group],
-                            whitening,
-                            state.means[group],
-                            0.0,
-                            group_size,
-                            gap,
-                            singular,
-                            workspace,
-                        )
-                    )
-            if results.posterior.size:
-                out = results.posterior[search, slot]
-                _classify(state, targets.log_weight, targets.columns, targets.distance, out)
-            slot += 1
+@leaf
+def _prepare(state: _State, search: int) -> None:
+    restart(state.fit, state.all_bands, state.z[search], state.workspace.member)
+    forward.load(state.targets.columns, ZERO + 1, state.targets.values[search])
+
+
+@leaf
+def _refit(state: _State, subset: Subset, previous: None) -> None:
+    fit = state.fit
+    for group in range(fit.size.size):
+        count = follow_group(fit, group, subset.changes, state.workspace.member)
+        if state.nested is not None:
+            group_bands = bands.of_group(state.all_bands, group, fit.bounds[group])
+            boundary.give_up(group_bands, fit.events[:count], state.workspace.sentinel)
+    if subset.is_used:
+        set_whitenings(fit, state.all_bands, subset.size)
+
+
+@leaf
+def _store(state: _State, subset: Subset, _: None, slot: int) -> None:
+    fit = state.fit
+    targets = state.targets
+    results = state.results
+    search = subset.search
+    g = fit.size.size
+    for source in range(g + 1):
+        results.log_det[search, slot, source] = _log_det(fit.factors[source])
+    for group in range(g):
+        results.size[search, slot, group] = fit.size[group]
+        if math.isnan(results.log_det[search, slot, g if fit.pooled else group]):
+            targets.log_weight[group] = math.nan
+            continue
+        targets.log_weight[group] = targets.log_prior[group]
+        for j in range(0 if fit.pooled else state.z.shape[1]):
+            targets.log_weight[group] -= math.log(
+                factor.spread_of(fit.factors[group], 1 + j, fit.size[group] - 1)
+            )
+    if results.posterior.size:
+        _classify(fit, targets.log_weight, targets.columns, targets.distance, results.posterior[search, slot])
+    if results.distance.size or results.largest.size:
+        _store_distances(state, search, slot)
+
+
+@leaf
+def _store_distances(state: _State, search: int, slot: int) -> None:
+    """The distances and limits, as wanted, of each group whose covariance is not singular."""
+    fit = state.fit
+    results = state.results
+    g = fit.size.size
+    for group in range(g):
+        if math.isnan(results.log_det[search, slot, g if fit.pooled else group]):
+            continue
+        group_bands = bands.of_group(state.all_bands, group, fit.bounds[group])
+        whitening = fit.whitenings[group]
+        if results.distance.size:
+            bands.measured(group_bands, whitening)
+            for i in range(group_bands.size[0]):
+                results.distance[search, slot, group_bands.units[0, i]] = group_bands.distance[i]
+        if results.largest.size:
+            largest, smallest = boundary.find_limits(
+                group_bands,
+                state.nested,
+                fit.factors[group],
+                whitening,
+                fit.means[group],
+                0.0,
+                fit.size[group],
+                state.gaps[slot],
+                INEXACT,
+                state.workspace,
+            )
+            results.largest[search, slot, group] = largest
+            results.smallest[search, slot, group] = smallest
+
+
+_DRIVER = SearchDriver(_prepare, _refit, store=_store, lists_rows=False)

@@ -1,8 +1,7 @@
 """The start and the search with groups.
 
 A balanced step keeps the groups in the data's proportions, and a free step takes the closest units of any
-group. Each leaves its events in `state.events` and returns their count. Both measure only the bands near the
-boundary, and so have a loop of their own in place of `SearchDriver`.
+group. Either is the driver's `choose`, and measures only each group's bands near the boundary.
 """
 
 import math
@@ -10,22 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-import fstensor as fs
 from fstensor.toolkit import (
     ZERO,
     Array,
     Problem,
+    SearchDriver,
     Start,
+    Subset,
     bands,
     boxplot,
     forward,
     leaf,
-    plain,
-    record,
     selection,
     shear,
 )
 from fstensor_models.discriminant.group_fit import (
+    INEXACT,
     GroupFit,
     follow_group,
     groups_of,
@@ -78,91 +77,112 @@ def first_subsets(start: Start, z: Array, replicates: Array) -> Array:
     return np.sort(np.hstack(chosen), axis=1)
 
 
+class _State(NamedTuple):
+    fit: GroupFit
+    all_bands: bands.Bands
+    nested: bool | None
+    workspace: bands.Workspace
+    z: Array  # (search, v, n)
+    extra: Array  # (g,): of a balanced step, the new places of each group
+    pool: Pool  # of a free step
+
+
 def search(problem: Problem, z: Array, starts: Array, steps: Array, room: int) -> Array:
     """The records (search, room) of searches of z (search, v, n)."""
-    events = plain.new_records(starts, room)
-    groups = groups_of(problem)
-    # Numba leaves the step that is passed None uncompiled.
-    extra = np.empty(len(groups.sizes), dtype=np.int64) if groups.balanced else None
-    pool = None if groups.balanced else new_pool(problem, least_per_group(problem))
-    _search(*new_workspaces(problem), extra, pool, shear.sheared(z), steps, events)
-    return events
-
-
-@fs.kernel(allocates=False)
-def _search(
-    state: GroupFit,
-    all_bands: bands.Bands,
-    nested: bool | None,
-    workspace: bands.Workspace,
-    extra: Array | None,
-    pool: Pool | None,
-    z: Array,
-    steps: Array,
-    events: Array,
-) -> None:
-    for search in range(z.shape[0]):
-        restart(state, all_bands, z[search], workspace.member)
-        search_events = events[search]
-        before = ZERO
-        position = record.advance(search_events, ZERO, ZERO, steps[0], workspace.member)
-        for step in range(1, steps.size):
-            for group in range(state.size.size):
-                follow_group(state, group, search_events[before:position])
-            set_whitenings(state, all_bands, steps[step - 1])
-            grow = steps[step] - steps[step - 1]
-            count = 0
-            if extra is not None:
-                count = balanced_step(state, all_bands, nested, workspace, grow, extra)
-            if pool is not None:
-                count = free_step(state, all_bands, nested, workspace, grow, pool)
-            before = position
-            position = selection.append_step(search_events, position, state.events[:count])
-            if position < 0:
-                for i in range(steps[0], search_events.size):
-                    search_events[i] = 0
-                break
+    n, g, _ = problem.shape
+    pool = Pool(
+        least_per_group(problem), np.empty(n), np.empty(n, np.int32), np.empty(g), np.empty(g, np.int64)
+    )
+    state = _State(*new_workspaces(problem), shear.sheared(z), np.empty(g, np.int64), pool)
+    driver = _BALANCED if groups_of(problem).balanced else _FREE
+    return driver.search(state, starts, steps, room)
 
 
 @leaf
-def balanced_step(
-    state: GroupFit,
-    all_bands: bands.Bands,
-    nested: bool | None,
-    workspace: bands.Workspace,
-    grow: int,
-    extra: Array,
-) -> int:
+def _prepare(state: _State, search: int) -> None:
+    restart(state.fit, state.all_bands, state.z[search], state.workspace.member)
+
+
+@leaf
+def _refit(state: _State, subset: Subset, previous: None) -> None:
+    for group in range(state.fit.size.size):
+        follow_group(state.fit, group, subset.changes, state.workspace.member)
+    set_whitenings(state.fit, state.all_bands, subset.size)
+
+
+@leaf
+def _balanced_step(state: _State, subset: Subset, _: None, out: Array) -> int:
     """Share the new places out, and refill every group with its closest units."""
-    _share_out(state, all_bands, nested, workspace, grow, extra)
+    fit, all_bands, nested, workspace = state[:4]
+    extra = state.extra
+    _share_out(fit, all_bands, nested, workspace, subset.next_size - subset.size, extra)
     count = 0
-    exact = grow < 0  # False, but not as a literal, which Numba would compile apart
     for group in range(extra.size):
-        group_bands = bands.of_group(all_bands, group, state.bounds[group])
-        whitening = state.whitenings[group]
-        mean = state.means[group]
+        group_bands = bands.of_group(all_bands, group, fit.bounds[group])
+        whitening = fit.whitenings[group]
+        mean = fit.means[group]
+        grow = extra[group]
         cut, contested_count, places = forward.find_cut(
-            group_bands, nested, whitening, mean, extra[group], exact, workspace
+            group_bands, nested, whitening, mean, grow, INEXACT, workspace
         )
-        level = group_bands.at[bands.DEPTH]
+        units = group_bands.units[group_bands.at[bands.DEPTH]]
         contested = workspace.contested[:contested_count]
         count += selection.settle(
-            group_bands.distance,
-            group_bands.units[level],
-            workspace.member,
-            contested,
-            places,
-            cut,
-            state.events[count:],
+            group_bands.distance, units, workspace.member, contested, places, cut, out[count:]
         )
-        if nested is not None and level + 1 < group_bands.size.size:
-            bands.narrow(group_bands, whitening, mean, cut, cut, extra[group], 0.0, exact, workspace)
+        _narrow(group_bands, nested, whitening, mean, cut, grow, workspace)
     return count
 
 
 @leaf
+def _free_step(state: _State, subset: Subset, _: None, out: Array) -> int:
+    """Take the closest units, whatever their groups."""
+    fit, all_bands, nested, workspace = state[:4]
+    pool = state.pool
+    grow = subset.next_size - subset.size
+    while True:
+        units = pool.units[: _fill_pool(fit, all_bands, workspace, pool)]
+        cut, count, places = selection.contest(
+            pool.distance, units, workspace.member, grow, workspace.contested, workspace.spare
+        )
+        _sort_by_row(workspace.contested[:count], units)
+        if nested is None:
+            break
+        moved = workspace.changes[: forward.would_change(pool.distance, units, count, places, cut, workspace)]
+        if _bands_hold(fit, all_bands, workspace, pool, cut - _UNPROTECTED, moved):
+            break
+    count = selection.settle(
+        pool.distance, units, workspace.member, workspace.contested[:count], places, cut, out
+    )
+    for group in range(0 if nested is None else fit.size.size):
+        group_bands = bands.of_group(all_bands, group, fit.bounds[group])
+        edge = max(cut - _UNPROTECTED, pool.protected_up_to[group])
+        _narrow(group_bands, nested, fit.whitenings[group], fit.means[group], edge, grow, workspace)
+    return count
+
+
+_BALANCED = SearchDriver(_prepare, _refit, choose=_balanced_step, lists_rows=False)
+_FREE = SearchDriver(_prepare, _refit, choose=_free_step, lists_rows=False)
+
+
+@leaf
+def _narrow(
+    group_bands: bands.Bands,
+    nested: bool | None,
+    whitening: Array,
+    mean: Array,
+    cut: float,
+    grow: int,
+    workspace: bands.Workspace,
+) -> None:
+    """Draw any bands that a group lacks. As `nested` is an argument, None spares Numba compiling that."""
+    if nested is not None and group_bands.at[bands.DEPTH] + 1 < group_bands.size.size:
+        bands.narrow(group_bands, whitening, mean, cut, cut, grow, 0.0, INEXACT, workspace)
+
+
+@leaf
 def _share_out(
-    state: GroupFit,
+    fit: GroupFit,
     all_bands: bands.Bands,
     nested: bool | None,
     workspace: bands.Workspace,
@@ -171,99 +191,58 @@ def _share_out(
 ) -> None:
     """Give each new place to the group with the smallest fraction in; of several, the closest next unit's."""
     g = extra.size
-    bounds = state.bounds
+    bounds = fit.bounds
     for group in range(g):
         extra[group] = 0
     for places_left in range(grow, 0, -1):
-        chosen = 0
+        chosen = ZERO
         nearest = math.nan
         for group in range(1, g):
-            size = state.size[group] + extra[group]
-            rival = state.size[chosen] + extra[chosen]
+            size = fit.size[group] + extra[group]
+            rival = fit.size[chosen] + extra[chosen]
             lead = size * (bounds[chosen + 1] - bounds[chosen]) - rival * (bounds[group + 1] - bounds[group])
             if lead < 0:
                 chosen = group
                 nearest = math.nan
             elif lead == 0 and places_left < g:  # with more places left, every tied group gets one anyway
-                for candidate in (chosen, group):
-                    if candidate == chosen and not math.isnan(nearest):
-                        continue
-                    group_bands = bands.of_group(all_bands, candidate, bounds[candidate])
-                    more = extra[candidate] + 1
-                    next_in = forward.find_cut(
-                        group_bands,
-                        nested,
-                        state.whitenings[candidate],
-                        state.means[candidate],
-                        more,
-                        more < 0,
-                        workspace,
-                    )[0]
-                    if candidate == chosen or next_in < nearest - selection.tie_width(next_in):
-                        chosen = candidate
-                        nearest = next_in
+                if math.isnan(nearest):
+                    nearest = _next_distance(fit, all_bands, nested, workspace, chosen, extra[chosen])
+                distance = _next_distance(fit, all_bands, nested, workspace, group, extra[group])
+                if distance < nearest - selection.tie_width(distance):
+                    chosen = group
+                    nearest = distance
         extra[chosen] += 1
 
 
-def new_pool(problem: Problem, least: int) -> Pool:
-    n, g, _ = problem.shape
-    return Pool(least, np.empty(n), np.empty(n, dtype=np.int32), np.empty(g), np.empty(g, dtype=np.int64))
-
-
 @leaf
-def free_step(
-    state: GroupFit,
+def _next_distance(
+    fit: GroupFit,
     all_bands: bands.Bands,
     nested: bool | None,
     workspace: bands.Workspace,
-    grow: int,
-    pool: Pool,
-) -> int:
-    """Take the closest units, whatever their groups."""
-    while True:
-        units = pool.units[: _fill_pool(state, all_bands, workspace, pool)]
-        cut, count, places = selection.contest(
-            pool.distance, units, workspace.member, grow, workspace.contested, workspace.spare
-        )
-        _sort_by_row(workspace.contested[:count], units)
-        if nested is None:
-            break
-        moved = forward.would_change(pool.distance, units, count, places, cut, workspace)
-        if _bands_hold(state, all_bands, workspace, pool, cut - _UNPROTECTED, workspace.changes[:moved]):
-            break
-    count = selection.settle(
-        pool.distance, units, workspace.member, workspace.contested[:count], places, cut, state.events
-    )
-    if nested is not None:
-        for group in range(state.size.size):
-            group_bands = bands.of_group(all_bands, group, state.bounds[group])
-            edge = max(cut - _UNPROTECTED, pool.protected_up_to[group])
-            bands.narrow(
-                group_bands,
-                state.whitenings[group],
-                state.means[group],
-                edge,
-                edge,
-                grow,
-                0.0,
-                grow < 0,
-                workspace,
-            )
-    return count
+    group: int,
+    extra: int,
+) -> float:
+    """The distance of the unit that would take a group's next place, after the `extra` ones that it has."""
+    group_bands = bands.of_group(all_bands, group, fit.bounds[group])
+    whitening = fit.whitenings[group]
+    return forward.find_cut(group_bands, nested, whitening, fit.means[group], extra + 1, INEXACT, workspace)[
+        0
+    ]
 
 
 @leaf
-def _fill_pool(state: GroupFit, all_bands: bands.Bands, workspace: bands.Workspace, pool: Pool) -> int:
+def _fill_pool(fit: GroupFit, all_bands: bands.Bands, workspace: bands.Workspace, pool: Pool) -> int:
     """Copy each group's deepest band into the pool, and return the count of units there."""
     end = 0
-    for group in range(state.size.size):
-        group_bands = bands.of_group(all_bands, group, state.bounds[group])
-        level = bands.measured(group_bands, state.whitenings[group])
+    for group in range(fit.size.size):
+        group_bands = bands.of_group(all_bands, group, fit.bounds[group])
+        level = bands.measured(group_bands, fit.whitenings[group])
         units = group_bands.units[level, : group_bands.size[level]]
         first = end
         end = end + group_bands.size[level]
         left_out = pool.left_out[group] = (
-            state.size[group] - selection.extremes(group_bands.distance, units, workspace.member)[2]
+            fit.size[group] - selection.extremes(group_bands.distance, units, workspace.member)[2]
         )
         pool.protected_up_to[group] = _protect(
             group_bands.distance,
@@ -277,7 +256,7 @@ def _fill_pool(state: GroupFit, all_bands: bands.Bands, workspace: bands.Workspa
 
 @leaf
 def _protect(distance: Array, units: Array, places: int, out: Array, rows: Array) -> float:
-    """Copy the units and their distances, with 0 for the closest few. Returns the last distance of those."""
+    """Copy the units and their distances, with 0 for the `places` closest. Returns the largest of those."""
     for i in range(units.size):
         out[i] = distance[i]
         rows[i] = units[i]
@@ -301,24 +280,22 @@ def _protect(distance: Array, units: Array, places: int, out: Array, rows: Array
 
 @leaf
 def _bands_hold(
-    state: GroupFit, all_bands: bands.Bands, workspace: bands.Workspace, pool: Pool, cut: float, moved: Array
+    fit: GroupFit, all_bands: bands.Bands, workspace: bands.Workspace, pool: Pool, cut: float, moved: Array
 ) -> bool:
-    """Whether every group's bands vouch for this cut. Those that do not are given up."""
+    """Whether every group's bands are valid for this cut and the units `moved`. Broken ones are given up."""
     hold = True
-    for group in range(state.size.size):
-        group_bands = bands.of_group(all_bands, group, state.bounds[group])
+    for group in range(fit.size.size):
+        group_bands = bands.of_group(all_bands, group, fit.bounds[group])
         edge = max(cut, pool.protected_up_to[group])
         broken = level = group_bands.at[bands.DEPTH]
         if edge < math.inf:
             low = edge - 2.0 * selection.tie_width(edge)
-            broken = bands.first_broken(
-                group_bands, state.whitenings[group], state.means[group], low, edge, 0.0
-            )
+            broken = bands.first_broken(group_bands, fit.whitenings[group], fit.means[group], low, edge, 0.0)
             broken = min(broken, bands.first_unclear(group_bands, cut, workspace.sentinel))
         if 0 < pool.left_out[group] < pool.least:  # those may be copies, and no closer
             broken = min(broken, bands.first_thinned(group_bands, ZERO - 1, workspace.sentinel))
         for unit in moved:
-            if state.codes[unit] == group:
+            if fit.codes[unit] == group:
                 broken = min(broken, bands.first_thinned(group_bands, ZERO + unit, workspace.sentinel))
         if 0 < broken <= level:
             group_bands.at[bands.DEPTH] = broken - 1

@@ -108,7 +108,7 @@ class HeteroskedasticFit(Fitted):
         return np.clip(self.dof / np.maximum(self._member.sum() * leverage, 1.0), 1.0, None)
 
     def _with_variance_error(self, weighted: Standing, columns: Array, inside: Array) -> Standing:
-        """A unit that had no part in the variance's fit is judged on its own degrees of freedom.
+        """A unit that had no part in the variance's fit is tested on its own degrees of freedom.
 
         Its distance becomes the t on `dof` degrees of freedom that has about the same normal score.
         """

@@ -31,7 +31,7 @@ from fstensor.toolkit import (
     warn,
     with_options,
 )
-from fstensor_models.gaussian import nan_unless_positive, step_fit
+from fstensor_models.gaussian import nan_unless_positive, null_mean, step_fit
 from fstensor_models.heteroskedastic import search
 from fstensor_models.heteroskedastic.fitted import HeteroskedasticFit, variance_terms
 from fstensor_models.heteroskedastic.powers import refit_with_constructed
@@ -130,7 +130,7 @@ class Heteroskedastic(fs.Model):
                 "has collapsed to zero. Choose another fit_at, or fewer terms for the variance."
             )
         fitted = fits.coef[0, 0] @ self.problem.design.columns / self._root_weights
-        mean = fitted.mean() + slope_scale * (fitted - fitted.mean())
+        mean = null_mean(fitted, slope_scale)
         factors = 1 / (self._estimated_root_weights(fits)[0, 0] * self._root_weights)
         roots = np.nan_to_num(_residual_scale(block, fits)).reshape(1, 1, 1)
         covariance_of = np.zeros(len(mean), dtype=np.int64)

@@ -266,21 +266,15 @@ def _extremes(
             largest = max(largest, workspace.residual[i] * workspace.residual[i] * workspace.weights[i])
     for i in range(member.size):
         if not member[i]:
-            square = (
-                workspace.residual[i]
-                * workspace.residual[i]
-                * workspace.weights[i]
-                / (1.0 + _leverage(workspace, i, x))
-            )
+            square = workspace.residual[i] * workspace.residual[i] * workspace.weights[i]
+            square /= 1.0 + _leverage(workspace, i, x)
             for j in range(q):
                 x[j] = workspace.basis[j, i]
             unit_dof = dof / (m * factor.leverage_of(workspace.variance_factor, x[:q]))
             unit_dof = unit_dof if unit_dof > 1.0 else 1.0
-            normal = (
-                (unit_dof - 0.5) * math.log1p(square / variance * trimmed_variance / unit_dof)
-                if variance
-                else square
-            )
+            normal = square
+            if variance:
+                normal = (unit_dof - 0.5) * math.log1p(square / variance * trimmed_variance / unit_dof)
             smallest = normal if normal < smallest else smallest
     return largest, smallest
 

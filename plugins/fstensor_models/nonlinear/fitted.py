@@ -55,7 +55,7 @@ class NonlinearFit(GaussianFit):
         self.details = {"s": float(self._s * abs(self._transform.gain[0]) * problem.weight_unit)}
 
     def standing(self) -> Standing:
-        """A unit far beyond the fitted ones is judged by a refit with it, not by the linear approximation."""
+        """A unit far beyond the fitted ones is tested by a refit with it, not by the linear approximation."""
         workspace = self._workspace
         diagnostics = self._case_diagnostics(
             self._gradient, workspace.z, self._residual, workspace.weights, self._member

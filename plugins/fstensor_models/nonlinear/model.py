@@ -27,7 +27,7 @@ from fstensor.toolkit import (
     selection,
     with_options,
 )
-from fstensor_models.gaussian import Refits, nan_unless_positive, step_fit
+from fstensor_models.gaussian import Refits, nan_unless_positive, null_mean, step_fit
 from fstensor_models.nonlinear import reading, search
 from fstensor_models.nonlinear.evaluate import run_all
 from fstensor_models.nonlinear.fitted import NonlinearFit
@@ -99,7 +99,7 @@ class Nonlinear(fs.Model):
             )
         factors = None if problem.root_weights is None else 1 / problem.root_weights
         fitted = (block.working[0, 0] - fits.residual[0, 0]) * (1.0 if factors is None else factors)
-        mean = fitted.mean() + slope_scale * (fitted - fitted.mean())
+        mean = null_mean(fitted, slope_scale)
         roots = np.nan_to_num(_residual_scale(block, fits)).reshape(1, 1, 1)
         return NormalNull(problem, block.power, mean[:, None], roots, np.zeros(len(mean), np.int64), factors)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.toolkit import Array, SearchDriver, Searches, Subset, leaf
-from fstensor_models.nonlinear.solver import Workspace, copy, measure, refit
+from fstensor.toolkit import Array, SearchDriver, Searches, Subset, leaf, plain
+from fstensor_models.nonlinear.solver import Workspace, measure, refit
 
 # Whenever the subset has grown by this factor, the fit is also sought afresh, to leave a local minimum.
 _RESTART_GROWTH = 1.5
@@ -50,8 +50,8 @@ def _new_state(workspace: Workspace, guesses: Array, z: Array, path: Array) -> _
 
 @leaf
 def _prepare(state: _State, search: int) -> _Fit:
-    copy(state.z[search], state.workspace.z)
-    copy(state.guesses[0], state.params[0])
+    plain.copy(state.z[search], state.workspace.z)
+    plain.copy(state.guesses[0], state.params[0])
     return _NO_FIT
 
 
@@ -77,7 +77,7 @@ def _distance(state: _State, subset: Subset, fit: _Fit, out: Array) -> None:
 def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
     if fit.converged:
         for row in range(2):
-            copy(state.params[row], state.path[subset.search, slot, row])
+            plain.copy(state.params[row], state.path[subset.search, slot, row])
 
 
 _DRIVER = SearchDriver(_prepare, _refit, _distance, _store)

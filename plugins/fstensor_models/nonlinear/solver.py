@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, Problem, leaf, numpy_fallback, power_terms, reduction
+from fstensor.toolkit import ZERO, Array, Problem, leaf, numpy_fallback, plain, power_terms, reduction
 from fstensor_models.nonlinear.evaluate import Program, new_registers, run
 
 # The share of the sum of squares that a further step may promise once a fit has converged: along the
@@ -19,6 +19,8 @@ MOST_ITERATIONS = 1000
 # Past this leverage, a unit's deletion residual is found by refitting with it.
 REMOTE = 25.0
 _ROUNDING = 2.0**-51
+# The places in `Workspace.scale`.
+POWER, KINK, CENTRE, SIZE = range(4)
 
 
 class Workspace(NamedTuple):
@@ -63,17 +65,6 @@ def new_workspace(
     )
 
 
-@leaf
-def copy(source: Array, target: Array) -> None:
-    for i in range(source.size):
-        target[i] = source[i]
-
-
-@numpy_fallback(copy)
-def _copy_in_numpy(source: Array, target: Array) -> None:
-    target[: source.size] = source
-
-
 @reduction
 def dot(columns: Array, first: int, second: int, count: int) -> float:
     total = 0.0
@@ -85,10 +76,10 @@ def dot(columns: Array, first: int, second: int, count: int) -> float:
 @leaf
 def transform_mean(scale: Array, mean: Array, terms: Array) -> None:
     """Fill the first columns of `terms` for these values of the mean."""
-    lam = scale[0]
-    kink = scale[1]
+    lam = scale[POWER]
+    kink = scale[KINK]
     m = mean.size
-    _take_logs(mean, kink, scale[2], terms[0])
+    _take_logs(mean, kink, scale[CENTRE], terms[0])
     power_terms(terms[0, :m], lam, kink, terms[1, :m], terms[2, :m], terms[3, :m])
 
 
@@ -120,9 +111,9 @@ def _linear_slope(kink: float, centre: float) -> float:
 def linearise(workspace: Workspace, params: Array, rows: Array) -> float:
     """Fill the gradient and the residual of these rows. Returns the sum of squares that rounding explains."""
     run(workspace.program, params, rows, workspace.registers, workspace.columns)
-    if workspace.scale[0] != 1.0:
+    if workspace.scale[POWER] != 1.0:
         transform_mean(workspace.scale, workspace.columns[params.size, : rows.size], workspace.terms)
-    return _rescale(workspace, rows, _linear_slope(workspace.scale[1], workspace.scale[2]))
+    return _rescale(workspace, rows, _linear_slope(workspace.scale[KINK], workspace.scale[CENTRE]))
 
 
 @leaf
@@ -132,10 +123,10 @@ def _rescale(workspace: Workspace, rows: Array, linear: float) -> float:
     terms = workspace.terms
     k = workspace.units.size
     m = rows.size
-    lam = workspace.scale[0]
-    kink = workspace.scale[1]
-    centre = workspace.scale[2]
-    shrink = 1.0 / workspace.scale[3]
+    lam = workspace.scale[POWER]
+    kink = workspace.scale[KINK]
+    centre = workspace.scale[CENTRE]
+    shrink = 1.0 / workspace.scale[SIZE]
     shift = 1.0 if math.isfinite(kink) else 0.0
     rounding = 0.0
     for i in range(m):
@@ -144,8 +135,9 @@ def _rescale(workspace: Workspace, rows: Array, linear: float) -> float:
         slope = linear
         fitted = (mean - centre) * linear
         if lam != 1.0:
-            bend = 2.0 * (min(terms[0, i], kink) - min(kink, 0.0)) if shift else 0.0
-            slope = math.exp(lam * terms[0, i] - bend) / (shift + abs(mean))
+            # Below 0, Yeo and Johnson's power is 2 − λ.
+            log_divisor = 2.0 * (min(terms[0, i], kink) - min(kink, 0.0)) if shift else 0.0
+            slope = math.exp(lam * terms[0, i] - log_divisor) / (shift + abs(mean))
             fitted = terms[1, i]
         columns[k, i] = workspace.z[rows[i]] - weight * fitted
         terms[3, i] = weight * slope
@@ -168,8 +160,8 @@ def _rescale_in_numpy(workspace: Workspace, rows: Array, linear: float) -> float
     if lam != 1.0:
         u, z = workspace.terms[:2, : rows.size]
         shift = float(math.isfinite(kink))
-        bend = 2.0 * (np.minimum(u, kink) - min(kink, 0.0)) if shift else 0.0
-        slope = weight * (np.exp(lam * u - bend) / (shift + np.abs(mean)))
+        log_divisor = 2.0 * (np.minimum(u, kink) - min(kink, 0.0)) if shift else 0.0
+        slope = weight * (np.exp(lam * u - log_divisor) / (shift + np.abs(mean)))
         fitted = weight * z
     moved = slope * mean
     columns[-1] = workspace.z[rows] - fitted
@@ -183,10 +175,10 @@ def measure(workspace: Workspace, params: Array, rows: Array, distance: Array) -
     program = workspace.program
     k = params.size
     m = rows.size
-    lam = workspace.scale[0]
-    kink = workspace.scale[1]
-    centre = workspace.scale[2]
-    size = workspace.scale[3]
+    lam = workspace.scale[POWER]
+    kink = workspace.scale[KINK]
+    centre = workspace.scale[CENTRE]
+    size = workspace.scale[SIZE]
     lines = max(program.results[k] + 1 - program.table.shape[0], 0)
     run(
         Program(program.code[:lines], program.table, program.results[k:]),
@@ -299,6 +291,19 @@ def _find_step(workspace: Workspace, damping: float, m: int) -> float:
 
 
 @leaf
+def _keep_factor(root: Array, kept: Array, m: int) -> float:
+    """Copy the factor to `kept`. Returns its least squared pivot per unit that is not 0, and at most 1."""
+    k = len(kept) - 1
+    weakest = 1.0
+    for j in range(k):
+        for later in range(j, k + 1):
+            kept[j, later] = root[j, later]
+        if root[j, j]:
+            weakest = min(weakest, root[j, j] ** 2 / m)
+    return weakest
+
+
+@leaf
 def descend(
     workspace: Workspace, params: Array, rows: Array, tolerance: float, iterations: int, least_damping: float
 ) -> tuple[float, bool]:
@@ -319,7 +324,7 @@ def descend(
     weakest = 1.0
     noise = 0.0
     rank = ZERO
-    copy(params, trial)
+    plain.copy(params, trial)
     for _ in range(iterations):
         rounding = linearise(workspace, trial, rows)
         new_rank = triangle(workspace.columns, k, k + 1, m, root)
@@ -329,22 +334,16 @@ def descend(
         new_squares = new_promised + root[k, k] ** 2
         gain = 1.0 if squares == math.inf else (squares - new_squares) / fall
         resolution = 4.0 * math.sqrt(squares * noise) + 1e-15 * squares
-        if (
-            fall < resolution and new_squares < squares + resolution
-        ):  # the sums cannot tell, but the gradient can
+        if fall < resolution and new_squares < squares + resolution:
+            # Rounding hides the change in the sum of squares, but not that in the gradient.
             gain = 1.0 - new_promised / promised
         if new_rank >= rank and gain > 0.0:
             squares = new_squares
             promised = new_promised
             rank = new_rank
             noise = rounding
-            weakest = 1.0
-            for j in range(k):
-                params[j] = trial[j]
-                for later in range(j, k + 1):
-                    kept[j, later] = root[j, later]
-                if root[j, j]:
-                    weakest = min(weakest, root[j, j] ** 2 / m)
+            plain.copy(trial, params)
+            weakest = _keep_factor(root, kept, m)
             if promised <= tolerance * squares + noise:
                 return squares, True
             if gain < 0.3:
@@ -400,7 +399,7 @@ def rise_on_joining(workspace: Workspace, params: Array, rows: Array, squares: f
 
     That is e/√(1 + h) in a linear model. Far out on a curve the linear form can be much too small.
     """
-    copy(params, spare)
+    plain.copy(params, spare)
     return math.sqrt(
         max(minimise(workspace, spare, rows, TOLERANCE, ZERO + STEP_ITERATIONS)[0] - squares, 0.0)
     )
@@ -426,14 +425,14 @@ def refit(
     least = math.inf
     defined = True
     for attempt in range(1 + guesses.shape[0]):
-        copy(guesses[attempt - 1] if attempt else params, trial)
+        plain.copy(guesses[attempt - 1] if attempt else params, trial)
         squares, converged = minimise(workspace, trial, rows, tolerance, iterations)
         defined = defined and (attempt > 0 or squares < math.inf)
         # Of equal minima, as when two terms swap roles, the later guess's is kept.
         if converged and squares <= least * (1.0 + 1e-9) + 1e-20:
             least = squares
             has_minimum = True
-            copy(trial, best)
+            plain.copy(trial, best)
         if has_minimum and not thorough:
             break
     for j in range(params.size):

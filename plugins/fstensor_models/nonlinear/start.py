@@ -11,11 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import CANDIDATES, ZERO, Array, Criterion, RobustStart, Start, coverage, leaf, selection
-from fstensor_models.nonlinear.solver import Workspace, copy, descend, measure
+from fstensor.toolkit import (
+    CANDIDATES,
+    ZERO,
+    Array,
+    Criterion,
+    RobustStart,
+    Start,
+    coverage,
+    leaf,
+    plain,
+    selection,
+)
+from fstensor_models.nonlinear.solver import Workspace, descend, measure
 
-# Candidates are judged on at most about this many units.
-_MOST_JUDGES = 1000
+# Candidates are compared on at most about this many units.
+_POOL_SIZE = 1000
 # Each candidate costs an iterated fit, and with half the units bad one in 2ᵏ is clean. While 2ᵏ is below
 # this, fewer are tried in proportion: of the usual 1,000, still 25 are clean.
 _FULL_EFFORT = 40
@@ -27,7 +38,7 @@ class _State(NamedTuple):
     z: Array  # (search, n)
     guesses: Array  # (guess, k)
     subsets: Array  # (subset, k)
-    pool: Array  # the rows on which candidates are judged
+    pool: Array  # the rows on which candidates are compared
     coverage: int
     iterations: int  # of the fit to a subset
     trial: Array  # (k,)
@@ -65,9 +76,9 @@ def first_subsets(workspace: Workspace, guesses: Array, start: Start, z: Array) 
 
 
 def _draw_candidates(start: Start, n: int, k: int) -> tuple[Array, Array]:
-    """The rows on which candidates are judged, and subsets (subset, k) of them."""
+    """The rows on which candidates are compared, and subsets (subset, k) of them."""
     rng = start.generator(CANDIDATES)
-    most = _MOST_JUDGES + 10 * k
+    most = _POOL_SIZE + 10 * k
     pool = np.arange(n) if n <= most else np.sort(rng.choice(n, most, replace=False))
     count = math.ceil(start.n_subsets * min(2**k / _FULL_EFFORT, 1)) if start.refine else start.n_subsets
     if math.comb(len(pool), k) <= count:
@@ -80,14 +91,14 @@ def _try_candidate(state: _State, search: int, candidate: int, out: Array) -> bo
     workspace = state.workspace
     subset = candidate - len(state.guesses)
     if candidate == 0:
-        copy(state.z[search], workspace.z)
+        plain.copy(state.z[search], workspace.z)
     if subset < 0:
-        copy(state.guesses[-subset - 1], state.trial)
+        plain.copy(state.guesses[-subset - 1], state.trial)
     elif subset < len(state.subsets):
-        copy(state.guesses[0], state.trial)
+        plain.copy(state.guesses[0], state.trial)
         descend(workspace, state.trial, state.subsets[subset], _TOLERANCE, state.iterations, 0.0)
     else:
-        copy(state.best[search], state.trial)
+        plain.copy(state.best[search], state.trial)
         count = _list_closest(state, out)
         descend(workspace, state.trial, state.closest_rows[:count], _TOLERANCE, ZERO + 12, 0.0)
     measure(workspace, state.trial, state.pool, out)
@@ -98,7 +109,7 @@ def _try_candidate(state: _State, search: int, candidate: int, out: Array) -> bo
 def _list_closest(state: _State, distances: Array) -> int:
     """Put in `closest_rows` the h that are closest to the curve of `trial`, with ties. Returns the count."""
     measure(state.workspace, state.trial, state.pool, distances)
-    copy(distances, state.spare)
+    plain.copy(distances, state.spare)
     cut = selection.kth_smallest(state.spare, state.coverage - 1)
     count = 0
     for i in range(state.pool.size):
@@ -109,7 +120,7 @@ def _list_closest(state: _State, distances: Array) -> int:
 
 @leaf
 def _keep(state: _State, search: int) -> None:
-    copy(state.trial, state.best[search])
+    plain.copy(state.trial, state.best[search])
 
 
 _START = RobustStart(_try_candidate, _keep)
@@ -118,5 +129,5 @@ _START = RobustStart(_try_candidate, _keep)
 @fs.kernel(allocates=False)
 def _measure_best(workspace: Workspace, z: Array, best: Array, all_rows: Array, distances: Array) -> None:
     for search in range(len(z)):
-        copy(z[search], workspace.z)
+        plain.copy(z[search], workspace.z)
         measure(workspace, best[search], all_rows, distances[search])

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fstensor.toolkit import ZERO, Array, Searches, each_subset, leaf, power_terms
+from fstensor.toolkit import ZERO, Array, Searches, each_subset, leaf, plain, power_terms
 from fstensor_models.gaussian import Refits
 from fstensor_models.nonlinear.evaluate import run
 from fstensor_models.nonlinear.solver import (
+    KINK,
+    POWER,
     REMOTE,
+    SIZE,
     STEP_ITERATIONS,
     TOLERANCE,
     Workspace,
-    copy,
     linearise,
     minimise,
     rise_on_joining,
@@ -78,7 +80,7 @@ def _leverage(root: Array, x: Array) -> float:
 def _step_statistics(state: Any, search: int, slot: int, member: Array, rows: Array) -> None:
     workspace, z, u, path, all_rows, spare_rows, spare, results = state
     if slot == 0:
-        copy(z[search], workspace.z)
+        plain.copy(z[search], workspace.z)
     params = path[search, slot, 0]
     if math.isnan(params[0]):
         return
@@ -98,7 +100,7 @@ def _step_statistics(state: Any, search: int, slot: int, member: Array, rows: Ar
     if results.limits.size or results.residual.size or results.leverage.size:
         linearise(workspace, params, all_rows)
     if results.residual.size:
-        copy(workspace.columns[k], results.residual[search, slot])
+        plain.copy(workspace.columns[k], results.residual[search, slot])
     for unit in range(member.size if results.leverage.size else 0):
         results.leverage[search, slot, unit] = _unit_leverage(workspace, unit)
     if results.limits.size:
@@ -164,7 +166,7 @@ def _limits(
 ) -> None:
     """The largest residual inside the subset, and the least deletion residual outside. `rows` is scratch.
 
-    From m = n/2, a unit of remote leverage is judged by refitting with it, which overwrites the workspace.
+    From m = n/2, a unit of remote leverage is tested by refitting with it, which overwrites the workspace.
     """
     residuals = workspace.columns[params.size]
     largest = 0.0
@@ -212,29 +214,25 @@ def _refit_step(state: Any, search: int, slot: int, member: Array, rows: Array) 
     m = rows.size
     columns = workspace.columns
     root = workspace.root
-    workspace.scale[0] = lam[search, slot]
+    workspace.scale[POWER] = lam[search, slot]
+    logs = observed[0, :m]
+    z = observed[1, :m]
+    w = observed[2, :m]
     mean_log = 0.0
     for i in range(m):
-        observed[0, i] = u[search, rows[i]]
-        mean_log += observed[0, i] / m
-    power_terms(
-        observed[0, :m],
-        workspace.scale[0],
-        workspace.scale[1],
-        observed[1, :m],
-        observed[2, :m],
-        observed[3, :m],
-    )
+        logs[i] = u[search, rows[i]]
+        mean_log += logs[i] / m
+    power_terms(logs, workspace.scale[POWER], workspace.scale[KINK], z, w, observed[3, :m])
     for i in range(m):
-        workspace.z[rows[i]] = observed[1, i] * workspace.weights[rows[i]] / workspace.scale[3]
-    copy(path[search, slot, 0], params)
+        workspace.z[rows[i]] = z[i] * workspace.weights[rows[i]] / workspace.scale[SIZE]
+    plain.copy(path[search, slot, 0], params)
     if not minimise(workspace, params, rows, TOLERANCE, ZERO + STEP_ITERATIONS)[1]:
         return
     run(workspace.program, params, rows, workspace.registers, columns)
     transform_mean(workspace.scale, columns[k, :m], workspace.terms)
     for i in range(m):
         columns[k + 1, i] = (
-            (observed[2, i] - workspace.terms[2, i]) * workspace.weights[rows[i]] / workspace.scale[3]
+            (w[i] - workspace.terms[2, i]) * workspace.weights[rows[i]] / workspace.scale[SIZE]
         )
     linearise(workspace, params, rows)
     for i in range(m):

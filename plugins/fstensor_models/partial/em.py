@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import fstensor as fs
-from fstensor.toolkit import ZERO, Array, leaf
+from fstensor.toolkit import ZERO, Array, factor, leaf
 
 # A few will usually do. Gross outliers that lack cells can make a ridge that takes hundreds.
 _MOST_CYCLES = 3000
@@ -103,13 +103,6 @@ def copy(source: Array, target: Array) -> None:
 
 
 @leaf
-def clear(matrix: Array) -> None:
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            matrix[i, j] = 0.0
-
-
-@leaf
 def _invert(matrix: Array, size: int, diagonal: Array, drops: bool) -> tuple[float, int]:
     """Invert the leading block of a symmetric matrix in place. Returns its log-determinant and rank.
 
@@ -139,38 +132,38 @@ def _invert(matrix: Array, size: int, diagonal: Array, drops: bool) -> tuple[flo
 
 
 @leaf
-def set_precision(work: Workspace, estimate: Array) -> tuple[float, bool]:
+def set_precision(workspace: Workspace, estimate: Array) -> tuple[float, bool]:
     """From one covariance's estimate. Returns log|Σ|, and whether Σ is positive definite."""
     v = estimate.shape[1]
-    copy(estimate[estimate.shape[0] - v :], work.precision)
-    log_det, rank = _invert(work.precision, v, work.diagonal, v < 0)
+    copy(estimate[estimate.shape[0] - v :], workspace.precision)
+    log_det, rank = _invert(workspace.precision, v, workspace.diagonal, v < 0)
     return log_det, rank == v
 
 
 @leaf
-def _condition(work: Workspace, absent: Array) -> float:
-    """Set `work.conditional`. Returns what takes log|Σ| to the log-determinant for the observed cells."""
+def _condition(workspace: Workspace, absent: Array) -> float:
+    """Set `workspace.conditional`. Returns the log-determinant for the observed cells, less log|Σ|."""
     for a in range(absent.size):
         for b in range(absent.size):
-            work.conditional[a, b] = work.precision[absent[a], absent[b]]
+            workspace.conditional[a, b] = workspace.precision[absent[a], absent[b]]
     # The limit on a variance is no limit on a precision, so the block is scaled.
-    scale = work.conditional[0, 0] if absent.size else 1.0
+    scale = workspace.conditional[0, 0] if absent.size else 1.0
     for a in range(absent.size):
-        scale = min(scale, work.conditional[a, a])
-    for a in range(absent.size):
-        for b in range(absent.size):
-            work.conditional[a, b] /= scale
-    log_det = _invert(work.conditional, absent.size, work.diagonal, absent.size < 0)[0]
+        scale = min(scale, workspace.conditional[a, a])
     for a in range(absent.size):
         for b in range(absent.size):
-            work.conditional[a, b] /= scale
+            workspace.conditional[a, b] /= scale
+    log_det = _invert(workspace.conditional, absent.size, workspace.diagonal, absent.size < 0)[0]
+    for a in range(absent.size):
+        for b in range(absent.size):
+            workspace.conditional[a, b] /= scale
     return log_det + absent.size * math.log(scale)
 
 
 @leaf
-def _complete(work: Workspace, absent: Array, estimate: Array, row: Array) -> float:
-    """Set `work.residual` for a row (x, z). Returns the squared distance of its observed cells."""
-    residual = work.residual
+def _complete(workspace: Workspace, absent: Array, estimate: Array, row: Array) -> float:
+    """Set `workspace.residual` for a row (x, z). Returns the squared distance of its observed cells."""
+    residual = workspace.residual
     v = residual.size
     p = row.size - v
     for j in range(v):
@@ -183,16 +176,16 @@ def _complete(work: Workspace, absent: Array, estimate: Array, row: Array) -> fl
     for a in range(absent.size):
         pull = 0.0
         for j in range(v):
-            pull += work.precision[absent[a], j] * residual[j]
-        work.diagonal[a] = pull
+            pull += workspace.precision[absent[a], j] * residual[j]
+        workspace.diagonal[a] = pull
     for a in range(absent.size):
         for b in range(absent.size):
-            residual[absent[a]] -= work.conditional[a, b] * work.diagonal[b]
+            residual[absent[a]] -= workspace.conditional[a, b] * workspace.diagonal[b]
     square = 0.0
     for j in range(v):
         total = 0.0
         for k in range(v):
-            total += work.precision[j, k] * residual[k]
+            total += workspace.precision[j, k] * residual[k]
         square += total * residual[j]
     return max(square, 0.0)
 
@@ -221,39 +214,41 @@ def _rotate_in(triangle: Array, row: Array) -> None:
 
 
 @leaf
-def _reduce(patterns: Patterns, work: Workspace, which: int, columns: Array, z: Array, member: Array) -> None:
+def _reduce(
+    patterns: Patterns, workspace: Workspace, which: int, columns: Array, z: Array, member: Array
+) -> None:
     """Set the counts, rows, size, rank and (X′X)⁻¹ of the members that have this covariance."""
-    width = work.row.size
+    width = workspace.row.size
     p = columns.shape[1]
-    clear(work.gram_inverse)
-    work.size[which] = 0.0
+    factor.clear(workspace.gram_inverse)
+    workspace.size[which] = 0.0
     for pattern in range(patterns.first[which], patterns.first[which + 1]):
         units = patterns.order[patterns.bounds[pattern] : patterns.bounds[pattern + 1]]
-        rows = work.rows[patterns.bounds[pattern] :]
+        rows = workspace.rows[patterns.bounds[pattern] :]
         count = ZERO
         for unit in units:
             count += 1 if member[unit] else 0
-        work.counts[pattern] = count
-        work.size[which] += count
+        workspace.counts[pattern] = count
+        workspace.size[which] += count
         if count > width:
-            clear(rows[:width])
+            factor.clear(rows[:width])
         place = ZERO
         for unit in units:
             if member[unit] and count > width:
-                _load(columns, z, patterns.observed[pattern], unit, work.row)
-                _rotate_in(rows, work.row)
+                _load(columns, z, patterns.observed[pattern], unit, workspace.row)
+                _rotate_in(rows, workspace.row)
             elif member[unit]:
                 _load(columns, z, patterns.observed[pattern], unit, rows[place])
                 place += 1
         for i in range(min(count, width)):
             for s in range(p):
                 for t in range(p):
-                    work.gram_inverse[s, t] += rows[i, s] * rows[i, t]
-    work.rank[which] = _invert(work.gram_inverse, p, work.diagonal, p > 0)[1]
+                    workspace.gram_inverse[s, t] += rows[i, s] * rows[i, t]
+    workspace.rank[which] = _invert(workspace.gram_inverse, p, workspace.diagonal, p > 0)[1]
 
 
 @leaf
-def _is_unbounded(patterns: Patterns, work: Workspace, which: int) -> bool:
+def _is_unbounded(patterns: Patterns, workspace: Workspace, which: int) -> bool:
     """Whether some k cells occur together in so few members that those lie exactly on a plane.
 
     The likelihood then grows without limit as Σ becomes singular. It is enough to look at the patterns that
@@ -261,11 +256,11 @@ def _is_unbounded(patterns: Patterns, work: Workspace, which: int) -> bool:
     """
     observed = patterns.observed
     for pattern in range(patterns.first[which], patterns.first[which + 1]):
-        if not 0 < work.counts[pattern] < work.rank[which] + patterns.cells[pattern]:
+        if not 0 < workspace.counts[pattern] < workspace.rank[which] + patterns.cells[pattern]:
             continue
         is_included = False
         for fuller in range(patterns.first[which], pattern):
-            is_included = work.counts[fuller] > 0
+            is_included = workspace.counts[fuller] > 0
             for j in range(observed.shape[1] if is_included else 0):
                 is_included = is_included and (observed[fuller, j] or not observed[pattern, j])
             if is_included:
@@ -276,41 +271,58 @@ def _is_unbounded(patterns: Patterns, work: Workspace, which: int) -> bool:
 
 
 @leaf
-def _iterate(patterns: Patterns, work: Workspace, which: int, estimate: Array, out: Array) -> float:
+def _iterate(patterns: Patterns, workspace: Workspace, which: int, estimate: Array, out: Array) -> float:
     """One E step and one M step, into `out`. Returns the deviance of `estimate`; NaN if Σ is singular."""
-    sums = work.sums
+    deviance = _e_step(patterns, workspace, which, estimate)
+    _m_step(workspace, which, estimate, out)
+    return deviance
+
+
+@leaf
+def _e_step(patterns: Patterns, workspace: Workspace, which: int, estimate: Array) -> float:
+    """Put the expected cross-products in `workspace.sums`, and return the deviance as `_iterate` does."""
+    sums = workspace.sums
     width, v = sums.shape
     p = width - v
-    log_det, is_definite = set_precision(work, estimate)
-    prior = work.prior[which]
-    weight = work.size[which] + prior
-    deviance = weight * log_det
-    clear(sums)
+    log_det, is_definite = set_precision(workspace, estimate)
+    prior = workspace.prior[which]
+    deviance = (workspace.size[which] + prior) * log_det
+    factor.clear(sums)
     for pattern in range(patterns.first[which], patterns.first[which + 1]):
-        count = work.counts[pattern]
+        count = workspace.counts[pattern]
         if not count:
             continue
         absent = patterns.absent[pattern, : v - patterns.cells[pattern]]
-        deviance += count * _condition(work, absent)
+        deviance += count * _condition(workspace, absent)
         for a in range(absent.size):
             for b in range(absent.size):
-                sums[p + absent[a], absent[b]] += count * work.conditional[a, b]
+                sums[p + absent[a], absent[b]] += count * workspace.conditional[a, b]
         for i in range(min(count, width)):
-            row = work.rows[patterns.bounds[pattern] + i]
-            deviance += _complete(work, absent, estimate, row)
+            row = workspace.rows[patterns.bounds[pattern] + i]
+            deviance += _complete(workspace, absent, estimate, row)
             for t in range(width):
-                factor = row[t] if t < p else work.residual[t - p]
+                value = row[t] if t < p else workspace.residual[t - p]
                 for j in range(v):
-                    sums[t, j] += factor * work.residual[j]
+                    sums[t, j] += value * workspace.residual[j]
     for j in range(v):
         # The penalty is that of further units with independent errors, and the conditional variances of Σ.
-        sums[p + j, j] += prior / work.precision[j, j]
-        deviance += prior * math.log(work.precision[j, j])
+        sums[p + j, j] += prior / workspace.precision[j, j]
+        deviance += prior * math.log(workspace.precision[j, j])
+    return deviance if is_definite else math.nan
+
+
+@leaf
+def _m_step(workspace: Workspace, which: int, estimate: Array, out: Array) -> None:
+    """Put in `out` the coefficients and Σ that are best for the cross-products of the E step."""
+    sums = workspace.sums
+    width, v = sums.shape
+    p = width - v
+    weight = workspace.size[which] + workspace.prior[which]
     for t in range(p):
         for j in range(v):
             change = 0.0
             for s in range(p):
-                change += work.gram_inverse[t, s] * sums[s, j]
+                change += workspace.gram_inverse[t, s] * sums[s, j]
             out[t, j] = estimate[t, j] + change
             for k in range(v):
                 sums[p + j, k] -= change * sums[t, k]
@@ -318,46 +330,45 @@ def _iterate(patterns: Patterns, work: Workspace, which: int, estimate: Array, o
         for k in range(v):
             out[p + j, k] = (sums[p + j, k] + sums[p + k, j]) / (2.0 * weight)
         out[p + j, j] = max(out[p + j, j], _LEAST_VARIANCE)
-    return deviance if is_definite else math.nan
 
 
 @leaf
-def _maximise(patterns: Patterns, work: Workspace, which: int, estimate: Array) -> bool:
+def _maximise(patterns: Patterns, workspace: Workspace, which: int, estimate: Array) -> bool:
     """EM with the squared extrapolation of Varadhan and Roland (2008). Returns whether it converged."""
-    once = work.iterates[0]
-    twice = work.iterates[1]
-    leap = work.iterates[2]
+    once = workspace.iterates[0]
+    twice = workspace.iterates[1]
+    extrapolated = workspace.iterates[2]
     width, v = estimate.shape
     p = width - v
     for _ in range(_MOST_CYCLES):
-        before = _iterate(patterns, work, which, estimate, once)
-        deviance = work.deviance[which] = _iterate(patterns, work, which, once, twice)
+        before = _iterate(patterns, workspace, which, estimate, once)
+        deviance = workspace.deviance[which] = _iterate(patterns, workspace, which, once, twice)
         if not math.isfinite(deviance):
             copy(once, estimate)
             return False
-        moved = bent = 0.0
+        step_squares = curvature_squares = 0.0
         for t in range(width):
             for j in range(v):
                 variance = once[p + j, j] * (1.0 if t < p else once[t, t - p])
                 step = once[t, j] - estimate[t, j]
-                bend = twice[t, j] - once[t, j] - step
-                moved += step / variance * step
-                bent += bend / variance * bend
-        if moved < _TOLERANCE * _TOLERANCE and before - deviance < _TOLERANCE * work.size[which]:
+                curvature = twice[t, j] - once[t, j] - step
+                step_squares += step / variance * step
+                curvature_squares += curvature / variance * curvature
+        if step_squares < _TOLERANCE * _TOLERANCE and before - deviance < _TOLERANCE * workspace.size[which]:
             copy(twice, estimate)
             return True
-        reach = max(math.sqrt(moved / bent), 1.0) if bent > 0.0 else 1.0
+        length = max(math.sqrt(step_squares / curvature_squares), 1.0) if curvature_squares > 0.0 else 1.0
         while True:
             for t in range(width):
                 for j in range(v):
                     step = once[t, j] - estimate[t, j]
-                    bend = twice[t, j] - once[t, j] - step
-                    leap[t, j] = estimate[t, j] + reach * (2.0 * step + reach * bend)
-            if _iterate(patterns, work, which, leap, leap) <= deviance + _TOLERANCE:
-                copy(leap, estimate)
+                    curvature = twice[t, j] - once[t, j] - step
+                    extrapolated[t, j] = estimate[t, j] + length * (2.0 * step + length * curvature)
+            if _iterate(patterns, workspace, which, extrapolated, extrapolated) <= deviance + _TOLERANCE:
+                copy(extrapolated, estimate)
                 break
-            reach = reach / 3.0
-            if not 1.0 < reach < math.inf:
+            length = length / 3.0
+            if not 1.0 < length < math.inf:
                 copy(twice, estimate)
                 break
     return False
@@ -365,7 +376,7 @@ def _maximise(patterns: Patterns, work: Workspace, which: int, estimate: Array) 
 
 @fs.kernel(allocates=False)
 def fit(
-    patterns: Patterns, work: Workspace, columns: Array, z: Array, member: Array, estimate: Array
+    patterns: Patterns, workspace: Workspace, columns: Array, z: Array, member: Array, estimate: Array
 ) -> bool:
     """Move `estimate` to the maximum for the members, and return whether that was reached.
 
@@ -375,14 +386,16 @@ def fit(
     converged = True
     p = columns.shape[1]
     for which in range(estimate.shape[0]):
-        _reduce(patterns, work, which, columns, z, member)
+        _reduce(patterns, workspace, which, columns, z, member)
         # This weight outweighs the units on any such plane.
-        work.prior[which] = work.rank[which] + 2.0 if _is_unbounded(patterns, work, which) else 0.0
-        if not set_precision(work, estimate[which])[1]:  # EM cannot leave a singular Σ
-            clear(estimate[which][p:])
+        is_unbounded = _is_unbounded(patterns, workspace, which)
+        workspace.prior[which] = workspace.rank[which] + 2.0 if is_unbounded else 0.0
+        if not set_precision(workspace, estimate[which])[1]:  # EM cannot leave a singular Σ
+            factor.clear(estimate[which][p:])
             for j in range(z.shape[0]):
                 estimate[which, p + j, j] = 1.0
-        converged = work.size[which] > 0 and _maximise(patterns, work, which, estimate[which]) and converged
+        if not (workspace.size[which] > 0 and _maximise(patterns, workspace, which, estimate[which])):
+            converged = False
     return converged
 
 
@@ -400,26 +413,26 @@ def new_distances(n: int, v: int) -> Distances:
 
 @fs.kernel(allocates=False)
 def measure(
-    patterns: Patterns, work: Workspace, columns: Array, z: Array, estimate: Array, out: Distances
+    patterns: Patterns, workspace: Workspace, columns: Array, z: Array, estimate: Array, out: Distances
 ) -> None:
     v = z.shape[0]
     for which in range(estimate.shape[0]):
-        whole = set_precision(work, estimate[which])[0]
+        whole = set_precision(workspace, estimate[which])[0]
         for pattern in range(patterns.first[which], patterns.first[which + 1]):
             absent = patterns.absent[pattern, : v - patterns.cells[pattern]]
-            log_det = whole + _condition(work, absent)
+            log_det = whole + _condition(workspace, absent)
             for unit in patterns.order[patterns.bounds[pattern] : patterns.bounds[pattern + 1]]:
-                _load(columns, z, patterns.observed[pattern], unit, work.row)
-                out.squares[unit] = _complete(work, absent, estimate[which], work.row)
+                _load(columns, z, patterns.observed[pattern], unit, workspace.row)
+                out.squares[unit] = _complete(workspace, absent, estimate[which], workspace.row)
                 out.log_det[unit] = log_det
                 for j in range(v):
-                    out.residual[unit, j] = work.residual[j]
+                    out.residual[unit, j] = workspace.residual[j]
 
 
 def distances(patterns: Patterns, columns: Array, z: Array, estimate: Array) -> Distances:
     """`measure`, into new arrays."""
     out = new_distances(*z.shape[::-1])
-    work = new_workspace(patterns, columns.shape[1])
+    workspace = new_workspace(patterns, columns.shape[1])
     columns, z, estimate = map(np.ascontiguousarray, (columns, z, estimate))
-    measure(patterns, work, columns, z, estimate, out)
+    measure(patterns, workspace, columns, z, estimate, out)
     return out

@@ -38,9 +38,11 @@ class PartialFit(GaussianFit):
         self._observed = data.has[:v].T
         self._z = np.ascontiguousarray(self._transform.forward(problem.y).T if z is None else z)
         self._estimate = em.first_estimate(data.patterns, p) if start is None else start.copy()
-        work = em.new_workspace(data.patterns, p)
-        converged = em.fit(data.patterns, work, data.columns, self._z, np.array(member), self._estimate)
-        self._size, self._rank, self._prior = work.size, work.rank, work.prior
+        workspace = em.new_workspace(data.patterns, p)
+        converged = em.fit(data.patterns, workspace, data.columns, self._z, np.array(member), self._estimate)
+        self._size = workspace.size
+        self._rank = workspace.rank
+        self._prior = workspace.prior
         cells = self._observed[member].sum(axis=0)
         if (self._size - self._rank < v).any() or cells.min() <= self._rank.sum():
             raise fs.InputError(
@@ -54,7 +56,7 @@ class PartialFit(GaussianFit):
         self.dof = float(cells.min() - self.rank)
         constant = self._transform.log_jacobian()[member].sum() - cells.sum() * math.log(2 * math.pi) / 2
         self._constant = float(constant) if converged else math.nan
-        self.log_likelihood = self._constant - float(work.deviance.sum()) / 2
+        self.log_likelihood = self._constant - float(workspace.deviance.sum()) / 2
         if len(self._estimate) == 1:
             self.details = {"σ": np.sqrt(self.variances[0] * inflation) * np.abs(self._transform.gain)}
         self.notes = self._notes(converged)
@@ -86,7 +88,9 @@ class PartialFit(GaussianFit):
     def standing(self) -> Standing:
         data = self._data
         squares = self._distances.squares
-        return self._cases(data.columns, self._z.T, self._observed, squares, data.covariance_of, self._member)
+        return self._case_diagnostics(
+            data.columns, self._z.T, self._observed, squares, data.covariance_of, self._member
+        )
 
     def screen(self, rows: Rows) -> Standing:
         assert rows.y is not None
@@ -96,7 +100,9 @@ class PartialFit(GaussianFit):
         patterns = em.find_patterns(observed, covariance_of, len(self._estimate))
         squares = em.distances(patterns, columns, z.T, self._estimate).squares
         squares[(np.isnan(z) & observed).any(axis=1)] = np.inf
-        return self._cases(columns, z, observed, squares, covariance_of, np.zeros(len(z), dtype=np.bool_))
+        return self._case_diagnostics(
+            columns, z, observed, squares, covariance_of, np.zeros(len(z), dtype=np.bool_)
+        )
 
     def predict(self, rows: Rows, level: float) -> Prediction:
         """The mean takes the errors to be normal: the residuals that were observed may be a biased sample."""
@@ -149,7 +155,7 @@ class PartialFit(GaussianFit):
         seen = em.distances(data.patterns, np.zeros((n, p)), errors.T, self._estimate)
         return errors - seen.residual, np.maximum((normal**2).sum(axis=1) - seen.squares, 1e-12)
 
-    def _cases(
+    def _case_diagnostics(
         self, columns: Array, z: Array, observed: Array, squares: Array, covariance_of: Array, inside: Array
     ) -> Standing:
         cells = observed.sum(axis=1)
@@ -196,10 +202,10 @@ class PartialFit(GaussianFit):
         if v <= _MOST_RESPONSES:
             mixed = _by_covariance(np.einsum("gac,gtd->tacd", precision, products[:, :p, p:], optimize=True))
             mixed = mixed.reshape(p * v, -1)
-            spread = products[:, p:, p:] - counts[:, None, None] * precision / 2
-            own = _by_covariance(np.einsum("gbc,gda->abcd", precision, spread, optimize=True))
-            own = _by_covariance(own.transpose(2, 0, 1))
-            information = information - mixed @ np.linalg.pinv(own, hermitian=True) @ mixed.T
+            excess = products[:, p:, p:] - counts[:, None, None] * precision / 2
+            of_sigma = _by_covariance(np.einsum("gbc,gda->abcd", precision, excess, optimize=True))
+            of_sigma = _by_covariance(of_sigma.transpose(2, 0, 1))
+            information = information - mixed @ np.linalg.pinv(of_sigma, hermitian=True) @ mixed.T
         lengths = np.sqrt(np.abs(np.diagonal(information))) + 1e-150
         lengths = np.outer(lengths, lengths)
         inverse = (np.linalg.pinv(information / lengths, rtol=1e-12, hermitian=True) / lengths).reshape(

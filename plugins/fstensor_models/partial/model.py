@@ -22,7 +22,7 @@ from fstensor.toolkit import (
 )
 from fstensor_models.discriminant import Discriminant
 from fstensor_models.discriminant.group_fit import groups_of
-from fstensor_models.gaussian import DesignInverse
+from fstensor_models.gaussian import DesignInverse, null_mean
 from fstensor_models.multivariate import Multivariate
 from fstensor_models.partial import em, search
 from fstensor_models.partial.fitted import PartialFit
@@ -47,7 +47,7 @@ class PartialNull(NormalNull):
 
 
 class PartialModel(fs.Model):
-    """The model `complete`, with each unit judged on the cells that it has."""
+    """The model `complete`, with each unit measured on the cells that it has."""
 
     complete: type[fs.Model]
     yields_name = True
@@ -91,10 +91,8 @@ class PartialModel(fs.Model):
                 "estimate of the covariance. Choose another fit_at."
             )
         p = self.problem.shape[1]
-        fitted = self._fitted_values(steps)[0, 0]
-        centre = fitted.mean(axis=0)
         roots = np.linalg.cholesky(self._covariances(steps, p)[0, 0], upper=True)
-        mean = centre + slope_scale * (fitted - centre)
+        mean = null_mean(self._fitted_values(steps)[0, 0], slope_scale)
         return PartialNull(self.problem, block.power, mean, roots, self._data.covariance_of)
 
     def distance(self, block: fs.Block) -> Array:
@@ -179,41 +177,45 @@ class PartialMultivariate(PartialModel):
     def standardised(self, block: fs.Block) -> Array:
         """The least deletion distance outside, as if complete. It is infinite from a singular covariance."""
         data = self._data
-        _, p, v = self.problem.shape
+        n, p, v = self.problem.shape
         steps = self._replay(block)
-        observed = data.has[:v].T
         curve = np.full(steps.converged.shape, np.inf)
         for at, member in _converged_subsets(block, steps):
-            m = int(member.sum())
-            squares = em.distances(
-                data.patterns, data.columns, block.working[at[0]], steps.estimate[at]
-            ).squares
-            outside = np.flatnonzero(~member)
-            if len(outside) > _NEAREST:
-                k = data.cells[outside]
-                normal_scores = (np.cbrt(squares[outside] / k) - 1 + 2 / (9 * k)) * np.sqrt(
-                    k
-                )  # Wilson–Hilferty
-                outside = outside[np.argpartition(normal_scores, _NEAREST)[:_NEAREST]]
-            inverse = DesignInverse(data.columns[member])
-            members = observed[member].astype(np.float64)
-            units = (
-                squares[outside],
-                observed[outside],
-                inverse.leverage(data.columns[outside]),
-                member[outside],
-            )
-            deleted = deletion_squares(*units, members.T @ members, inverse.rank, m)[0]
-            curve[at] = np.fmin.reduce(deleted, initial=np.nan)
+            curve[at] = self._least_deletion_square(block.working[at[0]], steps.estimate[at], member)
         # The envelopes are for complete units, whose variance is shrunk less by trimming (Tallis, 1963),
         # and for distances with the mean leverage left in.
         half_cells = np.arange(1, v + 1) / 2
-        cut = special.gammaincinv(half_cells, block.m[:, None] / len(observed))
+        cut = special.gammaincinv(half_cells, block.m[:, None] / n)
         shrunk = special.gammainc(half_cells + 1, cut)
         weights = np.bincount(data.cells, data.cells, minlength=v + 1)[1:]
         return np.sqrt(
             curve * np.average(shrunk, axis=1, weights=weights) / shrunk[:, -1] * (1 + p / block.m)
         )
+
+    def _least_deletion_square(self, z: Array, estimate: Array, member: Array) -> float:
+        """The least squared deletion distance outside one subset, as if its unit were complete."""
+        data = self._data
+        observed = data.has[: len(z)].T
+        squares = em.distances(data.patterns, data.columns, z, estimate).squares
+        outside = np.flatnonzero(~member)
+        if len(outside) > _NEAREST:
+            k = data.cells[outside]
+            # Wilson and Hilferty's approximation puts the χ² of any number of cells on one scale.
+            normal_scores = (np.cbrt(squares[outside] / k) - 1 + 2 / (9 * k)) * np.sqrt(k)
+            outside = outside[np.argpartition(normal_scores, _NEAREST)[:_NEAREST]]
+        inverse = DesignInverse(data.columns[member])
+        leverage = inverse.leverage(data.columns[outside])
+        cells = observed[member].astype(np.float64)
+        deleted, _ = deletion_squares(
+            squares[outside],
+            observed[outside],
+            leverage,
+            member[outside],
+            cells.T @ cells,
+            inverse.rank,
+            len(cells),
+        )
+        return np.fmin.reduce(deleted, initial=np.nan)
 
 
 class PartialDiscriminant(PartialModel):

@@ -15,7 +15,7 @@ class _State(NamedTuple):
     """The last five are (search, step, ...). The last three are as `maximise_profile` takes them."""
 
     data: Data
-    work: em.Workspace
+    workspace: em.Workspace
     distances: em.Distances
     logs: Array  # (search, v, n), with 0 in the missing cells
     kinks: Array  # (v,)
@@ -54,9 +54,26 @@ def estimate_powers(data: Data, block: fs.Block, steps: Steps, parameter: Array)
 
 
 @leaf
+def _response_sums(state: _State, search: int, rows: Array, which: int, j: int) -> tuple[float, float, float]:
+    """Over the members with this covariance that have response j: the sum of u, w′Σ⁻¹e, and |w − w̄|²."""
+    w = state.terms[1, j]
+    log_sum = slope = count = w_sum = w_squares = 0.0
+    for unit in rows:
+        if state.data.has[j, unit] and state.data.covariance_of[unit] == which:
+            log_sum += 0.0 if math.isnan(state.kinks[j]) else state.logs[search, j, unit]
+            for k in range(state.kinks.size):
+                slope += w[unit] * state.workspace.precision[j, k] * state.distances.residual[unit, k]
+            count += 1.0
+            w_sum += w[unit]
+            w_squares += w[unit] * w[unit]
+    return log_sum, slope, w_squares - w_sum * w_sum / max(count, 1.0)
+
+
+@leaf
 def _visit(state: _State, search: int, slot: int, member: Array, rows: Array) -> None:
+    """Refit one subset at its own λ, and store the value, gradient and Hessian of its profile."""
     data = state.data
-    work = state.work
+    workspace = state.workspace
     lam = state.lam[search, slot]
     if math.isnan(lam[0]):
         return
@@ -69,28 +86,19 @@ def _visit(state: _State, search: int, slot: int, member: Array, rows: Array) ->
             w[j, unit] /= state.sizes[j]
     for which in range(state.estimate.shape[0]):
         em.copy(state.latest[search, slot, which], state.estimate[which])
-    if not em.fit(data.patterns, work, data.columns, z, member, state.estimate):
+    if not em.fit(data.patterns, workspace, data.columns, z, member, state.estimate):
         return
-    em.measure(data.patterns, work, data.columns, z, state.estimate, state.distances)
+    em.measure(data.patterns, workspace, data.columns, z, state.estimate, state.distances)
     deviance = 0.0
     for which in range(state.estimate.shape[0]):
         em.copy(state.estimate[which], state.latest[search, slot, which])
-        em.set_precision(work, state.estimate[which])
-        deviance += work.deviance[which]
+        em.set_precision(workspace, state.estimate[which])
+        deviance += workspace.deviance[which]
         for j in range(lam.size):
-            log_sum = slope = count = w_sum = w_squares = 0.0
-            for unit in rows:
-                if data.has[j, unit] and data.covariance_of[unit] == which:
-                    log_sum += 0.0 if math.isnan(state.kinks[j]) else state.logs[search, j, unit]
-                    for k in range(lam.size):
-                        slope += w[j, unit] * work.precision[j, k] * state.distances.residual[unit, k]
-                    count += 1.0
-                    w_sum += w[j, unit]
-                    w_squares += w[j, unit] * w[j, unit]
+            log_sum, slope, w_squares = _response_sums(state, search, rows, which, j)
             deviance -= 2.0 * lam[j] * log_sum
             state.gradient[search, slot, j] += 2.0 * (slope - log_sum) / rows.size
-            spread = w_squares - w_sum * w_sum / max(count, 1.0)
-            state.hessian[search, slot, j, j] += 2.0 * work.precision[j, j] * spread / rows.size
+            state.hessian[search, slot, j, j] += 2.0 * workspace.precision[j, j] * w_squares / rows.size
     state.value[search, slot] = deviance / rows.size
 
 

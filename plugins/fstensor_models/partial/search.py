@@ -22,6 +22,7 @@ from fstensor.toolkit import (
     Subset,
     boxplot,
     elemental,
+    factor,
     leaf,
     selection,
 )
@@ -147,7 +148,7 @@ class Steps(NamedTuple):
 
 class _State(NamedTuple):
     data: Data
-    work: em.Workspace
+    workspace: em.Workspace
     z: Array  # (search, v, n)
     estimate: Array
     distances: em.Distances
@@ -180,15 +181,15 @@ def _new_state(data: Data, z: Array, slots: int, wanted: tuple[str, ...] = ()) -
         limits=np.full((count, slots * ("limits" in wanted), len(data.bounds) - 1, 2), np.nan),
         distance=np.full((count, slots * ("distance" in wanted), n), np.nan),
     )
-    work = em.new_workspace(data.patterns, p)
+    workspace = em.new_workspace(data.patterns, p)
     scratch = np.empty(n), np.empty(n), np.empty(n, dtype=np.bool_)
-    return _State(data, work, np.ascontiguousarray(z), estimate, em.new_distances(n, v), *scratch, steps)
+    return _State(data, workspace, np.ascontiguousarray(z), estimate, em.new_distances(n, v), *scratch, steps)
 
 
 @leaf
 def _prepare(state: _State, search: int) -> bool:
     for which in range(state.estimate.shape[0]):
-        em.clear(state.estimate[which])
+        factor.clear(state.estimate[which])
     return search < 0
 
 
@@ -197,12 +198,12 @@ def _refit(state: _State, subset: Subset, previous: bool) -> bool:
     """Returns whether it converged."""
     data = state.data
     z = state.z[subset.search]
-    return em.fit(data.patterns, state.work, data.columns, z, subset.member, state.estimate)
+    return em.fit(data.patterns, state.workspace, data.columns, z, subset.member, state.estimate)
 
 
 @leaf
-def _dof_share(work: em.Workspace, which: int) -> float:
-    return max(work.size[which] - work.rank[which], 1.0) / max(work.size[which], 1.0)
+def _dof_share(workspace: em.Workspace, which: int) -> float:
+    return max(workspace.size[which] - workspace.rank[which], 1.0) / max(workspace.size[which], 1.0)
 
 
 @leaf
@@ -210,9 +211,9 @@ def _measure(state: _State, search: int) -> None:
     """Set every unit's squared distance, by the Σ that has m − rank as its divisor, and its score."""
     data = state.data
     squares = state.distances.squares
-    em.measure(data.patterns, state.work, data.columns, state.z[search], state.estimate, state.distances)
+    em.measure(data.patterns, state.workspace, data.columns, state.z[search], state.estimate, state.distances)
     for unit in range(squares.size):
-        squares[unit] *= _dof_share(state.work, data.covariance_of[unit])
+        squares[unit] *= _dof_share(state.workspace, data.covariance_of[unit])
         state.score[unit] = min(math.sqrt(minus_log_tail(squares[unit], data.cells[unit])), 1e150)
 
 
@@ -279,7 +280,7 @@ def _store(state: _State, subset: Subset, converged: bool, slot: int) -> None:
     steps.converged[search, slot] = converged
     for which in range(state.estimate.shape[0]):
         em.copy(state.estimate[which], steps.estimate[search, slot, which])
-        steps.dof_share[search, slot, which] = _dof_share(state.work, which)
+        steps.dof_share[search, slot, which] = _dof_share(state.workspace, which)
     if not converged or steps.distance.size + steps.limits.size == 0:
         return
     _measure(state, search)

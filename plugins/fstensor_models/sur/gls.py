@@ -206,7 +206,7 @@ def fit_separately(system: System, count: int, rank: Array) -> float:
     Coefficients that the subset leaves free stay as they are in `coef`.
     """
     value = evaluate(system, count)
-    for _ in range(2):  # the second turn mends the rounding of the normal equations
+    for _ in range(2):  # the second pass corrects the rounding of the normal equations
         factor.clear(system.precision)
         for j in range(rank.size):
             system.precision[j, j] = 1.0

@@ -18,6 +18,7 @@ from fstensor.toolkit import (
     warn,
     with_options,
 )
+from fstensor_models.gaussian import null_mean, step_fit
 from fstensor_models.multivariate import Multivariate
 from fstensor_models.sur import numpy_fallbacks, powers, search  # noqa: F401  (the first registers itself)
 from fstensor_models.sur.equations import Equations
@@ -91,9 +92,8 @@ class Sur(Multivariate):
             raise fs.InputError(
                 f"Cannot simulate: the fit at m = {block.m[0]} is exact or did not converge. Raise fit_at."
             )
-        fitted = self._fitted_values(fits)[0, 0]
         dof = fits.dof[0, 0]
-        mean = fitted.mean(axis=0) + slope_scale * (fitted - fitted.mean(axis=0))
+        mean = null_mean(self._fitted_values(fits)[0, 0], slope_scale)
         roots = np.linalg.cholesky(fits.scatter[0] / np.sqrt(np.outer(dof, dof)), upper=True)
         return NormalNull(self.problem, block.power, mean, roots, np.zeros(len(mean), dtype=np.int64))
 
@@ -122,16 +122,17 @@ class Sur(Multivariate):
         used_coef = np.einsum(
             "tc,...c->...t", layout.to_terms, fits.coef + layout.constant * offset[layout.response_of]
         )
-        coef = np.zeros((*used_coef.shape[:2], *problem.uses.shape))
-        t_stat = np.full(coef.shape, np.nan)
-        coef[..., problem.uses] = used_coef
-        t_stat[..., problem.uses] = used_coef / np.sqrt(fits.variance)
         squares = np.diagonal(fits.scatter, axis1=-2, axis2=-1)
+        s = np.sqrt(squares / fits.dof)
+        coef = np.zeros((*used_coef.shape[:2], *problem.uses.shape))
+        coef[..., problem.uses] = used_coef
+        variance = np.full(coef.shape, np.nan)
+        variance[..., problem.uses] = fits.variance / s[..., layout.response_of] ** 2
         centred = [part.design.has_constant for part in problem.parts]
         r2 = 1 - squares / np.where(centred, fits.total[..., 1, :], fits.total[..., 0, :])
-        s = np.sqrt(squares / fits.dof) * gain
         rank = block.m - fits.dof.min(axis=-1)
-        return StepFit(rank, (coef * gain[..., None]).mT, t_stat.mT, s, r2, np.full(s.shape, np.nan))
+        no_shift = np.full(s.shape, np.nan)
+        return step_fit(rank, coef.mT, variance.mT, s, r2, no_shift, gain[..., None, :], gain)
 
     def residual(self, block: fs.Block) -> Array:
         if self.has_one_design:

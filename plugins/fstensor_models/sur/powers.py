@@ -1,17 +1,18 @@
 """Tests and estimates of λ, from each response's constructed variable w = ∂z/∂λ (Riani, 2004)."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fstensor as fs
 from fstensor.toolkit import (
-    ZERO,
     Array,
-    Searches,
+    SearchDriver,
+    Subset,
     each_subset,
     factor,
+    forward,
     leaf,
     likelihood,
     maximise_profile,
@@ -20,36 +21,43 @@ from fstensor.toolkit import (
 )
 from fstensor_models.sur import gls
 from fstensor_models.sur.equations import Equations
-from fstensor_models.sur.search import add_logs
 
 # The results of `tests`, in order.
 _WALD, _RATIO, _FIRST_WALD, _FIRST_RATIO, _DOF = range(5)
 
 
+class _TestState(NamedTuple):
+    system: gls.System
+    regressors: Array  # (K, p): `Layout.columns`
+    values: Array  # (search, 2v, n): z, and then w
+    u: Array  # (search, v, n): the centred logarithms, in the scale of w over that of z
+    columns: Array  # (p + 2v, n): the common design, and one search's values
+    triangle: Array  # their factor on the subset
+    sum_log: Array  # (v,), like the next two
+    mean_log: Array
+    rank: Array
+    results: Array  # (search, step, 5)
+
+
 def tests(problem: Equations, block: fs.Block) -> Array:
     """(5, search, step): the iterated Wald and likelihood ratio, the first-step ones, and the dof."""
     n, p, v = problem.shape
-    layout = problem.layout
     values = problem.transformed(block.logs, block.power, constructed=True)
     z_size, w_size = problem.sizes(block.power)
-    results = block.searches.new_results(5)
-    columns = np.vstack([problem.design.columns, values[0]])
-    logs = block.logs * (z_size / w_size)[:, None]
-    triangle = factor.new_factor(p + 2 * v)
-    member = np.empty(n, np.bool_)
-    _tests(
+    state = _TestState(
         _system(problem),
-        layout.columns,
-        columns,
+        problem.layout.columns,
         values,
-        logs,
-        block.searches,
-        triangle,
-        member,
-        np.empty((3, v)),
-        results,
+        u=block.logs * (z_size / w_size)[:, None],
+        columns=np.vstack([problem.design.columns, values[0]]),
+        triangle=factor.new_factor(p + 2 * v),
+        sum_log=np.empty(v),
+        mean_log=np.empty(v),
+        rank=np.empty(v),
+        results=block.searches.new_results(5),
     )
-    return np.moveaxis(results, -1, 0)
+    _TESTS.replay(state, block.searches, n)
+    return np.moveaxis(state.results, -1, 0)
 
 
 def estimate(problem: Equations, block: fs.Block, parameter: Array) -> likelihood.Estimate:
@@ -96,71 +104,58 @@ def _wald(system: gls.System, k: int, ahead: float) -> float:
     return total
 
 
-@fs.kernel(allocates=False)
-def _tests(
-    system: gls.System,
-    regressors: Array,
-    columns: Array,
-    values: Array,
-    u: Array,
-    searches: Searches,
-    triangle: Array,
-    member: Array,
-    space: Array,
-    results: Array,
-) -> None:
-    k, p = regressors.shape
-    v = u.shape[1]
-    total = space[0]
-    mean_log = space[1]
-    rank = space[2]
-    for search in range(values.shape[0]):
-        for j in range(2 * v):
-            for i in range(member.size):
-                columns[p + j, i] = values[search, j, i]
-        factor.clear(triangle)
-        factor.clear(space)
-        factor.empty_subset(member)
-        events = searches.events[search]
-        position = ZERO
-        m = ZERO
-        slot = ZERO
-        for step in range(searches.steps.size):
-            if slot == searches.m.size:
-                break
-            end = record.advance(events, position, m, searches.steps[step], member)
-            m = searches.steps[step]
-            factor.follow(triangle, columns, events[position:end], member, m)
-            add_logs(u[search], events[position:end], total)
-            position = end
-            if m < searches.m[slot]:
-                continue
-            out = results[search, slot]
-            slot = slot + 1
-            for j in range(v):
-                mean_log[j] = total[j] / m
-            gls.load(system, triangle, regressors, mean_log)
-            separate_log_det = _fit_afresh(system, k, rank)
-            if math.isnan(separate_log_det) or m - factor.rank_of(triangle, p) <= v:
-                continue
-            out[_DOF] = m
-            for j in range(v):
-                out[_DOF] -= rank[j] / v
-            null_log_det = gls.converge(system, k, separate_log_det)
-            if math.isnan(_fit_afresh(system, k + v, rank) + gls.find_step(system, k + v, 0.0)):
-                continue
-            out[_FIRST_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 1.0)
-            first_log_det = gls.move(system, k + v, 1.0)
-            out[_FIRST_RATIO] = m * (null_log_det - first_log_det)
-            final_log_det = gls.converge(system, k + v, first_log_det)
-            if not math.isnan(null_log_det + final_log_det + gls.find_step(system, k + v, 0.0)):
-                out[_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 0.0)
-                out[_RATIO] = m * (null_log_det - final_log_det)
+@leaf
+def _prepare_tests(state: _TestState, search: int) -> None:
+    forward.load(state.columns, state.regressors.shape[1], state.values[search])
+    factor.clear(state.triangle)
+    for j in range(state.sum_log.size):
+        state.sum_log[j] = 0.0
+
+
+@leaf
+def _follow_subset(state: _TestState, subset: Subset, previous: None) -> None:
+    factor.follow(state.triangle, state.columns, subset.changes, subset.member, subset.size)
+    record.update_sum(state.u[subset.search], subset.changes, state.sum_log)
+
+
+@leaf
+def _store_tests(state: _TestState, subset: Subset, _: None, slot: int) -> None:
+    """Fit without the constructed variables, and then with them: by one GLS step, and to convergence."""
+    system = state.system
+    rank = state.rank
+    k, p = state.regressors.shape
+    v = rank.size
+    m = subset.size
+    out = state.results[subset.search, slot]
+    for j in range(v):
+        state.mean_log[j] = state.sum_log[j] / m
+    gls.load(system, state.triangle, state.regressors, state.mean_log)
+    separate_log_det = _fit_afresh(system, k, rank)
+    if math.isnan(separate_log_det) or m - factor.rank_of(state.triangle, p) <= v:
+        return
+    out[_DOF] = m
+    for j in range(v):
+        out[_DOF] -= rank[j] / v
+    null_log_det = gls.converge(system, k, separate_log_det)
+
+    if math.isnan(_fit_afresh(system, k + v, rank) + gls.find_step(system, k + v, 0.0)):
+        return
+    out[_FIRST_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 1.0)
+    first_log_det = gls.move(system, k + v, 1.0)
+    out[_FIRST_RATIO] = m * (null_log_det - first_log_det)
+
+    final_log_det = gls.converge(system, k + v, first_log_det)
+    if not math.isnan(null_log_det + final_log_det + gls.find_step(system, k + v, 0.0)):
+        out[_WALD] = (out[_DOF] - 1.0) * _wald(system, k, 0.0)
+        out[_RATIO] = m * (null_log_det - final_log_det)
+
+
+_TESTS = SearchDriver(_prepare_tests, _follow_subset, store=_store_tests, lists_rows=False)
 
 
 @leaf
 def factor_afresh(triangle: Array, columns: Array, sizes: Array, member: Array) -> None:
-    """Of the members, with each response's z and w over its size. Those columns are overwritten."""
+    """Factor the members' `columns`, after dividing each response's z and w by its size, in place."""
     v = sizes.size
     for j in range(2 * v):
         values = columns[len(columns) - 2 * v + j]

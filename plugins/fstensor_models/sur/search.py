@@ -5,7 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fstensor.toolkit import Array, SearchDriver, Searches, Subset, factor, forward, leaf, selection
+from fstensor.toolkit import (
+    Array,
+    SearchDriver,
+    Searches,
+    Subset,
+    factor,
+    forward,
+    leaf,
+    plain,
+    record,
+    selection,
+)
 from fstensor_models.sur import gls
 from fstensor_models.sur.equations import Equations, Layout
 
@@ -93,20 +104,6 @@ def _new_state(problem: Equations, z: Array, u: Array, searches: Searches, wante
 
 
 @leaf
-def add_logs(u: Array, events: Array, total: Array) -> None:
-    """Add to `total` (v,) the u (v, n) of the units that join, and take off that of those that leave."""
-    for i in range(events.size):
-        for j in range(total.size):
-            total[j] += u[j, events[i] - 1] if events[i] > 0 else -u[j, -events[i] - 1]
-
-
-@leaf
-def _copy(source: Array, target: Array) -> None:
-    for i in range(source.size):
-        target[i] = source[i]
-
-
-@leaf
 def _prepare(state: _State, search: int) -> _Fit:
     forward.load(state.columns, state.layout.columns.shape[1], state.z[search])
     factor.clear(state.triangle)
@@ -123,18 +120,18 @@ def _refit(state: _State, subset: Subset, previous: _Fit) -> _Fit:
     system = state.system
     k = system.coef.size
     factor.follow(state.triangle, state.columns, subset.changes, subset.member, subset.size)
-    add_logs(state.u[subset.search], subset.changes, state.sum_log)
+    record.update_sum(state.u[subset.search], subset.changes, state.sum_log)
     gls.load(system, state.triangle, state.layout.columns, state.sum_log)
-    _copy(state.separate_coef, system.coef)
+    plain.copy(state.separate_coef, system.coef)
     log_det = gls.fit_separately(system, k, state.dof)  # this leaves the ranks in `dof`
-    _copy(system.coef, state.separate_coef)
+    plain.copy(system.coef, state.separate_coef)
     if not subset.is_used:
         return _NO_FIT
     for j in range(state.dof.size):
         state.dof[j] = subset.size - state.dof[j]
     converged = not math.isnan(gls.converge(system, k, log_det))
     if not converged:  # the separate regressions still order the units
-        _copy(state.separate_coef, system.coef)
+        plain.copy(state.separate_coef, system.coef)
         gls.evaluate(system, k)
     return _Fit(converged, math.isnan(log_det))
 
@@ -164,11 +161,11 @@ def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
     system = state.system
     search = subset.search
     results.converged[search, slot] = 1.0 if fit.converged else 0.0
-    _copy(system.coef, results.coef[search, slot])
+    plain.copy(system.coef, results.coef[search, slot])
     for j in range(state.dof.size):
         results.dof[search, slot, j] = state.dof[j]
         results.mean_log[search, slot, j] = state.sum_log[j] / subset.size
-        _copy(system.scatter[j], results.scatter[search, slot, j])
+        plain.copy(system.scatter[j], results.scatter[search, slot, j])
         response = system.responses[j]
         about_mean = 0.0
         for i in range(1, response.size):
@@ -185,7 +182,7 @@ def _store(state: _State, subset: Subset, fit: _Fit, slot: int) -> None:
         results.limits[search, slot, 0] = largest
         results.limits[search, slot, 1] = smallest if subset.size < subset.member.size else math.nan
     if fit.converged and results.distance.size:
-        _copy(state.distances, results.distance[search, slot])
+        plain.copy(state.distances, results.distance[search, slot])
     if fit.converged and results.variance.size:
         _variances(system, state.layout, state.dof, results.variance[search, slot])
 

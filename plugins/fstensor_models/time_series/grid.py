@@ -132,14 +132,14 @@ def grid_of(times: Array, zone: str | None, period: int, name: str, units: pd.In
     else:
         # Times that were regular in UTC may be shown in any zone.
         candidates = [_calendar(distinct, period, zone), plain]
-    fitted = [found for grid in candidates if (found := _fitted(grid, distinct))]
+    fitted = [fit for grid in candidates if (fit := _fitted(grid, distinct))]
     if not fitted:
         raise fs.InputError(
             f"The times in {name!r} do not lie on a regular grid: they are from {gaps.min():.4g} to "
             f"{gaps.max():.4g}{'' if zone is None else ' days'} apart. Round them to a grid, in which gaps "
             f'are allowed, or take them as they are with model="spatial" and coords=[{name!r}].'
         )
-    grid, steps = min(fitted, key=lambda found: found[1])
+    grid, steps = min(fitted, key=lambda fit: fit[1])
     if len(times) < steps / 2:
         warn(
             f"{name!r} is read as a series with a value {grid.spacing()}, of which "

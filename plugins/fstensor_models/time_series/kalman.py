@@ -94,6 +94,32 @@ def column_of(f: Filter, unit: int, column: Array) -> None:
     _backward(f, -1 if inside else first, -1.0, column)
 
 
+@leaf
+def _predict_variance(P: Array, theta: Array, gap: float, slot: int) -> None:
+    """Carry the state's covariance P forward by `gap` times, to one whose season has this `slot`."""
+    d = P.shape[0]
+    period = d - 2
+    if theta[2] > 0:
+        for j in range(d):
+            P[0, j] += gap * P[1, j]
+        for j in range(d):
+            P[j, 0] += gap * P[j, 1]
+        pairs = theta[2] * gap * (gap - 1.0) / 2.0
+        P[0, 0] += pairs * (2.0 * gap - 1.0) / 3.0
+        P[0, 1] += pairs
+        P[1, 0] += pairs
+        P[1, 1] += theta[2] * gap
+    P[0, 0] += theta[1] * gap
+    for back in range(min(int(gap), period)):
+        a = 2 + (slot - back) % period
+        b = 2 + (slot - back + 1) % period
+        noise = theta[3] * ((int(gap) - back - 1) // period + 1)
+        P[a, a] += noise
+        P[b, b] += noise
+        P[a, b] -= noise
+        P[b, a] -= noise
+
+
 @fs.kernel(allocates=False)
 def filtered(f: Filter, theta: Array, member: Array, P: Array) -> float:
     """Fill in F, the gains and M, and return log|V|. θ is of noise, level, slope and season; P is 0."""
@@ -102,28 +128,9 @@ def filtered(f: Filter, theta: Array, member: Array, P: Array) -> float:
     log_det = 0.0
     product = 1.0
     for t in range(f.gap.size):
-        gap = f.gap[t]
         M = f.covariance[t]
         season = 2 + f.slot[t]
-        if theta[2] > 0:
-            for j in range(d):
-                P[0, j] += gap * P[1, j]
-            for j in range(d):
-                P[j, 0] += gap * P[j, 1]
-            pairs = theta[2] * gap * (gap - 1.0) / 2.0
-            P[0, 0] += pairs * (2.0 * gap - 1.0) / 3.0
-            P[0, 1] += pairs
-            P[1, 0] += pairs
-            P[1, 1] += theta[2] * gap
-        P[0, 0] += theta[1] * gap
-        for back in range(min(int(gap), period)):
-            a = 2 + (f.slot[t] - back) % period
-            b = 2 + (f.slot[t] - back + 1) % period
-            noise = theta[3] * ((int(gap) - back - 1) // period + 1)
-            P[a, a] += noise
-            P[b, b] += noise
-            P[a, b] -= noise
-            P[b, a] -= noise
+        _predict_variance(P, theta, f.gap[t], f.slot[t])
         for j in range(d):
             M[j] = P[0, j] + (P[season, j] if period else 0.0)
         f.variance[t] = theta[0] + max(M[0] + (M[season] if period else 0.0), 0.0)

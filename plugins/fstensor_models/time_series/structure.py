@@ -21,7 +21,7 @@ class Structure(Covariance):
     """θ is the variance of the noise, and those of a step of the level, the slope and the seasonal."""
 
     kernels = kernels(kalman.column_of)
-    has_steps = True
+    has_shifts = True
 
     def __init__(self, ticks: Array, slope: bool, period: int, clock: Array | None = None) -> None:
         """The components are zero just before the earliest of the `ticks`.
