@@ -80,7 +80,7 @@ def _advised(word: str, what: str, remedy: str = "", /, **arguments: Any) -> Fin
 
 
 def _of_review(state: State, result: OutlierResult) -> Iterator[Finding]:
-    review = result.signal.review
+    review = result.initial.review
     extra = len(review.sentences) - len(review.findings)
     if extra:  # then the sentences cannot be paired with the words
         yield Finding("", " ".join(review.sentences))
@@ -219,7 +219,7 @@ def _of_populations(result: OutlierResult) -> Iterator[Finding]:
 
 
 def _is_diagnosed(result: OutlierResult) -> bool:
-    return result.signal.review.usual and not result.exact
+    return result.initial.review.usual and not result.exact
 
 
 def _of_error_models(state: State, result: OutlierResult, advise: bool) -> Iterator[Finding]:
@@ -227,7 +227,7 @@ def _of_error_models(state: State, result: OutlierResult, advise: bool) -> Itera
         if not _is_diagnosed(leaf):
             continue
         fit = leaf.fit
-        rows = leaf.signal.tested
+        rows = leaf.initial.tested
         if advise and leaf is result and fit.model.has_terms and result.rule.is_large:
             thinned = result.rule.thinned(rows)
             fit = on_units(fit, thinned)
@@ -289,7 +289,7 @@ def _has_two_peaks(result: OutlierResult) -> bool:
     """Whether the bulk's residuals have, for a response or in the direction of least kurtosis."""
     fit = result.fit
     # What stands in for a missing cell has a shape of its own.
-    rows = fit.bulk & ~np.isnan(result.rule.problem.y[result.signal.tested]).any(axis=1)
+    rows = fit.bulk & ~np.isnan(result.rule.problem.y[result.initial.tested]).any(axis=1)
     if rows.sum() < 2:
         return False
     residual = fit.residual[rows] / fit.scale[rows, None]

@@ -37,7 +37,7 @@ RULES = ("auto", "normal")
 
 
 @dataclass(frozen=True)
-class Signal:
+class InitialResult:
     """What the search says at one λ, before any error model is fitted."""
 
     normal: NormalResult | None  # None in a large table, until the bulk proves to be normal
@@ -53,7 +53,7 @@ class OutlierResult:
     power: Array
     outlier: Array
     apart: Array  # a second population
-    signal: Signal
+    initial: InitialResult
     exact: bool = False  # the bulk lies exactly on the fit
     classified: BulkFit | None = None  # of the tested units, where outliers were in question
     offered: Candidates | None = None  # among the thinned units, likewise
@@ -62,7 +62,7 @@ class OutlierResult:
     @property
     def model(self) -> Model:
         """The search's own, or one amended by its review."""
-        return self.signal.review.model
+        return self.initial.review.model
 
     @property
     def member(self) -> Array:
@@ -76,7 +76,7 @@ class OutlierResult:
         for part, result in self.parts:
             untested[part.units] = result.untested[part.rows]
         if not self.parts:
-            untested[self.signal.tested] = (
+            untested[self.initial.tested] = (
                 self.fit.leverage > 1 - 1e-8
             ) & self.fit.bulk | self.fit.undetermined
             untested |= self.fit.residual_dof < self.rule.problem.shape[2]
@@ -90,13 +90,13 @@ class OutlierResult:
             gross[part.units] = result.gross[part.rows]
         if self.classified is not None and self.offered is not None:
             far = too_far(self.classified)
-            gross[self.signal.tested] = self.offered.group | (far & (far.sum() <= SETTINGS.few))
+            gross[self.initial.tested] = self.offered.group | (far & (far.sum() <= SETTINGS.few))
         return gross & self.outlier
 
     @property
     def signal_step(self) -> float:
         """The normal rule's if its outliers stand, and else the number of units that are not outliers."""
-        normal = self.signal.normal
+        normal = self.initial.normal
         stands = normal is not None and np.array_equal(normal.outlier, self.outlier)
         return normal.signal if normal is not None and stands else size_of_bulk(self.outlier)
 
@@ -106,11 +106,11 @@ class OutlierResult:
         if self.classified is not None and not self.apart.any():
             return self.classified
         with np.errstate(all="ignore"):
-            data = self.rule.regression(self.signal, self.power, self.member)
-            bulk = self.member[self.signal.tested]
+            data = self.rule.regression(self.initial, self.power, self.member)
+            bulk = self.member[self.initial.tested]
             if self.exact:
                 return fit_bulk(data, NORMAL, bulk)
-            rows = self.rule.thinned(self.signal.tested)
+            rows = self.rule.thinned(self.initial.tested)
             part = best_error_model(data.take(rows), bulk[rows])
             return part if len(rows) == len(bulk) else fit_bulk(data, extended(part, rows, data), bulk)
 
@@ -122,7 +122,7 @@ class OutlierResult:
             distance[part.units] = result.distance[part.rows]
         if not self.parts:
             with np.errstate(all="ignore"):
-                distance[self.signal.tested] = np.nan_to_num(
+                distance[self.initial.tested] = np.nan_to_num(
                     _distances(self.fit, self.offered), posinf=np.inf
                 )
         return distance
@@ -160,7 +160,7 @@ class OutlierRule:
         self.problem = replicate.model.problem
         # Without a fitted form there are no residuals to go further with.
         self.stops_at_normal = choice("rule", rule, RULES) == "normal" or not self.model.can("fitted")
-        self._signals: dict[tuple[float, ...], Signal] = {}
+        self._initial: dict[tuple[float, ...], InitialResult] = {}
         self._candidates: dict[tuple[float, ...], tuple[WorkingRegression, Candidates]] = {}
         self._results: dict[tuple[float, ...], OutlierResult] = {}
         self._thinned: dict[int, Array] = {}
@@ -200,24 +200,24 @@ class OutlierRule:
             self._thinned[len(tested)] = order[((np.arange(size) + 0.5) * len(tested) / size).astype(int)]
         return self._thinned[len(tested)]
 
-    def regression(self, signal: Signal, power: Array, member: Array) -> WorkingRegression:
+    def regression(self, initial: InitialResult, power: Array, member: Array) -> WorkingRegression:
         """The tested units at this λ. A model that is not linear is linearised about its fit to `member`."""
-        model = signal.review.model
+        model = initial.review.model
         resolution = self.description.resolution
         if model.is_linear:
             data = WorkingRegression.of_linear(self.problem, power, resolution, self.regressors)
         else:
-            member = member & self.among_all(signal, True)
+            member = member & self.among_all(initial, True)
             slopes = reported_log_slopes(self.problem, power) if model.can("power") else 0 * resolution
             slopes[self.censored] = 0.0  # these have a probability and no density, so no Jacobian
             fitted = model.fitted(power, member)
             data = WorkingRegression.of_fitted(fitted, member, slopes, resolution, self.regressors)
-        return data.take(signal.tested)
+        return data.take(initial.tested)
 
-    def among_all(self, signal: Signal, mask: Array | bool) -> Array:
+    def among_all(self, initial: InitialResult, mask: Array | bool) -> Array:
         """A mask of the tested units, as one of all units."""
         whole = np.zeros(len(self.problem.y), dtype=np.bool_)
-        whole[signal.tested] = mask
+        whole[initial.tested] = mask
         return whole
 
     def at(self, power: Array) -> OutlierResult:
@@ -232,30 +232,30 @@ class OutlierRule:
         """The values of λ that `at` has been asked for."""
         return [result.power for result in self._results.values()]
 
-    def signal(self, power: Array) -> Signal:
+    def initial(self, power: Array) -> InitialResult:
         """Step 2 of the rule, as far as it rests on the search."""
         key = tuple(power.tolist())
-        if key not in self._signals:
-            self._signals[key] = self._read_search(power)
-        return self._signals[key]
+        if key not in self._initial:
+            self._initial[key] = self._read_search(power)
+        return self._initial[key]
 
     def candidates(self, power: Array) -> tuple[WorkingRegression, Candidates]:
         """The regression of the tested units, and the candidate sets among its thinned units."""
         key = tuple(power.tolist())
         if key not in self._candidates:
-            signal = self.signal(power)
-            data = self.regression(signal, power, ~signal.review.outlier)
-            self._candidates[key] = data, self._offer(signal, data, signal.review.outlier)
+            initial = self.initial(power)
+            data = self.regression(initial, power, ~initial.review.outlier)
+            self._candidates[key] = data, self._offer(initial, data, initial.review.outlier)
         return self._candidates[key]
 
     def fits_exactly(self, power: Array) -> bool:
         """Whether the units not named lie on one fit, and not merely because the responses are rounded."""
-        signal = self.signal(power)
+        initial = self.initial(power)
         data, offered = self.candidates(power)
-        rows = self.thinned(signal.tested)
+        rows = self.thinned(initial.tested)
         data = data.take(rows)
         bulk = ~offered.named
-        residual, is_on_fit = self._against_round_off(data, self.problem.y[signal.tested][rows], bulk)
+        residual, is_on_fit = self._against_round_off(data, self.problem.y[initial.tested][rows], bulk)
         is_exact = is_on_fit[bulk].all(axis=0)
         if not bulk.all():
             is_exact &= (residual[~bulk] > 2.01 * data.rounding[~bulk]).mean(axis=0) > 0.5
@@ -270,18 +270,20 @@ class OutlierRule:
         round_off = 1e-10 * (high - low) + 1e-14 * np.maximum(high, -low)
         return residual, residual / np.exp(data.log_slope) <= round_off
 
-    def _read_search(self, power: Array) -> Signal:
+    def _read_search(self, power: Array) -> InitialResult:
         n = len(self.problem.y)
         if self.stops_at_normal:
             normal = normal_rule(self.replicate, power)
-            return Signal(normal, Review(normal.outlier, usual=True, model=self.model), np.arange(n))
+            return InitialResult(normal, Review(normal.outlier, usual=True, model=self.model), np.arange(n))
         untested = self.description.untested
         if self.is_large and self.model.is_linear and (core := self._first_half(power)) is not None:
             # The normal rule is costly here, and has a say only if the bulk proves to be normal.
-            signal = Signal(None, Review(~core, usual=True, model=self.model), np.flatnonzero(~untested))
-            data = self.regression(signal, power, core)
-            named = self.among_all(signal, likeliest_outliers(fit_bulk(data, NORMAL, core[signal.tested])))
-            return replace(signal, review=signal.review._replace(outlier=named))
+            initial = InitialResult(
+                None, Review(~core, usual=True, model=self.model), np.flatnonzero(~untested)
+            )
+            data = self.regression(initial, power, core)
+            named = self.among_all(initial, likeliest_outliers(fit_bulk(data, NORMAL, core[initial.tested])))
+            return replace(initial, review=initial.review._replace(outlier=named))
         normal = normal_rule(self.replicate, power)
         review = Review(normal.outlier, usual=True)
         if self.model.can("review"):
@@ -292,7 +294,7 @@ class OutlierRule:
         if named.sum() > (1 - SETTINGS.least_bulk) * (~untested).sum() and review.usual:
             named = np.zeros(n, dtype=np.bool_)  # the search settled on a pile
         review = review._replace(outlier=named, model=review.model or self.model)
-        return Signal(normal, review, np.flatnonzero(~untested))
+        return InitialResult(normal, review, np.flatnonzero(~untested))
 
     def _first_half(self, power: Array) -> Array | None:
         """The units that the stored search nearest to this λ took first, if most of them are tested."""
@@ -307,56 +309,56 @@ class OutlierRule:
         core = record.subsets(events, half, n)[0, 0]
         return core if (core & ~self.description.piled).sum() > n / 10 else ~self.description.piled
 
-    def _has_signal(self, signal: Signal, power: Array) -> bool:
+    def _has_signal(self, initial: InitialResult, power: Array) -> bool:
         """Whether anything calls for outliers to be sought. A study's screen has the same test."""
-        if signal.review.outlier.any() or signal.normal is None:
+        if initial.review.outlier.any() or initial.normal is None:
             return True
         z = self.model.working(self.problem.y[None], power) if self.model.is_linear else None
         return z is not None and bool(leverage_signal(self.problem, z)[0])
 
-    def _offer(self, signal: Signal, data: WorkingRegression, named: Array) -> Candidates:
-        rows = self.thinned(signal.tested)
-        has_last_word = self.stops_at_normal or not signal.review.usual
-        offered = candidates(data.take(rows), named[signal.tested][rows], seek_groups=not has_last_word)
-        if signal.review.group is not None:
-            offered = replace(offered, group=offered.group | signal.review.group[signal.tested][rows])
+    def _offer(self, initial: InitialResult, data: WorkingRegression, named: Array) -> Candidates:
+        rows = self.thinned(initial.tested)
+        has_last_word = self.stops_at_normal or not initial.review.usual
+        offered = candidates(data.take(rows), named[initial.tested][rows], seek_groups=not has_last_word)
+        if initial.review.group is not None:
+            offered = replace(offered, group=offered.group | initial.review.group[initial.tested][rows])
         return offered
 
     def _examine(self, power: Array) -> OutlierResult:
         if not self.stops_at_normal and self._parts:
             return self._joined(power)
-        signal = self.signal(power)
-        named = signal.review.outlier
-        result = OutlierResult(self, power, named, np.zeros_like(named), signal)
+        initial = self.initial(power)
+        named = initial.review.outlier
+        result = OutlierResult(self, power, named, np.zeros_like(named), initial)
         if self.stops_at_normal:
-            return replace(result, exact=signal.normal is not None and signal.normal.exact)
-        if not signal.review.usual or not self._has_signal(signal, power):
+            return replace(result, exact=initial.normal is not None and initial.normal.exact)
+        if not initial.review.usual or not self._has_signal(initial, power):
             return result
         data, offered = self.candidates(power)
         if self.fits_exactly(power):
             if self.model.is_linear:  # its search takes round-off for the errors' scale
-                y = self.problem.y[signal.tested]
-                _, is_on_fit = self._against_round_off(data, y, ~named[signal.tested])
-                named = named & ~self.among_all(signal, np.asarray(is_on_fit.all(axis=1)))
-            fit = fit_bulk(data, NORMAL, ~named[signal.tested])
+                y = self.problem.y[initial.tested]
+                _, is_on_fit = self._against_round_off(data, y, ~named[initial.tested])
+                named = named & ~self.among_all(initial, np.asarray(is_on_fit.all(axis=1)))
+            fit = fit_bulk(data, NORMAL, ~named[initial.tested])
             group = offered.group if len(offered.group) == len(fit.bulk) else np.zeros_like(fit.bulk)
-            apart = self.among_all(signal, second_population(fit, group))
+            apart = self.among_all(initial, second_population(fit, group))
             return replace(result, outlier=named & ~apart, apart=apart, exact=True)
         result = self._classified(result, data, offered)
         if not self.model.is_linear and not np.array_equal(result.member, ~named):
             # The fit about which the model was linearised has changed.
-            data = self.regression(signal, power, result.member)
-            result = self._classified(result, data, self._offer(signal, data, named))
+            data = self.regression(initial, power, result.member)
+            result = self._classified(result, data, self._offer(initial, data, named))
         return result
 
     def _classified(
         self, result: OutlierResult, data: WorkingRegression, offered: Candidates
     ) -> OutlierResult:
-        signal = result.signal
-        rows = self.thinned(signal.tested)
+        initial = result.initial
+        rows = self.thinned(initial.tested)
         fit = classify(data.take(rows), offered, self._share)
-        if len(rows) < len(signal.tested):
-            signal, fit, offered = self._on_all_units(signal, result.power, data, fit, offered)
+        if len(rows) < len(initial.tested):
+            initial, fit, offered = self._on_all_units(initial, result.power, data, fit, offered)
         apart = second_population(fit, offered.group)
         gross = (offered.group | too_far(fit)) & ~apart
         outlier = (gross | ~fit.bulk) & ~apart
@@ -369,14 +371,19 @@ class OutlierRule:
             )
         if (outlier | apart).mean() > 1 - SETTINGS.least_bulk:  # the scale has collapsed onto a few units
             outlier = ~fit.bulk & ~apart
-        masks = self.among_all(signal, outlier), self.among_all(signal, apart)
-        return OutlierResult(self, result.power, *masks, signal, classified=fit, offered=offered)
+        masks = self.among_all(initial, outlier), self.among_all(initial, apart)
+        return OutlierResult(self, result.power, *masks, initial, classified=fit, offered=offered)
 
     def _on_all_units(
-        self, signal: Signal, power: Array, data: WorkingRegression, part: BulkFit, offered: Candidates
-    ) -> tuple[Signal, BulkFit, Candidates]:
+        self,
+        initial: InitialResult,
+        power: Array,
+        data: WorkingRegression,
+        part: BulkFit,
+        offered: Candidates,
+    ) -> tuple[InitialResult, BulkFit, Candidates]:
         """In a large table, the error model that was chosen on the thinned units is fitted to all."""
-        rows = self.thinned(signal.tested)
+        rows = self.thinned(initial.tested)
 
         def beyond(fit: BulkFit) -> tuple[BulkFit, Array]:
             """The same fit for all units, and those beyond the middle of the gap before its outliers."""
@@ -390,19 +397,19 @@ class OutlierRule:
         group = np.zeros(len(data.z), dtype=np.bool_)
         if offered.group_fit is not None:
             group_fit, group = beyond(offered.group_fit)
-        if signal.review.group is not None:
-            group = group | signal.review.group[signal.tested]
+        if initial.review.group is not None:
+            group = group | initial.review.group[initial.tested]
         whole, outlier = beyond(part)
         if part.model.is_normal and (part.coarseness < SETTINGS.coarse_rounding).all():
-            normal = signal.normal or normal_rule(self.replicate, power)
-            named = (normal.outlier if signal.normal is None else signal.review.outlier)[signal.tested]
-            signal = replace(signal, normal=normal)
+            normal = initial.normal or normal_rule(self.replicate, power)
+            named = (normal.outlier if initial.normal is None else initial.review.outlier)[initial.tested]
+            initial = replace(initial, normal=normal)
             if named.mean() <= SETTINGS.large_share:
                 outlier = named | (outlier & (outlier.mean() > SETTINGS.large_share))
         else:
             outlier |= likeliest_outliers(whole, group)
         fit = fit_bulk(data, whole.model, ~(outlier | group), whole)
-        return signal, fit, replace(offered, group=group, group_fit=group_fit)
+        return initial, fit, replace(offered, group=group, group_fit=group_fit)
 
     @cached_property
     def _parts(self) -> list[tuple[Part, "OutlierRule"]]:
@@ -425,11 +432,13 @@ class OutlierRule:
             if not result.exact or len(parts) == 1:
                 outlier[part.units] = result.outlier[part.rows]
                 apart[part.units] = result.apart[part.rows]
-        review = parts[0][1].signal.review
+        review = parts[0][1].initial.review
         review = Review(outlier, review.findings, review.sentences, self.model, review.usual)
         tested = np.flatnonzero(~self.description.untested)
         exact = len(parts) == 1 and parts[0][1].exact
-        result = OutlierResult(self, power, outlier, apart, Signal(None, review, tested), exact, parts=parts)
+        result = OutlierResult(
+            self, power, outlier, apart, InitialResult(None, review, tested), exact, parts=parts
+        )
         if len(parts) == 1 or not outlier.any():
             return result
         return replace(result, outlier=_farthest(outlier, outlier, result.distance, ~apart))

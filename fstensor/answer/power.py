@@ -21,7 +21,7 @@ from fstensor.answer.classification import (
 )
 from fstensor.answer.error_model import FITTED_VALUE, NORMAL, BulkFit, ErrorModel, fit_bulk
 from fstensor.answer.ladder import TO_TRANSFORM, allows, clipped, exponent, simplest_link, simplest_power
-from fstensor.answer.outliers import OutlierResult, OutlierRule, Signal
+from fstensor.answer.outliers import InitialResult, OutlierResult, OutlierRule
 from fstensor.answer.profile import (
     CRITICAL,
     LinearProfile,
@@ -96,7 +96,7 @@ class Choice:
                 if estimate.result.member.all() and not estimate.heavy_tails:
                     return estimate.profile
         result = self.rule.at(self.power)
-        return profile_of(self.rule, result.signal, np.ones_like(result.member), self.power)
+        return profile_of(self.rule, result.initial, np.ones_like(result.member), self.power)
 
     @cached_property
     def intervals(self) -> Array:
@@ -127,12 +127,12 @@ def _if_outliers_remain(best: Estimate) -> list[Profile]:
     fit = result.fit
     member = best.profile.member
     start = best.profile.estimate
-    outlier = result.outlier[result.signal.tested]
+    outlier = result.outlier[result.initial.tested]
     profiles: list[Profile] = []
     beside_a_group = np.any(
         [side & ((side & outlier).sum() > SETTINGS.few) for side in sides(fit.residual)], axis=0
     )
-    doubtful = member & rule.among_all(result.signal, beside_a_group & (fit.distance > SETTINGS.remote))
+    doubtful = member & rule.among_all(result.initial, beside_a_group & (fit.distance > SETTINGS.remote))
     if doubtful.any() and not best.heavy_tails:
         profiles.append(LinearProfile(rule.problem, member & ~doubtful, [0], start))
     y = rule.problem.y[:, 0]
@@ -157,9 +157,9 @@ def free_responses(rule: OutlierRule) -> list[int]:
     return [0, 1] if free and rule.problem.has_sides else free
 
 
-def profile_of(rule: OutlierRule, signal: Signal, member: Array, start: Array) -> Profile:
+def profile_of(rule: OutlierRule, initial: InitialResult, member: Array, start: Array) -> Profile:
     """Of the tested units among `member`, with the model's own errors."""
-    return _profile(rule, signal.review.model, member & rule.among_all(signal, True), start)
+    return _profile(rule, initial.review.model, member & rule.among_all(initial, True), start)
 
 
 def _profile(rule: OutlierRule, model: Model, member: Array, start: Array) -> Profile:
@@ -207,14 +207,14 @@ def choose(rule: OutlierRule) -> Choice:
 def support(result: OutlierResult) -> float:
     """The penalised log-likelihood of a λ with its own outliers, on errors of one scale."""
     rule = result.rule
-    signal = result.signal
-    rows = rule.thinned(signal.tested)
-    data = rule.regression(signal, result.power, result.member).take(rows)
-    normal = fit_bulk(data, NORMAL, result.member[signal.tested][rows])
+    initial = result.initial
+    rows = rule.thinned(initial.tested)
+    data = rule.regression(initial, result.power, result.member).take(rows)
+    normal = fit_bulk(data, NORMAL, result.member[initial.tested][rows])
     score = penalised_likelihood(best_distribution(normal)) + _to_observed_scale(
-        rule, signal, result.power, normal
+        rule, initial, result.power, normal
     )
-    return (score + _gap_bonus(normal)) * len(signal.tested) / len(rows)
+    return (score + _gap_bonus(normal)) * len(initial.tested) / len(rows)
 
 
 @np.errstate(all="ignore")
@@ -225,15 +225,15 @@ def sides_if_unequal(result: OutlierResult) -> Array | None:
     can imitate heavy tails, a curve or a varying spread, so they must be likelier with those allowed for too.
     """
     rule = result.rule
-    signal = result.signal
+    initial = result.initial
     if rule.problem.family != "yeo-johnson" or not result.model.can("sides") or not free_responses(rule):
         return None
     if result.parts:  # copies of a row count once
         return sides_if_unequal(result.parts[0][1])
     extended = replace(rule.problem, family=EXTENDED)
-    tested = rule.among_all(signal, True)
+    tested = rule.among_all(initial, True)
     bulk = result.member & tested
-    rows = signal.tested[rule.thinned(signal.tested)]
+    rows = initial.tested[rule.thinned(initial.tested)]
 
     def score(problem: Problem, power: Array, member: Array) -> float:
         data = WorkingRegression.of_linear(problem, power, rule.description.resolution, rule.regressors)
@@ -285,20 +285,20 @@ def _first_powers(rule: OutlierRule) -> list[Array]:
 
 def _first_score(rule: OutlierRule, power: Array) -> float:
     """The best penalised likelihood of the candidate sets at this λ, which is quick to find."""
-    signal = rule.signal(power)
+    initial = rule.initial(power)
     data, offered = rule.candidates(power)
-    data = data.take(rule.thinned(signal.tested))
+    data = data.take(rule.thinned(initial.tested))
     without_named = fit_bulk(data, NORMAL, ~offered.named)
     score = offered.score
     if offered.group_fit is not None:
         score += _gap_bonus(offered.group_fit) - gap_bonus(offered.group_fit)
     if saving := saving_if_adjacent(without_named):
         score = max(score, penalised_likelihood(without_named) + saving)
-    score += _to_observed_scale(rule, signal, power, without_named)
+    score += _to_observed_scale(rule, initial, power, without_named)
     return float(np.nan_to_num(score - _unusual_penalty(rule, power), nan=-np.inf))
 
 
-def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: BulkFit) -> float:
+def _to_observed_scale(rule: OutlierRule, initial: InitialResult, power: Array, normal: BulkFit) -> float:
     """What turns a log-likelihood of the working regression into one of the responses as observed.
 
     That is the Jacobian. For the bulk of a model that is not linear, the model's own likelihood stands in
@@ -307,12 +307,12 @@ def _to_observed_scale(rule: OutlierRule, signal: Signal, power: Array, normal: 
     log_slope = normal.data.log_slope
     if rule.model.is_linear:
         return float(log_slope.sum())
-    if len(normal.bulk) < len(signal.tested):  # the thinned units get their share of it
-        bulk = ~signal.review.outlier & rule.among_all(signal, True)
-        own = -profile_of(rule, signal, bulk, power).deviance(power) / 2 * normal.bulk.sum() / bulk.sum()
+    if len(normal.bulk) < len(initial.tested):  # the thinned units get their share of it
+        bulk = ~initial.review.outlier & rule.among_all(initial, True)
+        own = -profile_of(rule, initial, bulk, power).deviance(power) / 2 * normal.bulk.sum() / bulk.sum()
     else:
-        own = -profile_of(rule, signal, rule.among_all(signal, normal.bulk), power).deviance(power) / 2
-    return own - signal.review.price - normal.log_likelihood + float(log_slope[~normal.bulk].sum())
+        own = -profile_of(rule, initial, rule.among_all(initial, normal.bulk), power).deviance(power) / 2
+    return own - initial.review.price - normal.log_likelihood + float(log_slope[~normal.bulk].sum())
 
 
 def _gap_bonus(fit: BulkFit) -> float:
@@ -354,7 +354,7 @@ def _ranked_estimates(rule: OutlierRule, waiting: list[tuple[float, Array]]) -> 
         seen.add(tuple(power))
         result = rule.at(power)
         nobody = np.zeros_like(result.outlier)
-        pairs = [(result, False), (OutlierResult(rule, power, nobody, nobody, result.signal), False)]
+        pairs = [(result, False), (OutlierResult(rule, power, nobody, nobody, result.initial), False)]
         if _needs_wide_errors(result):
             pairs.append((result, True))
         for pair, heavy_tails in pairs:
@@ -376,30 +376,30 @@ def _estimate(
     rule: OutlierRule, result: OutlierResult, heavy_tails: bool, start: Array, thinned: bool
 ) -> Estimate | None:
     """None where the likelihood has no maximum. With t errors, λ and the weights are estimated in turn."""
-    signal = result.signal
+    initial = result.initial
     if thinned and rule.is_large and rule.model.is_linear:
-        signal = replace(signal, tested=np.sort(signal.tested[rule.thinned(signal.tested)]))
-    member = result.member & rule.among_all(signal, True)
-    bulk = member[signal.tested]
+        initial = replace(initial, tested=np.sort(initial.tested[rule.thinned(initial.tested)]))
+    member = result.member & rule.among_all(initial, True)
+    bulk = member[initial.tested]
     errors = ErrorModel(heavy_tails=heavy_tails)
     fit = None
     if heavy_tails:
         for _ in range(_MOST_REWEIGHTINGS):
-            fit = fit_bulk(rule.regression(signal, start, member), errors, bulk, fit)
+            fit = fit_bulk(rule.regression(initial, start, member), errors, bulk, fit)
             profile: Profile = LinearProfile(rule.problem, member, free_responses(rule), start, fit)
             if not profile.has_maximum or profile.loss(start) < 0.05 * (1 + profile.units / 2000):
                 break
             start = profile.estimate
     else:
-        profile = profile_of(rule, signal, member, start)
+        profile = profile_of(rule, initial, member, start)
     if not profile.has_maximum:
         return None
     profile.heavy_tails = heavy_tails or rule.at(result.power).fit.model.heavy_tails
     if not thinned:
         return Estimate(profile, math.nan, result, heavy_tails)
     lam = profile.estimate
-    fit = fit_bulk(rule.regression(signal, lam, member), errors, bulk, fit)
-    score = penalised_likelihood(fit) + _to_observed_scale(rule, signal, lam, fit)
+    fit = fit_bulk(rule.regression(initial, lam, member), errors, bulk, fit)
+    score = penalised_likelihood(fit) + _to_observed_scale(rule, initial, lam, fit)
     if penalty := _unusual_penalty(rule, lam):
         score -= float(np.fmin(penalty, profile.loss(clipped(rule.problem, lam)) / 2))
     if not math.isfinite(score):
@@ -463,7 +463,7 @@ def _if_the_power_imitates_a_term(choice: Choice) -> Choice:
     score = _with_jacobian(untransformed.fit)
     if not (score > _with_jacobian(plain) + margin and score > _with_jacobian(transformed.fit) - margin):
         return choice
-    member = rule.among_all(untransformed.signal, untransformed.fit.bulk)
+    member = rule.among_all(untransformed.initial, untransformed.fit.bulk)
     profile = LinearProfile(rule.problem, member, best.profile.free, ones, untransformed.fit)
     if not profile.has_maximum or not profile.loss(ones) < SETTINGS.imitation_loss * len(ones):
         return choice
@@ -497,7 +497,7 @@ def _if_the_power_hides_outliers(choice: Choice) -> Choice:
     at_stake = result.gross if result.gross.any() or result.outlier.sum() > SETTINGS.few else result.outlier
     if not _clears(rule.at(choice.power), at_stake):
         return choice
-    without = profile_of(rule, result.signal, result.member, usual)
+    without = profile_of(rule, result.initial, result.member, usual)
     loss = without.loss(usual) / len(usual)
     low, high = SETTINGS.common_range
     exponents = np.array([exponent(rule.problem, j, value) for j, value in enumerate(choice.power)])

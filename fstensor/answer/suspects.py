@@ -22,11 +22,11 @@ def excused(result: OutlierResult, among: int | None = None) -> Array:
     n = len(result.outlier)
     suspect = np.zeros(n, dtype=np.bool_)
     for part, inner in result.parts:
-        suspect[part.units] = excused(inner, among or len(result.signal.tested))[part.rows]
+        suspect[part.units] = excused(inner, among or len(result.initial.tested))[part.rows]
     if not result.parts and not result.exact:
         fit = result.fit
         plain = (
-            fit if fit.model.is_normal else fit_bulk(fit.data, NORMAL, result.member[result.signal.tested])
+            fit if fit.model.is_normal else fit_bulk(fit.data, NORMAL, result.member[result.initial.tested])
         )
         level = SETTINGS.suspect_level / (among or len(fit.bulk))
         # A unit that is ordinary where it stands is what a curve or a varying spread is for.
@@ -34,9 +34,9 @@ def excused(result: OutlierResult, among: int | None = None) -> Array:
         is_excused = (_p_values(plain) < level) & is_remote
         if result.model.can("power") and result.rule.problem.family == "box-cox":
             is_excused |= (_p_values_at_the_bound(result, fit) < level / 2 / len(fit.root)).any(axis=1)
-        suspect[result.signal.tested] = is_excused
-    if result.signal.review.suspects is not None:
-        suspect |= result.signal.review.suspects
+        suspect[result.initial.tested] = is_excused
+    if result.initial.review.suspects is not None:
+        suspect |= result.initial.review.suspects
     return suspect & result.member
 
 
@@ -65,7 +65,7 @@ def behind_the_power(choice: Choice, result: OutlierResult) -> Array:
     if len(default) > 1 or not (TO_TRANSFORM < loss < SETTINGS.overwhelming if is_power else loss > CRITICAL):
         return nobody
     fit = result.fit
-    tested = result.signal.tested
+    tested = result.initial.tested
     # As Cook's distance, but a remote unit at the centre of the design counts too.
     influence = np.where(fit.bulk & (fit.distance > SETTINGS.influential), fit.distance**2, 0.0)
     influence *= fit.leverage + fit.basis.shape[1] / len(tested)
@@ -73,7 +73,7 @@ def behind_the_power(choice: Choice, result: OutlierResult) -> Array:
     member = choice.best.profile.member.copy()
     for count, unit in enumerate(tested[worst[influence[worst] > 0]], start=1):
         member[unit] = False
-        without = profile_of(rule, result.signal, member, default)
+        without = profile_of(rule, result.initial, member, default)
         if without.has_maximum and without.loss(default) <= min(CRITICAL, SETTINGS.remaining_loss * loss):
             return tested[worst[:count]]
     return nobody
@@ -94,11 +94,11 @@ def _p_values_at_the_bound(result: OutlierResult, fit: BulkFit) -> Array:
     Under λ < 0 no y, however large, lies beyond that bound, and under λ > 0 no y however small. So a gross
     error can look ordinary, and only the little room that is left beyond it gives it away.
     """
-    y = result.rule.problem.y[result.signal.tested]
+    y = result.rule.problem.y[result.initial.tested]
     scale = np.linalg.norm(fit.root, axis=1) * fit.scale[:, None]
     towards_bound = -np.sign(result.power) * fit.residual / scale
     room = (np.exp(fit.data.log_slope) * y / np.abs(result.power) + fit.data.rounding / 2) / scale
     chance = special.ndtr(-towards_bound) - special.ndtr(-towards_bound - room)
-    is_exact = ~result.rule.censored[result.signal.tested, None]
+    is_exact = ~result.rule.censored[result.initial.tested, None]
     is_bounded = (result.power != 0) & (np.nanmin(y, axis=0) > 0) & is_exact
     return np.where(is_bounded & (towards_bound > 1) & (room < 1), chance, 1.0)

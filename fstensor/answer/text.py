@@ -180,13 +180,13 @@ def _on_outliers(conclusion: Conclusion) -> Iterator[str]:
         yield f"Those are {units_named(state.units[result.worst_first].tolist())}."
         return
     yield on_worst_first(conclusion, result.worst_first)
-    normal = result.signal.normal
+    normal = result.initial.normal
     if normal is not None and normal.exact and not conclusion.rule.description.piled.any():
         on_fit = f"{(~normal.outlier).sum():,} of the {state.n:,} units lie exactly on one fit"
         yield f"{on_fit}, as tied values do; that alone makes no outliers of the others."
     alone = result.untested & ~conclusion.rule.description.piled
-    if result.signal.review.untested is not None:
-        alone &= ~result.signal.review.untested
+    if result.initial.review.untested is not None:
+        alone &= ~result.initial.review.untested
     if alone.any():
         units = units_named(state.units[alone].tolist(), _MOST_SUSPECTS)
         yield f"Too few other units bear on the fit of {units} for a test."

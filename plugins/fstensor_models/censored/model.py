@@ -31,7 +31,7 @@ from fstensor_models.censored.fitted import CensoredFit
 from fstensor_models.censored.null import CensoredNull
 from fstensor_models.censored.powers import Refits
 from fstensor_models.censored.search import Steps
-from fstensor_models.gaussian import nan_unless_positive, step_fit
+from fstensor_models.gaussian import nan_unless_positive, null_mean, step_fit
 from fstensor_models.linear import LinearModel
 from fstensor_models.regression import Regression, elemental_start
 
@@ -99,7 +99,7 @@ class Censored(LinearModel):
                 "give no estimate of σ. Raise fit_at."
             )
         fitted = _coefficients(fits)[0, 0] @ self.problem.design.columns / self._root_weights
-        mean = fitted.mean() + slope_scale * (fitted - fitted.mean())
+        mean = null_mean(fitted, slope_scale)
         spread = fits.s[0, 0] / self._root_weights
         return CensoredNull(
             self.problem, block.power, mean, spread, self._limits(block.power) / self._root_weights
