@@ -63,7 +63,7 @@ def present(
             )
         table = summary.fit.units
         if clusters is not None:
-            table = table.assign(cluster=clusters.labels.to_numpy())
+            table = with_columns(table, {"cluster": clusters.labels.to_numpy()})
         write_csv(with_columns(table, carried_columns(conclusion.state)), units)
 
 

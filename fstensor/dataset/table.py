@@ -55,10 +55,11 @@ def carried_columns(state: State) -> dict[str, Array]:
 def with_columns(results: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
     """The results with the user's columns beside them. One whose name they have gets the suffix _data."""
     joined = results.copy()
+    lower_levels = ("",) * (results.columns.nlevels - 1)  # several responses have a level of their own
     for name, values in columns.items():
         while name in joined or name in joined.index.names:
             name = f"{name}_data"
-        joined[name] = values
+        joined[(name, *lower_levels) if lower_levels else name] = values
     return joined
 
 
