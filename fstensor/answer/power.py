@@ -110,30 +110,30 @@ class Choice:
         for other in self.others:
             spare = CRITICAL - 2 * max(self.lead - other.score, 0.0)
             if spare > 0 and other.profile.units < self.best.profile.units and other.explains_much:
-                ends.append(other.profile.within(spare))
+                ends += [profile.within(spare) for profile in (other.profile, *_if_outliers_remain(other))]
         return np.array([[np.nanmin(ends), np.nanmax(ends)]]) if np.isfinite(intervals).any() else intervals
 
 
-def _if_outliers_remain(best: Estimate) -> list[Profile]:
+def _if_outliers_remain(estimate: Estimate) -> list[Profile]:
     """Profiles that allow for what the test for outliers has done to the bulk.
 
     The nearest of a group may have stayed in it. And if the outliers are the units beyond some value of y,
     the bulk is a truncated sample.
     """
-    result = best.result
-    rule = best.result.rule
-    if not result.outlier.any() or not rule.model.is_linear or result.parts or not best.explains_much:
+    result = estimate.result
+    rule = estimate.result.rule
+    if not result.outlier.any() or not rule.model.is_linear or result.parts or not estimate.explains_much:
         return []
     fit = result.fit
-    member = best.profile.member
-    start = best.profile.estimate
+    member = estimate.profile.member
+    start = estimate.profile.estimate
     outlier = result.outlier[result.initial.tested]
     profiles: list[Profile] = []
     beside_a_group = np.any(
         [side & ((side & outlier).sum() > SETTINGS.few) for side in sides(fit.residual)], axis=0
     )
     doubtful = member & rule.among_all(result.initial, beside_a_group & (fit.distance > SETTINGS.remote))
-    if doubtful.any() and not best.heavy_tails:
+    if doubtful.any() and not estimate.heavy_tails:
         profiles.append(LinearProfile(rule.problem, member & ~doubtful, [0], start))
     y = rule.problem.y[:, 0]
     for side in (1, -1):
