@@ -10,12 +10,13 @@ import sys
 import pytest
 
 LONG_SEARCH = """
-import threading
+import sys, threading
 import fstensor as fs
 from tests.planted import planted_search
 
 fs.search(**planted_search("poisson", 1100, 0))
 try:
+    print("The long one", file=sys.stderr)
     fs.search(**planted_search("poisson", 200_000, 0), step=1, lam={lam})
 except KeyboardInterrupt:
     for thread in set(threading.enumerate()) - {{threading.current_thread()}}:
@@ -35,7 +36,8 @@ def test_a_long_search_shows_progress_and_stops(lam):
         try:
             os.close(terminal)
             shown = b""
-            while not re.search(rb"Searching +\d+%.* so far, [\d:]+ remaining", shown):
+            # On a busy machine the short search before it shows progress too.
+            while not re.search(rb"(?s)The long one.*Searching +\d+%.* so far, [\d:]+ remaining", shown):
                 shown += os.read(screen, 4096)
             process.send_signal(signal.SIGINT)
             with contextlib.suppress(OSError):  # how Linux says that the other end has closed
