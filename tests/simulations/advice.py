@@ -17,7 +17,12 @@ MOST_ROWS = 1200
 def kind_of(advice):
     """The finding that the advice is for; "power" and "family" have no word among the findings."""
     arguments = advice.arguments
-    by_model = {"binomial": "binary", "poisson": "counts", "heteroskedastic": "unequal variance"}
+    by_model = {
+        "binomial": "binary",
+        "poisson": "counts",
+        "heteroskedastic": "unequal variance",
+        "censored": "pile-up",
+    }
     if "covariance" in arguments:
         return "unequal covariance"
     if arguments.get("model") in by_model:
@@ -28,6 +33,8 @@ def kind_of(advice):
         return "curvature"
     if arguments.get("family") == "yeo-johnson":
         return "family"
+    if arguments.get("family") == "extended-yeo-johnson":
+        return "unequal sides"
     if set(arguments) == {"lam"}:
         return "power"
     raise ValueError(f"{advice} is of no known kind.")
