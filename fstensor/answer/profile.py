@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from fstensor._jit import Array
-from fstensor.answer.error_model import BulkFit, efficiency, inverse_of
+from fstensor.answer.error_model import BulkFit, efficiency, inverse_of, standard_log_densities, t_weights
 from fstensor.answer.regression import orthonormalising, rows_of
 from fstensor.answer.settings import SETTINGS
 from fstensor.errors import InputError
@@ -20,6 +21,7 @@ from fstensor.transforms.power import power_terms
 # The 95% point of χ² on one degree of freedom.
 CRITICAL = float(special.chdtri(1, 0.05))
 _MOST_STEPS = 50
+_MOST_PASSES = 200
 # Beyond this |λ·log y| the likelihood has no maximum worth the name.
 _LARGEST_EXPONENT = 100.0
 
@@ -74,12 +76,16 @@ class Profile:
         return self._maximum[0]
 
     @property
+    def least_deviance(self) -> float:
+        return self._maximum[1]
+
+    @property
     def has_maximum(self) -> bool:
-        return bool(self.free) and math.isfinite(self._maximum[1])
+        return bool(self.free) and math.isfinite(self.least_deviance)
 
     def loss(self, lam: Array | float) -> float:
         """The likelihood ratio against the estimate."""
-        return self.deviance(np.atleast_1d(np.asarray(lam, dtype=np.float64))) - self._maximum[1]
+        return self.deviance(np.atleast_1d(np.asarray(lam, dtype=np.float64))) - self.least_deviance
 
     @cached_property
     def spans(self) -> Array:
@@ -93,12 +99,16 @@ class Profile:
     @cached_property
     def intervals(self) -> Array:
         """(v, 2): from the profile for one response, and else from its curvature. NaN where λ is not free."""
-        intervals = np.full((len(self._start), 2), np.nan)
         if not self.has_maximum:
-            return intervals
-        if len(intervals) == 1:
+            return np.full((len(self._start), 2), np.nan)
+        if len(self._start) == 1:
             return np.array([self.within(CRITICAL)])
-        reach = math.sqrt(CRITICAL) * self.standard_errors(self.estimate, self.free)
+        return self.by_curvature(CRITICAL)
+
+    def by_curvature(self, loss: float) -> Array:
+        """(v, 2): the ends of each λ that loses less than this, if the deviance is taken to be quadratic."""
+        intervals = np.full((len(self._start), 2), np.nan)
+        reach = math.sqrt(loss) * self.standard_errors(self.estimate, self.free)
         intervals[self.free] = self.estimate[self.free, None] + np.outer(reach, [-1, 1])
         return intervals
 
@@ -186,6 +196,35 @@ class LinearProfile(Profile):
         self._kinks = np.array([scale.kink for scale in problem.scales])
         self._mean_log = np.where(np.isnan(self._kinks), 0.0, self._logs.mean(axis=1))
         self._last: tuple[bytes, list[Array]] = b"", []
+        self._fit = fit
+
+    @cached_property
+    def intervals(self) -> Array:
+        """With a power for each sign, they also cover what is almost as likely under t errors.
+
+        Two powers can draw in both tails, so in a weak regression they do much the same as heavy tails.
+        An interval that took the tails as known would then be far too short.
+        """
+        intervals = super().intervals.copy()
+        if not self.problem.has_sides or not self.has_maximum:
+            return intervals
+        profiles: list[HeavyTailedProfile] = []
+        least = math.inf
+        start = self.estimate
+        for dof in reversed(SETTINGS.degrees_of_freedom):
+            profile = HeavyTailedProfile(self.problem, self.member, self.free, start, self._fit, dof)
+            if not profile.has_maximum or profile.least_deviance > least + CRITICAL:
+                break  # heavier tails would fit worse still
+            profiles.append(profile)
+            least = min(least, profile.least_deviance)
+            start = profile.estimate
+        for profile in profiles:
+            spare = CRITICAL - (profile.least_deviance - least)
+            if spare > 0:
+                low, high = profile.by_curvature(spare).T
+                intervals[:, 0] = np.minimum(intervals[:, 0], low)
+                intervals[:, 1] = np.maximum(intervals[:, 1], high)
+        return intervals
 
     def deviance(self, lam: Array) -> float:
         if not self.correction or (np.abs(lam * self._reach) > _LARGEST_EXPONENT)[self.free].any():
@@ -241,6 +280,68 @@ class LinearProfile(Profile):
 
     def _residual(self, z: Array) -> Array:
         return z - self._basis.dot(self._basis.T.dot(z))
+
+
+class HeavyTailedProfile(LinearProfile):
+    """For a power of each sign, with t errors on `dof` degrees of freedom, or normal ones if that is inf.
+
+    The weights of the units are estimated again at each λ, and deviances compare across `dof`. Of a `fit`
+    only the curves and the variance function are kept.
+    """
+
+    _converged = 1e-3
+
+    def __init__(
+        self,
+        problem: Problem,
+        member: Array,
+        free: Sequence[int],
+        start: Array,
+        fit: BulkFit | None,
+        dof: float,
+    ) -> None:
+        super().__init__(problem, member, free, start, None if fit is None else replace(fit, dof=math.inf))
+        self._dof = dof
+        self._weights = np.ones(self.units)  # of the last fit, from which the next one starts
+
+    def deviance(self, lam: Array) -> float:
+        if not math.isfinite(normal := super().deviance(lam)):
+            return normal
+        errors, scale = self._errors(lam)
+        log_likelihood = standard_log_densities(errors**2, self._dof, 1).sum()
+        log_likelihood += self.units * (lam @ self._mean_log - math.log(scale))
+        return -2 * self.correction * float(log_likelihood)
+
+    def _errors(self, lam: Array) -> tuple[Array, float]:
+        """The standardised residuals and their scale, by the EM algorithm."""
+        z = self._transformed(lam)[0][:, 0]
+        for _ in range(_MOST_PASSES):
+            previous = self._weights
+            weighted = self._basis.T * previous
+            residual = z - self._basis @ np.linalg.solve(weighted @ self._basis, weighted @ z)
+            scale = math.sqrt(previous @ residual**2 / previous.sum())
+            self._weights = t_weights((residual / scale) ** 2, self._dof, 1)
+            if np.sum((self._weights - previous) ** 2) < 1e-6:
+                break
+        return residual / scale, scale
+
+    def _derivatives(self, lam: Array, free: list[int]) -> tuple[Array, Array]:
+        """The Hessian is found in λ, log σ and the coefficients, and all but λ are then eliminated."""
+        errors, scale = self._errors(lam)
+        _, first, second = self._transformed(lam)
+        # The first two derivatives of minus the log-density, in the error.
+        psi = self._weights * errors
+        psi_slope = self._weights - 2 * psi**2 / (self._dof + 1)
+        slopes = np.column_stack([first / scale, -errors, -self._basis])
+        scores = psi @ slopes
+        hessian = (slopes.T * psi_slope) @ slopes
+        hessian[:2, :2] += (psi @ second).reshape(2, 2) / scale
+        hessian[:2, 2] -= scores[:2]
+        hessian[2, :2] -= scores[:2]
+        hessian[2, 2] -= scores[2]
+        in_lam = hessian[:2, :2] - hessian[:2, 2:] @ np.linalg.solve(hessian[2:, 2:], hessian[2:, :2])
+        gradient = scores[:2] - self.units * self._mean_log
+        return 2 * self.correction * gradient[free], 2 * self.correction * in_lam[free][:, free]
 
 
 class TruncatedProfile(LinearProfile):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
 
 import fstensor as fs
 from fstensor.cli import main
@@ -25,6 +24,10 @@ SCORES = ["score_positive", "score_negative", "score_joint"]
 def table(power=(1, 0), errors="normal", n=200, shift=0.0):
     drawn = pd.DataFrame(sample(1, power, errors, n=n))
     return drawn.assign(y=drawn.y + shift)
+
+
+def columns(data):
+    return data.y.to_numpy(), np.column_stack([np.ones(len(data)), data.a, data.b])
 
 
 def search(data, formula=FORMULA, **arguments):
@@ -115,25 +118,28 @@ def test_the_answer_finds_both_powers_despite_outliers_and_mirrors_a_change_of_s
     answer = search(data).fs.recommend()
     assert (answer.power, answer.outliers) == (fs.Sides(0.5, 2), list(range(PLANTED)))
     assert all(isinstance(value, fs.Sides) for value in (answer.lam, answer.power, answer.estimate))
-    bulk = data[PLANTED:]
-
-    def deviance(power):
-        z = reference.normalised(bulk.y.values, power)
-        return len(z) * np.log(reference.residual_squares(z, np.ones(len(z)), bulk.a, bulk.b))
-
-    best = optimize.minimize(deviance, [1.0, 1.0])
-    assert_allclose(answer.estimate, best.x, atol=1e-4)
-    steps = 1e-3 * np.eye(2)
-    second = [
-        [sum(i * j * deviance(best.x + i * g + j * h) for i in (1, -1) for j in (1, -1)) for g in steps]
-        for h in steps
-    ]
-    bartlett = (len(bulk) - 4.5) / len(bulk)
-    errors = np.sqrt(np.diag(2 * np.linalg.inv(bartlett * np.array(second) / 4e-6)))
-    assert_allclose(np.ptp(answer.interval, axis=1), 2 * 1.95996 * errors, rtol=1e-3)
+    estimate, intervals = reference.estimate_and_intervals(*columns(data[PLANTED:]))
+    assert_allclose(answer.estimate, estimate, atol=1e-4)
+    assert_allclose(np.ptp(answer.interval, axis=1), np.ptp(intervals, axis=1), rtol=1e-3)
 
     mirrored = search(data.assign(y=-data.y)).fs.recommend()
     assert (mirrored.power, mirrored.outliers) == (fs.Sides(0, 1.5), answer.outliers)
+
+
+@pytest.mark.slow
+def test_where_two_powers_imitate_heavy_tails_the_intervals_allow_for_those():
+    data = pd.DataFrame(sample(1, (1, 1), "t on 4", slope=0.1))
+    answer = search(data).fs.recommend()
+    assert (answer.power, answer.outliers) == (fs.Sides(0, 2), [])
+    assert all(low < 1 < high for low, high in answer.interval)
+    assert_allclose(answer.interval, reference.estimate_and_intervals(*columns(data))[1], atol=0.01)
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_in_a_weak_regression_with_heavy_tails():
+    samples = [sample(seed, (1, 1), "t on 4", slope=0.1) for seed in range(200, 220)]
+    low, high = np.array([search(data).fs.recommend().interval for data in samples]).T
+    assert np.mean((low < 1) & (high > 1)) >= 0.85
 
 
 def test_a_fit_is_least_squares_on_the_transformed_response():

@@ -1,7 +1,7 @@
 """The extended Yeo–Johnson transformation and its score tests (Atkinson, Riani and Corbellini, 2020)."""
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special, stats
 
 
 def transformed(y, power):
@@ -40,3 +40,38 @@ def scores(y, X, power, root_weights=1.0):
         return -np.sign(np.linalg.lstsq(np.column_stack([X, added]), z)[0][-1]) * np.sqrt(f_statistic(added))
 
     return minus_t(w[0]), minus_t(w[1]), f_statistic(*w), minus_t(w[0] + w[1])
+
+
+def estimate_and_intervals(y, X):
+    """The estimate under normal errors; and the 95% intervals (2, 2) that also cover those under t errors."""
+    n, p = X.shape
+    bartlett = (n - p - 1.5) / n
+    critical = stats.chi2.ppf(0.95, 1)
+
+    def deviance(theta, dof):
+        """`theta` holds the two powers, log σ and the coefficients."""
+        errors = (normalised(y, theta[:2]) - X @ theta[3:]) / np.exp(theta[2])
+        return -2 * bartlett * (stats.t.logpdf(errors, dof).sum() - n * theta[2])
+
+    def standard_errors(theta, dof):
+        steps = 1e-3 * np.eye(len(theta))
+        signs = [(i, j) for i in (1, -1) for j in (1, -1)]
+        second = [
+            [sum(i * j * deviance(theta + i * g + j * h, dof) for i, j in signs) for g in steps]
+            for h in steps
+        ]
+        return np.sqrt(np.diag(2 * np.linalg.inv(np.array(second) / 4e-6)))[:2]
+
+    theta = np.r_[1, 1, np.log(y.std()), np.linalg.lstsq(X, y)[0]]
+    fits = {}
+    for dof in (np.inf, 50, 25, 15, 10, 7, 5, 4):
+        fits[dof] = optimize.minimize(deviance, theta, args=(dof,))
+        theta = fits[dof].x
+    least = min(fit.fun for fit in fits.values())
+    ends = []
+    for dof, fit in fits.items():
+        spare = critical if np.isinf(dof) else critical - (fit.fun - least)
+        if spare > 0:
+            reach = np.sqrt(spare) * standard_errors(fit.x, dof)
+            ends += [fit.x[:2] - reach, fit.x[:2] + reach]
+    return fits[np.inf].x[:2], np.column_stack([np.min(ends, axis=0), np.max(ends, axis=0)])
