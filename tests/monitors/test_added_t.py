@@ -11,6 +11,7 @@ from scipy import stats
 import fstensor as fs
 from tests.datasets import load, search, shared
 from tests.reference import added_t as reference
+from tests.simulations.terms import noise_passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The regression is weak")
 
@@ -84,25 +85,34 @@ def test_a_generalised_linear_model_ends_in_walds_statistic(response, model, fam
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("response", "arguments", "least"),
-    [
-        ("y", {"lam": 0}, 0.04),
-        # For counts Student's t is an approximation, and a little conservative at n/2.
-        ("count", {"model": "poisson", "offset": "log(weight)"}, 0.03),
-    ],
+    ("model", "weight_range"),
+    [("regression", (1, 1)), ("poisson", (1, 1)), ("poisson", (1, 100)), ("gamma", (1, 100))],
 )
-def test_pure_noise_passes_its_band_near_the_nominal_rate(response, arguments, least):
-    """The replicates are drawn from the fit, so the noise is first cleared of its chance effect."""
-    data = table(100)
-    fit = fs.search(data, f"{response} ~ a + b", **arguments).fs.fit(m=100)
-    residual = fit.units["residual"].to_numpy()
-    data["noise"] -= residual * (data.noise @ residual) / (residual @ residual)
-    ds = fs.search(data, f"{response} ~ a + b + noise", **arguments).sel(m=[50, 100])
+def test_pure_noise_passes_its_band_near_the_nominal_rate(model, weight_range):
+    """Each rate is of 6,400 statistics, so it has a standard error of 0.3%."""
+    rates = np.mean([noise_passes(model, weight_range, seed)[:2] for seed in range(100, 116)], axis=0)
+    assert ((rates > 0.04) & (rates < 0.06)).all(), rates
+
+
+def test_its_band_is_students():
+    ds = fs.search(table(100), "y ~ a + b + noise", lam=0).sel(m=[50, 100])
     band = ds.fs.envelope("added_t", 0.975).sel(term="noise").values[0]
     assert_allclose(band[:, 0], stats.t.ppf(0.975, [46, 96]))
-    study = ds.fs.simulate(4000, n_subsets=20).fs.monitor("added_t")
-    rates = (abs(study.added_t.sel(term="noise").values[0, :, 1:]) > band).mean(axis=1)
-    assert ((rates > least) & (rates < 0.06)).all(), rates
+
+
+def test_the_dispersion_of_a_trimmed_subset_leans_to_its_units_of_most_weight():
+    data = table()
+    arguments = {"model": "gamma", "lam": 0, "weights": "weight", "seed": 1}
+    subset = data.loc[fs.search(data, "y ~ a + b", **arguments).fs.subset(30)]
+    X = sm.add_constant(subset[["a", "b", "noise"]])
+    family = sm.families.Gamma(sm.families.links.Log())
+    fit = sm.GLM(subset.y, X, family, var_weights=subset.weight).fit(tol=1e-12)
+    leverage = fit.get_hat_matrix_diag(observed=False)
+    weighted = subset.weight @ fit.resid_pearson**2 / (subset.weight @ (1 - leverage))
+    kept = stats.truncnorm.var(*stats.norm.ppf([0.25, 0.75]))
+    dispersion = kept * fit.scale + (1 - kept) * weighted
+    found = observed(fs.search(data, "y ~ a + b + noise", **arguments)).noise[30]
+    assert found == pytest.approx(fit.tvalues.noise * np.sqrt(fit.scale / dispersion), rel=1e-5)
 
 
 def test_a_study_does_not_depend_on_its_blocks_and_an_archive_gives_the_same(tmp_path):

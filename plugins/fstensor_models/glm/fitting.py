@@ -131,7 +131,13 @@ class Fitter:
     def _statistics(self, y: Array, searches: Searches, paths: Array, wanted: int) -> Fits:
         """The statistics of the wanted steps, from the coefficients in `paths`."""
         p = len(self.basis.to_terms)
-        width = {replay.NOTHING: 0, replay.LINK_TEST: 1, replay.LIMITS: 2, replay.ESTIMATES: 2 * p + 1}
+        width = {
+            replay.NOTHING: 0,
+            replay.LINK_TEST: 1,
+            replay.WEIGHTED_DISPERSION: 1,
+            replay.LIMITS: 2,
+            replay.ESTIMATES: 2 * p + 1,
+        }
         shape = len(y), len(searches.m)
         summary = np.empty((*shape, 4))
         values = np.empty((*shape, width.get(wanted, len(self.weights))))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import fstensor as fs
 from fstensor.toolkit import (
@@ -175,20 +176,33 @@ class GeneralisedLinear(fs.Model):
         return np.where(fits.converged & (fits.dof > 0), statistic, np.nan)
 
     def added_t(self, block: fs.Block, column: int) -> Array:
-        """Wald's statistic. A trimmed subset has less than a known dispersion, so Pearson's stands in."""
+        """Wald's statistic. A trimmed subset has less than a known dispersion, so its own stands in."""
         fits = self._replayed(block, replay.ESTIMATES)
         dispersion = self._positive_dispersion(fits)
-        known = self.known_dispersion
-        if known is not None and not is_binary(self.family, self.problem):  # 0/1 data show no dispersion
-            whole = self._replayed(block.at(block.steps[-1:]), replay.NOTHING).estimated_dispersion
-            early = block.m < block.steps[-1]
-            pearson = fits.estimated_dispersion[:, early]
-            # Where all units show less than is known, the gap closes late and smoothly, with no last jump.
-            gap = np.maximum(known - whole, 0) * (pearson / np.maximum(whole, 1e-16)) ** 2
-            dispersion[:, early] = np.where(pearson > 1e-12 * known, np.minimum(pearson + gap, known), np.nan)
+        early = block.m < block.steps[-1]
+        if early.any() and not is_binary(self.family, self.problem):  # 0/1 data show no dispersion
+            dispersion[:, early] = self._trimmed_dispersion(block.at(block.m[early]))
         coef = fits.values[..., column]
         variance = fits.values[..., len(self.basis.to_terms) + column]
         return coef / np.sqrt(np.where(fits.converged, variance * dispersion, np.nan))
+
+    def _trimmed_dispersion(self, block: fs.Block) -> Array:
+        """The dispersion (replicate, m) by which to judge a new column, at steps before the last.
+
+        A search settles where the units of most weight fit best, and those units also decide the new
+        coefficient. So Pearson's estimate, which counts all units alike, is too large. It gives way to the
+        weighted one by the share of the variance that trimming removes.
+        """
+        fits = self._replayed(block, replay.WEIGHTED_DISPERSION)
+        share = _trimmed_variance(block.m / block.steps[-1])
+        dispersion = share * fits.values[..., 0] + (1 - share) * fits.estimated_dispersion
+        known = self.known_dispersion
+        if known is None:
+            return np.where(dispersion > 1e-16 * self._typical_deviance, dispersion, np.nan)
+        whole = self._replayed(block.at(block.steps[-1:]), replay.NOTHING).estimated_dispersion
+        # Where all units show less than is known, the gap closes late and smoothly, with no last jump.
+        gap = np.maximum(known - whole, 0) * (dispersion / np.maximum(whole, 1e-16)) ** 2
+        return np.where(dispersion > 1e-12 * known, np.minimum(dispersion + gap, known), np.nan)
 
     def unconverged(self, block: fs.Block) -> Array:
         """Whether the subset (replicate, m) is separated, or has no maximum for another reason."""
@@ -264,6 +278,12 @@ class GeneralisedLinear(fs.Model):
 
 def is_binary(family: Family, problem: Problem) -> bool:
     return bool(family.top == 1 and (_weights(problem) == 1).all() and np.isin(problem.y, (0, 1)).all())
+
+
+def _trimmed_variance(kept: Array) -> Array:
+    """The share of a normal variance that is lost when only this central share, below 1, is kept."""
+    cutoff = special.ndtri((1 + kept) / 2)
+    return np.sqrt(2 / np.pi) * cutoff * np.exp(-(cutoff**2) / 2) / kept
 
 
 def _weights(problem: Problem) -> Array:

@@ -174,6 +174,14 @@ def _pearson(table: Array) -> float:
     return (table[U] * table[U] / (table[W] + 1e-300)).sum()
 
 
+@numpy_fallback(replay.weighted_dispersion)
+def _weighted_dispersion(table: Array) -> float:
+    inside = table[W] > 0.0
+    weight = table[W][inside]
+    expected = weight @ (1.0 - weight * table[LEVERAGE][inside])
+    return table[U] @ table[U] / expected if expected > 0.0 else np.nan
+
+
 @numpy_fallback(replay.sums_about)
 def _sums_about(table: Array, values: Array, about: Array) -> tuple[float, float, float]:
     inside = table[INSIDE] > 0.0

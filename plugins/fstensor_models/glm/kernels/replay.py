@@ -28,8 +28,9 @@ from fstensor_models.glm.kernels.workspace import (
 )
 
 # What may be wanted beside the summary of each step: nothing; the link test; the distances at the boundary;
-# the coefficients, their variances and the step's shift; every unit's residual; or its leverage.
-NOTHING, LINK_TEST, LIMITS, ESTIMATES, RESIDUALS, LEVERAGES = range(6)
+# the coefficients, their variances and the step's shift; every unit's residual; its leverage; or the
+# dispersion with each unit counted by its working weight.
+NOTHING, LINK_TEST, LIMITS, ESTIMATES, RESIDUALS, LEVERAGES, WEIGHTED_DISPERSION = range(7)
 # The summary's columns.
 OUTCOME, RANK, TOTAL_DEVIANCE, PEARSON = range(4)
 
@@ -73,6 +74,9 @@ def _statistics(state: Any, search: int, slot: int, member: Array, rows: Array) 
             copy(paths[search, step - 1, :p], workspace.vectors[STEP])
             combine(workspace.columns, workspace.vectors[STEP], table[OFFSET], table[MOVE])
             values[-1] = sums_about(table, table[ETA], table[MOVE])[1]
+    elif wanted == WEIGHTED_DISPERSION:
+        variances(workspace)
+        values[0] = weighted_dispersion(table)
     elif wanted != NOTHING:
         variances(workspace)
         leverages(workspace, ridge, wanted, values)
@@ -90,6 +94,19 @@ def pearson(table: Array) -> float:
         weight = table[W, i]
         total += score * score / (weight + 1e-300)
     return total
+
+
+@reduction
+def weighted_dispersion(table: Array) -> float:
+    """Σwr² / Σw(1 − h) over the subset, for Pearson's residuals r, from the variances in LEVERAGE."""
+    squares = expected = 0.0
+    for i in range(table.shape[1]):
+        score = table[U, i]
+        weight = table[W, i]
+        variance = table[LEVERAGE, i]
+        squares += score * score
+        expected += weight * (1.0 - weight * variance) if weight > 0.0 else 0.0
+    return squares / expected if expected > 0.0 else math.nan
 
 
 @reduction
