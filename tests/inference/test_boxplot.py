@@ -34,6 +34,33 @@ def test_they_hold_their_shares_of_small_and_of_rounded_samples(kind, n, unit):
     assert_allclose(np.mean(shares, axis=0), [0.5, 0.9], atol=0.04)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [20, 27, 80])
+@pytest.mark.parametrize(("level", "tolerance"), [(0.83, 0.015), (0.9, 0.012), (0.99, 0.004)])
+def test_the_hull_holds_its_share_at_any_size_and_level(n, level, tolerance):
+    """The tolerances are about three standard errors."""
+    samples = normal(n * 800).reshape(-1, n, 2)
+    outside = [len(fs.bivariate_boxplot(*points.T, level=level).outside) for points in samples]
+    assert np.mean(outside) / n == pytest.approx(1 - level, abs=tolerance)
+
+
+def test_the_hull_holds_its_shares_of_a_large_sample_on_a_coarse_lattice():
+    """Ties move in and out together, so the share holds on average over where the lattice lies."""
+    shifts = np.random.default_rng(1).random((40, 1, 2))
+    samples = (normal(300 * 40).reshape(40, 300, 2) / [2, 3] + shifts).round()
+    for level, tolerance in (0.9, 0.025), (0.99, 0.006):
+        outside = [len(fs.bivariate_boxplot(*points.T, level=level).outside) for points in samples]
+        assert np.mean(outside) / 300 == pytest.approx(1 - level, abs=tolerance)
+
+
+@pytest.mark.parametrize("n", [4, 9, 20, 3000])
+def test_the_hull_grows_with_the_level_from_its_inner_contour(n):
+    levels = [0.5, 0.55, 0.9, 0.99, 0.999, 0.99999]
+    boxes = [fs.bivariate_boxplot(*normal(n).T, level=level) for level in levels]
+    assert_allclose(boxes[0].outer, boxes[0].inner)
+    assert (np.diff([np.ptp(box.outer[:, 0]) for box in boxes]) > 0).all()
+
+
 def test_a_cluster_in_a_small_sample_lies_outside_the_hull():
     points = normal(30)
     points[:4] = 0.3 * points[:4] + [22, -15]
@@ -45,9 +72,9 @@ def test_the_skewed_soil_data_leave_their_known_outliers_outside():
     assert fs.bivariate_boxplot(soil.pH2, soil.K).outside.tolist() == [17, 19, 20, 55]
 
 
-def test_the_published_factor_of_the_hull():
-    box = fs.bivariate_boxplot(*normal(50).T)
-    assert_allclose(box.outer - box.centre, 1.8226 * (box.inner - box.centre), rtol=1e-4)
+def test_the_hull_of_a_large_sample_has_the_published_factor():
+    box = fs.bivariate_boxplot(*normal(20_000).T)
+    assert np.ptp(box.outer, axis=0) / np.ptp(box.inner, axis=0) == pytest.approx([1.82, 1.82], abs=0.005)
 
 
 @KINDS
