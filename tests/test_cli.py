@@ -50,6 +50,7 @@ def test_json_holds_the_same_answer(run):
     assert fs.open_archive("a.nc").attrs["seed"] == 4
 
 
+@pytest.mark.slow
 def test_replicates_add_p_values(run):
     out = run(
         "run", *POISON, "--lam", "1", "--replicates", "999", "--monitor", "cook", "-o", "a.nc", "--json"
@@ -79,6 +80,7 @@ def test_a_unit_that_moves_the_rule_is_named(run):
     assert answer["moves_the_rule"][0] == 60
 
 
+@pytest.mark.slow
 def test_a_study_with_groups_has_a_report(run, tmp_path):
     assert run("run", "iris.csv", "--groups", "species", "--replicates", "20", "--report", "a.html")[0] == 0
     assert "71, 84 and 134" in (tmp_path / "a.html").read_text()
@@ -105,6 +107,7 @@ def test_monitors_lists_each_with_its_models(run):
     assert any(line.startswith("score") and "regression" in line and "poisson" not in line for line in lines)
 
 
+@pytest.mark.partly_slow(quick=11)
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -151,6 +154,7 @@ def test_the_coefficients_stand_beside_those_of_all_units(run):
     assert answer["coefficients"][0]["coef_all"] == pytest.approx(-3.7154, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_units_and_predictions_keep_labels_as_text(run):
     table = load("poison_modified").assign(name=lambda t: [f"=1+{unit}" for unit in t.index])
     table.to_csv("named.csv", index=False)
@@ -185,6 +189,7 @@ def test_the_responses_are_named_when_there_is_no_formula(run):
     assert "the responses are pH1, pH2, P, K and Mg" in run("run", "soil.csv")[2]
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     "more", [[], ["--lam", "1"], ["--replicates", "9"], ["--family", "yeo-johnson"]], ids=str
 )
@@ -223,6 +228,7 @@ def test_a_strangers_options_are_listed_and_spelled_as_flags(run, monkeypatch):
     assert "Try --option tau=0.3." in run("run", "soil.csv", "P ~ K", "--model", "picky")[2]
 
 
+@pytest.mark.slow
 def test_p_values_are_given_for_the_bulk_too(run):
     study = ("run", *POISON, "--lam", "-1,1", "--replicates", "199")
     out = run(*study, "-o", "a.nc")[1]
@@ -233,6 +239,7 @@ def test_p_values_are_given_for_the_bulk_too(run):
     assert min(recommended["score"], recommended["mdr"]) > 0.2 and rejected["score"] <= 0.01
 
 
+@pytest.mark.slow
 def test_fit_at(run):
     assert (
         "fit without its outliers" in run("run", *POISON, "--lam=-1", "--replicates=19", "--fit-at=bulk")[1]
@@ -249,6 +256,7 @@ def test_fit_at(run):
         assert status == 2 and message in err
 
 
+@pytest.mark.slow
 def test_title_author_and_notes(run, tmp_path):
     heading = ("--title", "<i>Rats</i>", "--notes", "Batch & two")
     run("run", str(tmp_path / POISON[0]), *POISON[1:], "--lam=-1", "--rule=normal", "-o", "a.nc", *heading)

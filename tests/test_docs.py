@@ -43,6 +43,7 @@ def run_commands(script):
             assert (program, arguments[0]) == ("pip", "install")
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize(
     "page",
     [

@@ -54,6 +54,7 @@ def run_example(name, documented, names):
     return example.globs
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.filterwarnings("error::fstensor.FstensorWarning")
 @pytest.mark.parametrize("name", EXPORTED | CLASSES | ESTIMATORS)
 def test_the_examples_run(name, tmp_path, monkeypatch):

@@ -73,6 +73,7 @@ def test_the_core_never_asks_what_a_model_is_called():
             assert not (isinstance(node, ast.Constant) and node.value in names), f"{file}:{node.lineno}"
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_library():
     script = (
         "import gc, sys, fstensor.cli; print(gc.isenabled(), *{name.split('.')[0] for name in sys.modules})"

@@ -84,6 +84,7 @@ def printed(capsys, *words):
     return captured.out
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("names", NAMES)
 def test_advice_runs_in_python_and_as_the_printed_command(kind, names, tmp_path, capsys):
@@ -125,6 +126,7 @@ def heavy_tails(tmp_path):
     return fs.read_table(tmp_path / "table.csv"), [tmp_path / "table.csv", "y ~ x", "--lam=1"]
 
 
+@pytest.mark.slow
 def test_verbose_adds_the_evidence_and_the_last_units_to_join(heavy_tails, capsys):
     _, words = heavy_tails
     plain = printed(capsys, *words)

@@ -18,6 +18,7 @@ def count(ds, **options):
     return int(ds.fs.outliers(**options).outlier.sum())
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("errors", FINDINGS)
 @pytest.mark.parametrize(
     ("model", "n"), [("Regression", 6000), ("Three responses", 1000), ("Two groups", 1000)]

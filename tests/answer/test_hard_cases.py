@@ -130,6 +130,7 @@ def test_zeros_are_a_pile_in_a_model_that_is_not_linear():
     assert len(answer.outliers) <= 5
 
 
+@pytest.mark.slow
 def test_the_estimate_is_from_the_bulk_when_a_power_is_passed_over():
     rng = np.random.default_rng(11)
     passed_over = 0

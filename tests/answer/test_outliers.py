@@ -14,7 +14,7 @@ def flagged(ds):
     return ds.unit.values[ds.fs.outliers().outlier.values.ravel()].tolist()
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("name", "lam", "expected"),
     [
@@ -44,6 +44,7 @@ def test_the_rule_does_not_depend_on_how_the_stored_search_was_run(options):
     assert flagged(search("loyalty", lam=0.4, **options)) == list(map(int, LOYALTY.split()))
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize(("n", "share"), [(100, 0.1), (200, 0.3), (2000, 0.2), (8000, 0.2)])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_masked_cluster_of_high_leverage(n, share, seed):

@@ -108,6 +108,7 @@ def test_every_built_in_model_is_covered():
     assert built_in == set(CALLS) - {"least-squares"}
 
 
+@pytest.mark.partly_slow(quick=1)
 @every_model
 @pytest.mark.parametrize("factors", [(1.6, 3, 10, 1e4), (0.4, 0.1, 1e-4)], ids=["up", "down"])
 def test_moving_an_outlier_farther_out_never_clears_it(model, factors):
@@ -121,6 +122,7 @@ def test_moving_an_outlier_farther_out_never_clears_it(model, factors):
     assert is_named[-1]
 
 
+@pytest.mark.partly_slow(quick=3)
 @every_model
 @pytest.mark.parametrize("has_departures", [False, True], ids=["plain", "curve and spread"])
 def test_outliers_are_the_farthest_on_their_side(model, has_departures):
@@ -141,6 +143,7 @@ def test_outliers_are_the_farthest_on_their_side(model, has_departures):
         assert distance[is_outlier & (side == sign)].min() > distance[is_kept & (side == sign)].max()
 
 
+@pytest.mark.partly_slow(quick=2)
 @every_model
 def test_a_change_of_units_changes_nothing(model):
     table = sample(model)
@@ -153,6 +156,7 @@ def test_a_change_of_units_changes_nothing(model):
     assert_same(search(model, table, **arguments).fs.recommend(), usual_answer(model))
 
 
+@pytest.mark.partly_slow(quick=2)
 @every_model
 def test_the_order_of_rows_and_the_seed_change_nothing(model):
     table = sample(model)
@@ -185,6 +189,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.parametrize("errors", ["outliers", "heavy tails", "unequal variance", "log-normal"])
 def test_two_spellings_of_one_model_get_one_answer(spelling, errors):

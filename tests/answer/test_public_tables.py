@@ -23,7 +23,7 @@ CHOSEN = [case for case in shared_cases() if case["name"] not in SLOW]
 CHOSEN += [case for case in CASES if case["name"] in OWN]
 
 
-@pytest.mark.partly_slow(quick=6)
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("case", CHOSEN, ids=lambda case: f"{case['name']}: {case['formula'][:20]}")
 def test_the_expected_answer_whatever_the_seed_and_the_order_of_the_rows(case):
     answer, again = search(case).fs.recommend(), search(case, seed=1, shuffle=True).fs.recommend()

@@ -9,6 +9,7 @@ from tests.datasets import search
 from tests.simulations.transformations import sample
 
 
+@pytest.mark.partly_slow(quick=9)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("name", "formula", "allowed", "outliers"),
@@ -69,7 +70,7 @@ def test_a_vector_is_recovered_despite_outliers(seed):
     assert set(range(20)) <= set(found.outliers)
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "kind"), [(0, "none"), (0.1, "cluster"), (0.05, "edge")])
 def test_the_true_value_is_found_with_or_without_masked_outliers(share, kind):
     """The rates are measured by `make simulations ARGS=recommend`."""

@@ -51,7 +51,7 @@ def test_netcdf_alone_reads_it_whole(path):
         assert all(stored.long_name and stored.comment for stored in group.variables.values())
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.filterwarnings("ignore:^(?!.*answer)")
 @pytest.mark.parametrize("name", [name for name, model in fs.list_models().items() if model.trials])
 def test_every_model_keeps_its_answer(name, tmp_path):
@@ -103,6 +103,7 @@ def test_saving_a_slice_stores_its_own_answer_under_the_same_title(path, tmp_pat
         assert group.title == TITLE and "notes" not in group.attrs
 
 
+@pytest.mark.slow
 def test_the_user_is_told_where_todays_answer_differs(tmp_path, monkeypatch):
     earlier = searched("poison").fs.recommend()
     vars(earlier).update(power=-0.5, findings=("heavy tails",))
@@ -164,6 +165,7 @@ def test_an_edit_by_another_program_is_noticed(path, tmp_path):
         assert "outliers" in str(fs.open_archive(tmp_path / "a.nc").fs.recommend(saved=True))
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("origin", [{"model_package": "another"}, {"model_code": "0123456789abcdef"}])
 def test_only_the_package_that_wrote_it_refits_it(origin, tmp_path, monkeypatch):
     monkeypatch.setattr("fstensor.plugin.models._defined", {})  # other tests define models of this name

@@ -57,6 +57,7 @@ def _assert_answers_as_with_threads(ds, expected):
         xr.testing.assert_identical(found, one)
 
 
+@pytest.mark.slow
 def test_the_workers_compute_and_only_the_client_writes(client, tmp_path):
     def watch():
         import sys
@@ -78,6 +79,7 @@ def test_the_workers_compute_and_only_the_client_writes(client, tmp_path):
     _assert_answers_as_with_threads(study, saved)
 
 
+@pytest.mark.slow
 def test_a_persisted_study(client, tmp_path):
     study = simulated(searched("wool").fs.monitor("score"), 50)
     persisted = study.persist()
@@ -105,6 +107,7 @@ def test_a_large_archive_that_the_workers_cannot_see(client, tmp_path):
         assert_same(fs.open_archive(tmp_path / "b.nc"), study.fs.monitor("mdr"))
 
 
+@pytest.mark.slow
 def test_the_command_line(cluster, tmp_path, capsys):
     def run(name, *options):
         command = ["run", str(tmp_path / "wool.csv"), "--formula", "cycles ~ length + amplitude + load"]

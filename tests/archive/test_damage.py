@@ -52,6 +52,7 @@ def test_a_newer_format(path):
         fs.open_archive(path)
 
 
+@pytest.mark.slow
 def test_a_lazy_archive_names_the_damaged_variable_and_the_rest_can_be_read(tmp_path):
     with small_blocks():
         study = simulated(searched("wool").fs.monitor("score"), 300).load()

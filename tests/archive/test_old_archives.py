@@ -35,6 +35,7 @@ def _assert_printed(found, expected, decimals=4):
     np.testing.assert_allclose(np.squeeze(found), expected, rtol=0, atol=0.6 * 10**-decimals)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.filterwarnings("error::fstensor.FstensorWarning")
 @pytest.mark.parametrize("name", FILES)
 def test_opens_whole(name, tmp_path):
@@ -54,6 +55,7 @@ def test_opens_whole(name, tmp_path):
     round_trip(ds, tmp_path)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("size", ["16MiB", "2KiB"], ids=["small", "large"])
 def test_every_stored_result_is_computed_again(name, size):

@@ -74,6 +74,7 @@ def windows(monkeypatch):
     monkeypatch.setattr(os, "replace", refusing)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("windows")
 def test_saving_over_the_source_where_open_files_cannot_be_replaced(studies, tmp_path):
     opened = fs.open_archive(path := studies[0].fs.save(tmp_path / "a.nc"))
@@ -123,6 +124,7 @@ def test_a_kill_while_saving_over_the_source(moment, studies, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_many_archives_hold_few_files(studies, tmp_path):
     first = studies[0].fs.save(tmp_path / "first.nc")
     paths = [shutil.copy(first, tmp_path / f"{number}.nc") for number in range(40)]
@@ -165,6 +167,7 @@ NAMES = [
 ]
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("name", NAMES, ids=lambda name: ascii(name[:12]))
 def test_odd_names(name, studies, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ def saved(tmp_path):
     return ds, ds.fs.save(tmp_path / "poison.nc")
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", MONITORS)
 def test_plain_xarray_shows_the_same_dataset(name, tmp_path):
     ds = simulated(searched(name).fs.monitor(*MONITORS[name]), 2).load()
@@ -75,6 +76,7 @@ def test_values_edited_by_another_program_are_refused(saved):
         fs.open_archive(path)
 
 
+@pytest.mark.slow
 def test_an_archive_outlives_its_plugin(tmp_path):
     (tmp_path / "gone-1.dist-info").mkdir()
     (tmp_path / "gone-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: gone\nVersion: 1\n")

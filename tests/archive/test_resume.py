@@ -110,6 +110,7 @@ def resume(monkeypatch):
         sys.modules.pop(name, None)
 
 
+@pytest.mark.slow
 def test_after_kill(killed, resume):
     folder = killed()
     with pytest.raises(fs.ArchiveError, match="interrupted; run it again"):
@@ -123,6 +124,7 @@ def test_after_ctrl_c(tmp_path, resume):
     assert resume(tmp_path) < 0.6 * SEARCHES
 
 
+@pytest.mark.slow
 def test_damaged_leftovers_are_computed_again(killed, resume):
     folder = killed()
     (study,) = folder.glob("a.nc.partial/study-*")
@@ -133,12 +135,13 @@ def test_damaged_leftovers_are_computed_again(killed, resume):
     assert 0.6 * SEARCHES < resume(folder) < SEARCHES
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [{"seed": 1}, {"first": 675}, {"power": 2}, {"fit_at": 25}], ids=str)
 def test_another_study_starts_afresh(other, killed, resume):
     assert resume(killed(), **other) == SEARCHES
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("file", "old", "new"),
     [("job.py", "return scale", "return (1 + (len(block.y) == 1)) * scale"), ("rule.py", "1.0", "1.0 + lam")],
@@ -212,7 +215,7 @@ def _run(script, path):
         return _study(scope["mine"]).fs.save(path)
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("edited", [False, True], ids=["unchanged", "edited"])
 def test_code_is_followed_however_it_is_reached(route, edited, tmp_path, monkeypatch, capsys):

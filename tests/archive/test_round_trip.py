@@ -24,6 +24,7 @@ from tests.archive.studies import (
 )
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", MONITORS)
 @pytest.mark.parametrize("monitored", [False, True], ids=["bare", "monitored"])
 @pytest.mark.parametrize("replicates", [0, 2])
@@ -32,6 +33,7 @@ def test_every_model(name, monitored, replicates, tmp_path):
     round_trip(simulated(ds, replicates) if replicates else ds, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_study_of_many_blocks_is_read_lazily_and_can_be_saved_again(tmp_path):
     with small_blocks():
         study = simulated(searched("poison").fs.monitor("score", "residual"), 40).load()
@@ -71,6 +73,7 @@ LABELS = {
 }
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
 def test_unit_labels(labels, tmp_path):
     ds = fs.search(line(12).set_axis(labels), "y ~ x", lam=0)
@@ -90,6 +93,7 @@ def test_awkward_column_names_and_types(tmp_path):
     assert round_trip(ds, tmp_path).response.item() == "durée (s)"
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     "labels",
     [
@@ -313,7 +317,7 @@ def test_the_archive_grows_linearly(large, tmp_path):
     assert sizes[1] < 100 * 10_000
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("change", "stored"),
     [

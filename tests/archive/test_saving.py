@@ -123,6 +123,7 @@ def test_a_full_disk(earlier):
     assert not (earlier.parent / "a.nc.partial/archive.nc").exists()
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("error", [ZeroDivisionError, OSError, RuntimeError])
 @pytest.mark.parametrize("count", [0, 200])
 def test_a_failing_monitor_raises_its_own_error(error, count, earlier):
@@ -172,6 +173,7 @@ def test_during_a_save_the_old_archive_opens_and_a_second_save_is_refused(tmp_pa
     assert fs.open_archive(saving.result()).held.all()
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("size", ["16MiB", "64KiB"], ids=["small", "large"])
 def test_saving_over_the_source(size, tmp_path):
     with small_blocks(size):
@@ -196,6 +198,7 @@ def test_a_closed_dataset_never_reads_the_archive_that_replaced_its_own(tmp_path
         opened.score.compute()
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     "scheduler", ["threads", "synchronous", ThreadPoolExecutor(1)], ids=lambda s: str(s)[:8]
 )
@@ -216,6 +219,7 @@ def test_each_block_is_computed_once_on_any_scheduler(scheduler, tmp_path):
     assert_same(fs.open_archive(tmp_path / "a.nc"), study)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(
     "change",
     [

@@ -23,7 +23,7 @@ def scratch_files(monkeypatch):
     return made
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["score", "coef"])
 def test_quantiles_through_the_scratch_file_are_numpys(name, scratch_files, tmp_path):
     with small_blocks("256KiB"):
@@ -68,6 +68,7 @@ with small_blocks(), dask.config.set(num_workers=1):
 """
 
 
+@pytest.mark.slow
 def test_progress_shows_in_a_terminal_and_not_in_a_pipe(tmp_path):
     pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
     screen, terminal = pty.openpty()

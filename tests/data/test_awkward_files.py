@@ -24,6 +24,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.partly_slow(quick=17)
 @pytest.mark.parametrize(
     ("content", "options", "expected"),
     [

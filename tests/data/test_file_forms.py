@@ -69,7 +69,7 @@ TEXT_FORMS = {
 }
 
 
-@pytest.mark.partly_slow(quick=32)
+@pytest.mark.partly_slow(quick=8)
 @examples
 @pytest.mark.parametrize("form", TEXT_FORMS)
 def test_text_forms(tmp_path, name, form):
@@ -78,6 +78,7 @@ def test_text_forms(tmp_path, name, form):
     assert_same(fs.read_table(tmp_path / "t.csv"), clean)
 
 
+@pytest.mark.partly_slow(quick=8)
 @examples
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_unicode_encodings(tmp_path, name, encoding):
@@ -86,6 +87,7 @@ def test_unicode_encodings(tmp_path, name, encoding):
     assert_same(fs.read_table(tmp_path / "t.csv"), clean)
 
 
+@pytest.mark.partly_slow(quick=4)
 @examples
 @pytest.mark.parametrize(("encoding", "word"), [("cp1252", " durée €"), ("cp1251", " значение")])
 def test_code_pages_are_guessed_aloud_or_named(tmp_path, name, encoding, word):
@@ -96,6 +98,7 @@ def test_code_pages_are_guessed_aloud_or_named(tmp_path, name, encoding, word):
     assert_same(fs.read_table(tmp_path / "t.csv", encoding=encoding), clean)
 
 
+@pytest.mark.partly_slow(quick=9)
 @examples
 @pytest.mark.parametrize(("group", "mark"), [(",", "."), (".", ","), (" ", ","), ("'", "."), ("\u202f", ",")])
 def test_thousands_separators(tmp_path, name, group, mark):
@@ -109,6 +112,7 @@ def test_thousands_separators(tmp_path, name, group, mark):
     assert_same(fs.read_table(tmp_path / "t.csv"), clean)
 
 
+@pytest.mark.partly_slow(quick=9)
 @examples
 @pytest.mark.parametrize("spelling", ["", "NA", "n/a", "#N/A", "NaN", "NULL", "None", ".", "-", "?"])
 def test_spellings_of_missing(tmp_path, name, spelling):
@@ -136,6 +140,7 @@ BINARY_FORMS = {
 }
 
 
+@pytest.mark.partly_slow(quick=8)
 @examples
 @pytest.mark.parametrize("form", BINARY_FORMS)
 def test_binary_forms_whatever_the_file_is_called(tmp_path, name, form):
@@ -185,6 +190,7 @@ def test_any_table_round_trips(tmp_path_factory, table, sep, decimal, end, encod
     assert_same(fs.read_table(path), table)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(st.binary(max_size=40) | st.text('ab12.,;\t "\n\n-#%é', max_size=40).map(str.encode))
 def test_any_bytes_give_a_table_or_an_error_that_names_the_file(tmp_path_factory, content):

@@ -75,6 +75,7 @@ def stored(prepared):
     return json.dumps(prepared.recipe, allow_nan=False)
 
 
+@pytest.mark.partly_slow(quick=25)
 @pytest.mark.parametrize("terms", SHARED)
 def test_designs_equal_formulaic(table, terms):
     prepared, reference = prepare(table, f"y ~ {terms}"), model_matrix(terms, table)
@@ -82,6 +83,7 @@ def test_designs_equal_formulaic(table, terms):
     np.testing.assert_allclose(prepared.X, reference.to_numpy(float), atol=1e-12)
 
 
+@pytest.mark.partly_slow(quick=10)
 @pytest.mark.parametrize("terms", SHARED + OURS)
 def test_a_few_rows_get_their_own_columns(table, terms):
     prepared = prepare(table, f"log(y) + z ~ {terms}")

@@ -86,6 +86,7 @@ def assert_same(read, clean):
     assert read.to_dict("split") == clean.to_dict("split")
 
 
+@pytest.mark.partly_slow(quick=14)
 @formats
 def test_formats_are_told_from_their_content(path, monkeypatch, form):
     poison = fs.load_example("poison")
@@ -211,6 +212,7 @@ def test_matlab_tables(tmp_path, monkeypatch, version):
         fs.read_table(path)
 
 
+@pytest.mark.partly_slow(quick=19)
 @pytest.mark.parametrize(
     ("encoding", "words", "is_told"),
     [

@@ -131,7 +131,7 @@ def test_random_operations(names):
     _check(names, [_same_monitor, _same_subsets, _same_refresh])
 
 
-@pytest.mark.partly_slow(quick=20)
+@pytest.mark.partly_slow(quick=8)
 @pytest.mark.parametrize("name", [*HARMLESS, *RISKY])
 def test_each_operation(name):
     _check([name], [_same_monitor, _same_subsets])
@@ -157,6 +157,7 @@ def _check(names, questions):
                 ask(ds, again)
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize(
     ("name", "change", "named"),
     [

@@ -84,7 +84,7 @@ def test_even_chunks_hold_the_same_values(rows, columns):
         assert held[-1, -1].compute(scheduler="synchronous") == -1
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["lazy", "sliced", "reopened"])
 def test_a_study_goes_to_zarr_and_still_works(form, tmp_path):
     with small_blocks("256KiB"):
@@ -142,6 +142,7 @@ def test_a_result_past_the_limit_can_be_reduced_and_written(tmp_path, monkeypatc
     assert (xr.open_zarr(tmp_path / "a.zarr").in_subset.sum("unit") == ds.m).all()
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     "setting",
     [

@@ -43,6 +43,7 @@ def ds():
     return searched("poison").fs.monitor("score")
 
 
+@pytest.mark.partly_slow(quick=1)
 def test_an_output_is_still_one(ds, form):
     held = form(ds).isel(m=slice(3, None))
     xr.testing.assert_identical(simulated(held, 2).score, simulated(ds, 2).score.isel(m=slice(3, None)))
@@ -51,7 +52,7 @@ def test_an_output_is_still_one(ds, form):
         np.testing.assert_allclose(one.fs.envelope(name, q=0.975), 1.96, atol=1e-3)
 
 
-@pytest.mark.partly_slow(quick=5)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
 def test_an_edited_output_is_never_replaced(ds, form, edit):
     for mine in (form(ds.assign(score=edit(ds))), (held := form(ds)).assign(score=edit(held))):
@@ -64,10 +65,12 @@ def test_an_edited_output_is_never_replaced(ds, form, edit):
                 call(mine)
 
 
+@pytest.mark.partly_slow(quick=2)
 def test_a_normal_statistic_of_the_other_sign_keeps_its_envelope(ds, form):
     xr.testing.assert_equal(form(ds.assign(other=-ds.score)).fs.envelope("other"), ds.fs.envelope("score"))
 
 
+@pytest.mark.partly_slow(quick=1)
 def test_a_variable_of_another_name_is_kept(ds, form):
     mine = form(
         ds.assign(square=ds.score**2, copy=ds.score, last=ds.score.isel(m=-1, replicate=0, drop=True))
@@ -101,6 +104,7 @@ def _scaled(by):
     return fs.monitor(name="big", block=True)(big.function)
 
 
+@pytest.mark.partly_slow(quick=1)
 def test_a_changed_monitor_is_run_and_an_unchanged_one_is_read(form):
     study = simulated(searched("wool"), 5)
     held = form(study.fs.monitor(_scaled(1), plus=1))

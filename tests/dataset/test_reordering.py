@@ -16,6 +16,7 @@ def assert_alike(found, expected):
     xr.testing.assert_allclose(found.reindex_like(expected).isel(m=[-9, -1]), expected.isel(m=[-9, -1]))
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("dims", [["term"], ["response"], ["term", "response"]])
 def test_terms_and_responses_in_another_order(dims, tmp_path):
     formula, turn = (

@@ -61,6 +61,7 @@ def test_random_starts_differ_and_meet_in_the_end():
     xr.testing.assert_equal(member.isel(replicate=[0]), search("poison", lam=-1, start="random").in_subset[0])
 
 
+@pytest.mark.slow
 def test_a_large_search_holds_nothing_of_size_n_by_n(tmp_path):
     rng, n = np.random.default_rng(0), 100_000
     X = rng.normal(size=(n, 2))

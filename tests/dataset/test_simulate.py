@@ -34,6 +34,7 @@ def test_the_observed_data_simulate_nothing():
     assert study.simulated.values.tolist() == [False] + [True] * 100_000
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("name", STATISTIC)
 def test_the_numbers_depend_on_neither_blocks_nor_scheduler(name):
     expected = curves(name, 60).compute()

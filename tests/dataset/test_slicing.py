@@ -27,7 +27,7 @@ def study():
     return search("poison_modified").fs.simulate(20, fit_at=44)
 
 
-@pytest.mark.partly_slow(quick=7)
+@pytest.mark.partly_slow(quick=3)
 @SLICES
 @pytest.mark.parametrize("replicate", [slice(None), 0, 7, [3, 0, 11]], ids=str)
 def test_monitors(study, where, replicate):
@@ -46,6 +46,7 @@ def test_simulations_envelopes_and_p_values(study, where):
     )
 
 
+@pytest.mark.partly_slow(quick=3)
 @SLICES
 def test_answers(study, where):
     sliced, lam = study.sel(where), {"lam": where.get("lam", slice(None))}

@@ -94,6 +94,7 @@ def test_the_transformer_is_not_misled():
     np.testing.assert_allclose(ours.set_params(standardize=False).fit_transform(X), np.log(X))
 
 
+@pytest.mark.slow
 def test_a_pipeline_in_a_grid_search_keeps_the_names(contaminated):
     X, y = contaminated
     pipeline = make_pipeline(RobustPowerTransformer(), ForwardSearchRegressor()).set_output(

@@ -30,6 +30,7 @@ def records(case, step):
     return banded[0], plain[0]
 
 
+@pytest.mark.partly_slow(quick=11)
 @pytest.mark.parametrize("widths", [(1, 1), (2, 4)], ids=["one response", "Mahalanobis"])
 @pytest.mark.parametrize("trouble", TROUBLES)
 @examples(5)
@@ -38,7 +39,7 @@ def test_the_banded_search_is_the_plain_one(trouble, widths, data, step):
     np.testing.assert_array_equal(*records(data.draw(large_samples(trouble, widths)), step))
 
 
-@pytest.mark.partly_slow(quick=7)
+@pytest.mark.partly_slow(quick=6)
 @pytest.mark.parametrize("v", [1, 3])
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_it_is_so_with_four_nested_bands(trouble, v):
@@ -53,7 +54,7 @@ def test_the_troubled_samples_do_interchange_and_lose_rank(v):
     assert np.linalg.matrix_rank(case.X[halfway]) < np.linalg.matrix_rank(case.X[case.start])
 
 
-@pytest.mark.partly_slow(quick=3)
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("trouble", TROUBLES)
 @examples(2)
 @given(data=st.data(), step=step_rules)
@@ -86,6 +87,7 @@ def test_distance_limits_are_literal(trouble, data, step):
     )
 
 
+@pytest.mark.partly_slow(quick=6)
 @pytest.mark.parametrize("trouble", TROUBLES)
 @examples(2)
 @given(data=st.data(), gap=st.sampled_from([1, 1, 3, 40]))
@@ -97,6 +99,7 @@ def test_distance_limits_are_the_extremes_of_all_distances(trouble, data, gap):
     assert_all_close(found, {"min_distance": smallest, "max_distance": largest})
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("trouble", TROUBLES)
 @examples(2)
 @given(data=st.data(), gap=st.sampled_from([1, 1, 3, 40]))
@@ -145,6 +148,7 @@ def tied(kind, seed, n, v):
 TIES = ("counts", "sorted", "floor", "nearly")
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("v", [1, 2])
 @pytest.mark.parametrize("kind", TIES)
 @examples(3)
@@ -162,7 +166,7 @@ def assert_limits_need_no_bands(ds):
         np.testing.assert_array_equal(banded, one_block(State(ds), 0, ds.m.values).limits())
 
 
-@pytest.mark.partly_slow(quick=3)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("balance", [True, False])
 @pytest.mark.parametrize(
     "trouble", ["none", "heavy tails", "cluster", "interchange", "counts", "sorted", "nearly"]

@@ -18,6 +18,7 @@ large.sel(lam=0).fs.outliers(), large[["glr", "mdr", "s2"]].compute()
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_loads_all_that_it_needs(capsys):
     compile_models(["regression"])
     assert capsys.readouterr().out == "regression is ready.\n"

@@ -96,7 +96,7 @@ def hard(request):
     return lambda model, hardship: HARDSHIPS[hardship](ordinary(model, *request.param))
 
 
-@pytest.mark.partly_slow(quick=10)
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 def test_regression(hard, hardship):
     case = hard("regression", hardship)
@@ -113,7 +113,7 @@ def test_regression(hard, hardship):
         assert_close(found[name] / units.get(name, 1), values / units.get(name, 1), name)
 
 
-@pytest.mark.partly_slow(quick=10)
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 def test_multivariate(hard, hardship):
     case = hard("multivariate", hardship)
@@ -121,7 +121,7 @@ def test_multivariate(hard, hardship):
     assert_all_close(computed(case.search(), *DISTANCES), expected)
 
 
-@pytest.mark.partly_slow(quick=7)
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize("covariance", ["pooled", "separate"])
 @pytest.mark.parametrize("hardship", HARD_RESPONSES)
 def test_discriminant(hard, hardship, covariance):
@@ -140,7 +140,7 @@ def last_steps(case, monitor):
         yield case.X[rows], case.y[rows].reshape(rows.sum(), -1), outputs
 
 
-@pytest.mark.partly_slow(quick=11)
+@pytest.mark.partly_slow(quick=9)
 @pytest.mark.parametrize(("model", "hardship"), HARD_MODELS)
 def test_sur(hard, model, hardship):
     case = hard(model, hardship)
@@ -149,7 +149,7 @@ def test_sur(hard, model, hardship):
             assert_close(found[name], value, name)
 
 
-@pytest.mark.partly_slow(quick=11)
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize(("model", "hardship"), HARD_MODELS)
 def test_glr_is_the_ratio_at_a_maximum(hard, model, hardship):
     case = hard(model, hardship)
@@ -163,6 +163,7 @@ def test_glr_is_the_ratio_at_a_maximum(hard, model, hardship):
         assert_close(ratio + unclaimed, ratio, "glr at the true maximum")
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize(
     ("model", "hardship"), [pair for pair in HARD_MODELS if pair[1] in ("y at 1e12", "x at 1e12")]
 )
@@ -219,6 +220,7 @@ def test_a_singular_covariance_gives_no_distances_and_the_search_goes_on(family,
     assert_all_close({name: values[~exact] for name, values in found.items()}, expected)
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("v", [1, 2])
@@ -246,6 +248,7 @@ def test_awkward_factors(sizes, v, family, seed):
     assert_all_close(found, expected)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     ("model", "hardship"), [pair for pair in HARD_MODELS if pair[1] in ("y × 1e100", "y × 1e-100", "x + 1e8")]

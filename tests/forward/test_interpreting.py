@@ -39,6 +39,7 @@ def assert_agree(monkeypatch, search, *monitors):
             np.testing.assert_array_equal(interpreted[name], values, err_msg=name)
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize(
     ("name", "options", "monitors"),
     [
@@ -54,6 +55,7 @@ def test_the_papers_data(monkeypatch, name, options, monitors):
     assert_agree(monkeypatch, lambda: datasets.search(name, **options), *monitors)
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize("v", [1, 2])
 @pytest.mark.parametrize("trouble", TROUBLES)
 def test_troubled_samples(monkeypatch, trouble, v):
@@ -153,6 +155,7 @@ def test_an_unknown_policy_is_named(monkeypatch):
         datasets.search("wool")
 
 
+@pytest.mark.slow
 def test_a_first_run_needs_no_compiler(tmp_path):
     script = """if True:
         import sys

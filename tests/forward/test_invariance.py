@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
@@ -20,6 +21,7 @@ def unitless(case):
     )
 
 
+@pytest.mark.slow
 @examples(12)
 @given(
     regressions(WITH_CONSTANT) | multivariates(WITH_CONSTANT) | discriminants(),
@@ -31,6 +33,7 @@ def test_the_unit_of_y_changes_nothing(case, scale, robust_start):
     assert_all_close(unitless(replace(case, y=case.y * scale)), unitless(case))
 
 
+@pytest.mark.slow
 @examples(12)
 @given(regressions() | multivariates(), seeds, st.booleans())
 def test_recoding_x_changes_nothing(case, seed, robust_start):
@@ -40,6 +43,7 @@ def test_recoding_x_changes_nothing(case, seed, robust_start):
     assert_all_close(unitless(replace(case, X=case.X @ recoding)), unitless(case))
 
 
+@pytest.mark.slow
 @examples(12)
 @given(regressions(("constant", "no constant")) | multivariates(("constant",)) | discriminants(), seeds)
 def test_row_order_changes_nothing(case, seed):

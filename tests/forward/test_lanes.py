@@ -33,6 +33,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 @pytest.mark.parametrize("name", STUDIES)
 def test_replicates_in_simd_batches_are_those_one_by_one(monkeypatch, name):

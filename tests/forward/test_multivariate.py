@@ -61,6 +61,7 @@ def test_a_factor_level_can_drop_out_and_return(seed, lam):
     assert departures(found["in_subset"]).max() >= 2
 
 
+@pytest.mark.slow
 @examples(6)
 @given(multivariates())
 def test_each_response_has_its_own_least_squares_fit(case):

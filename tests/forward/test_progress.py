@@ -25,7 +25,7 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0, [0, 0.5, 1]])
 def test_a_long_search_shows_progress_and_stops(lam):
     """The search would take many minutes, so the process ends only if the compiled loop does."""

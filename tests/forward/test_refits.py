@@ -26,6 +26,7 @@ def refits(ds):
     return ds.m.values[ds.refitted.values[0]]
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     "model",
     [

@@ -52,6 +52,7 @@ def test_search_lam_orders_the_units_and_lam_is_tested(case, search_lam):
     assert_literal(case, search_lam=search_lam)
 
 
+@pytest.mark.slow
 @examples(12)
 @given(regressions(), seeds, step_rules)
 def test_duplicated_units_go_to_the_earlier_row(case, seed, step):
@@ -60,6 +61,7 @@ def test_duplicated_units_go_to_the_earlier_row(case, seed, step):
     assert_literal(replace(case, y=case.y[rows], X=case.X[rows]), step)
 
 
+@pytest.mark.slow
 @examples(12)
 @given(regressions(designs=("factors", "constant"), units=(30, 60)), st.sampled_from([1, 2, 5]))
 def test_rounded_data_with_heavy_ties(case, grid):

@@ -55,6 +55,7 @@ def assert_same_without(monkeypatch, ds, **options):
     assert_all_close(followed, {name: direct[name] for name in ("glr", "lam_hat")}, tolerance=1e-8)
 
 
+@pytest.mark.partly_slow(quick=10)
 @pytest.mark.parametrize("v", [1, 3])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_series_gives_the_likelihood_of_the_subset(monkeypatch, kind, v):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,6 +32,7 @@ def assert_literal_glr(case, found, free=None, common=False):
             assert_close(found["glr_signed_root"][step], direction * np.sqrt(ratio), tolerance=1e-6)
 
 
+@pytest.mark.slow
 @examples(10)
 @given(several)
 def test_glr_with_every_power_free(case):

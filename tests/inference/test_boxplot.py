@@ -24,6 +24,7 @@ def test_the_contours_hold_their_shares_of_normal_data(kind, level):
     assert box.outside.tolist() == np.flatnonzero(~Path(box.outer).contains_points(points)).tolist()
 
 
+@pytest.mark.partly_slow(quick=7)
 @KINDS
 @pytest.mark.parametrize(("n", "unit"), [(20, 1e-6), (30, 1e-6), (100, 1e-6), (30, 1), (100, 2)])
 def test_they_hold_their_shares_of_small_and_of_rounded_samples(kind, n, unit):

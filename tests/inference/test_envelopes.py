@@ -45,6 +45,7 @@ def test_quantiles_are_exact_and_leave_the_observed_data_out():
         )
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("shape", "name", "expected"),
     [

@@ -26,7 +26,7 @@ def as_observed(study, position):
     return rolled.assign_coords(replicate=np.arange(count), simulated=("replicate", np.arange(count) > 0))
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["score", "mdr"])
 def test_the_whole_curve_test_is_exact_and_agrees_with_its_band(null_curves, name):
     overall, crossed = [], []

@@ -83,6 +83,7 @@ def test_the_end_of_the_vaso_search(seed):
     assert set(last_to_join(ds, 3)) == {4, 18, 24}
 
 
+@pytest.mark.partly_slow(quick=6)
 @pytest.mark.parametrize(
     ("model", "lam", "dispersion"),
     [*((*case, None) for case in CASES), ("poisson", 0, "pearson"), ("gamma", 0, 0.3)],
@@ -153,6 +154,7 @@ def test_separated_steps_are_counted_and_ordered_by_firth_s_fit():
             assert np.abs(wanted[chosen]).max() < np.abs(wanted[outcome & ~chosen]).min()
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("model", "lam"), [("poisson", 0), ("binomial", "logit"), ("binomial", "cloglog")])
 def test_a_level_of_zeros_is_separation_too(model, lam, seed):
@@ -223,6 +225,7 @@ def test_two_ways_to_write_an_offset_and_three_to_write_successes():
         )
 
 
+@pytest.mark.partly_slow(quick=7)
 @pytest.mark.parametrize(("model", "lam"), [case for case in CASES if case[1] in (0, "probit")])
 @pytest.mark.parametrize("dispersion", [None, 3.0])
 def test_draws_have_the_fitted_mean_and_variance(model, lam, dispersion):
@@ -277,13 +280,14 @@ def test_exp_and_log_are_right_to_the_last_digits():
     assert np.isnan([elementary.exp(np.nan), *map(elementary.log, (0.0, -1.0, np.nan))]).all()
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["poisson", "binomial", "gamma", "inverse-gaussian"])
 def test_the_checks_of_every_model(model):
     frame = table(model, "logit" if model == "binomial" else 0).head(30)
     assert "fitted model" in fs.check_model(model, frame, "y ~ a + b + offset(z)", weights="w")
 
 
+@pytest.mark.slow
 def test_the_checks_on_binary_data():
     assert "replicates" in fs.check_model("binomial", binary(), "y ~ a + b")
 

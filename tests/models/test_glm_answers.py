@@ -26,6 +26,7 @@ def counts(n=200, seed=0, mean=5.0, spread=None):
     return pd.DataFrame({"x": x, "y": rng.poisson(rng.gamma(1 / spread, mu * spread) if spread else mu)})
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(("place", "level"), [(4, 3), (5, 0), (-3, 30)])
 def test_twelve_masked_counts_are_found_whatever_the_seed(place, level):
     frame, rng = counts(), np.random.default_rng(1)
@@ -35,7 +36,7 @@ def test_twelve_masked_counts_are_found_whatever_the_seed(place, level):
         assert answer.outliers == list(range(12)) and not answer.findings
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("law", LAWS)
 def test_clean_samples_rarely_have_outliers(law):
     rng = np.random.default_rng(0)
@@ -62,6 +63,7 @@ def test_contrary_units_that_merge_into_the_rest_are_a_curve():
     assert answer.outliers == [] and "curvature" in answer.findings
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("law", ["Poisson, mean 2", "Binomial, 20 trials", "Gamma, shape 3"])
 def test_the_signal_stage_hides_no_outlier(law, monkeypatch):
     rng = np.random.default_rng(0)

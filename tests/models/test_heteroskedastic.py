@@ -96,6 +96,7 @@ def test_with_one_variance_it_is_weighted_regression():
         assert_close(found[name][1:], values[1:], name)
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("rows", [range(8), range(2, 26, 3)])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_finds_what_the_wide_units_hide(seed, rows):
@@ -151,6 +152,7 @@ def test_bad_input(variance, rows, message):
         search(sample(rows), variance=variance)
 
 
+@pytest.mark.slow
 def test_the_checks_of_every_model():
     assert "fitted model" in fs.check_model("heteroskedastic", sample(60), "y ~ x", variance="~ log(x)")
 

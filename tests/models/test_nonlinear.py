@@ -61,6 +61,7 @@ def test_the_estimates_of_r(name, formula, estimates, errors):
     np.testing.assert_allclose([found["coef"][-1] / found["t_stat"][-1], fit.bse], [errors] * 2, atol=5e-6)
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("name", NIST.split())
 def test_the_certified_values_of_nist(name):
     if not (path := datasets.SHARED / "nist" / f"{name}.dat").exists():
@@ -80,6 +81,7 @@ def test_the_certified_values_of_nist(name):
         np.testing.assert_allclose(found["coef"][0] / found["t_stat"][0], errors, rtol=digits)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize(("lam", "weighted"), [(1, False), (0, False), (-0.5, True), (1, True)])
 def test_every_step_against_scipy(lam, weighted):
     table = sample(30).assign(w=np.linspace(1, 4, 30) if weighted else 1.0)
@@ -139,6 +141,7 @@ def test_the_score_is_near_normal_under_the_null():
     assert 0.8 < score["score"].std().compute() < 1.25
 
 
+@pytest.mark.partly_slow(quick=17)
 @pytest.mark.parametrize(
     ("expression", "function"),
     [
@@ -254,6 +257,7 @@ def test_errors_that_grow_with_the_mean_ask_for_logarithms():
     assert (answer.power, answer.outliers) == (0, [])
 
 
+@pytest.mark.slow
 def test_the_checks_of_every_model():
     assert "fitted model" in fs.check_model("nonlinear", sample(25), UPTAKE, params=START, lam=[1, 0])
 

@@ -48,6 +48,7 @@ def test_airquality_has_its_known_estimates():
     assert_array_equal(fit.units["cells"], air.notna().sum(axis=1))
 
 
+@pytest.mark.slow
 def test_a_step_is_the_maximum_of_the_literal_likelihood():
     table = sample()
     ds = search(table, lam=0)
@@ -83,6 +84,7 @@ def test_the_likelihood_ratio_is_that_of_the_fits():
     )
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("covariance", ["pooled", "separate"])
 def test_posteriors_are_from_the_observed_cells(covariance):
     table = sample(70)[["a", "b", "g"]].dropna(subset=["a", "b"], how="all")
@@ -121,6 +123,7 @@ def test_with_nothing_missing_it_is_the_ordinary_search():
     assert_allclose(ours.predict(table)["upper"], theirs.predict(table)["upper"], rtol=1e-6)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     "arguments", [{}, {"formula": "a + b + c ~ 1", "groups": "g"}], ids=["regression", "groups"]
 )

@@ -47,6 +47,7 @@ def test_other_models_have_neither(name):
         getattr(plot, name)()
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("data", "model", "option", "title"),
     [

@@ -44,6 +44,7 @@ def test_the_published_values_for_the_funds():
     assert_allclose(ds.fs.recommend().estimate, [0.9601, 0.0835], atol=5.1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_funds_go_from_the_advice_to_the_published_conclusion(tmp_path, capsys):
     path = tmp_path / "funds.csv"
     shared("funds").to_csv(path, index=False)
@@ -165,6 +166,7 @@ def test_replicates_are_normal_on_the_scale_of_their_hypothesis():
     assert_allclose(residual[:, is_negative].std(), residual[:, ~is_negative].std(), rtol=0.08)
 
 
+@pytest.mark.slow
 def test_an_archive_keeps_the_powers_and_the_answer_and_can_be_extended(tmp_path, capsys):
     ds = search(table(), lam=[fs.Sides(1, 0), 1])
     path = ds.fs.save(tmp_path / "sides.nc")

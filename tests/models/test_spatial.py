@@ -34,6 +34,7 @@ def pocket(table):
     return sorted(np.argsort(np.hypot(table.east - 0.5, table.north - 0.5))[:5])
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(("correlation", "n"), [("exponential", 110), ("spherical", 50), ("matern", 50)])
 def test_every_statistic_equals_the_dense_computation(correlation, n):
     table = simulated(n, 1, correlation, repeats=6)

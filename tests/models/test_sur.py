@@ -131,10 +131,12 @@ def test_bad_input(formulas, message):
         search(sample(), formulas)
 
 
+@pytest.mark.slow
 def test_the_checks_of_every_model():
     assert "fitted model" in fs.check_model("sur", sample(40), FORMULAS)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(("n", "v"), [(20, 2), (45, 3)])
 def test_interpreted_and_compiled_agree(monkeypatch, n, v):
     python, machine = both_ways(monkeypatch, lambda: computed(search(sample(n), FORMULAS[:v]), *MONITORS))

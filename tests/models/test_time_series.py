@@ -148,6 +148,7 @@ def test_many_zeros_are_a_pile_and_no_exact_fit():
     assert "pile-up" in answer.findings and len(answer.outliers) <= 2
 
 
+@pytest.mark.partly_slow(quick=10)
 @pytest.mark.parametrize(
     "times",
     [
@@ -238,6 +239,7 @@ def test_a_mostly_empty_grid_is_pointed_out():
         search(simulated(40).assign(t=np.cumsum([2, 3] * 20)))
 
 
+@pytest.mark.slow
 def test_it_passes_the_checks_of_every_model():
     assert "archive" in fs.check_model(
         "time-series", simulated(28), "y ~ x", time="t", lam=[0, 1], slope=True

@@ -57,6 +57,7 @@ def test_labels_follow_the_axes_when_the_user_changes_them_afterwards(plot):
     assert_allclose(label.get_position(), [40.4, at_40[0]], atol=0.2)
 
 
+@pytest.mark.slow
 def test_several_panels_take_an_array_of_axes_or_divide_one(plot):
     figure, axes = pyplot.subplots(1, 3, figsize=(14, 5))
     two = plot.qq([44, 48], lam=-1)

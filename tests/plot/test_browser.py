@@ -52,6 +52,7 @@ def pressed(page):
     return set(page.locator("button[aria-pressed=true]").all_text_contents())
 
 
+@pytest.mark.slow
 def test_hovering_names_a_unit_and_selecting_it_shows_it_everywhere(open_report, poison):
     page = open_report(poison)
     observed = poison.fs.monitor("score", "residual").sel(lam=-1, replicate=0)

@@ -14,6 +14,7 @@ def searches(poison):
     return {name: ds.fs.monitor("score", "mdr", "residual") for name, ds in both.items()}
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["score", "mdr"])
 def test_each_panel_has_the_curves_and_the_limits_of_its_own_search(searches, name):
     plot = fs.compare(searches).fs.plot

@@ -87,6 +87,7 @@ def test_a_monitor_that_visits_every_unit_is_run_at_a_sample_of_the_steps(large)
     assert_array_equal(m[-20:], np.arange(99_981, 100_001))
 
 
+@pytest.mark.slow
 def test_many_units_become_bands_and_a_report_stays_small(large, tmp_path):
     path = large.fs.report(tmp_path / "large.html")
     assert path.stat().st_size < 3e6

@@ -44,7 +44,7 @@ FIGURES = {
 }
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", FIGURES)
 def test_at_85_mm_every_text_is_legible_and_nothing_has_colour(name, request, tmp_path):
     path = tmp_path / "figure.png"

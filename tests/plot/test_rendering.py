@@ -42,6 +42,7 @@ def test_a_composed_figure_carries_its_numbers_to_both_backends(poison, iris):
     assert curve["event"][-1] == "unit 11 joins"
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("suffix", SIGNATURES)
 def test_export_follows_the_suffix(poison, tmp_path, suffix):
     ds = poison.sel(lam=-1)
@@ -72,6 +73,7 @@ def test_the_main_figure_suits_the_model(poison, soil, iris, tmp_path):
         assert expected <= svg_texts(lambda path, ds=ds: write_main_figure(ds, path), tmp_path / "main.svg")
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("composed", [False, True])
 def test_labels_of_curves_that_end_together_do_not_collide(poison, composed):
     figure = poison.fs.plot.trajectory("t_stat", lam=-1)
@@ -82,6 +84,7 @@ def test_labels_of_curves_that_end_together_do_not_collide(poison, composed):
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
+@pytest.mark.slow
 def test_matplotlib_takes_awkward_words_literally(awkward, tmp_path):
     ds, units = awkward
     plot = ds.sel(lam=-1).fs.plot

@@ -160,6 +160,7 @@ def test_a_derived_variable_is_not_taken_for_a_monitor(poison, tmp_path):
     assert {"cook", "doubled"} & set(report_panels(ds.fs.report(tmp_path / "report.html"))) == {"cook"}
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("formula", "options", "first"),
     [

@@ -105,6 +105,7 @@ def test_new_rows_are_flagged(fit):
     assert fit.flag(NEW).status.tolist() == ["inlier", "outlier"]
 
 
+@pytest.mark.slow
 def test_the_report_and_the_archive(ds, fit, tmp_path):
     ds.fs.report(tmp_path / "report.html")
     assert "Intercept" in (tmp_path / "report.html").read_text()
@@ -113,6 +114,7 @@ def test_the_report_and_the_archive(ds, fit, tmp_path):
         pd.testing.assert_frame_equal(saved.fs.fit().predict(NEW), fit.predict(NEW))
 
 
+@pytest.mark.slow
 def test_the_command_line(table, tmp_path, capsys):
     path = tmp_path / "table.csv"
     table.set_axis([f"u{row}" for row in table.index]).to_csv(path, index_label="name")

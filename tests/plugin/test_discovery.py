@@ -47,6 +47,7 @@ def test_the_example_installs_and_works_like_a_built_in(tmp_path):
     assert end.skewness == pytest.approx(float((end.residual**3).mean() / (end.residual**2).mean() ** 1.5))
 
 
+@pytest.mark.slow
 def test_a_plugin_that_fails_to_import_costs_one_warning(tmp_path):
     distribution(tmp_path, "shaky", "wobble", "import a_missing_library")
     script = """
@@ -64,6 +65,7 @@ except fs.InputError as error:
     assert "'wobble' at shaky:wobble (from shaky)" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_name_that_two_distributions_claim(tmp_path):
     distribution(tmp_path, "rival", "score", "import fstensor as fs\nscore = fs.monitor(name='score')(len)")
     done = python(tmp_path, "-m", "fstensor", "monitors")

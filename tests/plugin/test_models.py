@@ -34,7 +34,7 @@ def changed(**methods):
     return fs.model(name="changed")(type("Changed", (Squares,), methods))
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("model", "name", "arguments"),
     [
@@ -51,6 +51,7 @@ def test_the_models_pass_the_checks(model, name, arguments):
     )
 
 
+@pytest.mark.slow
 def test_the_checks_can_fail():
     stream = np.random.default_rng(0)
     careless = changed(draw=lambda self, params, X, rng: X @ params[:-1] + stream.normal(size=len(X)))
@@ -91,6 +92,7 @@ def test_a_step_has_parameters_and_distances(model):
     assert sorted(ds.order.values.ravel()[-4:] + 1) == [6, 9, 10, 11]
 
 
+@pytest.mark.slow
 def test_envelopes_plots_and_the_report(tmp_path):
     study = (
         fs.search(*POISON, model=Squares, lam=-1, power=1)

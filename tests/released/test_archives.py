@@ -23,6 +23,7 @@ def results(ds):
     return {name: late[name].values for name in [*monitored, "y_replicate", "in_subset"]}
 
 
+@pytest.mark.partly_slow(quick=5)
 @pytest.mark.parametrize("name", SEARCHES)
 def test_it_opens_whole(name):
     ds = opened(name)
@@ -32,11 +33,13 @@ def test_it_opens_whole(name):
         assert set(ds.attrs) >= set(plain.attrs)
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("name", SEARCHES)
 def test_it_gives_the_same_subsets_fit_and_predictions(name):
     assert_as_released(programs.answers(opened(name)), programs.expected(name))
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("name", SEARCHES)
 def test_its_statistics_are_computed_again_from_its_records(name):
     ds = opened(name)
@@ -45,6 +48,7 @@ def test_its_statistics_are_computed_again_from_its_records(name):
     assert_as_released({key: again[key] for key in stored}, stored)
 
 
+@pytest.mark.partly_slow(quick=2)
 @pytest.mark.parametrize("name", SEARCHES)
 def test_the_program_that_wrote_it_gives_the_same_study(name):
     again, stored = results(programs.study_as_released(name)), results(opened(name))

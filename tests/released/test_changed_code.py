@@ -33,6 +33,7 @@ def test_no_digest_holds_the_path_of_one_of_our_modules(monkeypatch):
     assert len(set(before)) == len(values)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["models", "monitors", "around"])
 @programs.same_python
 def test_a_sweep_over_our_own_objects_runs_no_cell_again(name, tmp_path):

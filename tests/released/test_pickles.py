@@ -31,6 +31,7 @@ def test_a_released_pickle_gives_the_same_results(name):
     assert our_names_in(estimator) <= {f"fstensor.estimators.{type(estimator).__name__}", "fstensor.Fit"}
 
 
+@pytest.mark.partly_slow(quick=11)
 @needs_pandas_3
 @pytest.mark.parametrize("name", programs.FITS)
 def test_a_released_fit_gives_the_same_results(name):
@@ -40,6 +41,7 @@ def test_a_released_fit_gives_the_same_results(name):
     programs.assert_as_released(programs.fitted_values(again), programs.expected(f"fits/{name}"))
 
 
+@pytest.mark.partly_slow(quick=4)
 @pytest.mark.parametrize("name", programs.FITS)
 def test_a_new_fit_is_pickled_whole_and_names_nothing_private(name):
     fit = programs.fit(name)

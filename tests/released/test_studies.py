@@ -13,6 +13,7 @@ from tests.released.programs import FIXTURES
 pytestmark = pytest.mark.filterwarnings("ignore:The code of the model")
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["regression", "time-series", "fast-form"])
 @pytest.mark.filterwarnings("error:.*unbroken run")
 def test_an_extended_study_is_one_unbroken_run(name):

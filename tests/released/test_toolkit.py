@@ -5,6 +5,8 @@ import inspect
 import json
 from operator import attrgetter
 
+import pytest
+
 import fstensor as fs
 from fstensor import toolkit
 from tests.released import programs
@@ -38,5 +40,6 @@ def test_every_parameter_keeps_its_name():
         assert parameters[: len(released)] == released, name
 
 
+@pytest.mark.slow
 def test_a_plugin_in_the_fast_form_passes_the_checks():
     assert fs.check_model(Vouched, programs.table(), "y ~ x", vouched="vouched")

@@ -52,7 +52,7 @@ WRITERS = {
 }
 
 
-@pytest.mark.partly_slow(quick=3)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("memory", ["2kB", "16MiB"])
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_file_gives_the_same_whole_or_in_pieces(table, expected, tmp_path, name, memory):
@@ -64,6 +64,7 @@ def test_a_file_gives_the_same_whole_or_in_pieces(table, expected, tmp_path, nam
     assert screening.groups.index[0] == "03010000"
 
 
+@pytest.mark.slow
 def test_a_stray_word_costs_only_its_own_group_and_codes_keep_their_zeros(table, tmp_path):
     written = table.assign(value=table.value.astype(str), product=table["product"].str[-1])
     written["declarant"] = written.declarant.astype(str)
@@ -126,6 +127,7 @@ def test_a_formula_from_an_archive_is_not_run_as_code(archive, tmp_path):
     assert not witness.exists()
 
 
+@pytest.mark.slow
 def test_text_stays_text_in_the_list_and_the_page(table, tmp_path, capsys):
     risky = table.assign(declarant="=cmd()", product=table["product"].str.replace("0301", "<script>$_"))
     risky.to_csv(tmp_path / "trade.csv", index=False)

@@ -44,7 +44,7 @@ MODELS = {
 }
 
 
-@pytest.mark.partly_slow(quick=4)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_group_gets_the_answer_that_it_gets_alone(name, tmp_path):
     table = grouped().sample(frac=1, random_state=0)

@@ -34,6 +34,7 @@ def mixed(n=120):
     return table
 
 
+@pytest.mark.slow
 def test_ozone_goes_from_its_file_to_the_published_model_in_one_command(tmp_path, capsys):
     path = tmp_path / "ozone.csv"
     shared("ozone").to_csv(path, index=False)
@@ -57,6 +58,7 @@ def test_the_criteria_of_ozone_with_and_without_its_two_units():
     }
 
 
+@pytest.mark.slow
 def test_the_table_has_the_best_of_all_models_that_respect_the_margins():
     table = mixed()
     terms = ["x", "u", "f", "C(g)", "x:f", "x:u", "f:C(g)"]
@@ -85,7 +87,7 @@ def test_branch_and_bound_finds_the_best_of_correlated_terms():
         assert_allclose(table.bic[table["size"] == count + 1], bic[:3])
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("planted", [(10, 5), (4, 6), (2, 8), (2, 4)])
 def test_outliers_that_make_a_term_look_real_are_named(planted):
     table = sample(3, planted)

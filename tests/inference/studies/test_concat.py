@@ -14,6 +14,7 @@ def wool(lam=0, **options):
     return search("wool", lam=lam, **options).fs.monitor("score")
 
 
+@pytest.mark.slow
 def test_searches_and_studies_join_along_lam(tmp_path):
     whole = wool([0, 0.5, 1])
     assert_identical(fs.concat([wool(0), wool([0.5, 1])], "lam").compute(), whole.compute())

@@ -35,7 +35,7 @@ def test_70_and_130_are_200_through_an_archive_and_in_another_process(tmp_path):
     assert_identical(fs.open_archive(path).compute(), wool().fs.simulate(200, **SETTINGS).compute())
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("held", ["lazy", "computed", "archive", "zarr"])
 def test_what_exists_is_not_searched_again(held, tmp_path, monkeypatch):
     with dask.config.set({"array.chunk-size": "200kB"}):
@@ -54,6 +54,7 @@ def test_what_exists_is_not_searched_again(held, tmp_path, monkeypatch):
     assert_equal(grown.compute(), wool([0]).fs.simulate(200, **SETTINGS).compute())
 
 
+@pytest.mark.slow
 def test_a_broken_save_over_its_source_leaves_the_study_and_goes_on(tmp_path, monkeypatch):
     path = wool([0]).fs.simulate(70).fs.save(tmp_path / "study.nc")
     before, searched, search_block = path.read_bytes(), counting(monkeypatch), Regression.search
@@ -74,6 +75,7 @@ def test_a_broken_save_over_its_source_leaves_the_study_and_goes_on(tmp_path, mo
     assert_identical(fs.open_archive(path).compute(), wool([0]).fs.simulate(670).compute())
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("name", "more", "options"),
     [
@@ -102,6 +104,7 @@ def test_hypotheses_around_a_base_take_further_values():
         few.fs.extend(lam=1)
 
 
+@pytest.mark.slow
 def test_a_slice_grows_as_the_whole_does():
     study, whole = wool().fs.simulate(9, **SETTINGS), wool((0, 0.5, 1)).fs.simulate(12, **SETTINGS).compute()
     for where in ({"lam": 0}, {"lam": [0.5], "m": slice(20, None)}, {"lam": [0], "m": 27}):
@@ -126,6 +129,7 @@ def test_a_strangers_model_extends():
     assert_identical(grown.compute(), many.fs.simulate(2, true_lam=0.1, n_subsets=2).compute())
 
 
+@pytest.mark.slow
 def test_other_errors_must_be_given_again_after_an_archive(tmp_path):
     study, whole = (wool().fs.simulate(n, true_lam=0.25, errors=heavy) for n in (7, 20))
     assert_identical(study.compute().fs.extend(6).fs.extend(7).compute(), whole.compute())
@@ -139,7 +143,7 @@ def test_other_errors_must_be_given_again_after_an_archive(tmp_path):
         wool().fs.simulate(5).fs.extend(5, errors=heavy)
 
 
-@pytest.mark.partly_slow(quick=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poison_modified", "soil", "iris"])
 def test_an_archive_of_format_1_extends(name, tmp_path, recwarn):
     with fs.open_archive(RELEASED / f"{name}.nc") as old:

@@ -12,6 +12,7 @@ from tests.inference.studies.parts import heavy
 pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["0", "7"])
 def test_the_command_grows_what_run_has_saved(first, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -34,6 +35,7 @@ def test_the_command_says_what_it_cannot_do(tmp_path, capsys):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_plot_draws_the_rates_and_the_level(tmp_path):
     ds = search("wool", lam=[0, 0.5])
     study, null = ds.fs.simulate(60, true_lam=0), ds.fs.simulate(99, seed=1)

@@ -70,6 +70,7 @@ def test_every_model_draws_errors_of_about_the_full_size(name):
     assert ds.fs.simulate(1, fit_at="bulk").simulation_fit_at == "bulk"
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("settings", [{"fit_at": "bulk"}, {"fit_at": 40, "true_lam": -1}])
 def test_a_study_extends_and_joins_as_one_run(settings, tmp_path, monkeypatch):
     few, many = (search("poison_modified", lam=lam) for lam in ([-1], [-1, 1]))

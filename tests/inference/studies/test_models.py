@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fstensor.FstensorWarning")
 MODELS = {name: model for name, model in fs.list_models().items() if model.trials and model.can("null")}
 
 
-@pytest.mark.partly_slow(quick=3)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", MODELS)
 def test_a_study_grows_and_is_queried(name, tmp_path):
     model = MODELS[name]

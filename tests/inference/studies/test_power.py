@@ -76,6 +76,7 @@ def test_under_the_null_the_rate_is_the_level(ds, null, seed):
     assert_allclose(rate.pointwise_se.mean(), np.sqrt(2 * 0.05 * 0.95 / 6000), rtol=0.1)
 
 
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize("name", ["score", "mdr"])
 def test_each_replicate_is_tested_as_pvalue_would_test_it(ds, name):
     one = ds.sel(lam=0.2).fs.monitor(name).drop_vars(["in_subset", "entry_step"])

@@ -18,6 +18,7 @@ def study():
         return search("wool", lam=[0, 1]).fs.simulate(20)
 
 
+@pytest.mark.partly_slow(quick=3)
 @pytest.mark.parametrize(
     ("replicate", "labels"),
     [([17, 0, 3], [17, 0, 3]), (slice(2, 4), [2, 3, 4]), (range(0, 21, 10), [0, 10, 20]), ("all", range(21))],
@@ -91,7 +92,7 @@ def assert_as_one_by_one(study, rule):
     return found.outlier.any("unit").mean().item()
 
 
-@pytest.mark.partly_slow(quick=2)
+@pytest.mark.partly_slow(quick=1)
 @pytest.mark.parametrize(
     ("name", "options", "count", "rule"),
     [

@@ -26,6 +26,7 @@ def as_built(child):
     return ds.drop_attrs(deep=False)
 
 
+@pytest.mark.slow
 def test_each_cell_is_saved_and_carries_its_values(tmp_path):
     tree = fs.sweep(study, tmp_path / "new" / "folder", slope=[1, 0.5], seed=np.arange(3, 5))
     assert list(tree.children) == ["seed=3,slope=1", "seed=4,slope=1", "seed=3,slope=0.5", "seed=4,slope=0.5"]
@@ -89,6 +90,7 @@ def test_a_failed_cell_loses_no_other_and_is_tried_again(tmp_path):
     assert built == [1, 2, 3, 4, 2, 3, 4] and len(tree.children) == 4 and not tree.attrs
 
 
+@pytest.mark.slow
 def test_any_value_makes_a_safe_and_lasting_name(tmp_path):
     values = [
         "../up",
