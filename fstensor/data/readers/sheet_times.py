@@ -14,6 +14,7 @@ import pandas as pd
 
 from fstensor.data.common.messages import warn
 from fstensor.data.common.times import durations_of
+from fstensor.data.readers.calamine import load_sheet
 from fstensor.errors import InputError
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta)
@@ -68,7 +69,7 @@ def _without_formats(workbook: IO[bytes], sheet: str) -> list[list[Any]]:
         # A style of an .xls file is a record of type 0xE0 and 16 or 20 bytes: a font, a format, and more.
         copy.write(re.sub(rb"(?s)(\xe0\x00[\x10\x14]\x00..)..", rb"\1\0\0", workbook.read()))
     copy.seek(0)
-    rows = CalamineWorkbook.from_filelike(copy).get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    rows = load_sheet(CalamineWorkbook.from_filelike(copy), sheet).to_python(skip_empty_area=False)
     if not is_zipped and any(isinstance(cell, datetime.time) for row in rows for cell in row):
         raise InputError("The signs of its times cannot be read. Save it as .xlsx.")
     return rows

@@ -9,6 +9,7 @@ import pandas as pd
 
 from fstensor import limits
 from fstensor.data.common.messages import quoted, warn
+from fstensor.data.readers.calamine import CellRange, load_sheet, load_with_merged_cells
 from fstensor.data.readers.containers import pick_by_name_or_number
 from fstensor.data.readers.encoding import tidy
 from fstensor.data.readers.grid import Grid, check_bytes, check_extent, collect
@@ -28,7 +29,7 @@ def read_sheet(stream: IO[bytes], sheet: str | int | None) -> Grid:
         stream.seek(0)
         workbook = CalamineWorkbook.from_filelike(stream)
         name = _sheet_name(workbook, sheet)
-        rows = [] if name is None else _rows(workbook.get_sheet_by_name(name), stream)
+        rows = [] if name is None else _rows(*load_with_merged_cells(workbook, name), stream)
     except (InputError, Warning, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic of the loader's Rust code is no Exception
@@ -91,12 +92,12 @@ def _hidden_rows_of_sheet(stream: IO[bytes]) -> list[int]:
     return sorted(hidden)
 
 
-def _rows(sheet: Any, workbook: IO[bytes]) -> list[list[Any]]:
+def _rows(sheet: Any, merged: list[CellRange], workbook: IO[bytes]) -> list[list[Any]]:
     """The rows of a sheet, with a cell that is merged down several rows repeated in each."""
     rows = sheet.to_python(skip_empty_area=False)
     restore_times(rows, workbook, sheet.name)
     merged_numbers = []
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merged:
         value = rows[top][left] if top < len(rows) and left < len(rows[top]) else ""
         below = [row for row in rows[top + 1 : bottom + 1] if value != "" and _is_filled(row)]
         for row in below:
@@ -119,12 +120,12 @@ def _sheet_name(workbook: Any, sheet: str | int | None) -> str | None:
     from python_calamine import SheetVisibleEnum
 
     def load(name: str) -> list[list[Any]]:
-        return workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        return load_sheet(workbook, name).to_python(skip_empty_area=False)
 
     if sheet is not None:
         return pick_by_name_or_number(sheet, workbook.sheet_names, "sheet")
     visible = [entry.name for entry in workbook.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
-    filled = [name for name in visible if len(visible) == 1 or workbook.get_sheet_by_name(name).start]
+    filled = [name for name in visible if len(visible) == 1 or load_sheet(workbook, name).start]
     if len(filled) < 2:
         return filled[0] if filled else None
     chosen = next((name for name in filled if _holds_numbers(load(name))), filled[0])
