@@ -9,7 +9,7 @@ import fstensor as fs
 from fstensor.inference.studies import extend
 from tests.datasets import search
 from tests.inference.studies.parts import PlainSquares
-from tests.simulations.fit_at import MODELS, clean_table
+from tests.simulations.fit_at import CASES, clean_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:The regression is weak", "error:.*unbroken run")
 
@@ -27,8 +27,9 @@ def drawn(ds, count, **settings):
 
 
 def spread(ds, fit_at):
-    """The geometric mean over the units, whose variances may differ."""
-    return float(np.exp(np.log(drawn(ds, 100, fit_at=fit_at).std("replicate")).mean()))
+    """The geometric mean over the cells, whose variances may differ, but for those missing or at a limit."""
+    deviations = drawn(ds, 100, fit_at=fit_at).compute().std("replicate", skipna=False).values
+    return float(stats.gmean(deviations[deviations > 1e-12]))
 
 
 @pytest.mark.parametrize("outliers", [0, 10])
@@ -63,9 +64,9 @@ def test_a_model_that_cannot_correct_its_variance_is_fitted_to_the_good_units():
 
 
 @pytest.mark.partly_slow(quick=1)
-@pytest.mark.parametrize("name", MODELS)
-def test_every_model_draws_errors_of_about_the_full_size(name):
-    ds = fs.search(clean_table(0), model=name, **MODELS[name][0])
+@pytest.mark.parametrize("case", CASES)
+def test_every_model_draws_errors_of_about_the_full_size(case):
+    ds = fs.search(clean_table(0), **CASES[case][0])
     assert 0.75 < spread(ds, 48) / spread(ds, 60) < 1.3
     assert ds.fs.simulate(1, fit_at="bulk").simulation_fit_at == "bulk"
 
