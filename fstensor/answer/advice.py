@@ -1,6 +1,6 @@
 """Advice that can be typed: a formula that allows for a curve, or for a spread that varies.
 
-Each remedy is tried on the working regression first, and is offered only if the finding is then gone.
+Each remedy is tried on the working regression first, and becomes advice only if the finding is then gone.
 """
 
 import itertools
@@ -89,8 +89,14 @@ class _Change(NamedTuple):
     removed: tuple[int, ...] = ()  # positions in X
 
 
-def for_curvature(state: State, fit: BulkFit, rows: Array) -> tuple[str, str] | None:
-    """A few words on what to try, and the formula; None if nothing that is tried removes the curve.
+class CurveRemedy(NamedTuple):
+    words: str
+    formula: str
+    removes_curve: bool  # or else only most of it
+
+
+def for_curvature(state: State, fit: BulkFit, rows: Array) -> CurveRemedy | None:
+    """The changes that remove the curve or, failing that, the first that were found to remove most of it.
 
     `fit` has the curvature terms, and `rows` are the positions of its units in the table.
     """
@@ -99,6 +105,7 @@ def for_curvature(state: State, fit: BulkFit, rows: Array) -> tuple[str, str] | 
         return None
     untried: dict[Any, Iterator[_Change]] = {}
     changes: dict[Any, _Change] = {}
+    tried: list[tuple[list[_Change], float]] = []
     current = fit_bulk(fit.data, replace(fit.model, curvature=()), fit.bulk, fit)
     for _ in range(_MOST_CHANGES):
         curves = curvature_terms(current, SETTINGS.remedy_lenience)
@@ -115,13 +122,26 @@ def for_curvature(state: State, fit: BulkFit, rows: Array) -> tuple[str, str] | 
             break
         changes[key] = change
         current = _changed(fit, list(changes.values()))
-    if not changes or curvature_terms(current):
+        tried.append((list(changes.values()), current.log_likelihood))
+    if not tried:
         return None
-    return _in_words(terms, list(changes.values())), _formula(state, terms, list(changes.values()))
+    removes_curve = not curvature_terms(current)
+    chosen = list(changes.values()) if removes_curve else _first_to_remove_most(fit, tried)
+    if not chosen:
+        return None
+    return CurveRemedy(_in_words(terms, chosen), _formula(state, terms, chosen), removes_curve)
 
 
-def for_variance(state: State, fit: BulkFit) -> str | None:
-    """A formula for the logarithm of the variance; None if none that is tried makes the spread even."""
+def _first_to_remove_most(fit: BulkFit, tried: list[tuple[list[_Change], float]]) -> list[_Change]:
+    """Most is over half of the log-likelihood that the curvature terms gain."""
+    straight = _changed(fit, [])
+    curved = fit_bulk(fit.data, replace(straight.model, curvature=fit.model.curvature), fit.bulk)
+    halfway = (straight.log_likelihood + curved.log_likelihood) / 2
+    return next((changes for changes, log_likelihood in tried if log_likelihood > halfway), [])
+
+
+def for_variance(state: State, fit: BulkFit) -> tuple[str, tuple[Term, ...]] | None:
+    """A formula for the logarithm of the variance, and its terms; None if none tried evens the spread."""
     terms = formula_terms(state)
     if terms is None:
         return None
@@ -141,7 +161,8 @@ def for_variance(state: State, fit: BulkFit) -> str | None:
         chosen = (*current.model.variance, *variance_terms(current, candidates, SETTINGS.remedy_lenience))
         current = fit_bulk(fit.data, replace(fit.model, variance=chosen), fit.bulk, current)
         if chosen and not variance_terms(current, variance_candidates(current), SETTINGS.remedy_lenience):
-            return "~ " + " + ".join(dict.fromkeys(codes[term.regressor, term.form] for term in chosen))
+            typed = dict.fromkeys(codes[term.regressor, term.form] for term in chosen)
+            return "~ " + " + ".join(typed), chosen
     return None
 
 

@@ -237,9 +237,7 @@ def _of_error_models(state: State, result: OutlierResult, advise: bool) -> Itera
             remedy = advice.for_curvature(state, fit, rows) if advise and leaf is result else None
             yield _on_curvature(state, result, _named(fit.model.curvature, names), remedy)
         if fit.model.variance:
-            yield _on_variance(
-                state, result, fit, _named(fit.model.variance, names), advise and leaf is result
-            )
+            yield _on_variance(state, result, fit, names, advise and leaf is result)
         # A second peak also makes one side longer.
         if (fit.model.heavy_tails and not fit.model.skew) or (fit.model.skew and not _has_two_peaks(leaf)):
             what = f"have heavier tails than normal ones, like t on {fit.dof:g} degrees of freedom"
@@ -259,24 +257,29 @@ def _named(terms: Iterable[Term], names: tuple[str, ...]) -> list[str]:
 
 
 def _on_curvature(
-    state: State, result: OutlierResult, names: list[str], remedy: tuple[str, str] | None
+    state: State, result: OutlierResult, names: list[str], remedy: advice.CurveRemedy | None
 ) -> Finding:
     what = f"The fit misses a curve in {listed(names, 4)}"
     if remedy is None:
         return Finding("curvature", f"{what}: the mean needs another shape, or a term that is missing.")
-    return _advised("curvature", what, remedy[0], formula=remedy[1], lam=as_lam(state, result.power))
+    if not remedy.removes_curve:
+        return Finding("curvature", f"{what}: {remedy.words} would remove most of it, but not all.")
+    return _advised("curvature", what, remedy.words, formula=remedy.formula, lam=as_lam(state, result.power))
 
 
 def _on_variance(
-    state: State, result: OutlierResult, fit: BulkFit, names: list[str], advise: bool
+    state: State, result: OutlierResult, fit: BulkFit, names: tuple[str, ...], advise: bool
 ) -> Finding:
+    model = result.model.alternatives.get("unequal variance") if len(result.power) == 1 else None
+    remedy = advice.for_variance(state, fit) if model and advise else None
+    # Correlated regressors stand in for each other, so the sentence names those that the advice has.
+    formula, terms = remedy or (None, fit.model.variance)
     low, high = np.quantile(fit.scale[fit.bulk], [0.025, 0.975])
     factor = to_digits(high / low, 2)
-    what = f"The spread of the errors varies with {listed(names, 3)}, by a factor of about {factor}"
-    model = result.model.alternatives.get("unequal variance")
-    if model is None or len(result.power) > 1:
+    variables = listed(_named(terms, names), 3)
+    what = f"The spread of the errors varies with {variables}, by a factor of about {factor}"
+    if model is None:
         return Finding("unequal variance", f"{what}: allow for that in the model, or try weights.")
-    formula = advice.for_variance(state, fit) if advise else None
     if formula is None:
         return Finding("unequal variance", f'{what}: model="{model}" can allow for that, given its terms.')
     arguments = {"model": model, "variance": formula, "lam": as_lam(state, result.power)}

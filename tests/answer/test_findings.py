@@ -149,3 +149,21 @@ def test_a_factor_is_named_without_its_levels():
     site = np.arange(400) % 2
     table = {"y": 30 + noise()[1] * (1 + 2 * site), "site": np.where(site, "north", "south")}
     assert "varies with site," in str(fs.search(table, "y ~ site", lam=1).fs.recommend())
+
+
+def test_a_curve_that_no_formula_removes_gets_a_remedy_for_most_of_it_and_no_advice():
+    x, e = noise(1500)
+    table = {"y": 50 + 100 * (x - 0.5) ** 2 + 5 * (x > 0.75) + 0.2 * e, "x": x}
+    answer = fs.search(table, "y ~ x", lam=1).fs.recommend()
+    assert "adding I(x**2) would remove most of it, but not all" in str(answer)
+    assert not any("formula" in advice.arguments for advice in answer.advice)
+
+
+def test_the_spread_is_said_to_vary_with_the_variables_of_the_advice():
+    x, e = noise()
+    dose, _ = noise(seed=1)
+    table = {"y": 30 + 10 * x + 10 * dose + e * np.exp(1.5 * (x + dose)) / 5, "x": x, "dose": dose}
+    answer = fs.search(table, "y ~ x + dose", lam=1).fs.recommend()
+    (variance,) = (advice.arguments["variance"] for advice in answer.advice if "variance" in advice.arguments)
+    assert "x" in variance and "dose" in variance
+    assert "varies with x and dose," in str(answer) or "varies with dose and x," in str(answer)
