@@ -59,13 +59,23 @@ def save(
     if not answer and not description.keys() & {"title", "notes"}:
         return archive.save(ds, path)
 
-    state = State(ds)
+    group, caution = _answer_to_store(State(ds), answer, stored_attrs.get("rule", "auto"), path)
+    own = {name: value for name, value in group.attrs.items() if name not in DESCRIBING}
+    saved = archive.save(ds, path, group.drop_attrs(deep=False).assign_attrs(description | own))
+    if caution:
+        warn(caution)
+    return saved
+
+
+def _answer_to_store(
+    state: State, answer: bool | Conclusion, rule: str, path: str | os.PathLike[str]
+) -> tuple[xr.Dataset, str]:
+    """The archive's answer group, and any caution. The rule's large arrays are freed before the writing."""
     earlier = _earlier_answer(state)
     group = xr.Dataset(attrs=_date_and_release())
     caution = ""
     if answer:
         try:
-            rule = stored_attrs.get("rule", "auto")
             conclusion = answer if isinstance(answer, Conclusion) else Conclusion(state, rule)
             group = _as_dataset(conclusion)
             if caution := difference(conclusion):
@@ -76,11 +86,7 @@ def save(
                 group = earlier
             elif not isinstance(error, InputError):  # which says that this Dataset has no answer
                 caution = f"{path} is saved without an answer, which failed: {error!r}."
-    own = {name: value for name, value in group.attrs.items() if name not in DESCRIBING}
-    saved = archive.save(ds, path, group.drop_attrs(deep=False).assign_attrs(description | own))
-    if caution:
-        warn(caution)
-    return saved
+    return group, caution
 
 
 def stored_recommendation(state: State, rule: str) -> Recommendation:
