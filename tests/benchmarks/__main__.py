@@ -94,7 +94,11 @@ TABLES = [
     (("Ratio of times", *_RANGE), median_and_range, {"peers": targets.against_peers}),
     (("Ten times 1,500 units", *_RANGE, "Memory"), median_and_range, {"tenfold": targets.small_tenfold}),
     (("Ten times 15,000 units", *_RANGE, "Memory"), median_and_range, {"hundredfold": targets.large_tenfold}),
-    (("First run, over a later one", *_RANGE), median_and_range, {"start": targets.first_runs}),
+    (
+        ("First run, over a later one", *_RANGE, "Over the second run"),
+        median_and_range,
+        {"start": targets.first_runs},
+    ),
     (("Case", "Seconds", "From the limit", "Baseline", "Speed-up"), against_the_limit, speed.GROUPS),
     (("Call", "Seconds", "Baseline", "Speed-up"), side_by_side, modules_with_rows()),
     (
