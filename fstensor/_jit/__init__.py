@@ -62,6 +62,10 @@ def kernel_like(callee: Callable[..., Any], closure: Function) -> Function:
     if not hasattr(callee, "py_func"):
         return closure
     closure.__module__ = callee.__module__
+    # A call copies the model's whole state, which can cost as much as a small step does.
+    for cell in closure.__closure__ or ():
+        if isinstance(cell.cell_contents, Kernel):
+            cell.cell_contents = cell.cell_contents.inlined()
     return kernel(allocates=False)(closure)
 
 

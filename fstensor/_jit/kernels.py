@@ -75,6 +75,12 @@ class Kernel(Interpreted):
             return self
         return Kernel(self.py_func, Options(reorders=self.options.reorders))
 
+    def inlined(self) -> "Kernel":
+        """The same kernel, to be compiled into its caller."""
+        copy = Kernel(self.py_func, self.options._replace(inlined=True))
+        copy.numpy_fallback = self.numpy_fallback
+        return copy
+
     @functools.cached_property
     def _was_stored(self) -> bool:
         return not CacheFiles(self._entry).is_empty()

@@ -31,6 +31,7 @@ class Options(NamedTuple):
     allocates: bool = True  # whether it makes arrays, and so needs reference counting
     from_python: bool = True  # whether Python calls it, and not only other kernels
     reorders: bool = False  # whether its sums may be taken in another order
+    inlined: bool = False  # whether its code is put in the place of each call
 
 
 class KeyPart(NamedTuple):

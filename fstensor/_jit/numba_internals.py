@@ -1,6 +1,6 @@
 """All that is asked of Numba beyond its documented interface. Without any of it, kernels are only slower.
 
-- Options that leave out reference counting, and entries from Python and C. One that is gone is dropped.
+- Options for inlining, reference counting, and entries from Python and C. One that is gone is dropped.
 - The dispatcher's `_cache`, and the pickled form of a compilation. Numba's own cache goes by the time or text
   of one source file, so it misses a change to a callee elsewhere or to a global, and has no public way to be
   given a key. If these are gone, every process compiles for itself.
@@ -45,6 +45,7 @@ def new_dispatcher(kernel: Keyed) -> Any:
         "_nrt": options.allocates,
         "no_cpython_wrapper": not options.from_python,
         "no_cfunc_wrapper": True,
+        "forceinline": options.inlined,
     }
     # Without fused multiply-adds, compiled and interpreted code round alike.
     fastmath: set[str] | bool = False if kernel.is_shipped else {"contract"}

@@ -99,7 +99,7 @@ def test_the_same_code_is_loaded_whatever_its_path_lines_and_comments(load):
     assert second.f(1.0) == np.pi and second.f.stats.cache_hits and not second.f.stats.cache_misses
 
 
-@pytest.mark.parametrize("option", ["_nrt", "no_cpython_wrapper", "no_cfunc_wrapper"])
+@pytest.mark.parametrize("option", ["_nrt", "no_cpython_wrapper", "no_cfunc_wrapper", "forceinline"])
 def test_numba_has_the_options_that_save_time(option):
     assert numba_internals.has_option(option)
 
