@@ -151,7 +151,7 @@ class Settings:
     narrow: float = math.log(1.5)
     # An interval as wide as the ladder from −1 to 2 says nothing useful.
     vague_interval: float = 3.0
-    # Another reading is told if its score is within this of the best: odds of 20 to 1.
+    # Another reading is told, and what it leaves out is suspect, if it scores within this: odds of 20 to 1.
     rival: float = 3.0
 
     # ---- Suspects, findings and advice ----

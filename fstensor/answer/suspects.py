@@ -45,7 +45,7 @@ def doubted(choice: Choice, result: OutlierResult) -> Array:
     """A mask (n,) of the units of the bulk that are remote, and that a likely estimate of λ does without."""
     if choice.best is None or not np.array_equal(choice.power, result.power):
         return np.zeros_like(result.outlier)
-    likelier = [other for other in choice.others if other.score > choice.lead]
+    likelier = [other for other in choice.others if other.score > choice.lead - SETTINGS.rival]
     left_out = result.member & np.any(
         [~estimate.result.member for estimate in (choice.best, *likelier)], axis=0
     )
