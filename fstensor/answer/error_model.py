@@ -133,8 +133,10 @@ class BulkFit:
         """(n,): the standardised residual, allowing for leverage, from a rounded value's nearer end."""
         squares = squared_lengths(self.errors)
         if self.data.is_rounded:
-            # With steps wider than the errors, the fit itself is uncertain by up to half a step.
-            slack = self.data.rounding / 2 * self.coarseness.clip(1, 2)
+            # With steps wider than the errors, the fit itself is uncertain by up to half a step of the bulk.
+            widths = self.data.rounding
+            step = np.minimum(widths, widths[self.bulk].max(axis=0))
+            slack = (widths + step * (self.coarseness - 1).clip(0, 1)) / 2
             nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - slack, 0)
             squares = np.minimum(squares, squared_lengths(self._standardised(nearest)))
         variance = np.where(self.bulk, np.maximum(1 - self.leverage, 1e-6), 1 + self.leverage)

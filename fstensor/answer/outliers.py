@@ -23,7 +23,7 @@ from fstensor.answer.error_model import NORMAL, BulkFit, fit_bulk
 from fstensor.answer.normal_rule import NormalResult, Replicate, normal_rule, size_of_bulk
 from fstensor.answer.parts import Part, parts_of
 from fstensor.answer.recording import Description
-from fstensor.answer.regression import Regressors, WorkingRegression, orthonormalising, reported_log_slopes
+from fstensor.answer.regression import Regressors, WorkingRegression, orthonormalising, rounding_widths
 from fstensor.answer.settings import SETTINGS
 from fstensor.answer.terms import best_error_model, extended
 from fstensor.errors import choice
@@ -208,10 +208,15 @@ class OutlierRule:
             data = WorkingRegression.of_linear(self.problem, power, resolution, self.regressors)
         else:
             member = member & self.among_all(initial, True)
-            slopes = reported_log_slopes(self.problem, power) if model.can("power") else 0 * resolution
+            slopes = np.zeros_like(resolution)
+            widths = resolution
+            if model.can("power"):  # its residuals are on the reported scale
+                transform = self.problem.transform(power)
+                slopes = transform.log_slopes() + np.log(np.abs(transform.gain))
+                widths = rounding_widths(transform, resolution) * np.abs(transform.gain)
             slopes[self.censored] = 0.0  # these have a probability and no density, so no Jacobian
             fitted = model.fitted(power, member)
-            data = WorkingRegression.of_fitted(fitted, member, slopes, resolution, self.regressors)
+            data = WorkingRegression.of_fitted(fitted, member, slopes, widths, self.regressors)
         return data.take(initial.tested)
 
     def among_all(self, initial: InitialResult, mask: Array | bool) -> Array:

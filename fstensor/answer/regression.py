@@ -13,9 +13,11 @@ import numpy as np
 from fstensor._jit import Array
 from fstensor.forward.problem import Problem
 from fstensor.plugin.fitted import Fitted, WorkingResiduals
+from fstensor.transforms.transform import Transform
 
 # Transformed values are held below this, so that their squares can be summed.
 _LARGEST = 1e120
+_WIDEST = 1e80
 
 
 class Regressors:
@@ -62,15 +64,19 @@ class WorkingRegression:
         """`resolution` (n, v) is the width of the interval of y that each recorded value stands for."""
         root_weight = np.ones(len(problem.y)) if problem.root_weights is None else problem.root_weights
         z = problem.transformed(problem.logs(problem.y[None]), power)[0].T.clip(-_LARGEST, _LARGEST)
-        log_slope = problem.transform(power).log_slopes() + np.log(root_weight)[:, None]
-        rounding = resolution * np.exp(np.minimum(log_slope, 200))
+        transform = problem.transform(power)
+        log_slope = transform.log_slopes() + np.log(root_weight)[:, None]
+        rounding = rounding_widths(transform, resolution) * root_weight[:, None]
         return cls(problem.design.columns.T, z, root_weight, log_slope, rounding, regressors)
 
     @classmethod
     def of_fitted(
-        cls, fitted: Fitted, member: Array, log_slope: Array, resolution: Array, regressors: Regressors
+        cls, fitted: Fitted, member: Array, log_slope: Array, widths: Array, regressors: Regressors
     ) -> "WorkingRegression":
-        """About the fit to `member`. `log_slope` (n, v) takes y to the scale of the fit's residuals."""
+        """About the fit to `member`.
+
+        `log_slope` (n, v) takes y to the scale of the fit's residuals, on which rounding has the `widths`.
+        """
         working = fitted.working_residuals() or _from_distances(fitted, member)
         root_weight = np.nan_to_num(working.root_weight, nan=1.0).clip(1 / _LARGEST, _LARGEST)
         log_slope = log_slope + np.log(root_weight)[:, None]
@@ -80,7 +86,7 @@ class WorkingRegression:
             # A missing cell has no density. Its slope cancels the mean log-density of what stands in for it.
             precision = member.sum() * (orthonormalising(values[member])[0] ** 2).sum(axis=1)
             log_slope = np.where(np.isnan(log_slope), (1 + np.log(2 * np.pi / precision)) / 2, log_slope)
-        rounding = resolution * np.exp(np.minimum(log_slope, 200))
+        rounding = widths * root_weight[:, None]
         gradient = np.nan_to_num(working.gradient, posinf=0.0, neginf=0.0)
         offset = np.nan_to_num(working.predictor, nan=np.nanmedian(working.predictor))
         if working.slope is not None:
@@ -106,10 +112,17 @@ class WorkingRegression:
         )
 
 
-def reported_log_slopes(problem: Problem, power: Array) -> Array:
-    """log|∂z/∂y| (n, v) for z on the reported scale: y at λ = 1, log y at 0, and else (y^λ − 1)/λ."""
-    transform = problem.transform(power)
-    return transform.log_slopes() + np.log(np.abs(transform.gain))
+@np.errstate(all="ignore")
+def rounding_widths(transform: Transform, resolution: Array) -> Array:
+    """The widths (n, v) in z of the intervals, of width `resolution` in y, about the observed values.
+
+    Each is twice its shorter half. Near zero a power stretches the other half without limit, and the
+    interval would reach across the whole sample.
+    """
+    if not resolution.any():
+        return resolution
+    low, z, high = (transform.forward(transform.y + side * resolution / 2) for side in (-1, 0, 1))
+    return np.nan_to_num(2 * np.fmin(np.abs(z - low), np.abs(high - z))).clip(0, _WIDEST)
 
 
 def _from_distances(fitted: Fitted, member: Array) -> WorkingResiduals:

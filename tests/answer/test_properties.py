@@ -122,6 +122,17 @@ def test_moving_an_outlier_farther_out_never_clears_it(model, factors):
     assert is_named[-1]
 
 
+@pytest.mark.partly_slow(quick=2)
+@pytest.mark.parametrize("model", ["regression", "multivariate", "discriminant", "sur", "heteroskedastic"])
+@pytest.mark.parametrize("rows", [[MOVED], [MOVED, LOW]], ids=["one", "two equal"])
+def test_rounding_does_not_clear_a_value_near_zero(model, rows):
+    table = sample(model).round({"y": 0})
+    for value in (2, 0.02, 1e-8):
+        table.loc[rows, "y"] = value
+        lam = [[0, 0]] if model in ("multivariate", "discriminant", "sur") else 0
+        assert search(model, table, lam=lam).fs.outliers().outlier[0, rows].all()
+
+
 @pytest.mark.partly_slow(quick=3)
 @every_model
 @pytest.mark.parametrize("has_departures", [False, True], ids=["plain", "curve and spread"])

@@ -20,7 +20,7 @@ from fstensor.answer.normal_rule import Replicate
 from fstensor.answer.outliers import OutlierRule
 from fstensor.answer.power import choose
 from fstensor.answer.recording import Description
-from fstensor.answer.regression import orthonormalising
+from fstensor.answer.regression import orthonormalising, rounding_widths
 from fstensor.dataset.schema import State
 from fstensor.errors import InputError
 from fstensor.forward.problem import Problem
@@ -53,7 +53,7 @@ class WorkingScale:
         """From the units at the positions `rows`. `resolution` (n, v) holds the widths in y."""
         transform = problem.transform(power)
         z = transform.forward(problem.y[rows]).clip(-_LARGEST, _LARGEST)
-        widths = (resolution * np.exp(np.minimum(transform.log_slopes(), math.log(_LARGEST))))[rows]
+        widths = rounding_widths(transform, resolution)[rows].clip(0, _LARGEST)
         order = np.argsort(z, axis=0)
         values = np.take_along_axis(z, order, axis=0)
         low, high = np.quantile(z, SETTINGS.fence_quantiles, axis=0)
