@@ -62,7 +62,7 @@ class StudentErrors:
     @classmethod
     def of(cls, distance: Array, v: int) -> "StudentErrors":
         """By maximum likelihood from the distances: EM for the scale, on a grid of degrees of freedom."""
-        squares = distance**2
+        squares = distance[np.isfinite(distance)] ** 2  # a unit that is fitted exactly has none
         variance = float(np.median(squares)) / v or 1.0
         candidates = []
         likelihoods = []
