@@ -19,6 +19,8 @@ from fstensor.answer.settings import SETTINGS
 
 # Errors smaller than this share of the responses are the computer's own rounding.
 ROUND_OFF = 1e-11
+# A member whose leverage is this near to 1 alone determines its fitted value.
+LEAST_RESIDUAL_SHARE = 1e-8
 _LARGEST_ERROR = 1e100
 _MOST_PASSES = 40
 _CONVERGED = 0.05  # in log-likelihood
@@ -132,14 +134,15 @@ class BulkFit:
     def distance(self) -> Array:
         """(n,): the standardised residual, allowing for leverage, from a rounded value's nearer end."""
         squares = squared_lengths(self.errors)
+        variance = np.where(self.bulk, np.maximum(1 - self.leverage, LEAST_RESIDUAL_SHARE), 1 + self.leverage)
         if self.data.is_rounded:
             # With steps wider than the errors, the fit itself is uncertain by up to half a step of the bulk.
             widths = self.data.rounding
             step = np.minimum(widths, widths[self.bulk].max(axis=0))
             slack = (widths + step * (self.coarseness - 1).clip(0, 1)) / 2
+            slack *= np.minimum(variance, 1)[:, None]  # the fit follows a member's value by its leverage
             nearest = np.sign(self.residual) * np.maximum(np.abs(self.residual) - slack, 0)
             squares = np.minimum(squares, squared_lengths(self._standardised(nearest)))
-        variance = np.where(self.bulk, np.maximum(1 - self.leverage, 1e-6), 1 + self.leverage)
         return np.where(self.undetermined, 0.0, np.sqrt(squares / variance))
 
     @cached_property

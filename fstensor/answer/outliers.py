@@ -19,7 +19,7 @@ from fstensor.answer.classification import (
     sides,
     too_far,
 )
-from fstensor.answer.error_model import NORMAL, BulkFit, fit_bulk
+from fstensor.answer.error_model import LEAST_RESIDUAL_SHARE, NORMAL, BulkFit, fit_bulk
 from fstensor.answer.normal_rule import NormalResult, Replicate, normal_rule, size_of_bulk
 from fstensor.answer.parts import Part, parts_of
 from fstensor.answer.recording import Description
@@ -76,9 +76,8 @@ class OutlierResult:
         for part, result in self.parts:
             untested[part.units] = result.untested[part.rows]
         if not self.parts:
-            untested[self.initial.tested] = (
-                self.fit.leverage > 1 - 1e-8
-            ) & self.fit.bulk | self.fit.undetermined
+            is_alone = self.fit.bulk & (self.fit.leverage > 1 - LEAST_RESIDUAL_SHARE)
+            untested[self.initial.tested] = is_alone | self.fit.undetermined
             untested |= self.fit.residual_dof < self.rule.problem.shape[2]
         return untested & self.member
 

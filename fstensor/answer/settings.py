@@ -57,7 +57,7 @@ class Settings:
     # smooth curve in a regressor is the more useful thing to name.
     fitted_value_preference: float = 0.5
     spline_preference: float = 0.9
-    # Past this leverage a residual says nothing about the spread.
+    # Past this leverage a residual says nothing about the spread, and so little that its unit is suspect.
     highest_leverage: float = 0.9
     # Bounds on the logarithm of the scale, by covariates and by side, so that no scale collapses.
     largest_log_scale: float = 4.0

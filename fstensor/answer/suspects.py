@@ -41,6 +41,19 @@ def excused(result: OutlierResult, among: int | None = None) -> Array:
 
 
 @np.errstate(all="ignore")
+def at_extreme_leverage(result: OutlierResult) -> Array:
+    """A mask (n,) of the tested members that draw the fit to themselves, as with a wrong regressor."""
+    extreme = np.zeros(len(result.outlier), dtype=np.bool_)
+    for part, inner in result.parts:
+        extreme[part.units] = at_extreme_leverage(inner)[part.rows]
+    if not result.parts:
+        fit = result.fit
+        as_written = fit_bulk(fit.data, NORMAL, fit.bulk) if fit.model.curvature else fit
+        extreme[result.initial.tested] = fit.bulk & (as_written.leverage > SETTINGS.highest_leverage)
+    return extreme & result.member & ~result.untested
+
+
+@np.errstate(all="ignore")
 def doubted(choice: Choice, result: OutlierResult) -> Array:
     """A mask (n,) of the units of the bulk that are remote, and that a likely estimate of λ does without."""
     if choice.best is None or not np.array_equal(choice.power, result.power):

@@ -196,11 +196,16 @@ def _on_suspects(conclusion: Conclusion) -> Iterator[str]:
     state = conclusion.state
     suspects = conclusion.suspects
     behind = conclusion.behind_the_power
-    others = suspects[~np.isin(suspects, behind)]
+    extreme = conclusion.at_extreme_leverage
+    others = suspects[~np.isin(suspects, [*behind, *extreme])]
     if len(others):
         units = units_named(state.units[others].tolist(), _MOST_SUSPECTS)
         stay = "stays in the fit but deserves" if len(others) == 1 else "stay in the fit but deserve"
         yield f"U{units[1:]} {stay} a look."
+    if len(extreme):
+        units = units_named(state.units[extreme].tolist(), _MOST_SUSPECTS)
+        why = f"At a leverage over {SETTINGS.highest_leverage}, the fit follows {units} even if wrong"
+        yield f"{why}: check the regressors there."
     if len(behind):
         default = (
             "the case for transforming" if state.model.can("power") else "the case against the default link"
