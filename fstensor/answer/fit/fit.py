@@ -170,7 +170,11 @@ class Fit:
         p_value = columns["p_value"]
         untested = np.isnan(p_value)
         outlier = p_value < alpha
-        suspect = p_value < SETTINGS.suspect_level / len(contents.units)
+        # As in the search, heavy tails excuse a remote row from being an outlier, but not from a look.
+        v = len(contents.responses)
+        with np.errstate(over="ignore"):
+            if_normal = special.fdtrc(v, min(self._fitted.dof, 1e6), columns["distance"] ** 2 / v)
+        suspect = np.fmin(p_value, if_normal) < SETTINGS.suspect_level / len(contents.units)
         columns["outlier"] = pd.arrays.BooleanArray(outlier, untested) if untested.any() else outlier
         status = np.select([untested, outlier, suspect], ["untested", "outlier", "suspect"], "inlier")
         columns["status"] = status.astype(object)
