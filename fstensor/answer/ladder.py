@@ -73,7 +73,7 @@ def _simplest_of_one(profile: Profile) -> float:
     estimate = float(profile.estimate[0])
     bounded = float(np.clip(estimate, *SETTINGS.power_range))
     floor = 0.0
-    if bounded != estimate and profile.loss(bounded) < overwhelming(profile):
+    if bounded != estimate and profile.loss(bounded) < _to_leave_the_range(profile, 0, estimate):
         estimate = bounded
         floor = profile.loss(bounded)
     for rung in _RUNGS:
@@ -125,12 +125,19 @@ def simplest_power(profile: Profile) -> Array:
             value = (
                 1.0 if profile.spans[j] < SETTINGS.narrow else clipped(problem, lam, *SETTINGS.power_range)[j]
             )
-            fix_if_allowed(j, value, overwhelming(profile))
+            fix_if_allowed(j, value, _to_leave_the_range(profile, j, lam[j]))
     return np.where(np.isin(np.arange(len(lam)), free), lam.round(3), lam) + 0.0
 
 
 def overwhelming(profile: Profile) -> float:
     return max(SETTINGS.overwhelming, SETTINGS.overwhelming_per_unit * profile.units)
+
+
+def _to_leave_the_range(profile: Profile, j: int, estimate: float) -> float:
+    """The deviance that an unusual power must gain. None suffices if a variance on its scale overflows."""
+    problem = profile.problem
+    scale = problem.scales[0 if problem.has_sides else j]
+    return overwhelming(profile) if scale.can_report(2 * estimate) else math.inf
 
 
 def _nearest(problem: Problem, j: int, rung: int, estimate: float) -> float:

@@ -19,7 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fstensor._jit import Array, kernel, leaf, numpy_fallback
+from fstensor.errors import InputError
 
+_LARGEST_LOG = 709.78
 # The families with one power for a response, and the one with two.
 FAMILIES = ("box-cox", "yeo-johnson")
 EXTENDED = "extended-yeo-johnson"
@@ -115,7 +117,7 @@ def _terms_in_numpy(u: Array, power: float) -> Array:
 
 def _exponentials(x: Array) -> Array:
     """By the C library, as in compiled code: NumPy's own can differ in the last bit."""
-    return np.array([math.exp(value) if value < 709.78 else math.inf for value in x.tolist()])
+    return np.array([math.exp(value) if value < _LARGEST_LOG else math.inf for value in x.tolist()])
 
 
 def typical_size(values: Array) -> float:
@@ -274,6 +276,12 @@ class Scale:
             y = np.sign(signed_log) * np.expm1(np.abs(signed_log))
             return np.where(np.isfinite(y), y, np.nan)
 
+    def can_report(self, lam: float | Array) -> bool:
+        """Whether the centre, raised to this power, is a floating-point number."""
+        if math.isfinite(self.kink):
+            return abs(self._exponents(lam)[0] * self.kink) < _LARGEST_LOG
+        return not self.has_logs or bool(abs(lam * math.log(self.centre)) < _LARGEST_LOG)
+
     def reported(self, lam: float) -> tuple[float, float]:
         """`gain` and `offset` such that gain·z + offset is the scale on which results are reported.
 
@@ -283,6 +291,11 @@ class Scale:
             return 1.0, self.centre
         if self.plain:
             return lam or 1.0, 0.0
+        if not self.can_report(lam):
+            raise InputError(
+                f"On the scale of λ = {np.round(lam, 3)}, values near {self.centre:g} are beyond the range "
+                "of numbers. Divide the response by a constant, or use a λ nearer 0."
+            )
         if math.isinf(self.kink):
             return self.centre**lam, _box_cox_of_log(math.log(self.centre), lam) + (1.0 if lam == 1 else 0.0)
         near = self._exponents(lam)[0]

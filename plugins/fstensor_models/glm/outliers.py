@@ -246,7 +246,7 @@ class OutlierRule:
                 if self._are_counts:
                     ratio = np.exp(2 * (_count_log_likelihood(other) - _count_log_likelihood(fit)) / self._n)
                 else:
-                    ratio = fit.deviance / other.deviance
+                    ratio = np.divide(fit.deviance, other.deviance)
                 tail = special.betainc(fit.residual_dof / 2, half_dof, min(ratio, 1.0))
             log_sets = self._set_counts.log_multiplicity(larger) - self._set_counts.log_multiplicity(smaller)
             return float(np.exp(np.log(tail) + log_sets))

@@ -42,7 +42,8 @@ class HeteroskedasticFit(Fitted):
         self.details = {"R²": self._mean.details["R²"]}
         s = self._mean.details["s"]
         if s:
-            coef = basis.to_terms @ np.append(math.log(s * s * self.dof / member.sum()), gamma[1:])
+            log_variance = 2 * math.log(s) + math.log(self.dof / member.sum())
+            coef = basis.to_terms @ np.append(log_variance, gamma[1:])
             errors = np.sqrt(
                 2 * inflation * np.diagonal(basis.to_terms @ self._gram_inverse @ basis.to_terms.T)
             )
