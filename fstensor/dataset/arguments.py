@@ -20,6 +20,8 @@ from fstensor.transforms.power import EXTENDED, of_each_response
 
 # A transformed value this many times the typical one would overflow when it is squared and summed.
 _LARGEST_RATIO = 1e100
+# A regressor is not transformed, so it can come nearer to that.
+_LARGEST_REGRESSOR = 1e140
 
 
 def set_up_problem(
@@ -51,7 +53,21 @@ def set_up_problem(
     if weights is not None:
         weights = _checked_weights(weights, table.units)
     problem = Problem(table.y, table.X, family, weights=weights, columns=columns, model=kind)
-    return table, kind.configure(problem, table, **options)
+    problem = kind.configure(problem, table, **options)
+    _check_regressors(problem, table)
+    return table, problem
+
+
+def _check_regressors(problem: Problem, table: Prepared) -> None:
+    if np.abs(problem.X).max(initial=0.0) < _LARGEST_REGRESSOR:
+        return
+    with np.errstate(over="ignore"):
+        rows = (np.abs(problem.design.columns) > _LARGEST_REGRESSOR).any(axis=0)
+    if rows.any():
+        raise InputError(
+            f"A regressor is too extreme to compute with in rows {listed(table.units[rows])}, at "
+            f"{np.abs(problem.X[rows]).max():.3g}. If that is a code for a missing value, make it missing."
+        )
 
 
 def option_names(kind: type[Model]) -> list[str] | None:
