@@ -11,6 +11,9 @@ from scipy import special
 
 from fstensor.toolkit import Array, Fitted, Prediction, Problem, Rows, Scatter, Standing, StepFit
 
+# The columns of a design have a typical size of 1.
+_LARGEST_VALUE = 1e4
+
 
 class GaussianFit(Fitted):
     """A fit to the `member` units. The consistency factor `inflation` multiplies their error variance."""
@@ -63,12 +66,15 @@ class DesignInverse:
     """(X′X)⁻¹ = `whitening`·`whitening`′ for the fitted rows X (m, k), which need not be of full rank."""
 
     def __init__(self, X: Array) -> None:
-        left, lengths, right = np.linalg.svd(X, full_matrices=False)
+        # One enormous value must not make the other columns look like round-off.
+        sizes = np.maximum(np.abs(X).max(axis=0, initial=0.0) / _LARGEST_VALUE, 1.0)
+        left, lengths, right = np.linalg.svd(X / sizes, full_matrices=False)
+        right /= sizes
         kept = lengths > 1e-11 * lengths[0]
         self.rank = int(kept.sum())
         self.whitening = right[kept].T / lengths[kept]
         self.orthonormal = left[:, kept]  # X·whitening
-        self._null_space = right[~kept]
+        self._null_space = right[~kept] / np.linalg.norm(right[~kept], axis=1, keepdims=True)
 
     def is_undetermined(self, rows: Array) -> Array:
         """Whether the fitted units leave x′β undetermined, for each row x."""
