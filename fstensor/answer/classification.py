@@ -128,6 +128,10 @@ def penalised_likelihood(fit: BulkFit, group: Array | None = None) -> float:
     for side in sides(fit.residual) if outlier.any() else ():
         if (rows := np.flatnonzero(outlier & side)).size:
             total += _as_outliers(fit, rows)[-1]
+    if outlier.any():
+        # As in REML: to fit units at high leverage, the coefficients must be set that much more precisely.
+        lengths = np.linalg.svd(fit.basis[outlier], compute_uv=False)
+        total += len(fit.root) * np.log(np.hypot(1, lengths)).sum()
     return float(total)
 
 
