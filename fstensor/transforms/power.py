@@ -280,7 +280,7 @@ class Scale:
         """Whether the centre, raised to this power, is a floating-point number."""
         if math.isfinite(self.kink):
             return abs(self._exponents(lam)[0] * self.kink) < _LARGEST_LOG
-        return not self.has_logs or bool(abs(lam * math.log(self.centre)) < _LARGEST_LOG)
+        return not self.has_logs or bool(np.abs(lam * math.log(self.centre)) < _LARGEST_LOG)
 
     def reported(self, lam: float) -> tuple[float, float]:
         """`gain` and `offset` such that gain·z + offset is the scale on which results are reported.
