@@ -4,7 +4,9 @@
 """
 
 import inspect
+import signal
 import threading
+import traceback
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,8 +24,44 @@ def _netcdf_lock() -> Any:
     return lock if hasattr(lock, "__enter__") and hasattr(lock, "locked") else threading.Lock()
 
 
+class _UninterruptedLock:
+    """Ctrl-C waits while this is taken or released. xarray's lock has parts, and one could be left held."""
+
+    def __init__(self, lock: Any) -> None:
+        self._lock = lock
+        self._handlers: list[Any] = []  # that were in place in the main thread, which alone gets signals
+        self._was_interrupted = False
+
+    def locked(self) -> bool:
+        return bool(self._lock.locked())
+
+    def __enter__(self) -> None:
+        if _gets_interrupts():
+            self._handlers.append(signal.signal(signal.SIGINT, self._on_interrupt))
+        self._lock.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._lock.__exit__(*error)
+        if _gets_interrupts():
+            signal.signal(signal.SIGINT, self._handlers.pop())
+            if self._was_interrupted:
+                self._was_interrupted = False
+                signal.raise_signal(signal.SIGINT)
+
+    def _on_interrupt(self, number: int, frame: Any) -> None:
+        own = self.__enter__.__code__, self.__exit__.__code__
+        if any(caller.f_code in own for caller, _ in traceback.walk_stack(frame)):
+            self._was_interrupted = True
+        else:
+            self._handlers[0](number, frame)
+
+
+def _gets_interrupts() -> bool:
+    return threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
+
+
 # netCDF and HDF5 are not thread-safe, so every call into them, ours and xarray's, must hold one lock.
-NETCDF_LOCK = _netcdf_lock()
+NETCDF_LOCK = _UninterruptedLock(_netcdf_lock())
 
 
 def new_dataset(

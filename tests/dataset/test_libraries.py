@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import signal
+import sys
 
 import dask
 import dask.array as da
@@ -24,6 +26,27 @@ def test_xarray_holds_our_lock_while_it_reads(tmp_path):
     with store.lock:
         assert NETCDF_LOCK.locked()
     store.close()
+
+
+def test_ctrl_c_while_xarray_takes_its_lock_does_not_leave_it_held(tmp_path):
+    ds = searched("wool")
+
+    def interrupt_once_a_part_is_held(frame, event, argument):
+        if frame.f_code.co_filename == xr.backends.locks.__file__ and NETCDF_LOCK.locked():
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.setprofile(interrupt_once_a_part_is_held)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ds.fs.save(tmp_path / "a.nc")
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        sys.setprofile(None)
+        signal.signal(signal.SIGINT, previous)
+    assert not NETCDF_LOCK.locked()
+    assert ds.fs.save(tmp_path / "a.nc").exists()
 
 
 @pytest.mark.parametrize(
