@@ -68,6 +68,8 @@ def screen_for(state: State, hypothesis: int, rule: str, simulated: bool) -> Scr
     if not simulated:  # a fresh start of the observed data is refined, one search at a time
         return None
     parts = large_groups(problem) if by_group else [(np.arange(state.n), problem)]
+    for _, part in parts:  # a group whose observed values are positive can have replicates that are not
+        vars(part).update(scales=problem.scales)
     if is_automatic and sum(len(rows) for rows, _ in parts) < state.n:  # small groups are tested together
         parts.append((np.arange(state.n), Problem(problem.y, problem.X, problem.family)))
     return partial(_any, [_afresh(fresh_start(state, part, simulated), rows, rule) for rows, part in parts])

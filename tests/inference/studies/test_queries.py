@@ -130,6 +130,15 @@ def test_many_outliers_of_other_models_are_the_single_ones(options, simulation):
     assert 0 < assert_as_one_by_one(study, "auto") <= 1
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_positive_group_may_have_negative_replicates():
+    y = np.random.default_rng(0).exponential(size=(60, 2))
+    y[0] = 0
+    study = fs.search(y=y, groups=np.arange(60) // 30).fs.simulate(8)
+    assert (study.y_replicate.isel(unit=slice(30, None)).values < 0).any()
+    assert assert_as_one_by_one(study, "auto") < 0.5
+
+
 def test_a_lone_suspect_in_a_small_replicate_is_judged_as_in_observed_data():
     study = search("wool", lam=0).fs.simulate(150, errors=heavy).compute()
     auto, normal = (study.fs.outliers(replicate="all", rule=rule).outlier[0] for rule in ("auto", "normal"))
