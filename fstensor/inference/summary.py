@@ -1,5 +1,6 @@
 """The answer that the command line prints and the report leads with."""
 
+import contextlib
 import json
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -144,8 +145,9 @@ def summarise(
         allocated = allocation(state, hypothesis)
         answer = _on_allocation(state, allocated, labels[hypothesis]) + answer
     elif state.model.figures.test == "score" and state.setup.transformable and state.model.can("null"):
-        null = null_model(state, hypothesis, _bulk_step(state, recommended))
-        cautions = normal_band_cautions(state, {hypothesis: null})
+        with contextlib.suppress(InputError):  # an exact fit has no errors to judge the bands by
+            null = null_model(state, hypothesis, _bulk_step(state, recommended))
+            cautions = normal_band_cautions(state, {hypothesis: null})
     if dropped := json.loads(ds.attrs["dropped_units"]):
         cautions.append(f"Missing values kept {units_named(dropped, 10)} out of the analysis.")
     fit = None
