@@ -61,7 +61,8 @@ class Transform:
         z = np.full(y.shape, np.nan)
         for j, (scale, power) in enumerate(zip(self.scales, self.powers, strict=True)):
             if self.is_identity[j]:
-                z[:, j] = (y[:, j] - self.offset[j]) / self.gain[j]
+                gain, offset = scale.reported(power)  # its own, since another response's may overflow
+                z[:, j] = (y[:, j] - offset) / (gain * self.sizes[0, j])
             else:
                 valid = np.isfinite(y[:, j]) & ((y[:, j] > 0) | np.isfinite(scale.kink))
                 z[valid, j] = scale.terms(scale.logs(y[valid, j]), power)[0] / self.sizes[0, j]

@@ -82,7 +82,7 @@ class PartialFit(GaussianFit):
     def standard_errors(self) -> Array:
         """From the observed information, which unlike the expected holds when cells are missing at random."""
         variance = sum(self._coefficient_variance(which) for which in range(len(self._estimate)))
-        errors = np.sqrt(np.where(np.isnan(self.params), np.nan, variance))
+        errors = np.sqrt(np.where(np.isnan(self.params) | (variance < 0), np.nan, variance))
         return errors * self.inflation * np.abs(self._transform.gain)
 
     def standing(self) -> Standing:
