@@ -33,7 +33,8 @@ class _UninterruptedLock:
         self._was_interrupted = False
 
     def locked(self) -> bool:
-        return bool(self._lock.locked())
+        # Older releases of xarray always say that the whole is held, so its parts are asked.
+        return any(part.locked() for part in getattr(self._lock, "locks", [self._lock]))
 
     def __enter__(self) -> None:
         if _gets_interrupts():
