@@ -143,15 +143,10 @@ class Conclusion:
         return suspects.behind_the_power(self.choice, self.result)
 
     @cached_property
-    def at_extreme_leverage(self) -> Array:
-        return np.flatnonzero(suspects.at_extreme_leverage(self.result))
-
-    @cached_property
     def suspects(self) -> Array:
         """Their positions, the worst first."""
         result = self.result
         suspect = suspects.excused(result)
-        suspect[self.at_extreme_leverage] = True
         if not self.is_given:
             suspect |= suspects.doubted(self.choice, result)
             suspect[self.behind_the_power] = True
@@ -163,10 +158,7 @@ class Conclusion:
         result = self.result if power is None else self.rule.at(power)
         status = np.full(self.state.n, "inlier", dtype=object)
         status[result.untested] = "untested"
-        if power is None:
-            status[self.suspects] = "suspect"
-        else:
-            status[suspects.excused(result) | suspects.at_extreme_leverage(result)] = "suspect"
+        status[self.suspects if power is None else suspects.excused(result)] = "suspect"
         status[result.apart] = "apart"
         status[result.outlier] = "outlier"
         return status

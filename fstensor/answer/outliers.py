@@ -82,6 +82,19 @@ class OutlierResult:
         return untested & self.member
 
     @cached_property
+    def at_extreme_leverage(self) -> Array:
+        """The tested members that draw the fit to themselves, as with a wrong regressor."""
+        extreme = np.zeros_like(self.outlier)
+        for part, result in self.parts:
+            extreme[part.units] = result.at_extreme_leverage[part.rows]
+        if not self.parts:
+            fit = self.fit
+            with np.errstate(all="ignore"):
+                as_written = fit_bulk(fit.data, NORMAL, fit.bulk) if fit.model.curvature else fit
+                extreme[self.initial.tested] = fit.bulk & (as_written.leverage > SETTINGS.highest_leverage)
+        return extreme & self.member & ~self.untested
+
+    @cached_property
     def gross(self) -> Array:
         """The outliers beyond doubt: a separated group, or one or two too far for any error model."""
         gross = np.zeros_like(self.outlier)

@@ -17,6 +17,7 @@ from fstensor.transforms.transform import Transform
 
 # Transformed values are held below this, so that their squares can be summed.
 _LARGEST = 1e120
+# The widths of rounding are held lower, since weights multiply them before they are squared.
 _WIDEST = 1e80
 
 

@@ -15,7 +15,7 @@ from fstensor.answer.settings import SETTINGS
 
 @np.errstate(all="ignore")
 def excused(result: OutlierResult, among: int | None = None) -> Array:
-    """A mask (n,) of the units of the bulk that normal errors would not hold, or that only the power holds.
+    """A mask (n,) of the members that only the error model, the power or their own leverage holds.
 
     The level is for all the units together, of which there are `among` if this result is of a part of them.
     """
@@ -37,20 +37,7 @@ def excused(result: OutlierResult, among: int | None = None) -> Array:
         suspect[result.initial.tested] = is_excused
     if result.initial.review.suspects is not None:
         suspect |= result.initial.review.suspects
-    return suspect & result.member
-
-
-@np.errstate(all="ignore")
-def at_extreme_leverage(result: OutlierResult) -> Array:
-    """A mask (n,) of the tested members that draw the fit to themselves, as with a wrong regressor."""
-    extreme = np.zeros(len(result.outlier), dtype=np.bool_)
-    for part, inner in result.parts:
-        extreme[part.units] = at_extreme_leverage(inner)[part.rows]
-    if not result.parts:
-        fit = result.fit
-        as_written = fit_bulk(fit.data, NORMAL, fit.bulk) if fit.model.curvature else fit
-        extreme[result.initial.tested] = fit.bulk & (as_written.leverage > SETTINGS.highest_leverage)
-    return extreme & result.member & ~result.untested
+    return (suspect | result.at_extreme_leverage) & result.member
 
 
 @np.errstate(all="ignore")
@@ -58,9 +45,9 @@ def doubted(choice: Choice, result: OutlierResult) -> Array:
     """A mask (n,) of the units of the bulk that are remote, and that a likely estimate of λ does without."""
     if choice.best is None or not np.array_equal(choice.power, result.power):
         return np.zeros_like(result.outlier)
-    likelier = [other for other in choice.others if other.score > choice.lead - SETTINGS.rival]
+    rivals = [other for other in choice.others if other.score > choice.lead - SETTINGS.rival]
     left_out = result.member & np.any(
-        [~estimate.result.member for estimate in (choice.best, *likelier)], axis=0
+        [~estimate.result.member for estimate in (choice.best, *rivals)], axis=0
     )
     return left_out & (result.distance > in_dimensions(SETTINGS.remote, result.rule.problem.shape[2]))
 

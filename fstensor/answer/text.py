@@ -196,7 +196,7 @@ def _on_suspects(conclusion: Conclusion) -> Iterator[str]:
     state = conclusion.state
     suspects = conclusion.suspects
     behind = conclusion.behind_the_power
-    extreme = conclusion.at_extreme_leverage
+    extreme = np.flatnonzero(conclusion.result.at_extreme_leverage)
     others = suspects[~np.isin(suspects, [*behind, *extreme])]
     if len(others):
         units = units_named(state.units[others].tolist(), _MOST_SUSPECTS)
